@@ -1,0 +1,118 @@
+"""Admission: finds a new rule a place at once, making room if it must."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from p4delegate.core import order
+from p4delegate.core.change import Change
+from p4delegate.core.cover import everything_beyond
+from p4delegate.core.labels import assign_label
+from p4delegate.core.openings import OpeningFinder
+from p4delegate.core.placement import Delegation, PlacedRule, Switch
+from p4delegate.core.room import RoomMaker
+
+_REMOTE_MOVE_COST = 4  # against a change of tier at home, which needs no room
+
+
+class Place(NamedTuple):
+    switch: Switch
+    position: int
+    delegation: Delegation | None
+
+
+class Admission:
+    """The admission of one rule."""
+
+    def __init__(self, change: Change, openings: OpeningFinder) -> None:
+        self._change = change
+        self._openings = openings
+        self._limits: dict[PlacedRule, range] = {}
+
+    def admit(self, rule: PlacedRule) -> bool:
+        """Installs the rule, or else changes nothing."""
+        savepoint = self._change.savepoint()
+        self._change.enlist(rule)
+        if self._fit_between_its_neighbours(rule) and self._settle(rule):
+            return True
+        self._change.roll_back(savepoint)
+        return False
+
+    def _fit_between_its_neighbours(self, rule: PlacedRule) -> bool:
+        if not rule.overlaps_others:
+            return True
+        return assign_label(self._change, rule) and (bool(_places(rule)) or self._untangle(rule))
+
+    def _settle(self, rule: PlacedRule) -> bool:
+        if self._take_a_free_place(rule):
+            return True
+        places = sorted(_places(rule), key=lambda place: place.delegation is not None)
+        if rule.overlaps_others and len(places) == 1 and places[0].delegation:
+            # Wedged in among the rules of one delegation. Parting them leads home.
+            return self._settle_after_making_room(rule, places) or (
+                self._untangle(rule) and self._settle(rule)
+            )
+        attempts = [[place] for place in places] if rule.overlaps_others else [places]
+        return any(self._settle_after_making_room(rule, attempt) for attempt in attempts)
+
+    def _settle_after_making_room(self, rule: PlacedRule, places: list[Place]) -> bool:
+        savepoint = self._change.savepoint()
+        rule.position = places[0].position  # other rules keep to their side of it meanwhile
+        if self._make_room([place.switch for place in places]) and self._take_a_free_place(rule):
+            return True
+        self._change.roll_back(savepoint)
+        return False
+
+    def _take_a_free_place(self, rule: PlacedRule) -> bool:
+        for switch, position, delegation in _places(rule):
+            if switch.room > 0:
+                self._change.install(rule, position, delegation)
+                return True
+        return False
+
+    def _make_room(self, switches: list[Switch]) -> bool:
+        return RoomMaker(self._change, self._openings, self._limits).make_room(switches)
+
+    def _untangle(self, rule: PlacedRule) -> bool:
+        """Clears a tier for the rule: higher rules go before it, and lower ones behind it."""
+        tier = rule.position = min(
+            range(order.FIRST_POSITION, order.LAST_POSITION + 1, 2),
+            key=lambda tier: _cost_of_clearing(rule, tier),
+        )
+        lower = everything_beyond(rule, downwards=True)
+        higher = everything_beyond(rule, downwards=False)
+        self._limits.update(dict.fromkeys(lower, range(tier, order.LAST_POSITION + 1)))
+        self._limits.update(dict.fromkeys(higher, range(order.FIRST_POSITION, tier + 1)))
+        cleared = all(self._confine(other, tier) for other in (*lower[::-1], *higher[::-1]))
+        self._limits.clear()
+        return cleared
+
+    def _confine(self, rule: PlacedRule, tier: int) -> bool:
+        """Brings a rule that is outside its limits to `tier`."""
+        limits, owner = self._limits[rule], rule.owner
+        needs_room = rule.position not in limits and rule.delegation and owner.room <= 0
+        if needs_room and not self._make_room([owner]):
+            return False
+        if rule.position not in limits:  # making room may have moved it
+            self._change.bring_home({rule: tier})
+        return True
+
+
+def _places(rule: PlacedRule) -> list[Place]:
+    """The places within the rule's window, best first."""
+    owner = rule.owner
+    first, last = rule.window()
+    tier = order.first_tier_from(first)
+    places = [Place(owner, tier, None)] if tier <= last else []
+    for layer in owner.layers:
+        host = owner.host_for(rule.match, layer)
+        if host and first <= host.position <= last:
+            place = Place(host.remote, host.position, host)
+            places.insert(0 if host.takes_new_rules else len(places), place)
+    return places
+
+
+def _cost_of_clearing(rule: PlacedRule, tier: int) -> int:
+    in_the_way = [higher for higher in rule.above if higher.position > tier]
+    in_the_way += [lower for lower in rule.below if lower.position < tier]
+    return sum(_REMOTE_MOVE_COST if other.delegation else 1 for other in in_the_way)

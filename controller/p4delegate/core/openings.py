@@ -1,0 +1,127 @@
+"""Looks for a new delegation that would relieve a switch."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from p4delegate.core import order
+from p4delegate.core.cover import CoverSet, Limits, cover_set
+from p4delegate.core.placement import PlacedRule, Switch
+from p4delegate.model.match import Match
+from p4delegate.planning.templates import TemplateScheme
+
+SMALLEST_USEFUL = 2
+"""A delegation must take this many rules from home to save more than its aggregation rule."""
+_REGIONS_TO_TRY = 3
+
+
+class Opening(NamedTuple):
+    region: Match
+    layer: int
+    taken_over: list[PlacedRule]
+    """Remote rules of a delegation around the region, which have to come along."""
+    pool: list[PlacedRule]
+    """The rules at home inside the region."""
+    relief: int
+    """How many of those could move."""
+
+    def cover(self, count: int, limits: Limits) -> CoverSet:
+        return _cover(self.pool, self.layer, count, limits)
+
+
+@dataclass(frozen=True, slots=True)
+class OpeningFinder:
+    scheme: TemplateScheme
+    max_detours: int
+
+    def template_size(self, owner: Switch) -> int:
+        """Small enough that every neighbour can get a region, and one is left for the home."""
+        neighbours = sum(route.hops == 1 for route in owner.routes)
+        return max(SMALLEST_USEFUL, len(owner.rules) // max(2, neighbours))
+
+    def find(self, owner: Switch, room: int, limits: Limits) -> Opening | None:
+        """An opening for a remote switch with this much room, in a layer in use if possible."""
+        size = min(room, self.template_size(owner))
+        best = None
+        for layer, pool, first_size in self._layers(owner, size):
+            for opening in self._openings(owner, layer, pool, first_size, room, limits):
+                if best is None or opening.relief > best.relief:
+                    best = opening
+                if best.relief >= size / 4:
+                    return best
+        return best
+
+    def _layers(
+        self, owner: Switch, size: int
+    ) -> Iterator[tuple[int, Collection[PlacedRule], int]]:
+        for layer in owner.layers or [order.MAIN_LAYER]:
+            yield layer, owner.at_home, size
+        if not 0 < len(owner.layers) < self.max_detours:
+            return
+        # A further layer may cost packets a further detour. It is only for rules that need it.
+        stuck = [r for r in owner.at_home if r.overlaps_others or _crosses_every_layer(owner, r)]
+        beside = {layer + step for layer in owner.layers for step in (-1, 1)}
+        for layer in sorted(beside.intersection(range(order.LAYERS)).difference(owner.layers)):
+            yield layer, stuck, max(size, len(stuck))
+
+    def _openings(
+        self,
+        owner: Switch,
+        layer: int,
+        pool: Collection[PlacedRule],
+        size: int,
+        room: int,
+        limits: Limits,
+    ) -> Iterator[Opening]:
+        """The most promising regions of each size, from `size` down."""
+        movable = [rule for rule in pool if not rule.overlaps_others]
+        tangled = [rule for rule in pool if rule.overlaps_others]
+        movable += _cover(tangled, layer, len(tangled), limits).rules
+        delegations = owner.layers.get(layer, [])
+        away = [rule for delegation in delegations for rule in delegation.members]
+        matches = [rule.match for rule in (*movable, *away)]
+        taken = [delegation.region for delegation in delegations]
+        tried: set[Match] = set()
+        while min(size, len(movable)) >= SMALLEST_USEFUL:
+            regions = [r for r in self.scheme.regions(matches, taken, size) if r not in tried]
+            tried.update(regions)
+            yield from _best_of(regions, layer, movable, away, room, limits)
+            size //= 2
+
+
+def _best_of(
+    regions: Sequence[Match],
+    layer: int,
+    movable: Sequence[PlacedRule],
+    away: Sequence[PlacedRule],
+    room: int,
+    limits: Limits,
+) -> Iterator[Opening]:
+    hopeful = []
+    for region in regions:
+        pool = [rule for rule in movable if region.contains(rule.match)]
+        if len(pool) < SMALLEST_USEFUL:
+            continue
+        taken_over = [rule for rule in away if region.overlaps(rule.match)]
+        relief = min(len(pool), room - len(taken_over))
+        if relief >= SMALLEST_USEFUL and all(region.contains(r.match) for r in taken_over):
+            hopeful.append(Opening(region, layer, taken_over, pool, relief))
+    hopeful.sort(key=lambda opening: (bool(opening.taken_over), -opening.relief))
+    for opening in hopeful[:_REGIONS_TO_TRY]:
+        relief = len(opening.cover(opening.relief, limits).rules)
+        if relief >= SMALLEST_USEFUL:
+            yield opening._replace(relief=relief)
+
+
+def _cover(pool: Collection[PlacedRule], layer: int, count: int, limits: Limits) -> CoverSet:
+    return cover_set(pool, lambda _: True, order.position_of_layer(layer), count, limits)
+
+
+def _crosses_every_layer(owner: Switch, rule: PlacedRule) -> bool:
+    return all(
+        owner.host_for(rule.match, layer) is None
+        and any(delegation.region.overlaps(rule.match) for delegation in delegations)
+        for layer, delegations in owner.layers.items()
+    )

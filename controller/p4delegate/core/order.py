@@ -1,0 +1,55 @@
+"""The order in which a packet meets a switch's rules, and the priorities that bring it about.
+
+A lookup passes through *positions*. Even ones are tiers of rules at home, and odd ones are
+layers of aggregation rules, each of which leads to the remote rules of one delegation. A packet
+that misses on the remote switch goes on with the next position. One invariant makes that exact:
+
+    Of two overlapping rules, the one of higher rank is not at a later position.
+
+Within a position, *labels* decide: the higher rank has the higher label. Applications may use
+every priority, and ties, so labels cannot simply be their priorities.
+"""
+
+from p4delegate.model.match import Match
+from p4delegate.model.rule import MAX_PRIORITY
+
+LAYERS = 15
+FIRST_POSITION, LAST_POSITION = 0, 2 * LAYERS
+MAIN_LAYER = LAYERS // 2
+"""Where delegation starts. Further layers can then be added on either side."""
+
+_TIER_SPAN = (MAX_PRIORITY + 1) // (LAYERS + 1)
+LOWEST_LABEL = 1 << 13  # what lies below is for aggregation rules
+HIGHEST_LABEL = _TIER_SPAN - 1
+
+_SPREAD_PRIORITIES = 1 << 17
+_SPREAD = 256
+_MARGIN = 1 << 24
+
+
+def position_of_layer(layer: int) -> int:
+    return 2 * layer + 1
+
+
+def first_tier_from(position: int) -> int:
+    """`position` itself if it is at home, else the tier that follows."""
+    return position + position % 2
+
+
+def home_priority(position: int, label: int) -> int:
+    return (LAYERS - position // 2) * _TIER_SPAN + label
+
+
+def aggregation_priority(layer: int, region: Match) -> int:
+    """Below the tier before the layer. A region inside another comes first.
+
+    The number is even; the odd one above it is for a successor with the same region.
+    """
+    return home_priority(position_of_layer(layer), 2 * region.mask.bit_count())
+
+
+def natural_label(priority: int) -> int:
+    """Spreads out the priorities near either end of the range, where applications crowd."""
+    low = min(priority, _SPREAD_PRIORITIES)
+    high = max(0, priority - (MAX_PRIORITY - _SPREAD_PRIORITIES))
+    return _MARGIN + (low + high) * _SPREAD + (priority - low - high) // 64

@@ -1,0 +1,148 @@
+"""Where every rule is. Only a `Change` alters this, so that it always mirrors the switches."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from operator import attrgetter
+
+from p4delegate.core import order
+from p4delegate.core.script import AggregationEntry, RuleEntry
+from p4delegate.model.fabric import Fabric, Route
+from p4delegate.model.match import Match
+from p4delegate.model.overlap_index import OverlapIndex
+from p4delegate.model.rule import Rule
+
+_DELEGATION_IDS = 2**24 - 1
+
+# Sets are dicts throughout: their order is repeatable, and so is every decision.
+
+
+class PlacedRule:
+    """A rule, its one entry in the network, and the rules that it overlaps."""
+
+    __slots__ = (
+        *("above", "below", "bits", "born", "delegation", "is_installed", "label", "match"),
+        *("owner", "position", "rank", "rule"),
+    )
+
+    def __init__(self, rule: Rule, owner: Switch, born: int) -> None:
+        self.rule, self.match, self.rank = rule, rule.match, rule.rank
+        self.owner = owner
+        self.born = born
+        self.above: dict[PlacedRule, None] = {}
+        self.below: dict[PlacedRule, None] = {}
+        self.is_installed = False
+        self.delegation: Delegation | None = None
+        self.position = order.FIRST_POSITION
+        self.label = order.natural_label(rule.priority)
+        self.bits: float | None = None  # in a period, once measured
+
+    @property
+    def overlaps_others(self) -> bool:
+        return bool(self.above or self.below)
+
+    @property
+    def entry(self) -> RuleEntry:
+        owner, away = self.owner.name, self.delegation
+        if away:
+            return RuleEntry(away.remote.name, owner, self.rule, away.id, self.label)
+        return RuleEntry(owner, owner, self.rule, 0, order.home_priority(self.position, self.label))
+
+    def window(self) -> tuple[int, int]:
+        """The first and the last position that the overlapping rules leave this one."""
+        first = max([r.position for r in self.above]) if self.above else order.FIRST_POSITION
+        last = min([r.position for r in self.below]) if self.below else order.LAST_POSITION
+        return first, last
+
+
+by_rank = attrgetter("rank")
+
+
+@dataclass(eq=False, slots=True)
+class Delegation:
+    """An aggregation rule, and the remote rules behind it."""
+
+    id: int
+    owner: Switch
+    remote: Switch
+    route: Route
+    region: Match
+    layer: int
+    priority: int
+    takes_new_rules: bool = True
+    members: dict[PlacedRule, None] = field(default_factory=dict)
+    stayers: dict[PlacedRule, None] = field(default_factory=dict)
+    """The rules inside the region that are at home."""
+
+    @property
+    def position(self) -> int:
+        return order.position_of_layer(self.layer)
+
+    @property
+    def entry(self) -> AggregationEntry:
+        return AggregationEntry(
+            self.owner.name, self.region, self.id, self.priority, self.layer, self.route
+        )
+
+
+@dataclass(eq=False, slots=True)
+class Switch:
+    name: str
+    capacity: int
+    routes: tuple[Route, ...]
+    used: int = 0
+    rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
+    """Its own rules, wherever they are, by match and priority."""
+    index: OverlapIndex[PlacedRule] = field(default_factory=OverlapIndex)
+    births: Counter[int] = field(default_factory=Counter)
+    """Its rules, counted by the period in which they came."""
+    at_home: dict[PlacedRule, None] = field(default_factory=dict)
+    layers: dict[int, list[Delegation]] = field(default_factory=dict)
+    """Its delegations, in the order in which a packet meets those of a layer."""
+    guests: dict[Delegation, None] = field(default_factory=dict)
+    drained_up_to: int = 0
+    """No packet on a detour is older than the rule with this id."""
+
+    @property
+    def usable(self) -> int:
+        """One slot stays free, or nothing could be made before something is broken."""
+        return self.capacity - 1 if self.routes else self.capacity
+
+    @property
+    def room(self) -> int:
+        return self.usable - self.used
+
+    def delegations(self) -> Iterator[Delegation]:
+        return chain.from_iterable(self.layers.values())
+
+    def host_for(self, match: Match, layer: int) -> Delegation | None:
+        """The delegation that all of the match's packets go to in this layer, if there is one."""
+        value, mask = match
+        for delegation in self.layers[layer]:
+            region_value, region_mask = delegation.region
+            if not (value ^ region_value) & mask & region_mask:
+                return delegation if mask & region_mask == region_mask else None
+        return None
+
+
+class Placement:
+    def __init__(self, fabric: Fabric, max_hops: int) -> None:
+        self.switches = {
+            name: Switch(name, capacity, fabric.routes(name, max_hops))
+            for name, capacity in fabric.capacities.items()
+        }
+        self.rules: dict[int, PlacedRule] = {}
+        self.delegations: dict[int, Delegation] = {}
+        self.period = 0
+        self.last_rule_id = 0
+        self._last_delegation_id = 0
+
+    def new_delegation_id(self) -> int:
+        """Ids go round, so that a marker still on its way never finds its id reused."""
+        while True:
+            self._last_delegation_id = self._last_delegation_id % _DELEGATION_IDS + 1
+            if self._last_delegation_id not in self.delegations:
+                return self._last_delegation_id

@@ -1,0 +1,140 @@
+"""Makes room in a full table, by a chain of moves that ends in a table with room to spare."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Container, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from p4delegate.core.change import Change
+from p4delegate.core.cover import CoverSet, Limits, cover_set, homecoming
+from p4delegate.core.openings import SMALLEST_USEFUL, OpeningFinder
+from p4delegate.core.placement import Delegation, PlacedRule, Switch
+
+_MAX_ROUNDS = 12
+_CHUNKS_PER_TABLE = 32  # several rules move at once, or every write of a burst would wait for one
+_WORTH_OPENING = 16  # a remote switch with this fraction of the table free beats a longer chain
+
+
+class Shift(NamedTuple):
+    """A way for rules of one owner to leave a table. None stands for the owner's own table."""
+
+    owner: Switch
+    source: Delegation | None
+    target: Delegation | None
+
+    @property
+    def from_switch(self) -> Switch:
+        return self.source.remote if self.source else self.owner
+
+    @property
+    def to_switch(self) -> Switch:
+        return self.target.remote if self.target else self.owner
+
+
+@dataclass(frozen=True, slots=True)
+class RoomMaker:
+    change: Change
+    openings: OpeningFinder
+    limits: Limits
+
+    def make_room(self, wanted: Collection[Switch]) -> bool:
+        """Frees a slot on one of the switches. After a failure, the caller rolls back."""
+        for _ in range(_MAX_ROUNDS):
+            if not self._relieve(wanted):
+                return False
+            if any(switch.room > 0 for switch in wanted):
+                return True
+        return False
+
+    def _relieve(self, wanted: Collection[Switch]) -> bool:
+        """Searches breadth first from the full tables; True if that moved anything."""
+        reached: dict[Switch, Shift | None] = dict.fromkeys(wanted)
+        queue = list(wanted)
+        for switch in queue:
+            for shift in self._shifts_from(switch, reached):
+                reached[shift.to_switch] = shift
+                if shift.to_switch.room > 0:
+                    return self._shift_along(reached, shift.to_switch)
+                queue.append(shift.to_switch)
+            if self._open(switch, switch.capacity // _WORTH_OPENING):
+                self._shift_along(reached, switch)
+                return True
+        for switch in queue:
+            if self._close_an_empty_delegation(switch) or self._open(switch, SMALLEST_USEFUL):
+                self._shift_along(reached, switch)
+                return True
+        return False
+
+    def _shifts_from(self, switch: Switch, reached: Container[Switch]) -> Iterator[Shift]:
+        shifts = [Shift(switch, None, delegation) for delegation in switch.delegations()]
+        for guest in switch.guests:
+            shifts.append(Shift(guest.owner, guest, None))
+            if len(guest.owner.layers) > 1:
+                others = (d for d in guest.owner.delegations() if d.layer != guest.layer)
+                shifts += [Shift(guest.owner, guest, other) for other in others]
+        shifts.sort(key=lambda shift: -shift.to_switch.room)
+        return (s for s in shifts if s.to_switch not in reached and self._is_possible(s))
+
+    def _is_possible(self, shift: Shift) -> bool:
+        if shift.target:
+            return bool(self._cover(shift, shift.target, 1).rules)
+        return bool(homecoming(self._pool(shift), 1, self.limits))
+
+    def _shift_along(self, reached: dict[Switch, Shift | None], end: Switch) -> bool:
+        """Works back from the end of the chain, so that each shift finds the room that it needs."""
+        moved = False
+        while (shift := reached[end]) and end.room > 0:
+            count = min((end.room + 1) // 2, _chunk(shift.from_switch))
+            if not self._carry_out(shift, count):
+                break
+            end, moved = shift.from_switch, True
+        return moved
+
+    def _carry_out(self, shift: Shift, count: int) -> bool:
+        if shift.target is None:
+            tiers = homecoming(self._pool(shift), count, self.limits)
+            self.change.bring_home(tiers)
+            return bool(tiers)
+        cover = self._cover(shift, shift.target, count)
+        cover.clear_the_way(self.change)
+        self.change.delegate(cover.rules, shift.target)
+        return bool(cover.rules)
+
+    def _pool(self, shift: Shift) -> Collection[PlacedRule]:
+        if shift.source:
+            return shift.source.members
+        return shift.target.stayers if shift.target else ()
+
+    def _cover(self, shift: Shift, target: Delegation, count: int) -> CoverSet:
+        def fits(rule: PlacedRule) -> bool:
+            return shift.owner.host_for(rule.match, target.layer) is target
+
+        return cover_set(self._pool(shift), fits, target.position, count, self.limits)
+
+    def _open(self, owner: Switch, least_room: int) -> bool:
+        """Opens a delegation to the nearest remote switch that has at least this much room."""
+        switches = self.change.placement.switches
+        least_room = max(least_room, SMALLEST_USEFUL)
+        routes = [route for route in owner.routes if switches[route.remote].room >= least_room]
+        if not routes or owner.used >= owner.capacity:
+            return False
+        route = min(routes, key=lambda route: (route.hops, -switches[route.remote].room))
+        opening = self.openings.find(owner, switches[route.remote].room, self.limits)
+        if opening is None:
+            return False
+        cover = opening.cover(min(opening.relief, _chunk(owner) + 1), self.limits)
+        cover.clear_the_way(self.change)
+        rules = cover.rules + opening.taken_over
+        self.change.open(owner, opening.region, opening.layer, route, rules)
+        return True
+
+    def _close_an_empty_delegation(self, owner: Switch) -> bool:
+        empty = next((d for d in owner.delegations() if not d.members), None)
+        if empty:
+            self.change.bring_home({}, closing=empty)
+        return empty is not None
+
+
+def _chunk(switch: Switch) -> int:
+    return max(1, switch.capacity // _CHUNKS_PER_TABLE)

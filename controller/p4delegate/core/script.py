@@ -1,0 +1,69 @@
+"""What the core asks of the switches: a script of writes, exact after every single one."""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import NamedTuple
+
+from p4delegate.model.fabric import Route
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Rule
+
+
+class RuleEntry(NamedTuple):
+    """An application's rule in a real table: at home, or as a remote rule."""
+
+    switch: str
+    owner: str
+    rule: Rule
+    delegation: int
+    """0 at home."""
+    priority: int
+    """In the real table."""
+
+    @property
+    def match(self) -> Match:
+        return self.rule.match
+
+
+class AggregationEntry(NamedTuple):
+    """Sends the packets of a region on a detour, unless they have taken one in this layer."""
+
+    owner: str
+    match: Match
+    delegation: int
+    priority: int
+    layer: int
+    route: Route
+
+    @property
+    def switch(self) -> str:
+        return self.owner
+
+
+Entry = RuleEntry | AggregationEntry
+
+
+class Op(Enum):
+    INSERT = "insert"
+    MODIFY = "modify"
+    DELETE = "delete"
+
+
+class Write(NamedTuple):
+    op: Op
+    entry: Entry
+    replaced: Entry | None = None
+    """What a MODIFY overwrites."""
+
+
+class Drain(NamedTuple):
+    """Wait for the packets that are on a detour now, so that later writes do not overtake them."""
+
+    owner: str
+    routes: frozenset[Route]
+    rounds: int
+    """How many detours such a packet may take in a row."""
+
+
+Step = Write | Drain

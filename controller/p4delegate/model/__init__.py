@@ -1,0 +1,1 @@
+"""Values that the other layers share: matches, rules, the network."""

@@ -1,0 +1,75 @@
+"""The switches and the links between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+import networkx as nx
+
+MAX_HOPS = 7
+"""The longest route that fits into a marker."""
+
+
+class Port(NamedTuple):
+    switch: str
+    number: int
+
+
+class Link(NamedTuple):
+    a: Port
+    b: Port
+    bits_per_s: float = 1e9
+    """In each direction."""
+
+
+class Route(NamedTuple):
+    """The way out of a detour. The packet comes back over the same links."""
+
+    switches: tuple[str, ...]
+    """From the home switch to the remote switch."""
+    ports: tuple[int, ...]
+    """The egress port on each switch but the last."""
+
+    @property
+    def remote(self) -> str:
+        return self.switches[-1]
+
+    @property
+    def hops(self) -> int:
+        return len(self.ports)
+
+    def directed_links(self) -> list[tuple[str, str]]:
+        """Every link of the round trip, as (from, to)."""
+        return [*pairwise(self.switches), *pairwise(reversed(self.switches))]
+
+
+class Fabric:
+    def __init__(self, capacities: Mapping[str, int], links: Iterable[Link]) -> None:
+        self.capacities = dict(capacities)
+        self.links = tuple(links)
+        self._graph: nx.DiGraph[str] = nx.DiGraph()
+        self._graph.add_nodes_from(capacities)
+        # Of parallel links, detours use the widest: it is added last.
+        for link in sorted(self.links, key=lambda link: link.bits_per_s):
+            for near, far in (link.a, link.b), (link.b, link.a):
+                self._graph.add_edge(
+                    near.switch, far.switch, port=near.number, bits_per_s=link.bits_per_s
+                )
+
+    def port(self, switch: str, towards: str) -> int:
+        return int(self._graph[switch][towards]["port"])
+
+    def bandwidths(self) -> dict[tuple[str, str], float]:
+        """Bits a second from switch to switch."""
+        return {(a, b): edge["bits_per_s"] for a, b, edge in self._graph.edges(data=True)}
+
+    def routes(self, home: str, max_hops: int) -> tuple[Route, ...]:
+        """A shortest route to each switch within reach, nearest first."""
+        paths = nx.single_source_shortest_path(self._graph, home, cutoff=max_hops)
+        return tuple(
+            Route(tuple(path), tuple(self.port(a, b) for a, b in pairwise(path)))
+            for remote, path in paths.items()
+            if remote != home
+        )

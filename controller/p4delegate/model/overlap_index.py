@@ -1,0 +1,90 @@
+"""Finds the matches that overlap a given one, without looking at the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+from p4delegate.model.match import Match
+from p4delegate.model.splitting import best_split_bit
+
+Item = TypeVar("Item", bound=Hashable)
+
+_LEAF_SIZE = 24
+_REMOVALS_PER_REBUILD = 32  # times the number of items
+
+
+class _Node(Generic[Item]):
+    """A leaf (`bit` is 0) that holds items, or a test of one bit with three children."""
+
+    __slots__ = ("bit", "either", "items", "limit", "one", "zero")
+    zero: _Node[Item]
+    one: _Node[Item]
+    either: _Node[Item]
+
+    def __init__(self) -> None:
+        self.bit = 0
+        self.items: dict[Item, Match] = {}
+        self.limit = _LEAF_SIZE
+
+    def leaf_for(self, match: Match) -> _Node[Item]:
+        value, mask = match
+        node = self
+        while bit := node.bit:
+            node = node.one if value & bit else node.zero if mask & bit else node.either
+        return node
+
+    def split_if_crowded(self) -> None:
+        if len(self.items) <= self.limit:
+            return
+        self.bit = best_split_bit(list(self.items.values()))
+        if not self.bit:
+            self.limit = 2 * len(self.items)
+            return
+        items, self.items = self.items, {}
+        children = self.zero, self.one, self.either = _Node[Item](), _Node[Item](), _Node[Item]()
+        for item, match in items.items():
+            self.leaf_for(match).items[item] = match
+        for child in children:
+            child.split_if_crowded()
+
+
+class OverlapIndex(Generic[Item]):
+    """A decision tree over key bits, with a third branch for matches that ignore the bit."""
+
+    def __init__(self) -> None:
+        self._root: _Node[Item] = _Node()
+        self._matches: dict[Item, Match] = {}
+        self._removals = 0
+
+    def add(self, item: Item, match: Match) -> None:
+        self._matches[item] = match
+        leaf = self._root.leaf_for(match)
+        leaf.items[item] = match
+        leaf.split_if_crowded()
+
+    def remove(self, item: Item) -> None:
+        del self._root.leaf_for(self._matches.pop(item)).items[item]
+        self._removals += 1
+        # Starting afresh now and then sheds the branches that only earlier items needed.
+        if self._removals > _REMOVALS_PER_REBUILD * (len(self._matches) + _LEAF_SIZE):
+            self._root, self._removals = _Node(), 0
+            self._root.items = dict(self._matches)
+            self._root.split_if_crowded()
+
+    def overlapping(self, match: Match) -> list[Item]:
+        value, mask = match
+        found: list[Item] = []
+        pending = [self._root]
+        while pending:
+            node = pending.pop()
+            while bit := node.bit:
+                if node.either.bit or node.either.items:
+                    pending.append(node.either)
+                if not mask & bit:
+                    pending.append(node.one)
+                node = node.one if value & bit else node.zero
+            for item, (other_value, other_mask) in node.items.items():
+                if not (value ^ other_value) & mask & other_mask:
+                    found.append(item)
+        return found

@@ -1,0 +1,29 @@
+"""Rules as applications write them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from p4delegate.model.match import Match
+
+MAX_PRIORITY = 2**31 - 1
+
+
+class Action(NamedTuple):
+    """A P4Info action id, and its arguments in the P4Info's order."""
+
+    id: int
+    arguments: tuple[int, ...] = ()
+
+
+class Rule(NamedTuple):
+    id: int
+    """Unique in the network, and larger for a later rule."""
+    match: Match
+    priority: int
+    action: Action
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Of two rules that match a packet, the higher rank wins: priority first, then age."""
+        return self.priority, -self.id

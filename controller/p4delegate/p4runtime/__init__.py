@@ -1,0 +1,1 @@
+"""P4Runtime itself, with no word of delegation. The controller and the embedded switch share it."""

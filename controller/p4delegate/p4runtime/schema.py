@@ -1,0 +1,184 @@
+"""Checks table entries against a P4Info, and converts them to and from matches and actions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from finsy.proto import p4i, p4r
+
+from p4delegate.model.match import Field, KeyLayout, Match
+from p4delegate.model.rule import Action
+from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
+
+_Kind = p4i.MatchField
+_KIND_NAMES = {
+    _Kind.EXACT: "exact",
+    _Kind.LPM: "lpm",
+    _Kind.TERNARY: "ternary",
+    _Kind.RANGE: "range",
+    _Kind.OPTIONAL: "optional",
+}
+
+
+def to_bytes(number: int) -> bytes:
+    """The canonical form: as short as possible, but not empty."""
+    return number.to_bytes((number.bit_length() + 7) // 8 or 1, "big")
+
+
+def from_bytes(data: bytes, width: int, name: str) -> int:
+    number = int.from_bytes(data, "big")
+    if not data or number >> width:
+        raise invalid(f"{name} needs a value of up to {width} bits")
+    return number
+
+
+@dataclass(frozen=True, slots=True)
+class Parameter:
+    id: int
+    name: str
+    width: int
+
+
+@dataclass(frozen=True, slots=True)
+class ActionSchema:
+    id: int
+    name: str
+    alias: str
+    parameters: tuple[Parameter, ...]
+    scope: int
+
+    def parse(self, action: p4r.Action) -> Action:
+        given = {param.param_id: param.value for param in action.params}
+        if len(action.params) != len(self.parameters):
+            raise invalid(f"{self.alias} takes {len(self.parameters)} parameters")
+        arguments = [from_bytes(given.get(p.id, b""), p.width, p.name) for p in self.parameters]
+        return Action(self.id, tuple(arguments))
+
+    def fill(self, target: p4r.Action, arguments: tuple[int, ...]) -> None:
+        target.action_id = self.id
+        for parameter, argument in zip(self.parameters, arguments, strict=True):
+            target.params.add(param_id=parameter.id, value=to_bytes(argument))
+
+
+class TableSchema:
+    def __init__(self, p4info: p4i.P4Info, table: p4i.Table) -> None:
+        self.id = table.preamble.id
+        self.name = table.preamble.name
+        self.alias = table.preamble.alias
+        self.size = table.size
+        self.layout = KeyLayout((field.name, field.bitwidth) for field in table.match_fields)
+        self.has_const_default = bool(table.const_default_action_id)
+        self.is_const = table.is_const_table
+        self.has_idle_timeout = table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL
+        self.has_counter = any(c.direct_table_id == self.id for c in p4info.direct_counters)
+        self.fields: dict[int, tuple[Field, str]] = {
+            field.id: (self.layout[field.name], _KIND_NAMES.get(field.match_type, "other"))
+            for field in table.match_fields
+        }
+        kinds = [kind for _, kind in self.fields.values()]
+        self.needs_priority = not {"exact", "lpm"}.issuperset(kinds)
+        self._required = sum(f.matching(0).mask for f, k in self.fields.values() if k == "exact")
+        declared = {action.preamble.id: action for action in p4info.actions}
+        self.actions = {ref.id: _action_schema(declared[ref.id], ref) for ref in table.action_refs}
+
+    def action(self, alias: str) -> ActionSchema:
+        return next(action for action in self.actions.values() if action.alias == alias)
+
+    def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
+        """The match and the priority, which together identify an entry."""
+        value = mask = 0
+        for item in entry.match:
+            if item.field_id not in self.fields:
+                raise invalid(f"{self.alias} has no field with id {item.field_id}")
+            field, kind = self.fields[item.field_id]
+            if mask >> field.shift & field.full_mask:
+                raise invalid(f"{field.name} is matched twice")
+            field_value, field_mask = _parse_field(item, field, kind)
+            value |= field_value << field.shift
+            mask |= field_mask << field.shift
+        if self._required & ~mask:
+            raise invalid(f"an exact field of {self.alias} is missing")
+        if entry.priority < 0 or bool(entry.priority) != self.needs_priority:
+            raise invalid(f"the priority must be {'above 0' if self.needs_priority else '0'}")
+        return Match(value, mask), entry.priority
+
+    def parse_action(self, entry: p4r.TableEntry) -> Action:
+        if not entry.action.HasField("action"):
+            raise invalid("the entry needs an action, given directly")
+        schema = self.actions.get(entry.action.action.action_id)
+        if schema is None:
+            raise invalid(f"{self.alias} has no action with id {entry.action.action.action_id}")
+        barred = p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
+        if schema.scope == barred:
+            raise P4Error(Code.PERMISSION_DENIED, f"{schema.alias} is not for this kind of entry")
+        return schema.parse(entry.action.action)
+
+    def check_default_entry(self, entry: p4r.TableEntry, kind: int) -> None:
+        """For a write of the given `Update` type."""
+        if kind != p4r.Update.MODIFY:
+            raise invalid("the default entry can only be modified")
+        if entry.match or entry.priority:
+            raise invalid("the default entry has no match and no priority")
+        if self.has_const_default:
+            raise P4Error(Code.PERMISSION_DENIED, f"{self.alias} has a constant default action")
+        if entry.idle_timeout_ns:
+            raise invalid("the default entry has no idle timeout")
+
+    def check_extras(self, entry: p4r.TableEntry) -> None:
+        """What an inserted or modified entry carries besides its key and action."""
+        if entry.HasField("time_since_last_hit"):
+            raise invalid("time_since_last_hit cannot be written")
+        if entry.idle_timeout_ns < 0 or (entry.idle_timeout_ns and not self.has_idle_timeout):
+            raise invalid(f"{self.alias} cannot have this idle timeout")
+        if entry.HasField("counter_data") and not self.has_counter:
+            raise invalid(f"{self.alias} has no direct counter")
+        if entry.HasField("meter_config"):
+            raise invalid(f"{self.alias} has no direct meter")
+
+    def fill_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
+        entry.table_id = self.id
+        entry.priority = priority
+        for field_id, (field, kind) in self.fields.items():
+            value, mask = field.of(match)
+            if not mask:
+                continue
+            item = entry.match.add(field_id=field_id)
+            getattr(item, kind).value = to_bytes(value)
+            if kind == "ternary":
+                item.ternary.mask = to_bytes(mask)
+            elif kind == "lpm":
+                item.lpm.prefix_len = mask.bit_count()
+
+    def fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
+        self.actions[action.id].fill(entry.action.action, action.arguments)
+
+
+def table_schemas(p4info: p4i.P4Info) -> dict[int, TableSchema]:
+    return {table.preamble.id: TableSchema(p4info, table) for table in p4info.tables}
+
+
+def _action_schema(action: p4i.Action, reference: p4i.ActionRef) -> ActionSchema:
+    parameters = tuple(Parameter(p.id, p.name, p.bitwidth) for p in action.params)
+    preamble = action.preamble
+    return ActionSchema(preamble.id, preamble.name, preamble.alias, parameters, reference.scope)
+
+
+def _parse_field(item: p4r.FieldMatch, field: Field, kind: str) -> tuple[int, int]:
+    if item.WhichOneof("field_match_type") != kind:
+        raise invalid(f"{field.name} needs a match of kind {kind}")
+    if kind in ("range", "other"):
+        raise unimplemented(f"the kind of match of {field.name}")
+    value = from_bytes(getattr(item, kind).value, field.width, field.name)
+    if kind == "ternary":
+        mask = from_bytes(item.ternary.mask, field.width, field.name)
+    elif kind == "lpm":
+        if not 0 <= item.lpm.prefix_len <= field.width:
+            raise invalid(f"{field.name} has only {field.width} bits")
+        mask = field.full_mask & ~(field.full_mask >> item.lpm.prefix_len)
+    else:
+        mask = field.full_mask
+    if not mask:
+        raise invalid(f"leave {field.name} out instead of matching none of its bits")
+    if value & ~mask:
+        raise invalid(f"{field.name} has value bits outside its mask")
+    return value, mask

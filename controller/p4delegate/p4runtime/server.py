@@ -1,0 +1,205 @@
+"""A P4Runtime server for one device."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from typing import Any, NoReturn, Protocol
+
+import grpc
+from finsy.proto import p4r, p4r_grpc
+
+from p4delegate.errors import RunError
+from p4delegate.p4runtime.arbitration import Arbitration, Client
+from p4delegate.p4runtime.status import Code, P4Error, batch_status, invalid, unimplemented
+
+API_VERSION = "1.4.1"
+MAX_MESSAGE_BYTES = 64 << 20
+_ENTITIES_PER_RESPONSE = 1000  # well under the 4 MB that clients accept
+
+_Context = grpc.aio.ServicerContext[Any, Any]
+_Set = p4r.SetForwardingPipelineConfigRequest
+_Get = p4r.GetForwardingPipelineConfigRequest
+
+
+class Device(Protocol):
+    """What stands behind the server. Its methods raise `P4Error`."""
+
+    @property
+    def pipeline(self) -> p4r.ForwardingPipelineConfig | None: ...
+
+    def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None: ...
+
+    async def commit_pipeline(
+        self, config: p4r.ForwardingPipelineConfig, *, keep_entries: bool
+    ) -> None: ...
+
+    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]: ...
+
+    async def read(self, entity: p4r.Entity) -> list[p4r.Entity]: ...
+
+    async def stream(self, message: p4r.StreamMessageRequest) -> None:
+        """Takes a packet-out or the like from the primary."""
+
+
+async def serve(device: Device, arbitration: Arbitration, address: str) -> grpc.aio.Server:
+    server = grpc.aio.server(
+        options=[
+            ("grpc.so_reuseport", 0),  # or two servers would quietly share a port
+            ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+        ]
+    )
+    p4r_grpc.add_P4RuntimeServicer_to_server(_Service(device, arbitration), server)
+    try:
+        server.add_insecure_port(address)
+    except RuntimeError:
+        raise RunError(f"cannot listen on {address}: it is in use, or not this machine's") from None
+    await server.start()
+    return server
+
+
+class _Service(p4r_grpc.P4RuntimeServicer):
+    def __init__(self, device: Device, arbitration: Arbitration) -> None:
+        self._device = device
+        self._arbitration = arbitration
+        self._saved: p4r.ForwardingPipelineConfig | None = None
+
+    async def Capabilities(
+        self, request: p4r.CapabilitiesRequest, context: _Context
+    ) -> p4r.CapabilitiesResponse:
+        return p4r.CapabilitiesResponse(p4runtime_api_version=API_VERSION)
+
+    async def Write(self, request: p4r.WriteRequest, context: _Context) -> p4r.WriteResponse:
+        try:
+            self._check_writer(request)
+            self._pipeline(request.device_id)
+            if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
+                raise unimplemented("an atomic batch")
+            # A client that gives up must not leave a move half done.
+            results = await asyncio.shield(self._device.write(request.updates))
+        except P4Error as error:
+            await _abort(context, error)
+        if any(results):
+            status = batch_status(results)
+            details = (("grpc-status-details-bin", status.SerializeToString()),)
+            await context.abort(Code.UNKNOWN, status.message, details)
+        return p4r.WriteResponse()
+
+    async def Read(
+        self, request: p4r.ReadRequest, context: _Context
+    ) -> AsyncIterator[p4r.ReadResponse]:
+        found: list[p4r.Entity] = []
+        try:
+            self._pipeline(request.device_id)
+            for entity in request.entities:
+                found += await self._device.read(entity)
+        except P4Error as error:
+            await _abort(context, error)
+        for start in range(0, len(found) or 1, _ENTITIES_PER_RESPONSE):
+            yield p4r.ReadResponse(entities=found[start : start + _ENTITIES_PER_RESPONSE])
+
+    async def SetForwardingPipelineConfig(
+        self, request: _Set, context: _Context
+    ) -> p4r.SetForwardingPipelineConfigResponse:
+        try:
+            self._check_writer(request)
+            await asyncio.shield(self._set_pipeline(request))
+        except P4Error as error:
+            await _abort(context, error)
+        return p4r.SetForwardingPipelineConfigResponse()
+
+    async def GetForwardingPipelineConfig(
+        self, request: _Get, context: _Context
+    ) -> p4r.GetForwardingPipelineConfigResponse:
+        try:
+            response = p4r.GetForwardingPipelineConfigResponse(
+                config=self._pipeline(request.device_id)
+            )
+        except P4Error as error:
+            await _abort(context, error)
+        if request.response_type in (_Get.COOKIE_ONLY, _Get.DEVICE_CONFIG_AND_COOKIE):
+            response.config.ClearField("p4info")
+        if request.response_type in (_Get.COOKIE_ONLY, _Get.P4INFO_AND_COOKIE):
+            response.config.ClearField("p4_device_config")
+        return response
+
+    async def StreamChannel(
+        self, request_iterator: AsyncIterator[p4r.StreamMessageRequest], context: _Context
+    ) -> AsyncIterator[p4r.StreamMessageResponse]:
+        client = Client()
+        listening = asyncio.create_task(self._listen(client, request_iterator))
+        try:
+            while (message := await client.outbox.get()) is not None:
+                if isinstance(message, P4Error):
+                    await _abort(context, message)
+                yield message
+        finally:
+            listening.cancel()
+
+    async def _listen(
+        self, client: Client, requests: AsyncIterator[p4r.StreamMessageRequest]
+    ) -> None:
+        try:
+            async for request in requests:
+                if request.HasField("arbitration"):
+                    self._arbitration.bid(client, request.arbitration)
+                else:
+                    await self._pass_on(client, request)
+        except P4Error as error:
+            client.outbox.put_nowait(error)
+        finally:
+            self._arbitration.leave(client)
+            client.outbox.put_nowait(None)
+
+    async def _pass_on(self, client: Client, request: p4r.StreamMessageRequest) -> None:
+        try:
+            if client is not self._arbitration.primary:
+                raise P4Error(Code.PERMISSION_DENIED, "not the primary client")
+            self._pipeline(self._arbitration.device_id)
+            await self._device.stream(request)
+        except P4Error as error:
+            report = p4r.StreamError(canonical_code=error.code.value[0], message=error.message)
+            if request.HasField("packet"):
+                report.packet_out.SetInParent()
+            elif request.HasField("digest_ack"):
+                report.digest_list_ack.SetInParent()
+            else:
+                report.other.SetInParent()
+            client.offer(p4r.StreamMessageResponse(error=report))
+
+    async def _set_pipeline(self, request: _Set) -> None:
+        action, config = request.action, request.config
+        if action == _Set.COMMIT:
+            if self._saved is None or request.HasField("config"):
+                raise invalid("COMMIT takes no config, and follows VERIFY_AND_SAVE")
+            config, self._saved = self._saved, None
+        elif action == _Set.UNSPECIFIED or action not in _Set.Action.values():
+            raise invalid("the request names no action")
+        else:
+            self._device.verify_pipeline(config)
+        if action == _Set.VERIFY_AND_SAVE:
+            self._saved = config
+        elif action != _Set.VERIFY:
+            keep_entries = action == _Set.RECONCILE_AND_COMMIT
+            await self._device.commit_pipeline(config, keep_entries=keep_entries)
+
+    def _check_device(self, device_id: int) -> None:
+        if device_id != self._arbitration.device_id:
+            message = f"this is device {self._arbitration.device_id}, not {device_id}"
+            raise P4Error(Code.NOT_FOUND, message)
+
+    def _check_writer(self, request: p4r.WriteRequest | _Set) -> None:
+        self._check_device(request.device_id)
+        has_id = request.HasField("election_id")
+        self._arbitration.check_primary(request.election_id if has_id else None)
+
+    def _pipeline(self, device_id: int) -> p4r.ForwardingPipelineConfig:
+        self._check_device(device_id)
+        if self._device.pipeline is None:  # finsy looks for these words
+            raise P4Error(Code.FAILED_PRECONDITION, "No forwarding pipeline config is set")
+        return self._device.pipeline
+
+
+async def _abort(context: _Context, error: P4Error) -> NoReturn:
+    await context.abort(error.code, error.message)
+    raise error

@@ -1,0 +1,1 @@
+"""Templates, forecasts and planners: a snapshot in, a plan out."""

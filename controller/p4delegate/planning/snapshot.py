@@ -1,0 +1,87 @@
+"""What a planner is given, and what it answers.
+
+A *slot* is one period. Every series has a value for each slot of the look-ahead, beginning with
+the one that starts now; a count of rules is taken at its slot's end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from p4delegate.model.fabric import Route
+from p4delegate.model.match import Match
+
+Series = tuple[float, ...]
+
+
+class Template(NamedTuple):
+    """A region of one switch's header space, whose rules can be delegated together."""
+
+    owner: str
+    region: Match
+    delegation: int | None = None
+    """The id of the delegation that serves the region now."""
+
+
+@dataclass(frozen=True, slots=True)
+class TemplateOutlook:
+    """What to expect of a template if it is selected: its new rules go to the remote switch."""
+
+    template: Template
+    route: Route | None
+    """Where it is delegated now."""
+    remote_rules: Series
+    """Rules on the remote switch: those there now while they last, and all that are to come."""
+    remote_bits: Series
+    """Bits that take the detour for those rules."""
+    past_bits: float = 0
+    """Bits that took the detour in the slot that just ended."""
+    rules_now: int = 0
+    """Rules on the remote switch at this moment."""
+
+    @property
+    def is_selected(self) -> bool:
+        return self.template.delegation is not None
+
+
+@dataclass(frozen=True, slots=True)
+class SwitchOutlook:
+    name: str
+    capacity: int
+    demand: Series
+    """The switch's own rules, wherever they are."""
+    routes: tuple[Route, ...] = ()
+    """To the switches that it may delegate to, nearest first."""
+    templates: tuple[TemplateOutlook, ...] = ()
+    """Empty while it neither delegates nor is expected to overflow."""
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    switches: Mapping[str, SwitchOutlook]
+    link_room: Mapping[tuple[str, str], Series]
+    """Bits that ordinary traffic leaves free, from switch to switch."""
+    peak_rules: int
+    """The largest demand of any switch. Planners measure table costs against it."""
+
+
+class Assignment(NamedTuple):
+    template: Template
+    route: Route | None
+    """Where the template is to be delegated; None brings its rules home."""
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """Templates that a plan does not name stay as they are."""
+
+    assignments: tuple[Assignment, ...] = ()
+    unplaced: tuple[Template, ...] = ()
+    """Templates that ought to be delegated, but for which no remote switch has room."""
+
+
+class Planner(Protocol):
+    def plan(self, snapshot: Snapshot) -> Plan:
+        """Runs once a period, in a thread of its own."""

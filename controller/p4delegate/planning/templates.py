@@ -1,0 +1,62 @@
+"""Template schemes: ways to cut a switch's header space into regions that can be delegated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_
+from typing import Protocol
+
+from p4delegate.model.match import EVERYTHING, Field, Match
+from p4delegate.model.splitting import best_split_bit
+
+
+class TemplateScheme(Protocol):
+    def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
+        """Disjoint regions that each contain some of `matches`: at most `size`, if it can choose.
+
+        `taken` are the regions that are delegated already. A new region may repeat one of them
+        or lie inside one, but does not cross one's border. A match that is inside no region
+        cannot move: it belongs to the paper's template d0.
+        """
+
+
+@dataclass(frozen=True, slots=True)
+class IngressPorts:
+    """The paper's scheme: a template for each ingress port."""
+
+    in_port: Field
+
+    def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
+        port_bits = self.in_port.matching(0).mask
+        ports = {value & port_bits for value, mask in matches if mask & port_bits == port_bits}
+        return [Match(port, port_bits) for port in sorted(ports)]
+
+
+@dataclass(frozen=True, slots=True)
+class FoundRegions:
+    """Halves the header space, along whichever bit divides the rules best, until the parts fit."""
+
+    def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
+        return list(self._divide(EVERYTHING, matches, taken, size))
+
+    def _divide(
+        self, region: Match, matches: Sequence[Match], taken: Sequence[Match], size: int
+    ) -> Iterator[Match]:
+        if not matches:
+            return
+        inner = [other for other in taken if other != region and region.contains(other)]
+        if inner:
+            # Follow the cuts that made the regions inside, so as to cross none of them.
+            shared = reduce(and_, (other.mask for other in inner)) & ~region.mask
+            bit = best_split_bit([*matches, *inner], shared) or shared & -shared
+        else:
+            bit = best_split_bit(matches) if len(matches) > size else 0
+            if not bit:
+                yield region
+        if bit:
+            for half in region.halves(bit):
+                side = half.value & bit
+                inside = [m for m in matches if m.mask & bit and m.value & bit == side]
+                yield from self._divide(half, inside, inner, size)

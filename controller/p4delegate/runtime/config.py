@@ -1,0 +1,93 @@
+"""The controller's config file."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, model_validator
+
+from p4delegate.files import read_json, validate
+from p4delegate.settings import PlanningSettings, Strict
+
+MAX_PORT = 509  # 510 is the CPU port, and 511 drops
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
+_PORT = re.compile(r"(.+)-p([0-9]{1,3})")
+
+
+def _check_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise ValueError("a name is up to 63 letters, digits, '_', '.' and '-'")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+Capacity = Annotated[int, Field(ge=2, le=10_000_000)]
+DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
+
+
+def split_port(text: str) -> tuple[str, int] | None:
+    """`s1-p3` is port 3 of s1."""
+    found = _PORT.fullmatch(text)
+    return (found[1], int(found[2])) if found and int(found[2]) <= MAX_PORT else None
+
+
+class SwitchConfig(Strict):
+    address: str = Field(min_length=1)
+    """Where the controller serves this switch to applications."""
+    switch_address: str = Field(min_length=1)
+    device_id: DeviceId
+    capacity: Capacity
+
+
+class LinkConfig(Strict):
+    ends: tuple[str, str]
+    mbps: float = Field(default=1000, gt=0, le=1e7)
+
+    @property
+    def ports(self) -> list[tuple[str, int]]:
+        return [port for port in map(split_port, self.ends) if port]
+
+
+class ProgramConfig(Strict):
+    """p4c's output for a program that includes the detour."""
+
+    p4info: Path
+    device_config: Path
+
+
+class ControllerConfig(PlanningSettings):
+    switches: dict[Name, SwitchConfig] = Field(min_length=1)
+    links: tuple[LinkConfig, ...] = ()
+    """Between switches only."""
+    program: ProgramConfig | None = None
+    templates: Literal["regions", "ports"] = "regions"
+    election_id: int = Field(default=10, ge=1, lt=2**128)
+    status_socket: Path | None = None
+
+    @model_validator(mode="after")
+    def _check_links(self) -> ControllerConfig:
+        used: dict[tuple[str, int], int] = {}
+        for index, link in enumerate(self.links):
+            for end in link.ends:
+                port = split_port(end)
+                if port is None or port[0] not in self.switches:
+                    raise ValueError(f"links[{index}]: {end} is not a switch's port, such as s1-p3")
+                if port in used:
+                    raise ValueError(
+                        f"links[{index}]: {end} is already used by links[{used[port]}]"
+                    )
+                used[port] = index
+        return self
+
+
+def load_config(path: Path) -> ControllerConfig:
+    """Relative paths in the file count from its folder."""
+    config = validate(ControllerConfig, read_json(path), path)
+    folder = path.absolute().parent
+    program = config.program and ProgramConfig(
+        p4info=folder / config.program.p4info, device_config=folder / config.program.device_config
+    )
+    status_socket = config.status_socket and folder / config.status_socket
+    return config.model_copy(update={"program": program, "status_socket": status_socket})

@@ -1,0 +1,90 @@
+"""Keeps each rule's counts, while the entries that do the counting come and go."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from finsy.proto import p4r
+
+from p4delegate.core.script import RuleEntry
+from p4delegate.runtime.detour import MARKER_BYTES
+
+
+@dataclass(slots=True)
+class Account:
+    """What is known about a rule besides its match, priority and action."""
+
+    metadata: bytes = b""
+    controller_metadata: int = 0
+    idle_timeout_ns: int = 0
+    packets: int = 0
+    bytes: int = 0
+    last_hit: float = field(default_factory=time.monotonic)
+    reported_idle: float = 0.0
+    unrated_bytes: int = 0
+    unrated_since: float = field(default_factory=time.monotonic)
+
+    def take_rate(self, now: float) -> float:
+        """Bits a second since the last call."""
+        rate = 8 * self.unrated_bytes / (now - self.unrated_since)
+        self.unrated_bytes, self.unrated_since = 0, now
+        return rate
+
+
+@dataclass(slots=True)
+class _Reading:
+    account: Account
+    overhead: int
+    """The bytes of each counted packet that are the marker's."""
+    packets: int = 0
+    bytes: int = 0
+
+
+class Ledger:
+    """Each real entry carries a tag in its `metadata`, which no other entry ever has."""
+
+    def __init__(self) -> None:
+        self.accounts: dict[int, Account] = {}
+        self._serials = itertools.count(1)
+        self._tags: dict[tuple[int, int, int], bytes] = {}
+        self._readings: dict[bytes, _Reading] = {}
+
+    def account(self, rule_id: int) -> Account:
+        if rule_id not in self.accounts:
+            self.accounts[rule_id] = Account()
+        return self.accounts[rule_id]
+
+    def tag(self, entry: RuleEntry) -> bytes:
+        key = _key(entry)
+        if key not in self._tags:
+            tag = self._tags[key] = next(self._serials).to_bytes(8, "big")
+            overhead = MARKER_BYTES if entry.delegation else 0
+            self._readings[tag] = _Reading(self.account(entry.rule.id), overhead)
+        return self._tags[key]
+
+    def forget(self, entry: RuleEntry) -> None:
+        self._readings.pop(self._tags.pop(_key(entry), b""), None)
+
+    def record(self, entities: Iterable[p4r.Entity]) -> None:
+        """Takes entries as read with their counters. A stale reading does no harm."""
+        now = time.monotonic()
+        for entity in entities:
+            entry = entity.table_entry
+            counts = entry.counter_data
+            reading = self._readings.get(entry.metadata)
+            if reading and counts.packet_count > reading.packets:
+                packets = counts.packet_count - reading.packets
+                size = counts.byte_count - reading.bytes - packets * reading.overhead
+                reading.packets, reading.bytes = counts.packet_count, counts.byte_count
+                account = reading.account
+                account.packets += packets
+                account.bytes += size
+                account.unrated_bytes += size
+                account.last_hit = now
+
+
+def _key(entry: RuleEntry) -> tuple[int, int, int]:
+    return entry.rule.id, entry.delegation, entry.priority

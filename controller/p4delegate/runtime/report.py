@@ -1,0 +1,76 @@
+"""The controller's state as JSON, served on a private socket."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import os
+import socket
+from collections.abc import Awaitable, Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from p4delegate.core.placement import Placement
+from p4delegate.errors import RunError
+from p4delegate.model.match import KeyLayout
+
+Json = dict[str, Any]
+Handler = Callable[[Json], Awaitable[Json]]
+
+
+def describe_placement(placement: Placement, layout: KeyLayout, period_s: float) -> Json:
+    switches = {
+        name: {
+            "capacity": switch.capacity,
+            "used": switch.used,
+            "rules": len(switch.rules),
+            "own": len(switch.at_home),
+            "aggregation": sum(map(len, switch.layers.values())),
+            "hosted": sum(len(guest.members) for guest in switch.guests),
+        }
+        for name, switch in placement.switches.items()
+    }
+    delegations = [
+        {
+            "id": delegation.id,
+            "owner": delegation.owner.name,
+            "remote": delegation.remote.name,
+            "route": delegation.route.switches,
+            "region": layout.describe(delegation.region),
+            "rules": len(delegation.members),
+            "bits_per_s": round(sum(rule.bits or 0 for rule in delegation.members) / period_s),
+        }
+        for delegation in placement.delegations.values()
+    ]
+    return {"switches": switches, "delegations": delegations}
+
+
+async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio.Server:
+    """A request is one line of JSON with a `command`; so is the answer, or it has an `error`."""
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            try:
+                request = json.loads(await reader.readline())
+                reply = await handlers[request["command"]](request)
+            except (ValueError, KeyError, TypeError):
+                reply = {"error": "not a request that this controller knows"}
+            except RunError as error:
+                reply = {"error": str(error)}
+            writer.write(json.dumps(reply).encode() + b"\n")
+            await writer.drain()
+        except ConnectionError:
+            pass
+        finally:
+            writer.close()
+
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        os.fchmod(listener.fileno(), 0o600)  # bind gives the file this mode
+        if path.is_socket():
+            path.unlink()
+        listener.bind(str(path))
+    except OSError as error:
+        listener.close()
+        raise RunError(f"cannot listen on {path}: {error.strerror or error}") from None
+    return await asyncio.start_unix_server(answer, sock=listener)

@@ -1,0 +1,45 @@
+// The bounded table that stands for the TCAM.
+control Flows(inout frame_t frame, in flow_key_t key_fields, inout detour_t detour,
+              inout standard_metadata_t standard) {
+#include "actions.p4"
+
+    @name(".flows_counter")
+    direct_counter(CounterType.packets_and_bytes) flows_counter;
+
+    @name(".flows")
+    table flows {
+        key = {
+            standard.ingress_port : ternary @name("in_port");
+            key_fields.eth_src    : ternary @name("eth_src");
+            key_fields.eth_dst    : ternary @name("eth_dst");
+            key_fields.ether_type : ternary @name("ether_type");
+            key_fields.ipv4_src   : ternary @name("ipv4_src");
+            key_fields.ipv4_dst   : ternary @name("ipv4_dst");
+            key_fields.ip_proto   : ternary @name("ip_proto");
+            key_fields.l4_src     : ternary @name("l4_src");
+            key_fields.l4_dst     : ternary @name("l4_dst");
+            DETOUR_KEYS(detour)
+        }
+        actions = { forward; route; multicast; punt; drop; DETOUR_ACTIONS(detour) }
+        const default_action = detour_miss(detour);
+        counters = flows_counter;
+        support_timeout = true;
+        size = FLOWS_SIZE;
+    }
+
+    // What applications see as the default action of `flows`. Guest packets never get here.
+    @name(".flows_default")
+    table flows_default {
+        actions = { forward; route; multicast; punt; drop; }
+        default_action = drop();
+    }
+
+    apply {
+        if (detour.look_up) {
+            flows.apply();
+        }
+        if (detour.use_default) {
+            flows_default.apply();
+        }
+    }
+}

@@ -1,0 +1,3 @@
+from p4delegate_testbed.cli import main
+
+main()

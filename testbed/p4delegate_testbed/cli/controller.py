@@ -1,0 +1,43 @@
+"""Commands that run the controller, or ask it something."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from p4delegate_testbed.cli import options
+from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
+
+
+def controller(config: Annotated[Path, typer.Argument(metavar="CONFIG")]) -> None:
+    """Run the controller alone, in the foreground, for any P4Runtime switches.
+
+    Example: p4delegate controller controller.json
+    """
+    from p4delegate.runtime.config import load_config
+
+    settings = load_config(config)
+
+    from p4delegate.runtime.controller import run_controller
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("p4delegate").setLevel(logging.INFO)
+    run_controller(settings)
+
+
+def status(
+    directory: options.Directory = DEFAULT_DIRECTORY, as_json: options.AsJson = False
+) -> None:
+    """Show table use and delegations.
+
+    Example: p4delegate status --json
+    """
+    report = Testbed(directory).status()
+    if as_json:
+        print(json.dumps(report, indent=2))
+        return
+    from p4delegate_testbed.display import console, status_view
+
+    console().print(status_view(report))

@@ -1,0 +1,87 @@
+"""Commands that start, use and end a testbed."""
+
+import signal
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from p4delegate_testbed.cli import options
+from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.targets import Target
+from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
+
+if TYPE_CHECKING:
+    from p4delegate_testbed.topology.model import Topology
+
+
+def demo(
+    topology: options.TopologyName = "star",
+    directory: options.Directory = DEFAULT_DIRECTORY,
+    target: options.TargetChoice = Target.AUTO,
+    capacity: options.Capacity = None,
+) -> None:
+    """Overfill a switch, and check that every packet still arrives unchanged.
+
+    At a terminal the testbed then stays up until Ctrl-C.
+
+    Example: p4delegate demo fat-tree
+    """
+    from p4delegate_testbed.demo import run_demo
+
+    stay = sys.stdin.isatty() and sys.stdout.isatty()
+    run_demo(_load(topology).with_capacity(capacity), directory, target.resolve(), stay=stay)
+
+
+def up(
+    topology: options.TopologyName,
+    directory: options.Directory = DEFAULT_DIRECTORY,
+    target: options.TargetChoice = Target.AUTO,
+    capacity: options.Capacity = None,
+    planner: options.Planner = None,
+    max_hops: options.MaxHops = None,
+) -> None:
+    """Start switches, hosts and the controller in the background.
+
+    Example: p4delegate up star --capacity 100
+    """
+    settings = options.given(planner=planner, max_hops=max_hops)
+    testbed = Testbed.up(
+        _load(topology), directory, target=target, capacity=capacity, settings=settings
+    )
+    print(f"The testbed in {directory} is up, on {testbed.target.description}.")
+    for name, switch in testbed.description["switches"].items():
+        print(f"  {name}: P4Runtime at {switch['address']}, device id {switch['device_id']}")
+
+
+def down(directory: options.Directory = DEFAULT_DIRECTORY) -> None:
+    """Remove all that `up` made.
+
+    Example: p4delegate down
+    """
+    from p4delegate_testbed.network.lifecycle import stop
+
+    was_up = stop(Folder(directory.absolute()))
+    print(f"The testbed in {directory} is down." if was_up else f"No testbed is in {directory}.")
+
+
+def exec_in_host(
+    host: Annotated[str, typer.Argument(metavar="HOST")],
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
+    directory: options.Directory = DEFAULT_DIRECTORY,
+) -> None:
+    """Run a command in a host.
+
+    Example: p4delegate exec h1 -- ping -c 3 10.0.0.2
+    """
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the command would too
+    Testbed(directory).exec(host, command)
+
+
+def _load(name: str) -> "Topology":
+    from p4delegate_testbed.topology.loading import load_topology
+
+    topology = load_topology(name)
+    for warning in topology.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    return topology

@@ -1,0 +1,55 @@
+"""Tables for the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console, Group
+from rich.table import Table
+
+from p4delegate.runtime.detour import looks_marked
+from p4delegate_testbed.network.calls import Json
+from p4delegate_testbed.network.capture import Journey
+from p4delegate_testbed.network.targets import Target
+
+
+def console() -> Console:
+    """Names from users' files are text, not markup."""
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+def status_view(status: Json) -> Group:
+    heading = f"Running on {Target(status['target']).description}; planner: {status['planner']}."
+    delegations = [
+        (" → ".join(d["route"]), d["region"], d["rules"], round(d["bits_per_s"] / 1000))
+        for d in status["delegations"]
+    ]
+    columns = "delegation", "region", "rules", "kbit/s"
+    listing = _table(columns, delegations) if delegations else "No rules are delegated."
+    return Group(heading, table_use(status), listing)
+
+
+def table_use(status: Json) -> Table:
+    counts = "rules", "own", "aggregation", "hosted", "used", "capacity"
+    rows = [(name, *(each[count] for count in counts)) for name, each in status["switches"].items()]
+    return _table(("switch", *counts), rows)
+
+
+def journey_view(journey: Journey) -> Table:
+    rows = [
+        (str(source), str(destination), len(frame), "marked" if looks_marked(frame) else "")
+        for source, destination, frame in journey.hops
+    ]
+    return _table(("from", "to", "bytes", ""), rows)
+
+
+def _table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> Table:
+    rows = list(rows)
+    table = Table(box=box.SIMPLE_HEAD)
+    for index, name in enumerate(columns):
+        is_number = all(isinstance(row[index], int) for row in rows)
+        table.add_column(name, justify="right" if is_number else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(str, row))
+    return table

@@ -1,0 +1,115 @@
+"""The process that holds a testbed's namespaces and runs its switches.
+
+    python -m p4delegate_testbed.network.keeper DIR TARGET
+
+Others ask it for sockets and namespaces, so they need no privileges of their own.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from p4delegate_testbed.network import linux, processes
+from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.interfaces import HOST_INTERFACE, interface_names
+from p4delegate_testbed.network.targets import Target, switch_command
+from p4delegate_testbed.topology.loading import load_topology
+from p4delegate_testbed.wire import open_wire
+
+Json = dict[str, Any]
+_REQUEST_TIMEOUT_S = 5
+
+
+class Keeper:
+    def __init__(self, folder: Folder, target: Target) -> None:
+        self._user_namespace = _gain_privileges()
+        from p4delegate_testbed.network.wiring import Wiring  # may start threads, so not before
+
+        self._folder = folder
+        self._target = target
+        self._topology = load_topology(folder.topology)
+        self._wiring = Wiring(self._topology)
+        self._switches = {name: self._start(name) for name in self._topology.switches}
+
+    def serve(self) -> None:
+        """A request and its answer are one JSON message each. Descriptors go with the answer."""
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+            listener.bind(str(self._folder.keeper_socket))
+            listener.listen()
+            while True:
+                with listener.accept()[0] as client, contextlib.suppress(OSError, ValueError):
+                    client.settimeout(_REQUEST_TIMEOUT_S)
+                    answer, descriptors = self._answer(json.loads(client.recv(65536)))
+                    try:
+                        socket.send_fds(client, [json.dumps(answer).encode()], descriptors)
+                    finally:
+                        for descriptor in descriptors:
+                            os.close(descriptor)
+
+    def stop(self) -> None:
+        namespaces = self._wiring.switches, *self._wiring.hosts.values()
+        processes.stop(processes.inside(namespaces), grace_s=0)
+        for switch in self._switches.values():
+            switch.wait()
+
+    def _answer(self, request: Json) -> tuple[Json, list[int]]:
+        command, host = request["command"], request.get("host")
+        if command == "namespaces":
+            network = self._wiring.hosts[host] if host else self._wiring.switches
+            return {}, [os.dup(each) for each in (*self._user_namespace, network)]
+        if command == "wire" and host:
+            with self._wiring.inside(host):
+                return {}, [open_wire(HOST_INTERFACE).detach()]
+        if command == "wire":
+            return {}, [open_wire(None).detach()]
+        running = {name: each for name, each in self._switches.items() if each.poll() is None}
+        return {"pids": {name: switch.pid for name, switch in running.items()}}, []
+
+    def _start(self, name: str) -> subprocess.Popen[bytes]:
+        number = list(self._topology.switches).index(name) + 1
+        names = interface_names(self._topology)
+        interfaces = {end.port or 0: each for end, each in names.items() if end.node == name}
+        device_id, address = (
+            self._topology.switches[name].device_id,
+            self._folder.switch_socket(number),
+        )
+        command = switch_command(self._target, number, device_id, address, interfaces)
+        with self._folder.log(f"switch-{name}").open("ab") as log:
+            return subprocess.Popen(
+                command, stdout=log, stderr=log, preexec_fn=linux.die_with_parent
+            )
+
+
+def _gain_privileges() -> list[int]:
+    """The user namespace that this took, if it took one."""
+    try:
+        linux.unshare(linux.CLONE_NEWNET)
+    except PermissionError:
+        try:
+            linux.become_root_of_a_user_namespace()
+            linux.unshare(linux.CLONE_NEWNET)
+        except OSError as error:
+            sys.exit(f"this user may not make namespaces ({error.strerror}); run it with sudo")
+        return [linux.open_namespace("user")]
+    return []
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    keeper = Keeper(Folder(Path(sys.argv[1])), Target(sys.argv[2]))
+    try:
+        keeper.serve()
+    finally:
+        keeper.stop()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,200 @@
+"""Starts a testbed's processes, and ends them."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import json
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from p4delegate.errors import InputError, RunError
+from p4delegate.files import validate
+from p4delegate.runtime.config import ControllerConfig
+from p4delegate_testbed.network import processes
+from p4delegate_testbed.network.calls import ask_keeper, listener_pid
+from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.targets import Target
+from p4delegate_testbed.topology.model import DEFAULT_MBPS, Topology
+
+Json = dict[str, Any]
+
+_PORTS = range(50051, 60000)
+_START_TIMEOUT_S = 120
+
+
+def start(
+    folder: Folder, topology: Topology, target: Target, settings: Mapping[str, Any] | None
+) -> None:
+    """Returns when all is ready. With `settings` None there is no controller."""
+    if sys.platform != "linux":
+        raise RunError("a testbed needs Linux; the Vagrantfile makes a machine for it")
+    with _locked(folder) as is_new:
+        if folder.exists():
+            if _is_healthy(folder):
+                raise RunError(f"a testbed is running in {folder.path}; `p4delegate down` ends it")
+            _stop_processes(folder)
+            is_new = folder.clear()
+        try:
+            folder.create(owns_path=is_new)
+            _Start(folder, topology, target, settings).run()
+        except BaseException:
+            if folder.exists():
+                _stop_processes(folder)
+                folder.remove()
+            raise
+
+
+def stop(folder: Folder) -> bool:
+    """False if there was no testbed."""
+    if not folder.exists():
+        return False
+    with _locked(folder):
+        if folder.exists():
+            _stop_processes(folder)
+            folder.remove()
+    return True
+
+
+class _Start:
+    def __init__(
+        self, folder: Folder, topology: Topology, target: Target, settings: Mapping[str, Any] | None
+    ) -> None:
+        self._folder = folder
+        self._topology = topology
+        self._target = target
+        self._settings = settings
+        self._pids: dict[str, int] = {}
+        """By the name of the process's log."""
+
+    def run(self) -> None:
+        folder = self._folder
+        folder.topology.write_text(json.dumps(self._topology.to_json()))
+        with _claim_ports(len(self._topology.switches)) as claims:
+            config = self._config(list(claims))
+            keeper = ["p4delegate_testbed.network.keeper", str(folder.path), self._target.value]
+            self._spawn("keeper", keeper, [claim.fileno() for claim in claims.values()])
+        if self._settings is not None:
+            folder.config.write_text(json.dumps(config, indent=2) + "\n")
+            self._spawn("controller", ["p4delegate_testbed", "controller", str(folder.config)])
+
+        self._wait_for(lambda: listener_pid(folder.keeper_socket, socket.SOCK_SEQPACKET))
+        pids = ask_keeper(folder.keeper_socket, "switches")[0]["pids"]
+        self._pids |= {f"switch-{name}": pids.get(name, 0) for name in self._topology.switches}
+        sockets = [folder.switch_socket(n + 1) for n in range(len(self._topology.switches))]
+        self._wait_for(lambda: all(path.exists() for path in sockets))
+        description: Json = {"target": self._target.value}
+        if self._settings is not None:
+            self._wait_for(lambda: listener_pid(folder.status_socket))
+            description["controller"] = {
+                "pid": self._pids["controller"],
+                "config": str(folder.config),
+            }
+        description["switches"] = {n: s | {"pid": pids[n]} for n, s in config["switches"].items()}
+        description["topology"] = self._topology.to_json()
+        folder.description.write_text(json.dumps(description, indent=2) + "\n")
+
+    def _config(self, ports: Sequence[int]) -> Json:
+        switches = {
+            name: {
+                "device_id": switch.device_id,
+                "address": f"127.0.0.1:{ports[index]}",
+                "switch_address": f"unix:{self._folder.switch_socket(index + 1)}",
+                "capacity": switch.capacity,
+            }
+            for index, (name, switch) in enumerate(self._topology.switches.items())
+        }
+        links = [
+            {"ends": [str(link.a), str(link.b)], "mbps": link.mbps or DEFAULT_MBPS}
+            for link in self._topology.links
+            if link.joins_switches
+        ]
+        config = {**(self._settings or {}), "switches": switches, "links": links}
+        config["status_socket"] = str(self._folder.status_socket)
+        validate(ControllerConfig, config, "the controller's settings")
+        return config
+
+    def _spawn(self, name: str, module: list[str], descriptors: Sequence[int] = ()) -> None:
+        with self._folder.log(name).open("ab") as log:
+            self._pids[name] = subprocess.Popen(
+                [sys.executable, "-m", *module],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                cwd=self._folder.private,
+                env=os.environ | {processes.MARK: str(self._folder.private)},
+                pass_fds=descriptors,
+                start_new_session=True,
+            ).pid
+
+    def _wait_for(self, is_ready: Callable[[], object]) -> None:
+        def is_ready_or_dead() -> object:
+            for name, pid in self._pids.items():
+                if not processes.is_running(pid):
+                    lines = self._folder.log(name).read_text(errors="replace").splitlines()
+                    raise RunError(f"{name} did not start: {lines[-1] if lines else 'no message'}")
+            return is_ready()
+
+        if not processes.wait_until(is_ready_or_dead, _START_TIMEOUT_S):
+            raise RunError(f"the testbed was not ready after {_START_TIMEOUT_S} s")
+
+
+@contextlib.contextmanager
+def _locked(folder: Folder) -> Iterator[bool]:
+    """Keeps out another `up` or `down`. Yields whether the folder had to be made."""
+    try:
+        is_new = not folder.path.exists()
+        folder.path.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder.path, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"{folder.path}: cannot be a testbed's folder: {error.strerror}") from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield is_new
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _claim_ports(count: int) -> Iterator[dict[int, socket.socket]]:
+    """The next free TCP ports, each with a socket whose name tells other testbeds that it is taken.
+
+    The keeper inherits those, so the ports stay ours even while the controller is down.
+    """
+    claims: dict[int, socket.socket] = {}
+    with contextlib.ExitStack() as stack:
+        for port in _PORTS:
+            claim = stack.enter_context(socket.socket(socket.AF_UNIX))
+            try:
+                claim.bind(f"\0p4delegate-port-{port}")
+                socket.create_server(("127.0.0.1", port)).close()
+            except OSError:
+                claim.close()
+                continue
+            claims[port] = claim
+            if len(claims) == count:
+                yield claims
+                return
+    raise RunError(f"fewer than {count} TCP ports from {_PORTS.start} on are free")
+
+
+def _is_healthy(folder: Folder) -> bool:
+    try:
+        description = json.loads(folder.description.read_text())
+        running = ask_keeper(folder.keeper_socket, "switches")[0]["pids"]
+    except (OSError, ValueError, RunError):
+        return False
+    has_controller = "controller" not in description or listener_pid(folder.status_socket)
+    return bool(has_controller) and len(running) == len(description["switches"])
+
+
+def _stop_processes(folder: Folder) -> None:
+    # A controller that was restarted by hand bears no mark.
+    processes.stop(list(filter(None, [listener_pid(folder.status_socket)])))
+    processes.stop(list(filter(None, [listener_pid(folder.keeper_socket, socket.SOCK_SEQPACKET)])))
+    while pids := processes.marked_with(str(folder.private)):
+        processes.stop(pids, grace_s=0)

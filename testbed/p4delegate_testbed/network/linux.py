@@ -1,0 +1,46 @@
+"""The system calls for namespaces, which Python 3.10 lacks."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import signal
+from pathlib import Path
+
+CLONE_NEWUSER = 0x10000000
+CLONE_NEWNET = 0x40000000
+_PR_SET_PDEATHSIG = 1
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def unshare(flags: int) -> None:
+    _check(_libc.unshare(flags))
+
+
+def enter(namespace: int) -> None:
+    _check(_libc.setns(namespace, 0))
+
+
+def open_namespace(kind: str) -> int:
+    """Keeps the current namespace alive for as long as the descriptor is open."""
+    return os.open(f"/proc/self/ns/{kind}", os.O_RDONLY)
+
+
+def become_root_of_a_user_namespace() -> None:
+    """Gives an ordinary user the right to make networks. The process must have one thread."""
+    user, group = os.geteuid(), os.getegid()
+    unshare(CLONE_NEWUSER)
+    Path("/proc/self/setgroups").write_text("deny")
+    Path("/proc/self/uid_map").write_text(f"0 {user} 1")
+    Path("/proc/self/gid_map").write_text(f"0 {group} 1")
+
+
+def die_with_parent() -> None:
+    _check(_libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL))
+
+
+def _check(result: int) -> None:
+    if result != 0:
+        number = ctypes.get_errno()
+        raise OSError(number, os.strerror(number))

@@ -1,0 +1,61 @@
+"""Finds and ends a testbed's processes."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import time
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
+
+MARK = "P4DELEGATE_TESTBED"
+"""In the environment of everything that a testbed starts. Unlike a pid, it is never reused."""
+
+_POLL_S = 0.01
+
+
+def wait_until(condition: Callable[[], object], timeout_s: float) -> bool:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_POLL_S)
+    return True
+
+
+def is_running(pid: int) -> bool:
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def marked_with(mark: str) -> list[int]:
+    wanted = os.fsencode(f"{MARK}={mark}")
+    return _find(lambda process: wanted in (process / "environ").read_bytes().split(b"\0"))
+
+
+def inside(namespaces: Iterable[int]) -> list[int]:
+    """The processes in these network namespaces, given as descriptors."""
+    inodes = {os.fstat(namespace).st_ino for namespace in namespaces}
+    return _find(lambda process: (process / "ns/net").stat().st_ino in inodes)
+
+
+def stop(pids: Collection[int], grace_s: float = 3) -> None:
+    """Asks first. With no grace, does not."""
+    for number, timeout_s in (signal.SIGTERM, grace_s), (signal.SIGKILL, 10):
+        for pid in filter(is_running, pids):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, number)
+        if wait_until(lambda: not any(map(is_running, pids)), timeout_s):
+            return
+
+
+def _find(test: Callable[[Path], bool]) -> list[int]:
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):  # it has ended, or is someone else's
+            if test(process) and int(process.name) != os.getpid():
+                found.append(int(process.name))
+    return found

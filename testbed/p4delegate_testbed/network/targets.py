@@ -1,0 +1,57 @@
+"""The two kinds of switch, and how each is started."""
+
+from __future__ import annotations
+
+import functools
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from enum import Enum
+from pathlib import Path
+
+from p4delegate.errors import RunError
+
+BMV2 = "simple_switch_grpc"
+CPU_PORT = 510
+_FIRST_THRIFT_PORT = 9090
+
+
+class Target(str, Enum):
+    AUTO = "auto"
+    BMV2 = "bmv2"
+    EMBEDDED = "embedded"
+
+    def resolve(self) -> Target:
+        installed = shutil.which(BMV2) is not None
+        if self is Target.BMV2 and not installed:
+            raise RunError(f"{BMV2} is not installed; install BMv2, or use --target embedded")
+        if self is Target.AUTO:
+            return Target.BMV2 if installed else Target.EMBEDDED
+        return self
+
+    @property
+    def description(self) -> str:
+        return f"BMv2 ({BMV2})" if self is Target.BMV2 else "the embedded switch"
+
+
+def switch_command(
+    target: Target, number: int, device_id: int, socket: Path, interfaces: Mapping[int, str]
+) -> list[str]:
+    general = ["--device-id", str(device_id)]
+    for port, name in interfaces.items():
+        general += ["-i", f"{port}@{name}"]
+    specific = ["--grpc-server-addr", f"unix:{socket}", "--cpu-port", str(CPU_PORT)]
+    if target is Target.EMBEDDED:
+        return [sys.executable, "-m", "p4delegate_testbed.switch", *general, *specific]
+    # Some builds open these as well, by default at addresses that switches would fight over.
+    if "--notifications-addr" in _bmv2_help():
+        general += ["--notifications-addr", f"ipc://{socket.with_suffix('.ipc')}"]
+    if "--thrift-port" in _bmv2_help():
+        general += ["--thrift-port", str(_FIRST_THRIFT_PORT + number)]
+    return [BMV2, "--no-p4", "--log-console", "--log-level", "warn", *general, "--", *specific]
+
+
+@functools.cache
+def _bmv2_help() -> str:
+    return subprocess.run([BMV2, "--help"], capture_output=True, text=True, check=False).stdout

@@ -1,0 +1,145 @@
+"""A running testbed."""
+
+from __future__ import annotations
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn, SupportsBytes
+
+from p4delegate.errors import InputError, RunError
+from p4delegate_testbed.network import linux, processes
+from p4delegate_testbed.network.calls import Json, ask_controller, ask_keeper
+from p4delegate_testbed.network.capture import Capture, Journey
+from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.targets import Target
+
+if TYPE_CHECKING:
+    from p4delegate_testbed.client import Client
+    from p4delegate_testbed.topology.model import Topology
+
+DEFAULT_DIRECTORY = Path(".p4delegate")
+
+
+class Testbed:
+    """`Testbed.up(...)` starts one, and `Testbed(directory)` joins one that is running."""
+
+    __test__ = False  # or pytest takes it for a class of tests
+
+    def __init__(self, directory: str | Path = DEFAULT_DIRECTORY) -> None:
+        self._folder = Folder(Path(directory).absolute())
+        if not (self._folder.exists() and self._folder.description.exists()):
+            raise RunError(f"no testbed is running in {directory}; `p4delegate up` starts one")
+        self.description: Json = json.loads(self._folder.description.read_text())
+        """The contents of `testbed.json`."""
+        self.target = Target(self.description["target"])
+        self._capture: Capture | None = None
+
+    @classmethod
+    def up(
+        cls,
+        topology: str | Path | Topology,
+        directory: str | Path = DEFAULT_DIRECTORY,
+        *,
+        target: str = "auto",
+        capacity: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        controller: bool = True,
+    ) -> Testbed:
+        """`settings` are for the controller. With no controller, the switches have no program."""
+        from p4delegate_testbed.network.lifecycle import start
+        from p4delegate_testbed.topology.loading import load_topology
+
+        if isinstance(topology, str | Path):
+            topology = load_topology(topology)
+        folder = Folder(Path(directory).absolute())
+        wanted = (settings or {}) if controller else None
+        start(folder, topology.with_capacity(capacity), Target(target).resolve(), wanted)
+        return cls(directory)
+
+    def down(self) -> None:
+        from p4delegate_testbed.network.lifecycle import stop
+
+        if self._capture:
+            self._capture.close()
+            self._capture = None
+        stop(self._folder)
+
+    def __enter__(self) -> Testbed:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.down()
+
+    @property
+    def directory(self) -> Path:
+        return self._folder.path
+
+    @property
+    def topology(self) -> Topology:
+        from p4delegate_testbed.topology.tutorials import from_tutorials
+
+        return from_tutorials(self.description["topology"], self._folder.description)
+
+    def status(self) -> Json:
+        return {"target": self.target.value} | ask_controller(self._folder.status_socket, "status")
+
+    def client(self, switch: str, election_id: int | None = 1, *, direct: bool = False) -> Client:
+        """An application's connection; or, if `direct`, one to the switch behind the controller."""
+        from p4delegate_testbed.client import Client
+
+        spec = self.description["switches"][self._known("switches", switch)]
+        address = spec["switch_address" if direct else "address"]
+        return Client(address, spec["device_id"], election_id)
+
+    def send(self, packet: SupportsBytes | bytes, from_host: str, expected: int = 1) -> Journey:
+        """Sends one frame and follows it. `expected` is how many copies to wait for."""
+        return self.send_all([(from_host, packet)], expected)[0]
+
+    def send_all(
+        self, packets: Iterable[tuple[str, SupportsBytes | bytes]], expected: int | None = None
+    ) -> list[Journey]:
+        """Sends each packet from its host. They must differ in their last eight bytes."""
+        return self.capture.follow([(host, bytes(packet)) for host, packet in packets], expected)
+
+    @property
+    def capture(self) -> Capture:
+        if self._capture is None:
+            hosts = {host: self.wire(host) for host in self.description["topology"]["hosts"]}
+            self._capture = Capture(self.topology, self.wire(None), hosts)
+        return self._capture
+
+    def wire(self, host: str | None) -> socket.socket:
+        """A raw socket on a host's interface; with None, one on all ports of all switches."""
+        wanted = host and self._known("hosts", host)
+        return socket.socket(
+            fileno=ask_keeper(self._folder.keeper_socket, "wire", host=wanted)[1][0]
+        )
+
+    def popen(self, host: str, command: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
+        """Starts a command in a host. The options are `subprocess.Popen`'s."""
+        prefix = [sys.executable, "-m", "p4delegate_testbed", "exec", "--dir", str(self.directory)]
+        return subprocess.Popen([*prefix, self._known("hosts", host), "--", *command], **options)
+
+    def exec(self, host: str, command: Sequence[str]) -> NoReturn:
+        """Replaces this process, which must have one thread, with a command in a host."""
+        wanted = self._known("hosts", host)
+        for namespace in ask_keeper(self._folder.keeper_socket, "namespaces", host=wanted)[1]:
+            linux.enter(namespace)
+            os.close(namespace)
+        try:
+            os.execvpe(
+                command[0], list(command), os.environ | {processes.MARK: str(self._folder.private)}
+            )
+        except OSError as error:
+            raise InputError(f"{command[0]}: {error.strerror}") from None
+
+    def _known(self, kind: str, name: str) -> str:
+        names = self.description["topology"][kind]
+        if name not in names:
+            raise InputError(f"{name} is not one of the testbed's {kind}: {', '.join(names)}")
+        return name

@@ -1,0 +1,1 @@
+"""Topologies, and the files that describe them."""

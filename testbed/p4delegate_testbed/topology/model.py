@@ -1,0 +1,103 @@
+"""A network of hosts and switches, whichever file it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+DEFAULT_CAPACITY = 100
+DEFAULT_MBPS = 1000
+
+
+class End(NamedTuple):
+    """One end of a link. A host's end has no port."""
+
+    node: str
+    port: int | None = None
+
+    def __str__(self) -> str:
+        return self.node if self.port is None else f"{self.node}-p{self.port}"
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    a: End
+    """The host, if the link has one."""
+    b: End
+    delay_ms: float = 0
+    mbps: float | None = None
+
+    @property
+    def joins_switches(self) -> bool:
+        return self.a.port is not None
+
+    def to_json(self) -> list[Any]:
+        ends = [str(self.a), str(self.b)]
+        if self.mbps is not None:
+            return [*ends, self.delay_ms, self.mbps]
+        return [*ends, self.delay_ms] if self.delay_ms else ends
+
+
+@dataclass(frozen=True, slots=True)
+class Host:
+    ip: str
+    """With the prefix length."""
+    mac: str
+
+    @property
+    def address(self) -> str:
+        return self.ip.partition("/")[0]
+
+
+@dataclass(frozen=True, slots=True)
+class Switch:
+    device_id: int
+    capacity: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Topology:
+    hosts: Mapping[str, Host]
+    switches: Mapping[str, Switch]
+    links: tuple[Link, ...]
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    """About settings in the file that have no effect."""
+
+    def with_capacity(self, capacity: int | None) -> Topology:
+        """`capacity` is for every switch; without it, each has its own or else the default."""
+        switches = {
+            name: replace(switch, capacity=capacity or switch.capacity or DEFAULT_CAPACITY)
+            for name, switch in self.switches.items()
+        }
+        return replace(self, switches=switches)
+
+    def hosts_on(self, switch: str) -> dict[str, int]:
+        """Each host of a switch, with its port."""
+        links = [link for link in self.links if link.b.node == switch and not link.joins_switches]
+        return {link.a.node: link.b.port or 0 for link in links}
+
+    def graph(self) -> nx.Graph[str]:
+        """Each edge's `ports` maps its ends' names to their ports."""
+        import networkx as nx
+
+        graph: nx.Graph[str] = nx.Graph()
+        graph.add_nodes_from([*self.switches, *self.hosts])
+        for link in self.links:
+            graph.add_edge(link.a.node, link.b.node, ports=dict([link.a, link.b]))
+        return graph
+
+    def to_json(self) -> dict[str, Any]:
+        """In the format of p4lang/tutorials."""
+        switches = {
+            name: {"device_id": s.device_id} | ({"capacity": s.capacity} if s.capacity else {})
+            for name, s in self.switches.items()
+        }
+        return {
+            "hosts": {name: {"ip": host.ip, "mac": host.mac} for name, host in self.hosts.items()},
+            "switches": switches,
+            "links": [link.to_json() for link in self.links],
+        }

@@ -1,0 +1,48 @@
+"""Field values as people write them."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+
+Value = int | str
+Pattern = Value | tuple[Value, Value]
+
+_MAC = re.compile(r"[0-9a-fA-F]{1,2}([:-][0-9a-fA-F]{1,2}){5}")
+
+
+def parse_value(value: Value, width: int) -> int:
+    """A number, decimal or with `0x`, or a MAC, IPv4 or IPv6 address."""
+    number = value if isinstance(value, int) else _parse_text(value.strip())
+    if not 0 <= number < 1 << width:
+        raise ValueError(f"{value} does not fit into {width} bits")
+    return number
+
+
+def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
+    """The value and mask of `v`, `v&&&mask`, `v/prefix`, `*` or a pair."""
+    full = (1 << width) - 1
+    if isinstance(pattern, tuple):
+        return parse_value(pattern[0], width), parse_value(pattern[1], width)
+    if isinstance(pattern, int):
+        return parse_value(pattern, width), full
+    if pattern.strip() == "*":
+        return 0, 0
+    if "&&&" in pattern:
+        value, _, mask = pattern.partition("&&&")
+        return parse_value(value, width), parse_value(mask, width)
+    value, has_prefix, length = pattern.partition("/")
+    if has_prefix and not (length.strip().isdecimal() and int(length) <= width):
+        raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
+    return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
+
+
+def _parse_text(text: str) -> int:
+    try:
+        if _MAC.fullmatch(text):
+            return int.from_bytes(bytes(int(part, 16) for part in re.split("[:-]", text)), "big")
+        if "." in text or ":" in text:
+            return int(ipaddress.ip_address(text))
+        return int(text) if text.isdecimal() else int(text, 0)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither a number nor an address") from None

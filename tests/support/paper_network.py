@@ -1,0 +1,195 @@
+"""A network on paper: it carries out the core's scripts, and checks it after every write.
+
+It knows what the P4 program does with an entry, and nothing about how the core chooses them.
+"""
+
+import random
+from dataclasses import dataclass, field
+
+from p4delegate.core.core import Core, CoreOptions
+from p4delegate.core.script import AggregationEntry, Drain, Op
+from p4delegate.core.stages import stages
+from p4delegate.model.fabric import Fabric, Link, Port
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Action
+from p4delegate.planning.forecast import TrendForecaster
+from p4delegate.settings import PlanningSettings
+from tests.support.oracle import UnboundedTable
+
+
+def fabric_of(capacities, edges):
+    links = [Link(Port(a, 2 * n), Port(b, 2 * n + 1)) for n, (a, b) in enumerate(edges)]
+    return Fabric(capacities, links)
+
+
+def star(capacity, neighbours=3):
+    names = [f"s{n}" for n in range(1, neighbours + 2)]
+    return fabric_of(dict.fromkeys(names, capacity), [("s1", name) for name in names[1:]])
+
+
+@dataclass
+class Packet:
+    """One that takes its time: other writes happen while it is on a detour."""
+
+    home: str
+    key: int
+    acceptable: set
+    """What the unbounded table has said about it at any moment since it set out."""
+    layers_taken: set = field(default_factory=set)
+    detour: AggregationEntry | None = None
+    has_missed: bool = False
+    is_done: bool = False
+    result: Action | None = None
+
+
+class PaperNetwork:
+    def __init__(self, fabric, keys=(), seed=0, settings=None, **options):
+        """`keys` are looked up on the switch concerned after every write."""
+        self.core = Core(fabric, CoreOptions(**options), TrendForecaster(3))
+        self.planner = (settings or PlanningSettings()).make_planner()
+        self.capacities = fabric.capacities
+        self.keys = keys
+        self.random = random.Random(seed)
+        self.tables = {name: {} for name in fabric.capacities}
+        self.oracles = {name: UnboundedTable() for name in fabric.capacities}
+        self.writes = 0
+        self._in_flight = []
+        self._actions = 0
+
+    def insert(self, switch, match, priority):
+        """False if the rule was refused."""
+        change, action = self.core.begin(), self._new_action()
+        if self.core.insert(change, switch, match, priority, action) is None:
+            assert change.script == []
+            return False
+        self._run(change, switch, lambda rules: rules.update({(*match, priority): action}))
+        return True
+
+    def modify(self, switch, match, priority):
+        change, action = self.core.begin(), self._new_action()
+        change.modify(self.core.find(switch, match, priority), action)
+        self._run(change, switch, lambda rules: rules.update({(*match, priority): action}))
+
+    def delete(self, switch, match, priority):
+        change = self.core.begin()
+        change.remove(self.core.find(switch, match, priority))
+        self._run(change, switch, lambda rules: rules.pop((*match, priority)))
+
+    def rules(self, switch):
+        return [(Match(value, mask), prio) for value, mask, prio in self.oracles[switch].rules]
+
+    def follow(self, assignment):
+        change = self.core.begin()
+        done = self.core.follow(change, assignment)
+        self._run(change)
+        return done
+
+    def end_period(self):
+        for assignment in self.planner.plan(self.core.end_period({})).assignments:
+            self.follow(assignment)
+
+    def entries(self, switch):
+        return list(self.tables[switch].values())
+
+    def journey(self, switch, key):
+        packet = Packet(switch, key, set())
+        self._at_home(packet)
+        while not packet.is_done:
+            self._advance(packet)
+        return packet
+
+    def _new_action(self):
+        self._actions += 1
+        return Action(self._actions)
+
+    def _run(self, change, switch=None, edit=None):
+        """Each key must get the old answer up to some write, and the new one from then on."""
+        before = self._answers() if self.keys else {}
+        if edit:
+            edit(self.oracles[switch].rules)
+        after = self._answers() if self.keys else {}
+        for packet in self._in_flight:
+            packet.acceptable.add(after[packet.home, packet.key])
+        for stage in stages(change.script):
+            if isinstance(stage, Drain):
+                self._drain(stage)
+                continue
+            for write in self.random.sample(stage, len(stage)):
+                self._write(write)
+                self._check(write.entry.owner, before, after)
+        assert all(self.journey(*place).result == after[place] for place in after if before[place] != after[place])
+        for name, table in self.tables.items():
+            assert len(table) == self.core.placement.switches[name].used
+
+    def _answers(self):
+        return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}
+
+    def _write(self, write):
+        entry = write.entry
+        scope = ("layer", entry.layer) if isinstance(entry, AggregationEntry) else entry.delegation
+        table, key = self.tables[entry.switch], (entry.match, entry.priority, scope)
+        assert 1 <= entry.priority < 2**31
+        assert (key in table) == (write.op is not Op.INSERT)
+        if write.op is Op.DELETE:
+            del table[key]
+        else:
+            table[key] = entry
+        assert len(table) <= self.capacities[entry.switch]
+        self.writes += 1
+
+    def _check(self, home, before, after):
+        for key in self.keys:
+            result = self.journey(home, key).result
+            assert result in (before[home, key], after[home, key])
+            before[home, key] = result
+        for key in self.random.sample(self.keys, min(8, len(self.keys))):
+            packet = Packet(home, key, {before[home, key], after[home, key]})
+            self._at_home(packet)
+            self._in_flight.append(packet)
+        for packet in self._in_flight:
+            if self.random.random() < 0.1:
+                self._advance(packet)
+        self._land()
+
+    def _drain(self, drain):
+        for _ in range(drain.rounds):
+            for packet in self._in_flight:
+                if packet.home == drain.owner and packet.detour.route in drain.routes:
+                    if not packet.has_missed:
+                        self._advance(packet)
+                    self._advance(packet)
+            self._land()
+
+    def _land(self):
+        assert all(p.result in p.acceptable for p in self._in_flight if p.is_done)
+        self._in_flight = [packet for packet in self._in_flight if not packet.is_done]
+
+    def _advance(self, packet):
+        if packet.is_done:
+            return
+        if packet.has_missed:
+            self._at_home(packet)
+            return
+        detour = packet.detour
+        hit = self._best(detour.route.remote, packet.key, {detour.delegation})
+        packet.has_missed = hit is None
+        if hit:
+            packet.is_done, packet.result = True, hit.rule.action
+
+    def _at_home(self, packet):
+        fresh = {("layer", layer) for layer in range(16) if layer not in packet.layers_taken}
+        hit = self._best(packet.home, packet.key, {0, *fresh})
+        if isinstance(hit, AggregationEntry):
+            packet.layers_taken.add(hit.layer)
+            packet.detour, packet.has_missed = hit, False
+        else:
+            packet.is_done, packet.result = True, hit and hit.rule.action
+
+    def _best(self, switch, key, scopes):
+        hits = sorted(
+            (priority, id(entry), entry)
+            for ((value, mask), priority, scope), entry in self.tables[switch].items()
+            if key & mask == value and scope in scopes
+        )
+        assert len(hits) < 2 or hits[-1][0] != hits[-2][0], "a switch may break a tie either way"
+        return hits[-1][2] if hits else None

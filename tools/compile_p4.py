@@ -1,0 +1,61 @@
+"""Compiles the project's P4 programs with p4c, each into a `compiled` folder beside its source.
+
+    python -m tools.compile_p4
+
+`sources.sha256` records what the output was made from, so that a test can tell when it is stale.
+"""
+
+import hashlib
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+INCLUDE_FOLDER = ROOT / "p4src"
+_INCLUDE = re.compile(r'^\s*#include "(.+)"', re.MULTILINE)
+
+
+def programs() -> list[Path]:
+    return sorted([*ROOT.glob("p4src/main.p4"), *ROOT.glob("[!.]*/*/main.p4")])
+
+
+def source_hash(program: Path) -> str:
+    """Covers the program and all that it includes from this project."""
+    digest = hashlib.sha256()
+    sources = [program]
+    for source in sources:
+        text = source.read_text()
+        digest.update(text.encode())
+        for name in _INCLUDE.findall(text):
+            beside = source.parent / name
+            included = beside if beside.exists() else INCLUDE_FOLDER / name
+            if included not in sources:
+                sources.append(included)
+    return digest.hexdigest()
+
+
+def compile_program(program: Path) -> None:
+    output = program.parent / "compiled"
+    output.mkdir(exist_ok=True)
+    command = ["p4c-bm2-ss", "-I", str(INCLUDE_FOLDER), program.name, "-o", "compiled/main.json"]
+    command += ["--p4runtime-files", "compiled/main.p4info.txt"]
+    subprocess.run(command, cwd=program.parent, check=True)
+
+    # Source positions hold the paths of whoever compiled it.
+    pipeline = json.loads(
+        (output / "main.json").read_text(),
+        object_hook=lambda node: {key: node[key] for key in node if key != "source_info"},
+    )
+    (output / "main.json").write_text(json.dumps(pipeline, indent=1) + "\n")
+    (output / "sources.sha256").write_text(source_hash(program) + "\n")
+
+
+if __name__ == "__main__":
+    if shutil.which("p4c-bm2-ss") is None:
+        sys.exit("p4c-bm2-ss is not installed; see docs/install.md")
+    for each in programs():
+        print("compiling", each.relative_to(ROOT))
+        compile_program(each)
