@@ -59,7 +59,7 @@ control DetourArrival(inout detour_marker_h marker, inout detour_t detour,
                 exit;
             }
         } else if (!detour.looks_marked) {
-            detour.fresh = 0xFFFF;
+            detour.fresh = ~64w0;
             detour.look_up = true;
         } else if (!marker.isValid() || !(from_switch || starts_probe)) {
             forged.count((bit<32>) standard.ingress_port);

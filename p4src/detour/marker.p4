@@ -18,7 +18,7 @@ header detour_marker_h {
     bit<1>         is_probe;     // the controller's: it takes a detour and reports back
     bit<7>         phase;
     bit<24>        delegation;
-    bit<16>        fresh;        // a bit for each layer of aggregation rules not yet taken
+    bit<64>        fresh;        // a bit for each layer of aggregation rules not yet taken
     bit<16>        in_port;      // where the packet entered its home switch
     bit<16>        egress_spec;  // the decision
     bit<16>        mcast_grp;
@@ -45,7 +45,7 @@ struct detour_t {
     @field_list(DETOUR_FIELD_LIST) bit<1>  recirculates;
     @field_list(DETOUR_FIELD_LIST) bit<1>  is_probe;
     @field_list(DETOUR_FIELD_LIST) bit<9>  in_port;
-    @field_list(DETOUR_FIELD_LIST) bit<16> fresh;
+    @field_list(DETOUR_FIELD_LIST) bit<64> fresh;
 }
 
 action detour_next_hop(inout detour_route_t ahead, out bit<9> port) {

@@ -10,7 +10,7 @@
 
 // An aggregation rule's action. Clearing the layer's bit keeps the packet from taking it twice.
 @name(".detour_aggregate")
-action detour_aggregate(inout detour_t detour, bit<24> delegation, bit<16> layer_bit,
+action detour_aggregate(inout detour_t detour, bit<24> delegation, bit<64> layer_bit,
                         detour_route_t route) {
     detour.delegation = delegation;
     detour.fresh = detour.fresh & ~layer_bit;

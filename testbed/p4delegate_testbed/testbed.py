@@ -88,11 +88,16 @@ class Testbed:
     def status(self) -> Json:
         return {"target": self.target.value} | ask_controller(self._folder.status_socket, "status")
 
+    def switch(self, name: str) -> Json:
+        """Its part of `testbed.json`."""
+        spec: Json = self.description["switches"][self._known("switches", name)]
+        return spec
+
     def client(self, switch: str, election_id: int | None = 1, *, direct: bool = False) -> Client:
         """An application's connection; or, if `direct`, one to the switch behind the controller."""
         from p4delegate_testbed.client import Client
 
-        spec = self.description["switches"][self._known("switches", switch)]
+        spec = self.switch(switch)
         address = spec["switch_address" if direct else "address"]
         return Client(address, spec["device_id"], election_id)
 

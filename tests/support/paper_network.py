@@ -117,7 +117,11 @@ class PaperNetwork:
             for write in self.random.sample(stage, len(stage)):
                 self._write(write)
                 self._check(write.entry.owner, before, after)
-        assert all(self.journey(*place).result == after[place] for place in after if before[place] != after[place])
+        assert all(
+            self.journey(*place).result == after[place]
+            for place in after
+            if before[place] != after[place]
+        )
         for name, table in self.tables.items():
             assert len(table) == self.core.placement.switches[name].used
 
@@ -126,8 +130,10 @@ class PaperNetwork:
 
     def _write(self, write):
         entry = write.entry
-        scope = ("layer", entry.layer) if isinstance(entry, AggregationEntry) else entry.delegation
-        table, key = self.tables[entry.switch], (entry.match, entry.priority, scope)
+        hidden = (
+            (0, entry.layer) if isinstance(entry, AggregationEntry) else (entry.delegation, None)
+        )
+        table, key = self.tables[entry.switch], (entry.match, entry.priority, *hidden)
         assert 1 <= entry.priority < 2**31
         assert (key in table) == (write.op is not Op.INSERT)
         if write.op is Op.DELETE:
@@ -171,25 +177,24 @@ class PaperNetwork:
             self._at_home(packet)
             return
         detour = packet.detour
-        hit = self._best(detour.route.remote, packet.key, {detour.delegation})
+        hit = self._best(detour.route.remote, packet.key, detour.delegation)
         packet.has_missed = hit is None
         if hit:
             packet.is_done, packet.result = True, hit.rule.action
 
     def _at_home(self, packet):
-        fresh = {("layer", layer) for layer in range(16) if layer not in packet.layers_taken}
-        hit = self._best(packet.home, packet.key, {0, *fresh})
+        hit = self._best(packet.home, packet.key, 0, packet.layers_taken)
         if isinstance(hit, AggregationEntry):
             packet.layers_taken.add(hit.layer)
             packet.detour, packet.has_missed = hit, False
         else:
             packet.is_done, packet.result = True, hit and hit.rule.action
 
-    def _best(self, switch, key, scopes):
+    def _best(self, switch, key, wanted_scope, layers_taken=()):
         hits = sorted(
             (priority, id(entry), entry)
-            for ((value, mask), priority, scope), entry in self.tables[switch].items()
-            if key & mask == value and scope in scopes
+            for ((value, mask), priority, scope, layer), entry in self.tables[switch].items()
+            if key & mask == value and scope == wanted_scope and layer not in layers_taken
         )
         assert len(hits) < 2 or hits[-1][0] != hits[-2][0], "a switch may break a tie either way"
         return hits[-1][2] if hits else None

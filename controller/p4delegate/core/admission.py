@@ -52,7 +52,11 @@ class Admission:
             return self._settle_after_making_room(rule, places) or (
                 self._untangle(rule) and self._settle(rule)
             )
-        attempts = [[place] for place in places] if rule.overlaps_others else [places]
+        if not rule.overlaps_others:
+            return self._settle_after_making_room(rule, places)
+        # In the first tier it would keep higher rules at home, and in the last tier lower ones.
+        last_tier = rule.window()[1] // 2 * 2
+        attempts = [[place] for place in (*places, Place(rule.owner, last_tier, None))]
         return any(self._settle_after_making_room(rule, attempt) for attempt in attempts)
 
     def _settle_after_making_room(self, rule: PlacedRule, places: list[Place]) -> bool:
@@ -75,10 +79,9 @@ class Admission:
 
     def _untangle(self, rule: PlacedRule) -> bool:
         """Clears a tier for the rule: higher rules go before it, and lower ones behind it."""
-        tier = rule.position = min(
-            range(order.FIRST_POSITION, order.LAST_POSITION + 1, 2),
-            key=lambda tier: _cost_of_clearing(rule, tier),
-        )
+        positions = {other.position for other in (*rule.above, *rule.below)}
+        tiers = sorted({(position + step) // 2 * 2 for position in positions for step in (0, 1)})
+        tier = rule.position = min(tiers, key=lambda tier: _cost_of_clearing(rule, tier))
         lower = everything_beyond(rule, downwards=True)
         higher = everything_beyond(rule, downwards=False)
         self._limits.update(dict.fromkeys(lower, range(tier, order.LAST_POSITION + 1)))

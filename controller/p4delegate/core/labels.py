@@ -7,7 +7,8 @@ from p4delegate.core.cover import everything_beyond
 from p4delegate.core.order import HIGHEST_LABEL, LOWEST_LABEL
 from p4delegate.core.placement import PlacedRule
 
-_GAP = 16
+_GAP = 4
+_CLEARANCE = 1024  # where one rule found no label, more are likely to come
 
 
 def assign_label(change: Change, rule: PlacedRule) -> bool:
@@ -21,7 +22,7 @@ def assign_label(change: Change, rule: PlacedRule) -> bool:
 
     attempts = [
         _push_aside(rule, ceiling - _GAP, downwards=True),
-        _push_aside(rule, floor + _GAP, downwards=False),
+        _push_aside(rule, floor + _CLEARANCE, downwards=False),
     ]
     in_range = [
         labels
@@ -39,11 +40,11 @@ def assign_label(change: Change, rule: PlacedRule) -> bool:
 
 def _push_aside(rule: PlacedRule, label: int, *, downwards: bool) -> dict[PlacedRule, int]:
     """The new labels, nearest rule first, if `rule` takes `label` and others give way."""
-    labels = {rule: label}
+    labels = {rule: label - _CLEARANCE if downwards else label}
     for other in everything_beyond(rule, downwards=downwards):
         pushers = [labels[r] for r in (other.above if downwards else other.below) if r in labels]
         if pushers and downwards and other.label >= min(pushers):
             labels[other] = min(pushers) - _GAP
         elif pushers and not downwards and other.label <= max(pushers):
             labels[other] = max(pushers) + _GAP
-    return labels
+    return labels | {rule: label}

@@ -58,12 +58,11 @@ class OpeningFinder:
     ) -> Iterator[tuple[int, Collection[PlacedRule], int]]:
         for layer in owner.layers or [order.MAIN_LAYER]:
             yield layer, owner.at_home, size
-        if not 0 < len(owner.layers) < self.max_detours:
+        if len(owner.layers) >= self.max_detours:
             return
         # A further layer may cost packets a further detour. It is only for rules that need it.
         stuck = [r for r in owner.at_home if r.overlaps_others or _crosses_every_layer(owner, r)]
-        beside = {layer + step for layer in owner.layers for step in (-1, 1)}
-        for layer in sorted(beside.intersection(range(order.LAYERS)).difference(owner.layers)):
+        for layer in order.free_layers(owner.layers):
             yield layer, stuck, max(size, len(stuck))
 
     def _openings(

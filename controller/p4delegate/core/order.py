@@ -10,25 +10,40 @@ Within a position, *labels* decide: the higher rank has the higher label. Applic
 every priority, and ties, so labels cannot simply be their priorities.
 """
 
+from collections.abc import Iterable
+from itertools import pairwise
+
 from p4delegate.model.match import Match
 from p4delegate.model.rule import MAX_PRIORITY
 
-LAYERS = 15
+LAYERS = 63
 FIRST_POSITION, LAST_POSITION = 0, 2 * LAYERS
 MAIN_LAYER = LAYERS // 2
-"""Where delegation starts. Further layers can then be added on either side."""
+"""Where delegation starts."""
+_LAYER_SPACING = 8
 
 _TIER_SPAN = (MAX_PRIORITY + 1) // (LAYERS + 1)
 LOWEST_LABEL = 1 << 13  # what lies below is for aggregation rules
 HIGHEST_LABEL = _TIER_SPAN - 1
 
-_SPREAD_PRIORITIES = 1 << 17
-_SPREAD = 256
-_MARGIN = 1 << 24
+_SPREAD_PRIORITIES = 1 << 16
+_SPREAD = 64
+_MARGIN = 1 << 23
 
 
 def position_of_layer(layer: int) -> int:
     return 2 * layer + 1
+
+
+def free_layers(in_use: Iterable[int]) -> list[int]:
+    """A layer in each gap between those in use, placed so as to leave gaps on both sides."""
+    used = sorted(in_use)
+    if not used:
+        return [MAIN_LAYER]
+    first = max(used[0] - _LAYER_SPACING, (used[0] - 1) // 2)
+    last = min(used[-1] + _LAYER_SPACING, (used[-1] + LAYERS) // 2)
+    between = [(a + b) // 2 for a, b in pairwise(used)]
+    return [n for n in (first, last, *between) if 0 <= n < LAYERS and n not in used]
 
 
 def first_tier_from(position: int) -> int:
@@ -52,4 +67,4 @@ def natural_label(priority: int) -> int:
     """Spreads out the priorities near either end of the range, where applications crowd."""
     low = min(priority, _SPREAD_PRIORITIES)
     high = max(0, priority - (MAX_PRIORITY - _SPREAD_PRIORITIES))
-    return _MARGIN + (low + high) * _SPREAD + (priority - low - high) // 64
+    return _MARGIN + (low + high) * _SPREAD + (priority - low - high) // 256

@@ -26,9 +26,10 @@ def to_bytes(number: int) -> bytes:
 
 
 def from_bytes(data: bytes, width: int, name: str) -> int:
+    """As on BMv2, no bytes mean 0."""
     number = int.from_bytes(data, "big")
-    if not data or number >> width:
-        raise invalid(f"{name} needs a value of up to {width} bits")
+    if number >> width:
+        raise invalid(f"{name} has only {width} bits")
     return number
 
 
@@ -49,9 +50,11 @@ class ActionSchema:
 
     def parse(self, action: p4r.Action) -> Action:
         given = {param.param_id: param.value for param in action.params}
-        if len(action.params) != len(self.parameters):
-            raise invalid(f"{self.alias} takes {len(self.parameters)} parameters")
-        arguments = [from_bytes(given.get(p.id, b""), p.width, p.name) for p in self.parameters]
+        if len(action.params) != len(self.parameters) or any(
+            parameter.id not in given for parameter in self.parameters
+        ):
+            raise invalid(f"{self.alias} takes ({', '.join(p.name for p in self.parameters)})")
+        arguments = [from_bytes(given[p.id], p.width, p.name) for p in self.parameters]
         return Action(self.id, tuple(arguments))
 
     def fill(self, target: p4r.Action, arguments: tuple[int, ...]) -> None:

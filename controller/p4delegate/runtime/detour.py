@@ -13,7 +13,7 @@ from p4delegate.p4runtime.schema import to_bytes
 from p4delegate.runtime.program import AGGREGATE_ACTION, FRESH_FIELD, SCOPE_FIELD, Program
 
 MARKER_ETHER_TYPE = b"\x88\xb5"
-_MARKER = struct.Struct("!12x2sB3x8xQQ")  # all that a probe leaves at 0 is padding here
+_MARKER = struct.Struct("!12x2sB3x8x6xQQ")  # all that a probe leaves at 0 is padding here
 MARKER_BYTES = _MARKER.size
 _IS_PROBE = 0x80
 _EMPTY_ROUTE = 1

@@ -62,7 +62,7 @@ class ProgramApi:
         except UnsupportedError as error:
             message = f"the embedded switch cannot run {error}; install BMv2"
             raise P4Error(Code.UNIMPLEMENTED, message) from None
-        except (ValueError, LookupError, TypeError, StopIteration) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, StopIteration) as error:
             raise invalid(f"not p4c's JSON for BMv2 and this P4Info: {error!r}") from None
         self.packet_in = ControllerHeader(config.p4info, "packet_in")
         self.packet_out = ControllerHeader(config.p4info, "packet_out")

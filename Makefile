@@ -1,0 +1,62 @@
+PYTHON ?= python3
+TOPO   ?= star
+TARGET ?= auto
+SWITCH ?= s1
+DIR    ?= .p4delegate
+
+BIN := .venv/bin
+
+.PHONY: setup testbed test lint p4 fixture shell bench lock clean ping
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml requirements.lock
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.lock
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+testbed: setup
+	$(BIN)/p4delegate demo "$(TOPO)" --target $(TARGET) --dir "$(DIR)"
+
+test: setup ping
+	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The one system package that tests use. Without it, and without root, that test is skipped.
+ping:
+	@command -v ping >/dev/null || test "$$(id -u)" != 0 || ! command -v apt-get >/dev/null \
+		|| (apt-get update -qq && apt-get install -qq --yes iputils-ping) >/dev/null
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+p4: setup
+	$(BIN)/python -m tools.compile_p4
+
+fixture: setup
+	$(BIN)/python -m tests.switch.recording
+
+# p4runtime-shell needs an older protobuf than OR-Tools does.
+.venv-shell/installed:
+	$(PYTHON) -m venv .venv-shell
+	.venv-shell/bin/pip install --quiet 'p4runtime-shell==0.0.6'
+	touch $@
+
+shell: setup .venv-shell/installed
+	@arguments=$$($(BIN)/python -m tools.shell_arguments "$(DIR)" "$(SWITCH)") \
+		&& no_grpc_proxy=127.0.0.1 .venv-shell/bin/python -m p4runtime_sh $$arguments
+
+bench: setup
+	TARGET=$(TARGET) $(BIN)/python -m benchmarks $(ONLY)
+
+lock:
+	uv pip compile --quiet --universal --python-version 3.10 --all-extras --no-header \
+		--no-annotate pyproject.toml --output-file requirements.lock
+
+clean:
+	test ! -x $(BIN)/p4delegate || $(BIN)/p4delegate down --dir "$(DIR)"
+	rm -rf .venv .venv-shell .*_cache .hypothesis build dist
+	find . -name __pycache__ -prune -exec rm -rf {} +

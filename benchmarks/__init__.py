@@ -1,0 +1,1 @@
+"""Long runs and timings. `make bench` runs them all, and `make bench ONLY=NAME` one."""

@@ -1,0 +1,45 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from p4delegate_testbed.network.targets import BMV2
+from p4delegate_testbed.testbed import Testbed
+
+pytest.register_assert_rewrite("tests.support")
+
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("repeatable")
+
+WANTED = os.environ.get("TARGET") or "auto"
+if WANTED not in ("auto", "bmv2", "embedded"):
+    raise pytest.UsageError(f"TARGET={WANTED}: choose auto, bmv2 or embedded")
+
+
+@pytest.fixture(scope="session", params=["embedded", "bmv2"] if WANTED == "auto" else [WANTED])
+def target(request):
+    if request.param == "bmv2" and shutil.which(BMV2) is None:
+        (pytest.fail if WANTED == "bmv2" else pytest.skip)(f"{BMV2} is not installed")
+    return request.param
+
+
+@pytest.fixture
+def start(target, tmp_path):
+    """Starts testbeds on each target, and takes them down after the test."""
+    testbeds = []
+
+    def start_testbed(topology="star", **options):
+        folder = tmp_path / f"testbed{len(testbeds)}"
+        testbeds.append(Testbed.up(topology, folder, target=target, **options))
+        return testbeds[-1]
+
+    yield start_testbed
+    for testbed in testbeds:
+        testbed.down()

@@ -1,0 +1,112 @@
+"""A star with tables of 100, whose centre is filled until it refuses."""
+
+from dataclasses import dataclass
+
+import pytest
+from finsy.proto import p4r
+from grpc import StatusCode
+
+from p4delegate.runtime.program import Program
+from p4delegate_testbed.testbed import Testbed
+from tests.support import live
+
+SWITCHES = "s1", "s2", "s3", "s4"
+
+
+@dataclass
+class Overfilled:
+    testbed: Testbed
+    accepted: list
+    refusals: list
+    fullest: int
+
+
+@pytest.fixture(scope="module")
+def overfilled(target, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("overfilled")
+    with Testbed.up("star", folder, target=target, capacity=100) as testbed:
+        sizes, results, flows = [], [], live.flows(450)
+
+        def measure():
+            sizes.extend(len(live.real_entries(testbed, switch)) for switch in SWITCHES)
+
+        with testbed.client("s1") as client, live.in_background(measure):
+            rules = [flow.rule(client) for flow in flows]
+            for first in range(0, len(rules), 10):
+                results += client.insert(rules[first : first + 10])
+        measure()
+        accepted = [flow for flow, error in zip(flows, results, strict=True) if not error]
+        yield Overfilled(testbed, accepted, list(filter(None, results)), max(sizes))
+
+
+def test_it_takes_over_three_tables_worth_and_then_refuses_cleanly(overfilled):
+    print(f"s1 took {len(overfilled.accepted)} rules")
+    assert [flow.number for flow in overfilled.accepted[:380]] == list(range(380))
+    assert {error.code for error in overfilled.refusals} == {StatusCode.RESOURCE_EXHAUSTED}
+    assert overfilled.fullest <= 100
+
+
+def test_read_returns_exactly_the_accepted_rules(overfilled):
+    with overfilled.testbed.client("s1") as client:
+        written = [flow.rule(client) for flow in overfilled.accepted]
+        assert live.canonical(client.entries()) == live.canonical(written)
+    with overfilled.testbed.client("s2") as client:
+        assert client.entries() == []
+
+
+def test_every_packet_arrives_as_from_a_switch_with_a_large_table(overfilled, start):
+    flows = live.flows(450)
+    large = start(live.network(), controller=False)
+    with large.client("s1", direct=True) as client:
+        client.set_pipeline(Program.built_in().for_switch(1000))
+        live.install(client, overfilled.accepted)
+    expected = [j.arrivals for j in live.send_each(large, flows, len(overfilled.accepted))]
+
+    journeys = live.send_each(overfilled.testbed, flows, len(overfilled.accepted))
+
+    assert [journey.arrivals for journey in journeys] == expected
+    assert sum(map(len, expected)) == len(overfilled.accepted)
+    assert overfilled.testbed.capture.strays == []
+
+
+def test_delegated_rules_take_one_detour_and_the_others_none(overfilled):
+    testbed = overfilled.testbed
+    location = {}
+    for switch in SWITCHES:
+        for entry in live.real_entries(testbed, switch):
+            fields = {match.field_id: match.ternary for match in entry.match}
+            if 9 in fields and fields[9].mask == b"\xff\xff":  # l4_dst: not an aggregation rule
+                location[int.from_bytes(fields[8].value, "big") - 1024] = switch
+
+    journeys = live.assert_all_arrive(testbed, overfilled.accepted)
+
+    assert set(location.values()) == set(SWITCHES)
+    for flow, journey in zip(overfilled.accepted, journeys, strict=True):
+        remote = location[flow.number]
+        assert journey.switches == (["s1"] if remote == "s1" else ["s1", remote, "s1"])
+        marked = [hop.frame[12:14] == b"\x88\xb5" for hop in journey.hops]
+        assert marked == ([False, False] if remote == "s1" else [False, True, True, False])
+
+
+def test_status_agrees_with_the_real_tables(overfilled):
+    switches = overfilled.testbed.status()["switches"]
+
+    for name, use in switches.items():
+        real = len(live.real_entries(overfilled.testbed, name))
+        assert use["own"] + use["aggregation"] + use["hosted"] == use["used"] == real
+    assert switches["s1"]["rules"] == len(overfilled.accepted)
+
+
+def test_a_marked_packet_from_a_host_is_dropped_and_counted(overfilled):
+    testbed = overfilled.testbed
+    journeys = live.send_each(testbed, overfilled.accepted)
+    genuine = next(journey.hops[2].frame for journey in journeys if len(journey.hops) == 4)
+
+    replayed, cut_short = testbed.send_all([("h3", genuine), ("h3", genuine[:30])], expected=0)
+
+    assert replayed.switches == cut_short.switches == ["s1"]
+    assert replayed.arrivals == cut_short.arrivals == []
+    with testbed.client("s1", election_id=None, direct=True) as client:
+        counter = next(c for c in client.p4info.counters if c.preamble.name == "detour_forged")
+        query = p4r.Entity(counter_entry={"counter_id": counter.preamble.id, "index": {"index": 3}})
+        assert client.read(query)[0].counter_entry.data.packet_count == 2

@@ -1,0 +1,37 @@
+import json
+
+import pytest
+
+from p4delegate.errors import InputError
+from p4delegate.runtime.config import load_config
+
+SWITCH = {"address": "127.0.0.1:1", "switch_address": "unix:s", "device_id": 1, "capacity": 10}
+GOOD = {"switches": {"s1": SWITCH, "s2": SWITCH}, "links": [{"ends": ["s1-p1", "s2-p1"]}]}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"perod_s": 1}, "perod_s: no such setting"),
+        ({"look_ahead": 0}, "look_ahead: Input should be greater than or equal to 1"),
+        ({"switches": {"s1": SWITCH | {"capacity": "big"}}}, "switches.s1.capacity: Input should"),
+        ({"links": [{"ends": ["s1-p1", "s3-p1"]}]}, "links[0]: s3-p1 is not a switch's port"),
+        ({"links": GOOD["links"] * 2}, "links[1]: s1-p1 is already used by links[0]"),
+    ],
+)
+def test_an_error_names_the_file_the_place_and_the_cause(tmp_path, change, message):
+    path = tmp_path / "controller.json"
+    path.write_text(json.dumps(GOOD | change))
+
+    with pytest.raises(InputError) as error:
+        load_config(path)
+
+    assert str(error.value).startswith(f"{path}: {message}")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_paths_count_from_the_files_folder_however_it_was_saved(tmp_path, encoding):
+    path = tmp_path / "controller.json"
+    path.write_text(json.dumps(GOOD | {"status_socket": "status.sock"}), encoding=encoding)
+
+    assert load_config(path).status_socket == tmp_path / "status.sock"

@@ -1,0 +1,167 @@
+"""What the end-to-end tests share."""
+
+import contextlib
+import select
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+
+from scapy.layers.inet import IP, UDP
+from scapy.layers.l2 import Ether
+
+from p4delegate_testbed.network.processes import wait_until
+from p4delegate_testbed.topology.tutorials import from_tutorials
+from p4delegate_testbed.wire import waiting_frames
+
+P4DELEGATE = [sys.executable, "-m", "p4delegate_testbed"]
+HIGHEST_ELECTION_ID = 2**100
+
+
+def run_cli(*arguments, **options):
+    command = [*P4DELEGATE, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def network(edges=(), hosts=4):
+    """Hosts h1, h2... on ports 1, 2... of s1, and switches joined as in `edges`."""
+    switches = {name: {} for edge in [("s1",), *edges] for name in edge}
+    numbers = range(1, hosts + 1)
+    links = [[f"h{n}", f"s1-p{n}"] for n in numbers]
+    links += [[f"{a}-p{n}", f"{b}-p{n}"] for n, (a, b) in enumerate(edges, start=hosts + 1)]
+    specs = {f"h{n}": {"ip": f"10.0.0.{n}/24", "mac": f"08:00:00:00:00:{n:02x}"} for n in numbers}
+    return from_tutorials({"hosts": specs, "switches": switches, "links": links}, "a test")
+
+
+def star(neighbours):
+    return network([("s1", f"s{n + 2}") for n in range(neighbours)])
+
+
+class Flow:
+    """UDP between two of s1's four hosts."""
+
+    def __init__(self, number, source=None):
+        self.number = number
+        self.source = source or number % 4 + 1
+        self.destination = (self.source + number // 4 % 3) % 4 + 1
+        self.sender, self.receiver = f"h{self.source}", f"h{self.destination}"
+        self.match = {
+            "in_port": self.source,
+            "ipv4_src": f"10.0.0.{self.source}",
+            "ipv4_dst": f"10.0.0.{self.destination}",
+            "ip_proto": 17,
+            "l4_src": 1024 + number,
+            "l4_dst": 9,
+        }
+        ip = IP(src=self.match["ipv4_src"], dst=self.match["ipv4_dst"])
+        udp = UDP(sport=self.match["l4_src"], dport=9, chksum=0)
+        self._start = bytes(
+            Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02") / ip / udp / bytes(32)
+        )[:-8]
+
+    def rule(self, client, action=None, *arguments, priority=10):
+        chosen = (action, *arguments) if action else ("forward", self.destination)
+        return client.entry(self.match, *chosen, priority=priority)
+
+    def packet(self, serial=0):
+        return self._start + serial.to_bytes(4, "big") + self.number.to_bytes(4, "big")
+
+
+def flows(count, first=0, source=None):
+    return [Flow(number, source) for number in range(first, first + count)]
+
+
+def install(client, some_flows):
+    assert not any(client.insert([flow.rule(client) for flow in some_flows]))
+
+
+def remove(client, some_flows):
+    assert not any(client.delete([flow.rule(client) for flow in some_flows]))
+
+
+def send_each(testbed, some_flows, expected=None):
+    return testbed.send_all([(flow.sender, flow.packet()) for flow in some_flows], expected)
+
+
+def assert_all_arrive(testbed, some_flows):
+    journeys = send_each(testbed, some_flows)
+    assert [j.arrivals for j in journeys] == [[(f.receiver, f.packet())] for f in some_flows]
+    return journeys
+
+
+def real_entries(testbed, switch):
+    """Straight from the switch, behind the controller's back."""
+    with testbed.client(switch, election_id=None, direct=True) as client:
+        return client.entries()
+
+
+def eventually(condition, timeout_s=20):
+    assert wait_until(condition, timeout_s)
+
+
+def canonical(entries):
+    return sorted(entry.SerializeToString(deterministic=True) for entry in entries)
+
+
+@contextlib.contextmanager
+def in_background(work):
+    """Calls `work` again and again while the block runs."""
+    stop, failures = threading.Event(), []
+
+    def repeat():
+        try:
+            while not stop.is_set():
+                work()
+        except Exception as error:
+            failures.append(error)
+
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+    assert not failures
+
+
+class Traffic:
+    """Packets for the given flows, round after round, each one accounted for."""
+
+    WINDOW = 40  # enough to keep queues from emptying, and too few to overflow them
+
+    def __init__(self, testbed, some_flows):
+        self.sent = Counter()
+        self.received = Counter()
+        self._flows = some_flows
+        self._wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
+        self._count = self._outstanding = 0
+
+    @contextlib.contextmanager
+    def running(self):
+        with in_background(self._step):
+            yield self
+        while self._receive(timeout_s=2 if self._outstanding > 0 else 0.1):
+            pass
+        for wire in self._wires.values():
+            wire.close()
+
+    def _step(self):
+        while self._outstanding < self.WINDOW:
+            flow = self._flows[self._count % len(self._flows)]
+            self._count += 1
+            self._outstanding += 1
+            self._wires[flow.sender].send(flow.packet(self._count))
+            self.sent[flow.receiver, flow.packet(self._count)] += 1
+        time.sleep(0.005)  # leaves the switches some of the processor
+        if not self._receive(timeout_s=0.2):
+            self._outstanding = 0  # lost, which the totals will show
+
+    def _receive(self, timeout_s):
+        ready = select.select(self._wires.values(), [], [], timeout_s)[0]
+        for host, wire in self._wires.items():
+            for captured in waiting_frames(wire):
+                self.received[host, captured.frame] += 1
+                self._outstanding -= 1
+        return ready
