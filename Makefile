@@ -19,7 +19,7 @@ setup: .venv/installed
 testbed: setup
 	$(BIN)/p4delegate demo "$(TOPO)" --target $(TARGET) --dir "$(DIR)"
 
-test: setup ping
+test: setup ping .venv-shell/installed
 	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # The one system package that tests use. Without it, and without root, that test is skipped.

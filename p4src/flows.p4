@@ -8,18 +8,7 @@ control Flows(inout frame_t frame, in flow_key_t key_fields, inout detour_t deto
 
     @name(".flows")
     table flows {
-        key = {
-            standard.ingress_port : ternary @name("in_port");
-            key_fields.eth_src    : ternary @name("eth_src");
-            key_fields.eth_dst    : ternary @name("eth_dst");
-            key_fields.ether_type : ternary @name("ether_type");
-            key_fields.ipv4_src   : ternary @name("ipv4_src");
-            key_fields.ipv4_dst   : ternary @name("ipv4_dst");
-            key_fields.ip_proto   : ternary @name("ip_proto");
-            key_fields.l4_src     : ternary @name("l4_src");
-            key_fields.l4_dst     : ternary @name("l4_dst");
-            DETOUR_KEYS(detour)
-        }
+        key = { FLOW_KEYS(key_fields, standard) DETOUR_KEYS(detour) }
         actions = { forward; route; multicast; punt; drop; DETOUR_ACTIONS(detour) }
         const default_action = detour_miss(detour);
         counters = flows_counter;

@@ -68,4 +68,15 @@ struct flow_key_t {
     bit<16> l4_dst;
 }
 
+#define FLOW_KEYS(key_fields, standard)                    \
+    standard.ingress_port : ternary @name("in_port");      \
+    key_fields.eth_src    : ternary @name("eth_src");      \
+    key_fields.eth_dst    : ternary @name("eth_dst");      \
+    key_fields.ether_type : ternary @name("ether_type");   \
+    key_fields.ipv4_src   : ternary @name("ipv4_src");     \
+    key_fields.ipv4_dst   : ternary @name("ipv4_dst");     \
+    key_fields.ip_proto   : ternary @name("ip_proto");     \
+    key_fields.l4_src     : ternary @name("l4_src");       \
+    key_fields.l4_dst     : ternary @name("l4_dst");
+
 #endif

@@ -4,7 +4,7 @@ control DetourEgress(in detour_marker_h marker, in detour_t detour) {
         if (detour.recirculates == 1) {
             recirculate_preserving_field_list(DETOUR_FIELD_LIST);
             exit;
-        } else if (marker.isValid()) {
+        } else if (marker.isValid() || detour.is_probe == 1) {
             exit;
         }
     }

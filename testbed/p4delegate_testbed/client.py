@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 from finsy.proto import p4i, p4r
 
 from p4delegate.model.rule import Action
+from p4delegate.model.values import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.schema import TableSchema, table_schemas, to_bytes
 from p4delegate.p4runtime.status import P4Error
-from p4delegate_testbed.values import Pattern, Value, parse_pattern, parse_value
 
 Result = TypeVar("Result")
 
@@ -31,10 +31,10 @@ class Client:
         self.messages: queue.Queue[p4r.StreamMessageResponse] = queue.Queue()
         """What has come on the stream: packet-ins, idle timeouts, changes of the primary."""
         self._client = SwitchClient(address, device_id)
-        _wait(self._client.open())
+        wait_for(self._client.open())
         if election_id is not None:
             claim = self._client.claim(election_id, self.messages.put)
-            _wait(asyncio.wait_for(claim, _CONNECT_TIMEOUT_S))
+            wait_for(asyncio.wait_for(claim, _CONNECT_TIMEOUT_S))
 
     def __enter__(self) -> Client:
         return self
@@ -43,7 +43,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        _wait(self._client.close())
+        wait_for(self._client.close())
 
     @property
     def is_primary(self) -> bool:
@@ -51,7 +51,7 @@ class Client:
 
     @functools.cached_property
     def p4info(self) -> p4i.P4Info:
-        return _wait(self._client.get_pipeline()).p4info
+        return wait_for(self._client.get_pipeline()).p4info
 
     @functools.cached_property
     def tables(self) -> dict[str, TableSchema]:
@@ -59,7 +59,7 @@ class Client:
         return {table.alias: table for table in table_schemas(self.p4info).values()}
 
     def set_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
-        _wait(self._client.set_pipeline(config))
+        wait_for(self._client.set_pipeline(config))
         for cached in "p4info", "tables":
             vars(self).pop(cached, None)
 
@@ -79,8 +79,8 @@ class Client:
         schema = self.tables[table]
         entry = p4r.TableEntry(table_id=schema.id, is_default_action=match is None)
         if match is not None:
-            fields = {n: parse_pattern(p, schema.layout[n].width) for n, p in match.items()}
-            schema.fill_key(entry, schema.layout.match(**fields), priority * schema.needs_priority)
+            key = parse_match(schema.layout, match)
+            schema.fill_key(entry, key, priority * schema.needs_priority)
         chosen = schema.action(action)
         pairs = zip(arguments, chosen.parameters, strict=True)
         schema.fill_action(
@@ -99,10 +99,10 @@ class Client:
         return self._write_entries(messages.DELETE, entries)
 
     def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
-        return _wait(self._client.write(updates))
+        return wait_for(self._client.write(updates))
 
     def read(self, *entities: p4r.Entity) -> list[p4r.Entity]:
-        return _wait(self._client.read(entities))
+        return wait_for(self._client.read(entities))
 
     def entries(self, table: str = "flows", *, with_counters: bool = False) -> list[p4r.TableEntry]:
         query = messages.all_entries(self.tables[table].id, with_counters=with_counters)
@@ -112,7 +112,7 @@ class Client:
         replicas = [p4r.Replica(egress_port=port, instance=1) for port in ports]
         entry = p4r.MulticastGroupEntry(multicast_group_id=group, replicas=replicas)
         update = p4r.Update(type=messages.INSERT, entity=messages.multicast_group(entry))
-        _wait(self._client.write_all([update]))
+        wait_for(self._client.write_all([update]))
 
     def packet_out(self, frame: bytes, **metadata: int) -> None:
         headers = self.p4info.controller_packet_metadata
@@ -120,7 +120,7 @@ class Client:
         packet = p4r.PacketOut(payload=frame)
         for name, value in metadata.items():
             packet.metadata.add(metadata_id=ids[name], value=to_bytes(value))
-        _wait(self._client.send(p4r.StreamMessageRequest(packet=packet)))
+        wait_for(self._client.send(p4r.StreamMessageRequest(packet=packet)))
 
     def _write_entries(
         self, kind: p4r.Update.Type.ValueType, entries: Iterable[p4r.TableEntry]
@@ -138,5 +138,5 @@ def _event_loop() -> asyncio.AbstractEventLoop:
     return loop
 
 
-def _wait(call: Coroutine[Any, Any, Result]) -> Result:
+def wait_for(call: Coroutine[Any, Any, Result]) -> Result:
     return asyncio.run_coroutine_threadsafe(call, _event_loop()).result()

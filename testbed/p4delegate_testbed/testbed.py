@@ -21,6 +21,7 @@ from p4delegate_testbed.network.targets import Target
 if TYPE_CHECKING:
     from p4delegate_testbed.client import Client
     from p4delegate_testbed.topology.model import Topology
+    from p4delegate_testbed.verification import Finding
 
 DEFAULT_DIRECTORY = Path(".p4delegate")
 
@@ -48,16 +49,20 @@ class Testbed:
         target: str = "auto",
         capacity: int | None = None,
         settings: Mapping[str, Any] | None = None,
+        program: str | Path | None = None,
         controller: bool = True,
     ) -> Testbed:
         """`settings` are for the controller. With no controller, the switches have no program."""
+        from p4delegate.runtime.config import ProgramConfig
         from p4delegate_testbed.network.lifecycle import start
         from p4delegate_testbed.topology.loading import load_topology
 
         if isinstance(topology, str | Path):
             topology = load_topology(topology)
         folder = Folder(Path(directory).absolute())
-        wanted = (settings or {}) if controller else None
+        wanted = dict(settings or {}) if controller else None
+        if program and wanted is not None:
+            wanted["program"] = ProgramConfig.in_folder(Path(program)).model_dump(mode="json")
         start(folder, topology.with_capacity(capacity), Target(target).resolve(), wanted)
         return cls(directory)
 
@@ -87,6 +92,13 @@ class Testbed:
 
     def status(self) -> Json:
         return {"target": self.target.value} | ask_controller(self._folder.status_socket, "status")
+
+    def verify(self) -> list[Finding]:
+        """Compares the real tables with the applications' rules. No finding is a proof."""
+        from p4delegate_testbed.verification import verify_network
+
+        hosts = {name: self.topology.hosts_on(name) for name in self.description["switches"]}
+        return verify_network(self._folder.config, hosts)
 
     def switch(self, name: str) -> Json:
         """Its part of `testbed.json`."""

@@ -4,7 +4,7 @@ import pytest
 
 from p4delegate.core.script import AggregationEntry
 from p4delegate.model.match import KeyLayout, Match
-from p4delegate.planning.templates import IngressPorts
+from p4delegate.planning.templates import IngressPorts, Slices
 from tests.support.paper_network import PaperNetwork, star
 
 LAYOUT = KeyLayout([("in_port", 3), ("address", 12)])
@@ -90,3 +90,44 @@ def test_heavily_overlapping_rules_fill_nine_tenths_of_all_tables(fixed_bits, pr
 
     for key in rng.sample(range(1 << 16), 300):
         assert network.journey("s1", key).result == network.oracles["s1"].look_up(key)
+
+
+def test_slices_move_whole_and_what_crosses_them_stays():
+    low, high = LAYOUT.match(address=(0, 0x800)), LAYOUT.match(address=(0x800, 0x800))
+    network = PaperNetwork(star(20), scheme=Slices((low, high)))
+    crossing = LAYOUT.match(in_port=7)
+
+    assert fill(network, [crossing] + [flow(n % 4, n * 81) for n in range(50)]) == 51
+
+    at_home = network.entries("s1")
+    assert {e.match for e in at_home if isinstance(e, AggregationEntry)} == {low, high}
+    assert crossing in {entry.match for entry in at_home}
+
+
+def test_rules_grouped_by_a_port_move_together_and_serve_every_port():
+    keys = [flow(port, address).value for port in range(4) for address in range(31)]
+    network = PaperNetwork(star(14), keys, scheme=IngressPorts(LAYOUT["in_port"]))
+
+    for address in range(30):
+        assert network.insert("s1", LAYOUT.match(address=address), 1, group=address % 2)
+
+    hosted = [{e.match.value % 2 for e in network.entries(name)} for name in ("s2", "s3")]
+    assert sorted(map(sorted, hosted)) == [[0], [1]]
+
+
+def test_regions_merge_when_they_have_emptied():
+    network = PaperNetwork(star(100, neighbours=4))
+    assert fill(network, [flow(0, n) for n in range(470)]) == 470
+    split = len(network.core.placement.delegations)
+    for number, entry in enumerate(e for n in ("s2", "s3", "s4", "s5") for e in network.entries(n)):
+        if number % 15:
+            network.delete("s1", entry.match, 1)
+
+    for _ in range(8):
+        network.end_period()
+
+    assert 0 < len(network.core.placement.delegations) < split
+    for match, _ in network.rules("s1"):
+        assert network.journey("s1", match.value).result == network.oracles["s1"].look_up(
+            match.value
+        )

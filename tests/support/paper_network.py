@@ -56,10 +56,10 @@ class PaperNetwork:
         self._in_flight = []
         self._actions = 0
 
-    def insert(self, switch, match, priority):
+    def insert(self, switch, match, priority, group=None):
         """False if the rule was refused."""
         change, action = self.core.begin(), self._new_action()
-        if self.core.insert(change, switch, match, priority, action) is None:
+        if self.core.insert(change, switch, match, priority, action, group) is None:
             assert change.script == []
             return False
         self._run(change, switch, lambda rules: rules.update({(*match, priority): action}))
@@ -87,6 +87,10 @@ class PaperNetwork:
     def end_period(self):
         for assignment in self.planner.plan(self.core.end_period({})).assignments:
             self.follow(assignment)
+        for name in self.tables:
+            change = self.core.begin()
+            self.core.tidy(change, name)
+            self._run(change)
 
     def entries(self, switch):
         return list(self.tables[switch].values())

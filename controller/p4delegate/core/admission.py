@@ -108,7 +108,7 @@ def _places(rule: PlacedRule) -> list[Place]:
     tier = order.first_tier_from(first)
     places = [Place(owner, tier, None)] if tier <= last else []
     for layer in owner.layers:
-        host = owner.host_for(rule.match, layer)
+        host = owner.host_for(rule, layer)
         if host and first <= host.position <= last:
             place = Place(host.remote, host.position, host)
             places.insert(0 if host.takes_new_rules else len(places), place)

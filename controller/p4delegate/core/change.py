@@ -72,8 +72,18 @@ class Change:
     def delegate(self, rules: Iterable[PlacedRule], delegation: Delegation) -> None:
         self._move(dict.fromkeys(rules, delegation.position), delegation)
 
+    def fold(self, inner: Delegation, outer: Delegation) -> None:
+        """Ends a delegation, and hands its rules to the next one around it."""
+        self._move(dict.fromkeys(inner.members, outer.position), outer, closing=inner)
+
     def open(
-        self, owner: Switch, region: Match, layer: int, route: Route, rules: Sequence[PlacedRule]
+        self,
+        owner: Switch,
+        region: Match,
+        layer: int,
+        route: Route,
+        rules: Sequence[PlacedRule] = (),
+        group: int | None = None,
     ) -> Delegation:
         """Starts a delegation. One of the same region and layer ends, and hands over its rules.
 
@@ -83,7 +93,10 @@ class Change:
         priority = twin.priority ^ 1 if twin else order.aggregation_priority(layer, region)
         remote = self.placement.switches[route.remote]
         new_id = self.placement.new_delegation_id()
-        delegation = Delegation(new_id, owner, remote, route, region, layer, priority)
+        group = twin.group if twin else group
+        delegation = Delegation(
+            new_id, owner, remote, route, region, layer, priority, self.placement.period, group
+        )
         moving = dict.fromkeys([*rules, *(twin.members if twin else ())], delegation.position)
         self._move(moving, delegation, opening=True, closing=twin)
         return delegation
@@ -186,7 +199,7 @@ class Change:
             return
         rule.owner.at_home[rule] = None
         for delegation in rule.owner.delegations():
-            if delegation.region.contains(rule.match):
+            if delegation.covers(rule):
                 delegation.stayers[rule] = None
 
     def _vacate(self, rule: PlacedRule) -> None:
@@ -222,8 +235,8 @@ class Change:
             del owner.births[rule.born]
 
     def _register(self, delegation: Delegation) -> None:
-        owner, region = delegation.owner, delegation.region
-        delegation.stayers = {rule: None for rule in owner.at_home if region.contains(rule.match)}
+        owner = delegation.owner
+        delegation.stayers = {rule: None for rule in owner.at_home if delegation.covers(rule)}
         layer = owner.layers.setdefault(delegation.layer, [])
         layer.append(delegation)
         layer.sort(key=attrgetter("priority"), reverse=True)

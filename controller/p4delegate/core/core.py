@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from p4delegate.core.admission import Admission
 from p4delegate.core.change import Change
 from p4delegate.core.following import follow
+from p4delegate.core.merging import merge_small_delegations
 from p4delegate.core.openings import OpeningFinder
 from p4delegate.core.placement import PlacedRule, Placement
 from p4delegate.core.survey import Survey
@@ -47,13 +48,22 @@ class Core:
         return self.placement.switches[switch].rules.get((match, priority))
 
     def insert(
-        self, change: Change, switch: str, match: Match, priority: int, action: Action
+        self,
+        change: Change,
+        switch: str,
+        match: Match,
+        priority: int,
+        action: Action,
+        group: int | None = None,
     ) -> PlacedRule | None:
-        """Adds a rule that the switch does not have yet. None if it fits nowhere."""
+        """Adds a rule that the switch does not have yet. None if it fits nowhere.
+
+        Rules of one `group` may be delegated together even though no region sets them apart.
+        """
         placement = self.placement
         placement.last_rule_id += 1
         rule = Rule(placement.last_rule_id, match, priority, action)
-        placed = PlacedRule(rule, placement.switches[switch], placement.period)
+        placed = PlacedRule(rule, placement.switches[switch], placement.period, group)
         return placed if Admission(change, self._openings).admit(placed) else None
 
     def end_period(self, link_bits: Mapping[tuple[str, str], float]) -> Snapshot:
@@ -65,3 +75,8 @@ class Core:
     def follow(self, change: Change, assignment: Assignment) -> bool:
         """False if there was not the room to carry the assignment out in full."""
         return follow(change, assignment)
+
+    def tidy(self, change: Change, switch: str) -> None:
+        """Merges two of the switch's delegations, if they have become needlessly small."""
+        owner = self.placement.switches[switch]
+        merge_small_delegations(change, owner, self._openings.scheme)

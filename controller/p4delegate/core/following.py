@@ -28,16 +28,10 @@ def follow(change: Change, assignment: Assignment) -> bool:
     return route == delegation.route or _reroute(change, delegation, route)
 
 
-def main_layer(owner: Switch) -> int:
-    """The layer in which planners start delegations."""
-    return min(owner.layers, key=lambda n: abs(n - order.MAIN_LAYER), default=order.MAIN_LAYER)
-
-
 def _start(change: Change, owner: Switch, region: Match, route: Route) -> bool:
-    layer = main_layer(owner)
-    is_free = not any(other.region.overlaps(region) for other in owner.layers.get(layer, ()))
-    if is_free and owner.room > 0:
-        change.open(owner, region, layer, route, [])
+    neighbours = owner.layers.get(order.MAIN_LAYER, ())
+    if owner.room > 0 and not any(other.region.overlaps(region) for other in neighbours):
+        change.open(owner, region, order.MAIN_LAYER, route)
         return True
     return False
 
@@ -45,7 +39,7 @@ def _start(change: Change, owner: Switch, region: Match, route: Route) -> bool:
 def _reroute(change: Change, delegation: Delegation, route: Route) -> bool:
     if change.placement.switches[route.remote].room < len(delegation.members):
         return False
-    change.open(delegation.owner, delegation.region, delegation.layer, route, [])
+    change.open(delegation.owner, delegation.region, delegation.layer, route)
     return True
 
 

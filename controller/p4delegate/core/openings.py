@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from p4delegate.core import order
 from p4delegate.core.cover import CoverSet, Limits, cover_set
 from p4delegate.core.placement import PlacedRule, Switch
-from p4delegate.model.match import Match
+from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.planning.templates import TemplateScheme
 
 SMALLEST_USEFUL = 2
@@ -26,6 +27,7 @@ class Opening(NamedTuple):
     """The rules at home inside the region."""
     relief: int
     """How many of those could move."""
+    group: int | None = None
 
     def cover(self, count: int, limits: Limits) -> CoverSet:
         return _cover(self.pool, self.layer, count, limits)
@@ -51,18 +53,34 @@ class OpeningFinder:
                     best = opening
                 if best.relief >= size / 4:
                     return best
-        return best
+        return best or self._for_a_group(owner, room, limits)
+
+    def _new_layers(self, owner: Switch) -> list[int]:
+        in_use = {order.MAIN_LAYER, *owner.layers}
+        return order.free_layers(in_use) if len(in_use) < self.max_detours else []
+
+    def _for_a_group(self, owner: Switch, room: int, limits: Limits) -> Opening | None:
+        """Any port may have packets for such rules, so the region has to be everything."""
+        groups = Counter(rule.group for rule in owner.at_home if rule.group is not None)
+        for group, _ in groups.most_common():
+            pool = [rule for rule in owner.at_home if rule.group == group]
+            # Behind the main layer if possible, where it is in no other delegated rule's way.
+            for layer in sorted(self._new_layers(owner), reverse=True):
+                for opening in _best_of([EVERYTHING], layer, pool, [], room, limits):
+                    return opening._replace(group=group)
+        return None
 
     def _layers(
         self, owner: Switch, size: int
     ) -> Iterator[tuple[int, Collection[PlacedRule], int]]:
-        for layer in owner.layers or [order.MAIN_LAYER]:
+        for layer in dict.fromkeys([order.MAIN_LAYER, *owner.layers]):
             yield layer, owner.at_home, size
-        if len(owner.layers) >= self.max_detours:
+        if not owner.layers:
+            yield order.MAIN_LAYER, owner.at_home, len(owner.at_home)  # in case no cut is clean
             return
         # A further layer may cost packets a further detour. It is only for rules that need it.
         stuck = [r for r in owner.at_home if r.overlaps_others or _crosses_every_layer(owner, r)]
-        for layer in order.free_layers(owner.layers):
+        for layer in self._new_layers(owner):
             yield layer, stuck, max(size, len(stuck))
 
     def _openings(
@@ -120,7 +138,7 @@ def _cover(pool: Collection[PlacedRule], layer: int, count: int, limits: Limits)
 
 def _crosses_every_layer(owner: Switch, rule: PlacedRule) -> bool:
     return all(
-        owner.host_for(rule.match, layer) is None
+        owner.host_for(rule, layer) is None
         and any(delegation.region.overlaps(rule.match) for delegation in delegations)
         for layer, delegations in owner.layers.items()
     )

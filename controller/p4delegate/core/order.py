@@ -19,7 +19,7 @@ from p4delegate.model.rule import MAX_PRIORITY
 LAYERS = 63
 FIRST_POSITION, LAST_POSITION = 0, 2 * LAYERS
 MAIN_LAYER = LAYERS // 2
-"""Where delegation starts."""
+"""Where delegation starts. It counts as in use even while it is empty."""
 _LAYER_SPACING = 8
 
 _TIER_SPAN = (MAX_PRIORITY + 1) // (LAYERS + 1)
@@ -38,8 +38,6 @@ def position_of_layer(layer: int) -> int:
 def free_layers(in_use: Iterable[int]) -> list[int]:
     """A layer in each gap between those in use, placed so as to leave gaps on both sides."""
     used = sorted(in_use)
-    if not used:
-        return [MAIN_LAYER]
     first = max(used[0] - _LAYER_SPACING, (used[0] - 1) // 2)
     last = min(used[-1] + _LAYER_SPACING, (used[-1] + LAYERS) // 2)
     between = [(a + b) // 2 for a, b in pairwise(used)]

@@ -24,14 +24,15 @@ class PlacedRule:
     """A rule, its one entry in the network, and the rules that it overlaps."""
 
     __slots__ = (
-        *("above", "below", "bits", "born", "delegation", "is_installed", "label", "match"),
-        *("owner", "position", "rank", "rule"),
+        *("above", "below", "bits", "born", "delegation", "group", "is_installed"),
+        *("label", "match", "owner", "position", "rank", "rule"),
     )
 
-    def __init__(self, rule: Rule, owner: Switch, born: int) -> None:
+    def __init__(self, rule: Rule, owner: Switch, born: int, group: int | None = None) -> None:
         self.rule, self.match, self.rank = rule, rule.match, rule.rank
         self.owner = owner
         self.born = born
+        self.group = group  # the port of the packet-in that it answers
         self.above: dict[PlacedRule, None] = {}
         self.below: dict[PlacedRule, None] = {}
         self.is_installed = False
@@ -72,6 +73,10 @@ class Delegation:
     region: Match
     layer: int
     priority: int
+    opened: int
+    """The period."""
+    group: int | None = None
+    """If set, the delegation is only for the rules of this group."""
     takes_new_rules: bool = True
     members: dict[PlacedRule, None] = field(default_factory=dict)
     stayers: dict[PlacedRule, None] = field(default_factory=dict)
@@ -80,6 +85,9 @@ class Delegation:
     @property
     def position(self) -> int:
         return order.position_of_layer(self.layer)
+
+    def covers(self, rule: PlacedRule) -> bool:
+        return self.region.contains(rule.match) and self.group in (None, rule.group)
 
     @property
     def entry(self) -> AggregationEntry:
@@ -118,13 +126,13 @@ class Switch:
     def delegations(self) -> Iterator[Delegation]:
         return chain.from_iterable(self.layers.values())
 
-    def host_for(self, match: Match, layer: int) -> Delegation | None:
-        """The delegation that all of the match's packets go to in this layer, if there is one."""
-        value, mask = match
+    def host_for(self, rule: PlacedRule, layer: int) -> Delegation | None:
+        """The delegation that all of the rule's packets go to in this layer, if there is one."""
+        value, mask = rule.match
         for delegation in self.layers[layer]:
             region_value, region_mask = delegation.region
             if not (value ^ region_value) & mask & region_mask:
-                return delegation if mask & region_mask == region_mask else None
+                return delegation if delegation.covers(rule) else None
         return None
 
 

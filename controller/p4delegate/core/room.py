@@ -108,7 +108,7 @@ class RoomMaker:
 
     def _cover(self, shift: Shift, target: Delegation, count: int) -> CoverSet:
         def fits(rule: PlacedRule) -> bool:
-            return shift.owner.host_for(rule.match, target.layer) is target
+            return shift.owner.host_for(rule, target.layer) is target
 
         return cover_set(self._pool(shift), fits, target.position, count, self.limits)
 
@@ -126,7 +126,7 @@ class RoomMaker:
         cover = opening.cover(min(opening.relief, _chunk(owner) + 1), self.limits)
         cover.clear_the_way(self.change)
         rules = cover.rules + opening.taken_over
-        self.change.open(owner, opening.region, opening.layer, route, rules)
+        self.change.open(owner, opening.region, opening.layer, route, rules, opening.group)
         return True
 
     def _close_an_empty_delegation(self, owner: Switch) -> bool:

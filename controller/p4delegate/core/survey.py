@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from p4delegate.core.following import main_layer
+from p4delegate.core import order
 from p4delegate.core.openings import OpeningFinder
 from p4delegate.core.placement import PlacedRule, Placement, Switch
 from p4delegate.model.fabric import Route
@@ -56,7 +56,7 @@ class Survey:
         return SwitchOutlook(switch.name, switch.usable, demand, switch.routes, tuple(templates))
 
     def _free_templates(self, switch: Switch) -> Iterable[TemplateOutlook]:
-        delegations = switch.layers.get(main_layer(switch), [])
+        delegations = switch.layers.get(order.MAIN_LAYER, [])
         taken = [delegation.region for delegation in delegations]
         covered = {rule for delegation in delegations for rule in delegation.stayers}
         free = [rule for rule in switch.at_home if rule not in covered]

@@ -22,6 +22,7 @@ CHANNEL_OPTIONS = (
     ("grpc.use_local_subchannel_pool", 1),  # or a new client inherits an old one's back-off
 )
 _UPDATES_PER_WRITE = 2000
+_GOODBYE_S = 0.5
 
 StreamHandler = Callable[[p4r.StreamMessageResponse], None]
 
@@ -32,6 +33,10 @@ class _FinsyClient(P4Client):
     async def open(self, **_: Any) -> None:
         self._channel = grpc.aio.insecure_channel(self._address, options=CHANNEL_OPTIONS)
         self._stub = p4r_grpc.P4RuntimeStub(self._channel)
+
+    async def hang_up(self) -> None:
+        if self._stream:
+            await self._stream.done_writing()
 
 
 class SwitchClient:
@@ -61,7 +66,11 @@ class SwitchClient:
         self._listening = asyncio.create_task(self._listen(on_message))
 
     async def close(self) -> None:
+        """Lets the device end the stream, so that the election id is free again at once."""
         if self._listening:
+            goodbye = asyncio.ensure_future(self._client.hang_up())
+            await asyncio.wait([self._listening], timeout=_GOODBYE_S)
+            goodbye.cancel()
             self._listening.cancel()
             await asyncio.wait([self._listening])
         await self._client.close()

@@ -129,8 +129,8 @@ class TableSchema:
 
     def check_extras(self, entry: p4r.TableEntry) -> None:
         """What an inserted or modified entry carries besides its key and action."""
-        if entry.HasField("time_since_last_hit"):
-            raise invalid("time_since_last_hit cannot be written")
+        if entry.HasField("time_since_last_hit") or entry.is_const:
+            raise invalid("time_since_last_hit and is_const cannot be written")
         if entry.idle_timeout_ns < 0 or (entry.idle_timeout_ns and not self.has_idle_timeout):
             raise invalid(f"{self.alias} cannot have this idle timeout")
         if entry.HasField("counter_data") and not self.has_counter:

@@ -21,6 +21,9 @@ class TemplateScheme(Protocol):
         cannot move: it belongs to the paper's template d0.
         """
 
+    def merge(self, a: Match, b: Match) -> Match | None:
+        """The one region that may stand for these two, if the scheme has one."""
+
 
 @dataclass(frozen=True, slots=True)
 class IngressPorts:
@@ -33,6 +36,22 @@ class IngressPorts:
         ports = {value & port_bits for value, mask in matches if mask & port_bits == port_bits}
         return [Match(port, port_bits) for port in sorted(ports)]
 
+    def merge(self, a: Match, b: Match) -> Match | None:
+        return None
+
+
+@dataclass(frozen=True, slots=True)
+class Slices:
+    """Disjoint regions that the operator has chosen."""
+
+    slices: tuple[Match, ...]
+
+    def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
+        return [region for region in self.slices if any(map(region.contains, matches))]
+
+    def merge(self, a: Match, b: Match) -> Match | None:
+        return None
+
 
 @dataclass(frozen=True, slots=True)
 class FoundRegions:
@@ -40,6 +59,13 @@ class FoundRegions:
 
     def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
         return list(self._divide(EVERYTHING, matches, taken, size))
+
+    def merge(self, a: Match, b: Match) -> Match | None:
+        if a.contains(b) or b.contains(a):
+            return a if a.contains(b) else b
+        bit = a.value ^ b.value
+        are_halves = a.mask == b.mask and bit.bit_count() == 1
+        return Match(a.value & ~bit, a.mask & ~bit) if are_halves else None
 
     def _divide(
         self, region: Match, matches: Sequence[Match], taken: Sequence[Match], size: int

@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, model_validator
 
+from p4delegate.errors import InputError
 from p4delegate.files import read_json, validate
 from p4delegate.settings import PlanningSettings, Strict
 
@@ -56,15 +57,36 @@ class ProgramConfig(Strict):
     p4info: Path
     device_config: Path
 
+    @classmethod
+    def in_folder(cls, folder: Path) -> ProgramConfig:
+        """The one P4Info and the one JSON file there."""
+        files = {}
+        for name, pattern in ("p4info", "*.p4info.txt*"), ("device_config", "*.json"):
+            found = list(folder.absolute().glob(pattern))
+            if len(found) != 1:
+                raise InputError(f"{folder}: needs one file {pattern}, and has {len(found)}")
+            files[name] = found[0]
+        return cls(**files)
+
 
 class ControllerConfig(PlanningSettings):
     switches: dict[Name, SwitchConfig] = Field(min_length=1)
     links: tuple[LinkConfig, ...] = ()
     """Between switches only."""
     program: ProgramConfig | None = None
-    templates: Literal["regions", "ports"] = "regions"
+    templates: Literal["regions", "ports", "slices"] = "regions"
+    slices: tuple[dict[str, int | str], ...] = ()
+    group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: Path | None = None
+
+    @model_validator(mode="after")
+    def _check_templates(self) -> ControllerConfig:
+        if bool(self.slices) != (self.templates == "slices"):
+            raise ValueError('slices: a list of them goes with "templates": "slices"')
+        if self.group_by_packet_in and self.templates != "ports":
+            raise ValueError('group_by_packet_in: this needs "templates": "ports"')
+        return self
 
     @model_validator(mode="after")
     def _check_links(self) -> ControllerConfig:

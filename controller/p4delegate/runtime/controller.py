@@ -7,27 +7,28 @@ import contextlib
 import logging
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from functools import partial
 
 from finsy.proto import p4r
 
+from p4delegate.core.change import Change
 from p4delegate.core.core import Core, CoreOptions
-from p4delegate.errors import InputError
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Assignment, Plan
-from p4delegate.planning.templates import FoundRegions, IngressPorts, TemplateScheme
 from p4delegate.runtime.config import ControllerConfig
 from p4delegate.runtime.delegated_table import DelegatedTable
 from p4delegate.runtime.detour import EntryEncoder
 from p4delegate.runtime.ledger import Ledger
 from p4delegate.runtime.monitor import Monitor
+from p4delegate.runtime.packet_ins import RecentPacketIns
 from p4delegate.runtime.program import Program
 from p4delegate.runtime.report import Json, describe_placement, serve_requests
+from p4delegate.runtime.schemes import template_scheme
 from p4delegate.runtime.southbound import RealSwitch
 from p4delegate.runtime.virtual_switch import VirtualSwitch
 from p4delegate.runtime.writer import Writer
@@ -40,18 +41,19 @@ log = logging.getLogger(__name__)
 class Controller:
     def __init__(self, config: ControllerConfig) -> None:
         self._config = config
-        files = config.program
-        program = Program(files.p4info, files.device_config) if files else Program.built_in()
-        self._program = program
+        program = self._program = Program.load(config.program)
         self._fabric = _fabric(config)
         options = CoreOptions(
-            _scheme(config, program), config.max_hops, config.max_detours, config.period_s
+            template_scheme(config, program.visible_table.layout),
+            config.max_hops,
+            config.max_detours,
+            config.period_s,
         )
         self._core = Core(self._fabric, options, TrendForecaster(config.look_ahead))
         self._planner = config.make_planner()
         self._arbitrations = {n: Arbitration(s.device_id) for n, s in config.switches.items()}
         self._real = {
-            name: RealSwitch(name, switch, self._arbitrations[name].tell_primary)
+            name: RealSwitch(name, switch, partial(self._to_application, name))
             for name, switch in config.switches.items()
         }
         self._encoder = EntryEncoder(program)
@@ -73,7 +75,8 @@ class Controller:
                 stack.push_async_callback(server.stop, None)
                 log.info("%s is served at %s, as device %d", name, switch.address, switch.device_id)
             if path := self._config.status_socket:
-                stack.callback((await serve_requests(path, {"status": self._status})).close)
+                handlers = {"status": self._status, "hold": self._hold}
+                stack.callback((await serve_requests(path, handlers)).close)
                 stack.callback(path.unlink, missing_ok=True)
             on_ready()
             await self._run_periods()
@@ -85,13 +88,21 @@ class Controller:
         )
         schema = self._program.visible_table
         table = DelegatedTable(name, schema, self._core, self._writer, self._ledger)
+        if self._config.group_by_packet_in:
+            table.packet_ins = RecentPacketIns(schema.layout, self._program.p4info)
         return VirtualSwitch(self._program, size, table, self._real[name])
+
+    def _to_application(self, switch: str, message: p4r.StreamMessageResponse) -> None:
+        if (recent := self._virtual[switch].table.packet_ins) and message.HasField("packet"):
+            recent.add(message.packet)
+        self._arbitrations[switch].tell_primary(message)
 
     async def _take_over(self, real: RealSwitch) -> None:
         ends = [port for link in self._fabric.links for port in (link.a, link.b)]
         setup = [self._encoder.trust_port(end.number) for end in ends if end.switch == real.name]
         pipeline = self._program.for_switch(self._fabric.capacities[real.name])
         await real.take_over(self._config.election_id, pipeline, setup)
+        await self._virtual[real.name].learn_default()
 
     async def _run_periods(self) -> None:
         period_s = self._config.period_s
@@ -113,17 +124,22 @@ class Controller:
                 await self._follow(solving.result())
 
     async def _follow(self, plan: Plan) -> None:
-        waiting = [each for each in plan.assignments if not await self._try_assignment(each)]
-        for assignment in waiting:  # the others may have freed the room
-            await self._try_assignment(assignment)
+        async def follow(assignment: Assignment) -> bool | None:
+            edit = partial(self._core.follow, assignment=assignment)
+            return await self._move(assignment.template.owner, edit)
 
-    async def _try_assignment(self, assignment: Assignment) -> bool:
-        edit = partial(self._core.follow, assignment=assignment)
+        for assignment in [each for each in plan.assignments if await follow(each) is False]:
+            await follow(assignment)  # the later ones may have freed the room
+        for name, switch in self._core.placement.switches.items():
+            if switch.layers:
+                await self._move(name, partial(self._core.tidy, switch=name))
+
+    async def _move(self, switch: str, edit: Callable[[Change], bool | None]) -> bool | None:
         try:
-            return await self._writer.apply(assignment.template.owner, edit)
+            return await self._writer.apply(switch, edit)
         except P4Error as error:
-            log.error("%s: a planned move failed: %s", assignment.template.owner, error.message)
-            return True
+            log.error("%s: a planned move failed: %s", switch, error.message)
+            return None
 
     def _report_idle_rules(self) -> None:
         for name, rules in self._monitor.idle_rules().items():
@@ -133,10 +149,18 @@ class Controller:
                 message = p4r.StreamMessageResponse(idle_timeout_notification=notification)
                 self._arbitrations[name].tell_primary(message)
 
-    async def _status(self, _: Json) -> Json:
+    @contextlib.asynccontextmanager
+    async def _status(self, _: Json) -> AsyncIterator[Json]:
         layout = self._program.visible_table.layout
         placement = describe_placement(self._core.placement, layout, self._config.period_s)
-        return {"planner": self._config.planner, **placement}
+        yield {"planner": self._config.planner, **placement}
+
+    @contextlib.asynccontextmanager
+    async def _hold(self, _: Json) -> AsyncIterator[Json]:
+        """Gives the applications' entries, and writes nothing until the caller hangs up."""
+        async with self._writer.holding(*self._virtual):
+            entries = {n: [*v.table.entries(), v.default] for n, v in self._virtual.items()}
+            yield {n: [each.SerializeToString().hex() for each in e] for n, e in entries.items()}
 
 
 def run_controller(config: ControllerConfig, on_ready: Callable[[], None] = lambda: None) -> None:
@@ -158,12 +182,3 @@ def _fabric(config: ControllerConfig) -> Fabric:
         Link(Port(*link.ports[0]), Port(*link.ports[1]), link.mbps * 1e6) for link in config.links
     ]
     return Fabric(capacities, links)
-
-
-def _scheme(config: ControllerConfig, program: Program) -> TemplateScheme:
-    layout = program.visible_table.layout
-    if config.templates == "regions":
-        return FoundRegions()
-    if "in_port" not in layout:
-        raise InputError(f"templates: 'ports' needs a field in_port in {program.table.alias}")
-    return IngressPorts(layout["in_port"])

@@ -16,6 +16,7 @@ from p4delegate.model.rule import Action
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.runtime.ledger import Ledger
+from p4delegate.runtime.packet_ins import RecentPacketIns
 from p4delegate.runtime.writer import Writer
 
 _Update = p4r.Update
@@ -33,6 +34,8 @@ class DelegatedTable:
     def __init__(
         self, switch: str, schema: TableSchema, core: Core, writer: Writer, ledger: Ledger
     ) -> None:
+        self.packet_ins: RecentPacketIns | None = None
+        """Set if rules are to be grouped by the packet-ins that they answer."""
         self._name = switch
         self._switch = core.placement.switches[switch]
         self._schema = schema
@@ -81,6 +84,14 @@ class DelegatedTable:
                 self._describe(entity.table_entry, rule, with_counts=with_counts, with_age=with_age)
         return entities
 
+    def entries(self) -> list[p4r.TableEntry]:
+        """Oldest first. The caller holds the switch."""
+        rules = self._select(p4r.TableEntry())
+        entries = [p4r.TableEntry() for _ in rules]
+        for rule, entry in zip(rules, entries, strict=True):
+            self._describe(entry, rule)
+        return entries
+
     async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         query = p4r.TableEntry(match=wanted.match, priority=wanted.priority)
         query.counter_data.SetInParent()
@@ -120,7 +131,9 @@ class DelegatedTable:
             if update.type == _Update.DELETE:
                 return _Request(update.type, match, priority, None, entry)
             self._schema.check_extras(entry)
-            return _Request(update.type, match, priority, self._schema.parse_action(entry), entry)
+            keeps_action = update.type == _Update.MODIFY and not entry.HasField("action")
+            action = None if keeps_action else self._schema.parse_action(entry)
+            return _Request(update.type, match, priority, action, entry)
         except P4Error as error:
             return error
 
@@ -130,14 +143,15 @@ class DelegatedTable:
         if kind == _Update.INSERT and action:
             if rule:
                 return P4Error(Code.ALREADY_EXISTS, "the entry exists; use MODIFY")
-            rule = self._core.insert(change, self._name, match, priority, action)
+            group = self.packet_ins.port_for(match) if self.packet_ins else None
+            rule = self._core.insert(change, self._name, match, priority, action, group)
             return rule or P4Error(Code.RESOURCE_EXHAUSTED, "no table within reach has room")
         if rule is None:
             return P4Error(Code.NOT_FOUND, "there is no such entry")
-        if action:
-            change.modify(rule, action)
-        else:
+        if kind == _Update.DELETE:
             change.remove(rule)
+        elif action:
+            change.modify(rule, action)
         return rule
 
     async def _book(self, request: _Request, rule: PlacedRule) -> None:
@@ -166,13 +180,19 @@ class DelegatedTable:
         """A field that is set in a read request is a filter."""
         if wanted.match:
             rule = self._switch.rules.get(self._schema.parse_key(wanted))
-            return [rule] if rule else []
-        rules = sorted(self._switch.rules.values(), key=lambda rule: rule.rule.id)
-        if wanted.priority:
-            rules = [rule for rule in rules if rule.rule.priority == wanted.priority]
-        if action_id := wanted.action.action.action_id:
-            rules = [rule for rule in rules if rule.rule.action.id == action_id]
-        return rules
+            rules = [rule] if rule else []
+        else:
+            rules = sorted(self._switch.rules.values(), key=lambda rule: rule.rule.id)
+        action_id = wanted.action.action.action_id
+        return [
+            rule
+            for rule in rules
+            for account in [self._ledger.account(rule.rule.id)]
+            if wanted.priority in (0, rule.rule.priority)
+            and action_id in (0, rule.rule.action.id)
+            and wanted.metadata in (b"", account.metadata)
+            and wanted.controller_metadata in (0, account.controller_metadata)
+        ]
 
     def _describe(
         self,

@@ -10,7 +10,8 @@ from p4delegate.core.script import AggregationEntry, Entry
 from p4delegate.model.fabric import Route
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime.schema import to_bytes
-from p4delegate.runtime.program import AGGREGATE_ACTION, FRESH_FIELD, SCOPE_FIELD, Program
+from p4delegate.runtime.fit import AGGREGATE_ACTION, FRESH_FIELD, SCOPE_FIELD
+from p4delegate.runtime.program import Program
 
 MARKER_ETHER_TYPE = b"\x88\xb5"
 _MARKER = struct.Struct("!12x2sB3x8x6xQQ")  # all that a probe leaves at 0 is padding here

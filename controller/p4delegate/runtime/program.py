@@ -14,12 +14,14 @@ from google.protobuf import text_format
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
-
-HIDDEN_PREFIX = "detour_"
-SCOPE_FIELD, FRESH_FIELD = "detour_scope", "detour_fresh"
-AGGREGATE_ACTION = "detour_aggregate"
-LINKS_TABLE = "detour_links"
-DEFAULT_SUFFIX = "_default"
+from p4delegate.runtime.config import ProgramConfig
+from p4delegate.runtime.fit import (
+    DEFAULT_SUFFIX,
+    HIDDEN_PREFIX,
+    LINKS_TABLE,
+    SCOPE_FIELD,
+    check_fit,
+)
 
 Item = TypeVar("Item")
 
@@ -39,10 +41,11 @@ class Program:
         except text_format.ParseError as error:
             raise InputError(f"{p4info_path}: not a P4Info in text form: {error}") from None
         self._pipeline = read_json(device_config_path)
-        tables = {table.alias: table for table in table_schemas(self.p4info).values()}
+        check_fit(self.p4info, self._pipeline, p4info_path)
+        tables = {table.name: table for table in table_schemas(self.p4info).values()}
         self.table = next(table for table in tables.values() if SCOPE_FIELD in table.layout)
         """The delegated table as the switches have it."""
-        self.default_table = tables[self.table.alias + DEFAULT_SUFFIX]
+        self.default_table = tables[self.table.name + DEFAULT_SUFFIX]
         self.links_table = tables[LINKS_TABLE]
         self._view = self._make_view()
         self.visible_table = TableSchema(self._view, self._delegated_table_in(self._view))
@@ -54,6 +57,10 @@ class Program:
     def built_in(cls) -> Program:
         folder = source_folder() / "compiled"
         return cls(folder / "main.p4info.txt", folder / "main.json")
+
+    @classmethod
+    def load(cls, files: ProgramConfig | None) -> Program:
+        return cls(files.p4info, files.device_config) if files else cls.built_in()
 
     def for_switch(self, capacity: int) -> p4r.ForwardingPipelineConfig:
         """The pipeline with the delegated table cut to size, which needs no new compilation."""

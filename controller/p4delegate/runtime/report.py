@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import json
 import os
 import socket
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,10 @@ from p4delegate.errors import RunError
 from p4delegate.model.match import KeyLayout
 
 Json = dict[str, Any]
-Handler = Callable[[Json], Awaitable[Json]]
+Handler = Callable[[Json], AbstractAsyncContextManager[Json]]
+"""Gives the answer. Its context lasts until the client hangs up."""
+
+_LONGEST_CALL_S = 30
 
 
 def describe_placement(placement: Placement, layout: KeyLayout, period_s: float) -> Json:
@@ -49,20 +54,18 @@ async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio
     """A request is one line of JSON with a `command`; so is the answer, or it has an `error`."""
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        try:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(writer.close)
+            stack.enter_context(contextlib.suppress(ConnectionError, asyncio.TimeoutError))
             try:
                 request = json.loads(await reader.readline())
-                reply = await handlers[request["command"]](request)
+                reply = await stack.enter_async_context(handlers[request["command"]](request))
             except (ValueError, KeyError, TypeError):
                 reply = {"error": "not a request that this controller knows"}
             except RunError as error:
                 reply = {"error": str(error)}
             writer.write(json.dumps(reply).encode() + b"\n")
-            await writer.drain()
-        except ConnectionError:
-            pass
-        finally:
-            writer.close()
+            await asyncio.wait_for(reader.read(1), _LONGEST_CALL_S)
 
     listener = socket.socket(socket.AF_UNIX)
     try:

@@ -26,6 +26,14 @@ class VirtualSwitch:
         self._program = program
         self._table_id = program.table.id
         self._real = real
+        self.default = p4r.TableEntry()
+        """The default entry of the delegated table."""
+
+    async def learn_default(self) -> None:
+        """Takes the real switch's word for it, once it has been set."""
+        (entity,) = await self._real.read([messages.default_entry(self._program.default_table.id)])
+        self.default = entity.table_entry
+        self.default.table_id = self._table_id
 
     def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
         if not self._program.accepts(config.p4info):
@@ -66,10 +74,7 @@ class VirtualSwitch:
         if entity.HasField("direct_meter_entry"):
             raise invalid("the table has no direct meter")
         if entity.table_entry.is_default_action:
-            found = await self._real.read([self._in_default_table(entity)])
-            for each in found:
-                each.table_entry.table_id = self._table_id
-            return found
+            return [p4r.Entity(table_entry=self.default)]
         return await self.table.read(entity.table_entry)
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
@@ -100,6 +105,7 @@ class VirtualSwitch:
             await self.table.before_default_changes()
             default = p4r.Update(type=update.type, entity=self._in_default_table(entity))
             await self._real.write_all([default])
+            await self.learn_default()
         elif entity.HasField("direct_counter_entry"):
             _counted_entry(entity)
             await self.table.write_counter(update.type, entity.direct_counter_entry)

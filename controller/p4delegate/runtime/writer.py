@@ -44,13 +44,13 @@ class Writer:
         self._locks = SwitchLocks()
 
     @contextlib.asynccontextmanager
-    async def holding(self, switch: str) -> AsyncIterator[None]:
-        """While this lasts, the switch's rules are all acknowledged and none is moving."""
-        await self._locks.take({switch})
+    async def holding(self, *switches: str) -> AsyncIterator[None]:
+        """While this lasts, the switches' rules are all acknowledged and none is moving."""
+        await self._locks.take(set(switches))
         try:
             yield
         finally:
-            self._locks.release({switch})
+            self._locks.release(set(switches))
 
     async def apply(self, home: str, edit: Callable[[Change], Result]) -> Result:
         """Returns once the edit is in force. Raises `P4Error`, with the edit undone, if it fails.

@@ -18,7 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in network.demo, network.up, network.down, controller.status, controller.controller:
+for command in (
+    network.demo,
+    network.up,
+    network.down,
+    controller.status,
+    controller.verify,
+    controller.controller,
+):
     app.command()(command)
 app.command("exec")(network.exec_in_host)
 

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from p4delegate.errors import RunError
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
 
@@ -41,3 +42,26 @@ def status(
     from p4delegate_testbed.display import console, status_view
 
     console().print(status_view(report))
+
+
+def verify(
+    directory: options.Directory = DEFAULT_DIRECTORY,
+    config: options.Config = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Prove that the switches' real tables equal the applications' rules.
+
+    If they do not, print a packet that shows it.
+
+    Example: p4delegate verify
+    """
+    from p4delegate_testbed.verification import verify_network
+
+    findings = verify_network(config, {}) if config else Testbed(directory).verify()
+    if as_json:
+        print(json.dumps({"equal": not findings, "findings": [f.to_json() for f in findings]}))
+    else:
+        print("\n".join(map(str, findings)) or "Every packet fares as the applications' rules say.")
+    if findings:
+        names = ", ".join(finding.switch for finding in findings)
+        raise RunError(f"the real tables differ from the applications' rules for {names}")

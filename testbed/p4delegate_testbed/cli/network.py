@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -40,14 +41,24 @@ def up(
     capacity: options.Capacity = None,
     planner: options.Planner = None,
     max_hops: options.MaxHops = None,
+    program: Annotated[
+        Path | None, typer.Option(help="A folder with p4c's output for a program of your own.")
+    ] = None,
+    assignments: options.Settings = None,
 ) -> None:
     """Start switches, hosts and the controller in the background.
 
     Example: p4delegate up star --capacity 100
     """
-    settings = options.given(planner=planner, max_hops=max_hops)
+    settings = options.parse_settings(assignments)
+    settings |= options.given(planner=planner, max_hops=max_hops)
     testbed = Testbed.up(
-        _load(topology), directory, target=target, capacity=capacity, settings=settings
+        _load(topology),
+        directory,
+        target=target,
+        capacity=capacity,
+        settings=settings,
+        program=program,
     )
     print(f"The testbed in {directory} is up, on {testbed.target.description}.")
     for name, switch in testbed.description["switches"].items():

@@ -1,10 +1,12 @@
 """Arguments and options that several commands take."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from p4delegate.errors import InputError
 from p4delegate_testbed.network.targets import Target
 
 TopologyName = Annotated[
@@ -19,9 +21,29 @@ Capacity = Annotated[
 ]
 Planner = Annotated[str | None, typer.Option(metavar="NAME", help="The planner: paper.")]
 MaxHops = Annotated[int | None, typer.Option(help="How far away a remote switch may be.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Any setting of the controller; repeatable."),
+]
+Config = Annotated[
+    Path | None, typer.Option(help="A controller's config, for switches outside a testbed.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
 
 def given(**settings: object) -> dict[str, object]:
     """The settings that the user chose."""
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def parse_settings(assignments: list[str] | None) -> dict[str, object]:
+    settings: dict[str, object] = {}
+    for assignment in assignments or ():
+        name, has_value, value = assignment.partition("=")
+        if not has_value:
+            raise InputError(f"--set {assignment}: write it as NAME=VALUE")
+        try:
+            settings[name] = json.loads(value)
+        except ValueError:
+            settings[name] = value
+    return settings

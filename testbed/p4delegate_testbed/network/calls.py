@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import socket
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,16 +27,24 @@ def ask_keeper(path: Path, command: str, **arguments: object) -> tuple[Json, lis
         raise RunError("the testbed has crashed; `p4delegate up` starts it afresh") from None
 
 
-def ask_controller(path: Path, command: str, **arguments: object) -> Json:
-    try:
-        with _connect(path, socket.SOCK_STREAM) as controller, controller.makefile("rb") as lines:
+@contextlib.contextmanager
+def calling_controller(path: Path, command: str, **arguments: object) -> Iterator[Json]:
+    """Gives the answer, and keeps the line open."""
+    with contextlib.ExitStack() as stack:
+        try:
+            controller = stack.enter_context(_connect(path, socket.SOCK_STREAM))
             controller.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
-            answer: Json = json.loads(lines.readline())
-    except (OSError, ValueError):
-        raise RunError(f"no controller answers at {path}") from None
-    if "error" in answer:
-        raise RunError(answer["error"])
-    return answer
+            answer = json.loads(stack.enter_context(controller.makefile("rb")).readline())
+        except (OSError, ValueError):
+            raise RunError(f"no controller answers at {path}") from None
+        if isinstance(answer.get("error"), str):
+            raise RunError(answer["error"])
+        yield answer
+
+
+def ask_controller(path: Path, command: str, **arguments: object) -> Json:
+    with calling_controller(path, command, **arguments) as answer:
+        return answer
 
 
 def listener_pid(path: Path, kind: int = socket.SOCK_STREAM) -> int | None:

@@ -115,7 +115,13 @@ class _Start:
         ]
         config = {**(self._settings or {}), "switches": switches, "links": links}
         config["status_socket"] = str(self._folder.status_socket)
-        validate(ControllerConfig, config, "the controller's settings")
+        checked = validate(ControllerConfig, config, "the controller's settings")
+        if checked.program or checked.slices:
+            # The controller would refuse them too, but this is bad input, not a failed start.
+            from p4delegate.runtime.program import Program
+            from p4delegate.runtime.schemes import template_scheme
+
+            template_scheme(checked, Program.load(checked.program).visible_table.layout)
         return config
 
     def _spawn(self, name: str, module: list[str], descriptors: Sequence[int] = ()) -> None:

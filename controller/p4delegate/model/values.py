@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import ipaddress
 import re
+from collections.abc import Mapping
+
+from p4delegate.model.match import KeyLayout, Match
 
 Value = int | str
 Pattern = Value | tuple[Value, Value]
@@ -35,6 +38,20 @@ def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
     if has_prefix and not (length.strip().isdecimal() and int(length) <= width):
         raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
     return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
+
+
+def parse_match(layout: KeyLayout, patterns: Mapping[str, Pattern]) -> Match:
+    fields = {}
+    for name, pattern in patterns.items():
+        if name not in layout:
+            raise ValueError(
+                f"{name}: no such field; there are {', '.join(f.name for f in layout)}"
+            )
+        try:
+            fields[name] = parse_pattern(pattern, layout[name].width)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return layout.match(**fields)
 
 
 def _parse_text(text: str) -> int:

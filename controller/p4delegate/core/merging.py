@@ -1,0 +1,44 @@
+"""Merges regions that were split under pressure and have emptied since."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+from p4delegate.core.change import Change
+from p4delegate.core.placement import Delegation, Switch
+from p4delegate.model.match import Match
+from p4delegate.planning.templates import TemplateScheme
+
+_FEW_PER_TABLE = 6
+_SETTLED_AFTER = 4  # periods; a delegation that was opened ahead of demand starts out empty
+
+
+def merge_small_delegations(change: Change, owner: Switch, scheme: TemplateScheme) -> None:
+    """Saves one aggregation rule, where that takes few writes and crowds no remote switch."""
+    few, now = owner.capacity // _FEW_PER_TABLE, change.placement.period
+    for layer in owner.layers.values():
+        settled = [each for each in layer if now - each.opened >= _SETTLED_AFTER]
+        for a, b in combinations(settled, 2):  # a is not the wider one
+            region = scheme.merge(a.region, b.region)
+            moving = len(a.members) + (0 if region == b.region else len(b.members))
+            is_cheap = moving <= min(few, b.remote.room // 2) and owner.room > 0
+            if region and is_cheap and _nothing_lies_between(layer, a, b, region):
+                if region != b.region:
+                    whole = change.open(owner, region, b.layer, b.route)
+                    change.fold(b, whole)
+                    b = whole
+                change.fold(a, b)
+                return
+
+
+def _nothing_lies_between(
+    layer: list[Delegation], a: Delegation, b: Delegation, region: Match
+) -> bool:
+    """Once `a` and `b` are gone, their packets must reach the merged region and no other."""
+    others = [other.region for other in layer if other not in (a, b)]
+    leaving = [each.region for each in (a, b) if each.region != region]
+    return a.region != b.region and all(
+        other != region and other.contains(region)
+        for other in others
+        if any(map(other.contains, leaving))
+    )

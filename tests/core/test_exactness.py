@@ -1,0 +1,72 @@
+"""Whatever happens, the paper network finds every key and every table right after each write."""
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
+
+from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.rule import MAX_PRIORITY
+from p4delegate.planning.snapshot import Assignment, Template
+from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
+from tests.support.paper_network import PaperNetwork, fabric_of, star
+
+LAYOUT = KeyLayout([("in_port", 2), ("address", 3)])
+SCHEMES = [
+    FoundRegions(),
+    FoundRegions(),
+    IngressPorts(LAYOUT["in_port"]),
+    Slices((Match(0, 1), Match(1, 3), Match(3, 3))),
+]
+RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
+FABRICS = [star(6), star(9), fabric_of({"s1": 7, "s2": 5, "s3": 12, "s4": 6}, RING)]
+
+bits = st.integers(0, 31)
+matches = st.builds(lambda v, a, b: Match(v & (a | b), a | b), bits, bits, bits)
+# Ties, both ends of the range, and neighbours in its middle, where labels are scarce.
+priorities = st.sampled_from([1, 2, 3, 2**30, 2**30 + 1, 2**30 + 2, MAX_PRIORITY - 1, MAX_PRIORITY])
+switches = st.sampled_from(["s1", "s1", "s1", "s2"])
+
+
+class Exactness(RuleBasedStateMachine):
+    @initialize(
+        fabric=st.sampled_from(FABRICS),
+        scheme=st.sampled_from(SCHEMES),
+        max_hops=st.integers(1, 2),
+        seed=st.integers(0, 1000),
+    )
+    def start(self, fabric, scheme, max_hops, seed):
+        self.network = PaperNetwork(fabric, range(32), seed, scheme=scheme, max_hops=max_hops)
+
+    @rule(
+        switch=switches,
+        rules=st.lists(st.tuples(matches, priorities), min_size=4, max_size=10),
+        group=st.sampled_from([None, None, 1, 2]),
+    )
+    def insert(self, switch, rules, group):
+        for match, priority in rules:
+            if (match, priority) not in self.network.rules(switch):
+                self.network.insert(switch, match, priority, group)
+
+    @rule(switch=switches, data=st.data(), deleting=st.booleans())
+    def modify_or_delete(self, switch, data, deleting):
+        if rules := self.network.rules(switch):
+            for key in data.draw(st.lists(st.sampled_from(rules), max_size=6, unique=True)):
+                (self.network.delete if deleting else self.network.modify)(switch, *key)
+
+    @rule()
+    def end_period(self):
+        self.network.end_period()
+
+    @precondition(lambda self: self.network.core.placement.delegations)
+    @rule(data=st.data())
+    def follow_any_assignment(self, data):
+        delegations = self.network.core.placement.delegations
+        chosen = delegations[data.draw(st.sampled_from(sorted(delegations)))]
+        route = data.draw(st.sampled_from([None, *chosen.owner.routes]))
+        self.network.follow(
+            Assignment(Template(chosen.owner.name, chosen.region, chosen.id), route)
+        )
+
+
+TestExactness = Exactness.TestCase
+TestExactness.settings = settings(max_examples=100, stateful_step_count=25)

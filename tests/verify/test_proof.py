@@ -1,0 +1,89 @@
+"""The proof against trying every key, on right tables and on tampered ones."""
+
+import random
+
+from p4delegate.core.script import AggregationEntry
+from p4delegate.model.match import Match
+from p4delegate.runtime.detour import encode_route
+from p4delegate.verify.proof import LOST, differences
+from p4delegate.verify.tables import Call, Network, Row, Table
+from tests.support.paper_network import PaperNetwork, star
+
+WIDTH = 7
+FABRIC = star(14)
+PEERS = {a: b for link in FABRIC.links for a, b in ((link.a, link.b), (link.b, link.a))}
+DROP = Call("drop")
+
+
+def random_network(rng):
+    network = PaperNetwork(FABRIC)
+    for _ in range(40):
+        mask = rng.getrandbits(WIDTH) | rng.getrandbits(WIDTH)
+        rule = Match(rng.getrandbits(WIDTH) & mask, mask), rng.randint(1, 9)
+        if rule not in network.rules("s1"):
+            network.insert("s1", *rule)
+    return network
+
+
+def row_of(entry):
+    if isinstance(entry, AggregationEntry):
+        bit = 1 << entry.layer
+        call = Call("detour_aggregate", (entry.delegation, bit, encode_route(entry.route)))
+        return Row(entry.match, Match(0, 2**24 - 1), Match(bit, bit), call)
+    return Row(
+        entry.match,
+        Match(entry.delegation, 2**24 - 1),
+        Match(),
+        Call("do", (entry.rule.action.id,)),
+    )
+
+
+def find(network, trusted=PEERS):
+    ranked = sorted(network.oracles["s1"].rules.items(), key=lambda item: -item[0][2])
+    rules = [Row(Match(v, m), Match(), Match(), Call("do", (a.id,))) for (v, m, _), a in ranked]
+    tables = {
+        name: Table(
+            [row_of(e) for e in sorted(network.entries(name), key=lambda e: -e.priority)], DROP
+        )
+        for name in network.tables
+    }
+    return list(
+        differences(Table(rules, DROP), Network(tables, PEERS, frozenset(trusted)), "s1", WIDTH)
+    )
+
+
+def test_it_finds_exactly_the_keys_that_a_lost_entry_changes():
+    faults = 0
+    for seed in range(40):
+        rng = random.Random(seed)
+        network = random_network(rng)
+        assert find(network) == []
+        table = rng.choice([table for table in network.tables.values() if table])
+        del table[rng.choice(list(table))]
+
+        found = find(network)
+
+        keys = [Match(key, 2**WIDTH - 1) for key in range(2**WIDTH)]
+        oracle = network.oracles["s1"]
+        wrong = {
+            k.value
+            for k in keys
+            if network.journey("s1", k.value).result != oracle.look_up(k.value)
+        }
+        claimed = {
+            key.value
+            for key in keys
+            for each in found
+            if each.keys.inside.contains(key)
+            and not any(m.contains(key) for m in each.keys.outside)
+        }
+        assert claimed == wrong
+        assert {each.keys.example(WIDTH) for each in found} <= wrong
+        faults += bool(wrong)
+    assert faults > 15
+
+
+def test_a_port_that_no_longer_accepts_the_marker_is_a_fault():
+    found = find(random_network(random.Random(0)), trusted=[p for p in PEERS if p.switch != "s2"])
+
+    assert {each.actual for each in found} == {LOST}
