@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from pathlib import Path
+from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-if TYPE_CHECKING:
-    from p4delegate.planning.snapshot import Planner
+PAPER_PLANNERS = "paper", "paper-opt", "greedy"
+PLANNERS = PAPER_PLANNERS
 
 
 class Strict(BaseModel):
@@ -23,7 +24,7 @@ class WeightSettings(Strict):
 
 
 class PlanningSettings(Strict):
-    planner: Literal["paper"] = "paper"
+    planner: str = "paper"
     period_s: float = Field(default=1.0, ge=0.01, le=3600)
     look_ahead: int = Field(default=3, ge=1, le=20)
     """In periods."""
@@ -31,14 +32,20 @@ class PlanningSettings(Strict):
     max_detours: int = Field(default=8, ge=1, le=15)
     select_weights: WeightSettings = WeightSettings(table=6, link=2, control=1)
     allocate_weights: WeightSettings = WeightSettings(table=1, link=0, control=5)
+    templates: Literal["regions", "ports", "slices"] = "regions"
+    slices: tuple[dict[str, int | str], ...] = ()
 
-    def make_planner(self) -> Planner:
-        from p4delegate.planning.dt_select import CopyFirst
-        from p4delegate.planning.rs_alloc import RsAlloc
-        from p4delegate.planning.solver import Weights
-        from p4delegate.planning.two_step import TwoStepPlanner
+    @field_validator("planner")
+    @classmethod
+    def _check_planner(cls, name: str) -> str:
+        if name not in PLANNERS and ":" not in name:
+            raise ValueError(f"{name!r} is none of {', '.join(PLANNERS)}, nor MODULE:NAME")
+        source, _, attribute = name.rpartition(":")
+        # The controller of a testbed, and a sweep's workers, run in other folders.
+        return f"{Path(source).absolute()}:{attribute}" if source.endswith(".py") else name
 
-        time_limit_s = self.period_s / 4
-        selector = CopyFirst(Weights(**dict(self.select_weights)), time_limit_s)
-        allocator = RsAlloc(Weights(**dict(self.allocate_weights)), time_limit_s)
-        return TwoStepPlanner(selector, allocator)
+    @model_validator(mode="after")
+    def _check_slices(self) -> PlanningSettings:
+        if bool(self.slices) != (self.templates == "slices"):
+            raise ValueError('slices: a list of them goes with "templates": "slices"')
+        return self

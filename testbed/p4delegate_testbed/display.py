@@ -26,14 +26,14 @@ def status_view(status: Json) -> Group:
         for d in status["delegations"]
     ]
     columns = "delegation", "region", "rules", "kbit/s"
-    listing = _table(columns, delegations) if delegations else "No rules are delegated."
+    listing = plain_table(columns, delegations) if delegations else "No rules are delegated."
     return Group(heading, table_use(status), listing)
 
 
 def table_use(status: Json) -> Table:
     counts = "rules", "own", "aggregation", "hosted", "used", "capacity"
     rows = [(name, *(each[count] for count in counts)) for name, each in status["switches"].items()]
-    return _table(("switch", *counts), rows)
+    return plain_table(("switch", *counts), rows)
 
 
 def journey_view(journey: Journey) -> Table:
@@ -41,10 +41,10 @@ def journey_view(journey: Journey) -> Table:
         (str(source), str(destination), len(frame), "marked" if looks_marked(frame) else "")
         for source, destination, frame in journey.hops
     ]
-    return _table(("from", "to", "bytes", ""), rows)
+    return plain_table(("from", "to", "bytes", ""), rows)
 
 
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> Table:
+def plain_table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> Table:
     rows = list(rows)
     table = Table(box=box.SIMPLE_HEAD)
     for index, name in enumerate(columns):

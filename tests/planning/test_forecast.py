@@ -29,7 +29,7 @@ def test_rules_are_expected_to_leave_at_the_age_at_which_others_left():
 
 def test_a_template_gets_its_share_of_the_newcomers_at_its_usual_rate():
     forecaster = after({0: 10}, {0: 10, 1: 10})
-    rules = [RuleFacts(0, None, True)] * 2 + [RuleFacts(1, 500.0, False)] * 2
+    rules = [RuleFacts(1, 0, None, True)] * 2 + [RuleFacts(2, 1, 500.0, False)] * 2
 
     outlook = forecaster.outlook(Template("s1", Match(), 1), None, rules)
 

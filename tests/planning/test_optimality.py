@@ -10,7 +10,7 @@ from p4delegate.model.match import Match
 from p4delegate.planning.dt_select import CopyFirst
 from p4delegate.planning.rs_alloc import RsAlloc
 from p4delegate.planning.snapshot import Snapshot, SwitchOutlook, Template, TemplateOutlook
-from p4delegate.planning.solver import Weights
+from p4delegate.planning.solver import Solver, Weights
 
 PEAK = 200
 SLOTS = range(3)
@@ -55,7 +55,7 @@ def test_dt_select_finds_the_cheapest_selection_that_fits():
         subsets = (s for n in range(8) for s in itertools.combinations(templates, n))
         costs = [c for s in subsets if (c := selection_cost(switch, s, weights)) is not None]
 
-        selection = CopyFirst(weights, time_limit_s=10).select(switch, PEAK)
+        selection = CopyFirst(weights, Solver(10)).select(switch, PEAK)
 
         if costs:
             feasible += 1
@@ -110,7 +110,7 @@ def test_rs_alloc_finds_the_cheapest_schedules_that_fit(seed):
     every = [itertools.product([None, *routes[owner]], repeat=3) for owner in owners]
     costs = [allocation_cost(snapshot, jobs, each, weights) for each in itertools.product(*every)]
 
-    schedules = RsAlloc(weights, time_limit_s=10).allocate(snapshot, jobs)
+    schedules = RsAlloc(weights, Solver(10)).allocate(snapshot, jobs)
 
     best = min(cost for cost in costs if cost is not None)
     assert allocation_cost(snapshot, jobs, schedules, weights) == pytest.approx(best, abs=1e-6)

@@ -12,7 +12,9 @@ from p4delegate.core.stages import stages
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
+from p4delegate.planners import make_planner
 from p4delegate.planning.forecast import TrendForecaster
+from p4delegate.planning.snapshot import Plan
 from p4delegate.settings import PlanningSettings
 from tests.support.oracle import UnboundedTable
 
@@ -46,7 +48,7 @@ class PaperNetwork:
     def __init__(self, fabric, keys=(), seed=0, settings=None, **options):
         """`keys` are looked up on the switch concerned after every write."""
         self.core = Core(fabric, CoreOptions(**options), TrendForecaster(3))
-        self.planner = (settings or PlanningSettings()).make_planner()
+        self.planner = make_planner(settings or PlanningSettings())
         self.capacities = fabric.capacities
         self.keys = keys
         self.random = random.Random(seed)
@@ -79,17 +81,15 @@ class PaperNetwork:
         return [(Match(value, mask), prio) for value, mask, prio in self.oracles[switch].rules]
 
     def follow(self, assignment):
-        change = self.core.begin()
-        done = self.core.follow(change, assignment)
-        self._run(change)
-        return done
+        self._carry_out(Plan((assignment,)))
 
     def end_period(self):
-        for assignment in self.planner.plan(self.core.end_period({})).assignments:
-            self.follow(assignment)
-        for name in self.tables:
+        self._carry_out(self.planner.plan(self.core.end_period({})))
+
+    def _carry_out(self, plan):
+        for _, edit in self.core.moves(plan):
             change = self.core.begin()
-            self.core.tidy(change, name)
+            edit(change)
             self._run(change)
 
     def entries(self, switch):

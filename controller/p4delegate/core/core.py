@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 from p4delegate.core.admission import Admission
 from p4delegate.core.change import Change
 from p4delegate.core.following import follow
 from p4delegate.core.merging import merge_small_delegations
 from p4delegate.core.openings import OpeningFinder
-from p4delegate.core.placement import PlacedRule, Placement
+from p4delegate.core.placement import BACKUP, PlacedRule, Placement
 from p4delegate.core.survey import Survey
-from p4delegate.model.fabric import Fabric
+from p4delegate.model.fabric import Fabric, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
 from p4delegate.planning.forecast import Forecaster
-from p4delegate.planning.snapshot import Assignment, Snapshot
+from p4delegate.planning.snapshot import Assignment, Plan, Snapshot
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
 
 
@@ -30,13 +32,20 @@ class CoreOptions:
     """How many detours one packet may take at one switch."""
     period_s: float = 1.0
     """The time between two snapshots."""
+    bounded_tables: bool = True
+    """False is the paper's evaluation: tables may overflow, and there is a backup switch."""
+
+
+class Move(NamedTuple):
+    switch: str
+    edit: Callable[[Change], object]
 
 
 class Core:
     """Every event adds to a `Change`. The caller carries out its script, or rolls it back."""
 
     def __init__(self, fabric: Fabric, options: CoreOptions, forecaster: Forecaster) -> None:
-        self.placement = Placement(fabric, options.max_hops)
+        self.placement = Placement(fabric, options.max_hops, options.bounded_tables)
         self._openings = OpeningFinder(options.scheme, options.max_detours)
         capacities = {link: rate * options.period_s for link, rate in fabric.bandwidths().items()}
         self._survey = Survey(self.placement, forecaster, self._openings, capacities)
@@ -72,11 +81,21 @@ class Core:
         self.placement.period += 1
         return snapshot
 
-    def follow(self, change: Change, assignment: Assignment) -> bool:
-        """False if there was not the room to carry the assignment out in full."""
-        return follow(change, assignment)
+    def moves(self, plan: Plan) -> Iterator[Move]:
+        """What follows from a plan. The caller applies each move before it asks for the next."""
+        unplaced = plan.unplaced if BACKUP in self.placement.switches else ()
+        to_backup = [Assignment(each, Route((each.owner, BACKUP), (0,))) for each in unplaced]
+        postponed: dict[Assignment, None] = {}
 
-    def tidy(self, change: Change, switch: str) -> None:
-        """Merges two of the switch's delegations, if they have become needlessly small."""
-        owner = self.placement.switches[switch]
-        merge_small_delegations(change, owner, self._openings.scheme)
+        def attempt(change: Change, assignment: Assignment) -> None:
+            if not follow(change, assignment):
+                postponed[assignment] = None
+
+        for assignment in *plan.assignments, *to_backup:
+            yield Move(assignment.template.owner, partial(attempt, assignment=assignment))
+        for assignment in list(postponed):  # the later ones may have freed the room
+            yield Move(assignment.template.owner, partial(follow, assignment=assignment))
+        scheme = self._openings.scheme
+        for name, switch in self.placement.switches.items():
+            if switch.layers:
+                yield Move(name, partial(merge_small_delegations, owner=switch, scheme=scheme))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from p4delegate.core import order
 from p4delegate.core.change import Change
 from p4delegate.core.cover import homecoming
-from p4delegate.core.placement import Delegation, Switch
+from p4delegate.core.placement import BACKUP, Delegation, Switch
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
 from p4delegate.planning.snapshot import Assignment
@@ -15,7 +15,7 @@ def follow(change: Change, assignment: Assignment) -> bool:
     """False if the assignment could not be carried out in full. It may work after the others."""
     template, route = assignment
     owner = change.placement.switches[template.owner]
-    if route is not None and route not in owner.routes:
+    if route is not None and route not in owner.routes and route.remote != BACKUP:
         return False
     if template.delegation is None:
         return route is None or _start(change, owner, template.region, route)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import attrgetter
@@ -15,6 +15,9 @@ from p4delegate.model.match import Match
 from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import Rule
 
+BACKUP = "(backup)"
+"""The paper's virtual switch: next to every other, and never full."""
+_UNLIMITED = 1 << 62
 _DELEGATION_IDS = 2**24 - 1
 
 # Sets are dicts throughout: their order is repeatable, and so is every decision.
@@ -62,6 +65,20 @@ class PlacedRule:
 by_rank = attrgetter("rank")
 
 
+def rules_by_region(
+    rules: Collection[PlacedRule], regions: Iterable[Match]
+) -> dict[Match, list[PlacedRule]]:
+    """The rules inside each region, in one pass for each mask."""
+    inside: dict[Match, list[PlacedRule]] = {region: [] for region in regions}
+    for mask in {region.mask for region in inside}:
+        by_value = {region.value: found for region, found in inside.items() if region.mask == mask}
+        for rule in rules:
+            value, its_mask = rule.match
+            if value & mask in by_value and its_mask & mask == mask:
+                by_value[value & mask].append(rule)
+    return inside
+
+
 @dataclass(eq=False, slots=True)
 class Delegation:
     """An aggregation rule, and the remote rules behind it."""
@@ -101,6 +118,8 @@ class Switch:
     name: str
     capacity: int
     routes: tuple[Route, ...]
+    is_bounded: bool = True
+    """If not, only planners heed the capacity."""
     used: int = 0
     rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
     """Its own rules, wherever they are, by match and priority."""
@@ -117,11 +136,11 @@ class Switch:
     @property
     def usable(self) -> int:
         """One slot stays free, or nothing could be made before something is broken."""
-        return self.capacity - 1 if self.routes else self.capacity
+        return self.capacity - 1 if self.routes and self.is_bounded else self.capacity
 
     @property
     def room(self) -> int:
-        return self.usable - self.used
+        return self.usable - self.used if self.is_bounded else _UNLIMITED
 
     def delegations(self) -> Iterator[Delegation]:
         return chain.from_iterable(self.layers.values())
@@ -137,16 +156,27 @@ class Switch:
 
 
 class Placement:
-    def __init__(self, fabric: Fabric, max_hops: int) -> None:
+    def __init__(self, fabric: Fabric, max_hops: int, is_bounded: bool = True) -> None:
         self.switches = {
-            name: Switch(name, capacity, fabric.routes(name, max_hops))
+            name: Switch(name, capacity, fabric.routes(name, max_hops), is_bounded)
             for name, capacity in fabric.capacities.items()
         }
+        if not is_bounded:
+            self.switches[BACKUP] = Switch(BACKUP, _UNLIMITED, (), is_bounded=False)
         self.rules: dict[int, PlacedRule] = {}
         self.delegations: dict[int, Delegation] = {}
         self.period = 0
         self.last_rule_id = 0
         self._last_delegation_id = 0
+
+    def detour_bits(self) -> dict[tuple[str, str], float]:
+        """What delegated rules put on each link in a period, as far as it has been measured."""
+        loads: dict[tuple[str, str], float] = {}
+        for delegation in self.delegations.values():
+            bits = sum([rule.bits or 0 for rule in delegation.members])
+            for link in delegation.route.directed_links():
+                loads[link] = loads.get(link, 0) + bits
+        return loads
 
     def new_delegation_id(self) -> int:
         """Ids go round, so that a marker still on its way never finds its id reused."""

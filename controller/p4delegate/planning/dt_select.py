@@ -14,12 +14,12 @@ from p4delegate.planning.snapshot import SwitchOutlook, TemplateOutlook
 from p4delegate.planning.solver import (
     BITS_PER_LINK_UNIT,
     RULES_PER_CONTROL_UNIT,
+    Solver,
     Weights,
-    minimise,
     total,
 )
 
-_EARLY_START_PENALTY = 10  # control messages, for selecting before the table overflows
+EARLY_START_PENALTY = 10  # control messages, for selecting before the table overflows
 
 Choices = list[tuple[TemplateOutlook, cp_model.IntVar]]
 
@@ -27,7 +27,7 @@ Choices = list[tuple[TemplateOutlook, cp_model.IntVar]]
 @dataclass(frozen=True, slots=True)
 class CopyFirst:
     weights: Weights
-    time_limit_s: float
+    solver: Solver
 
     def select(self, switch: SwitchOutlook, peak_rules: int) -> list[TemplateOutlook]:
         if max(switch.demand) <= switch.capacity:
@@ -40,7 +40,7 @@ class CopyFirst:
             (self._cost_of_selecting(template, overflows, peak_rules), selected)
             for template, selected in choices
         ]
-        solution = minimise(model, costs, self.time_limit_s)
+        solution = self.solver.minimise(model, costs)
         if solution is None:
             return fallback_selection(switch)
         return [template for template, selected in choices if solution.value(selected)]
@@ -52,7 +52,7 @@ class CopyFirst:
         if template.is_selected and overflows:
             messages -= template.remote_rules[0]
         elif not template.is_selected and not overflows:
-            messages += _EARLY_START_PENALTY
+            messages += EARLY_START_PENALTY
         return (
             self.weights.table / peak
             + self.weights.link * bits / BITS_PER_LINK_UNIT

@@ -10,12 +10,16 @@ from typing import NamedTuple, Protocol
 from p4delegate.model.fabric import Route
 from p4delegate.planning.snapshot import Series, Template, TemplateOutlook
 
+SHORTEST_SAMPLE = 0.2
+"""Of a period. A rule that has been counted for less has no rate yet."""
+
 _OLDEST_AGE = 60  # periods; all older rules count as one age
 _MEMORY = 0.98  # the weight that an observation keeps from one period to the next
 _RECENT_AGES = 2
 
 
 class RuleFacts(NamedTuple):
+    id: int
     age: int
     """Whole periods since the rule came: 0 if it came in the one that just ended."""
     bits: float | None
@@ -84,7 +88,7 @@ class TrendForecaster:
 
         away = [rule for rule in rules if rule.is_delegated]
         bits_by_age: dict[int, float] = {}
-        for age, bits, _ in away:
+        for _, age, bits, _ in away:
             bits_by_age[age] = bits_by_age.get(age, 0) + (typical_bits if bits is None else bits)
         return TemplateOutlook(
             template,
@@ -93,6 +97,8 @@ class TrendForecaster:
             remote_bits=self._project(bits_by_age, arrivals * typical_bits),
             past_bits=sum(bits_by_age.values()),
             rules_now=len(away),
+            later_rules=self._later(arrivals),
+            later_bits=self._later(arrivals * typical_bits),
         )
 
     def _arrivals(self, switch: str) -> float:
@@ -107,6 +113,10 @@ class TrendForecaster:
             + arrivals * sum(newborn[: slot + 1])
             for slot in self._slots
         )
+
+    def _later(self, arrivals: float) -> tuple[Series, ...]:
+        fresh = self._project({}, arrivals)
+        return tuple((0.0,) * start + fresh[:-start] for start in self._slots[1:])
 
     def _survival_from(self, age: int) -> Series:
         """The chance that a rule of this age is still there at the end of each slot."""

@@ -15,9 +15,9 @@ from p4delegate.planning.snapshot import Snapshot, TemplateOutlook
 from p4delegate.planning.solver import (
     BITS_PER_LINK_UNIT,
     RULES_PER_CONTROL_UNIT,
+    Solver,
     Terms,
     Weights,
-    minimise,
     total,
 )
 
@@ -43,7 +43,7 @@ _Options = list[list[dict[Route | None, _Option]]]  # by job, slot and route
 @dataclass(frozen=True, slots=True)
 class RsAlloc:
     weights: Weights
-    time_limit_s: float
+    solver: Solver
 
     def allocate(
         self, snapshot: Snapshot, jobs: Sequence[TemplateOutlook]
@@ -58,7 +58,7 @@ class RsAlloc:
         _keep_remote_tables_within_capacity(model, options, room)
         _keep_links_within_capacity(model, options, snapshot)
         costs = [*self._hosting_costs(options, room, snapshot), *self._moving_costs(model, options)]
-        solution = minimise(model, costs, self.time_limit_s)
+        solution = self.solver.minimise(model, costs)
         if solution is None:
             return None
         return [

@@ -40,6 +40,9 @@ class TemplateOutlook:
     """Bits that took the detour in the slot that just ended."""
     rules_now: int = 0
     """Rules on the remote switch at this moment."""
+    later_rules: tuple[Series, ...] = ()
+    """`remote_rules` if it is selected afresh in the second slot, in the third, and so on."""
+    later_bits: tuple[Series, ...] = ()
 
     @property
     def is_selected(self) -> bool:
@@ -80,6 +83,8 @@ class Plan:
     assignments: tuple[Assignment, ...] = ()
     unplaced: tuple[Template, ...] = ()
     """Templates that ought to be delegated, but for which no remote switch has room."""
+    solving_s: float = 0
+    """How much of the planning time a solver took, for the metrics."""
 
 
 class Planner(Protocol):

@@ -33,14 +33,24 @@ def total(terms: Terms, scale: float = 1) -> cp_model.LinearExprT:
     )
 
 
-def minimise(
-    model: cp_model.CpModel, costs: Terms, time_limit_s: float
-) -> cp_model.CpSolver | None:
-    """The solver that holds the best solution found in time; None if there is none."""
-    model.minimize(total(costs, _COST_RESOLUTION))
-    solver = cp_model.CpSolver()
-    solver.parameters.max_time_in_seconds = time_limit_s
-    solver.parameters.num_workers = 1  # repeatable, and the other cores are the switches'
-    solver.parameters.catch_sigint_signal = False
-    found = solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE)
-    return solver if found else None
+@dataclass(slots=True)
+class Solver:
+    time_limit_s: float
+    """In CP-SAT's deterministic seconds, so that a simulation does not depend on the machine."""
+    seconds: float = 0
+    """Real time spent solving, since the owner last reset it."""
+
+    def minimise(self, model: cp_model.CpModel, costs: Terms) -> cp_model.CpSolver | None:
+        """What holds the best solution found in time; None if there is none."""
+        model.minimize(total(costs, _COST_RESOLUTION))
+        solver = cp_model.CpSolver()
+        parameters = solver.parameters
+        parameters.max_deterministic_time = self.time_limit_s
+        parameters.num_workers = 1  # repeatable, and the other cores are the switches'
+        parameters.catch_sigint_signal = False
+        # On models this small, preparing takes longer than solving.
+        parameters.cp_model_presolve = False
+        parameters.symmetry_level = parameters.cp_model_probing_level = 0
+        found = solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE)
+        self.seconds += solver.wall_time
+        return solver if found else None

@@ -13,6 +13,7 @@ from p4delegate.planning.snapshot import (
     SwitchOutlook,
     TemplateOutlook,
 )
+from p4delegate.planning.solver import Solver
 
 
 class Selector(Protocol):
@@ -23,13 +24,16 @@ class Selector(Protocol):
 class TwoStepPlanner:
     selector: Selector
     allocator: RsAlloc
+    solver: Solver
+    """The one that both steps use."""
 
     def plan(self, snapshot: Snapshot) -> Plan:
+        self.solver.seconds = 0
         pressed = [switch for switch in snapshot.switches.values() if switch.templates]
         jobs = [job for s in pressed for job in self.selector.select(s, snapshot.peak_rules)]
         schedules = self.allocator.allocate(snapshot, jobs)
         if schedules is None:
-            return Plan()
+            return Plan(solving_s=self.solver.seconds)
         routes = {job.template: route for job, (route, *_) in zip(jobs, schedules, strict=True)}
         recalled = [
             Assignment(outlook.template, None)
@@ -39,4 +43,4 @@ class TwoStepPlanner:
         ]
         placed = [Assignment(template, route) for template, route in routes.items() if route]
         unplaced = [template for template, route in routes.items() if route is None]
-        return Plan((*recalled, *placed), tuple(unplaced))
+        return Plan((*recalled, *placed), tuple(unplaced), self.solver.seconds)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -74,16 +74,12 @@ class ControllerConfig(PlanningSettings):
     links: tuple[LinkConfig, ...] = ()
     """Between switches only."""
     program: ProgramConfig | None = None
-    templates: Literal["regions", "ports", "slices"] = "regions"
-    slices: tuple[dict[str, int | str], ...] = ()
     group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: Path | None = None
 
     @model_validator(mode="after")
-    def _check_templates(self) -> ControllerConfig:
-        if bool(self.slices) != (self.templates == "slices"):
-            raise ValueError('slices: a list of them goes with "templates": "slices"')
+    def _check_grouping(self) -> ControllerConfig:
         if self.group_by_packet_in and self.templates != "ports":
             raise ValueError('group_by_packet_in: this needs "templates": "ports"')
         return self

@@ -12,14 +12,14 @@ from functools import partial
 
 from finsy.proto import p4r
 
-from p4delegate.core.change import Change
 from p4delegate.core.core import Core, CoreOptions
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.planners import make_planner, template_scheme
 from p4delegate.planning.forecast import TrendForecaster
-from p4delegate.planning.snapshot import Assignment, Plan
+from p4delegate.planning.snapshot import Plan
 from p4delegate.runtime.config import ControllerConfig
 from p4delegate.runtime.delegated_table import DelegatedTable
 from p4delegate.runtime.detour import EntryEncoder
@@ -28,7 +28,6 @@ from p4delegate.runtime.monitor import Monitor
 from p4delegate.runtime.packet_ins import RecentPacketIns
 from p4delegate.runtime.program import Program
 from p4delegate.runtime.report import Json, describe_placement, serve_requests
-from p4delegate.runtime.schemes import template_scheme
 from p4delegate.runtime.southbound import RealSwitch
 from p4delegate.runtime.virtual_switch import VirtualSwitch
 from p4delegate.runtime.writer import Writer
@@ -50,7 +49,7 @@ class Controller:
             config.period_s,
         )
         self._core = Core(self._fabric, options, TrendForecaster(config.look_ahead))
-        self._planner = config.make_planner()
+        self._planner = make_planner(config)
         self._arbitrations = {n: Arbitration(s.device_id) for n, s in config.switches.items()}
         self._real = {
             name: RealSwitch(name, switch, partial(self._to_application, name))
@@ -124,22 +123,11 @@ class Controller:
                 await self._follow(solving.result())
 
     async def _follow(self, plan: Plan) -> None:
-        async def follow(assignment: Assignment) -> bool | None:
-            edit = partial(self._core.follow, assignment=assignment)
-            return await self._move(assignment.template.owner, edit)
-
-        for assignment in [each for each in plan.assignments if await follow(each) is False]:
-            await follow(assignment)  # the later ones may have freed the room
-        for name, switch in self._core.placement.switches.items():
-            if switch.layers:
-                await self._move(name, partial(self._core.tidy, switch=name))
-
-    async def _move(self, switch: str, edit: Callable[[Change], bool | None]) -> bool | None:
-        try:
-            return await self._writer.apply(switch, edit)
-        except P4Error as error:
-            log.error("%s: a planned move failed: %s", switch, error.message)
-            return None
+        for switch, edit in self._core.moves(plan):
+            try:
+                await self._writer.apply(switch, edit)
+            except P4Error as error:
+                log.error("%s: a planned move failed: %s", switch, error.message)
 
     def _report_idle_rules(self) -> None:
         for name, rules in self._monitor.idle_rules().items():

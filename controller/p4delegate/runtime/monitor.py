@@ -11,11 +11,10 @@ from p4delegate.core.placement import PlacedRule, Placement
 from p4delegate.model.fabric import Fabric
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.planning.forecast import SHORTEST_SAMPLE
 from p4delegate.runtime.ledger import Ledger
 from p4delegate.runtime.program import Program
 from p4delegate.runtime.southbound import RealSwitch
-
-_SHORTEST_SAMPLE = 0.2  # of a period; a rule that is younger has no rate yet
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +44,7 @@ class Monitor:
         now = time.monotonic()
         for rule_id, account in self._ledger.accounts.items():
             rule = self._placement.rules.get(rule_id)
-            if rule and now - account.unrated_since > _SHORTEST_SAMPLE * self._period_s:
+            if rule and now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
                 rule.bits = account.take_rate(now) * self._period_s
 
     def idle_rules(self) -> dict[str, list[PlacedRule]]:

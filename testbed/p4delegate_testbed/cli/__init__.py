@@ -9,7 +9,7 @@ import sys
 import typer
 
 from p4delegate.errors import InputError, RunError
-from p4delegate_testbed.cli import controller, network
+from p4delegate_testbed.cli import controller, evaluation, network
 
 app = typer.Typer(
     help="Flow delegation for P4 switches: a full table borrows room from its neighbours.",
@@ -26,6 +26,8 @@ for command in (
     controller.verify,
     controller.controller,
 ):
+    app.command()(command)
+for command in evaluation.COMMANDS:
     app.command()(command)
 app.command("exec")(network.exec_in_host)
 

@@ -19,7 +19,9 @@ TargetChoice = Annotated[Target, typer.Option(help="auto takes BMv2 if it is ins
 Capacity = Annotated[
     int | None, typer.Option(min=2, help="Entries in every table, whatever the topology says.")
 ]
-Planner = Annotated[str | None, typer.Option(metavar="NAME", help="The planner: paper.")]
+Planner = Annotated[
+    str | None, typer.Option(metavar="NAME", help="paper, paper-opt, greedy, or FILE.py:NAME.")
+]
 MaxHops = Annotated[int | None, typer.Option(help="How far away a remote switch may be.")]
 Settings = Annotated[
     list[str] | None,

@@ -15,6 +15,7 @@ from typing import Any
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
 from p4delegate.runtime.config import ControllerConfig
+from p4delegate.settings import PLANNERS
 from p4delegate_testbed.network import processes
 from p4delegate_testbed.network.calls import ask_keeper, listener_pid
 from p4delegate_testbed.network.folder import Folder
@@ -116,12 +117,13 @@ class _Start:
         config = {**(self._settings or {}), "switches": switches, "links": links}
         config["status_socket"] = str(self._folder.status_socket)
         checked = validate(ControllerConfig, config, "the controller's settings")
-        if checked.program or checked.slices:
+        if checked.program or checked.slices or checked.planner not in PLANNERS:
             # The controller would refuse them too, but this is bad input, not a failed start.
+            from p4delegate.planners import make_planner, template_scheme
             from p4delegate.runtime.program import Program
-            from p4delegate.runtime.schemes import template_scheme
 
             template_scheme(checked, Program.load(checked.program).visible_table.layout)
+            make_planner(checked)
         return config
 
     def _spawn(self, name: str, module: list[str], descriptors: Sequence[int] = ()) -> None:

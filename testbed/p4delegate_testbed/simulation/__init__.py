@@ -1,0 +1,1 @@
+"""Scenarios, and the simulator that runs them through the controller's own core."""

@@ -1,0 +1,167 @@
+"""What a simulation measures. docs/simulation.md has the definitions."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TextIO
+
+import numpy as np
+
+from p4delegate.core.placement import BACKUP, Placement
+from p4delegate.core.script import AggregationEntry, Op, Step, Write
+from p4delegate_testbed.simulation.demand import Demand
+from p4delegate_testbed.simulation.scenario import Ints
+
+LOG_COLUMNS = "time_s", "op", "switch", "kind", "owner", "flow", "template"
+
+
+@dataclass(frozen=True, slots=True)
+class Metrics:
+    capacity: int
+    peak_rules: int
+    capacity_reduction_pct: float
+    refused_rules: int
+    failure_rate_pct: float
+    unavoidable_failure_pct: float
+    table_overhead: float
+    link_overhead_mbps: float
+    control_overhead: float
+    over_utilisation_pct: float
+    under_utilisation_pct: float
+    detoured_gbit: float
+    extra_writes: int
+    writes_per_rule: float
+    planned_periods: int
+    plan_ms_p50: float
+    plan_ms_p99: float
+    modelling_ms_p50: float
+    modelling_ms_p99: float
+    solving_ms_p50: float
+    solving_ms_p99: float
+
+
+@dataclass(slots=True)
+class TableUse:
+    """One switch, in each slot."""
+
+    demand: Ints
+    own: Ints
+    aggregation: Ints
+    hosted: Ints
+    peak: int = 0
+    """Of all its entries, after any one event."""
+
+
+@dataclass(slots=True)
+class Recorder:
+    """Follows the scripts, and the tables at the end of each slot."""
+
+    demand: Demand
+    capacity: int
+    flow_of_rule: Mapping[int, int]
+    log: TextIO | None = None
+    tables: dict[str, TableUse] = field(init=False)
+    refused_flows: list[int] = field(default_factory=list)
+    """Once for each refused rule."""
+    plan_s: list[float] = field(default_factory=list)
+    solving_s: list[float] = field(default_factory=list)
+    _extra_writes: int = 0
+    _on_backup: int = 0
+    _detoured_bits: Counter[str] = field(default_factory=Counter)
+    _returned: Counter[str] = field(default_factory=Counter)
+
+    def __post_init__(self) -> None:
+        # A switch whose rules the simulator does not bother the core with holds just those.
+        self.tables = {
+            name: TableUse(raw, raw.copy(), np.zeros_like(raw), np.zeros_like(raw))
+            for name, raw in self.demand.raw.items()
+        }
+        self._write_row(LOG_COLUMNS)
+
+    def record(self, now: float, script: list[Step], own_writes: int) -> None:
+        """`own_writes` of the script would have been needed without delegation too."""
+        writes = [step for step in script if isinstance(step, Write)]
+        self._extra_writes += len(writes) - own_writes
+        scenario = self.demand.scenario
+        for op, entry, _ in writes:
+            if isinstance(entry, AggregationEntry):
+                self._write_row(
+                    (now, op.value, entry.owner, "aggregation", entry.owner, "", entry.delegation)
+                )
+                continue
+            flow = self.flow_of_rule[entry.rule.id]
+            if entry.delegation:
+                # All that the flow has yet to send is charged now, and refunded if the rule leaves.
+                bits = scenario.bits_per_s[flow] * (scenario.end[flow] - now)
+                self._detoured_bits[entry.owner] += bits if op is Op.INSERT else -bits
+            elif op is Op.INSERT and len(writes) > own_writes and now > scenario.start[flow]:
+                self._returned[entry.owner] += 1
+            kind = "remote" if entry.delegation else "local"
+            self._write_row(
+                (now, op.value, entry.switch, kind, entry.owner, flow, entry.delegation or "")
+            )
+
+    def refuse(self, now: float, switch: str, flow: int) -> None:
+        self.refused_flows.append(flow)
+        self._write_row((now, "refuse", switch, "local", switch, flow, ""))
+
+    def end_slot(self, slot: int, placement: Placement, left_out: Mapping[str, Ints]) -> None:
+        """`left_out` counts, by switch and slot, the rules that the core has not been told of."""
+        for name, use in self.tables.items():
+            switch = placement.switches[name]
+            use.own[slot] = len(switch.at_home) + left_out[name][slot]
+            use.aggregation[slot] = sum(map(len, switch.layers.values()))
+            use.hosted[slot] = sum(len(guest.members) for guest in switch.guests)
+        if BACKUP in placement.switches:
+            # fdeval counts what a template would save its switch: its rules, less one.
+            guests = placement.switches[BACKUP].guests
+            self._on_backup += sum(max(0, len(guest.members) - 1) for guest in guests)
+
+    def metrics(self) -> Metrics:
+        demand, capacity = self.demand, self.capacity
+        pressed = {name: use for name, use in self.tables.items() if use.demand.max() > capacity}
+        overloaded = excess = over = under = 0
+        for use in pressed.values():
+            is_overloaded, own = use.demand > capacity, use.own + use.aggregation
+            overloaded += int(is_overloaded.sum())
+            excess += int((use.demand - capacity)[is_overloaded].sum())
+            over += int(np.maximum(0, own - capacity).sum())
+            under += int(np.maximum(0, capacity - own)[is_overloaded].sum())
+
+        def per_overloaded_slot(amounts: Iterable[float]) -> float:
+            return round(float(sum(amounts)) / max(1, overloaded), 3)
+
+        failed = self._on_backup + demand.alive(np.array(self.refused_flows, dtype=np.int64)).sum()
+        rules = sum(len(each.flow) for each in demand.rules.values())
+        plan, solving = np.array(self.plan_s or [0]), np.array(self.solving_s or [0])
+        times = (
+            np.percentile(each * 1000, q)
+            for each in (plan, plan - solving, solving)
+            for q in (50, 99)
+        )
+        return Metrics(
+            capacity,
+            demand.peak_rules,
+            round(100 * (1 - capacity / max(1, demand.peak_rules)), 2),
+            len(self.refused_flows),
+            round(float(100 * failed / max(1, sum(raw.sum() for raw in demand.raw.values()))), 6),
+            round(demand.unavoidable_failure_pct(capacity), 6),
+            per_overloaded_slot(use.aggregation.sum() for use in pressed.values()),
+            per_overloaded_slot(
+                self._detoured_bits[name] / demand.period_s / 1e6 for name in pressed
+            ),
+            per_overloaded_slot(self._returned[name] for name in pressed),
+            round(100 * over / max(1, excess), 3),
+            round(100 * under / max(1, capacity * overloaded), 3),
+            round(float(self._detoured_bits.total()) / 1e9, 3),
+            self._extra_writes,
+            round((2 * (rules - len(self.refused_flows)) + self._extra_writes) / rules, 3),
+            len(self.plan_s),
+            *(round(float(each), 2) for each in times),
+        )
+
+    def _write_row(self, cells: Iterable[object]) -> None:
+        if self.log:  # names have no comma or quote in them
+            self.log.write(",".join(map(str, cells)) + "\n")

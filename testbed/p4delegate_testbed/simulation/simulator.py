@@ -1,0 +1,200 @@
+"""Runs a scenario through the live controller's core."""
+
+from __future__ import annotations
+
+import gc
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import compress
+from typing import TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p4delegate.core.core import Core, CoreOptions
+from p4delegate.core.placement import PlacedRule
+from p4delegate.model.fabric import Fabric, Link, Port
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Action
+from p4delegate.planners import make_planner, template_scheme
+from p4delegate.planning.forecast import SHORTEST_SAMPLE, TrendForecaster
+from p4delegate.settings import PAPER_PLANNERS, PlanningSettings
+from p4delegate_testbed.simulation.choices import Accounting, Forecast
+from p4delegate_testbed.simulation.demand import LAYOUT, Demand
+from p4delegate_testbed.simulation.metrics import Recorder
+from p4delegate_testbed.simulation.oracle import OracleForecaster
+from p4delegate_testbed.topology.model import DEFAULT_MBPS, Topology
+
+_ACTION = Action(0)  # the core does not look inside
+_WHOLE_KEY = (1 << LAYOUT.width) - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Method:
+    settings: PlanningSettings
+    forecast: Forecast = Forecast.TREND
+    accounting: Accounting = Accounting.STRICT
+
+    @property
+    def effective_settings(self) -> PlanningSettings:
+        """The paper's planners get the paper's templates, unless the user chose others."""
+        settings = self.settings
+        if settings.planner in PAPER_PLANNERS and "templates" not in settings.model_fields_set:
+            return settings.model_copy(update={"templates": "ports"})
+        return settings
+
+
+class Simulation:
+    def __init__(
+        self, demand: Demand, capacity: int, method: Method, log: TextIO | None = None
+    ) -> None:
+        settings = method.effective_settings
+        if demand.period_s != settings.period_s:
+            demand = Demand(demand.scenario, settings.period_s)
+        self._demand = demand
+        self._flow_of_rule: dict[int, int] = {}
+        self.recorder = Recorder(demand, capacity, self._flow_of_rule, log)
+        self._oracle = None
+        if method.forecast == Forecast.ORACLE:
+            self._oracle = OracleForecaster(demand, settings.look_ahead, self._flow_of_rule)
+        is_bounded = method.accounting == Accounting.STRICT
+        scheme = template_scheme(settings, LAYOUT)
+        options = CoreOptions(
+            scheme, settings.max_hops, settings.max_detours, settings.period_s, is_bounded
+        )
+        fabric = _fabric(demand.scenario.topology, capacity)
+        self._core = Core(fabric, options, self._oracle or TrendForecaster(settings.look_ahead))
+        self._planner = make_planner(settings)
+        self._unmeasured: list[tuple[float, PlacedRule, float]] = []
+        # With no bound and no need to learn, a rule matters only near its own switch's overload.
+        can_skip = (
+            self._oracle and not is_bounded and not log and settings.planner in PAPER_PLANNERS
+        )
+        self._simulated = {
+            name: self._near_overload(name, capacity, settings.look_ahead)
+            if can_skip
+            else np.ones(len(rules.flow), dtype=bool)
+            for name, rules in demand.rules.items()
+        }
+        self._left_out = {
+            n: demand.alive(r.flow[~self._simulated[n]]) for n, r in demand.rules.items()
+        }
+
+    def run(self, on_progress: Callable[[float], None] = lambda _: None) -> Recorder:
+        """`on_progress` is told the share that is done."""
+        demand, placed = self._demand, dict[int, PlacedRule]()
+        slot = int(demand.first_slot.min())
+        gc.disable()  # it would take a third of the time, to find next to nothing
+        try:
+            self._start_slot(slot)
+            for now, its_slot, number, switch, flow, key in self._events():
+                while slot < its_slot:
+                    slot += 1
+                    self._start_slot(slot)
+                    on_progress(slot / demand.slots)
+                if key is not None and (rule := self._insert(now, switch, flow, key)):
+                    placed[number] = rule
+                elif number in placed:
+                    self._delete(now, placed.pop(number))
+            for last in range(slot + 1, demand.slots + 1):
+                self._start_slot(last)
+        finally:
+            gc.enable()
+        return self.recorder
+
+    def _events(self) -> Iterator[tuple[float, int, int, str, int, int | None]]:
+        """Time, slot, the rule's number, switch, flow, and its key if it starts. Ends go first."""
+        demand, scenario = self._demand, self._demand.scenario
+        names = [name for name, kept in self._simulated.items() if kept.any()]
+        if not names:
+            return
+        keys = [k for n in names for k in compress(demand.keys(n), self._simulated[n].tolist())]
+        flows = np.concatenate([demand.rules[n].flow[self._simulated[n]] for n in names])
+        switches = np.repeat(
+            np.array(names, dtype=object), [self._simulated[n].sum() for n in names]
+        )
+        times = np.concatenate([scenario.end[flows], scenario.start[flows]])
+        slots = np.concatenate([demand.end_slot[flows], demand.first_slot[flows]])
+        order = np.argsort(times, kind="stable")
+        for part in np.array_split(order, len(order) // 10_000 + 1):
+            starts, numbers = np.divmod(part, len(flows))
+            columns = times[part], slots[part], numbers, switches[numbers], flows[numbers], starts
+            for now, slot, number, switch, flow, is_start in zip(
+                *(c.tolist() for c in columns), strict=True
+            ):
+                yield now, slot, number, switch, flow, keys[number] if is_start else None
+
+    def _insert(self, now: float, switch: str, flow: int, key: int) -> PlacedRule | None:
+        change = self._core.begin()
+        rule = self._core.insert(change, switch, Match(key, _WHOLE_KEY), 1, _ACTION)
+        if rule is None:
+            self.recorder.refuse(now, switch, flow)
+            return None
+        self._flow_of_rule[rule.rule.id] = flow
+        self._unmeasured.append((now, rule, self._demand.scenario.bits_per_s[flow]))
+        self.recorder.record(now, change.script, own_writes=1)
+        return rule
+
+    def _delete(self, now: float, rule: PlacedRule) -> None:
+        change = self._core.begin()
+        change.remove(rule)
+        self.recorder.record(now, change.script, own_writes=1)
+        del self._flow_of_rule[rule.rule.id]
+
+    def _start_slot(self, slot: int) -> None:
+        core, recorder, now = self._core, self.recorder, slot * self._demand.period_s
+        if slot > 0:
+            recorder.end_slot(slot - 1, core.placement, self._left_out)
+        if self._oracle:
+            self._oracle.slot = slot
+        link_bits = self._read_counters(now, slot)
+
+        began = time.perf_counter()
+        snapshot = core.end_period(link_bits)
+        plan = self._planner.plan(snapshot)
+        if any(switch.templates for switch in snapshot.switches.values()):
+            recorder.plan_s.append(time.perf_counter() - began)
+            recorder.solving_s.append(plan.solving_s)
+        for _, edit in core.moves(plan):
+            change = core.begin()
+            edit(change)
+            recorder.record(now, change.script, own_writes=0)
+
+    def _read_counters(self, now: float, slot: int) -> dict[tuple[str, str], float]:
+        """As the live monitor would: the rates of rules that have been there a while, and links."""
+        period_s = self._demand.period_s
+        old_enough = now - SHORTEST_SAMPLE * period_s
+        for since, rule, rate in self._unmeasured:
+            if since < old_enough:
+                rule.bits = float(rate) * period_s
+        self._unmeasured = [each for each in self._unmeasured if each[0] >= old_enough]
+        links = {
+            link: float(bits[slot - 1]) * (slot > 0)
+            for link, bits in self._demand.link_bits.items()
+        }
+        for link, bits in self._core.placement.detour_bits().items():
+            if link in links:
+                links[link] += bits
+        return links
+
+    def _near_overload(self, switch: str, capacity: int, look_ahead: int) -> NDArray[np.bool_]:
+        demand = self._demand
+        overloaded = np.flatnonzero(demand.raw[switch] > capacity)
+        flows = demand.rules[switch].flow
+        if len(overloaded) == 0:
+            return np.zeros(len(flows), dtype=bool)
+        begin, end = int(overloaded[0]) - 2 * look_ahead, int(overloaded[-1]) + 2 * look_ahead
+        return (demand.end_slot[flows] >= begin) & (demand.first_slot[flows] <= end)
+
+
+def _fabric(topology: Topology, capacity: int) -> Fabric:
+    links = [
+        Link(
+            Port(a.node, a.port or 0), Port(b.node, b.port or 0), (link.mbps or DEFAULT_MBPS) * 1e6
+        )
+        for link in topology.links
+        if link.joins_switches
+        for a, b in [(link.a, link.b)]
+    ]
+    return Fabric(dict.fromkeys(topology.switches, capacity), links)

@@ -1,0 +1,139 @@
+"""CSV files, as programs write them and as spreadsheets save them."""
+
+from __future__ import annotations
+
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p4delegate.errors import InputError
+from p4delegate.files import decode, read_bytes
+
+MAX_UNPACKED_BYTES = 1 << 30
+_GZIP_MAGIC = b"\x1f\x8b"
+_DELIMITERS = ",;\t|"
+_LINES_BEFORE_HEADER = 20
+_FORMULA_STARTS = tuple("=+-@\t\r'")
+
+
+@dataclass(frozen=True, slots=True)
+class Sheet:
+    path: Path
+    rows: list[int]
+    """The row of the file that each record starts on, from 1."""
+    columns: dict[str, list[str]]
+    """By name, in lower case and with `_` for spaces."""
+    delimiter: str
+
+    def records(self) -> Iterator[dict[str, str]]:
+        for cells in zip(*self.columns.values(), strict=True):
+            yield dict(zip(self.columns, cells, strict=True))
+
+    def error(self, index: int, cause: str) -> InputError:
+        return InputError(f"{self.path}: row {self.rows[index]}: {cause}")
+
+    def numbers(self, *names: str) -> list[NDArray[np.float64]]:
+        """The columns are read together, since one may show how another writes decimals."""
+        columns = [self.columns[name] for name in names]
+        has_commas = self.delimiter != "," and any("," in "".join(cells) for cells in columns)
+        if has_commas:
+            self._refuse(names, lambda cell: "." in cell, "mixes '.' with ',' in numbers; use one")
+            columns = [[cell.replace(",", ".") for cell in cells] for cells in columns]
+        return [self._floats(name, cells) for name, cells in zip(names, columns, strict=True)]
+
+    def _refuse(self, names: Sequence[str], is_bad: Callable[[str], bool], cause: str) -> None:
+        for name in names:
+            for index, cell in enumerate(self.columns[name]):
+                if is_bad(cell):
+                    raise self.error(index, f"{name}: {cell!r}: the file {cause}")
+
+    def _floats(self, name: str, cells: list[str]) -> NDArray[np.float64]:
+        try:
+            values = np.array(cells, dtype=np.float64)
+        except ValueError:
+            values = np.array([_float_or_nan(cell) for cell in cells])
+        for index in np.flatnonzero(~np.isfinite(values))[:1].tolist():
+            cause = "is not a plain number, without units or thousands separators"
+            raise self.error(index, f"{name}: {self.columns[name][index]!r} {cause}")
+        return values
+
+
+def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
+    """Plain or gzipped. Lines above the header, and empty rows, are passed over."""
+    lines = io.StringIO(decode(_unpacked(path), path), newline=None).readlines()
+    start, delimiter, names = _find_header(path, lines, required)
+    reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
+    rows, records, row = [], [], start + 2
+    try:
+        for cells in reader:
+            if len(cells) > len(names) and "".join(cells[len(names) :]).strip():
+                raise InputError(f"{path}: row {row}: more cells than the header has columns")
+            if "".join(cells).strip():
+                rows.append(row)
+                records.append(cells + [""] * (len(names) - len(cells)))
+            row = start + reader.line_num + 2
+    except csv.Error as error:
+        raise InputError(f"{path}: row {row}: {error}") from None
+    columns = {
+        name: [cells[i].strip() for cells in records] for i, name in enumerate(names) if name
+    }
+    return Sheet(path, rows, columns, delimiter)
+
+
+def as_cell(text: str) -> str:
+    """So that a spreadsheet shows the text, and does not run it."""
+    return "'" + text if text.startswith(_FORMULA_STARTS) else text
+
+
+def from_cell(cell: str) -> str:
+    return cell.removeprefix("'")
+
+
+def _unpacked(path: Path) -> bytes:
+    data = read_bytes(path)
+    if not data.startswith(_GZIP_MAGIC):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_UNPACKED_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: damaged gzip data: {error}") from None
+    if len(data) > MAX_UNPACKED_BYTES:
+        raise InputError(f"{path}: unpacks to more than {MAX_UNPACKED_BYTES >> 20} MiB")
+    return data
+
+
+def _find_header(
+    path: Path, lines: list[str], required: Sequence[str]
+) -> tuple[int, str, list[str]]:
+    fewest_missing = list(required)
+    for start, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
+        for delimiter in _DELIMITERS:
+            cells = next(
+                csv.reader(
+                    [line[:10_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True
+                ),
+                [],
+            )
+            names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
+            missing = [name for name in required if name not in names]
+            if not missing:
+                for name in filter(lambda name: name and names.count(name) > 1, names):
+                    raise InputError(f"{path}: row {start + 1}: the column {name} appears twice")
+                return start, delimiter, names
+            fewest_missing = min(fewest_missing, missing, key=len)
+    raise InputError(f"{path}: no header row names the columns {', '.join(fewest_missing)}")
+
+
+def _float_or_nan(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return float("nan")
