@@ -33,6 +33,9 @@ class Admission:
         """Installs the rule, or else changes nothing."""
         savepoint = self._change.savepoint()
         self._change.enlist(rule)
+        if not (rule.above or rule.below or rule.owner.layers) and rule.owner.room > 0:
+            self._change.install(rule, order.FIRST_POSITION, None)  # by far the commonest case
+            return True
         if self._fit_between_its_neighbours(rule) and self._settle(rule):
             return True
         self._change.roll_back(savepoint)

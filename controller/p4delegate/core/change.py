@@ -14,6 +14,7 @@ from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 
 Savepoint = tuple[int, int]
+_SLOTS_TAKEN = {Op.INSERT: 1, Op.MODIFY: 0, Op.DELETE: -1}
 
 
 class Change:
@@ -29,6 +30,9 @@ class Change:
 
     def roll_back(self, savepoint: Savepoint = (0, 0)) -> None:
         steps, undos = savepoint
+        for step in self.script[steps:]:
+            if isinstance(step, Write):
+                self.placement.switches[step.entry.switch].used -= _SLOTS_TAKEN[step.op]
         del self.script[steps:]
         while len(self._undo) > undos:
             self._undo.pop()()
@@ -54,8 +58,7 @@ class Change:
         self._write(Op.DELETE, rule.entry)
         self._vacate(rule)
         self._unlink(rule)
-        self._undo.append(partial(self._link, rule))
-        self._undo.append(partial(self._occupy, rule))
+        self._undo += partial(self._link, rule), partial(self._occupy, rule)
 
     def relabel(self, rule: PlacedRule, label: int) -> None:
         old = rule.entry
@@ -175,8 +178,7 @@ class Change:
 
     def _write(self, op: Op, entry: Entry) -> None:
         self.script.append(Write(op, entry))
-        switch = self.placement.switches[entry.switch]
-        self.assign(switch, "used", switch.used + (1 if op is Op.INSERT else -1))
+        self.placement.switches[entry.switch].used += 1 if op is Op.INSERT else -1
 
     def _place(self, rule: PlacedRule, position: int, delegation: Delegation | None) -> None:
         old = rule.is_installed, rule.position, rule.delegation
@@ -198,9 +200,12 @@ class Change:
             rule.delegation.members[rule] = None
             return
         rule.owner.at_home[rule] = None
-        for delegation in rule.owner.delegations():
-            if delegation.covers(rule):
-                delegation.stayers[rule] = None
+        value = rule.match.value
+        for layer in rule.owner.layers.values():
+            for delegation in layer:
+                region = delegation.region
+                if value & region.mask == region.value and delegation.covers(rule):
+                    delegation.stayers[rule] = None
 
     def _vacate(self, rule: PlacedRule) -> None:
         rule.is_installed = False
@@ -208,8 +213,10 @@ class Change:
             del rule.delegation.members[rule]
             return
         del rule.owner.at_home[rule]
-        for delegation in rule.owner.delegations():
-            delegation.stayers.pop(rule, None)
+        for layer in rule.owner.layers.values():
+            for delegation in layer:
+                if rule in delegation.stayers:
+                    del delegation.stayers[rule]
 
     def _link(self, rule: PlacedRule) -> None:
         owner = rule.owner

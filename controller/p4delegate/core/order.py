@@ -10,6 +10,7 @@ Within a position, *labels* decide: the higher rank has the higher label. Applic
 every priority, and ties, so labels cannot simply be their priorities.
 """
 
+import functools
 from collections.abc import Iterable
 from itertools import pairwise
 
@@ -61,6 +62,7 @@ def aggregation_priority(layer: int, region: Match) -> int:
     return home_priority(position_of_layer(layer), 2 * region.mask.bit_count())
 
 
+@functools.lru_cache(maxsize=4096)
 def natural_label(priority: int) -> int:
     """Spreads out the priorities near either end of the range, where applications crowd."""
     low = min(priority, _SPREAD_PRIORITIES)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -124,7 +124,7 @@ class Switch:
     rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
     """Its own rules, wherever they are, by match and priority."""
     index: OverlapIndex[PlacedRule] = field(default_factory=OverlapIndex)
-    births: Counter[int] = field(default_factory=Counter)
+    births: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     """Its rules, counted by the period in which they came."""
     at_home: dict[PlacedRule, None] = field(default_factory=dict)
     layers: dict[int, list[Delegation]] = field(default_factory=dict)

@@ -50,32 +50,46 @@ class _Node(Generic[Item]):
 
 
 class OverlapIndex(Generic[Item]):
-    """A decision tree over key bits, with a third branch for matches that ignore the bit."""
+    """A decision tree over key bits, with a third branch for matches that ignore the bit.
+
+    As long as all matches have one mask, as exact-match rules do, a hash table is enough.
+    """
 
     def __init__(self) -> None:
-        self._root: _Node[Item] = _Node()
         self._matches: dict[Item, Match] = {}
+        self._only_mask: int | None = None
+        self._by_value: dict[int, list[Item]] = {}
+        self._root: _Node[Item] | None = None
         self._removals = 0
 
     def add(self, item: Item, match: Match) -> None:
+        if root := self._tree_for(match.mask):
+            leaf = root.leaf_for(match)
+            leaf.items[item] = match
+            leaf.split_if_crowded()
+        else:
+            self._by_value.setdefault(match.value, []).append(item)
         self._matches[item] = match
-        leaf = self._root.leaf_for(match)
-        leaf.items[item] = match
-        leaf.split_if_crowded()
 
     def remove(self, item: Item) -> None:
-        del self._root.leaf_for(self._matches.pop(item)).items[item]
+        match = self._matches.pop(item)
+        if self._root is None:
+            if len(twins := self._by_value.pop(match.value)) > 1:
+                self._by_value[match.value] = [twin for twin in twins if twin != item]
+            return
+        del self._root.leaf_for(match).items[item]
         self._removals += 1
         # Starting afresh now and then sheds the branches that only earlier items needed.
         if self._removals > _REMOVALS_PER_REBUILD * (len(self._matches) + _LEAF_SIZE):
-            self._root, self._removals = _Node(), 0
-            self._root.items = dict(self._matches)
-            self._root.split_if_crowded()
+            self._plant()
 
     def overlapping(self, match: Match) -> list[Item]:
+        root = self._tree_for(match.mask)
+        if root is None:
+            return list(self._by_value.get(match.value, ()))
         value, mask = match
         found: list[Item] = []
-        pending = [self._root]
+        pending = [root]
         while pending:
             node = pending.pop()
             while bit := node.bit:
@@ -88,3 +102,16 @@ class OverlapIndex(Generic[Item]):
                 if not (value ^ other_value) & mask & other_mask:
                     found.append(item)
         return found
+
+    def _tree_for(self, mask: int) -> _Node[Item] | None:
+        if self._root is None and mask != self._only_mask:
+            if self._matches:
+                self._plant()
+            else:
+                self._only_mask = mask
+        return self._root
+
+    def _plant(self) -> None:
+        self._root, self._by_value, self._removals = _Node(), {}, 0
+        self._root.items = dict(self._matches)
+        self._root.split_if_crowded()

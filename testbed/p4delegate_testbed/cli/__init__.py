@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+from collections.abc import Callable
 
 import typer
 
@@ -18,16 +19,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    network.demo,
-    network.up,
-    network.down,
-    controller.status,
-    controller.verify,
-    controller.controller,
-):
-    app.command()(command)
-for command in evaluation.COMMANDS:
+COMMANDS: list[Callable[..., None]] = [
+    *(network.demo, network.up, network.down),
+    *(controller.status, controller.verify, controller.controller),
+    *(evaluation.generate, evaluation.simulate, evaluation.sweep, evaluation.report),
+    evaluation.replay,
+]
+for command in COMMANDS:
     app.command()(command)
 app.command("exec")(network.exec_in_host)
 

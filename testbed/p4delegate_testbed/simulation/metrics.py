@@ -82,6 +82,8 @@ class Recorder:
 
     def record(self, now: float, script: list[Step], own_writes: int) -> None:
         """`own_writes` of the script would have been needed without delegation too."""
+        if len(script) == own_writes and not self.log and _is_at_home(script):
+            return
         writes = [step for step in script if isinstance(step, Write)]
         self._extra_writes += len(writes) - own_writes
         scenario = self.demand.scenario
@@ -165,3 +167,7 @@ class Recorder:
     def _write_row(self, cells: Iterable[object]) -> None:
         if self.log:  # names have no comma or quote in them
             self.log.write(",".join(map(str, cells)) + "\n")
+
+
+def _is_at_home(script: list[Step]) -> bool:
+    return not script or (isinstance(script[0], Write) and not script[0].entry.delegation)

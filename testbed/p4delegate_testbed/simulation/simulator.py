@@ -53,6 +53,7 @@ class Simulation:
         if demand.period_s != settings.period_s:
             demand = Demand(demand.scenario, settings.period_s)
         self._demand = demand
+        self._rates: list[float] = demand.scenario.bits_per_s.tolist()
         self._flow_of_rule: dict[int, int] = {}
         self.recorder = Recorder(demand, capacity, self._flow_of_rule, log)
         self._oracle = None
@@ -132,7 +133,7 @@ class Simulation:
             self.recorder.refuse(now, switch, flow)
             return None
         self._flow_of_rule[rule.rule.id] = flow
-        self._unmeasured.append((now, rule, self._demand.scenario.bits_per_s[flow]))
+        self._unmeasured.append((now, rule, self._rates[flow]))
         self.recorder.record(now, change.script, own_writes=1)
         return rule
 
@@ -167,7 +168,7 @@ class Simulation:
         old_enough = now - SHORTEST_SAMPLE * period_s
         for since, rule, rate in self._unmeasured:
             if since < old_enough:
-                rule.bits = float(rate) * period_s
+                rule.bits = rate * period_s
         self._unmeasured = [each for each in self._unmeasured if each[0] >= old_enough]
         links = {
             link: float(bits[slot - 1]) * (slot > 0)
