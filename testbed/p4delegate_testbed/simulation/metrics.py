@@ -51,7 +51,7 @@ class TableUse:
     aggregation: Ints
     hosted: Ints
     peak: int = 0
-    """Of all its entries, after any one event."""
+    """The most entries that it held after a new rule, or at the end of a slot."""
 
 
 @dataclass(slots=True)
@@ -115,6 +115,7 @@ class Recorder:
             switch = placement.switches[name]
             use.own[slot] = len(switch.at_home) + left_out[name][slot]
             use.aggregation[slot] = sum(map(len, switch.layers.values()))
+            use.peak = max(use.peak, switch.used)
             use.hosted[slot] = sum(len(guest.members) for guest in switch.guests)
         if BACKUP in placement.switches:
             # fdeval counts what a template would save its switch: its rules, less one.

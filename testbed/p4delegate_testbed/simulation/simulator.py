@@ -133,6 +133,9 @@ class Simulation:
             self.recorder.refuse(now, switch, flow)
             return None
         self._flow_of_rule[rule.rule.id] = flow
+        holder = rule.delegation.remote if rule.delegation else rule.owner
+        if (use := self.recorder.tables.get(holder.name)) and holder.used > use.peak:
+            use.peak = holder.used
         self._unmeasured.append((now, rule, self._rates[flow]))
         self.recorder.record(now, change.script, own_writes=1)
         return rule
