@@ -35,11 +35,11 @@ def compare_planners(limit):
     return "\n".join(lines)
 
 
-def local_gaps(scenario):
-    """Each gap against the mean of its block, since bottlenecks fall at random times."""
+def calm_gaps(scenario):
+    """Those of the calmest tenth of the trace, since bottlenecks fall at random times."""
     gaps = np.diff(scenario.start)
     blocks = gaps[: len(gaps) // 200 * 200].reshape(-1, 200)
-    return (blocks / blocks.mean(axis=1, keepdims=True)).ravel()
+    return blocks[blocks.sum(axis=1).argsort()[-len(blocks) // 10 :]].ravel().round(3)
 
 
 def compare_generators(name):
@@ -47,7 +47,7 @@ def compare_generators(name):
     features = {
         "lifetime": lambda scenario: (scenario.end - scenario.start).round(2),
         "rate": lambda scenario: np.log(scenario.bits_per_s).round(2),
-        "gap": local_gaps,
+        "gap": calm_gaps,
     }
     distances = (
         f"{k} {stats.ks_2samp(f(ours), f(theirs)).statistic:.3f}" for k, f in features.items()

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import importlib
 import runpy
+from itertools import combinations
 
+from p4delegate.core.core import CoreOptions
 from p4delegate.errors import InputError
-from p4delegate.model.match import KeyLayout, Match
-from p4delegate.model.values import parse_match
-from p4delegate.planning.snapshot import Planner
+from p4delegate.model.match import KeyLayout
+from p4delegate.model.values import parse_matches
+from p4delegate.planning.snapshot import Plan, Planner, Snapshot
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices, TemplateScheme
-from p4delegate.settings import PlanningSettings
+from p4delegate.settings import PAPER_PLANNERS, PlanningSettings
 
 
 def make_planner(settings: PlanningSettings) -> Planner:
     if ":" in settings.planner:
         return _users_planner(settings)
+    if settings.planner == "none":
+        return _AdmissionAlone()
     from p4delegate.planning.dt_select import CopyFirst
     from p4delegate.planning.dt_select_baselines import Greedy, Optimal
+    from p4delegate.planning.joint import JointPlanner
     from p4delegate.planning.rs_alloc import RsAlloc
     from p4delegate.planning.solver import Solver, Weights
     from p4delegate.planning.two_step import Selector, TwoStepPlanner
 
+    if settings.planner == "joint":
+        return JointPlanner(
+            settings.link_weight, settings.move_budget, Solver(settings.period_s / 200, gap=0.03)
+        )
     solver = Solver(time_limit_s=settings.period_s / 10)
     weights = Weights(**dict(settings.select_weights))
     selectors: dict[str, Selector] = {
@@ -31,6 +40,23 @@ def make_planner(settings: PlanningSettings) -> Planner:
     }
     allocator = RsAlloc(Weights(**dict(settings.allocate_weights)), solver)
     return TwoStepPlanner(selectors[settings.planner], allocator, solver)
+
+
+def core_options(settings: PlanningSettings, layout: KeyLayout) -> CoreOptions:
+    """The paper's planners know neither cascades nor, unless told otherwise, longer detours."""
+    is_papers = settings.planner in PAPER_PLANNERS
+    return CoreOptions(
+        template_scheme(settings, layout),
+        max_hops=settings.max_hops or (1 if is_papers else 3),
+        max_detours=settings.max_detours,
+        period_s=settings.period_s,
+        cascades=not is_papers,
+    )
+
+
+class _AdmissionAlone:
+    def plan(self, snapshot: Snapshot) -> Plan:
+        return Plan()
 
 
 def _users_planner(settings: PlanningSettings) -> Planner:
@@ -54,14 +80,8 @@ def template_scheme(settings: PlanningSettings, layout: KeyLayout) -> TemplateSc
         if "in_port" not in layout:
             raise InputError('templates: "ports" needs a field called in_port in the table')
         return IngressPorts(layout["in_port"])
-    slices: list[Match] = []
-    for index, patterns in enumerate(settings.slices):
-        try:
-            region = parse_match(layout, patterns)
-        except ValueError as error:
-            raise InputError(f"slices[{index}].{error}") from None
-        for earlier, other in enumerate(slices):
-            if other.overlaps(region):
-                raise InputError(f"slices[{index}]: overlaps slices[{earlier}]; narrow one of them")
-        slices.append(region)
-    return Slices(tuple(slices))
+    slices = parse_matches(layout, settings.slices, "slices")
+    for (earlier, a), (later, b) in combinations(enumerate(slices), 2):
+        if a.overlaps(b):
+            raise InputError(f"slices[{later}]: overlaps slices[{earlier}]; narrow one of them")
+    return Slices(slices)

@@ -8,7 +8,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 PAPER_PLANNERS = "paper", "paper-opt", "greedy"
-PLANNERS = PAPER_PLANNERS
+PLANNERS = "joint", *PAPER_PLANNERS, "none"
 
 
 class Strict(BaseModel):
@@ -24,12 +24,17 @@ class WeightSettings(Strict):
 
 
 class PlanningSettings(Strict):
-    planner: str = "paper"
+    planner: str = "joint"
     period_s: float = Field(default=1.0, ge=0.01, le=3600)
     look_ahead: int = Field(default=3, ge=1, le=20)
     """In periods."""
-    max_hops: int = Field(default=1, ge=1, le=7)
+    max_hops: int | None = Field(default=None, ge=1, le=7)
+    """A marker has room for seven. The default is 3, or 1 for the paper's planners."""
     max_detours: int = Field(default=8, ge=1, le=15)
+    link_weight: float = Field(default=1, ge=0, le=1000)
+    """For `joint`: the writes that it is worth to spare a typical rule a hop for a period."""
+    move_budget: float = Field(default=0.18, ge=0, le=10)
+    """For `joint`: the moves that it may make for the links' sake, for each new rule."""
     select_weights: WeightSettings = WeightSettings(table=6, link=2, control=1)
     allocate_weights: WeightSettings = WeightSettings(table=1, link=0, control=5)
     templates: Literal["regions", "ports", "slices"] = "regions"

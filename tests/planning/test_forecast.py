@@ -2,7 +2,7 @@ import pytest
 
 from p4delegate.model.match import Match
 from p4delegate.planning.forecast import RuleFacts, TrendForecaster
-from p4delegate.planning.snapshot import Template
+from p4delegate.planning.snapshot import Template, TemplateOutlook
 
 
 def after(*periods):
@@ -29,9 +29,9 @@ def test_rules_are_expected_to_leave_at_the_age_at_which_others_left():
 
 def test_a_template_gets_its_share_of_the_newcomers_at_its_usual_rate():
     forecaster = after({0: 10}, {0: 10, 1: 10})
-    rules = [RuleFacts(1, 0, None, True)] * 2 + [RuleFacts(2, 1, 500.0, False)] * 2
+    away, home = RuleFacts([1, 2], [0, 0], [700, 700]), RuleFacts([3, 4], [1, 1], [300, 300])
 
-    outlook = forecaster.outlook(Template("s1", Match(), 1), None, rules)
+    outlook = forecaster.outlook(TemplateOutlook(Template("s1", Match(), 1), None), away, home)
 
     assert outlook.remote_rules == (4, 6, 8)
-    assert outlook.remote_bits == (2000, 3000, 4000)
+    assert outlook.remote_bits == (2400, 3400, 4400)

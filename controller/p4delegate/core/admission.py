@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p4delegate.core import order
 from p4delegate.core.change import Change
-from p4delegate.core.cover import everything_beyond
+from p4delegate.core.cover import everything_beyond, send_quietest
 from p4delegate.core.labels import assign_label
 from p4delegate.core.openings import OpeningFinder
 from p4delegate.core.placement import Delegation, PlacedRule, Switch
@@ -24,7 +24,8 @@ class Place(NamedTuple):
 class Admission:
     """The admission of one rule."""
 
-    def __init__(self, change: Change, openings: OpeningFinder) -> None:
+    def __init__(self, change: Change, openings: OpeningFinder, owner: Switch) -> None:
+        self._owner = owner
         self._change = change
         self._openings = openings
         self._limits: dict[PlacedRule, range] = {}
@@ -32,6 +33,8 @@ class Admission:
     def admit(self, rule: PlacedRule) -> bool:
         """Installs the rule, or else changes nothing."""
         savepoint = self._change.savepoint()
+        if rule.owner.layers and rule.owner.room <= 0:
+            self._spend_credit()
         self._change.enlist(rule)
         if not (rule.above or rule.below or rule.owner.layers) and rule.owner.room > 0:
             self._change.install(rule, order.FIRST_POSITION, None)  # by far the commonest case
@@ -40,6 +43,16 @@ class Admission:
             return True
         self._change.roll_back(savepoint)
         return False
+
+    def _spend_credit(self) -> None:
+        """A rule that is known to be quiet is a better one to delegate than a new one."""
+        for delegation in self._owner.delegations():
+            if delegation.credit > 0 and delegation.remote.room > 0 and delegation.is_open:
+                count = min(delegation.credit, delegation.remote.room, self._owner.chunk // 4 + 1)
+                sent = send_quietest(self._change, delegation, count)
+                self._change.assign(delegation, "credit", delegation.credit - sent if sent else 0)
+                if sent:
+                    return
 
     def _fit_between_its_neighbours(self, rule: PlacedRule) -> bool:
         if not rule.overlaps_others:
@@ -78,7 +91,10 @@ class Admission:
         return False
 
     def _make_room(self, switches: list[Switch]) -> bool:
-        return RoomMaker(self._change, self._openings, self._limits).make_room(switches)
+        self._change.assign(self._owner, "last_crowded", self._change.placement.period)
+        return RoomMaker(self._change, self._openings, self._limits, self._owner).make_room(
+            switches
+        )
 
     def _untangle(self, rule: PlacedRule) -> bool:
         """Clears a tier for the rule: higher rules go before it, and lower ones behind it."""
@@ -112,9 +128,12 @@ def _places(rule: PlacedRule) -> list[Place]:
     places = [Place(owner, tier, None)] if tier <= last else []
     for layer in owner.layers:
         host = owner.host_for(rule, layer)
-        if host and first <= host.position <= last:
+        if host and first <= host.position <= last and host.is_open:
             place = Place(host.remote, host.position, host)
-            places.insert(0 if host.takes_new_rules else len(places), place)
+            # In a burst, the last slots at home are for the rules that no delegation covers.
+            in_burst = owner.last_crowded == rule.born and owner.room <= owner.chunk
+            goes_first = host.takes_new_rules or in_burst
+            places.insert(0 if goes_first else len(places), place)
     return places
 
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from operator import attrgetter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from p4delegate.core import order
+from p4delegate.core import indexes, order
 from p4delegate.core.placement import Delegation, PlacedRule, Placement, Switch, by_rank
 from p4delegate.core.script import Drain, Entry, Op, RuleEntry, Step, Write
 from p4delegate.model.fabric import Route
@@ -20,10 +19,13 @@ _SLOTS_TAKEN = {Op.INSERT: 1, Op.MODIFY: 0, Op.DELETE: -1}
 class Change:
     """Each method keeps forwarding exact at every step, provided that its result is exact."""
 
+    __slots__ = "_undo", "placement", "script"
+
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
         self.script: list[Step] = []
-        self._undo: list[Callable[[], object]] = []
+        self._undo: list[tuple[Any, ...]] = []
+        """Functions, each with its arguments."""
 
     def savepoint(self) -> Savepoint:
         return len(self.script), len(self._undo)
@@ -35,16 +37,19 @@ class Change:
                 self.placement.switches[step.entry.switch].used -= _SLOTS_TAKEN[step.op]
         del self.script[steps:]
         while len(self._undo) > undos:
-            self._undo.pop()()
+            function, *arguments = self._undo.pop()
+            function(*arguments)
 
     def enlist(self, rule: PlacedRule) -> None:
         """Makes a new rule known. It has no entry until it is installed."""
-        self._link(rule)
-        self._undo.append(partial(self._unlink, rule))
+        indexes.link(self.placement, rule)
+        self._undo.append((indexes.unlink, self.placement, rule))
 
     def install(self, rule: PlacedRule, position: int, delegation: Delegation | None) -> None:
-        self._wait_for_packets_that_missed_higher_rules(rule)
-        self._place(rule, position, delegation)
+        if rule.above:
+            self._wait_for_packets_that_missed_higher_rules(rule)
+        indexes.occupy(rule, position, delegation)
+        self._undo.append((indexes.vacate, rule))
         self._write(Op.INSERT, rule.entry)
 
     def modify(self, rule: PlacedRule, action: Action) -> None:
@@ -54,11 +59,13 @@ class Change:
         self.script.append(Write(Op.MODIFY, rule.entry, old))
 
     def remove(self, rule: PlacedRule) -> None:
-        self._wait_for_packets_that_missed_higher_rules(rule)
+        if rule.above:
+            self._wait_for_packets_that_missed_higher_rules(rule)
         self._write(Op.DELETE, rule.entry)
-        self._vacate(rule)
-        self._unlink(rule)
-        self._undo += partial(self._link, rule), partial(self._occupy, rule)
+        self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
+        indexes.vacate(rule)
+        self._undo.append((indexes.link, self.placement, rule))
+        indexes.unlink(self.placement, rule)
 
     def relabel(self, rule: PlacedRule, label: int) -> None:
         old = rule.entry
@@ -111,7 +118,7 @@ class Change:
             self.script.append(Drain(owner.name, routes, len(owner.layers)))
 
     def assign(self, target: object, attribute: str, value: object) -> None:
-        self._undo.append(partial(setattr, target, attribute, getattr(target, attribute)))
+        self._undo.append((setattr, target, attribute, getattr(target, attribute)))
         setattr(target, attribute, value)
 
     def _move(
@@ -128,16 +135,17 @@ class Change:
         old_entries: list[RuleEntry] = []
         for rule in rules:
             old_entries.append(rule.entry)
-            self._place(rule, positions[rule], target)
+            self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
+            indexes.occupy(rule, positions[rule], target)
             self._write(Op.INSERT, rule.entry)
         if opening and target:
-            self._register(target)
-            self._undo.append(partial(self._deregister, target))
+            indexes.register(self.placement, target)
+            self._undo.append((indexes.deregister, self.placement, target))
             self._write(Op.INSERT, target.entry)
         if closing:
             self._write(Op.DELETE, closing.entry)
-            self._deregister(closing)
-            self._undo.append(partial(self._register, closing))
+            indexes.deregister(self.placement, closing)
+            self._undo.append((indexes.register, self.placement, closing))
         if drain:
             self.script.append(drain)
         for entry in reversed(old_entries):
@@ -167,10 +175,8 @@ class Change:
     def _wait_for_packets_that_missed_higher_rules(self, rule: PlacedRule) -> None:
         """A packet that was too early for a higher rule must be too early for this write too."""
         owner = rule.owner
-        if (
-            rule.above
-            and any(higher.rule.id > owner.drained_up_to for higher in rule.above)
-            and any(delegation.region.overlaps(rule.match) for delegation in owner.delegations())
+        if any(higher.rule.id > owner.drained_up_to for higher in rule.above) and any(
+            delegation.region.overlaps(rule.match) for delegation in owner.delegations()
         ):
             self.drain(owner)
             newest = self.placement.last_rule_id
@@ -179,80 +185,3 @@ class Change:
     def _write(self, op: Op, entry: Entry) -> None:
         self.script.append(Write(op, entry))
         self.placement.switches[entry.switch].used += 1 if op is Op.INSERT else -1
-
-    def _place(self, rule: PlacedRule, position: int, delegation: Delegation | None) -> None:
-        old = rule.is_installed, rule.position, rule.delegation
-        self._undo.append(partial(self._set_place, rule, *old))
-        self._set_place(rule, True, position, delegation)
-
-    def _set_place(
-        self, rule: PlacedRule, installed: bool, position: int, delegation: Delegation | None
-    ) -> None:
-        if rule.is_installed:
-            self._vacate(rule)
-        rule.position, rule.delegation = position, delegation
-        if installed:
-            self._occupy(rule)
-
-    def _occupy(self, rule: PlacedRule) -> None:
-        rule.is_installed = True
-        if rule.delegation:
-            rule.delegation.members[rule] = None
-            return
-        rule.owner.at_home[rule] = None
-        value = rule.match.value
-        for layer in rule.owner.layers.values():
-            for delegation in layer:
-                region = delegation.region
-                if value & region.mask == region.value and delegation.covers(rule):
-                    delegation.stayers[rule] = None
-
-    def _vacate(self, rule: PlacedRule) -> None:
-        rule.is_installed = False
-        if rule.delegation:
-            del rule.delegation.members[rule]
-            return
-        del rule.owner.at_home[rule]
-        for layer in rule.owner.layers.values():
-            for delegation in layer:
-                if rule in delegation.stayers:
-                    del delegation.stayers[rule]
-
-    def _link(self, rule: PlacedRule) -> None:
-        owner = rule.owner
-        for other in owner.index.overlapping(rule.match):
-            higher, lower = (other, rule) if other.rank > rule.rank else (rule, other)
-            higher.below[lower] = lower.above[higher] = None
-        owner.index.add(rule, rule.match)
-        owner.rules[rule.match, rule.rule.priority] = self.placement.rules[rule.rule.id] = rule
-        owner.births[rule.born] += 1
-
-    def _unlink(self, rule: PlacedRule) -> None:
-        owner = rule.owner
-        for higher in rule.above:
-            del higher.below[rule]
-        for lower in rule.below:
-            del lower.above[rule]
-        rule.above.clear()
-        rule.below.clear()
-        owner.index.remove(rule)
-        del owner.rules[rule.match, rule.rule.priority], self.placement.rules[rule.rule.id]
-        owner.births[rule.born] -= 1
-        if not owner.births[rule.born]:
-            del owner.births[rule.born]
-
-    def _register(self, delegation: Delegation) -> None:
-        owner = delegation.owner
-        delegation.stayers = {rule: None for rule in owner.at_home if delegation.covers(rule)}
-        layer = owner.layers.setdefault(delegation.layer, [])
-        layer.append(delegation)
-        layer.sort(key=attrgetter("priority"), reverse=True)
-        delegation.remote.guests[delegation] = None
-        self.placement.delegations[delegation.id] = delegation
-
-    def _deregister(self, delegation: Delegation) -> None:
-        layers = delegation.owner.layers
-        layers[delegation.layer].remove(delegation)
-        if not layers[delegation.layer]:
-            del layers[delegation.layer]
-        del delegation.remote.guests[delegation], self.placement.delegations[delegation.id]

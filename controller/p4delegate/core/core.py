@@ -34,6 +34,10 @@ class CoreOptions:
     """The time between two snapshots."""
     bounded_tables: bool = True
     """False is the paper's evaluation: tables may overflow, and there is a backup switch."""
+    cascades: bool = True
+    """Whether a switch that has room for its own rules may delegate them, to host another's."""
+    pinned: Mapping[str, tuple[Match, ...]] = field(default_factory=dict)
+    """By switch: the rules inside these never leave it."""
 
 
 class Move(NamedTuple):
@@ -45,10 +49,12 @@ class Core:
     """Every event adds to a `Change`. The caller carries out its script, or rolls it back."""
 
     def __init__(self, fabric: Fabric, options: CoreOptions, forecaster: Forecaster) -> None:
-        self.placement = Placement(fabric, options.max_hops, options.bounded_tables)
-        self._openings = OpeningFinder(options.scheme, options.max_detours)
+        self.placement = Placement(fabric, options.max_hops, options.bounded_tables, options.pinned)
+        self._openings = OpeningFinder(options.scheme, options.max_detours, options.cascades)
         capacities = {link: rate * options.period_s for link, rate in fabric.bandwidths().items()}
-        self._survey = Survey(self.placement, forecaster, self._openings, capacities)
+        self._survey = Survey(
+            self.placement, forecaster, self._openings, capacities, options.period_s
+        )
 
     def begin(self) -> Change:
         return Change(self.placement)
@@ -73,7 +79,7 @@ class Core:
         placement.last_rule_id += 1
         rule = Rule(placement.last_rule_id, match, priority, action)
         placed = PlacedRule(rule, placement.switches[switch], placement.period, group)
-        return placed if Admission(change, self._openings).admit(placed) else None
+        return placed if Admission(change, self._openings, placed.owner).admit(placed) else None
 
     def end_period(self, link_bits: Mapping[tuple[str, str], float]) -> Snapshot:
         """`link_bits` is all that each link carried in the period, detours included."""

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Collection, Mapping
+from itertools import islice
 from typing import NamedTuple
 
 from p4delegate.core import order
 from p4delegate.core.change import Change
-from p4delegate.core.placement import PlacedRule, Switch, by_rank
+from p4delegate.core.placement import Delegation, PlacedRule, Switch, by_rank, by_traffic
 
 Limits = Mapping[PlacedRule, range]
 """The positions that some rules are confined to, on top of what their windows allow."""
@@ -37,8 +38,10 @@ def cover_set(
     limits: Limits,
 ) -> CoverSet:
     """Up to `count` rules of one switch's `pool` that `fit` a delegation at `position`."""
-    loners = [rule for rule in pool if not (rule.above or rule.below) and fits(rule)]
-    loners = heapq.nsmallest(count, loners, key=_traffic)
+    # Of equally quiet rules the youngest go, since they are likely to stay longest.
+    quietest = [rule for rule in pool if not (rule.above or rule.below)][::-1]
+    quietest.sort(key=by_traffic)
+    loners = list(islice(filter(fits, quietest), count))
     if len(loners) == count:
         return CoverSet(loners, {})
     candidates = [rule for rule in pool if rule.overlaps_others and fits(rule)]
@@ -52,12 +55,20 @@ def cover_set(
     return CoverSet(loners, {})
 
 
+def send_quietest(change: Change, delegation: Delegation, count: int) -> int:
+    """Moves up to `count` rules from home into a delegation, and tells how many that were."""
+    cover = cover_set(delegation.stayers, delegation.accepts, delegation.position, count, {})
+    cover.clear_the_way(change)
+    change.delegate(cover.rules, delegation)
+    return len(cover.rules)
+
+
 def homecoming(
     members: Collection[PlacedRule], count: int, limits: Limits
 ) -> dict[PlacedRule, int]:
     """Up to `count` rules of one delegation, each with a tier at home that it can move to."""
     loners = [rule for rule in members if not rule.overlaps_others]
-    tiers = dict.fromkeys(heapq.nlargest(count, loners, key=_traffic), order.FIRST_POSITION)
+    tiers = dict.fromkeys(heapq.nlargest(count, loners, key=by_traffic), order.FIRST_POSITION)
     if len(tiers) == count or len(loners) == len(members):
         return tiers
     ranked = sorted((rule for rule in members if rule.overlaps_others), key=by_rank)
@@ -125,7 +136,3 @@ def _sweep(
 
 def _allowed(limits: Limits, rule: PlacedRule, position: int) -> bool:
     return rule not in limits or position in limits[rule]
-
-
-def _traffic(rule: PlacedRule) -> float:
-    return rule.bits or 0.0

@@ -21,7 +21,7 @@ def merge_small_delegations(change: Change, owner: Switch, scheme: TemplateSchem
         for a, b in combinations(settled, 2):  # a is not the wider one
             region = scheme.merge(a.region, b.region)
             moving = len(a.members) + (0 if region == b.region else len(b.members))
-            is_cheap = moving <= min(few, b.remote.room // 2) and owner.room > 0
+            is_cheap = moving <= min(few, b.remote.room // 2)
             if region and is_cheap and _nothing_lies_between(layer, a, b, region):
                 if region != b.region:
                     whole = change.open(owner, region, b.layer, b.route)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from p4delegate.core import order
 from p4delegate.core.cover import CoverSet, Limits, cover_set
-from p4delegate.core.placement import PlacedRule, Switch
+from p4delegate.core.placement import Delegation, PlacedRule, Switch, rules_by_region
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.planning.templates import TemplateScheme
 
@@ -37,6 +37,7 @@ class Opening(NamedTuple):
 class OpeningFinder:
     scheme: TemplateScheme
     max_detours: int
+    cascades: bool
 
     def template_size(self, owner: Switch) -> int:
         """Small enough that every neighbour can get a region, and one is left for the home."""
@@ -63,7 +64,7 @@ class OpeningFinder:
         """Any port may have packets for such rules, so the region has to be everything."""
         groups = Counter(rule.group for rule in owner.at_home if rule.group is not None)
         for group, _ in groups.most_common():
-            pool = [rule for rule in owner.at_home if rule.group == group]
+            pool = [rule for rule in owner.at_home if rule.group == group and not rule.is_pinned]
             # Behind the main layer if possible, where it is in no other delegated rule's way.
             for layer in sorted(self._new_layers(owner), reverse=True):
                 for opening in _best_of([EVERYTHING], layer, pool, [], room, limits):
@@ -93,6 +94,7 @@ class OpeningFinder:
         limits: Limits,
     ) -> Iterator[Opening]:
         """The most promising regions of each size, from `size` down."""
+        pool = [rule for rule in pool if not rule.is_pinned]
         movable = [rule for rule in pool if not rule.overlaps_others]
         tangled = [rule for rule in pool if rule.overlaps_others]
         movable += _cover(tangled, layer, len(tangled), limits).rules
@@ -104,7 +106,7 @@ class OpeningFinder:
         while min(size, len(movable)) >= SMALLEST_USEFUL:
             regions = [r for r in self.scheme.regions(matches, taken, size) if r not in tried]
             tried.update(regions)
-            yield from _best_of(regions, layer, movable, away, room, limits)
+            yield from _best_of(regions, layer, movable, delegations, room, limits)
             size //= 2
 
 
@@ -112,16 +114,16 @@ def _best_of(
     regions: Sequence[Match],
     layer: int,
     movable: Sequence[PlacedRule],
-    away: Sequence[PlacedRule],
+    delegations: Sequence[Delegation],
     room: int,
     limits: Limits,
 ) -> Iterator[Opening]:
     hopeful = []
-    for region in regions:
-        pool = [rule for rule in movable if region.contains(rule.match)]
+    for region, pool in rules_by_region(movable, regions).items():
         if len(pool) < SMALLEST_USEFUL:
             continue
-        taken_over = [rule for rule in away if region.overlaps(rule.match)]
+        around = (d for d in delegations if d.region.overlaps(region))
+        taken_over = [rule for d in around for rule in d.members if region.overlaps(rule.match)]
         relief = min(len(pool), room - len(taken_over))
         if relief >= SMALLEST_USEFUL and all(region.contains(r.match) for r in taken_over):
             hopeful.append(Opening(region, layer, taken_over, pool, relief))

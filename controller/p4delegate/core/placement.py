@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import attrgetter
 
 from p4delegate.core import order
+from p4delegate.core.reach import Reach
 from p4delegate.core.script import AggregationEntry, RuleEntry
 from p4delegate.model.fabric import Fabric, Route
 from p4delegate.model.match import Match
@@ -18,6 +19,7 @@ from p4delegate.model.rule import Rule
 BACKUP = "(backup)"
 """The paper's virtual switch: next to every other, and never full."""
 _UNLIMITED = 1 << 62
+_CHUNKS_PER_TABLE = 32
 _DELEGATION_IDS = 2**24 - 1
 
 # Sets are dicts throughout: their order is repeatable, and so is every decision.
@@ -28,6 +30,7 @@ class PlacedRule:
 
     __slots__ = (
         *("above", "below", "bits", "born", "delegation", "group", "is_installed"),
+        "is_pinned",
         *("label", "match", "owner", "position", "rank", "rule"),
     )
 
@@ -36,6 +39,9 @@ class PlacedRule:
         self.owner = owner
         self.born = born
         self.group = group  # the port of the packet-in that it answers
+        self.is_pinned = bool(owner.pinned) and any(
+            pin.contains(rule.match) for pin in owner.pinned
+        )
         self.above: dict[PlacedRule, None] = {}
         self.below: dict[PlacedRule, None] = {}
         self.is_installed = False
@@ -55,6 +61,10 @@ class PlacedRule:
             return RuleEntry(away.remote.name, owner, self.rule, away.id, self.label)
         return RuleEntry(owner, owner, self.rule, 0, order.home_priority(self.position, self.label))
 
+    @property
+    def traffic(self) -> float:
+        return self.owner.typical_bits if self.bits is None else self.bits
+
     def window(self) -> tuple[int, int]:
         """The first and the last position that the overlapping rules leave this one."""
         first = max([r.position for r in self.above]) if self.above else order.FIRST_POSITION
@@ -63,6 +73,7 @@ class PlacedRule:
 
 
 by_rank = attrgetter("rank")
+by_traffic = attrgetter("traffic")
 
 
 def rules_by_region(
@@ -94,7 +105,10 @@ class Delegation:
     """The period."""
     group: int | None = None
     """If set, the delegation is only for the rules of this group."""
-    takes_new_rules: bool = True
+    takes_new_rules: bool = False
+    """If not, it gets them only when the table at home is full, or nearly so."""
+    credit: int = 0
+    """The quiet rules that admission may still move here, to keep new rules at home."""
     members: dict[PlacedRule, None] = field(default_factory=dict)
     stayers: dict[PlacedRule, None] = field(default_factory=dict)
     """The rules inside the region that are at home."""
@@ -103,8 +117,17 @@ class Delegation:
     def position(self) -> int:
         return order.position_of_layer(self.layer)
 
+    @property
+    def is_open(self) -> bool:
+        """Whether its links have room for more."""
+        return self.owner.reach.is_open(self.route)
+
+    def accepts(self, rule: PlacedRule) -> bool:
+        return self.owner.host_for(rule, self.layer) is self
+
     def covers(self, rule: PlacedRule) -> bool:
-        return self.region.contains(rule.match) and self.group in (None, rule.group)
+        is_inside = self.region.contains(rule.match) and self.group in (None, rule.group)
+        return is_inside and not rule.is_pinned
 
     @property
     def entry(self) -> AggregationEntry:
@@ -117,10 +140,18 @@ class Delegation:
 class Switch:
     name: str
     capacity: int
-    routes: tuple[Route, ...]
+    reach: Reach
+    usable: int
+    """One slot stays free, or nothing could be made before something is broken."""
     is_bounded: bool = True
     """If not, only planners heed the capacity."""
+    pinned: tuple[Match, ...] = ()
+    """The rules inside these never leave."""
     used: int = 0
+    last_crowded: int = -1
+    """The last period in which admission had to move rules to make room here."""
+    typical_bits: float = 0
+    """What one of its rules carries in a period, on average."""
     rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
     """Its own rules, wherever they are, by match and priority."""
     index: OverlapIndex[PlacedRule] = field(default_factory=OverlapIndex)
@@ -134,9 +165,13 @@ class Switch:
     """No packet on a detour is older than the rule with this id."""
 
     @property
-    def usable(self) -> int:
-        """One slot stays free, or nothing could be made before something is broken."""
-        return self.capacity - 1 if self.routes and self.is_bounded else self.capacity
+    def routes(self) -> tuple[Route, ...]:
+        return self.reach.routes(self.name)
+
+    @property
+    def chunk(self) -> int:
+        """How many rules move at once. One by one, every write of a burst would wait for a move."""
+        return self.capacity // _CHUNKS_PER_TABLE or 1
 
     @property
     def room(self) -> int:
@@ -156,13 +191,24 @@ class Switch:
 
 
 class Placement:
-    def __init__(self, fabric: Fabric, max_hops: int, is_bounded: bool = True) -> None:
-        self.switches = {
-            name: Switch(name, capacity, fabric.routes(name, max_hops), is_bounded)
-            for name, capacity in fabric.capacities.items()
-        }
+    def __init__(
+        self,
+        fabric: Fabric,
+        max_hops: int,
+        is_bounded: bool,
+        pinned: Mapping[str, tuple[Match, ...]],
+    ) -> None:
+        self.reach = Reach(fabric, max_hops)
+        self.switches: dict[str, Switch] = {}
+        for name, capacity in fabric.capacities.items():
+            usable = capacity - (is_bounded and fabric.has_neighbours(name))
+            self.switches[name] = Switch(
+                name, capacity, self.reach, usable, is_bounded, pinned.get(name, ())
+            )
         if not is_bounded:
-            self.switches[BACKUP] = Switch(BACKUP, _UNLIMITED, (), is_bounded=False)
+            self.switches[BACKUP] = Switch(
+                BACKUP, _UNLIMITED, self.reach, _UNLIMITED, is_bounded=False
+            )
         self.rules: dict[int, PlacedRule] = {}
         self.delegations: dict[int, Delegation] = {}
         self.period = 0

@@ -12,7 +12,6 @@ from p4delegate.core.openings import SMALLEST_USEFUL, OpeningFinder
 from p4delegate.core.placement import Delegation, PlacedRule, Switch
 
 _MAX_ROUNDS = 12
-_CHUNKS_PER_TABLE = 32  # several rules move at once, or every write of a burst would wait for one
 _WORTH_OPENING = 16  # a remote switch with this fraction of the table free beats a longer chain
 
 
@@ -37,6 +36,8 @@ class RoomMaker:
     change: Change
     openings: OpeningFinder
     limits: Limits
+    pressed: Switch
+    """The one whose new rule needs the room."""
 
     def make_room(self, wanted: Collection[Switch]) -> bool:
         """Frees a slot on one of the switches. After a failure, the caller rolls back."""
@@ -57,7 +58,8 @@ class RoomMaker:
                 if shift.to_switch.room > 0:
                     return self._shift_along(reached, shift.to_switch)
                 queue.append(shift.to_switch)
-            if self._open(switch, switch.capacity // _WORTH_OPENING):
+            # Its guests are asked to leave before its own rules are.
+            if not switch.guests and self._open(switch, switch.capacity // _WORTH_OPENING):
                 self._shift_along(reached, switch)
                 return True
         for switch in queue:
@@ -73,19 +75,27 @@ class RoomMaker:
             if len(guest.owner.layers) > 1:
                 others = (d for d in guest.owner.delegations() if d.layer != guest.layer)
                 shifts += [Shift(guest.owner, guest, other) for other in others]
-        shifts.sort(key=lambda shift: -shift.to_switch.room)
+        shifts.sort(key=lambda s: (s.target.route.hops if s.target else 0, -s.to_switch.room))
         return (s for s in shifts if s.to_switch not in reached and self._is_possible(s))
 
     def _is_possible(self, shift: Shift) -> bool:
-        if shift.target:
-            return bool(self._cover(shift, shift.target, 1).rules)
-        return bool(homecoming(self._pool(shift), 1, self.limits))
+        pool, target = self._pool(shift), shift.target
+        if target is None:
+            return any(not r.overlaps_others for r in pool) or bool(
+                homecoming(pool, 1, self.limits)
+            )
+        if not target.is_open:
+            return False
+        hosted = filter(target.accepts, pool)
+        return any(not r.overlaps_others for r in hosted) or bool(
+            self._cover(shift, target, 1).rules
+        )
 
     def _shift_along(self, reached: dict[Switch, Shift | None], end: Switch) -> bool:
         """Works back from the end of the chain, so that each shift finds the room that it needs."""
         moved = False
         while (shift := reached[end]) and end.room > 0:
-            count = min((end.room + 1) // 2, _chunk(shift.from_switch))
+            count = min((end.room + 1) // 2, shift.from_switch.chunk)
             if not self._carry_out(shift, count):
                 break
             end, moved = shift.from_switch, True
@@ -107,13 +117,12 @@ class RoomMaker:
         return shift.target.stayers if shift.target else ()
 
     def _cover(self, shift: Shift, target: Delegation, count: int) -> CoverSet:
-        def fits(rule: PlacedRule) -> bool:
-            return shift.owner.host_for(rule, target.layer) is target
-
-        return cover_set(self._pool(shift), fits, target.position, count, self.limits)
+        return cover_set(self._pool(shift), target.accepts, target.position, count, self.limits)
 
     def _open(self, owner: Switch, least_room: int) -> bool:
         """Opens a delegation to the nearest remote switch that has at least this much room."""
+        if not (self.openings.cascades or owner is self.pressed or owner.layers):
+            return False
         switches = self.change.placement.switches
         least_room = max(least_room, SMALLEST_USEFUL)
         routes = [route for route in owner.routes if switches[route.remote].room >= least_room]
@@ -123,7 +132,7 @@ class RoomMaker:
         opening = self.openings.find(owner, switches[route.remote].room, self.limits)
         if opening is None:
             return False
-        cover = opening.cover(min(opening.relief, _chunk(owner) + 1), self.limits)
+        cover = opening.cover(min(opening.relief, owner.chunk + 1), self.limits)
         cover.clear_the_way(self.change)
         rules = cover.rules + opening.taken_over
         self.change.open(owner, opening.region, opening.layer, route, rules, opening.group)
@@ -134,7 +143,3 @@ class RoomMaker:
         if empty:
             self.change.bring_home({}, closing=empty)
         return empty is not None
-
-
-def _chunk(switch: Switch) -> int:
-    return max(1, switch.capacity // _CHUNKS_PER_TABLE)

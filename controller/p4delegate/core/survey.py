@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from p4delegate.core import order
 from p4delegate.core.openings import OpeningFinder
-from p4delegate.core.placement import BACKUP, PlacedRule, Placement, Switch, rules_by_region
+from p4delegate.core.placement import (
+    BACKUP,
+    Delegation,
+    PlacedRule,
+    Placement,
+    Switch,
+    rules_by_region,
+)
 from p4delegate.model.fabric import Route
 from p4delegate.planning.forecast import Forecaster, RuleFacts
 from p4delegate.planning.snapshot import Snapshot, SwitchOutlook, Template, TemplateOutlook
@@ -20,6 +27,7 @@ class Survey:
     openings: OpeningFinder
     link_capacities: Mapping[tuple[str, str], float]
     """Bits a period."""
+    period_s: float
 
     def take(self, link_bits: Mapping[tuple[str, str], float]) -> Snapshot:
         switches = {n: s for n, s in self.placement.switches.items() if n != BACKUP}
@@ -35,39 +43,73 @@ class Survey:
             link: tuple(max(0.0, capacity - bits) for bits in self.forecaster.link_bits(link))
             for link, capacity in self.link_capacities.items()
         }
+        if BACKUP not in self.placement.switches:
+            full = [link for link, room in link_room.items() if room[0] <= detours.get(link, 0)]
+            self.placement.reach.avoid(frozenset([*full, *((b, a) for a, b in full)]))
         outlooks = {name: self._switch(switch) for name, switch in switches.items()}
-        return Snapshot(outlooks, link_room, max(1, self.forecaster.peak_rules))
+        return Snapshot(outlooks, link_room, max(1, self.forecaster.peak_rules), self.period_s)
 
     def _switch(self, switch: Switch) -> SwitchOutlook:
         demand = self.forecaster.demand(switch.name)
-        templates = [
-            self._template(
-                Template(switch.name, d.region, d.id),
-                None if d.remote.name == BACKUP else d.route,
-                [*d.members, *d.stayers],
-            )
-            for d in switch.delegations()
-        ]
-        if switch.routes and max(demand) > switch.usable:
+        guests = sum(len(guest.members) for guest in switch.guests) * self.openings.cascades
+        is_pressed = max(demand) + guests > switch.usable
+        if not (is_pressed or switch.layers):
+            return SwitchOutlook(switch.name, switch.usable, demand)
+        measured = [rule.bits for rule in switch.rules.values() if rule.bits is not None]
+        switch.typical_bits = sum(measured) / max(1, len(measured))
+        templates = [self._delegated(delegation) for delegation in switch.delegations()]
+        if is_pressed:
             templates += self._free_templates(switch)
-        return SwitchOutlook(switch.name, switch.usable, demand, switch.routes, tuple(templates))
+        arriving = self.forecaster.arrivals(switch.name)
+        return SwitchOutlook(
+            switch.name, switch.usable, demand, switch.routes, tuple(templates), arriving
+        )
+
+    def _delegated(self, delegation: Delegation) -> TemplateOutlook:
+        owner, region = delegation.owner, delegation.region
+        route = None if delegation.remote.name == BACKUP else delegation.route
+        stayers: Collection[PlacedRule] = delegation.stayers
+        for inner in owner.layers[delegation.layer]:
+            if inner is not delegation and region.contains(inner.region):
+                stayers = [rule for rule in stayers if not inner.region.overlaps(rule.match)]
+        template = Template(owner.name, region, delegation.id)
+        return self._outlook(owner, template, route, delegation.members, stayers)
 
     def _free_templates(self, switch: Switch) -> Iterable[TemplateOutlook]:
         delegations = switch.layers.get(order.MAIN_LAYER, [])
         taken = [delegation.region for delegation in delegations]
-        covered = {rule for delegation in delegations for rule in delegation.stayers}
-        free = [rule for rule in switch.at_home if rule not in covered]
-        size = self.openings.template_size(switch) // 2
+        covered = set[PlacedRule]().union(*(delegation.stayers for delegation in delegations))
+        free = [rule for rule in switch.at_home if rule not in covered and not rule.is_pinned]
+        size = self.openings.template_size(switch)
         regions = self.openings.scheme.regions([rule.match for rule in free], taken, size)
         for region, inside in rules_by_region(free, regions).items():
             if not any(region.overlaps(other) for other in taken):
-                yield self._template(Template(switch.name, region), None, inside)
+                yield self._outlook(switch, Template(switch.name, region), None, (), inside)
 
-    def _template(
-        self, template: Template, route: Route | None, rules: list[PlacedRule]
+    def _outlook(
+        self,
+        owner: Switch,
+        template: Template,
+        route: Route | None,
+        members: Collection[PlacedRule],
+        stayers: Collection[PlacedRule],
     ) -> TemplateOutlook:
-        now = self.placement.period
-        facts = [
-            RuleFacts(r.rule.id, now - r.born, r.bits, r.delegation is not None) for r in rules
-        ]
-        return self.forecaster.outlook(template, route, facts)
+        period, typical = self.placement.period, owner.typical_bits
+        away, home = (
+            RuleFacts(
+                [rule.rule.id for rule in rules],
+                [period - rule.born for rule in rules],
+                [typical if rule.bits is None else rule.bits for rule in rules],
+            )
+            for rules in (members, stayers)
+        )
+        now = TemplateOutlook(
+            template,
+            route,
+            past_bits=sum(away.bits),
+            rules_now=len(members),
+            away_bits=tuple(sorted(away.bits)),
+            home_bits=tuple(sorted(home.bits)),
+            typical_bits=typical,
+        )
+        return self.forecaster.outlook(now, away, home)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
 import networkx as nx
-
-MAX_HOPS = 7
-"""The longest route that fits into a marker."""
 
 
 class Port(NamedTuple):
@@ -46,7 +43,11 @@ class Route(NamedTuple):
 
 
 class Fabric:
-    def __init__(self, capacities: Mapping[str, int], links: Iterable[Link]) -> None:
+    def __init__(
+        self, capacities: Mapping[str, int], links: Iterable[Link], barred: Iterable[str] = ()
+    ) -> None:
+        self.barred = frozenset(barred)
+        """The switches that host no rules for others. Detours may pass through them."""
         self.capacities = dict(capacities)
         self.links = tuple(links)
         self._graph: nx.DiGraph[str] = nx.DiGraph()
@@ -65,9 +66,15 @@ class Fabric:
         """Bits a second from switch to switch."""
         return {(a, b): edge["bits_per_s"] for a, b, edge in self._graph.edges(data=True)}
 
-    def routes(self, home: str, max_hops: int) -> tuple[Route, ...]:
+    def has_neighbours(self, switch: str) -> bool:
+        return bool(self._graph[switch])
+
+    def routes(
+        self, home: str, max_hops: int, avoiding: Collection[tuple[str, str]] = ()
+    ) -> tuple[Route, ...]:
         """A shortest route to each switch within reach, nearest first."""
-        paths = nx.single_source_shortest_path(self._graph, home, cutoff=max_hops)
+        graph = nx.restricted_view(self._graph, (), avoiding) if avoiding else self._graph
+        paths = nx.single_source_shortest_path(graph, home, cutoff=max_hops)
         return tuple(
             Route(tuple(path), tuple(self.port(a, b) for a, b in pairwise(path)))
             for remote, path in paths.items()

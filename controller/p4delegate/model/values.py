@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ipaddress
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+from p4delegate.errors import InputError
 from p4delegate.model.match import KeyLayout, Match
 
 Value = int | str
@@ -52,6 +53,18 @@ def parse_match(layout: KeyLayout, patterns: Mapping[str, Pattern]) -> Match:
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return layout.match(**fields)
+
+
+def parse_matches(
+    layout: KeyLayout, setting: Iterable[Mapping[str, Pattern]], name: str
+) -> tuple[Match, ...]:
+    matches = []
+    for index, patterns in enumerate(setting):
+        try:
+            matches.append(parse_match(layout, patterns))
+        except ValueError as error:
+            raise InputError(f"{name}[{index}].{error}") from None
+    return tuple(matches)
 
 
 def _parse_text(text: str) -> int:

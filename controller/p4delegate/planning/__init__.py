@@ -3,6 +3,7 @@
 from p4delegate.model.fabric import Route
 from p4delegate.planning.snapshot import (
     Assignment,
+    Exchange,
     Plan,
     Planner,
     Snapshot,
@@ -13,6 +14,7 @@ from p4delegate.planning.snapshot import (
 
 __all__ = [
     "Assignment",
+    "Exchange",
     "Plan",
     "Planner",
     "Route",

@@ -32,9 +32,9 @@ class TemplateOutlook:
     template: Template
     route: Route | None
     """Where it is delegated now."""
-    remote_rules: Series
+    remote_rules: Series = ()
     """Rules on the remote switch: those there now while they last, and all that are to come."""
-    remote_bits: Series
+    remote_bits: Series = ()
     """Bits that take the detour for those rules."""
     past_bits: float = 0
     """Bits that took the detour in the slot that just ended."""
@@ -43,6 +43,17 @@ class TemplateOutlook:
     later_rules: tuple[Series, ...] = ()
     """`remote_rules` if it is selected afresh in the second slot, in the third, and so on."""
     later_bits: tuple[Series, ...] = ()
+    staying: float = 0
+    """Of the rules on the remote switch, those that will last to the end of the first slot."""
+    staying_at_home: float = 0
+    """The same for the region's rules that are at home."""
+    arriving: float = 0
+    """New rules in the first slot."""
+    away_bits: tuple[float, ...] = ()
+    """Each remote rule's traffic in a slot, quietest first."""
+    home_bits: tuple[float, ...] = ()
+    typical_bits: float = 0
+    """The mean over all of the switch's rules. It stands in for a rule that is not measured yet."""
 
     @property
     def is_selected(self) -> bool:
@@ -56,9 +67,11 @@ class SwitchOutlook:
     demand: Series
     """The switch's own rules, wherever they are."""
     routes: tuple[Route, ...] = ()
-    """To the switches that it may delegate to, nearest first."""
+    """To the switches that it may delegate to, nearest first. Empty if `templates` is."""
     templates: tuple[TemplateOutlook, ...] = ()
     """Empty while it neither delegates nor is expected to overflow."""
+    arriving: float = 0
+    """Its new rules in the first slot."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,12 +81,27 @@ class Snapshot:
     """Bits that ordinary traffic leaves free, from switch to switch."""
     peak_rules: int
     """The largest demand of any switch. Planners measure table costs against it."""
+    period_s: float = 1.0
+
+
+class Exchange(NamedTuple):
+    send: int = 0
+    """How many of the quietest rules at home are to move out."""
+    fetch: int = 0
+    """How many of the loudest remote rules are to come home. Quiet ones make room for them."""
+    credit: int = 0
+    """How many more quiet rules admission may move out, to keep new rules at home."""
 
 
 class Assignment(NamedTuple):
     template: Template
     route: Route | None
     """Where the template is to be delegated; None brings its rules home."""
+    exchange: Exchange | None = None
+    """Without one, no rule moves out and all new rules go to the remote switch, as in the paper.
+
+    With one, new rules go there only when the table at home is full.
+    """
 
 
 @dataclass(frozen=True, slots=True)

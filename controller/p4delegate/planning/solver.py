@@ -25,7 +25,7 @@ class Weights:
     control: float
 
 
-def total(terms: Terms, scale: float = 1) -> cp_model.LinearExprT:
+def total(terms: Terms, scale: float = 1) -> cp_model.LinearExpr:
     """The sum of weighted variables, with the weights scaled and rounded to integers."""
     weighted = list(terms)
     return cp_model.LinearExpr.weighted_sum(
@@ -37,6 +37,8 @@ def total(terms: Terms, scale: float = 1) -> cp_model.LinearExprT:
 class Solver:
     time_limit_s: float
     """In CP-SAT's deterministic seconds, so that a simulation does not depend on the machine."""
+    gap: float = 0
+    """How far from the optimum, as a share of it, is near enough."""
     seconds: float = 0
     """Real time spent solving, since the owner last reset it."""
 
@@ -46,6 +48,7 @@ class Solver:
         solver = cp_model.CpSolver()
         parameters = solver.parameters
         parameters.max_deterministic_time = self.time_limit_s
+        parameters.relative_gap_limit = self.gap
         parameters.num_workers = 1  # repeatable, and the other cores are the switches'
         parameters.catch_sigint_signal = False
         # On models this small, preparing takes longer than solving.

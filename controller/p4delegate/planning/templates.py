@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -10,6 +11,8 @@ from typing import Protocol
 
 from p4delegate.model.match import EVERYTHING, Field, Match
 from p4delegate.model.splitting import best_split_bit
+
+_SAMPLE_PER_REGION = 48
 
 
 class TemplateScheme(Protocol):
@@ -58,6 +61,9 @@ class FoundRegions:
     """Halves the header space, along whichever bit divides the rules best, until the parts fit."""
 
     def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
+        if size > _SAMPLE_PER_REGION and len(matches) > size:
+            count = len(matches) * _SAMPLE_PER_REGION // size
+            matches, size = random.Random(0).sample(matches, count), _SAMPLE_PER_REGION
         return list(self._divide(EVERYTHING, matches, taken, size))
 
     def merge(self, a: Match, b: Match) -> Match | None:

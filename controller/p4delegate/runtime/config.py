@@ -10,6 +10,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, validate
+from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.values import parse_matches
 from p4delegate.settings import PlanningSettings, Strict
 
 MAX_PORT = 509  # 510 is the CPU port, and 511 drops
@@ -40,6 +42,8 @@ class SwitchConfig(Strict):
     switch_address: str = Field(min_length=1)
     device_id: DeviceId
     capacity: Capacity
+    may_host: bool = True
+    pinned: tuple[dict[str, int | str], ...] = ()
 
 
 class LinkConfig(Strict):
@@ -77,6 +81,12 @@ class ControllerConfig(PlanningSettings):
     group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: Path | None = None
+
+    def pinned_regions(self, layout: KeyLayout) -> dict[str, tuple[Match, ...]]:
+        return {
+            name: parse_matches(layout, switch.pinned, f"switches.{name}.pinned")
+            for name, switch in self.switches.items()
+        }
 
     @model_validator(mode="after")
     def _check_grouping(self) -> ControllerConfig:

@@ -8,16 +8,17 @@ import logging
 import signal
 import time
 from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
 from functools import partial
 
 from finsy.proto import p4r
 
-from p4delegate.core.core import Core, CoreOptions
+from p4delegate.core.core import Core
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.planners import make_planner, template_scheme
+from p4delegate.planners import core_options, make_planner
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Plan
 from p4delegate.runtime.config import ControllerConfig
@@ -42,12 +43,8 @@ class Controller:
         self._config = config
         program = self._program = Program.load(config.program)
         self._fabric = _fabric(config)
-        options = CoreOptions(
-            template_scheme(config, program.visible_table.layout),
-            config.max_hops,
-            config.max_detours,
-            config.period_s,
-        )
+        layout = program.visible_table.layout
+        options = replace(core_options(config, layout), pinned=config.pinned_regions(layout))
         self._core = Core(self._fabric, options, TrendForecaster(config.look_ahead))
         self._planner = make_planner(config)
         self._arbitrations = {n: Arbitration(s.device_id) for n, s in config.switches.items()}
@@ -169,4 +166,4 @@ def _fabric(config: ControllerConfig) -> Fabric:
     links = [
         Link(Port(*link.ports[0]), Port(*link.ports[1]), link.mbps * 1e6) for link in config.links
     ]
-    return Fabric(capacities, links)
+    return Fabric(capacities, links, [n for n, s in config.switches.items() if not s.may_host])

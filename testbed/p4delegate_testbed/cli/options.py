@@ -20,7 +20,10 @@ Capacity = Annotated[
     int | None, typer.Option(min=2, help="Entries in every table, whatever the topology says.")
 ]
 Planner = Annotated[
-    str | None, typer.Option(metavar="NAME", help="paper, paper-opt, greedy, or FILE.py:NAME.")
+    str | None,
+    typer.Option(
+        metavar="NAME", help="joint (the default), paper, paper-opt, greedy, none, or FILE.py:NAME."
+    ),
 ]
 MaxHops = Annotated[int | None, typer.Option(help="How far away a remote switch may be.")]
 Settings = Annotated[

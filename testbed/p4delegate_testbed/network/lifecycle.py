@@ -106,6 +106,7 @@ class _Start:
                 "address": f"127.0.0.1:{ports[index]}",
                 "switch_address": f"unix:{self._folder.switch_socket(index + 1)}",
                 "capacity": switch.capacity,
+                **switch.policy,
             }
             for index, (name, switch) in enumerate(self._topology.switches.items())
         }
@@ -117,12 +118,15 @@ class _Start:
         config = {**(self._settings or {}), "switches": switches, "links": links}
         config["status_socket"] = str(self._folder.status_socket)
         checked = validate(ControllerConfig, config, "the controller's settings")
-        if checked.program or checked.slices or checked.planner not in PLANNERS:
+        has_pins = any(switch.pinned for switch in checked.switches.values())
+        if has_pins or checked.program or checked.slices or checked.planner not in PLANNERS:
             # The controller would refuse them too, but this is bad input, not a failed start.
             from p4delegate.planners import make_planner, template_scheme
             from p4delegate.runtime.program import Program
 
-            template_scheme(checked, Program.load(checked.program).visible_table.layout)
+            layout = Program.load(checked.program).visible_table.layout
+            template_scheme(checked, layout)
+            checked.pinned_regions(layout)
             make_planner(checked)
         return config
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TextIO
@@ -63,13 +63,16 @@ class Recorder:
     flow_of_rule: Mapping[int, int]
     log: TextIO | None = None
     tables: dict[str, TableUse] = field(init=False)
+    rates: list[float] = field(init=False)
+    """By flow. Lists are much quicker to index than arrays."""
+    _ends: list[float] = field(init=False)
     refused_flows: list[int] = field(default_factory=list)
     """Once for each refused rule."""
     plan_s: list[float] = field(default_factory=list)
     solving_s: list[float] = field(default_factory=list)
     _extra_writes: int = 0
     _on_backup: int = 0
-    _detoured_bits: Counter[str] = field(default_factory=Counter)
+    _detoured_bits: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     _returned: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
@@ -78,6 +81,8 @@ class Recorder:
             name: TableUse(raw, raw.copy(), np.zeros_like(raw), np.zeros_like(raw))
             for name, raw in self.demand.raw.items()
         }
+        self.rates = self.demand.scenario.bits_per_s.tolist()
+        self._ends = self.demand.scenario.end.tolist()
         self._write_row(LOG_COLUMNS)
 
     def record(self, now: float, script: list[Step], own_writes: int) -> None:
@@ -86,7 +91,6 @@ class Recorder:
             return
         writes = [step for step in script if isinstance(step, Write)]
         self._extra_writes += len(writes) - own_writes
-        scenario = self.demand.scenario
         for op, entry, _ in writes:
             if isinstance(entry, AggregationEntry):
                 self._write_row(
@@ -96,14 +100,13 @@ class Recorder:
             flow = self.flow_of_rule[entry.rule.id]
             if entry.delegation:
                 # All that the flow has yet to send is charged now, and refunded if the rule leaves.
-                bits = scenario.bits_per_s[flow] * (scenario.end[flow] - now)
+                bits = self.rates[flow] * (self._ends[flow] - now)
                 self._detoured_bits[entry.owner] += bits if op is Op.INSERT else -bits
-            elif op is Op.INSERT and len(writes) > own_writes and now > scenario.start[flow]:
+            elif op is Op.INSERT and now > self.demand.scenario.start[flow]:
                 self._returned[entry.owner] += 1
-            kind = "remote" if entry.delegation else "local"
-            self._write_row(
-                (now, op.value, entry.switch, kind, entry.owner, flow, entry.delegation or "")
-            )
+            if self.log:
+                kind, template = ("remote", entry.delegation) if entry.delegation else ("local", "")
+                self._write_row((now, op.value, entry.switch, kind, entry.owner, flow, template))
 
     def refuse(self, now: float, switch: str, flow: int) -> None:
         self.refused_flows.append(flow)
@@ -158,7 +161,7 @@ class Recorder:
             per_overloaded_slot(self._returned[name] for name in pressed),
             round(100 * over / max(1, excess), 3),
             round(100 * under / max(1, capacity * overloaded), 3),
-            round(float(self._detoured_bits.total()) / 1e9, 3),
+            round(sum(self._detoured_bits.values()) / 1e9, 3),
             self._extra_writes,
             round((2 * (rules - len(self.refused_flows)) + self._extra_writes) / rules, 3),
             len(self.plan_s),

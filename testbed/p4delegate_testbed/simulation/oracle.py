@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
 from p4delegate.planning.forecast import RuleFacts
-from p4delegate.planning.snapshot import Series, Template, TemplateOutlook
+from p4delegate.planning.snapshot import Series, TemplateOutlook
 from p4delegate_testbed.simulation.demand import Demand
 from p4delegate_testbed.simulation.scenario import Floats, Ints
 
@@ -34,15 +34,19 @@ class OracleForecaster:
     def demand(self, switch: str) -> Series:
         return self._ahead(self._demand.raw[switch])
 
+    def arrivals(self, switch: str) -> float:
+        return float(
+            np.diff(np.searchsorted(self._first_slots[switch], [self.slot, self.slot + 1]))[0]
+        )
+
     def link_bits(self, link: tuple[str, str]) -> Series:
         return self._ahead(self._demand.link_bits[link])
 
-    def outlook(
-        self, template: Template, route: Route | None, rules: Sequence[RuleFacts]
-    ) -> TemplateOutlook:
+    def outlook(self, now: TemplateOutlook, away: RuleFacts, home: RuleFacts) -> TemplateOutlook:
         demand, scenario = self._demand, self._demand.scenario
-        away = [self._flow_of_rule[rule.id] for rule in rules if rule.is_delegated]
-        flows = np.array(away + self._coming_in(template.owner, template.region), dtype=np.int64)
+        remote_now, at_home = ([self._flow_of_rule[each] for each in r.ids] for r in (away, home))
+        coming = self._coming_in(now.template.owner, now.template.region)
+        flows = np.array(remote_now + coming, dtype=np.int64)
         # A row for each flow, and a column for each slot from the one that just ended.
         slots = np.arange(self.slot - 1, self.slot + self._look_ahead)
         first = demand.first_slot[flows, None]
@@ -53,13 +57,14 @@ class OracleForecaster:
         # Which flows are remote if the template is selected as it is, or afresh in a later slot.
         remote = (first >= np.array([-1, *slots[2:]])).T.astype(np.float64)
         rules_from, bits_from = ((remote @ each)[:, 1:].tolist() for each in (counts, bits))
-        return TemplateOutlook(
-            template,
-            route,
+        return replace(
+            now,
             remote_rules=tuple(rules_from[0]),
             remote_bits=tuple(bits_from[0]),
             past_bits=float(bits[:, 0].sum()),
-            rules_now=len(away),
+            staying=int(counts[: len(remote_now), 1].sum()),
+            staying_at_home=int((demand.end_slot[at_home] > self.slot).sum()),
+            arriving=int(counts[len(remote_now) :, 1].sum()),
             later_rules=tuple(map(tuple, rules_from[1:])),
             later_bits=tuple(map(tuple, bits_from[1:])),
         )

@@ -5,19 +5,19 @@ from __future__ import annotations
 import gc
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from p4delegate.core.core import Core, CoreOptions
+from p4delegate.core.core import Core
 from p4delegate.core.placement import PlacedRule
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
-from p4delegate.planners import make_planner, template_scheme
+from p4delegate.planners import core_options, make_planner
 from p4delegate.planning.forecast import SHORTEST_SAMPLE, TrendForecaster
 from p4delegate.settings import PAPER_PLANNERS, PlanningSettings
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
@@ -53,17 +53,14 @@ class Simulation:
         if demand.period_s != settings.period_s:
             demand = Demand(demand.scenario, settings.period_s)
         self._demand = demand
-        self._rates: list[float] = demand.scenario.bits_per_s.tolist()
         self._flow_of_rule: dict[int, int] = {}
         self.recorder = Recorder(demand, capacity, self._flow_of_rule, log)
         self._oracle = None
         if method.forecast == Forecast.ORACLE:
             self._oracle = OracleForecaster(demand, settings.look_ahead, self._flow_of_rule)
-        is_bounded = method.accounting == Accounting.STRICT
-        scheme = template_scheme(settings, LAYOUT)
-        options = CoreOptions(
-            scheme, settings.max_hops, settings.max_detours, settings.period_s, is_bounded
-        )
+        # These planners count on admission, so their refusals stand for the backup switch.
+        is_bounded = method.accounting == Accounting.STRICT or settings.planner in ("joint", "none")
+        options = replace(core_options(settings, LAYOUT), bounded_tables=is_bounded)
         fabric = _fabric(demand.scenario.topology, capacity)
         self._core = Core(fabric, options, self._oracle or TrendForecaster(settings.look_ahead))
         self._planner = make_planner(settings)
@@ -86,7 +83,7 @@ class Simulation:
         """`on_progress` is told the share that is done."""
         demand, placed = self._demand, dict[int, PlacedRule]()
         slot = int(demand.first_slot.min())
-        gc.disable()  # it would take a third of the time, to find next to nothing
+        gc.disable()  # it would walk all the live rules again and again, to find next to nothing
         try:
             self._start_slot(slot)
             for now, its_slot, number, switch, flow, key in self._events():
@@ -136,7 +133,7 @@ class Simulation:
         holder = rule.delegation.remote if rule.delegation else rule.owner
         if (use := self.recorder.tables.get(holder.name)) and holder.used > use.peak:
             use.peak = holder.used
-        self._unmeasured.append((now, rule, self._rates[flow]))
+        self._unmeasured.append((now, rule, self.recorder.rates[flow]))
         self.recorder.record(now, change.script, own_writes=1)
         return rule
 

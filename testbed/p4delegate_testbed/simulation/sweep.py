@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import dataclasses
+import fcntl
 import functools
 import json
 import multiprocessing
@@ -85,13 +86,17 @@ def sweep(
     runs: Sequence[Run], output: Path, executor: Executor, on_progress: Callable[[int], None]
 ) -> None:
     """`on_progress` is told how many runs are done, those that the file already has included."""
-    finished = _finished_keys(output)
-    waiting = list({run.key: run for run in runs if run.key not in finished}.values())
-    done = len(runs) - len(waiting)
-    on_progress(done)
     with output.open("a", newline="", encoding="utf-8") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RunError(f"{output}: another sweep is writing to it") from None
+        finished = _finished_keys(output)
+        waiting = list({run.key: run for run in runs if run.key not in finished}.values())
+        done = len(runs) - len(waiting)
+        on_progress(done)
         writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
-        if file.tell() == 0:
+        if output.stat().st_size == 0:
             writer.writeheader()
             file.flush()
         for future in as_completed([executor.submit(simulate, run) for run in waiting]):
@@ -129,7 +134,7 @@ def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor]:
 
 
 def _finished_keys(output: Path) -> set[tuple[str, ...]]:
-    data = output.read_bytes() if output.exists() else b""
+    data = output.read_bytes()
     if not data:
         return set()
     if not data.startswith(",".join(COLUMNS).encode() + b"\n"):

@@ -57,6 +57,8 @@ class Host:
 class Switch:
     device_id: int
     capacity: int | None = None
+    policy: Mapping[str, Any] = field(default_factory=dict)
+    """`may_host` and `pinned`, as in the controller's config."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +95,8 @@ class Topology:
     def to_json(self) -> dict[str, Any]:
         """In the format of p4lang/tutorials."""
         switches = {
-            name: {"device_id": s.device_id} | ({"capacity": s.capacity} if s.capacity else {})
+            name: {"device_id": s.device_id, **s.policy}
+            | ({"capacity": s.capacity} if s.capacity else {})
             for name, s in self.switches.items()
         }
         return {

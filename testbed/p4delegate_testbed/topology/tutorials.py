@@ -39,6 +39,8 @@ class _HostSpec(_Lenient):
 class _SwitchSpec(_Lenient):
     capacity: Capacity | None = None
     device_id: DeviceId | None = None
+    may_host: bool = True
+    pinned: list[dict[str, int | str]] = []
 
 
 class _File(_Lenient):
@@ -64,7 +66,8 @@ def _switches(file: _File) -> dict[str, Switch]:
         device_id = number if spec.device_id is None else spec.device_id
         if owners.setdefault(device_id, name) != name:
             raise ValueError(f"switches.{name}: {owners[device_id]} has device id {device_id} too")
-        switches[name] = Switch(device_id, spec.capacity)
+        policy = spec.model_dump(include={"may_host", "pinned"}, exclude_defaults=True)
+        switches[name] = Switch(device_id, spec.capacity, policy)
     return switches
 
 

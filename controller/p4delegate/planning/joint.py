@@ -1,0 +1,149 @@
+"""The joint planner: templates and remote switches are chosen together, neighbourhood by
+neighbourhood. It leaves bursts to admission, and works on what makes those cheap.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from p4delegate.model.fabric import Route
+from p4delegate.planning.joint_costs import Costs
+from p4delegate.planning.joint_model import Decision, Offer, Room, solve_neighbourhood
+from p4delegate.planning.snapshot import Assignment, Exchange, Plan, Snapshot, SwitchOutlook
+from p4delegate.planning.solver import Solver
+
+_TEMPLATES_PER_MODEL = 24
+_ROUTES_PER_TEMPLATE = 2
+_LEAST_BUDGET = 64  # this fraction of a table may move in a period, even if no rules arrive
+_HEADROOM = 128  # this fraction of each table is left to admission
+
+
+@dataclass(frozen=True, slots=True)
+class JointPlanner:
+    link_weight: float
+    move_budget: float
+    solver: Solver
+
+    def plan(self, snapshot: Snapshot) -> Plan:
+        self.solver.seconds = 0
+        room = _room(snapshot)
+        costs = Costs(self.link_weight, snapshot.period_s)
+        owners = [switch for switch in snapshot.switches.values() if switch.templates]
+        owners.sort(key=lambda switch: room.tables[switch.name])
+        decisions = defaultdict(list)
+        for offers in _neighbourhoods(_offers(switch, costs, room) for switch in owners):
+            for decision in solve_neighbourhood(offers, room, self.solver):
+                decisions[decision.candidate.outlook.template.owner].append(decision)
+        assignments = [
+            assignment
+            for switch in owners
+            for assignment in _assignments(decisions[switch.name], self._budget(switch))
+        ]
+        # Whatever frees a remote switch goes before what fills one.
+        assignments.sort(key=lambda each: each.exchange.send if each.exchange else -1)
+        return Plan(tuple(assignments), solving_s=self.solver.seconds)
+
+    def _budget(self, switch: SwitchOutlook) -> int:
+        return max(round(self.move_budget * switch.arriving), switch.capacity // _LEAST_BUDGET)
+
+
+def _room(snapshot: Snapshot) -> Room:
+    """What would be free at the end of the coming period, if all delegations stayed as they are."""
+    room = Room(
+        {
+            name: switch.capacity - switch.capacity // _HEADROOM - round(switch.demand[0])
+            for name, switch in snapshot.switches.items()
+        },
+        {link: bits[0] for link, bits in snapshot.link_room.items()},
+    )
+    for switch in snapshot.switches.values():
+        for each in switch.templates:
+            if each.route:
+                room.book(each.route, round(each.staying), each.past_bits)
+    return room
+
+
+def _offers(switch: SwitchOutlook, costs: Costs, room: Room) -> list[Offer]:
+    """Its delegations, and as many free templates as it may need, each with a few routes."""
+    candidates = [costs.of(each) for each in switch.templates]
+    selected = [each for each in candidates if each.outlook.route]
+    free = sorted(
+        (each for each in candidates if not each.outlook.route), key=lambda c: c.quiet_bits
+    )
+    lacking = -room.tables[switch.name]
+    for each in selected:
+        assert each.outlook.route
+        lacking -= max(0, min(each.quiet - each.staying, room.on(each.outlook.route)))
+
+    offers = []
+    promised = dict[str, int]()
+
+    def best_routes(rules: int) -> list[Route]:
+        def left(route: Route) -> int:
+            return room.on(route) - promised.get(route.remote, 0)
+
+        roomy = sorted(
+            (r for r in switch.routes if left(r) >= rules), key=lambda r: (r.hops, -left(r))
+        )
+        return roomy[:_ROUTES_PER_TEMPLATE]
+
+    for each in free:
+        routes = best_routes(max(2, each.quiet // 4)) if lacking > 0 else []
+        if routes:
+            share = min(each.quiet, room.on(routes[0]) - promised.get(routes[0].remote, 0))
+            promised[routes[0].remote] = promised.get(routes[0].remote, 0) + share
+            lacking -= share
+            offers.append(Offer(each, routes))
+    for each in selected:
+        current = each.outlook.route
+        assert current
+        is_cramped = room.on(current) < 0 or (
+            lacking > 0 and room.on(current) < each.quiet - each.staying
+        )
+        others = best_routes(each.outlook.rules_now + 1) if is_cramped or current.hops > 1 else []
+        better = [r for r in others if r != current and (is_cramped or r.hops < current.hops)]
+        offers.append(Offer(each, [current, *better[:1]]))
+    return offers
+
+
+def _neighbourhoods(offers_by_switch: Iterator[list[Offer]]) -> Iterator[list[Offer]]:
+    """Switches that could use the same table share a model, as long as that stays small."""
+    groups: list[tuple[set[str], list[Offer]]] = []
+    for offers in filter(None, offers_by_switch):
+        tables = {
+            name
+            for offer in offers
+            for route in offer.routes
+            for name in (route.switches[0], route.remote)
+        }
+        for their_tables, theirs in groups:
+            if their_tables & tables and len(theirs) + len(offers) <= _TEMPLATES_PER_MODEL:
+                their_tables |= tables
+                theirs += offers
+                break
+        else:
+            groups.append((tables, offers))
+    return (offers for _, offers in groups)
+
+
+def _assignments(decisions: list[Decision], budget: int) -> Iterator[Assignment]:
+    """Those of one switch. Optional moves stay within the budget, elephants coming first.
+
+    Admission gets the rest, to move quiet rules out instead of new ones that may turn out loud.
+    """
+    kept = [(candidate, route, rules) for candidate, route, rules in decisions if route]
+    fetches = []
+    for candidate, route, _ in kept:
+        fetches.append(min(budget // 2, candidate.elephants(route.hops)))
+        budget -= 2 * fetches[-1]  # a quiet rule takes each one's place
+    all_rules = sum(rules + 1 for _, _, rules in kept)
+    for (candidate, route, rules), elephants in zip(kept, fetches, strict=True):
+        send = max(0, rules - candidate.staying - candidate.arriving)
+        fetch = max(candidate.staying - rules, elephants)
+        credit = budget * (rules + 1) // all_rules
+        yield Assignment(candidate.outlook.template, route, Exchange(send, fetch, credit))
+    yield from (
+        Assignment(each.outlook.template, None) for each, route, _ in decisions if not route
+    )

@@ -1,0 +1,76 @@
+"""What the joint planner's choices cost, all counted in table writes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from p4delegate.planning.snapshot import TemplateOutlook
+
+MOVE = 2.0
+"""A rule that changes place is written once and deleted once."""
+OPENING = 4.0
+"""More than an aggregation rule's two writes: with `MOVE`, it is what keeps plans from flapping."""
+
+_AGGREGATION_RULE = 0.5  # a period
+_HOSTED_RULE = 0.15  # a period and a hop, even with no traffic
+_LONGEST_HORIZON = 20  # periods
+_TRAFFIC_HORIZON = 5  # a rate says little about the periods after these
+_QUIET_SHARE = 0.75
+_LEAST_TYPICAL_BITS_PER_S = 10_000  # a stray packet among silent rules makes no elephant
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """A template, in whole rules at the end of the coming period."""
+
+    outlook: TemplateOutlook
+    size: int
+    quiet: int
+    """How many of them are cheap to delegate."""
+    staying: int
+    """Those that are remote already."""
+    arriving: int
+    """New ones, which can go straight to the remote switch at no cost in writes."""
+    quiet_bits: float
+    loud_bits: float
+    horizon: float
+    """The periods that one of its rules can be expected to last."""
+    cost_per_bit: float
+
+    @property
+    def cost_of_keeping(self) -> float:
+        return _AGGREGATION_RULE * self.horizon
+
+    def cost_of_hosting(self, bits: float, hops: int) -> float:
+        return hops * (_HOSTED_RULE * self.horizon + self.cost_per_bit * bits)
+
+    def elephants(self, hops: int) -> int:
+        """The remote rules that are worth exchanging for quiet ones."""
+        pairs = zip(reversed(self.outlook.away_bits), self.outlook.home_bits, strict=False)
+        return sum(hops * self.cost_per_bit * (loud - quiet) > 2 * MOVE for loud, quiet in pairs)
+
+
+@dataclass(frozen=True, slots=True)
+class Costs:
+    link_weight: float
+    """What a rule of typical traffic costs in a period and a hop."""
+    period_s: float
+
+    def of(self, outlook: TemplateOutlook) -> Candidate:
+        bits = sorted(outlook.away_bits + outlook.home_bits) or [0.0]
+        lasting = outlook.staying + outlook.staying_at_home
+        size = round(lasting + outlook.arriving)
+        split = max(1, round(len(bits) * _QUIET_SHARE))
+        horizon = min(_LONGEST_HORIZON, len(bits) / max(1e-9, len(bits) - lasting))
+        typical = max(outlook.typical_bits, _LEAST_TYPICAL_BITS_PER_S * self.period_s)
+        return Candidate(
+            outlook,
+            size,
+            quiet=round(size * _QUIET_SHARE),
+            staying=round(outlook.staying),
+            arriving=round(outlook.arriving),
+            quiet_bits=sum(bits[:split]) / split,
+            loud_bits=sum(bits[split - 1 :]) / (len(bits) - split + 1),
+            horizon=horizon,
+            cost_per_bit=self.link_weight * min(horizon, _TRAFFIC_HORIZON) / typical,
+        )
