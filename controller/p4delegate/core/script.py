@@ -44,10 +44,12 @@ class AggregationEntry(NamedTuple):
 Entry = RuleEntry | AggregationEntry
 
 
-class Op(Enum):
+class Op(str, Enum):
     INSERT = "insert"
     MODIFY = "modify"
     DELETE = "delete"
+
+    __hash__ = str.__hash__  # Enum's own is written in Python
 
 
 class Write(NamedTuple):

@@ -24,7 +24,7 @@ def stages(script: Iterable[Step]) -> list[Stage]:
 
 def _pack(writes: list[Write]) -> list[list[Write]]:
     """Two writes keep their order if a packet can match both, or one frees the other's slot."""
-    if len(writes) == 1:
+    if len(writes) == 1 or _are_independent(writes):
         return [writes]
     packed: list[list[Write]] = []
     earlier: dict[str, OverlapIndex[tuple[int, int]]] = defaultdict(OverlapIndex)
@@ -42,3 +42,10 @@ def _pack(writes: list[Write]) -> list[list[Write]]:
             packed.append([])
         packed[stage].append(write)
     return packed
+
+
+def _are_independent(writes: list[Write]) -> bool:
+    """A quick test for the usual batch: one operation on distinct values under one mask."""
+    matches = {write.entry.match for write in writes}
+    is_uniform = len({write.op for write in writes}) == len({mask for _, mask in matches}) == 1
+    return is_uniform and len(matches) == len(writes)

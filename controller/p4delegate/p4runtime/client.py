@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import Any, cast
 
 import grpc
 from finsy.p4client import P4Client, P4ClientError
@@ -33,6 +33,14 @@ class _FinsyClient(P4Client):
     async def open(self, **_: Any) -> None:
         self._channel = grpc.aio.insecure_channel(self._address, options=CHANNEL_OPTIONS)
         self._stub = p4r_grpc.P4RuntimeStub(self._channel)
+
+    async def write(self, request: p4r.WriteRequest) -> None:
+        """Without finsy's deadline, whose timer costs a sixth of a small call."""
+        assert self._stub
+        try:
+            await cast(Awaitable[object], self._stub.Write(request))
+        except grpc.RpcError as error:
+            raise P4ClientError(error, "Write") from None
 
     async def hang_up(self) -> None:
         if self._stream:
@@ -108,7 +116,7 @@ class SwitchClient:
                 updates=updates[start : start + _UPDATES_PER_WRITE],
             )
             try:
-                await self._client.request(request)
+                await self._client.write(request)
             except P4ClientError as error:
                 if not error.details:
                     raise P4Error.from_number(error.code, error.message) from None

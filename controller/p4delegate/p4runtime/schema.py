@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 from finsy.proto import p4i, p4r
@@ -10,6 +11,7 @@ from p4delegate.model.match import Field, KeyLayout, Match
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 
+_number = int.from_bytes
 _Kind = p4i.MatchField
 _KIND_NAMES = {
     _Kind.EXACT: "exact",
@@ -83,6 +85,7 @@ class TableSchema:
         self._required = sum(f.matching(0).mask for f, k in self.fields.values() if k == "exact")
         declared = {action.preamble.id: action for action in p4info.actions}
         self.actions = {ref.id: _action_schema(declared[ref.id], ref) for ref in table.action_refs}
+        self._known_action = functools.lru_cache(1024)(self._parse_action)
 
     def action(self, alias: str) -> ActionSchema:
         return next(action for action in self.actions.values() if action.alias == alias)
@@ -94,11 +97,15 @@ class TableSchema:
             if item.field_id not in self.fields:
                 raise invalid(f"{self.alias} has no field with id {item.field_id}")
             field, kind = self.fields[item.field_id]
-            if mask >> field.shift & field.full_mask:
-                raise invalid(f"{field.name} is matched twice")
-            field_value, field_mask = _parse_field(item, field, kind)
-            value |= field_value << field.shift
-            mask |= field_mask << field.shift
+            name, width, shift = field
+            ternary = item.ternary
+            its_value, its_mask = _number(ternary.value, "big"), _number(ternary.mask, "big")
+            if kind != "ternary" or not its_mask or its_mask >> width or its_value & ~its_mask:
+                its_value, its_mask = _parse_field(item, field, kind)  # the slow way, with reasons
+            if mask >> shift & (1 << width) - 1:
+                raise invalid(f"{name} is matched twice")
+            value |= its_value << shift
+            mask |= its_mask << shift
         if self._required & ~mask:
             raise invalid(f"an exact field of {self.alias} is missing")
         if entry.priority < 0 or bool(entry.priority) != self.needs_priority:
@@ -106,15 +113,19 @@ class TableSchema:
         return Match(value, mask), entry.priority
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
-        if not entry.action.HasField("action"):
+        return self._known_action(entry.action.SerializeToString(), entry.is_default_action)
+
+    def _parse_action(self, encoded: bytes, is_default: bool) -> Action:
+        action = p4r.TableAction.FromString(encoded)
+        if not action.HasField("action"):
             raise invalid("the entry needs an action, given directly")
-        schema = self.actions.get(entry.action.action.action_id)
+        schema = self.actions.get(action.action.action_id)
         if schema is None:
-            raise invalid(f"{self.alias} has no action with id {entry.action.action.action_id}")
-        barred = p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
+            raise invalid(f"{self.alias} has no action with id {action.action.action_id}")
+        barred = p4i.ActionRef.TABLE_ONLY if is_default else p4i.ActionRef.DEFAULT_ONLY
         if schema.scope == barred:
             raise P4Error(Code.PERMISSION_DENIED, f"{schema.alias} is not for this kind of entry")
-        return schema.parse(entry.action.action)
+        return schema.parse(action.action)
 
     def check_default_entry(self, entry: p4r.TableEntry, kind: int) -> None:
         """For a write of the given `Update` type."""

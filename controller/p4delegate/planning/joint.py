@@ -142,7 +142,7 @@ def _assignments(decisions: list[Decision], budget: int) -> Iterator[Assignment]
     for (candidate, route, rules), elephants in zip(kept, fetches, strict=True):
         send = max(0, rules - candidate.staying - candidate.arriving)
         fetch = max(candidate.staying - rules, elephants)
-        credit = budget * (rules + 1) // all_rules
+        credit = budget * (rules + 1) // all_rules if candidate.has_loud_rules else 0
         yield Assignment(candidate.outlook.template, route, Exchange(send, fetch, credit))
     yield from (
         Assignment(each.outlook.template, None) for each, route, _ in decisions if not route

@@ -41,6 +41,11 @@ class Candidate:
     def cost_of_keeping(self) -> float:
         return _AGGREGATION_RULE * self.horizon
 
+    @property
+    def has_loud_rules(self) -> bool:
+        """Whether it is worth a move to choose which of its rules are delegated."""
+        return self.cost_per_bit * (self.loud_bits - self.quiet_bits) > MOVE
+
     def cost_of_hosting(self, bits: float, hops: int) -> float:
         return hops * (_HOSTED_RULE * self.horizon + self.cost_per_bit * bits)
 

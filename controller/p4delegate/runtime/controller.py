@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import time
@@ -11,9 +12,11 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from functools import partial
 
+import uvloop
 from finsy.proto import p4r
 
 from p4delegate.core.core import Core
+from p4delegate.core.placement import PlacedRule
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
@@ -34,6 +37,7 @@ from p4delegate.runtime.virtual_switch import VirtualSwitch
 from p4delegate.runtime.writer import Writer
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
+_ALLOCATIONS_PER_COLLECTION = 20_000
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +78,8 @@ class Controller:
                 handlers = {"status": self._status, "hold": self._hold}
                 stack.callback((await serve_requests(path, handlers)).close)
                 stack.callback(path.unlink, missing_ok=True)
+            gc.freeze()  # spares every full collection a walk through the imported libraries
+            gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
             on_ready()
             await self._run_periods()
 
@@ -105,8 +111,7 @@ class Controller:
         solving: asyncio.Future[Plan] | None = None
         while True:
             await asyncio.sleep(period_s - time.monotonic() % period_s)
-            await self._monitor.poll()
-            self._report_idle_rules()
+            self._report_idle(await self._monitor.poll())
             snapshot = self._core.end_period(self._monitor.link_bits)
             if solving and not solving.done():
                 continue
@@ -126,8 +131,8 @@ class Controller:
             except P4Error as error:
                 log.error("%s: a planned move failed: %s", switch, error.message)
 
-    def _report_idle_rules(self) -> None:
-        for name, rules in self._monitor.idle_rules().items():
+    def _report_idle(self, idle: dict[str, list[PlacedRule]]) -> None:
+        for name, rules in idle.items():
             for start in range(0, len(rules), _IDLE_ENTRIES_PER_MESSAGE):
                 some = rules[start : start + _IDLE_ENTRIES_PER_MESSAGE]
                 notification = self._virtual[name].table.idle_entries(some)
@@ -158,7 +163,7 @@ def run_controller(config: ControllerConfig, on_ready: Callable[[], None] = lamb
         with contextlib.suppress(asyncio.CancelledError):
             await running
 
-    asyncio.run(main())
+    uvloop.run(main())
 
 
 def _fabric(config: ControllerConfig) -> Fabric:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import struct
 
 from finsy.proto import p4r
 
 from p4delegate.core.script import AggregationEntry, Entry
 from p4delegate.model.fabric import Route
+from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
-from p4delegate.p4runtime.schema import to_bytes
 from p4delegate.runtime.fit import AGGREGATE_ACTION, FRESH_FIELD, SCOPE_FIELD
 from p4delegate.runtime.program import Program
 
@@ -19,6 +20,7 @@ MARKER_BYTES = _MARKER.size
 _IS_PROBE = 0x80
 _EMPTY_ROUTE = 1
 _PORT_BITS = 9
+_CACHE_SIZE = 2048
 _PROBE_FRAME = bytes(64)  # room for a packet-in header to be cut from
 
 
@@ -40,31 +42,34 @@ def looks_marked(frame: bytes) -> bool:
 
 
 class EntryEncoder:
+    """Gives serialised parts of a `TableEntry`, which protobuf merges when they are joined.
+
+    That is ten times quicker than setting fields one by one.
+    """
+
     def __init__(self, program: Program) -> None:
         self._program = program
         self._aggregate = program.table.action(AGGREGATE_ACTION)
-        fields = {field.name: (id_, field) for id_, (field, _) in program.table.fields.items()}
-        self._scope_id, scope = fields[SCOPE_FIELD]
-        self._scope_mask = to_bytes(scope.full_mask)
-        self._fresh_id, _ = fields[FRESH_FIELD]
+        self._stencil = functools.lru_cache(_CACHE_SIZE)(self._make_stencil)
+        self._hidden_key = functools.lru_cache(_CACHE_SIZE)(self._make_hidden_key)
+        self._action = functools.lru_cache(_CACHE_SIZE)(self._make_action)
 
-    def fill_key(self, target: p4r.TableEntry, entry: Entry) -> None:
-        self._program.visible_table.fill_key(target, entry.match, entry.priority)
-        scope = target.match.add(field_id=self._scope_id).ternary
-        scope.mask = self._scope_mask
+    def key(self, entry: Entry) -> bytes:
+        """All but the priority."""
+        value, mask = entry.match
+        parts = [
+            before + (value >> shift & full).to_bytes(size, "big") + after
+            for before, shift, full, size, after in self._stencil(mask)
+        ]
         if isinstance(entry, AggregationEntry):
-            scope.value = to_bytes(0)
-            fresh = target.match.add(field_id=self._fresh_id).ternary
-            fresh.value = fresh.mask = to_bytes(1 << entry.layer)
-        else:
-            scope.value = to_bytes(entry.delegation)
+            return b"".join(parts) + self._hidden_key(0, 1 << entry.layer)
+        return b"".join(parts) + self._hidden_key(entry.delegation, 0)
 
-    def fill_action(self, target: p4r.TableEntry, entry: Entry) -> None:
+    def action(self, entry: Entry) -> bytes:
         if isinstance(entry, AggregationEntry):
             arguments = entry.delegation, 1 << entry.layer, encode_route(entry.route)
-            self._aggregate.fill(target.action.action, arguments)
-        else:
-            self._program.table.fill_action(target, entry.rule.action)
+            return self._action(Action(self._aggregate.id, arguments))
+        return self._action(entry.rule.action)
 
     def trust_port(self, port: int) -> p4r.Update:
         """Lets marked packets in at a port that faces another switch."""
@@ -73,3 +78,27 @@ class EntryEncoder:
         links.fill_key(update.entity.table_entry, links.layout.match(port=port), 0)
         links.fill_action(update.entity.table_entry, Action(next(iter(links.actions))))
         return update
+
+    def _make_stencil(self, mask: int) -> list[tuple[bytes, int, int, int, bytes]]:
+        """For each field that the mask tests: what goes around its value, and where that is."""
+        stencil = []
+        for field_id, (field, _) in self._program.visible_table.fields.items():
+            if its_mask := field.of(Match(0, mask)).mask:
+                size = (field.width + 7) // 8
+                ternary = p4r.FieldMatch.Ternary(mask=its_mask.to_bytes(size, "big"))
+                after, ternary.value = ternary.SerializeToString(), bytes(size)
+                item = p4r.FieldMatch(field_id=field_id, ternary=ternary)
+                before = p4r.TableEntry(match=[item]).SerializeToString()[: -size - len(after)]
+                stencil.append((before, field.shift, field.full_mask, size, after))
+        return stencil
+
+    def _make_hidden_key(self, scope: int, fresh: int) -> bytes:
+        table, entry = self._program.table, p4r.TableEntry()
+        hidden: dict[str, int | tuple[int, int]] = {SCOPE_FIELD: scope, FRESH_FIELD: (fresh, fresh)}
+        table.fill_key(entry, table.layout.match(**hidden), 0)
+        return entry.SerializeToString()
+
+    def _make_action(self, action: Action) -> bytes:
+        entry = p4r.TableEntry()
+        self._program.table.fill_action(entry, action)
+        return entry.SerializeToString()

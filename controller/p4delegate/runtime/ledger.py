@@ -36,6 +36,7 @@ class Account:
 
 @dataclass(slots=True)
 class _Reading:
+    rule_id: int
     account: Account
     overhead: int
     """The bytes of each counted packet that are the marker's."""
@@ -62,28 +63,32 @@ class Ledger:
         if key not in self._tags:
             tag = self._tags[key] = next(self._serials).to_bytes(8, "big")
             overhead = MARKER_BYTES if entry.delegation else 0
-            self._readings[tag] = _Reading(self.account(entry.rule.id), overhead)
+            self._readings[tag] = _Reading(entry.rule.id, self.account(entry.rule.id), overhead)
         return self._tags[key]
 
     def forget(self, entry: RuleEntry) -> None:
         self._readings.pop(self._tags.pop(_key(entry), b""), None)
 
-    def record(self, entities: Iterable[p4r.Entity]) -> None:
-        """Takes entries as read with their counters. A stale reading does no harm."""
-        now = time.monotonic()
+    def record(self, entities: Iterable[p4r.Entity]) -> list[int]:
+        """Takes entries as read with their counters, and tells whose they were.
+
+        A stale reading does no harm.
+        """
+        now, rule_ids = time.monotonic(), []
         for entity in entities:
             entry = entity.table_entry
-            counts = entry.counter_data
-            reading = self._readings.get(entry.metadata)
-            if reading and counts.packet_count > reading.packets:
-                packets = counts.packet_count - reading.packets
+            if (reading := self._readings.get(entry.metadata)) is None:
+                continue
+            rule_ids.append(reading.rule_id)
+            counts, account = entry.counter_data, reading.account
+            if (packets := counts.packet_count - reading.packets) > 0:
                 size = counts.byte_count - reading.bytes - packets * reading.overhead
                 reading.packets, reading.bytes = counts.packet_count, counts.byte_count
-                account = reading.account
                 account.packets += packets
                 account.bytes += size
                 account.unrated_bytes += size
                 account.last_hit = now
+        return rule_ids
 
 
 def _key(entry: RuleEntry) -> tuple[int, int, int]:

@@ -16,6 +16,8 @@ from p4delegate.runtime.ledger import Ledger
 from p4delegate.runtime.program import Program
 from p4delegate.runtime.southbound import RealSwitch
 
+_ENTRIES_PER_S = 600  # for each switch; it takes BMv2 and us about 50 ms to read that many
+
 log = logging.getLogger(__name__)
 
 
@@ -37,38 +39,50 @@ class Monitor:
         self._ledger = ledger
         self._period_s = period_s
         self._neighbours = {(b, fabric.port(b, a)): a for a, b in fabric.bandwidths()}
+        self._last_read: dict[str, float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
 
-    async def poll(self) -> None:
-        await asyncio.gather(*map(self._poll_switch, self._switches.values()))
-        now = time.monotonic()
-        for rule_id, account in self._ledger.accounts.items():
-            rule = self._placement.rules.get(rule_id)
-            if rule and now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
-                rule.bits = account.take_rate(now) * self._period_s
-
-    def idle_rules(self) -> dict[str, list[PlacedRule]]:
-        """By switch. A rule that stays idle is named again after each further timeout."""
-        now = time.monotonic()
+    async def poll(self) -> dict[str, list[PlacedRule]]:
+        """Gives the idle rules, by switch. One that stays idle comes again after each timeout."""
         idle: dict[str, list[PlacedRule]] = {}
-        for rule_id, account in self._ledger.accounts.items():
-            quiet_ns = (now - max(account.last_hit, account.reported_idle)) * 1e9
-            if 0 < account.idle_timeout_ns <= quiet_ns and rule_id in self._placement.rules:
-                account.reported_idle = now
-                rule = self._placement.rules[rule_id]
+        for rules in await asyncio.gather(*map(self._poll_switch, self._switches.values())):
+            for rule in rules:
                 idle.setdefault(rule.owner.name, []).append(rule)
         return idle
 
-    async def _poll_switch(self, switch: RealSwitch) -> None:
-        table, links = self._program.table, self._program.links_table
+    async def _poll_switch(self, switch: RealSwitch) -> list[PlacedRule]:
         try:
-            self._ledger.record(
-                await switch.read([messages.all_entries(table.id, with_counters=True)])
-            )
-            ports = await switch.read([messages.all_entries(links.id, with_counters=True)])
+            await self._read_links(switch)
+            return await self._read_rules(switch)
         except P4Error as error:
             log.warning("%s: cannot read its counters: %s", switch.name, error.message)
-            return
+            return []
+
+    async def _read_rules(self, switch: RealSwitch) -> list[PlacedRule]:
+        """A large table is read less often, so that reading takes a bounded share of the time."""
+        began, entries = time.monotonic(), self._placement.switches[switch.name].used
+        if not entries or began - self._last_read.get(switch.name, 0) < entries / _ENTRIES_PER_S:
+            return []
+        self._last_read[switch.name] = began
+        query = messages.all_entries(self._program.table.id, with_counters=True)
+        rule_ids = self._ledger.record(await switch.read([query]))
+        now, idle = time.monotonic(), []
+        for rule in filter(None, map(self._placement.rules.get, rule_ids)):
+            account = self._ledger.account(rule.rule.id)
+            if now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
+                rule.bits = account.take_rate(now) * self._period_s
+            if (
+                0
+                < account.idle_timeout_ns
+                <= 1e9 * (began - max(account.last_hit, account.reported_idle))
+            ):
+                account.reported_idle = began
+                idle.append(rule)
+        return idle
+
+    async def _read_links(self, switch: RealSwitch) -> None:
+        links = self._program.links_table
+        ports = await switch.read([messages.all_entries(links.id, with_counters=True)])
         now = time.monotonic()
         for entity in ports:
             port = links.parse_key(entity.table_entry)[0].value

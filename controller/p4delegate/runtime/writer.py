@@ -15,7 +15,6 @@ from p4delegate.core.change import Change
 from p4delegate.core.core import Core
 from p4delegate.core.script import Drain, Op, RuleEntry, Step, Write
 from p4delegate.core.stages import stages
-from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.runtime.detour import EntryEncoder
 from p4delegate.runtime.ledger import Ledger
@@ -29,6 +28,7 @@ _UPDATE_TYPES = {
     Op.MODIFY: p4r.Update.MODIFY,
     Op.DELETE: p4r.Update.DELETE,
 }
+_WITH_COUNTERS = p4r.TableEntry(counter_data=p4r.CounterData()).SerializeToString()
 
 log = logging.getLogger(__name__)
 
@@ -80,8 +80,10 @@ class Writer:
         """Brings the ledger up to date for these entries."""
         requests: dict[str, list[p4r.Entity]] = defaultdict(list)
         for entry in entries:
-            entity = messages.all_entries(0, with_counters=True)
-            self._encoder.fill_key(entity.table_entry, entry)
+            entity = p4r.Entity()
+            target = entity.table_entry
+            target.MergeFromString(self._encoder.key(entry) + _WITH_COUNTERS)
+            target.priority = entry.priority
             requests[entry.switch].append(entity)
         reads = [self._switches[name].read(wanted) for name, wanted in requests.items()]
         for entities in await _together(reads):
@@ -98,6 +100,9 @@ class Writer:
             raise
 
     async def _run(self, script: Sequence[Step], done: list[Step]) -> None:
+        if len(script) == 1 and isinstance(script[0], Write):  # by far the commonest case
+            await self._write(script[0].entry.switch, [script[0]], done)
+            return
         for stage in stages(script):
             if isinstance(stage, Drain):
                 for _ in range(stage.rounds):
@@ -112,7 +117,8 @@ class Writer:
     async def _write(self, name: str, writes: list[Write], done: list[Step]) -> None:
         rules = self._core.placement.rules
         leaving = [w.entry for w in writes if w.op is Op.DELETE and isinstance(w.entry, RuleEntry)]
-        await self.read_counters(entry for entry in leaving if entry.rule.id in rules)
+        if moving := [entry for entry in leaving if entry.rule.id in rules]:
+            await self.read_counters(moving)
         results = await self._switches[name].write([self._encode(write) for write in writes])
         for write, error in zip(writes, results, strict=True):
             is_gone = write.op is (Op.INSERT if error else Op.DELETE)
@@ -124,13 +130,17 @@ class Writer:
             raise P4Error(Code.INTERNAL, f"{name} rejected a write: {error.message}")
 
     def _encode(self, write: Write) -> p4r.Update:
-        update = p4r.Update(type=_UPDATE_TYPES[write.op])
+        op, entry, _ = write
+        update = p4r.Update()
+        update.type = _UPDATE_TYPES[op]
         target = update.entity.table_entry
-        self._encoder.fill_key(target, write.entry)
-        if write.op is not Op.DELETE:
-            self._encoder.fill_action(target, write.entry)
-            if isinstance(write.entry, RuleEntry):
-                target.metadata = self._ledger.tag(write.entry)
+        if op is Op.DELETE:
+            target.MergeFromString(self._encoder.key(entry))
+        else:
+            target.MergeFromString(self._encoder.key(entry) + self._encoder.action(entry))
+            if isinstance(entry, RuleEntry):
+                target.metadata = self._ledger.tag(entry)
+        target.priority = entry.priority
         return update
 
 

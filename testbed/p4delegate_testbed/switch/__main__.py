@@ -1,7 +1,8 @@
 """Runs one embedded switch. The options are named as simple_switch_grpc's are."""
 
 import argparse
-import asyncio
+
+import uvloop
 
 from p4delegate_testbed.switch.device import EmbeddedSwitch
 from p4delegate_testbed.wire import open_wire
@@ -17,7 +18,7 @@ def main() -> None:
     interfaces = [each.split("@", 1) for each in options.interface]
     ports = {int(port): open_wire(name) for port, name in interfaces}
     switch = EmbeddedSwitch(options.device_id, ports, options.cpu_port)
-    asyncio.run(switch.run(options.grpc_server_addr))
+    uvloop.run(switch.run(options.grpc_server_addr))
 
 
 main()
