@@ -51,8 +51,9 @@ def test_a_switch_without_neighbours_uses_its_whole_table():
     assert fill(PaperNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 10
 
 
-def test_rules_come_home_when_the_pressure_ends():
-    network = PaperNetwork(star(20))
+@pytest.mark.parametrize("planner", ["joint", "paper"])
+def test_rules_come_home_when_the_pressure_ends(planner):
+    network = PaperNetwork(star(20), planner=planner)
     fill(network, [flow(n % 4, n) for n in range(60)])
     for match, priority in network.rules("s1")[15:]:
         network.delete("s1", match, priority)
@@ -62,8 +63,9 @@ def test_rules_come_home_when_the_pressure_ends():
     assert [len(table) for table in network.tables.values()] == [15, 0, 0, 0]
 
 
-def test_a_settled_overload_is_left_alone():
-    network = PaperNetwork(star(100))
+@pytest.mark.parametrize("planner", ["joint", "paper"])
+def test_a_settled_overload_is_left_alone(planner):
+    network = PaperNetwork(star(100), planner=planner)
     fill(network, [flow(n % 4, n) for n in range(250)])
     for _ in range(3):
         network.end_period()

@@ -1,5 +1,7 @@
 """Whatever happens, the paper network finds every key and every table right after each write."""
 
+import random
+
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
@@ -33,9 +35,19 @@ class Exactness(RuleBasedStateMachine):
         scheme=st.sampled_from(SCHEMES),
         max_hops=st.integers(1, 2),
         seed=st.integers(0, 1000),
+        planner=st.sampled_from(["joint", "joint", "paper"]),
+        pinned=st.sampled_from([(), (), (Match(0, 3),)]),
     )
-    def start(self, fabric, scheme, max_hops, seed):
-        self.network = PaperNetwork(fabric, range(32), seed, scheme=scheme, max_hops=max_hops)
+    def start(self, fabric, scheme, max_hops, seed, planner, pinned):
+        self.network = PaperNetwork(
+            fabric,
+            range(32),
+            seed,
+            planner,
+            scheme=scheme,
+            max_hops=max_hops,
+            pinned={"s1": pinned},
+        )
 
     @rule(
         switch=switches,
@@ -53,8 +65,11 @@ class Exactness(RuleBasedStateMachine):
             for key in data.draw(st.lists(st.sampled_from(rules), max_size=6, unique=True)):
                 (self.network.delete if deleting else self.network.modify)(switch, *key)
 
-    @rule()
-    def end_period(self):
+    @rule(seed=st.integers(0, 9))
+    def end_period(self, seed):
+        rng = random.Random(seed)
+        for placed in self.network.core.placement.rules.values():
+            placed.bits = rng.choice([0, 0, 1e3, 1e7])
         self.network.end_period()
 
     @precondition(lambda self: self.network.core.placement.delegations)

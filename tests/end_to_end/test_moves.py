@@ -1,13 +1,13 @@
 """Rules move while their packets keep coming."""
 
 import time
+from collections import Counter
 
+import pytest
 from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 
 from tests.support import live
-
-FAST = {"period_s": 0.25}
 
 
 def remotes(testbed, owner="s1"):
@@ -15,8 +15,11 @@ def remotes(testbed, owner="s1"):
     return {each["remote"] for each in delegations if each["owner"] == owner and each["rules"]}
 
 
-def test_no_packet_is_lost_doubled_or_misrouted_while_rules_move_out_across_and_home(start):
-    testbed = start(capacity=50, settings=FAST)
+@pytest.mark.parametrize("planner", ["joint", "paper"])
+def test_no_packet_is_lost_doubled_or_misrouted_while_rules_move_out_across_and_home(
+    start, planner
+):
+    testbed = start(capacity=50, settings={"period_s": 0.25, "planner": planner})
     watched, extra = live.flows(40), live.flows(40, first=40)
     with testbed.client("s1") as client:
         # Any packet that slipped past its rule would show up at h1.
@@ -41,7 +44,9 @@ def test_no_packet_is_lost_doubled_or_misrouted_while_rules_move_out_across_and_
 
 
 def test_the_planner_delegates_ahead_of_a_steady_rise(start):
-    testbed = start(capacity=100, settings={"period_s": 0.5, "templates": "ports"})
+    testbed = start(
+        capacity=100, settings={"period_s": 0.5, "templates": "ports", "planner": "paper"}
+    )
     installed = []
     with testbed.client("s1") as client:
         while not testbed.status()["delegations"]:
@@ -89,3 +94,34 @@ def test_a_remote_rule_rewrites_and_replicates_as_it_would_at_home(start):
         assert journey.arrivals == [("h4", bytes(packet))]
     for flow, journey in zip(flooded, live.send_each(testbed, flooded, 50), strict=True):
         assert sorted(journey.arrivals) == [("h2", flow.packet()), ("h3", flow.packet())]
+
+
+def test_two_chains_of_three_switches_hold_the_rules_of_one_port(start):
+    chains = [("s1", "a1"), ("a1", "a2"), ("a2", "a3"), ("s1", "b1"), ("b1", "b2"), ("b2", "b3")]
+    testbed, flows = start(live.network(chains), capacity=200), live.flows(1420, source=1)
+    with testbed.client("s1") as client:
+        rules = [flow.rule(client) for flow in flows]
+        results = [e for n in range(0, len(rules), 20) for e in client.insert(rules[n : n + 20])]
+    accepted = [flow for flow, error in zip(flows, results, strict=True) if not error]
+
+    journeys = live.assert_all_arrive(testbed, accepted)
+
+    print(f"s1 took {len(accepted)} rules")
+    assert not any(results[:1350])
+    assert ["s1", "a1", "a2", "a3", "a2", "a1", "s1"] in [journey.switches for journey in journeys]
+    assert max(len(journey.switches) for journey in journeys) == 7
+    assert testbed.verify() == []
+
+
+def test_an_elephant_comes_home_and_a_quiet_rule_takes_its_place(start):
+    testbed, flows = start(capacity=30, settings={"period_s": 0.25}), live.flows(70)
+    with testbed.client("s1") as client:
+        live.install(client, flows)
+    journeys = live.assert_all_arrive(testbed, flows)
+    elephant = next(f for f, journey in zip(flows, journeys, strict=True) if len(journey.hops) > 2)
+
+    with live.Traffic(testbed, [elephant]).running() as traffic:
+        live.eventually(lambda: testbed.send(elephant.packet(), elephant.sender).switches == ["s1"])
+
+    assert traffic.sent - traffic.received == Counter()
+    live.assert_all_arrive(testbed, flows)

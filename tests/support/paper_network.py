@@ -4,24 +4,24 @@ It knows what the P4 program does with an entry, and nothing about how the core 
 """
 
 import random
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from p4delegate.core.core import Core, CoreOptions
+from p4delegate.core.core import Core
 from p4delegate.core.script import AggregationEntry, Drain, Op
 from p4delegate.core.stages import stages
 from p4delegate.model.fabric import Fabric, Link, Port
-from p4delegate.model.match import Match
+from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.rule import Action
-from p4delegate.planners import make_planner
+from p4delegate.planners import core_options, make_planner
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Plan
 from p4delegate.settings import PlanningSettings
 from tests.support.oracle import UnboundedTable
 
 
-def fabric_of(capacities, edges):
+def fabric_of(capacities, edges, barred=()):
     links = [Link(Port(a, 2 * n), Port(b, 2 * n + 1)) for n, (a, b) in enumerate(edges)]
-    return Fabric(capacities, links)
+    return Fabric(capacities, links, barred)
 
 
 def star(capacity, neighbours=3):
@@ -45,10 +45,13 @@ class Packet:
 
 
 class PaperNetwork:
-    def __init__(self, fabric, keys=(), seed=0, settings=None, **options):
+    def __init__(self, fabric, keys=(), seed=0, planner="joint", **options):
         """`keys` are looked up on the switch concerned after every write."""
-        self.core = Core(fabric, CoreOptions(**options), TrendForecaster(3))
-        self.planner = make_planner(settings or PlanningSettings())
+        settings = PlanningSettings(planner=planner)
+        self.core = Core(
+            fabric, replace(core_options(settings, KeyLayout([])), **options), TrendForecaster(3)
+        )
+        self.planner = make_planner(settings)
         self.capacities = fabric.capacities
         self.keys = keys
         self.random = random.Random(seed)
@@ -83,8 +86,8 @@ class PaperNetwork:
     def follow(self, assignment):
         self._carry_out(Plan((assignment,)))
 
-    def end_period(self):
-        self._carry_out(self.planner.plan(self.core.end_period({})))
+    def end_period(self, link_bits=None):
+        self._carry_out(self.planner.plan(self.core.end_period(link_bits or {})))
 
     def _carry_out(self, plan):
         for _, edit in self.core.moves(plan):

@@ -91,10 +91,13 @@ class Admission:
         return False
 
     def _make_room(self, switches: list[Switch]) -> bool:
-        self._change.assign(self._owner, "last_crowded", self._change.placement.period)
-        return RoomMaker(self._change, self._openings, self._limits, self._owner).make_room(
-            switches
-        )
+        owner, period = self._owner, self._change.placement.period
+        maker = RoomMaker(self._change, self._openings, self._limits, owner)
+        # In a burst, a rule with no delegation of its own will not be the last of its kind.
+        if owner.last_crowded == period and switches == [owner] and maker.widen_coverage():
+            return True
+        self._change.assign(owner, "last_crowded", period)
+        return maker.make_room(switches)
 
     def _untangle(self, rule: PlacedRule) -> bool:
         """Clears a tier for the rule: higher rules go before it, and lower ones behind it."""

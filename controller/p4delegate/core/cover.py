@@ -56,8 +56,9 @@ def cover_set(
 
 
 def send_quietest(change: Change, delegation: Delegation, count: int) -> int:
-    """Moves up to `count` rules from home into a delegation, and tells how many that were."""
-    cover = cover_set(delegation.stayers, delegation.accepts, delegation.position, count, {})
+    """Moves up to `count` quiet rules from home into a delegation, and tells how many that were."""
+    quiet = [rule for rule in delegation.stayers if rule.traffic <= delegation.quiet_bits]
+    cover = cover_set(quiet, delegation.accepts, delegation.position, count, {})
     cover.clear_the_way(change)
     change.delegate(cover.rules, delegation)
     return len(cover.rules)

@@ -54,7 +54,8 @@ def _start(
 
 
 def _exchange(change: Change, delegation: Delegation, exchange: Exchange) -> None:
-    owner, (send, fetch, credit) = delegation.owner, exchange
+    owner, (send, fetch, credit, quiet_bits) = delegation.owner, exchange
+    change.assign(delegation, "quiet_bits", quiet_bits)
     change.assign(delegation, "credit", credit)
     send += max(0, fetch - owner.room - send)
     loudest = homecoming(delegation.members, fetch, {}) if fetch else {}

@@ -56,6 +56,14 @@ class OpeningFinder:
                     return best
         return best or self._for_a_group(owner, room, limits)
 
+    def find_uncovered(self, owner: Switch, room: int, limits: Limits) -> Opening | None:
+        """One in the main layer that takes no region from another delegation."""
+        taken, free = owner.uncovered()
+        matches = [rule.match for rule in free if not rule.overlaps_others]
+        regions = self.scheme.regions(matches, taken, min(room, self.template_size(owner)))
+        regions = [region for region in regions if not any(map(region.overlaps, taken))]
+        return next(_best_of(regions, order.MAIN_LAYER, free, [], room, limits), None)
+
     def _new_layers(self, owner: Switch) -> list[int]:
         in_use = {order.MAIN_LAYER, *owner.layers}
         return order.free_layers(in_use) if len(in_use) < self.max_detours else []

@@ -109,6 +109,7 @@ class Delegation:
     """If not, it gets them only when the table at home is full, or nearly so."""
     credit: int = 0
     """The quiet rules that admission may still move here, to keep new rules at home."""
+    quiet_bits: float = 0
     members: dict[PlacedRule, None] = field(default_factory=dict)
     stayers: dict[PlacedRule, None] = field(default_factory=dict)
     """The rules inside the region that are at home."""
@@ -179,6 +180,13 @@ class Switch:
 
     def delegations(self) -> Iterator[Delegation]:
         return chain.from_iterable(self.layers.values())
+
+    def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
+        """The main layer's regions, and the rules at home that might move but are in none."""
+        delegations = self.layers.get(order.MAIN_LAYER, [])
+        covered = set[PlacedRule]().union(*(delegation.stayers for delegation in delegations))
+        free = [rule for rule in self.at_home if rule not in covered and not rule.is_pinned]
+        return [delegation.region for delegation in delegations], free
 
     def host_for(self, rule: PlacedRule, layer: int) -> Delegation | None:
         """The delegation that all of the rule's packets go to in this layer, if there is one."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from p4delegate.core.change import Change
@@ -12,6 +12,8 @@ from p4delegate.core.openings import SMALLEST_USEFUL, OpeningFinder
 from p4delegate.core.placement import Delegation, PlacedRule, Switch
 
 _MAX_ROUNDS = 12
+_ELEPHANT = 2  # times a typical rule's traffic
+_WORTH_WIDENING = 8
 _WORTH_OPENING = 16  # a remote switch with this fraction of the table free beats a longer chain
 
 
@@ -38,15 +40,29 @@ class RoomMaker:
     limits: Limits
     pressed: Switch
     """The one whose new rule needs the room."""
+    spares_elephants: bool = True
 
     def make_room(self, wanted: Collection[Switch]) -> bool:
         """Frees a slot on one of the switches. After a failure, the caller rolls back."""
+        if all(switch.room <= 0 for switch in self.change.placement.switches.values()):
+            return any(map(self._close_an_empty_delegation, wanted))
         for _ in range(_MAX_ROUNDS):
-            if not self._relieve(wanted):
+            if not (
+                self._relieve(wanted) or replace(self, spares_elephants=False)._relieve(wanted)
+            ):
                 return False
             if any(switch.room > 0 for switch in wanted):
                 return True
         return False
+
+    def widen_coverage(self) -> bool:
+        """Delegates a region that no delegation covers yet, if a neighbour has plenty of room."""
+        owner = self.pressed
+        plenty = owner.capacity // _WORTH_WIDENING
+        uncovered = len(owner.at_home) - sum(len(each.stayers) for each in owner.delegations())
+        if owner.guests or uncovered < plenty:
+            return False
+        return self._open(owner, plenty, widening=True)
 
     def _relieve(self, wanted: Collection[Switch]) -> bool:
         """Searches breadth first from the full tables; True if that moved anything."""
@@ -114,12 +130,16 @@ class RoomMaker:
     def _pool(self, shift: Shift) -> Collection[PlacedRule]:
         if shift.source:
             return shift.source.members
-        return shift.target.stayers if shift.target else ()
+        stayers = shift.target.stayers if shift.target else {}
+        limit = _ELEPHANT * shift.owner.typical_bits
+        if self.spares_elephants and limit:
+            return [rule for rule in stayers if (rule.bits or 0) <= limit]
+        return stayers
 
     def _cover(self, shift: Shift, target: Delegation, count: int) -> CoverSet:
         return cover_set(self._pool(shift), target.accepts, target.position, count, self.limits)
 
-    def _open(self, owner: Switch, least_room: int) -> bool:
+    def _open(self, owner: Switch, least_room: int, *, widening: bool = False) -> bool:
         """Opens a delegation to the nearest remote switch that has at least this much room."""
         if not (self.openings.cascades or owner is self.pressed or owner.layers):
             return False
@@ -129,7 +149,10 @@ class RoomMaker:
         if not routes or owner.used >= owner.capacity:
             return False
         route = min(routes, key=lambda route: (route.hops, -switches[route.remote].room))
-        opening = self.openings.find(owner, switches[route.remote].room, self.limits)
+        if widening and route.hops > 1:
+            return False
+        find = self.openings.find_uncovered if widening else self.openings.find
+        opening = find(owner, switches[route.remote].room, self.limits)
         if opening is None:
             return False
         cover = opening.cover(min(opening.relief, owner.chunk + 1), self.limits)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from p4delegate.core import order
 from p4delegate.core.openings import OpeningFinder
 from p4delegate.core.placement import (
     BACKUP,
@@ -50,17 +49,19 @@ class Survey:
         return Snapshot(outlooks, link_room, max(1, self.forecaster.peak_rules), self.period_s)
 
     def _switch(self, switch: Switch) -> SwitchOutlook:
-        demand = self.forecaster.demand(switch.name)
+        demand, arriving = (
+            self.forecaster.demand(switch.name),
+            self.forecaster.arrivals(switch.name),
+        )
         guests = sum(len(guest.members) for guest in switch.guests) * self.openings.cascades
         is_pressed = max(demand) + guests > switch.usable
         if not (is_pressed or switch.layers):
-            return SwitchOutlook(switch.name, switch.usable, demand)
+            return SwitchOutlook(switch.name, switch.usable, demand, arriving=arriving)
         measured = [rule.bits for rule in switch.rules.values() if rule.bits is not None]
         switch.typical_bits = sum(measured) / max(1, len(measured))
         templates = [self._delegated(delegation) for delegation in switch.delegations()]
         if is_pressed:
             templates += self._free_templates(switch)
-        arriving = self.forecaster.arrivals(switch.name)
         return SwitchOutlook(
             switch.name, switch.usable, demand, switch.routes, tuple(templates), arriving
         )
@@ -76,10 +77,7 @@ class Survey:
         return self._outlook(owner, template, route, delegation.members, stayers)
 
     def _free_templates(self, switch: Switch) -> Iterable[TemplateOutlook]:
-        delegations = switch.layers.get(order.MAIN_LAYER, [])
-        taken = [delegation.region for delegation in delegations]
-        covered = set[PlacedRule]().union(*(delegation.stayers for delegation in delegations))
-        free = [rule for rule in switch.at_home if rule not in covered and not rule.is_pinned]
+        taken, free = switch.uncovered()
         size = self.openings.template_size(switch)
         regions = self.openings.scheme.regions([rule.match for rule in free], taken, size)
         for region, inside in rules_by_region(free, regions).items():

@@ -36,17 +36,17 @@ class JointPlanner:
         for offers in _neighbourhoods(_offers(switch, costs, room) for switch in owners):
             for decision in solve_neighbourhood(offers, room, self.solver):
                 decisions[decision.candidate.outlook.template.owner].append(decision)
-        assignments = [
-            assignment
-            for switch in owners
-            for assignment in _assignments(decisions[switch.name], self._budget(switch))
-        ]
+        # The whole network earns the budget, and those that delegate most get most of it.
+        budget = self.move_budget * sum(switch.arriving for switch in snapshot.switches.values())
+        shares = {name: sum(each.rules + 1 for each in its) for name, its in decisions.items()}
+        per_share = budget / max(1, sum(shares.values()))
+        assignments: list[Assignment] = []
+        for name, its in decisions.items():
+            least = snapshot.switches[name].capacity // _LEAST_BUDGET + 2
+            assignments += _assignments(its, max(least, round(per_share * shares[name])))
         # Whatever frees a remote switch goes before what fills one.
         assignments.sort(key=lambda each: each.exchange.send if each.exchange else -1)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
-
-    def _budget(self, switch: SwitchOutlook) -> int:
-        return max(round(self.move_budget * switch.arriving), switch.capacity // _LEAST_BUDGET)
 
 
 def _room(snapshot: Snapshot) -> Room:
@@ -134,16 +134,19 @@ def _assignments(decisions: list[Decision], budget: int) -> Iterator[Assignment]
     Admission gets the rest, to move quiet rules out instead of new ones that may turn out loud.
     """
     kept = [(candidate, route, rules) for candidate, route, rules in decisions if route]
+    sends = [max(0, rules - each.staying - each.arriving) for each, _, rules in kept]
+    budget = max(budget // 2, budget - sum(sends))
     fetches = []
     for candidate, route, _ in kept:
         fetches.append(min(budget // 2, candidate.elephants(route.hops)))
         budget -= 2 * fetches[-1]  # a quiet rule takes each one's place
     all_rules = sum(rules + 1 for _, _, rules in kept)
-    for (candidate, route, rules), elephants in zip(kept, fetches, strict=True):
-        send = max(0, rules - candidate.staying - candidate.arriving)
+    for (candidate, route, rules), send, elephants in zip(kept, sends, fetches, strict=True):
         fetch = max(candidate.staying - rules, elephants)
         credit = budget * (rules + 1) // all_rules if candidate.has_loud_rules else 0
-        yield Assignment(candidate.outlook.template, route, Exchange(send, fetch, credit))
+        yield Assignment(
+            candidate.outlook.template, route, Exchange(send, fetch, credit, candidate.quiet_limit)
+        )
     yield from (
         Assignment(each.outlook.template, None) for each, route, _ in decisions if not route
     )

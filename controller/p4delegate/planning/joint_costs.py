@@ -33,6 +33,8 @@ class Candidate:
     """New ones, which can go straight to the remote switch at no cost in writes."""
     quiet_bits: float
     loud_bits: float
+    """The means of the quiet rules, and of the rest."""
+    quiet_limit: float
     horizon: float
     """The periods that one of its rules can be expected to last."""
     cost_per_bit: float
@@ -76,6 +78,7 @@ class Costs:
             arriving=round(outlook.arriving),
             quiet_bits=sum(bits[:split]) / split,
             loud_bits=sum(bits[split - 1 :]) / (len(bits) - split + 1),
+            quiet_limit=max(bits[split - 1], typical / 2),
             horizon=horizon,
             cost_per_bit=self.link_weight * min(horizon, _TRAFFIC_HORIZON) / typical,
         )

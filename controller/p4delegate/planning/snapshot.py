@@ -6,6 +6,7 @@ the one that starts now; a count of rules is taken at its slot's end.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -91,6 +92,8 @@ class Exchange(NamedTuple):
     """How many of the loudest remote rules are to come home. Quiet ones make room for them."""
     credit: int = 0
     """How many more quiet rules admission may move out, to keep new rules at home."""
+    quiet_bits: float = math.inf
+    """A rule that carries more than this in a period is not quiet."""
 
 
 class Assignment(NamedTuple):
