@@ -25,7 +25,8 @@ def mild_pressure(reference):
     }
     theirs = float(reference["link_overhead_mbps"])
     return "\n".join(
-        f"{describe(name, planner, metrics)}, {metrics.link_overhead_mbps / theirs:.2f} of fdeval's traffic"
+        f"{describe(name, planner, metrics)};"
+        f" {metrics.link_overhead_mbps / theirs:.2f} of fdeval's traffic"
         for planner, metrics in runs.items()
     )
 

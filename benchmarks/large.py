@@ -18,7 +18,7 @@ WRITES = 20_000
 
 
 def microseconds_a_write(rules, new_rule):
-    """In the core, while s1 holds twice its table and the oldest rule makes way for each new one."""
+    """In the core, while s1 holds twice its table and each new rule replaces the oldest."""
     core, rng = Core(star(rules // 2), CoreOptions(), TrendForecaster(3)), random.Random(0)
     present = []
     for number in range(rules + WRITES // 2):
@@ -42,9 +42,7 @@ def prefix(rng, _):
 def main():
     for kind in exact, prefix:
         small, large = (microseconds_a_write(rules, kind) for rules in (2000, 20_000))
-        print(
-            f"{kind.__name__} rules: {small:.0f} µs at 2,000, {large:.0f} µs at 20,000, ratio {large / small:.2f}"
-        )
+        print(f"{kind.__name__} rules: {small:.0f} µs at 2,000 and {large:.0f} µs at 20,000")
     with tempfile.TemporaryDirectory() as folder:
         peak = int(measure("generate", folder, *NETWORK)[0].split()[-2])
         for share in 2, 10:
@@ -53,7 +51,8 @@ def main():
             )
             result = json.loads(output)
             print(
-                f"300 switches, peak {peak}, tables {result['capacity']}: {result['refused_rules']} refused;"
+                f"300 switches, peak {peak}, tables {result['capacity']}:"
+                f" {result['refused_rules']} refused;"
                 f" a period takes {result['plan_ms_p50']} ms (p99 {result['plan_ms_p99']});"
                 f" {megabytes} MB; {seconds:.0f} s in all",
                 flush=True,

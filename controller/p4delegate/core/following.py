@@ -59,14 +59,16 @@ def _exchange(change: Change, delegation: Delegation, exchange: Exchange) -> Non
     change.assign(delegation, "credit", credit)
     send += max(0, fetch - owner.room - send)
     loudest = homecoming(delegation.members, fetch, {}) if fetch else {}
-    # Either table may be full, so the rules take turns.
+    # Either table may be full, so the rules take turns; if both are, by way of the spare slot.
     while send > 0 or loudest:
-        count = min(send, delegation.remote.room) if delegation.is_open else 0
+        savepoint, remote = change.savepoint(), delegation.remote
+        count = min(send, remote.room or int(bool(loudest))) if delegation.is_open else 0
         sent = send_quietest(change, delegation, count) if count > 0 else 0
         wanted = min(len(loudest), owner.room)
         coming = homecoming(loudest.keys(), wanted, {}) if wanted > 0 else {}
         change.bring_home(coming)
-        if not sent and not coming:
+        if remote.room < 0 or not (sent or coming):
+            change.roll_back(savepoint)
             return
         send -= sent
         loudest = {rule: tier for rule, tier in loudest.items() if rule not in coming}

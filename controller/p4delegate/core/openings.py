@@ -46,13 +46,12 @@ class OpeningFinder:
 
     def find(self, owner: Switch, room: int, limits: Limits) -> Opening | None:
         """An opening for a remote switch with this much room, in a layer in use if possible."""
-        size = min(room, self.template_size(owner))
-        best = None
+        size, best = self.template_size(owner), None
         for layer, pool, first_size in self._layers(owner, size):
             for opening in self._openings(owner, layer, pool, first_size, room, limits):
                 if best is None or opening.relief > best.relief:
                     best = opening
-                if best.relief >= size / 4:
+                if best.relief >= min(room, size) / 4:
                     return best
         return best or self._for_a_group(owner, room, limits)
 

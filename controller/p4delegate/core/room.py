@@ -82,6 +82,23 @@ class RoomMaker:
             if self._close_an_empty_delegation(switch) or self._open(switch, SMALLEST_USEFUL):
                 self._shift_along(reached, switch)
                 return True
+        return self.pressed in reached and self._open_after_cascade(reached)
+
+    def _open_after_cascade(self, reached: Container[Switch]) -> bool:
+        """Has a full neighbour, to which no chain leads yet, make room for a new delegation."""
+        switches = self.change.placement.switches
+        for route in self.pressed.routes if self.openings.cascades else ():
+            remote, savepoint = switches[route.remote], self.change.savepoint()
+            if route.hops == 1 and remote not in reached:
+                on_its_own = replace(
+                    self, openings=replace(self.openings, cascades=False), pressed=remote
+                )
+                for _ in range(_MAX_ROUNDS):
+                    if remote.room >= SMALLEST_USEFUL or not on_its_own._relieve([remote]):
+                        break
+                if self._open(self.pressed, SMALLEST_USEFUL):
+                    return True
+                self.change.roll_back(savepoint)
         return False
 
     def _shifts_from(self, switch: Switch, reached: Container[Switch]) -> Iterator[Shift]:

@@ -13,10 +13,10 @@ _SAMPLE_SIZE = 256
 
 
 def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
-    """The allowed bit whose smaller side is largest, as a power of two; 0 if none divides them.
+    """The allowed bit that divides the matches best, as a power of two; 0 if none divides them.
 
-    A match that ignores a bit is on neither side. Of equally good bits the lowest wins, since
-    the low bits of addresses and ports are the likeliest to divide later rules too.
+    Its smaller side should be large, and few matches should ignore it. Of equally good bits the
+    lowest wins: the low bits of addresses and ports are the likeliest to divide later rules too.
     """
     if len(matches) > _SAMPLE_SIZE:
         # A plain stride would see only one side of a bit that alternates.
@@ -28,8 +28,11 @@ def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
     if size == 0:
         return 0
     within = (1 << 8 * size) - 1
-    smaller = np.minimum(_count_bits(ones, size), _count_bits([z & within for z in zeros], size))
-    best = int(smaller.argmax())
+    set_counts = _count_bits(ones, size)
+    clear_counts = _count_bits([each & within for each in zeros], size)
+    smaller = np.minimum(set_counts, clear_counts)
+    undecided = len(matches) - set_counts - clear_counts
+    best = int(np.where(smaller > 0, smaller - undecided, -len(matches)).argmax())
     return 1 << best if smaller[best] else 0
 
 

@@ -4,6 +4,7 @@ neighbourhood. It leaves bursts to admission, and works on what makes those chea
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ from p4delegate.planning.solver import Solver
 
 _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
-_LEAST_BUDGET = 64  # this fraction of a table may move in a period, even if no rules arrive
+# This fraction of a table may always move in a period; more, if no new rules would be held up.
+_BUSY_BUDGET, _IDLE_BUDGET = 128, 4
 _HEADROOM = 128  # this fraction of each table is left to admission
 
 
@@ -42,10 +44,11 @@ class JointPlanner:
         per_share = budget / max(1, sum(shares.values()))
         assignments: list[Assignment] = []
         for name, its in decisions.items():
-            least = snapshot.switches[name].capacity // _LEAST_BUDGET + 2
+            switch = snapshot.switches[name]
+            least = 2 + switch.capacity // (_BUSY_BUDGET if switch.arriving else _IDLE_BUDGET)
             assignments += _assignments(its, max(least, round(per_share * shares[name])))
-        # Whatever frees a remote switch goes before what fills one.
-        assignments.sort(key=lambda each: each.exchange.send if each.exchange else -1)
+        # Rules that leave home make the room for those that come back.
+        assignments.sort(key=lambda each: -each.exchange.send if each.exchange else -math.inf)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
 
 
@@ -75,7 +78,8 @@ def _offers(switch: SwitchOutlook, costs: Costs, room: Room) -> list[Offer]:
     lacking = -room.tables[switch.name]
     for each in selected:
         assert each.outlook.route
-        lacking -= max(0, min(each.quiet - each.staying, room.on(each.outlook.route)))
+        spare = min(each.quiet - each.staying, max(0, room.on(each.outlook.route)))
+        lacking -= spare if each.has_loud_rules else max(0, spare)
 
     offers = []
     promised = dict[str, int]()
