@@ -33,7 +33,7 @@ class PlanningSettings(Strict):
     max_detours: int = Field(default=8, ge=1, le=15)
     link_weight: float = Field(default=1, ge=0, le=1000)
     """For `joint`: the writes that it is worth to spare a typical rule a hop for a period."""
-    move_budget: float = Field(default=0.15, ge=0, le=10)
+    move_budget: float = Field(default=0.12, ge=0, le=10)
     """For `joint`: the moves that it may make for the links' sake, for each new rule."""
     select_weights: WeightSettings = WeightSettings(table=6, link=2, control=1)
     allocate_weights: WeightSettings = WeightSettings(table=1, link=0, control=5)

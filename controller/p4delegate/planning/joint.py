@@ -18,7 +18,7 @@ from p4delegate.planning.solver import Solver
 _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
 # This fraction of a table may always move in a period; more, if no new rules would be held up.
-_BUSY_BUDGET, _IDLE_BUDGET = 128, 4
+_BUSY_BUDGET, _IDLE_BUDGET = 256, 4
 _HEADROOM = 128  # this fraction of each table is left to admission
 
 
