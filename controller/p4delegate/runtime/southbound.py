@@ -46,7 +46,7 @@ class RealSwitch(SwitchClient):
 
     async def probe(self, route: Route) -> None:
         """Returns when a packet has made the round trip, and so has every packet ahead of it."""
-        token = self._secret + next(self._serials).to_bytes(8, "big")
+        token = next(self._serials).to_bytes(8, "big") + self._secret
         message = p4r.StreamMessageRequest(packet=p4r.PacketOut(payload=probe_packet(route, token)))
         returned = self._probes[token] = asyncio.get_running_loop().create_future()
         try:
@@ -63,7 +63,7 @@ class RealSwitch(SwitchClient):
 
     def _receive(self, message: p4r.StreamMessageResponse) -> None:
         token = message.packet.payload[-len(self._secret) - 8 :]
-        if token.startswith(self._secret):
+        if token.endswith(self._secret):
             returned = self._probes.get(token)
             if returned and not returned.done():
                 returned.set_result(None)
