@@ -6,7 +6,7 @@ DIR    ?= .p4delegate
 
 BIN := .venv/bin
 
-.PHONY: setup testbed test lint p4 fixture shell bench lock clean ping
+.PHONY: setup testbed test lint p4 fixture shell crashes bench lock clean ping
 
 setup: .venv/installed
 
@@ -48,6 +48,9 @@ fixture: setup
 shell: setup .venv-shell/installed
 	@arguments=$$($(BIN)/python -m tools.shell_arguments "$(DIR)" "$(SWITCH)") \
 		&& no_grpc_proxy=127.0.0.1 .venv-shell/bin/python -m p4runtime_sh $$arguments
+
+crashes: setup
+	TARGET=$(TARGET) $(BIN)/python -m benchmarks crashes
 
 bench: setup
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks $(ONLY)

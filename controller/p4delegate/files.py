@@ -13,6 +13,8 @@ from p4delegate.errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
 
+MAX_FILE_BYTES = 256 << 20
+MAX_NESTING = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,9 +25,13 @@ _MARKS = (
 
 def read_bytes(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than {MAX_FILE_BYTES >> 20} MiB")
+    return data
 
 
 def decode(data: bytes, path: Path) -> str:
@@ -52,13 +58,20 @@ def read_json(path: Path) -> Any:
         return result
 
     try:
-        return json.loads(read_text(path), object_pairs_hook=without_repeats)
+        data = json.loads(read_text(path), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}: line {error.lineno}, column {error.colno}: {error.msg}"
         ) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: nested too deeply, or a number is too long") from None
+    level = [data]
+    for _ in range(MAX_NESTING):
+        containers = (each for each in level if isinstance(each, dict | list))
+        level = [item for c in containers for item in (c.values() if isinstance(c, dict) else c)]
+    if level:
+        raise InputError(f"{path}: nested more than {MAX_NESTING} deep")
+    return data
 
 
 def validate(model: type[Model], data: Any, source: object) -> Model:

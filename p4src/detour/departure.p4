@@ -30,6 +30,9 @@ control DetourDeparture(inout detour_marker_h marker, in detour_t detour,
         if (marker.isValid()) {
             record_decision();
             exit;
+        } else if (detour.route == DETOUR_EMPTY_ROUTE) {
+            mark_to_drop(standard);  // the rules behind this aggregation rule are in no table now
+            exit;
         } else if (detour.delegation != 0) {
             mark();
             exit;

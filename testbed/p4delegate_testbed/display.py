@@ -27,11 +27,14 @@ def status_view(status: Json) -> Group:
     ]
     columns = "delegation", "region", "rules", "kbit/s"
     listing = plain_table(columns, delegations) if delegations else "No rules are delegated."
-    return Group(heading, table_use(status), listing)
+    cut = [f"The link between {a} and {b} is cut." for a, b in status["cut_links"]]
+    return Group(heading, table_use(status), listing, *cut)
 
 
 def table_use(status: Json) -> Table:
-    counts = "rules", "own", "aggregation", "hosted", "used", "capacity"
+    counts = ["rules", "own", "aggregation", "hosted", "used", "capacity"]
+    if any(each["degraded"] or each["state"] != "up" for each in status["switches"].values()):
+        counts += ["degraded", "state"]
     rows = [(name, *(each[count] for count in counts)) for name, each in status["switches"].items()]
     return plain_table(("switch", *counts), rows)
 

@@ -100,6 +100,26 @@ class Testbed:
         hosts = {name: self.topology.hosts_on(name) for name in self.description["switches"]}
         return verify_network(self._folder.config, hosts)
 
+    def drain(self, switch: str, *, undo: bool = False) -> int:
+        """Moves others' rules and detours off a switch. Tells how many rules had to stay."""
+        name = self._known("switches", switch)
+        return int(
+            ask_controller(self._folder.status_socket, "drain", switch=name, undo=undo)["remaining"]
+        )
+
+    def set_link(self, a: str, b: str, *, is_up: bool) -> None:
+        if not self.topology.graph().has_edge(a, b):
+            raise InputError(f"no link joins {a} to {b}")
+        ask_keeper(self._folder.keeper_socket, "restore" if is_up else "cut", ends=[a, b])
+
+    def kill(self, switch: str, *, restart: bool = False) -> None:
+        """A switch that is restarted comes back empty, with no program."""
+        command, name = "restart" if restart else "kill", self._known("switches", switch)
+        pids = ask_keeper(self._folder.keeper_socket, command, switch=name)[0]["pids"]
+        self.description = json.loads(self._folder.description.read_text())
+        self.switch(name)["pid"] = pids.get(name, self.switch(name)["pid"])
+        self._folder.description.write_text(json.dumps(self.description, indent=2) + "\n")
+
     def switch(self, name: str) -> Json:
         """Its part of `testbed.json`."""
         spec: Json = self.description["switches"][self._known("switches", name)]

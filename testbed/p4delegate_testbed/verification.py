@@ -9,7 +9,6 @@ from pathlib import Path
 
 from finsy.proto import p4r
 
-from p4delegate.errors import InputError
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.runtime.config import load_config
 from p4delegate.runtime.detour import MARKER_ETHER_TYPE
@@ -19,7 +18,7 @@ from p4delegate.verify.reading import read_network
 from p4delegate.verify.tables import read_table
 from p4delegate_testbed import frames
 from p4delegate_testbed.client import wait_for
-from p4delegate_testbed.network.calls import Json, calling_controller
+from p4delegate_testbed.network.calls import Json, calling_controller, status_socket_of
 
 _DIFFERENCES_TO_CONSIDER = 20
 _PAYLOAD = b"p4delegate verify: a packet that shows it"
@@ -55,13 +54,9 @@ class Finding:
 def verify_network(config_path: Path, hosts: Mapping[str, Mapping[str, int]]) -> list[Finding]:
     """At most one finding for each switch. `hosts` has each switch's hosts and their ports."""
     config = load_config(config_path)
-    if config.status_socket is None:
-        raise InputError(
-            f"{config_path}: status_socket is not set, so the rules cannot be asked for"
-        )
     program = Program.load(config.program)
-    with calling_controller(config.status_socket, "hold") as acknowledged:
-        network = wait_for(read_network(config, program))
+    with calling_controller(status_socket_of(config_path), "hold") as acknowledged:
+        network = wait_for(read_network(config, program, acknowledged))
 
     layout, findings = program.visible_table.layout, []
     for name, encoded in acknowledged.items():

@@ -13,6 +13,11 @@ GOOD = {"switches": {"s1": SWITCH, "s2": SWITCH}, "links": [{"ends": ["s1-p1", "
     ("change", "message"),
     [
         ({"perod_s": 1}, "perod_s: no such setting"),
+        (
+            {"switches": {"s1": SWITCH | {"address": "[::]:1"}}, "links": []},
+            "switches.s1.address: other",
+        ),
+        ({"slices": json.loads("[" * 200 + "]" * 200)}, "nested more than 100 deep"),
         ({"look_ahead": 0}, "look_ahead: Input should be greater than or equal to 1"),
         ({"switches": {"s1": SWITCH | {"capacity": "big"}}}, "switches.s1.capacity: Input should"),
         ({"links": [{"ends": ["s1-p1", "s3-p1"]}]}, "links[0]: s3-p1 is not a switch's port"),

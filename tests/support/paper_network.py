@@ -7,7 +7,7 @@ import random
 from dataclasses import dataclass, field, replace
 
 from p4delegate.core.core import Core
-from p4delegate.core.script import AggregationEntry, Drain, Op
+from p4delegate.core.script import AggregationEntry, Drain, Op, RuleEntry, Stray, Write
 from p4delegate.core.stages import stages
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import KeyLayout, Match
@@ -17,6 +17,8 @@ from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Plan
 from p4delegate.settings import PlanningSettings
 from tests.support.oracle import UnboundedTable
+
+DROPPED = "dropped"
 
 
 def fabric_of(capacities, edges, barred=()):
@@ -57,6 +59,8 @@ class PaperNetwork:
         self.random = random.Random(seed)
         self.tables = {name: {} for name in fabric.capacities}
         self.oracles = {name: UnboundedTable() for name in fabric.capacities}
+        self.journal = {}
+        self.dead = set()
         self.writes = 0
         self._in_flight = []
         self._actions = 0
@@ -95,6 +99,25 @@ class PaperNetwork:
             edit(change)
             self._run(change)
 
+    def recover(self, after_each_write=lambda: None, stop_after=None):
+        """As after a restart: the acknowledged rules and the real tables are all there is."""
+        down = self.core.placement.reach.obstacles.down
+        known = {rule.id for rules in self.journal.values() for rule in rules}
+        found = [
+            Stray(e.switch, e.match, e.priority, e)
+            if isinstance(e, RuleEntry) and e.rule.id not in known
+            else e
+            for name in self.tables.keys() - down
+            for e in self.entries(name)
+        ]
+        change = self.core.begin()
+        self.core.recover(change, self.journal, sorted(found, key=repr))
+        for write in [step for step in change.script if isinstance(step, Write)][:stop_after]:
+            self.write(
+                write._replace(entry=write.entry.key) if isinstance(write.entry, Stray) else write
+            )
+            after_each_write()
+
     def entries(self, switch):
         return list(self.tables[switch].values())
 
@@ -104,6 +127,12 @@ class PaperNetwork:
         while not packet.is_done:
             self._advance(packet)
         return packet
+
+    def acknowledge(self):
+        self.journal = {
+            name: [placed.rule for placed in switch.rules.values()]
+            for name, switch in self.core.placement.real_switches().items()
+        }
 
     def _new_action(self):
         self._actions += 1
@@ -122,7 +151,7 @@ class PaperNetwork:
                 self._drain(stage)
                 continue
             for write in self.random.sample(stage, len(stage)):
-                self._write(write)
+                self.write(write)
                 self._check(write.entry.owner, before, after)
         assert all(
             self.journey(*place).result == after[place]
@@ -135,7 +164,7 @@ class PaperNetwork:
     def _answers(self):
         return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}
 
-    def _write(self, write):
+    def write(self, write):
         entry = write.entry
         hidden = (
             (0, entry.layer) if isinstance(entry, AggregationEntry) else (entry.delegation, None)
@@ -191,11 +220,16 @@ class PaperNetwork:
 
     def _at_home(self, packet):
         hit = self._best(packet.home, packet.key, 0, packet.layers_taken)
-        if isinstance(hit, AggregationEntry):
+        if isinstance(hit, AggregationEntry) and not self.works(hit.route):
+            packet.is_done, packet.result = True, DROPPED
+        elif isinstance(hit, AggregationEntry):
             packet.layers_taken.add(hit.layer)
             packet.detour, packet.has_missed = hit, False
         else:
             packet.is_done, packet.result = True, hit and hit.rule.action
+
+    def works(self, route):
+        return route.hops and self.dead.isdisjoint(route.switches)
 
     def _best(self, switch, key, wanted_scope, layers_taken=()):
         hits = sorted(

@@ -63,10 +63,12 @@ class Admission:
         if self._take_a_free_place(rule):
             return True
         places = sorted(_places(rule), key=lambda place: place.delegation is not None)
+        if not places:
+            return False
         if rule.overlaps_others and len(places) == 1 and places[0].delegation:
             # Wedged in among the rules of one delegation. Parting them leads home.
             return self._settle_after_making_room(rule, places) or (
-                self._untangle(rule) and self._settle(rule)
+                self._untangle(rule) and _places(rule) != places and self._settle(rule)
             )
         if not rule.overlaps_others:
             return self._settle_after_making_room(rule, places)
@@ -103,6 +105,7 @@ class Admission:
         """Clears a tier for the rule: higher rules go before it, and lower ones behind it."""
         positions = {other.position for other in (*rule.above, *rule.below)}
         tiers = sorted({(position + step) // 2 * 2 for position in positions for step in (0, 1)})
+        tiers = [tier for tier in tiers if not rule.owner.would_drop(rule, tier)] or [0]
         tier = rule.position = min(tiers, key=lambda tier: _cost_of_clearing(rule, tier))
         lower = everything_beyond(rule, downwards=True)
         higher = everything_beyond(rule, downwards=False)
@@ -115,6 +118,8 @@ class Admission:
     def _confine(self, rule: PlacedRule, tier: int) -> bool:
         """Brings a rule that is outside its limits to `tier`."""
         limits, owner = self._limits[rule], rule.owner
+        if rule.position not in limits and (owner.room < 0 or owner.would_drop(rule, tier)):
+            return False
         needs_room = rule.position not in limits and rule.delegation and owner.room <= 0
         if needs_room and not self._make_room([owner]):
             return False
@@ -137,6 +142,8 @@ def _places(rule: PlacedRule) -> list[Place]:
             in_burst = owner.last_crowded == rule.born and owner.room <= owner.chunk
             goes_first = host.takes_new_rules or in_burst
             places.insert(0 if goes_first else len(places), place)
+    if owner.has_lost_rules:
+        return [place for place in places if not owner.would_drop(rule, place.position)]
     return places
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from p4delegate.core import indexes, order
-from p4delegate.core.placement import Delegation, PlacedRule, Placement, Switch, by_rank
+from p4delegate.core.placement import LOST, Delegation, PlacedRule, Placement, Switch, by_rank
 from p4delegate.core.script import Drain, Entry, Op, RuleEntry, Step, Write
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
@@ -50,18 +50,17 @@ class Change:
             self._wait_for_packets_that_missed_higher_rules(rule)
         indexes.occupy(rule, position, delegation)
         self._undo.append((indexes.vacate, rule))
-        self._write(Op.INSERT, rule.entry)
+        self.write(Op.INSERT, rule.entry)
 
     def modify(self, rule: PlacedRule, action: Action) -> None:
         self._wait_for_packets_that_missed_higher_rules(rule)
-        old = rule.entry
         self.assign(rule, "rule", rule.rule._replace(action=action))
-        self.script.append(Write(Op.MODIFY, rule.entry, old))
+        self.write(Op.MODIFY, rule.entry)
 
     def remove(self, rule: PlacedRule) -> None:
         if rule.above:
             self._wait_for_packets_that_missed_higher_rules(rule)
-        self._write(Op.DELETE, rule.entry)
+        self.write(Op.DELETE, rule.entry)
         self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
         indexes.vacate(rule)
         self._undo.append((indexes.link, self.placement, rule))
@@ -70,8 +69,8 @@ class Change:
     def relabel(self, rule: PlacedRule, label: int) -> None:
         old = rule.entry
         self.assign(rule, "label", label)
-        self._write(Op.INSERT, rule.entry)
-        self._write(Op.DELETE, old)
+        self.write(Op.INSERT, rule.entry)
+        self.write(Op.DELETE, old)
 
     def bring_home(
         self, positions: Mapping[PlacedRule, int], closing: Delegation | None = None
@@ -114,8 +113,15 @@ class Change:
     def drain(self, owner: Switch) -> None:
         """Waits for all of a switch's packets that are on a detour."""
         if owner.layers:
-            routes = frozenset(delegation.route for delegation in owner.delegations())
+            routes = frozenset(
+                delegation.route for delegation in owner.delegations() if delegation.route.hops
+            )
             self.script.append(Drain(owner.name, routes, len(owner.layers)))
+
+    def write(self, op: Op, entry: Entry) -> None:
+        if entry.switch != LOST:
+            self.script.append(Write(op, entry))
+            self.placement.switches[entry.switch].used += _SLOTS_TAKEN[op]
 
     def assign(self, target: object, attribute: str, value: object) -> None:
         self._undo.append((setattr, target, attribute, getattr(target, attribute)))
@@ -137,19 +143,25 @@ class Change:
             old_entries.append(rule.entry)
             self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
             indexes.occupy(rule, positions[rule], target)
-            self._write(Op.INSERT, rule.entry)
+            self.write(Op.INSERT, rule.entry)
         if opening and target:
+            if target.owner.used >= target.owner.capacity and (
+                at_home := [e for e in old_entries if not e.delegation]
+            ):
+                # With no slot to spare, the lowest rule is out of force for one write.
+                old_entries.remove(at_home[-1])
+                self.write(Op.DELETE, at_home[-1])
             indexes.register(self.placement, target)
             self._undo.append((indexes.deregister, self.placement, target))
-            self._write(Op.INSERT, target.entry)
+            self.write(Op.INSERT, target.entry)
         if closing:
-            self._write(Op.DELETE, closing.entry)
+            self.write(Op.DELETE, closing.entry)
             indexes.deregister(self.placement, closing)
             self._undo.append((indexes.register, self.placement, closing))
         if drain:
             self.script.append(drain)
         for entry in reversed(old_entries):
-            self._write(Op.DELETE, entry)
+            self.write(Op.DELETE, entry)
 
     def _drain_for(
         self, positions: Mapping[PlacedRule, int], closing: Delegation | None
@@ -166,6 +178,7 @@ class Change:
         routes = frozenset(
             delegation.route
             for delegation in owner.delegations()
+            if delegation.route.hops
             if delegation is closing
             or len(owner.layers) > 1
             or any(delegation.region.overlaps(rule.match) for rule in at_risk)
@@ -181,7 +194,3 @@ class Change:
             self.drain(owner)
             newest = self.placement.last_rule_id
             self.assign(owner, "drained_up_to", newest if rule.is_installed else newest - 1)
-
-    def _write(self, op: Op, entry: Entry) -> None:
-        self.script.append(Write(op, entry))
-        self.placement.switches[entry.switch].used += 1 if op is Op.INSERT else -1

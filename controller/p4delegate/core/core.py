@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +13,9 @@ from p4delegate.core.following import follow
 from p4delegate.core.merging import merge_small_delegations
 from p4delegate.core.openings import OpeningFinder
 from p4delegate.core.placement import BACKUP, PlacedRule, Placement
+from p4delegate.core.recovery import recover
+from p4delegate.core.rescue import needs_rescue, rescue
+from p4delegate.core.script import Entry
 from p4delegate.core.survey import Survey
 from p4delegate.model.fabric import Fabric, Route
 from p4delegate.model.match import Match
@@ -87,6 +90,18 @@ class Core:
         self.placement.period += 1
         return snapshot
 
+    def recover(
+        self, change: Change, rules: Mapping[str, Sequence[Rule]], found: Iterable[Entry]
+    ) -> None:
+        """Starts afresh from the acknowledged rules, and the entries that the switches have."""
+        recover(change, self._openings, rules, found)
+
+    def rescues(self) -> Iterator[Move]:
+        """Moves for the rules that are degraded, or on a switch that is being drained."""
+        for name, switch in self.placement.real_switches().items():
+            if needs_rescue(switch):
+                yield Move(name, partial(rescue, owner=switch, openings=self._openings))
+
     def moves(self, plan: Plan) -> Iterator[Move]:
         """What follows from a plan. The caller applies each move before it asks for the next."""
         unplaced = plan.unplaced if BACKUP in self.placement.switches else ()
@@ -103,5 +118,5 @@ class Core:
             yield Move(assignment.template.owner, partial(follow, assignment=assignment))
         scheme = self._openings.scheme
         for name, switch in self.placement.switches.items():
-            if switch.layers:
+            if len(list(switch.delegations())) > 1:
                 yield Move(name, partial(merge_small_delegations, owner=switch, scheme=scheme))

@@ -40,6 +40,8 @@ def cover_set(
     """Up to `count` rules of one switch's `pool` that `fit` a delegation at `position`."""
     # Of equally quiet rules the youngest go, since they are likely to stay longest.
     quietest = [rule for rule in pool if not (rule.above or rule.below)][::-1]
+    if quietest and quietest[0].owner.has_lost_rules:
+        quietest = [rule for rule in quietest if _allowed(limits, rule, position)]
     quietest.sort(key=by_traffic)
     loners = list(islice(filter(fits, quietest), count))
     if len(loners) == count:
@@ -109,7 +111,7 @@ def _sweep(
 ) -> CoverSet:
     """Goes through the rules from the far end of the move, where nothing stands in the way."""
     sign = 1 if downwards else -1
-    beyond = position + sign
+    beyond, has_spare = position + sign, owner.used < owner.capacity
     bystanders = [r for r in owner.at_home if (position - r.position) * sign > 0]
     chosen: dict[PlacedRule, None] = {}
     can_make_way: dict[PlacedRule, None] = {}
@@ -125,7 +127,12 @@ def _sweep(
                 chosen[rule] = None
                 if len(chosen) == count:
                     break
-            elif not meets_the_layer and not rule.delegation and _allowed(limits, rule, beyond):
+            elif (
+                has_spare
+                and not meets_the_layer
+                and not rule.delegation
+                and _allowed(limits, rule, beyond)
+            ):
                 can_make_way[rule] = None
 
     needed = set(chosen)
@@ -136,4 +143,5 @@ def _sweep(
 
 
 def _allowed(limits: Limits, rule: PlacedRule, position: int) -> bool:
-    return rule not in limits or position in limits[rule]
+    is_within = rule not in limits or position in limits[rule]
+    return is_within and not rule.owner.would_drop(rule, position)

@@ -18,6 +18,8 @@ def follow(change: Change, assignment: Assignment) -> bool:
     delegation = change.placement.delegations.get(template.delegation or 0)
     if delegation is None and (template.delegation or route is None):
         return True  # admission has replaced it since the snapshot
+    if owner.room < 0 or owner.has_lost_rules:
+        return True  # the rescue comes first
     if delegation and route is None:
         change.assign(delegation, "takes_new_rules", False)
         return _recall(change, delegation)

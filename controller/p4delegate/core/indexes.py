@@ -69,6 +69,7 @@ def register(placement: Placement, delegation: Delegation) -> None:
     layer.sort(key=attrgetter("priority"), reverse=True)
     delegation.remote.guests[delegation] = None
     placement.delegations[delegation.id] = delegation
+    owner.has_lost_rules = bool(owner.lost)
 
 
 def deregister(placement: Placement, delegation: Delegation) -> None:
@@ -77,3 +78,4 @@ def deregister(placement: Placement, delegation: Delegation) -> None:
     if not layers[delegation.layer]:
         del layers[delegation.layer]
     del delegation.remote.guests[delegation], placement.delegations[delegation.id]
+    delegation.owner.has_lost_rules = bool(delegation.owner.lost)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from p4delegate.core.change import Change
 from p4delegate.core.cover import everything_beyond
 from p4delegate.core.order import HIGHEST_LABEL, LOWEST_LABEL
-from p4delegate.core.placement import PlacedRule
+from p4delegate.core.placement import LOST, PlacedRule
 
 _GAP = 4
 _CLEARANCE = 1024  # where one rule found no label, more are likely to come
@@ -29,13 +29,19 @@ def assign_label(change: Change, rule: PlacedRule) -> bool:
         for labels in attempts
         if all(LOWEST_LABEL <= label <= HIGHEST_LABEL for label in labels.values())
     ]
-    if not in_range or rule.owner.used >= rule.owner.capacity:
+    possible = [labels for labels in in_range if all(map(_has_a_free_slot, labels))]
+    if not possible:
         return False
-    labels = min(in_range, key=len)
+    labels = min(possible, key=len)
     rule.label = labels.pop(rule)
     for other in reversed(labels):  # the farthest first, so that each finds its new label free
         change.relabel(other, labels[other])
     return True
+
+
+def _has_a_free_slot(rule: PlacedRule) -> bool:
+    holder = rule.delegation.remote if rule.delegation else rule.owner
+    return not rule.is_installed or holder.name == LOST or holder.used < holder.capacity
 
 
 def _push_aside(rule: PlacedRule, label: int, *, downwards: bool) -> dict[PlacedRule, int]:

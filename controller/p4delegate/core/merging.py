@@ -15,6 +15,8 @@ _SETTLED_AFTER = 4  # periods; a delegation that was opened ahead of demand star
 
 def merge_small_delegations(change: Change, owner: Switch, scheme: TemplateScheme) -> None:
     """Saves one aggregation rule, where that takes few writes and crowds no remote switch."""
+    if owner.room < 0 or not all(owner.reach.is_welcome(d.route) for d in owner.delegations()):
+        return
     few, now = owner.capacity // _FEW_PER_TABLE, change.placement.period
     for layer in owner.layers.values():
         settled = [each for each in layer if now - each.opened >= _SETTLED_AFTER]

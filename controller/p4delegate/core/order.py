@@ -21,6 +21,8 @@ LAYERS = 63
 FIRST_POSITION, LAST_POSITION = 0, 2 * LAYERS
 MAIN_LAYER = LAYERS // 2
 """Where delegation starts. It counts as in use even while it is empty."""
+LAYER_OF_LAST_RESORT = LAYERS - 1
+"""Only for dropping the packets of rules that are in no table."""
 _LAYER_SPACING = 8
 
 _TIER_SPAN = (MAX_PRIORITY + 1) // (LAYERS + 1)
@@ -42,7 +44,7 @@ def free_layers(in_use: Iterable[int]) -> list[int]:
     first = max(used[0] - _LAYER_SPACING, (used[0] - 1) // 2)
     last = min(used[-1] + _LAYER_SPACING, (used[-1] + LAYERS) // 2)
     between = [(a + b) // 2 for a, b in pairwise(used)]
-    return [n for n in (first, last, *between) if 0 <= n < LAYERS and n not in used]
+    return [n for n in (first, last, *between) if 0 <= n < LAYER_OF_LAST_RESORT and n not in used]
 
 
 def first_tier_from(position: int) -> int:
@@ -52,6 +54,12 @@ def first_tier_from(position: int) -> int:
 
 def home_priority(position: int, label: int) -> int:
     return (LAYERS - position // 2) * _TIER_SPAN + label
+
+
+def home_place(priority: int) -> tuple[int, int]:
+    """The position and the label that `home_priority` was given."""
+    tier, label = divmod(priority, _TIER_SPAN)
+    return 2 * (LAYERS - tier), label
 
 
 def aggregation_priority(layer: int, region: Match) -> int:

@@ -18,11 +18,17 @@ from p4delegate.model.rule import Rule
 
 BACKUP = "(backup)"
 """The paper's virtual switch: next to every other, and never full."""
+LOST = "(lost)"
+"""Stands for the remote switch of rules that are in no table. Their packets are dropped at home."""
 _UNLIMITED = 1 << 62
 _CHUNKS_PER_TABLE = 32
 _DELEGATION_IDS = 2**24 - 1
 
 # Sets are dicts throughout: their order is repeatable, and so is every decision.
+
+
+def lost_route(owner: str) -> Route:
+    return Route((owner, LOST), ())
 
 
 class PlacedRule:
@@ -149,6 +155,7 @@ class Switch:
     pinned: tuple[Match, ...] = ()
     """The rules inside these never leave."""
     used: int = 0
+    has_lost_rules: bool = False
     last_crowded: int = -1
     """The last period in which admission had to move rules to make room here."""
     typical_bits: float = 0
@@ -180,6 +187,20 @@ class Switch:
 
     def delegations(self) -> Iterator[Delegation]:
         return chain.from_iterable(self.layers.values())
+
+    @property
+    def lost(self) -> list[Delegation]:
+        """The delegations whose rules are degraded."""
+        return [each for each in self.delegations() if not each.route.hops]
+
+    def would_drop(self, rule: PlacedRule, position: int) -> bool:
+        """Whether a rule that is in force would, at this position, lose packets to a lost one."""
+        return self.has_lost_rules and any(
+            (not rule.is_installed or rule.position <= each.position)
+            and each.position < position
+            and each.region.overlaps(rule.match)
+            for each in self.lost
+        )
 
     def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
         """The main layer's regions, and the rules at home that might move but are in none."""
@@ -213,6 +234,7 @@ class Placement:
             self.switches[name] = Switch(
                 name, capacity, self.reach, usable, is_bounded, pinned.get(name, ())
             )
+        self.switches[LOST] = Switch(LOST, 0, self.reach, 0)
         if not is_bounded:
             self.switches[BACKUP] = Switch(
                 BACKUP, _UNLIMITED, self.reach, _UNLIMITED, is_bounded=False
@@ -222,6 +244,30 @@ class Placement:
         self.period = 0
         self.last_rule_id = 0
         self._last_delegation_id = 0
+
+    def real_switches(self) -> dict[str, Switch]:
+        return {name: self.switches[name] for name in self.reach.fabric.capacities}
+
+    def resize(self, name: str, capacity: int) -> None:
+        switch = self.switches[name]
+        switch.capacity, switch.usable = capacity, capacity - (switch.capacity - switch.usable)
+
+    def clear(self) -> dict[int, PlacedRule]:
+        """Forgets where everything is, and gives the rules that there were."""
+        for switch in self.switches.values():
+            switch.used, switch.index, switch.has_lost_rules = 0, OverlapIndex(), False
+            for each in switch.rules, switch.births, switch.at_home, switch.layers, switch.guests:
+                each.clear()
+        rules, self.rules, self.delegations = self.rules, {}, {}
+        return rules
+
+    def take_rule_ids(self, count: int) -> int:
+        """The first of as many new ids."""
+        self.last_rule_id += count
+        return self.last_rule_id - count + 1
+
+    def reserve_delegation_id(self, in_use: int) -> None:
+        self._last_delegation_id = max(self._last_delegation_id, in_use)
 
     def detour_bits(self) -> dict[tuple[str, str], float]:
         """What delegated rules put on each link in a period, as far as it has been measured."""

@@ -2,28 +2,59 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 from p4delegate.model.fabric import Fabric, Route
+
+Links = frozenset[tuple[str, str]]
+"""Each in both directions."""
+
+
+@dataclass(frozen=True, slots=True)
+class Obstacles:
+    full_links: Links = frozenset()
+    cut_links: Links = frozenset()
+    down: frozenset[str] = frozenset()
+    drained: frozenset[str] = frozenset()
+    """Switches that neither host for others nor carry their detours."""
 
 
 class Reach:
     def __init__(self, fabric: Fabric, max_hops: int) -> None:
-        self._fabric = fabric
+        self.fabric = fabric
+        self.obstacles = Obstacles()
         self._max_hops = max_hops
-        self._full_links: frozenset[tuple[str, str]] = frozenset()
         self._routes: dict[str, tuple[Route, ...]] = {}
+        self._is_open: dict[Route, bool] = {}
 
-    def avoid(self, full_links: frozenset[tuple[str, str]]) -> None:
-        """Routes go round these from now on. Each must be named in both directions."""
-        if full_links != self._full_links:
-            self._full_links = full_links
-            self._routes.clear()
+    def update(self, **obstacles: Any) -> None:
+        """Routes go round these from now on."""
+        if (updated := replace(self.obstacles, **obstacles)) != self.obstacles:
+            self.obstacles, self._routes, self._is_open = updated, {}, {}
+
+    def works(self, route: Route) -> bool:
+        is_cut = not self.obstacles.cut_links.isdisjoint(route.directed_links())
+        return route.hops > 0 and not is_cut and self.obstacles.down.isdisjoint(route.switches)
+
+    def is_welcome(self, route: Route) -> bool:
+        """If not, the rules behind it are to be placed elsewhere."""
+        is_drained = not self.obstacles.drained.isdisjoint(route.switches[1:])
+        return self.works(route) and not is_drained and route.remote not in self.fabric.barred
 
     def is_open(self, route: Route) -> bool:
-        return not self._full_links or self._full_links.isdisjoint(route.directed_links())
+        """Whether more rules may be put behind it."""
+        if route not in self._is_open:
+            has_room = self.obstacles.full_links.isdisjoint(route.directed_links())
+            self._is_open[route] = has_room and self.is_welcome(route)
+        return self._is_open[route]
 
     def routes(self, home: str) -> tuple[Route, ...]:
-        """Nearest first."""
+        """The open ones, nearest first."""
         if home not in self._routes:
-            routes = self._fabric.routes(home, self._max_hops, self._full_links)
-            self._routes[home] = tuple(r for r in routes if r.remote not in self._fabric.barred)
+            obstacles = self.obstacles
+            switches = (obstacles.down | obstacles.drained) - {home}
+            links = obstacles.full_links | obstacles.cut_links
+            routes = self.fabric.routes(home, self._max_hops, switches, links)
+            self._routes[home] = tuple(filter(self.is_open, routes))
         return self._routes[home]

@@ -163,7 +163,7 @@ class RoomMaker:
         switches = self.change.placement.switches
         least_room = max(least_room, SMALLEST_USEFUL)
         routes = [route for route in owner.routes if switches[route.remote].room >= least_room]
-        if not routes or owner.used >= owner.capacity:
+        if not routes:
             return False
         route = min(routes, key=lambda route: (route.hops, -switches[route.remote].room))
         if widening and route.hops > 1:

@@ -41,7 +41,24 @@ class AggregationEntry(NamedTuple):
         return self.owner
 
 
-Entry = RuleEntry | AggregationEntry
+class Stray(NamedTuple):
+    """An entry that the controller did not write. It can only be deleted."""
+
+    switch: str
+    match: Match
+    priority: int
+    key: bytes
+    """Whatever the switch needs to tell which one is meant."""
+    replaces: int = 0
+    """The rule that it was adopted as, whose own entry is to replace it."""
+    delegation: int = 0
+
+    @property
+    def owner(self) -> str:
+        return self.switch
+
+
+Entry = RuleEntry | AggregationEntry | Stray
 
 
 class Op(str, Enum):
@@ -55,8 +72,6 @@ class Op(str, Enum):
 class Write(NamedTuple):
     op: Op
     entry: Entry
-    replaced: Entry | None = None
-    """What a MODIFY overwrites."""
 
 
 class Drain(NamedTuple):

@@ -30,7 +30,7 @@ def _pack(writes: list[Write]) -> list[list[Write]]:
     earlier: dict[str, OverlapIndex[tuple[int, int]]] = defaultdict(OverlapIndex)
     slots_free_from: dict[str, int] = defaultdict(int)
     for number, write in enumerate(writes):
-        op, entry, _ = write
+        op, entry = write
         index = earlier[entry.owner]
         stage = max([before + 1 for before, _ in index.overlapping(entry.match)], default=0)
         if op is Op.INSERT:

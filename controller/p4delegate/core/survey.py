@@ -29,7 +29,7 @@ class Survey:
     period_s: float
 
     def take(self, link_bits: Mapping[tuple[str, str], float]) -> Snapshot:
-        switches = {n: s for n, s in self.placement.switches.items() if n != BACKUP}
+        switches = self.placement.real_switches()
         now = self.placement.period
         ages = {
             name: {now - born: count for born, count in switch.births.items()}
@@ -44,7 +44,7 @@ class Survey:
         }
         if BACKUP not in self.placement.switches:
             full = [link for link, room in link_room.items() if room[0] <= detours.get(link, 0)]
-            self.placement.reach.avoid(frozenset([*full, *((b, a) for a, b in full)]))
+            self.placement.reach.update(full_links=frozenset([*full, *((b, a) for a, b in full)]))
         outlooks = {name: self._switch(switch) for name, switch in switches.items()}
         return Snapshot(outlooks, link_room, max(1, self.forecaster.peak_rules), self.period_s)
 
@@ -55,7 +55,7 @@ class Survey:
         )
         guests = sum(len(guest.members) for guest in switch.guests) * self.openings.cascades
         is_pressed = max(demand) + guests > switch.usable
-        if not (is_pressed or switch.layers):
+        if not (is_pressed or switch.layers) or switch.has_lost_rules:
             return SwitchOutlook(switch.name, switch.usable, demand, arriving=arriving)
         measured = [rule.bits for rule in switch.rules.values() if rule.bits is not None]
         switch.typical_bits = sum(measured) / max(1, len(measured))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -50,6 +50,7 @@ class Fabric:
         """The switches that host no rules for others. Detours may pass through them."""
         self.capacities = dict(capacities)
         self.links = tuple(links)
+        self._peers = {a: b for each in self.links for a, b in (each[:2], each[1::-1])}
         self._graph: nx.DiGraph[str] = nx.DiGraph()
         self._graph.add_nodes_from(capacities)
         # Of parallel links, detours use the widest: it is added last.
@@ -69,14 +70,32 @@ class Fabric:
     def has_neighbours(self, switch: str) -> bool:
         return bool(self._graph[switch])
 
+    def link_ports(self, switch: str) -> set[int]:
+        return {port.number for port in self._peers if port.switch == switch}
+
+    def follow(self, home: str, ports: Sequence[int]) -> Route | None:
+        """The route that these ports make; None if they lead nowhere else."""
+        switches = [home]
+        for number in ports:
+            if (peer := self._peers.get(Port(switches[-1], number))) is None:
+                return None
+            switches.append(peer.switch)
+        return Route(tuple(switches), tuple(ports)) if switches[-1] != home else None
+
     def routes(
-        self, home: str, max_hops: int, avoiding: Collection[tuple[str, str]] = ()
-    ) -> tuple[Route, ...]:
-        """A shortest route to each switch within reach, nearest first."""
-        graph = nx.restricted_view(self._graph, (), avoiding) if avoiding else self._graph
+        self,
+        home: str,
+        max_hops: int,
+        switches: Collection[str],
+        links: Collection[tuple[str, str]],
+    ) -> list[Route]:
+        """A shortest route to each switch within reach, nearest first, avoiding those named."""
+        graph = (
+            nx.restricted_view(self._graph, switches, links) if switches or links else self._graph
+        )
         paths = nx.single_source_shortest_path(graph, home, cutoff=max_hops)
-        return tuple(
+        return [
             Route(tuple(path), tuple(self.port(a, b) for a, b in pairwise(path)))
             for remote, path in paths.items()
             if remote != home
-        )
+        ]

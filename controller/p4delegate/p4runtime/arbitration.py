@@ -11,6 +11,7 @@ from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 MAX_CLIENTS = 16
 MAX_QUEUED_MESSAGES = 4096
 """For a client that is slow to read its stream. Further packet-ins are dropped."""
+_RESERVE = 64
 
 
 class Client:
@@ -22,7 +23,9 @@ class Client:
         """An error or None ends the stream."""
 
     def offer(self, message: p4r.StreamMessageResponse) -> None:
-        if self.outbox.qsize() < MAX_QUEUED_MESSAGES:
+        """The last places in the queue are kept for news of the primary."""
+        reserve = 0 if message.HasField("arbitration") else _RESERVE
+        if self.outbox.qsize() < MAX_QUEUED_MESSAGES - reserve:
             self.outbox.put_nowait(message)
 
 
@@ -86,4 +89,4 @@ class Arbitration:
         is_primary = client is self.primary
         update.status.code = rpc_code.OK if is_primary else rpc_code.ALREADY_EXISTS
         update.status.message = "Is primary" if is_primary else "Is backup"
-        client.outbox.put_nowait(message)
+        client.offer(message)

@@ -30,8 +30,13 @@ StreamHandler = Callable[[p4r.StreamMessageResponse], None]
 class _FinsyClient(P4Client):
     """finsy offers no way to pass channel options."""
 
+    tls: grpc.ChannelCredentials | None = None
+
     async def open(self, **_: Any) -> None:
-        self._channel = grpc.aio.insecure_channel(self._address, options=CHANNEL_OPTIONS)
+        if self.tls:
+            self._channel = grpc.aio.secure_channel(self._address, self.tls, CHANNEL_OPTIONS)
+        else:
+            self._channel = grpc.aio.insecure_channel(self._address, CHANNEL_OPTIONS)
         self._stub = p4r_grpc.P4RuntimeStub(self._channel)
 
     async def write(self, request: p4r.WriteRequest) -> None:
@@ -50,11 +55,14 @@ class _FinsyClient(P4Client):
 class SwitchClient:
     """One connection to one device. Failed calls raise `P4Error`."""
 
-    def __init__(self, address: str, device_id: int) -> None:
+    def __init__(
+        self, address: str, device_id: int, tls: grpc.ChannelCredentials | None = None
+    ) -> None:
         self.address = address
         self.device_id = device_id
         self.is_primary = False
         self._client = _FinsyClient(address)
+        self._client.tls = tls
         self._election_id: p4r.Uint128 | None = None
         self._sending = asyncio.Lock()
         self._listening: asyncio.Task[None] | None = None
@@ -63,7 +71,9 @@ class SwitchClient:
         """Enough for reading."""
         await self._client.open()
 
-    async def claim(self, election_id: int, on_message: StreamHandler = lambda _: None) -> None:
+    async def claim(
+        self, election_id: int, on_message: StreamHandler, on_end: Callable[[], None] = lambda: None
+    ) -> None:
         """Opens the stream, waiting for the device if need be, and bids to be the primary."""
         self._election_id = U128.encode(election_id)
         bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election_id)
@@ -72,12 +82,13 @@ class SwitchClient:
             answer = await self._client.receive()
         self.is_primary = answer.arbitration.status.code == rpc_code.OK
         self._listening = asyncio.create_task(self._listen(on_message))
+        self._listening.add_done_callback(lambda task: None if task.cancelled() else on_end())
 
-    async def close(self) -> None:
+    async def close(self, *, politely: bool = True) -> None:
         """Lets the device end the stream, so that the election id is free again at once."""
         if self._listening:
             goodbye = asyncio.ensure_future(self._client.hang_up())
-            await asyncio.wait([self._listening], timeout=_GOODBYE_S)
+            await asyncio.wait([self._listening], timeout=_GOODBYE_S * politely)
             goodbye.cancel()
             self._listening.cancel()
             await asyncio.wait([self._listening])
@@ -115,6 +126,8 @@ class SwitchClient:
                 election_id=self._election_id,
                 updates=updates[start : start + _UPDATES_PER_WRITE],
             )
+            if self._client.channel is None:
+                raise P4Error(Code.UNAVAILABLE, "the connection has closed")
             try:
                 await self._client.write(request)
             except P4ClientError as error:
@@ -152,5 +165,10 @@ def _as_p4_error() -> Iterator[None]:
         yield
     except P4ClientError as error:
         raise P4Error.from_number(error.code, error.message) from None
-    except (RuntimeError, asyncio.InvalidStateError):  # how finsy and gRPC report a closed stream
+    except (
+        RuntimeError,
+        asyncio.InvalidStateError,
+        grpc.aio.UsageError,
+        AssertionError,
+    ):  # all mean "closed"
         raise P4Error(Code.UNAVAILABLE, "the stream has closed") from None

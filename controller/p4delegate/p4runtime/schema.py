@@ -11,6 +11,8 @@ from p4delegate.model.match import Field, KeyLayout, Match
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 
+MAX_METADATA_BYTES = 2048
+
 _number = int.from_bytes
 _Kind = p4i.MatchField
 _KIND_NAMES = {
@@ -142,6 +144,10 @@ class TableSchema:
         """What an inserted or modified entry carries besides its key and action."""
         if entry.HasField("time_since_last_hit") or entry.is_const:
             raise invalid("time_since_last_hit and is_const cannot be written")
+        if len(entry.metadata) > MAX_METADATA_BYTES:
+            raise invalid(f"metadata has {MAX_METADATA_BYTES} bytes at most")
+        if min(entry.counter_data.packet_count, entry.counter_data.byte_count) < 0:
+            raise invalid("a count cannot be negative")
         if entry.idle_timeout_ns < 0 or (entry.idle_timeout_ns and not self.has_idle_timeout):
             raise invalid(f"{self.alias} cannot have this idle timeout")
         if entry.HasField("counter_data") and not self.has_counter:

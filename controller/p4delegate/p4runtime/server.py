@@ -14,7 +14,9 @@ from p4delegate.p4runtime.arbitration import Arbitration, Client
 from p4delegate.p4runtime.status import Code, P4Error, batch_status, invalid, unimplemented
 
 API_VERSION = "1.4.1"
-MAX_MESSAGE_BYTES = 64 << 20
+MAX_MESSAGE_BYTES = 16 << 20
+MAX_BATCH = 50_000
+MAX_CALLS = 128
 _ENTITIES_PER_RESPONSE = 1000  # well under the 4 MB that clients accept
 
 _Context = grpc.aio.ServicerContext[Any, Any]
@@ -42,18 +44,26 @@ class Device(Protocol):
         """Takes a packet-out or the like from the primary."""
 
 
-async def serve(device: Device, arbitration: Arbitration, address: str) -> grpc.aio.Server:
+async def serve(
+    device: Device,
+    arbitration: Arbitration,
+    address: str,
+    tls: grpc.ServerCredentials | None = None,
+) -> grpc.aio.Server:
     server = grpc.aio.server(
         options=[
             ("grpc.so_reuseport", 0),  # or two servers would quietly share a port
             ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
-        ]
+        ],
+        maximum_concurrent_rpcs=MAX_CALLS,
     )
     p4r_grpc.add_P4RuntimeServicer_to_server(_Service(device, arbitration), server)
     try:
-        server.add_insecure_port(address)
+        server.add_secure_port(address, tls) if tls else server.add_insecure_port(address)
     except RuntimeError:
-        raise RunError(f"cannot listen on {address}: it is in use, or not this machine's") from None
+        raise RunError(
+            f"cannot listen on {address}: it is in use or not ours, or a key is bad"
+        ) from None
     await server.start()
     return server
 
@@ -73,6 +83,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
         try:
             self._check_writer(request)
             self._pipeline(request.device_id)
+            _check_size(len(request.updates))
             if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
                 raise unimplemented("an atomic batch")
             # A client that gives up must not leave a move half done.
@@ -91,12 +102,15 @@ class _Service(p4r_grpc.P4RuntimeServicer):
         found: list[p4r.Entity] = []
         try:
             self._pipeline(request.device_id)
+            _check_size(len(request.entities))
             for entity in request.entities:
                 found += await self._device.read(entity)
+                while len(found) > _ENTITIES_PER_RESPONSE:  # at the client's pace
+                    yield p4r.ReadResponse(entities=found[:_ENTITIES_PER_RESPONSE])
+                    del found[:_ENTITIES_PER_RESPONSE]
         except P4Error as error:
             await _abort(context, error)
-        for start in range(0, len(found) or 1, _ENTITIES_PER_RESPONSE):
-            yield p4r.ReadResponse(entities=found[start : start + _ENTITIES_PER_RESPONSE])
+        yield p4r.ReadResponse(entities=found)
 
     async def SetForwardingPipelineConfig(
         self, request: _Set, context: _Context
@@ -203,3 +217,8 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 async def _abort(context: _Context, error: P4Error) -> NoReturn:
     await context.abort(error.code, error.message)
     raise error
+
+
+def _check_size(count: int) -> None:
+    if count > MAX_BATCH:
+        raise invalid(f"a batch has {MAX_BATCH} items at most, and this one has {count}")

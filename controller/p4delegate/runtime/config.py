@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -12,7 +12,11 @@ from p4delegate.errors import InputError
 from p4delegate.files import read_json, validate
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.values import parse_matches
+from p4delegate.p4runtime.tls import Tls, is_private
 from p4delegate.settings import PlanningSettings, Strict
+
+if TYPE_CHECKING:
+    import grpc
 
 MAX_PORT = 509  # 510 is the CPU port, and 511 drops
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
@@ -42,8 +46,12 @@ class SwitchConfig(Strict):
     switch_address: str = Field(min_length=1)
     device_id: DeviceId
     capacity: Capacity
+    switch_tls: Tls | None = None
     may_host: bool = True
     pinned: tuple[dict[str, int | str], ...] = ()
+
+    def credentials(self) -> grpc.ChannelCredentials | None:
+        return self.switch_tls.for_client() if self.switch_tls else None
 
 
 class LinkConfig(Strict):
@@ -81,12 +89,28 @@ class ControllerConfig(PlanningSettings):
     group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: Path | None = None
+    journal: Path | None = None
+    """By default, beside the config file."""
+    survive_power_cut: bool = False
+    tls: Tls | None = None
+    """Towards applications."""
+    allow_plaintext: bool = False
 
     def pinned_regions(self, layout: KeyLayout) -> dict[str, tuple[Match, ...]]:
         return {
             name: parse_matches(layout, switch.pinned, f"switches.{name}.pinned")
             for name, switch in self.switches.items()
         }
+
+    @model_validator(mode="after")
+    def _check_exposure(self) -> ControllerConfig:
+        if self.tls and not self.tls.certificate:
+            raise ValueError("tls: it needs a certificate and its key")
+        for name, switch in self.switches.items():
+            if not (self.tls or self.allow_plaintext or is_private(switch.address)):
+                cause = 'other machines can reach it; set "tls", or "allow_plaintext": true'
+                raise ValueError(f"switches.{name}.address: {cause}")
+        return self
 
     @model_validator(mode="after")
     def _check_grouping(self) -> ControllerConfig:
@@ -117,5 +141,18 @@ def load_config(path: Path) -> ControllerConfig:
     program = config.program and ProgramConfig(
         p4info=folder / config.program.p4info, device_config=folder / config.program.device_config
     )
-    status_socket = config.status_socket and folder / config.status_socket
-    return config.model_copy(update={"program": program, "status_socket": status_socket})
+    switches = {
+        name: each.model_copy(
+            update={"switch_tls": each.switch_tls and each.switch_tls.within(folder)}
+        )
+        for name, each in config.switches.items()
+    }
+    return config.model_copy(
+        update={
+            "program": program,
+            "switches": switches,
+            "tls": config.tls and config.tls.within(folder),
+            "status_socket": config.status_socket and folder / config.status_socket,
+            "journal": folder / (config.journal or f"{path.stem}.journal"),
+        }
+    )

@@ -15,6 +15,7 @@ from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code, P4Error, invalid
+from p4delegate.runtime.journal import Journal
 from p4delegate.runtime.ledger import Ledger
 from p4delegate.runtime.packet_ins import RecentPacketIns
 from p4delegate.runtime.writer import Writer
@@ -32,7 +33,13 @@ class _Request(NamedTuple):
 
 class DelegatedTable:
     def __init__(
-        self, switch: str, schema: TableSchema, core: Core, writer: Writer, ledger: Ledger
+        self,
+        switch: str,
+        schema: TableSchema,
+        core: Core,
+        writer: Writer,
+        ledger: Ledger,
+        journal: Journal,
     ) -> None:
         self.packet_ins: RecentPacketIns | None = None
         """Set if rules are to be grouped by the packet-ins that they answer."""
@@ -42,6 +49,7 @@ class DelegatedTable:
         self._core = core
         self._writer = writer
         self._ledger = ledger
+        self._journal = journal
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         requests = [self._parse(update) for update in updates]
@@ -49,11 +57,20 @@ class DelegatedTable:
         def edit(change: Change) -> list[PlacedRule | P4Error]:
             return [r if isinstance(r, P4Error) else self._edit(change, r) for r in requests]
 
+        def accepted(outcomes: list[PlacedRule | P4Error]) -> list[tuple[_Request, PlacedRule]]:
+            pairs = zip(requests, outcomes, strict=True)
+            return [
+                (r, o) for r, o in pairs if isinstance(r, _Request) and isinstance(o, PlacedRule)
+            ]
+
+        def commit(outcomes: list[PlacedRule | P4Error]) -> None:
+            self._commit(accepted(outcomes))
+
         try:
-            outcomes = await self._writer.apply(self._name, edit)
-            for request, outcome in zip(requests, outcomes, strict=True):
-                if isinstance(request, _Request) and isinstance(outcome, PlacedRule):
-                    await self._book(request, outcome)
+            outcomes = await self._writer.apply(self._name, edit, commit)
+            for request, rule in accepted(outcomes):
+                if request.kind == _Update.MODIFY and request.entry.HasField("counter_data"):
+                    await self._set_counts(rule, request.entry.counter_data)
         except P4Error as error:
             return [request if isinstance(request, P4Error) else error for request in requests]
         return [outcome if isinstance(outcome, P4Error) else None for outcome in outcomes]
@@ -65,8 +82,13 @@ class DelegatedTable:
                 change.remove(rule)
             return rules
 
-        for rule in await self._writer.apply(self._name, edit):
-            self._ledger.accounts.pop(rule.rule.id, None)
+        def commit(rules: list[PlacedRule]) -> None:
+            with self._journal.transaction():
+                self._journal.delete_rules(rule.rule.id for rule in rules)
+            for rule in rules:
+                self._ledger.accounts.pop(rule.rule.id, None)
+
+        await self._writer.apply(self._name, edit, commit)
 
     async def before_default_changes(self) -> None:
         """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
@@ -75,7 +97,7 @@ class DelegatedTable:
     async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         with_counts = wanted.HasField("counter_data") and self._schema.has_counter
         with_age = wanted.HasField("time_since_last_hit")
-        async with self._writer.holding(self._name):
+        async with self._writer.settled(self._name):
             rules = self._select(wanted)
             if with_counts or with_age:
                 await self._writer.read_counters(rule.entry for rule in rules)
@@ -109,6 +131,7 @@ class DelegatedTable:
     async def write_counter(self, kind: int, counter: p4r.DirectCounterEntry) -> None:
         if kind != _Update.MODIFY:
             raise invalid("a counter can only be modified")
+        self._schema.check_extras(p4r.TableEntry(counter_data=counter.data))
         rule = self._switch.rules.get(self._schema.parse_key(counter.table_entry))
         if rule is None:
             raise invalid("there is no such entry")
@@ -154,24 +177,34 @@ class DelegatedTable:
             change.modify(rule, action)
         return rule
 
-    async def _book(self, request: _Request, rule: PlacedRule) -> None:
-        """Keeps what the switches never get to see of an entry."""
-        if not rule.is_installed:
-            self._ledger.accounts.pop(rule.rule.id, None)
-            return
-        entry, account = request.entry, self._ledger.account(rule.rule.id)
-        account.metadata, account.controller_metadata = entry.metadata, entry.controller_metadata
-        if account.idle_timeout_ns != entry.idle_timeout_ns:
-            account.idle_timeout_ns, account.last_hit = entry.idle_timeout_ns, time.monotonic()
-        if request.kind == _Update.INSERT:
-            account.packets += entry.counter_data.packet_count
-            account.bytes += entry.counter_data.byte_count
-        elif entry.HasField("counter_data"):
-            await self._set_counts(rule, entry.counter_data)
+    def _commit(self, accepted: list[tuple[_Request, PlacedRule]]) -> None:
+        """Journals the batch, and keeps what the switches never get to see of its entries."""
+        present, gone = [], []
+        for request, rule in accepted:
+            if not rule.is_installed:
+                gone.append(rule.rule.id)
+            elif request.action:
+                present.append((rule.rule.id, self._name, request.entry.SerializeToString()))
+            else:
+                entry = p4r.TableEntry.FromString(request.entry.SerializeToString())
+                self._schema.fill_action(entry, rule.rule.action)
+                present.append((rule.rule.id, self._name, entry.SerializeToString()))
+        if accepted:
+            with self._journal.transaction():
+                self._journal.put_rules(present)
+                self._journal.delete_rules(gone)
+        for request, rule in accepted:
+            account, entry = self._ledger.account(rule.rule.id), request.entry
+            account.take_extras(entry)
+            if request.kind == _Update.INSERT and entry.HasField("counter_data"):
+                account.packets += entry.counter_data.packet_count
+                account.bytes += entry.counter_data.byte_count
+        for rule_id in gone:
+            self._ledger.accounts.pop(rule_id, None)
 
-    async def _set_counts(self, rule: PlacedRule, counts: p4r.CounterData) -> None:
-        async with self._writer.holding(self._name):
-            if rule.is_installed:
+    async def _set_counts(self, placed: PlacedRule, counts: p4r.CounterData) -> None:
+        async with self._writer.settled(self._name):
+            if rule := self._core.placement.rules.get(placed.rule.id):
                 await self._writer.read_counters([rule.entry])
                 account = self._ledger.account(rule.rule.id)
                 account.packets, account.bytes = counts.packet_count, counts.byte_count

@@ -7,7 +7,7 @@ import struct
 
 from finsy.proto import p4r
 
-from p4delegate.core.script import AggregationEntry, Entry
+from p4delegate.core.script import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
@@ -29,6 +29,14 @@ def encode_route(route: Route) -> int:
     for port in reversed(route.ports):
         stack = stack << _PORT_BITS | port
     return stack
+
+
+def decode_route(stack: int) -> list[int]:
+    ports = []
+    while stack >> _PORT_BITS:
+        stack, port = divmod(stack, 1 << _PORT_BITS)
+        ports.append(port)
+    return ports
 
 
 def probe_packet(route: Route, token: bytes) -> bytes:
@@ -56,6 +64,8 @@ class EntryEncoder:
 
     def key(self, entry: Entry) -> bytes:
         """All but the priority."""
+        if isinstance(entry, Stray):
+            return entry.key
         value, mask = entry.match
         parts = [
             before + (value >> shift & full).to_bytes(size, "big") + after
@@ -69,6 +79,7 @@ class EntryEncoder:
         if isinstance(entry, AggregationEntry):
             arguments = entry.delegation, 1 << entry.layer, encode_route(entry.route)
             return self._action(Action(self._aggregate.id, arguments))
+        assert isinstance(entry, RuleEntry)
         return self._action(entry.rule.action)
 
     def trust_port(self, port: int) -> p4r.Update:

@@ -3,14 +3,35 @@
 from __future__ import annotations
 
 import itertools
+import secrets
+import struct
 import time
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
 from p4delegate.core.script import RuleEntry
 from p4delegate.runtime.detour import MARKER_BYTES
+
+_TAG = struct.Struct("!4sQII")
+_TAG_MAGIC = b"p4dg"
+
+
+class Tag(NamedTuple):
+    """With the priority, the switches alone are enough to recover the rules from."""
+
+    rule_id: int
+    priority: int
+    serial: int
+
+
+def read_tag(metadata: bytes) -> Tag | None:
+    if len(metadata) != _TAG.size or not metadata.startswith(_TAG_MAGIC):
+        return None
+    tag = Tag(*_TAG.unpack(metadata)[1:])
+    return tag if 0 < tag.rule_id < 2**62 and 0 < tag.priority < 2**31 else None
 
 
 @dataclass(slots=True)
@@ -26,6 +47,11 @@ class Account:
     reported_idle: float = 0.0
     unrated_bytes: int = 0
     unrated_since: float = field(default_factory=time.monotonic)
+
+    def take_extras(self, entry: p4r.TableEntry) -> None:
+        self.metadata, self.controller_metadata = entry.metadata, entry.controller_metadata
+        if self.idle_timeout_ns != entry.idle_timeout_ns:
+            self.idle_timeout_ns, self.last_hit = entry.idle_timeout_ns, time.monotonic()
 
     def take_rate(self, now: float) -> float:
         """Bits a second since the last call."""
@@ -49,7 +75,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self.accounts: dict[int, Account] = {}
-        self._serials = itertools.count(1)
+        self._serials = itertools.count(secrets.randbits(31))
         self._tags: dict[tuple[int, int, int], bytes] = {}
         self._readings: dict[bytes, _Reading] = {}
 
@@ -61,10 +87,24 @@ class Ledger:
     def tag(self, entry: RuleEntry) -> bytes:
         key = _key(entry)
         if key not in self._tags:
-            tag = self._tags[key] = next(self._serials).to_bytes(8, "big")
-            overhead = MARKER_BYTES if entry.delegation else 0
-            self._readings[tag] = _Reading(entry.rule.id, self.account(entry.rule.id), overhead)
+            serial = next(self._serials) % 2**32
+            self._open(entry, _TAG.pack(_TAG_MAGIC, entry.rule.id, entry.rule.priority, serial))
         return self._tags[key]
+
+    def start_from(
+        self, entries: Iterable[tuple[RuleEntry, bytes]], rule_ids: Container[int]
+    ) -> None:
+        """Keeps just these entries, with their tags, and these rules."""
+        self.accounts = {n: account for n, account in self.accounts.items() if n in rule_ids}
+        known, self._readings, self._tags = self._readings, {}, {}
+        for entry, tag in entries:
+            self._open(entry, tag)
+            self._readings[tag] = known.get(tag, self._readings[tag])
+
+    def _open(self, entry: RuleEntry, tag: bytes) -> None:
+        self._tags[_key(entry)] = tag
+        overhead = MARKER_BYTES if entry.delegation else 0
+        self._readings[tag] = _Reading(entry.rule.id, self.account(entry.rule.id), overhead)
 
     def forget(self, entry: RuleEntry) -> None:
         self._readings.pop(self._tags.pop(_key(entry), b""), None)

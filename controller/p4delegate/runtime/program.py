@@ -51,6 +51,9 @@ class Program:
         self.visible_table = TableSchema(self._view, self._delegated_table_in(self._view))
         """The delegated table as applications see it."""
         self.visible_ids = _ids_in(self._view)
+        others = (t for t in self._view.tables if t.preamble.id != self.table.id)
+        self.other_table_ids = [table.preamble.id for table in others if not table.is_const_table]
+        """The applications' other tables, but for constant ones."""
         self.hidden_ids = _ids_in(self.p4info) - self.visible_ids
 
     @classmethod
@@ -82,6 +85,13 @@ class Program:
     def accepts(self, p4info: p4i.P4Info) -> bool:
         """Whether an application that pushes this P4Info means the program that is running."""
         return _interface(p4info) in (_interface(self._view), _interface(self.p4info))
+
+    def is_whole(self, p4info: p4i.P4Info) -> bool:
+        """Whether a switch with this P4Info runs the program, detour and all."""
+        return _interface(p4info) == _interface(self.p4info)
+
+    def size_in(self, p4info: p4i.P4Info) -> int:
+        return self._delegated_table_in(p4info).size
 
     def _delegated_table_in(self, p4info: p4i.P4Info) -> p4i.Table:
         return next(table for table in p4info.tables if table.preamble.id == self.table.id)

@@ -24,16 +24,23 @@ _LONGEST_CALL_S = 30
 
 
 def describe_placement(placement: Placement, layout: KeyLayout, period_s: float) -> Json:
+    obstacles = placement.reach.obstacles
     switches = {
         name: {
+            "state": "down"
+            if name in obstacles.down
+            else "drained"
+            if name in obstacles.drained
+            else "up",
             "capacity": switch.capacity,
             "used": switch.used,
             "rules": len(switch.rules),
             "own": len(switch.at_home),
-            "aggregation": sum(map(len, switch.layers.values())),
+            "aggregation": sum(map(len, switch.layers.values())) * (name not in obstacles.down),
+            "degraded": sum(len(lost.members) for lost in switch.lost),
             "hosted": sum(len(guest.members) for guest in switch.guests),
         }
-        for name, switch in placement.switches.items()
+        for name, switch in placement.real_switches().items()
     }
     delegations = [
         {
@@ -46,8 +53,10 @@ def describe_placement(placement: Placement, layout: KeyLayout, period_s: float)
             "bits_per_s": round(sum(rule.bits or 0 for rule in delegation.members) / period_s),
         }
         for delegation in placement.delegations.values()
+        if delegation.route.hops
     ]
-    return {"switches": switches, "delegations": delegations}
+    cut_links = sorted(link for link in obstacles.cut_links if link[0] < link[1])
+    return {"switches": switches, "delegations": delegations, "cut_links": cut_links}
 
 
 async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio.Server:

@@ -2,38 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from finsy.proto import p4r
 
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.status import P4Error, invalid, unimplemented
+from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 from p4delegate.runtime.delegated_table import DelegatedTable
 from p4delegate.runtime.detour import looks_marked
+from p4delegate.runtime.entities import COOKIE_KEY, Entities
+from p4delegate.runtime.journal import Journal, JournalError
 from p4delegate.runtime.program import Program
 from p4delegate.runtime.southbound import RealSwitch
+from p4delegate.runtime.writer import Writer
 
 
 class VirtualSwitch:
     """A `Device` that hides the detour, and passes on whatever is not about the delegated table."""
 
     def __init__(
-        self, program: Program, size: int, table: DelegatedTable, real: RealSwitch
+        self,
+        program: Program,
+        size: int,
+        table: DelegatedTable,
+        real: RealSwitch,
+        writer: Writer,
+        journal: Journal,
+        defaults: dict[str, p4r.TableEntry],
     ) -> None:
         self.pipeline = program.for_applications(size)
         self.table = table
         self._program = program
         self._table_id = program.table.id
         self._real = real
-        self.default = p4r.TableEntry()
-        """The default entry of the delegated table."""
+        self._writer = writer
+        self._journal = journal
+        self._entities = Entities(program, journal)
+        self._defaults = defaults
+        if cookie := journal.entities(real.name).get(COOKIE_KEY):
+            self.pipeline.cookie.cookie = int.from_bytes(cookie, "big")
 
-    async def learn_default(self) -> None:
-        """Takes the real switch's word for it, once it has been set."""
-        (entity,) = await self._real.read([messages.default_entry(self._program.default_table.id)])
-        self.default = entity.table_entry
-        self.default.table_id = self._table_id
+    @property
+    def default(self) -> p4r.TableEntry:
+        """The default entry of the delegated table."""
+        if self._real.name not in self._defaults:
+            raise P4Error(Code.UNAVAILABLE, f"{self._real.name} is down")
+        entry = p4r.TableEntry.FromString(self._defaults[self._real.name].SerializeToString())
+        entry.table_id = self._table_id
+        return entry
 
     def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
         if not self._program.accepts(config.p4info):
@@ -46,6 +64,9 @@ class VirtualSwitch:
         if not keep_entries:
             await self.table.clear()
             await self._clear_the_rest()
+        cookie = config.cookie.cookie.to_bytes(8, "big") if config.HasField("cookie") else None
+        with _journal_errors(), self._journal.transaction():
+            self._journal.put_entity(self._real.name, COOKIE_KEY, cookie)
         self.pipeline.p4_device_config = config.p4_device_config
         self.pipeline.ClearField("cookie")
         if config.HasField("cookie"):
@@ -67,7 +88,7 @@ class VirtualSwitch:
         if entity.HasField("direct_counter_entry") and not _id_of(entity):
             return await self._read_every_table(entity, entity.direct_counter_entry.table_entry)
         if _id_of(entity) != self._table_id:
-            found = await self._real.read([entity])
+            found = await self._real.read([entity], self._real.size)
             return [each for each in found if _id_of(each) not in self._program.hidden_ids]
         if entity.HasField("direct_counter_entry"):
             return await self.table.read_counters(_counted_entry(entity))
@@ -97,20 +118,36 @@ class VirtualSwitch:
         entity = update.entity
         self._refuse_hidden(entity)
         if _id_of(entity) != self._table_id:
-            await self._real.write_all([update])
+            await self._pass_on(update)
         elif entity.HasField("table_entry"):
             self._program.visible_table.check_default_entry(entity.table_entry, update.type)
             if entity.table_entry.HasField("action"):
                 self._program.visible_table.parse_action(entity.table_entry)
             await self.table.before_default_changes()
             default = p4r.Update(type=update.type, entity=self._in_default_table(entity))
-            await self._real.write_all([default])
-            await self.learn_default()
+            await self._pass_on(default)
         elif entity.HasField("direct_counter_entry"):
             _counted_entry(entity)
             await self.table.write_counter(update.type, entity.direct_counter_entry)
         else:
             raise invalid("the table has no direct meter")
+
+    async def _pass_on(self, update: p4r.Update) -> None:
+        real, default_id = self._real, self._program.default_table.id
+        async with self._writer.settled(real.name):
+            await real.write_all([update])
+            try:
+                with _journal_errors(), self._journal.transaction():
+                    self._entities.record(real.name, update)
+            except P4Error:
+                # Takes it back; a new connection then restores what the journal has.
+                if update.type == messages.INSERT:
+                    await real.write([p4r.Update(type=messages.DELETE, entity=update.entity)])
+                real.fail("it has a change that the journal could not take")
+                raise
+            if update.entity.table_entry.table_id == default_id:
+                (entity,) = await real.read([messages.default_entry(default_id)])
+                self._defaults[real.name] = entity.table_entry
 
     def _refuse_hidden(self, entity: p4r.Entity) -> None:
         if _id_of(entity) in self._program.hidden_ids:
@@ -138,13 +175,9 @@ class VirtualSwitch:
 
     async def _clear_the_rest(self) -> None:
         """Empties the other tables and the replication engine, and resets the default actions."""
-        tables = self.pipeline.p4info.tables
-        others = [t for t in tables if t.preamble.id != self._table_id and not t.is_const_table]
-        queries = [messages.all_entries(table.preamble.id) for table in others]
-        queries += [messages.all_multicast_groups(), messages.all_clone_sessions()]
-        found = await self._real.read(queries)
-        await self._real.write_all([p4r.Update(type=messages.DELETE, entity=e) for e in found])
-        for table in tables:
+        for entity in await self._entities.read_all(self._real, self._program.other_table_ids):
+            await self._pass_on(p4r.Update(type=messages.DELETE, entity=entity))
+        for table in self.pipeline.p4info.tables:
             if not table.const_default_action_id and not table.implementation_id:
                 default = messages.default_entry(table.preamble.id)
                 await self._write_other(p4r.Update(type=messages.MODIFY, entity=default))
@@ -165,3 +198,11 @@ def _counted_entry(entity: p4r.Entity) -> p4r.TableEntry:
     if entry.is_default_action:
         raise unimplemented("the default entry's counter")
     return entry
+
+
+@contextlib.contextmanager
+def _journal_errors() -> Iterator[None]:
+    try:
+        yield
+    except JournalError as error:
+        raise P4Error(Code.INTERNAL, str(error)) from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Collection
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
@@ -13,9 +14,12 @@ from p4delegate.runtime.program import Program
 from p4delegate.verify.tables import Network, Table, read_table
 
 
-async def read_network(config: ControllerConfig, program: Program) -> Network:
-    reads = (_read_switch(name, switch, program) for name, switch in config.switches.items())
-    results = dict(zip(config.switches, await asyncio.gather(*reads), strict=True))
+async def read_network(
+    config: ControllerConfig, program: Program, names: Collection[str]
+) -> Network:
+    """Of the switches named. A detour that meets any other is lost."""
+    reads = (_read_switch(name, config.switches[name], program) for name in names)
+    results = dict(zip(names, await asyncio.gather(*reads), strict=True))
     return Network(
         tables={name: table for name, (table, _) in results.items()},
         peers={a: b for link in config.links for a, b in (link.ports, link.ports[::-1])},
@@ -26,7 +30,11 @@ async def read_network(config: ControllerConfig, program: Program) -> Network:
 async def _read_switch(
     name: str, switch: SwitchConfig, program: Program
 ) -> tuple[Table, list[int]]:
-    client = SwitchClient(switch.switch_address, switch.device_id)
+    client = SwitchClient(
+        switch.switch_address,
+        switch.device_id,
+        switch.credentials(),
+    )
     await client.open()
     try:
         queries = (

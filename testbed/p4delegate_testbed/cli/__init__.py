@@ -20,8 +20,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 COMMANDS: list[Callable[..., None]] = [
-    *(network.demo, network.up, network.down),
-    *(controller.status, controller.verify, controller.controller),
+    *(network.demo, network.up, network.down, network.fault),
+    *(controller.status, controller.verify, controller.drain, controller.controller),
     *(evaluation.generate, evaluation.simulate, evaluation.sweep, evaluation.report),
     evaluation.replay,
 ]

@@ -65,3 +65,28 @@ def verify(
     if findings:
         names = ", ".join(finding.switch for finding in findings)
         raise RunError(f"the real tables differ from the applications' rules for {names}")
+
+
+def drain(
+    switch: Annotated[str, typer.Argument(metavar="SWITCH")],
+    undo: Annotated[bool, typer.Option("--undo", help="Let it host again.")] = False,
+    directory: options.Directory = DEFAULT_DIRECTORY,
+    config: options.Config = None,
+) -> None:
+    """Move other switches' rules and detours off a switch, before maintenance.
+
+    Example: p4delegate drain s2
+    """
+    if config:
+        from p4delegate_testbed.network.calls import ask_controller, status_socket_of
+
+        remaining = ask_controller(status_socket_of(config), "drain", switch=switch, undo=undo)[
+            "remaining"
+        ]
+    else:
+        remaining = Testbed(directory).drain(switch, undo=undo)
+    if remaining and not undo:
+        raise RunError(
+            f"{switch}: {remaining} rules fit nowhere else; they leave once there is room"
+        )
+    print(f"{switch} may host again." if undo else f"{switch} carries nothing for other switches.")

@@ -2,11 +2,13 @@
 
 import signal
 import sys
+from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from p4delegate.errors import InputError
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
@@ -74,6 +76,31 @@ def down(directory: options.Directory = DEFAULT_DIRECTORY) -> None:
 
     was_up = stop(Folder(directory.absolute()))
     print(f"The testbed in {directory} is down." if was_up else f"No testbed is in {directory}.")
+
+
+class Fault(str, Enum):
+    CUT = "cut"
+    RESTORE = "restore"
+    KILL = "kill"
+    RESTART = "restart"
+
+
+def fault(
+    kind: Annotated[Fault, typer.Argument(metavar="cut|restore|kill|restart")],
+    names: Annotated[list[str], typer.Argument(metavar="NAME...")],
+    directory: options.Directory = DEFAULT_DIRECTORY,
+) -> None:
+    """Cut or restore the link between two nodes; or kill a switch, or restart it empty.
+
+    Example: p4delegate fault cut s1 s2
+    """
+    testbed, is_link = Testbed(directory), kind in (Fault.CUT, Fault.RESTORE)
+    if len(names) != 1 + is_link:
+        raise InputError(f"{kind.value} takes {'both ends of a link' if is_link else 'one switch'}")
+    if is_link:
+        testbed.set_link(names[0], names[1], is_up=kind is Fault.RESTORE)
+    else:
+        testbed.kill(names[0], restart=kind is Fault.RESTART)
 
 
 def exec_in_host(

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from p4delegate.errors import RunError
+from p4delegate.errors import InputError, RunError
 
 Json = dict[str, Any]
 _TIMEOUT_S = 120
@@ -40,6 +40,14 @@ def calling_controller(path: Path, command: str, **arguments: object) -> Iterato
         if isinstance(answer.get("error"), str):
             raise RunError(answer["error"])
         yield answer
+
+
+def status_socket_of(config_path: Path) -> Path:
+    from p4delegate.runtime.config import load_config
+
+    if path := load_config(config_path).status_socket:
+        return path
+    raise InputError(f"{config_path}: status_socket is not set, so the controller cannot be asked")
 
 
 def ask_controller(path: Path, command: str, **arguments: object) -> Json:

@@ -70,6 +70,16 @@ class Keeper:
                 return {}, [open_wire(HOST_INTERFACE).detach()]
         if command == "wire":
             return {}, [open_wire(None).detach()]
+        if command in ("cut", "restore"):
+            for link in self._topology.links:
+                if {link.a.node, link.b.node} == set(request["ends"]):
+                    self._wiring.set_link(link, is_up=command == "restore")
+        elif command in ("kill", "restart"):
+            name = request["switch"]
+            self._switches[name].kill()
+            self._switches[name].wait()
+            if command == "restart":
+                self._switches[name] = self._start(name)
         running = {name: each for name, each in self._switches.items() if each.poll() is None}
         return {"pids": {name: switch.pid for name, switch in running.items()}}, []
 

@@ -117,6 +117,7 @@ class _Start:
         ]
         config = {**(self._settings or {}), "switches": switches, "links": links}
         config["status_socket"] = str(self._folder.status_socket)
+        config.setdefault("journal", str(self._folder.private / "journal"))
         checked = validate(ControllerConfig, config, "the controller's settings")
         has_pins = any(switch.pinned for switch in checked.switches.values())
         if has_pins or checked.program or checked.slices or checked.planner not in PLANNERS:

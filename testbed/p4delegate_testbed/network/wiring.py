@@ -59,6 +59,16 @@ class Wiring:
         finally:
             linux.enter(self.switches)
 
+    def set_link(self, link: Link, *, is_up: bool) -> None:
+        names = [self._names[end] for end in (link.a, link.b) if end.port is not None]
+        with IPRoute() as netlink:
+            for name in names:
+                netlink.link(
+                    "set", index=socket.if_nametoindex(name), state="up" if is_up else "down"
+                )
+            if is_up:
+                _wait_for_carrier(netlink, names)
+
     def _add_host(self, topology: Topology, link: Link) -> None:
         host = topology.hosts[link.a.node]
         self.hosts[link.a.node] = _new_namespace()

@@ -10,7 +10,7 @@ from typing import TextIO
 import numpy as np
 
 from p4delegate.core.placement import BACKUP, Placement
-from p4delegate.core.script import AggregationEntry, Op, Step, Write
+from p4delegate.core.script import Op, RuleEntry, Step, Write
 from p4delegate_testbed.simulation.demand import Demand
 from p4delegate_testbed.simulation.scenario import Ints
 
@@ -91,8 +91,8 @@ class Recorder:
             return
         writes = [step for step in script if isinstance(step, Write)]
         self._extra_writes += len(writes) - own_writes
-        for op, entry, _ in writes:
-            if isinstance(entry, AggregationEntry):
+        for op, entry in writes:
+            if not isinstance(entry, RuleEntry):
                 self._write_row(
                     (now, op.value, entry.owner, "aggregation", entry.owner, "", entry.delegation)
                 )

@@ -8,6 +8,7 @@ import socket
 from collections.abc import Mapping, Sequence
 from itertools import islice
 
+import grpc
 from finsy.proto import p4r
 
 from p4delegate.p4runtime import messages
@@ -29,10 +30,10 @@ class EmbeddedSwitch:
         self._cpu_port = cpu_port
         self._program: ProgramApi | None = None
 
-    async def run(self, address: str) -> None:
+    async def run(self, address: str, tls: grpc.ServerCredentials | None) -> None:
         for number, wire in self._ports.items():
             asyncio.get_running_loop().add_reader(wire, self._take_frames, number)
-        server = await serve(self, self.arbitration, address)
+        server = await serve(self, self.arbitration, address, tls)
         try:
             while True:
                 await asyncio.sleep(_IDLE_SWEEP_S)

@@ -1,0 +1,253 @@
+"""Rebuilds the placement from the acknowledged rules and from what the switches really hold.
+
+Every state that a script passes through is exact. So wherever one stopped, the entry that a packet
+meets first is a sound place for its rule, and all the others can go. That one principle covers a
+crash, a failed write, a switch that died or came back empty, and entries that were tampered with.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+from p4delegate.core import indexes, order
+from p4delegate.core.admission import Admission
+from p4delegate.core.change import Change
+from p4delegate.core.cover import everything_beyond
+from p4delegate.core.labels import assign_label
+from p4delegate.core.openings import OpeningFinder
+from p4delegate.core.placement import Delegation, PlacedRule, Switch, by_rank, lost_route
+from p4delegate.core.rescue import rescue
+from p4delegate.core.script import AggregationEntry, Drain, Entry, Op, RuleEntry, Stray
+from p4delegate.model.match import EVERYTHING
+from p4delegate.model.rule import Rule
+
+
+def recover(
+    change: Change,
+    openings: OpeningFinder,
+    rules: Mapping[str, Sequence[Rule]],
+    found: Iterable[Entry],
+) -> None:
+    """`found` is every entry of every switch that is up. This change cannot be rolled back."""
+    placement = change.placement
+    earlier = placement.clear()
+    by_owner = defaultdict(list)
+    for entry in found:
+        placement.switches[entry.switch].used += 1
+        placement.reserve_delegation_id(entry.delegation)
+        by_owner[entry.owner].append(entry)
+
+    recoveries = []
+    for name in placement.reach.fabric.capacities:
+        owner = placement.switches[name]
+        placed = [PlacedRule(rule, owner, placement.period) for rule in rules.get(name, ())]
+        for rule in placed:
+            placement.last_rule_id = max(placement.last_rule_id, rule.rule.id)
+            if before := earlier.get(rule.rule.id):
+                rule.born, rule.bits, rule.group = before.born, before.bits, before.group
+        placed.sort(key=by_rank, reverse=True)
+        if name in placement.reach.obstacles.down:
+            _set_aside(change, owner, placed)
+        else:
+            recoveries.append(_Recovery(change, openings, owner, placed, by_owner[name]))
+    # All tables are cleared of what is superfluous before any has to take something new.
+    for step in _Recovery.keep_what_is_sound, _Recovery.place_what_is_missing, _Recovery.rescue:
+        for recovery in recoveries:
+            step(recovery)
+
+
+def _set_aside(change: Change, owner: Switch, rules: list[PlacedRule]) -> None:
+    """The switch may be forwarding still, so its remote rules stay as they are."""
+    layer = order.LAYER_OF_LAST_RESORT
+    entry = AggregationEntry(owner.name, EVERYTHING, 0, 0, layer, lost_route(owner.name))
+    if rules:
+        delegation = _register(
+            change, entry._replace(delegation=change.placement.new_delegation_id())
+        )
+    for rule in rules:
+        indexes.link(change.placement, rule)
+        indexes.occupy(rule, delegation.position, delegation)
+
+
+def _register(change: Change, entry: AggregationEntry) -> Delegation:
+    placement = change.placement
+    ends = placement.switches[entry.owner], placement.switches[entry.route.remote]
+    delegation = Delegation(
+        entry.delegation,
+        *ends,
+        entry.route,
+        entry.match,
+        entry.layer,
+        entry.priority,
+        placement.period,
+    )
+    indexes.register(placement, delegation)
+    return delegation
+
+
+class _Recovery:
+    """That of one switch's rules."""
+
+    def __init__(
+        self,
+        change: Change,
+        openings: OpeningFinder,
+        owner: Switch,
+        rules: list[PlacedRule],
+        found: list[Entry],
+    ) -> None:
+        self._change = change
+        self._openings = openings
+        self._owner = owner
+        self._rules = rules
+        self._found = found
+        self._predecessors = {e.replaces: e for e in found if isinstance(e, Stray) and e.replaces}
+
+    def keep_what_is_sound(self) -> None:
+        change, owner = self._change, self._owner
+        aggregations = [entry for entry in self._found if isinstance(entry, AggregationEntry)]
+        for entry in sorted(aggregations, key=lambda entry: -entry.priority):
+            self._keep_or_delete(entry)
+
+        copies = defaultdict(list)
+        for each in self._found:
+            if isinstance(each, RuleEntry):
+                copies[each.rule.id].append(each)
+        kept = {self._keep_first(rule, copies[rule.rule.id]) for rule in self._rules}
+        superfluous: list[Entry] = [e for its in copies.values() for e in its if e not in kept]
+        superfluous += [e for e in self._found if isinstance(e, Stray) and not e.replaces]
+        if superfluous and aggregations:
+            routes = frozenset(e.route for e in aggregations if owner.reach.works(e.route))
+            change.script.append(Drain(owner.name, routes, len(owner.layers)))
+        for each in sorted(superfluous, key=lambda entry: entry.priority):
+            change.write(Op.DELETE, each)
+
+    def place_what_is_missing(self) -> None:
+        outranking = []
+        for rule in [rule for rule in self._rules if not rule.is_installed]:
+            if predecessor := self._predecessors.get(rule.rule.id):
+                if not self._take_over(rule, predecessor):
+                    outranking.append(predecessor)
+            elif not (self._was_lost(rule) or self._admit(rule)):
+                self._give_up(rule)
+        for predecessor in reversed(outranking):
+            self._change.write(Op.DELETE, predecessor)
+
+    def rescue(self) -> None:
+        rescue(self._change, self._owner, self._openings)
+
+    def _keep_or_delete(self, entry: AggregationEntry) -> None:
+        """Behind a detour that has failed, packets are dropped until their rules are back."""
+        has_twin = any(d.region == entry.match for d in self._owner.layers.get(entry.layer, ()))
+        is_ours = entry.priority & ~1 == order.aggregation_priority(entry.layer, entry.match)
+        if has_twin or not is_ours or entry.delegation in self._change.placement.delegations:
+            self._change.write(Op.DELETE, entry)
+            return
+        if entry.route.hops and not self._owner.reach.works(entry.route):
+            entry = entry._replace(route=lost_route(entry.owner))
+            self._change.write(Op.MODIFY, entry)
+        _register(self._change, entry)
+
+    def _keep_first(self, rule: PlacedRule, copies: list[RuleEntry]) -> RuleEntry | None:
+        """Takes the copy that packets meet first as the rule's place, if it is in order."""
+        places = [(place, entry) for entry in copies if (place := self._place_of(rule, entry))]
+        if not places:
+            return None
+        (position, label, delegation), entry = min(places, key=lambda p: (p[0][0], -p[0][1]))
+        indexes.link(self._change.placement, rule)
+        in_order = all(h.position <= position and h.label > label for h in rule.above)
+        if not (in_order and order.LOWEST_LABEL <= label <= order.HIGHEST_LABEL):
+            indexes.unlink(self._change.placement, rule)
+            return None
+        rule.label = label
+        indexes.occupy(rule, position, delegation)
+        if entry != rule.entry:
+            self._change.write(Op.MODIFY, rule.entry)
+        return entry
+
+    def _place_of(
+        self, rule: PlacedRule, entry: RuleEntry
+    ) -> tuple[int, int, Delegation | None] | None:
+        """Position, label and delegation; None if no packet gets there."""
+        if not entry.delegation:
+            is_home = entry.switch == self._owner.name
+            return (*order.home_place(entry.priority), None) if is_home else None
+        delegation = self._change.placement.delegations.get(entry.delegation)
+        if delegation is None or delegation.owner is not self._owner:
+            return None
+        first = next(
+            (d for d in self._owner.layers[delegation.layer] if d.region.overlaps(rule.match)), None
+        )
+        is_reached = first is delegation and delegation.region.contains(rule.match)
+        if not is_reached or entry.switch != delegation.remote.name:
+            return None
+        return delegation.position, entry.priority, delegation
+
+    def _was_lost(self, rule: PlacedRule) -> bool:
+        """Puts a rule behind the aggregation rule that drops its packets, if there is one."""
+        change, savepoint = self._change, self._change.savepoint()
+        change.enlist(rule)
+        first, last = rule.window()
+        hosts = [d for d in self._owner.lost if first <= d.position <= last and d.accepts(rule)]
+        if hosts and assign_label(change, rule):
+            host = min(hosts, key=lambda each: each.position)
+            change.install(rule, host.position, host)
+            return True
+        change.roll_back(savepoint)
+        return False
+
+    def _admit(self, rule: PlacedRule) -> bool:
+        return Admission(self._change, self._openings, self._owner).admit(rule)
+
+    def _give_up(self, rule: PlacedRule) -> None:
+        """Has the packets of a rule that fits nowhere dropped. The rules below it must give way."""
+        change, owner, layer = self._change, self._owner, order.LAYER_OF_LAST_RESORT
+        lost = next(iter(owner.layers.get(layer, ())), None)
+        if lost is None:
+            if owner.used >= owner.capacity and owner.at_home:
+                lowest = min(owner.at_home, key=by_rank)
+                change.remove(lowest)
+                self._give_up(lowest)
+                self._give_up(rule)
+                return
+            if owner.used >= owner.capacity:
+                self._evict_guests()
+            lost = change.open(owner, EVERYTHING, layer, lost_route(owner.name))
+        change.enlist(rule)
+        change.delegate(
+            [r for r in everything_beyond(rule, downwards=True) if r.delegation is not lost], lost
+        )
+        while owner.used >= owner.capacity and owner.at_home:
+            lowest = min(owner.at_home, key=by_rank)
+            change.delegate([lowest, *everything_beyond(lowest, downwards=True)], lost)
+        assign_label(change, rule)
+        change.install(rule, lost.position, lost)
+
+    def _evict_guests(self) -> None:
+        """For a table that has neither a free slot nor a rule of its own."""
+        change = self._change
+        guest = next((each for each in self._owner.guests if each.members), None)
+        if guest and guest.owner.used < guest.owner.capacity:
+            change.open(guest.owner, guest.region, guest.layer, lost_route(guest.owner.name))
+        elif own := max(self._owner.delegations(), key=lambda each: each.layer, default=None):
+            members = list(own.members)
+            for member in members:
+                change.remove(member)
+            change.bring_home({}, closing=own)
+            for member in members:
+                self._give_up(member)
+
+    def _take_over(self, rule: PlacedRule, predecessor: Stray) -> bool:
+        """Rewrites an adopted entry. False if it outranks ours, and so has to go last."""
+        change, owner = self._change, self._owner
+        is_full = owner.used >= owner.capacity
+        if is_full:
+            change.write(Op.DELETE, predecessor)
+        change.enlist(rule)
+        assign_label(change, rule)
+        change.install(rule, order.first_tier_from(rule.window()[0]), None)
+        if not is_full and predecessor.priority < order.home_priority(order.FIRST_POSITION, 0):
+            change.write(Op.DELETE, predecessor)
+            return True
+        return is_full

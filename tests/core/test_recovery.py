@@ -1,0 +1,158 @@
+"""Crashes, failed writes and dead switches, on the paper network."""
+
+import random
+from collections import Counter
+
+import pytest
+
+from p4delegate.core.script import AggregationEntry, Op, RuleEntry, Write
+from p4delegate.core.stages import stages
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Action
+from p4delegate.planning.snapshot import Assignment, Exchange, Plan, Template
+from tests.support.paper_network import DROPPED, PaperNetwork, fabric_of, star
+
+KEYS = range(32)
+RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
+FABRICS = [star(7), fabric_of({"s1": 7, "s2": 6, "s3": 10, "s4": 6}, RING)]
+
+
+def random_rule(rng, density):
+    mask = sum((rng.random() < density) << bit for bit in range(5))
+    return Match(rng.getrandbits(5) & mask, mask), rng.choice([1, 2, 2**30, 2**30 + 1, 2**30 + 2])
+
+
+def answers(network):
+    return {(s, key): network.journey(s, key).result for s in ("s1", "s2") for key in KEYS}
+
+
+def assert_tables_hold_just_the_journal(network):
+    entries = [entry for name in network.tables for entry in network.entries(name)]
+    rules = sorted(entry.rule for entry in entries if isinstance(entry, RuleEntry))
+    assert rules == sorted(rule for its in network.journal.values() for rule in its)
+    for name, table in network.tables.items():
+        assert len(table) == network.core.placement.switches[name].used
+
+
+def random_edit(rng, core, density):
+    """One of every kind of change there is."""
+    switch, choice = rng.choice(["s1", "s1", "s1", "s2"]), rng.random()
+    rules = list(core.placement.switches[switch].rules.values())
+    delegations = list(core.placement.delegations.values())
+    if choice < 0.25 and delegations:
+        chosen = rng.choice(delegations)
+        template = Template(chosen.owner.name, chosen.region, chosen.id)
+        exchange = rng.choice([None, Exchange(rng.randint(0, 2), rng.randint(0, 2))])
+        core.placement.period += 4
+        plan = Plan((Assignment(template, rng.choice([None, *chosen.owner.routes]), exchange),))
+        return lambda change: [move.edit(change) for move in core.moves(plan)]
+    if choice < 0.4 and rules:
+        return lambda change: change.remove(rng.choice(rules))
+    if choice < 0.45 and rules:
+        return lambda change: change.modify(rng.choice(rules), Action(rng.getrandbits(30)))
+    rule = random_rule(rng, density)
+    return lambda c: (
+        core.find(switch, *rule) or core.insert(c, switch, *rule, Action(rng.getrandbits(30)))
+    )
+
+
+def kinds_in(script):
+    def kind(write):
+        is_aggregation = isinstance(write.entry, AggregationEntry)
+        return write.op, "aggregation" if is_aggregation else bool(write.entry.delegation)
+
+    return {kind(step) for step in script if isinstance(step, Write)}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(seed):
+    rng, fabric = random.Random(seed), FABRICS[seed % 2]
+    network, density, seen = PaperNetwork(fabric), [0.5, 0.8, 1][seed % 3], Counter()
+    for _ in range(60):
+        network.acknowledge()
+        change, before = network.core.begin(), answers(network)
+        random_edit(rng, network.core, density)(change)
+        seen.update(kinds_in(change.script))
+        # Within a stage, any writes may have got through.
+        writes = [
+            w for s in stages(change.script) if isinstance(s, list) for w in rng.sample(s, len(s))
+        ]
+        crashes = []
+        for write in writes:
+            network.write(write)
+            crashes.append({name: dict(table) for name, table in network.tables.items()})
+        after = answers(network)
+
+        for tables in crashes:
+            restarted = PaperNetwork(fabric)
+            restarted.tables, restarted.journal = tables, network.journal
+
+            def check(restarted=restarted, before=before, after=after):
+                for place, result in answers(restarted).items():
+                    assert result == before[place] or before[place] != after[place]
+
+            restarted.recover(check, stop_after=rng.randint(0, 3))  # and crashes again
+            restarted.recover(check)
+
+            assert answers(restarted) == before
+            assert_tables_hold_just_the_journal(restarted)
+    assert {
+        (op, kind) for op in (Op.INSERT, Op.DELETE) for kind in (False, True, "aggregation")
+    } <= set(seen)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misrouted(seed):
+    rng, network = random.Random(seed), PaperNetwork(star(8))
+    for _ in range(rng.choice([16, 22, 30])):
+        rule = random_rule(rng, [0.5, 0.8, 1][seed % 3])
+        if rule not in network.rules("s1"):
+            network.insert("s1", *rule)
+    network.acknowledge()
+    victim = max(["s2", "s3", "s4"], key=lambda name: len(network.tables[name]))
+
+    def check():
+        for key in KEYS:
+            assert network.journey("s1", key).result in (
+                network.oracles["s1"].look_up(key),
+                DROPPED,
+            )
+
+    network.dead, network.tables[victim] = {victim}, {}
+    network.core.placement.reach.update(down=frozenset([victim]))
+    network.recover(check)
+    if len(network.rules("s1")) <= 14:
+        assert network.core.placement.switches["s1"].lost == []
+
+    network.dead = set()
+    network.core.placement.reach.update(down=frozenset())
+    for rule in network.rules("s1")[20:]:
+        network.delete("s1", *rule)
+    network.acknowledge()
+    network.recover(check)
+
+    assert [network.journey("s1", k).result for k in KEYS] == [
+        network.oracles["s1"].look_up(k) for k in KEYS
+    ]
+    assert_tables_hold_just_the_journal(network)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_table_that_comes_back_empty_and_smaller_keeps_its_highest_rules(seed):
+    rng, network = random.Random(seed), PaperNetwork(star(12, neighbours=seed % 2))
+    for _ in range(20):
+        rule = random_rule(rng, 0.6)
+        if rule not in network.rules("s1"):
+            network.insert("s1", *rule)
+    network.acknowledge()
+    network.tables["s1"], network.capacities["s1"] = {}, 4
+    network.core.placement.resize("s1", 4)
+
+    network.recover()
+
+    results = [
+        (network.journey("s1", key).result, network.oracles["s1"].look_up(key)) for key in KEYS
+    ]
+    assert all(result in (expected, DROPPED) for result, expected in results)
+    assert any(result == expected for result, expected in results)
+    assert len(network.core.placement.rules) == len(network.rules("s1"))

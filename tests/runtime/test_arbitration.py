@@ -1,0 +1,15 @@
+from finsy.proto import p4r
+
+from p4delegate.p4runtime.arbitration import MAX_QUEUED_MESSAGES, Arbitration, Client
+
+
+def test_a_client_that_does_not_read_cannot_make_its_queue_grow():
+    arbitration, slow = Arbitration(1), Client()
+    bid = p4r.MasterArbitrationUpdate(device_id=1, election_id={"low": 1})
+    arbitration.bid(slow, bid)
+
+    for _ in range(2 * MAX_QUEUED_MESSAGES):
+        arbitration.tell_primary(p4r.StreamMessageResponse(packet={"payload": b"x"}))
+        arbitration.bid(slow, bid)
+
+    assert slow.outbox.qsize() == MAX_QUEUED_MESSAGES

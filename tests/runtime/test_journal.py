@@ -1,0 +1,53 @@
+import contextlib
+import sqlite3
+
+import pytest
+
+from p4delegate.runtime.journal import Journal, JournalError
+
+
+def edited(path, statement):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        database.execute(statement)
+    return path.read_bytes()
+
+
+def test_a_failed_transaction_leaves_nothing(tmp_path):
+    journal = Journal(tmp_path / "j")
+
+    def put_two():
+        with journal.transaction():
+            journal.put_rules([(1, "s1", b"a")])
+            raise sqlite3.OperationalError("database or disk is full")
+
+    with pytest.raises(JournalError, match="disk is full"):
+        put_two()
+
+    assert journal.rules() == []
+
+
+def test_a_newer_version_is_refused_and_left_alone(tmp_path):
+    Journal(tmp_path / "j").close()
+    before = edited(tmp_path / "j", "PRAGMA user_version = 2")
+
+    with pytest.raises(JournalError, match="it has version 2"):
+        Journal(tmp_path / "j")
+
+    assert (tmp_path / "j").read_bytes() == before
+
+
+def test_another_database_is_refused_and_left_alone(tmp_path):
+    before = edited(tmp_path / "j", "CREATE TABLE recipes (name)")
+
+    with pytest.raises(JournalError, match="not a p4delegate journal"):
+        Journal(tmp_path / "j")
+
+    assert (tmp_path / "j").read_bytes() == before
+
+
+@pytest.mark.parametrize(("survives", "level"), [(False, 1), (True, 2)])
+def test_commits_wait_for_the_disk_only_if_asked_to(tmp_path, survives, level):
+    database = Journal(tmp_path / "j", survives_power_cut=survives)._database
+
+    assert database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+    assert database.execute("PRAGMA synchronous").fetchone() == (level,)

@@ -1,0 +1,131 @@
+"""Crashing and restarting a testbed's controller, under writes and traffic."""
+
+import os
+import random
+import signal
+import subprocess
+import threading
+import time
+
+from grpc import StatusCode
+
+from p4delegate.errors import RunError
+from p4delegate.p4runtime.status import P4Error
+from p4delegate_testbed.network.processes import is_running
+from p4delegate_testbed.wire import waiting_frames
+from tests.support import live
+
+WRONG_WAY = "route", 1, "02:00:00:00:0b:ad", "02:00:00:00:0b:ad"
+"""For a catch-all, so that a packet that slips past its rule shows up."""
+
+
+class ControllerProcess:
+    def __init__(self, testbed):
+        self.testbed = testbed
+        self.pid = testbed.description["controller"]["pid"]
+        self.config = testbed.description["controller"]["config"]
+        self._process = None
+
+    def kill(self):
+        os.kill(self.pid, signal.SIGKILL)
+        if self._process:
+            self._process.wait()
+        live.eventually(lambda: not is_running(self.pid))
+
+    def start(self):
+        with (self.testbed.directory / "testbed.run/controller.log").open("ab") as log:
+            self._process = subprocess.Popen(
+                [*live.P4DELEGATE, "controller", self.config], stderr=log
+            )
+        self.pid = self._process.pid
+        live.eventually(self._answers, timeout_s=60)
+
+    def _answers(self):
+        assert self._process.poll() is None
+        try:
+            return self.testbed.status()
+        except RunError:
+            return False
+
+
+def crash_repeatedly(testbed, crashes, seed=0):
+    """For a star with tables of 50. Gives the numbers of acknowledged writes and of packets."""
+    rng, controller = random.Random(seed), ControllerProcess(testbed)
+    watched, others = live.flows(70), live.flows(100, first=100)
+    present, unsure, writes = set(), set(), 0
+    with testbed.client("s1") as client:
+        client.insert([client.entry({}, *WRONG_WAY)])
+        live.install(client, watched)
+        rules = {flow.number: flow.rule(client) for flow in others}
+        constant = live.canonical(client.entries())
+
+    def write_until_the_crash():
+        nonlocal writes
+        with testbed.client("s1") as client:
+            while True:
+                # Whole waves come and go, so that delegations open and close all the time.
+                inserting = len(present) < rng.choice([20, 90])
+                numbers = sorted(rules.keys() - present if inserting else present)
+                unsure.update(batch := rng.sample(numbers, min(len(numbers), rng.randint(1, 30))))
+                try:
+                    results = (client.insert if inserting else client.delete)(
+                        rules[n] for n in batch
+                    )
+                except P4Error:
+                    return
+                assert all(
+                    not error or error.code is StatusCode.RESOURCE_EXHAUSTED for error in results
+                )
+                present.symmetric_difference_update(
+                    n for n, e in zip(batch, results, strict=True) if not e
+                )
+                writes += len(batch)
+                unsure.clear()
+
+    with live.Traffic(testbed, watched).running() as traffic:
+        for _ in range(crashes):
+            killer = threading.Timer(rng.uniform(0.3, 1), controller.kill)
+            killer.start()
+            write_until_the_crash()
+            killer.join()
+            time.sleep(0.1)
+            controller.start()
+
+            with testbed.client("s1") as client:
+                found = set(live.canonical(client.entries()))
+            stored = {
+                number for number, rule in rules.items() if live.canonical([rule])[0] in found
+            }
+            assert found >= set(constant)
+            assert stored - unsure == present - unsure
+            assert len(found) == len(constant) + len(stored)
+            assert testbed.verify() == []
+            present.clear()
+            present.update(stored)
+            unsure.clear()
+
+    assert traffic.received == traffic.sent
+    return writes, traffic.sent.total()
+
+
+def time_to_heal(testbed, flows, fault):
+    """Seconds from the fault until every flow's packet arrives again. None may go astray."""
+    wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
+    fault()
+    began, serial = time.monotonic(), 0
+    while time.monotonic() - began < 30:
+        sent_at, serial = time.monotonic(), serial + 1
+        for flow in flows:
+            wires[flow.sender].send(flow.packet(serial))
+        time.sleep(0.1)
+        arrived = [
+            (host, each.frame) for host, wire in wires.items() for each in waiting_frames(wire)
+        ]
+        assert {(host, frame[:-8]) for host, frame in arrived} <= {
+            (f.receiver, f.packet()[:-8]) for f in flows
+        }
+        if len({frame[-4:] for _, frame in arrived}) == len(flows):
+            break
+    for wire in wires.values():
+        wire.close()
+    return sent_at - began
