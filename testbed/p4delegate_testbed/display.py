@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console, Group
@@ -27,14 +27,21 @@ def status_view(status: Json) -> Group:
     ]
     columns = "delegation", "region", "rules", "kbit/s"
     listing = plain_table(columns, delegations) if delegations else "No rules are delegated."
-    cut = [f"The link between {a} and {b} is cut." for a, b in status["cut_links"]]
-    return Group(heading, table_use(status), listing, *cut)
+    return Group(heading, table_use(status), listing, *_troubles(status))
+
+
+def _troubles(status: Json) -> Iterator[str]:
+    for name, switch in status["switches"].items():
+        if switch["state"] != "up":
+            yield f"{name} is {switch['state']}."
+        if count := switch["degraded"]:
+            yield f"{name} has {count} degraded rules: their packets are dropped."
+    for a, b in status["cut_links"]:
+        yield f"The link between {a} and {b} is cut."
 
 
 def table_use(status: Json) -> Table:
-    counts = ["rules", "own", "aggregation", "hosted", "used", "capacity"]
-    if any(each["degraded"] or each["state"] != "up" for each in status["switches"].values()):
-        counts += ["degraded", "state"]
+    counts = "rules", "own", "aggregation", "hosted", "used", "capacity"
     rows = [(name, *(each[count] for count in counts)) for name, each in status["switches"].items()]
     return plain_table(("switch", *counts), rows)
 

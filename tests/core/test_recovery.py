@@ -1,5 +1,6 @@
 """Crashes, failed writes and dead switches, on the paper network."""
 
+import itertools
 import random
 from collections import Counter
 
@@ -13,6 +14,7 @@ from p4delegate.planning.snapshot import Assignment, Exchange, Plan, Template
 from tests.support.paper_network import DROPPED, PaperNetwork, fabric_of, star
 
 KEYS = range(32)
+EVERY_KIND = set(itertools.product([Op.INSERT, Op.DELETE], [False, True, "aggregation"]))
 RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
 FABRICS = [star(7), fabric_of({"s1": 7, "s2": 6, "s3": 10, "s4": 6}, RING)]
 
@@ -46,9 +48,9 @@ def random_edit(rng, core, density):
         core.placement.period += 4
         plan = Plan((Assignment(template, rng.choice([None, *chosen.owner.routes]), exchange),))
         return lambda change: [move.edit(change) for move in core.moves(plan)]
-    if choice < 0.4 and rules:
+    if 0.25 < choice < 0.38 and rules:
         return lambda change: change.remove(rng.choice(rules))
-    if choice < 0.45 and rules:
+    if 0.38 < choice < 0.43 and rules:
         return lambda change: change.modify(rng.choice(rules), Action(rng.getrandbits(30)))
     rule = random_rule(rng, density)
     return lambda c: (
@@ -68,7 +70,10 @@ def kinds_in(script):
 def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(seed):
     rng, fabric = random.Random(seed), FABRICS[seed % 2]
     network, density, seen = PaperNetwork(fabric), [0.5, 0.8, 1][seed % 3], Counter()
-    for _ in range(60):
+    for step in itertools.count():
+        if step >= 60 and seen.keys() >= EVERY_KIND:
+            break
+        assert step < 400
         network.acknowledge()
         change, before = network.core.begin(), answers(network)
         random_edit(rng, network.core, density)(change)
@@ -96,9 +101,6 @@ def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(
 
             assert answers(restarted) == before
             assert_tables_hold_just_the_journal(restarted)
-    assert {
-        (op, kind) for op in (Op.INSERT, Op.DELETE) for kind in (False, True, "aggregation")
-    } <= set(seen)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -177,8 +177,8 @@ def test_mutual_tls_in_both_directions_turns_strangers_away(target, tmp_path):
     with contextlib.ExitStack() as stack:
         for command in switch, [*live.P4DELEGATE, "controller", "config.json"]:
             stack.callback(stack.enter_context(subprocess.Popen(command, cwd=tmp_path)).kill)
-        live.eventually(lambda: is_served(ours.issue_cert("an application")), timeout_s=40)
+        live.eventually(lambda: is_served(ours.issue_cert("application.example")), timeout_s=40)
 
-        assert not is_served(theirs.issue_cert("a stranger"))
+        assert not is_served(theirs.issue_cert("stranger.example"))
         assert not is_served(None)
         assert not is_served(None, secure=False)

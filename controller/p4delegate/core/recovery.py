@@ -220,7 +220,8 @@ class _Recovery:
         )
         while owner.used >= owner.capacity and owner.at_home:
             lowest = min(owner.at_home, key=by_rank)
-            change.delegate([lowest, *everything_beyond(lowest, downwards=True)], lost)
+            below = everything_beyond(lowest, downwards=True)
+            change.delegate([lowest, *(each for each in below if each.is_installed)], lost)
         assign_label(change, rule)
         change.install(rule, lost.position, lost)
 

@@ -27,6 +27,7 @@ _SIOCETHTOOL = 0x8946
 # With these on, a switch sees unfinished checksums and oversized segments.
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
 _LOOPBACK = 1
+_QDISC_HANDLE = 0x10000
 
 
 class Wiring:
@@ -36,6 +37,7 @@ class Wiring:
         self._names = interface_names(topology)
         self.switches = _new_namespace()
         self.hosts: dict[str, int] = {}
+        self._cut: set[Link] = set()
         for link in topology.links:
             if not link.joins_switches:
                 self._add_host(topology, link)
@@ -60,14 +62,15 @@ class Wiring:
             linux.enter(self.switches)
 
     def set_link(self, link: Link, *, is_up: bool) -> None:
-        names = [self._names[end] for end in (link.a, link.b) if end.port is not None]
+        """A cut link swallows frames. Taking an interface down would stall all of BMv2's ports."""
+        if is_up != (link in self._cut):
+            return
         with IPRoute() as netlink:
-            for name in names:
-                netlink.link(
-                    "set", index=socket.if_nametoindex(name), state="up" if is_up else "down"
-                )
-            if is_up:
-                _wait_for_carrier(netlink, names)
+            for end in link.a, link.b:
+                if end.port is not None:
+                    index = socket.if_nametoindex(self._names[end])
+                    netlink.tc("del" if is_up else "add", "blackhole", index, _QDISC_HANDLE)
+        self._cut ^= {link}
 
     def _add_host(self, topology: Topology, link: Link) -> None:
         host = topology.hosts[link.a.node]
