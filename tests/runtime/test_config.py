@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -40,3 +41,8 @@ def test_paths_count_from_the_files_folder_however_it_was_saved(tmp_path, encodi
     path.write_text(json.dumps(GOOD | {"status_socket": "status.sock"}), encoding=encoding)
 
     assert load_config(path).status_socket == tmp_path / "status.sock"
+
+
+def test_an_endless_file_is_refused():
+    with pytest.raises(InputError, match="larger than 256 MiB"):
+        load_config(Path("/dev/zero"))

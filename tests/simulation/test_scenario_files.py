@@ -26,7 +26,7 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     "data",
     [
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -54,7 +54,7 @@ def test_a_file_as_a_spreadsheet_saves_it_reads_the_same(read, data):
         (CLEAN + "1,5,2,5,h1,h2,7,s1\n", "row 4: more cells than the header"),
         (CLEAN.replace(",", ";") + "1,5;2;h1;h2;7;s1\n", "row 2: start_s: '0.5': the file mixes"),
         (CLEAN.replace("src", "from"), "no header row names the columns src"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged gzip data"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged gzip data"),
         (HEADER, "there are no flows"),
     ],
 )
