@@ -93,7 +93,10 @@ def run_demo(topology: Topology, directory: Path, target: Target, *, stay: bool)
         if unchanged < len(flows):
             raise RunError(f"{len(flows) - unchanged} packets did not arrive as they should")
         if stay:
-            _stay(testbed, switch)
+            try:
+                _stay(testbed, switch)
+            except KeyboardInterrupt:
+                say("Taking the testbed down.")
 
 
 def _busiest_switch(topology: Topology) -> str:
@@ -148,7 +151,4 @@ def _stay(testbed: Testbed, switch: str) -> None:
     say(f"  {command} exec{where} {first} -- ping -c 3 {hosts[last].address}", soft_wrap=True)
     say(f"  make shell SWITCH={switch}    # in a checkout")
     say(f"\nP4Runtime clients find {switch} at {spec['address']}, device id {spec['device_id']}.")
-    try:
-        signal.pause()
-    except KeyboardInterrupt:
-        say("Taking the testbed down.")
+    signal.pause()

@@ -187,14 +187,16 @@ def test_counters_can_be_preset_and_reset(client, testbed):
 def test_idle_entries_are_reported_and_busy_ones_are_not(client, testbed):
     entries = [flow.rule(client) for flow in FLOWS]
     for entry in entries:
-        entry.idle_timeout_ns, entry.metadata = 1_500_000_000, b"mine"
+        entry.idle_timeout_ns, entry.metadata, entry.controller_metadata = 1_500_000_000, b"mine", 7
     client.insert(entries)
     idle, reported = {live.canonical([key_of(entry)])[0] for entry in entries[::2]}, set()
 
     with live.in_background(lambda: live.send_each(testbed, FLOWS[1::2])):
         while not reported >= idle:
             for entry in from_stream(client, "idle_timeout_notification").table_entry:
-                assert (entry.metadata, entry.idle_timeout_ns) == (b"mine", 1_500_000_000)
+                assert (entry.controller_metadata, entry.idle_timeout_ns) == (7, 1_500_000_000)
+                if "controller" in testbed.description:  # BMv2 itself leaves this out
+                    assert entry.metadata == b"mine"
                 reported.add(live.canonical([key_of(entry)])[0])
 
     assert reported == idle

@@ -61,7 +61,7 @@ def table_use(tables: Mapping[str, TableUse], capacity: int, period_s: float) ->
 
 
 def failure_rates(results: Sequence[Series]) -> Figure:
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure = Figure(figsize=(11, 5), layout="constrained")
     largest = max(results, key=lambda series: len(series.scenarios))
     lines = [
         (series.label, series, "failure_rate_pct", f"C{n}") for n, series in enumerate(results)
@@ -78,7 +78,8 @@ def failure_rates(results: Sequence[Series]) -> Figure:
         axes.set(
             xlabel="capacity reduction (%)", title=f"{percentile}th percentile", xlim=(0, None)
         )
-        axes.legend(title="no failure up to", alignment="left", loc="upper left")
+        below = {"loc": "upper left", "bbox_to_anchor": (0, -0.18)}
+        axes.legend(title="no failure up to", alignment="left", **below)
     figure.axes[0].set(ylabel="failure rate (%)", ylim=(0, 10))
     return figure
 
