@@ -117,13 +117,28 @@ def test_rules_grouped_by_a_port_move_together_and_serve_every_port():
     assert sorted(map(sorted, hosted)) == [[0], [1]]
 
 
-def test_regions_merge_when_they_have_emptied():
+def filled_and_thinned_out():
     network = PaperNetwork(star(100, neighbours=4))
     assert fill(network, [flow(0, n) for n in range(470)]) == 470
-    split = len(network.core.placement.delegations)
     for number, entry in enumerate(e for n in ("s2", "s3", "s4", "s5") for e in network.entries(n)):
         if number % 15:
             network.delete("s1", entry.match, 1)
+    return network
+
+
+def test_no_rule_moves_onto_a_full_link():
+    network, remotes = filled_and_thinned_out(), ("s2", "s3", "s4", "s5")
+    before = {entry for name in remotes for entry in network.entries(name)}
+
+    for _ in range(8):
+        network.end_period({("s1", name): 1e12 for name in remotes})
+
+    assert {entry for name in remotes for entry in network.entries(name)} <= before
+
+
+def test_regions_merge_when_they_have_emptied():
+    network = filled_and_thinned_out()
+    split = len(network.core.placement.delegations)
 
     for _ in range(8):
         network.end_period()

@@ -14,7 +14,7 @@ _SETTLED_AFTER = 4  # periods; a delegation that was opened ahead of demand star
 
 
 def merge_small_delegations(change: Change, owner: Switch, scheme: TemplateScheme) -> None:
-    """Saves one aggregation rule, where that takes few writes and crowds no remote switch."""
+    """Saves one aggregation rule, where that takes few writes and crowds no switch or link."""
     if owner.room < 0 or not all(owner.reach.is_welcome(d.route) for d in owner.delegations()):
         return
     few, now = owner.capacity // _FEW_PER_TABLE, change.placement.period
@@ -24,7 +24,7 @@ def merge_small_delegations(change: Change, owner: Switch, scheme: TemplateSchem
             region = scheme.merge(a.region, b.region)
             moving = len(a.members) + (0 if region == b.region else len(b.members))
             is_cheap = moving <= min(few, b.remote.room // 2)
-            if region and is_cheap and _nothing_lies_between(layer, a, b, region):
+            if region and is_cheap and b.is_open and _nothing_lies_between(layer, a, b, region):
                 if region != b.region:
                     whole = change.open(owner, region, b.layer, b.route)
                     change.fold(b, whole)
