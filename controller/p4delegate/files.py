@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import json
+import re
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -72,6 +73,12 @@ def read_json(path: Path) -> Any:
     if level:
         raise InputError(f"{path}: nested more than {MAX_NESTING} deep")
     return data
+
+
+def with_plain_keys(data: dict[Any, Any]) -> dict[Any, Any]:
+    """`Look ahead` and `look-ahead` both become `look_ahead`."""
+    plain = {re.sub(r"[ -]", "_", str(key).strip().lower()): item for key, item in data.items()}
+    return plain if len(plain) == len(data) else data
 
 
 def validate(model: type[Model], data: Any, source: object) -> Model:

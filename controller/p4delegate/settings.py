@@ -7,14 +7,25 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from p4delegate.files import with_plain_keys
+
 PAPER_PLANNERS = "paper", "paper-opt", "greedy"
 PLANNERS = "joint", *PAPER_PLANNERS, "none"
 
 
-class Strict(BaseModel):
-    """A part of a config file, in which a misspelt setting is an error."""
+class Section(BaseModel):
+    """A part of a file. The letter case of its keys does not matter."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _plain_keys(cls, data: object) -> object:
+        return with_plain_keys(data) if isinstance(data, dict) else data
+
+
+class Strict(Section, extra="forbid"):
+    """A part of a config file, in which a misspelt setting is an error."""
 
 
 class WeightSettings(Strict):
@@ -43,7 +54,9 @@ class PlanningSettings(Strict):
     @field_validator("planner")
     @classmethod
     def _check_planner(cls, name: str) -> str:
-        if name not in PLANNERS and ":" not in name:
+        if name.lower() in PLANNERS:
+            return name.lower()
+        if ":" not in name:
             raise ValueError(f"{name!r} is none of {', '.join(PLANNERS)}, nor MODULE:NAME")
         source, _, attribute = name.rpartition(":")
         # The controller of a testbed, and a sweep's workers, run in other folders.

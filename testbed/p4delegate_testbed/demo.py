@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import random
 import shlex
 import signal
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +24,7 @@ from p4delegate_testbed.topology.model import Topology
 
 _BATCH = 10
 _PRIORITY = 10
+_WAVE_S, _STEP_S, _PACKETS_A_STEP = 40, 0.1, 30
 _SOURCE_PORTS = range(10_000, 60_000)
 
 say = console().print
@@ -68,11 +72,16 @@ class Flow:
         return bytes(headers / f"a packet of flow {self.number:08}")
 
 
-def run_demo(topology: Topology, directory: Path, target: Target, *, stay: bool) -> None:
+def run_demo(
+    topology: Topology, directory: Path, target: Target, *, stay: bool, wave: bool = False
+) -> None:
     switch = _busiest_switch(topology)
     flows = [Flow(topology, switch, number) for number in range(_flow_count(topology, switch))]
     say(f"Starting {len(topology.switches)} switches on {target.description}.")
     with Testbed.up(topology, directory, target=target) as testbed:
+        for warning in testbed.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+        say(f"The live page is at {testbed.description['controller']['page']}")
         with testbed.client(switch) as client:
             accepted = _install(client, flows)
         say(f"\nAn ordinary P4Runtime client wrote {len(flows)} rules to {switch}.")
@@ -92,9 +101,9 @@ def run_demo(topology: Topology, directory: Path, target: Target, *, stay: bool)
         say(f"{unchanged} of {len(flows)} packets delivered unchanged; {detours} took a detour.")
         if unchanged < len(flows):
             raise RunError(f"{len(flows) - unchanged} packets did not arrive as they should")
-        if stay:
+        if stay or wave:
             try:
-                _stay(testbed, switch)
+                _rise_and_fall(testbed, flows) if wave else _stay(testbed, switch)
             except KeyboardInterrupt:
                 say("Taking the testbed down.")
 
@@ -133,6 +142,27 @@ def _plain_switch_takes(flows: list[Flow], target: Target) -> int:
         return _install(client, flows)
 
 
+def _rise_and_fall(testbed: Testbed, flows: list[Flow]) -> None:
+    """Rules come and go, and each has traffic while it is there."""
+    say(f"\nThe load now falls and rises every {_WAVE_S} s, until Ctrl-C. Watch the live page.")
+    wires = {host: testbed.wire(host) for host in testbed.topology.hosts_on(flows[0].switch)}
+    packets = [(wires[flow.hosts[0]], flow.packet()) for flow in flows]
+    present, began = len(flows), time.monotonic()
+    with testbed.client(flows[0].switch) as client:
+        rules = [flow.rule(client) for flow in flows]
+        while True:
+            phase = math.cos(2 * math.pi * (time.monotonic() - began) / _WAVE_S)
+            wanted = round(len(flows) * (0.55 + 0.45 * phase))
+            if wanted != present:
+                client.insert(rules[present:wanted]) if wanted > present else client.delete(
+                    rules[wanted:present]
+                )
+            present = wanted
+            for wire, packet in random.sample(packets[:present], min(present, _PACKETS_A_STEP)):
+                wire.send(packet)
+            time.sleep(_STEP_S)
+
+
 def _stay(testbed: Testbed, switch: str) -> None:
     ports, hosts = testbed.topology.hosts_on(switch), testbed.topology.hosts
     with testbed.client(switch) as client:
@@ -150,5 +180,6 @@ def _stay(testbed: Testbed, switch: str) -> None:
     say(f"  {command} status{where}", soft_wrap=True)
     say(f"  {command} exec{where} {first} -- ping -c 3 {hosts[last].address}", soft_wrap=True)
     say(f"  make shell SWITCH={switch}    # in a checkout")
-    say(f"\nP4Runtime clients find {switch} at {spec['address']}, device id {spec['device_id']}.")
+    say(f"\nThe live page is at {testbed.description['controller']['page']}")
+    say(f"P4Runtime clients find {switch} at {spec['address']}, device id {spec['device_id']}.")
     signal.pause()

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console, Group
+from rich.live import Live
 from rich.table import Table
 
 from p4delegate.runtime.detour import looks_marked
@@ -28,6 +31,16 @@ def status_view(status: Json) -> Group:
     columns = "delegation", "region", "rules", "kbit/s"
     listing = plain_table(columns, delegations) if delegations else "No rules are delegated."
     return Group(heading, table_use(status), listing, *_troubles(status))
+
+
+def watch_status(status: Callable[[], Json]) -> None:
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Live(console=console(), auto_refresh=False) as screen,
+    ):
+        while True:
+            screen.update(status_view(status()), refresh=True)
+            time.sleep(1)
 
 
 def _troubles(status: Json) -> Iterator[str]:

@@ -40,3 +40,14 @@ def frame_for(key: Mapping[str, int], payload: bytes = b"") -> bytes:
         if transport := {_TCP: TCP, _UDP: UDP}.get(key["ip_proto"]):
             packet /= transport(sport=key["l4_src"], dport=key["l4_dst"])
     return bytes(packet / payload)
+
+
+def key_of(frame: bytes) -> dict[str, int]:
+    """All fields but the port, for a frame that `frame_for` made and switches may have routed."""
+    key = dict.fromkeys(FIELDS[1:], 0)
+    places = {"eth_dst": (0, 6), "eth_src": (6, 12), "ether_type": (12, 14)}
+    if int.from_bytes(frame[12:14], "big") == _IPV4:
+        places |= {"ip_proto": (23, 24), "ipv4_src": (26, 30), "ipv4_dst": (30, 34)}
+        if frame[23] in (_TCP, _UDP):
+            places |= {"l4_src": (34, 36), "l4_dst": (36, 38)}
+    return key | {name: int.from_bytes(frame[a:b], "big") for name, (a, b) in places.items()}

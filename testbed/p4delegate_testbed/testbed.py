@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import socket
 import subprocess
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsBytes
 
@@ -19,8 +20,10 @@ from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
 
 if TYPE_CHECKING:
+    from p4delegate.runtime.program import Program
     from p4delegate_testbed.client import Client
-    from p4delegate_testbed.topology.model import Topology
+    from p4delegate_testbed.rules.model import RuleFile
+    from p4delegate_testbed.topology.model import Host, Topology
     from p4delegate_testbed.verification import Finding
 
 DEFAULT_DIRECTORY = Path(".p4delegate")
@@ -38,6 +41,8 @@ class Testbed:
         self.description: Json = json.loads(self._folder.description.read_text())
         """The contents of `testbed.json`."""
         self.target = Target(self.description["target"])
+        self.warnings: list[str] = []
+        """What `up` could not honour."""
         self._capture: Capture | None = None
 
     @classmethod
@@ -51,10 +56,12 @@ class Testbed:
         settings: Mapping[str, Any] | None = None,
         program: str | Path | None = None,
         controller: bool = True,
+        pcap: str | Path | None = None,
     ) -> Testbed:
         """`settings` are for the controller. With no controller, the switches have no program."""
         from p4delegate.runtime.config import ProgramConfig
         from p4delegate_testbed.network.lifecycle import start
+        from p4delegate_testbed.rules.reading import read_rule_files
         from p4delegate_testbed.topology.loading import load_topology
 
         if isinstance(topology, str | Path):
@@ -63,8 +70,25 @@ class Testbed:
         wanted = dict(settings or {}) if controller else None
         if program and wanted is not None:
             wanted["program"] = ProgramConfig.in_folder(Path(program)).model_dump(mode="json")
-        start(folder, topology.with_capacity(capacity), Target(target).resolve(), wanted)
-        return cls(directory)
+        rule_files, warnings = (
+            read_rule_files(topology, wanted.get("program")) if wanted is not None else ({}, [])
+        )
+        recordings = Path(pcap).absolute() if pcap else None
+        start(
+            folder, topology.with_capacity(capacity), Target(target).resolve(), wanted, recordings
+        )
+        testbed = cls(directory)
+        testbed.warnings = warnings + [
+            f"this kernel cannot add {quality} to links, so they run without"
+            for quality in testbed.description["links_lack"]
+        ]
+        try:
+            for switch, rules in rule_files.items():
+                testbed._load(rules, switch)
+        except BaseException:
+            testbed.down()
+            raise
+        return testbed
 
     def down(self) -> None:
         from p4delegate_testbed.network.lifecycle import stop
@@ -89,6 +113,51 @@ class Testbed:
         from p4delegate_testbed.topology.tutorials import from_tutorials
 
         return from_tutorials(self.description["topology"], self._folder.description)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        from p4delegate.runtime.config import load_config
+        from p4delegate.runtime.program import Program
+
+        return Program.load(load_config(self._folder.config).program)
+
+    def host(self, name: str) -> Host:
+        """Its `address` and its `mac`."""
+        return self.topology.hosts[self._known("hosts", name)]
+
+    def load_rules(self, path: str | Path, switch: str | None = None) -> None:
+        from p4delegate_testbed.rules.reading import read_rules
+
+        self._load(read_rules(Path(path), self.program), switch)
+
+    def route(self) -> int:
+        """Installs shortest paths between all hosts, and tells how many rules that took."""
+        from p4delegate_testbed.connectivity import shortest_paths
+
+        rules = shortest_paths(self.topology, self.program.visible_table)
+        ask_keeper(self._folder.keeper_socket, "introduce")
+        self._load(rules, None)
+        return len(rules.rules)
+
+    def ping_all(
+        self, on_progress: Callable[[float], None] = lambda _: None
+    ) -> dict[str, list[str]]:
+        """For each host, the others that did not answer it."""
+        from p4delegate_testbed.connectivity import ping_all
+
+        return ping_all(self.topology.hosts, functools.partial(self._socket, "icmp"), on_progress)
+
+    def explain(
+        self,
+        switch: str,
+        match: Mapping[str, int | str],
+        priority: int | None = None,
+        *,
+        is_packet: bool = False,
+    ) -> Json:
+        """Where the rule with this match lives, and why; or, for a packet, the rule it meets."""
+        question = {"match": dict(match), "priority": priority, "is_packet": is_packet}
+        return ask_controller(self._folder.status_socket, "explain", switch=switch, **question)
 
     def status(self) -> Json:
         return {"target": self.target.value} | ask_controller(self._folder.status_socket, "status")
@@ -152,10 +221,7 @@ class Testbed:
 
     def wire(self, host: str | None) -> socket.socket:
         """A raw socket on a host's interface; with None, one on all ports of all switches."""
-        wanted = host and self._known("hosts", host)
-        return socket.socket(
-            fileno=ask_keeper(self._folder.keeper_socket, "wire", host=wanted)[1][0]
-        )
+        return self._socket("wire", host)
 
     def popen(self, host: str, command: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
         """Starts a command in a host. The options are `subprocess.Popen`'s."""
@@ -174,6 +240,16 @@ class Testbed:
             )
         except OSError as error:
             raise InputError(f"{command[0]}: {error.strerror}") from None
+
+    def _load(self, rules: RuleFile, switch: str | None) -> None:
+        from p4delegate_testbed.rules.transfer import load
+
+        if refusals := load(self, rules, switch):
+            raise RunError(f"{len(refusals)} rules were refused, first {refusals[0]}")
+
+    def _socket(self, kind: str, host: str | None) -> socket.socket:
+        wanted = host and self._known("hosts", host)
+        return socket.socket(fileno=ask_keeper(self._folder.keeper_socket, kind, host=wanted)[1][0])
 
     def _known(self, kind: str, name: str) -> str:
         names = self.description["topology"][kind]

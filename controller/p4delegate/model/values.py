@@ -36,6 +36,8 @@ def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
         value, _, mask = pattern.partition("&&&")
         return parse_value(value, width), parse_value(mask, width)
     value, has_prefix, length = pattern.partition("/")
+    if "." in length:  # a netmask
+        return parse_value(value, width), parse_value(length, width)
     if has_prefix and not (length.strip().isdecimal() and int(length) <= width):
         raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
     return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
@@ -65,6 +67,31 @@ def parse_matches(
         except ValueError as error:
             raise InputError(f"{name}[{index}].{error}") from None
     return tuple(matches)
+
+
+def format_value(number: int, width: int) -> Value:
+    """Fields as wide as an address are taken for one."""
+    if width == 48:
+        return number.to_bytes(6, "big").hex(":")
+    addresses = {32: ipaddress.IPv4Address, 128: ipaddress.IPv6Address}
+    return str(addresses[width](number)) if width in addresses else number
+
+
+def format_pattern(match: Match, width: int) -> str:
+    """As `parse_pattern` reads it."""
+    full, length = (1 << width) - 1, match.mask.bit_count()
+    value = format_value(match.value, width)
+    if match.mask == full:
+        return str(value)
+    if isinstance(value, int):
+        return f"{value:#x}&&&{match.mask:#x}"
+    is_prefix = match.mask == full & ~(full >> length)
+    return f"{value}/{length}" if is_prefix else f"{value}&&&{format_value(match.mask, width)}"
+
+
+def format_match(layout: KeyLayout, match: Match) -> str:
+    parts = ((field, field.of(match)) for field in layout)
+    return " ".join(f"{f.name}={format_pattern(p, f.width)}" for f, p in parts if p.mask) or "*"
 
 
 def _parse_text(text: str) -> int:

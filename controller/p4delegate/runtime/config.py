@@ -89,6 +89,8 @@ class ControllerConfig(PlanningSettings):
     group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: Path | None = None
+    page_port: int | None = Field(default=None, ge=1, le=65535)
+    """Of the live page and the metrics, on loopback."""
     journal: Path | None = None
     """By default, beside the config file."""
     survive_power_cut: bool = False

@@ -8,7 +8,7 @@ import gc
 import logging
 import signal
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from finsy.proto import p4r
 
 from p4delegate.core.core import Core, Move
 from p4delegate.core.placement import PlacedRule
+from p4delegate.dashboard.server import serving
 from p4delegate.errors import RunError
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.p4runtime.arbitration import Arbitration
@@ -24,7 +25,7 @@ from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.planners import core_options, make_planner
 from p4delegate.planning.forecast import TrendForecaster
-from p4delegate.planning.snapshot import Plan
+from p4delegate.planning.snapshot import Plan, Snapshot
 from p4delegate.runtime.audit import Audit
 from p4delegate.runtime.config import ControllerConfig
 from p4delegate.runtime.delegated_table import DelegatedTable
@@ -126,11 +127,19 @@ class Controller:
                 )
                 stack.push_async_callback(server.stop, None)
                 log.info("%s is served at %s, as device %d", name, switch.address, switch.device_id)
+            operations = Operations(
+                config,
+                self._program.visible_table,
+                self._core,
+                self._writer,
+                self._journal,
+                self._virtual,
+            )
+            if config.page_port:
+                state = partial(operations.page_state, asyncio.get_running_loop())
+                stack.enter_context(serving(config.page_port, state))
+                log.info("the live page is at http://127.0.0.1:%d", config.page_port)
             if path := config.status_socket:
-                layout = self._program.visible_table.layout
-                operations = Operations(
-                    config, layout, self._core, self._writer, self._journal, self._virtual
-                )
                 stack.callback((await serve_requests(path, operations.handlers())).close)
                 stack.callback(path.unlink, missing_ok=True)
             gc.freeze()  # spares every full collection a walk through the imported libraries
@@ -160,7 +169,8 @@ class Controller:
             await asyncio.sleep(period_s - time.monotonic() % period_s)
             self._report_idle(await self._monitor.poll())
             self._reconciler.restore_sizes()
-            await self._make(self._core.rescues())
+            await self._make(self._core.rescues(), lambda _: "its rules had lost their place")
+            self._writer.history.end_period()
             self._report_degraded()
             snapshot = self._core.end_period(self._monitor.link_bits)
             if solving and not solving.done():
@@ -172,14 +182,14 @@ class Controller:
             elif error := solving.exception():
                 log.error("the planner failed; the last plan stays in force", exc_info=error)
             else:
-                await self._make(self._core.moves(solving.result()))
+                await self._make(self._core.moves(solving.result()), partial(_planned, snapshot))
 
-    async def _make(self, moves: Iterable[Move]) -> None:
+    async def _make(self, moves: Iterable[Move], why: Callable[[str], str]) -> None:
         for switch, edit in moves:
             try:
                 # A move would only fail while an operator's client is the switch's primary.
                 if self._real[switch].is_primary:
-                    await self._writer.apply(switch, edit)
+                    await self._writer.apply(switch, edit, why=why(switch))
             except P4Error as error:
                 log.error("%s: a planned move failed: %s", switch, error.message)
 
@@ -215,6 +225,12 @@ def run_controller(config: ControllerConfig) -> None:
     journal = Journal(config.journal, survives_power_cut=config.survive_power_cut)
     with contextlib.closing(journal):
         uvloop.run(main(journal))
+
+
+def _planned(snapshot: Snapshot, switch: str) -> str:
+    if (outlook := snapshot.switches.get(switch)) is None:
+        return "the planner's choice"
+    return f"the planner expects {max(outlook.demand):.0f} rules for {outlook.capacity} slots"
 
 
 def _fabric(config: ControllerConfig) -> Fabric:

@@ -73,7 +73,11 @@ class DelegatedTable:
                     await self._set_counts(rule, request.entry.counter_data)
         except P4Error as error:
             return [request if isinstance(request, P4Error) else error for request in requests]
-        return [outcome if isinstance(outcome, P4Error) else None for outcome in outcomes]
+        results = [outcome if isinstance(outcome, P4Error) else None for outcome in outcomes]
+        for asked, result in zip(requests, results, strict=True):
+            if result and result.code is Code.RESOURCE_EXHAUSTED and isinstance(asked, _Request):
+                self._writer.history.note_refusal(self._name, asked.match, asked.priority)
+        return results
 
     async def clear(self) -> None:
         def edit(change: Change) -> list[PlacedRule]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import struct
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
@@ -17,6 +18,8 @@ from p4delegate.runtime.program import Program
 MARKER_ETHER_TYPE = b"\x88\xb5"
 _MARKER = struct.Struct("!12x2sB3x8x6xQQ")  # all that a probe leaves at 0 is padding here
 MARKER_BYTES = _MARKER.size
+_MARKER_FACTS = struct.Struct("!14xI8xHHH")
+_PHASES = {0: "outbound", 1: "hit", 2: "miss"}
 _IS_PROBE = 0x80
 _EMPTY_ROUTE = 1
 _PORT_BITS = 9
@@ -47,6 +50,20 @@ def probe_packet(route: Route, token: bytes) -> bytes:
 
 def looks_marked(frame: bytes) -> bool:
     return frame[12:14] == MARKER_ETHER_TYPE
+
+
+class Marker(NamedTuple):
+    phase: str
+    delegation: int
+    in_port: int
+    port: int
+    group: int
+
+
+def read_marker(frame: bytes) -> Marker:
+    first, in_port, port, group = _MARKER_FACTS.unpack_from(frame)
+    phase, delegation = divmod(first, 1 << 24)
+    return Marker(_PHASES.get(phase, "probe"), delegation, in_port, port, group)
 
 
 class EntryEncoder:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from p4delegate.core.placement import Placement
-from p4delegate.errors import RunError
+from p4delegate.errors import InputError, RunError
 from p4delegate.model.match import KeyLayout
 
 Json = dict[str, Any]
@@ -71,8 +71,8 @@ async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio
                 reply = await stack.enter_async_context(handlers[request["command"]](request))
             except (ValueError, KeyError, TypeError):
                 reply = {"error": "not a request that this controller knows"}
-            except RunError as error:
-                reply = {"error": str(error)}
+            except (InputError, RunError) as error:
+                reply = {"error": str(error), "is_bad_input": isinstance(error, InputError)}
             writer.write(json.dumps(reply).encode() + b"\n")
             await asyncio.wait_for(reader.read(1), _LONGEST_CALL_S)
 

@@ -19,6 +19,7 @@ from p4delegate.core.stages import stages
 from p4delegate.model.fabric import Route
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.runtime.detour import EntryEncoder
+from p4delegate.runtime.history import FULL_TABLE, History
 from p4delegate.runtime.journal import JournalError
 from p4delegate.runtime.ledger import Ledger
 from p4delegate.runtime.locks import SwitchLocks
@@ -45,6 +46,7 @@ class Writer:
         self.in_step, self.out_of_step = asyncio.Event(), asyncio.Event()
         self.failures: list[P4Error] = []
         """What has gone wrong since the last reconciliation."""
+        self.history = History(core.placement)
         self._core = core
         self._switches = switches
         self._encoder = encoder
@@ -82,6 +84,8 @@ class Writer:
         home: str,
         edit: Callable[[Change], Result],
         commit: Callable[[Result], None] | None = None,
+        *,
+        why: str = FULL_TABLE,
     ) -> Result:
         """Returns once the edit is in force and committed. Else it raises `P4Error`, and is undone.
 
@@ -105,6 +109,8 @@ class Writer:
                     await self.carry_out(change.script)
                     if commit:
                         commit(result)
+                    if len(change.script) > 1 or why != FULL_TABLE:
+                        self.history.note_script(home, change.script, why)
                     return result
                 change.roll_back()  # and wait, since the others may change what is best
             except JournalError as error:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import typer
 
 from p4delegate.errors import InputError, RunError
-from p4delegate_testbed.cli import controller, evaluation, network
+from p4delegate_testbed.cli import controller, diagnosis, evaluation, network, rules
 
 app = typer.Typer(
     help="Flow delegation for P4 switches: a full table borrows room from its neighbours.",
@@ -21,6 +21,8 @@ app = typer.Typer(
 )
 COMMANDS: list[Callable[..., None]] = [
     *(network.demo, network.up, network.down, network.fault),
+    *(rules.check, rules.route),
+    *(diagnosis.pingall, diagnosis.trace, diagnosis.explain, diagnosis.doctor),
     *(controller.status, controller.verify, controller.drain, controller.controller),
     *(evaluation.generate, evaluation.simulate, evaluation.sweep, evaluation.report),
     evaluation.replay,
@@ -28,6 +30,14 @@ COMMANDS: list[Callable[..., None]] = [
 for command in COMMANDS:
     app.command()(command)
 app.command("exec")(network.exec_in_host)
+rules_app = typer.Typer(
+    help="Load and list rules.\n\nExample: p4delegate rules load rules.csv",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+for command in rules.load, rules.dump:
+    rules_app.command()(command)
+app.add_typer(rules_app, name="rules")
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from p4delegate.errors import RunError
+from p4delegate.errors import InputError, RunError
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
 
@@ -29,19 +29,26 @@ def controller(config: Annotated[Path, typer.Argument(metavar="CONFIG")]) -> Non
 
 
 def status(
-    directory: options.Directory = DEFAULT_DIRECTORY, as_json: options.AsJson = False
+    directory: options.Directory = DEFAULT_DIRECTORY,
+    as_json: options.AsJson = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Redraw it until Ctrl-C.")] = False,
 ) -> None:
     """Show table use and delegations.
 
-    Example: p4delegate status --json
+    Example: p4delegate status --watch
     """
-    report = Testbed(directory).status()
+    testbed = Testbed(directory)
+    if as_json and watch:
+        raise InputError("--watch is for a terminal; for a program, use --json alone or /metrics")
     if as_json:
-        print(json.dumps(report, indent=2))
+        print(json.dumps(testbed.status(), indent=2))
         return
-    from p4delegate_testbed.display import console, status_view
+    from p4delegate_testbed.display import console, status_view, watch_status
 
-    console().print(status_view(report))
+    if watch:
+        watch_status(testbed.status)
+    else:
+        console().print(status_view(testbed.status()))
 
 
 def verify(

@@ -10,6 +10,7 @@ import typer
 
 from p4delegate.errors import InputError
 from p4delegate_testbed.cli import options
+from p4delegate_testbed.cli.output import progress, warn
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
@@ -23,6 +24,9 @@ def demo(
     directory: options.Directory = DEFAULT_DIRECTORY,
     target: options.TargetChoice = Target.AUTO,
     capacity: options.Capacity = None,
+    wave: Annotated[
+        bool, typer.Option("--wave", help="Then let the load rise and fall, until Ctrl-C.")
+    ] = False,
 ) -> None:
     """Overfill a switch, and check that every packet still arrives unchanged.
 
@@ -33,7 +37,9 @@ def demo(
     from p4delegate_testbed.demo import run_demo
 
     stay = sys.stdin.isatty() and sys.stdout.isatty()
-    run_demo(_load(topology).with_capacity(capacity), directory, target.resolve(), stay=stay)
+    run_demo(
+        _load(topology).with_capacity(capacity), directory, target.resolve(), stay=stay, wave=wave
+    )
 
 
 def up(
@@ -43,9 +49,8 @@ def up(
     capacity: options.Capacity = None,
     planner: options.Planner = None,
     max_hops: options.MaxHops = None,
-    program: Annotated[
-        Path | None, typer.Option(help="A folder with p4c's output for a program of your own.")
-    ] = None,
+    program: options.Program = None,
+    pcap: Annotated[Path | None, typer.Option(help="A folder to record every link in.")] = None,
     assignments: options.Settings = None,
 ) -> None:
     """Start switches, hosts and the controller in the background.
@@ -54,17 +59,23 @@ def up(
     """
     settings = options.parse_settings(assignments)
     settings |= options.given(planner=planner, max_hops=max_hops)
-    testbed = Testbed.up(
-        _load(topology),
-        directory,
-        target=target,
-        capacity=capacity,
-        settings=settings,
-        program=program,
-    )
+    network = _load(topology)
+    with progress(f"Starting {len(network.switches)} switches", total=None):
+        testbed = Testbed.up(
+            network,
+            directory,
+            target=target,
+            capacity=capacity,
+            settings=settings,
+            program=program,
+            pcap=pcap,
+        )
+    warn(testbed.warnings)
     print(f"The testbed in {directory} is up, on {testbed.target.description}.")
     for name, switch in testbed.description["switches"].items():
         print(f"  {name}: P4Runtime at {switch['address']}, device id {switch['device_id']}")
+    if page := testbed.description["controller"]["page"]:
+        print(f"The live page is at {page}")
 
 
 def down(directory: options.Directory = DEFAULT_DIRECTORY) -> None:
@@ -120,6 +131,5 @@ def _load(name: str) -> "Topology":
     from p4delegate_testbed.topology.loading import load_topology
 
     topology = load_topology(name)
-    for warning in topology.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(topology.warnings)
     return topology

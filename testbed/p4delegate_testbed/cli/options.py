@@ -10,7 +10,11 @@ from p4delegate.errors import InputError
 from p4delegate_testbed.network.targets import Target
 
 TopologyName = Annotated[
-    str, typer.Argument(metavar="TOPOLOGY", help="A file, or line, star, triangle or fat-tree.")
+    str,
+    typer.Argument(
+        metavar="TOPOLOGY",
+        help="A file; line, star, triangle or fat-tree; or a shape: star:5, ba:20,2.",
+    ),
 ]
 Directory = Annotated[
     Path, typer.Option("--dir", envvar="P4DELEGATE_DIR", help="The testbed's folder.")
@@ -32,6 +36,9 @@ Settings = Annotated[
 ]
 Config = Annotated[
     Path | None, typer.Option(help="A controller's config, for switches outside a testbed.")
+]
+Program = Annotated[
+    Path | None, typer.Option(help="A folder with p4c's output for a program of your own.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 

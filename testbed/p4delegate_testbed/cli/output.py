@@ -1,7 +1,8 @@
 """Progress bars, and files that commands write."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from p4delegate.errors import InputError
@@ -17,6 +18,11 @@ def progress(what: str, total: int | None = 1) -> Iterator[Callable[[float], Non
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(what, total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -38,7 +38,7 @@ def calling_controller(path: Path, command: str, **arguments: object) -> Iterato
         except (OSError, ValueError):
             raise RunError(f"no controller answers at {path}") from None
         if isinstance(answer.get("error"), str):
-            raise RunError(answer["error"])
+            raise (InputError if answer.get("is_bad_input") else RunError)(answer["error"])
         yield answer
 
 

@@ -1,6 +1,6 @@
 """The process that holds a testbed's namespaces and runs its switches.
 
-    python -m p4delegate_testbed.network.keeper DIR TARGET
+    python -m p4delegate_testbed.network.keeper DIR TARGET [PCAP_DIR]
 
 Others ask it for sockets and namespaces, so they need no privileges of their own.
 """
@@ -17,20 +17,27 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from p4delegate.errors import RunError
 from p4delegate_testbed.network import linux, processes
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.interfaces import HOST_INTERFACE, interface_names
+from p4delegate_testbed.network.recording import start_recording
 from p4delegate_testbed.network.targets import Target, switch_command
 from p4delegate_testbed.topology.loading import load_topology
 from p4delegate_testbed.wire import open_wire
 
 Json = dict[str, Any]
 _REQUEST_TIMEOUT_S = 5
+_NAMESPACE_SETTINGS = (
+    ("kernel.apparmor_restrict_unprivileged_userns", "1", "0"),
+    ("kernel.unprivileged_userns_clone", "0", "1"),
+    ("user.max_user_namespaces", "0", "10000"),
+)
 
 
 class Keeper:
-    def __init__(self, folder: Folder, target: Target) -> None:
-        self._user_namespace = _gain_privileges()
+    def __init__(self, folder: Folder, target: Target, pcap: Path | None) -> None:
+        self._user_namespace = gain_privileges()
         from p4delegate_testbed.network.wiring import Wiring  # may start threads, so not before
 
         self._folder = folder
@@ -38,6 +45,8 @@ class Keeper:
         self._topology = load_topology(folder.topology)
         self._wiring = Wiring(self._topology)
         self._switches = {name: self._start(name) for name in self._topology.switches}
+        if pcap:
+            start_recording(self._topology, open_wire(None), pcap)
 
     def serve(self) -> None:
         """A request and its answer are one JSON message each. Descriptors go with the answer."""
@@ -70,7 +79,12 @@ class Keeper:
                 return {}, [open_wire(HOST_INTERFACE).detach()]
         if command == "wire":
             return {}, [open_wire(None).detach()]
-        if command in ("cut", "restore"):
+        if command == "icmp" and host:
+            with self._wiring.inside(host):
+                return {}, [socket.socket(type=socket.SOCK_RAW, proto=socket.IPPROTO_ICMP).detach()]
+        if command == "introduce":
+            self._wiring.introduce_hosts()
+        elif command in ("cut", "restore"):
             for link in self._topology.links:
                 if {link.a.node, link.b.node} == set(request["ends"]):
                     self._wiring.set_link(link, is_up=command == "restore")
@@ -81,7 +95,8 @@ class Keeper:
             if command == "restart":
                 self._switches[name] = self._start(name)
         running = {name: each for name, each in self._switches.items() if each.poll() is None}
-        return {"pids": {name: switch.pid for name, switch in running.items()}}, []
+        pids = {name: switch.pid for name, switch in running.items()}
+        return {"pids": pids, "lacking": sorted(self._wiring.lacking)}, []
 
     def _start(self, name: str) -> subprocess.Popen[bytes]:
         number = list(self._topology.switches).index(name) + 1
@@ -98,7 +113,7 @@ class Keeper:
             )
 
 
-def _gain_privileges() -> list[int]:
+def gain_privileges() -> list[int]:
     """The user namespace that this took, if it took one."""
     try:
         linux.unshare(linux.CLONE_NEWNET)
@@ -107,14 +122,28 @@ def _gain_privileges() -> list[int]:
             linux.become_root_of_a_user_namespace()
             linux.unshare(linux.CLONE_NEWNET)
         except OSError as error:
-            sys.exit(f"this user may not make namespaces ({error.strerror}); run it with sudo")
+            sys.exit(
+                f"this user may not make namespaces ({error.strerror}); {_way_to_namespaces()}"
+            )
         return [linux.open_namespace("user")]
     return []
 
 
+def _way_to_namespaces() -> str:
+    for name, barring, allowing in _NAMESPACE_SETTINGS:
+        with contextlib.suppress(OSError):
+            if Path("/proc/sys", *name.split(".")).read_text().strip() == barring:
+                return f"use sudo, or allow them once: sudo sysctl {name}={allowing}"
+    return "use sudo, or start this container with --privileged"
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    keeper = Keeper(Folder(Path(sys.argv[1])), Target(sys.argv[2]))
+    folder, target, *pcap = sys.argv[1:]
+    try:
+        keeper = Keeper(Folder(Path(folder)), Target(target), Path(*pcap) if pcap else None)
+    except (RunError, OSError) as error:
+        sys.exit(str(error))
     try:
         keeper.serve()
     finally:

@@ -10,12 +10,13 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
 from p4delegate.runtime.config import ControllerConfig
-from p4delegate.settings import PLANNERS
+from p4delegate.runtime.program import check_against_program
 from p4delegate_testbed.network import processes
 from p4delegate_testbed.network.calls import ask_keeper, listener_pid
 from p4delegate_testbed.network.folder import Folder
@@ -29,7 +30,11 @@ _START_TIMEOUT_S = 120
 
 
 def start(
-    folder: Folder, topology: Topology, target: Target, settings: Mapping[str, Any] | None
+    folder: Folder,
+    topology: Topology,
+    target: Target,
+    settings: Mapping[str, Any] | None,
+    pcap: Path | None,
 ) -> None:
     """Returns when all is ready. With `settings` None there is no controller."""
     if sys.platform != "linux":
@@ -42,7 +47,7 @@ def start(
             is_new = folder.clear()
         try:
             folder.create(owns_path=is_new)
-            _Start(folder, topology, target, settings).run()
+            _Start(folder, topology, target, settings).run(pcap)
         except BaseException:
             if folder.exists():
                 _stop_processes(folder)
@@ -72,28 +77,31 @@ class _Start:
         self._pids: dict[str, int] = {}
         """By the name of the process's log."""
 
-    def run(self) -> None:
+    def run(self, pcap: Path | None) -> None:
         folder = self._folder
         folder.topology.write_text(json.dumps(self._topology.to_json()))
-        with _claim_ports(len(self._topology.switches)) as claims:
+        with _claim_ports(len(self._topology.switches) + 1) as claims:
             config = self._config(list(claims))
             keeper = ["p4delegate_testbed.network.keeper", str(folder.path), self._target.value]
+            keeper += [str(pcap)] if pcap else []
             self._spawn("keeper", keeper, [claim.fileno() for claim in claims.values()])
         if self._settings is not None:
             folder.config.write_text(json.dumps(config, indent=2) + "\n")
             self._spawn("controller", ["p4delegate_testbed", "controller", str(folder.config)])
 
         self._wait_for(lambda: listener_pid(folder.keeper_socket, socket.SOCK_SEQPACKET))
-        pids = ask_keeper(folder.keeper_socket, "switches")[0]["pids"]
+        answer = ask_keeper(folder.keeper_socket, "switches")[0]
+        pids = answer["pids"]
         self._pids |= {f"switch-{name}": pids.get(name, 0) for name in self._topology.switches}
         sockets = [folder.switch_socket(n + 1) for n in range(len(self._topology.switches))]
         self._wait_for(lambda: all(path.exists() for path in sockets))
-        description: Json = {"target": self._target.value}
+        description: Json = {"target": self._target.value, "links_lack": answer["lacking"]}
         if self._settings is not None:
             self._wait_for(lambda: listener_pid(folder.status_socket))
             description["controller"] = {
                 "pid": self._pids["controller"],
                 "config": str(folder.config),
+                "page": f"http://127.0.0.1:{config['page_port']}" if config["page_port"] else None,
             }
         description["switches"] = {n: s | {"pid": pids[n]} for n, s in config["switches"].items()}
         description["topology"] = self._topology.to_json()
@@ -117,18 +125,10 @@ class _Start:
         ]
         config = {**(self._settings or {}), "switches": switches, "links": links}
         config["status_socket"] = str(self._folder.status_socket)
+        config.setdefault("page_port", ports[-1])
         config.setdefault("journal", str(self._folder.private / "journal"))
-        checked = validate(ControllerConfig, config, "the controller's settings")
-        has_pins = any(switch.pinned for switch in checked.switches.values())
-        if has_pins or checked.program or checked.slices or checked.planner not in PLANNERS:
-            # The controller would refuse them too, but this is bad input, not a failed start.
-            from p4delegate.planners import make_planner, template_scheme
-            from p4delegate.runtime.program import Program
-
-            layout = Program.load(checked.program).visible_table.layout
-            template_scheme(checked, layout)
-            checked.pinned_regions(layout)
-            make_planner(checked)
+        # The controller would refuse them too, but this is bad input, not a failed start.
+        check_against_program(validate(ControllerConfig, config, "the controller's settings"))
         return config
 
     def _spawn(self, name: str, module: list[str], descriptors: Sequence[int] = ()) -> None:

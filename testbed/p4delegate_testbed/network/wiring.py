@@ -11,13 +11,13 @@ import contextlib
 import fcntl
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from pyroute2 import IPRoute
+from pyroute2 import IPRoute, NetlinkError
 
 from p4delegate.errors import RunError
-from p4delegate_testbed.network import linux
+from p4delegate_testbed.network import linux, shaping
 from p4delegate_testbed.network.interfaces import HOST_INTERFACE, interface_names
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.topology.model import Link, Topology
@@ -27,17 +27,20 @@ _SIOCETHTOOL = 0x8946
 # With these on, a switch sees unfinished checksums and oversized segments.
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
 _LOOPBACK = 1
-_QDISC_HANDLE = 0x10000
+_ON_LINK, _PERMANENT = 4, 0x80
+_EVERYWHERE, _ANY_ROUTER = "0.0.0.0/0", "02:00:00:00:00:01"
 
 
 class Wiring:
     """Leaves the calling process in the switches' namespace."""
 
     def __init__(self, topology: Topology) -> None:
+        self._topology = topology
         self._names = interface_names(topology)
         self.switches = _new_namespace()
         self.hosts: dict[str, int] = {}
-        self._cut: set[Link] = set()
+        self.lacking: set[str] = set()
+        """The qualities of links that this kernel cannot add."""
         for link in topology.links:
             if not link.joins_switches:
                 self._add_host(topology, link)
@@ -52,6 +55,12 @@ class Wiring:
         for host in self.hosts:
             with self.inside(host), IPRoute() as netlink:
                 _wait_for_carrier(netlink, [HOST_INTERFACE])
+        for name, spec in topology.hosts.items():
+            if spec.routes or spec.neighbours:
+                self._configure(name, spec.routes, spec.neighbours)
+        for link in topology.links:
+            if link.mbps or link.delay_ms or link.loss_pct:
+                self.set_link(link, is_up=True)
 
     @contextlib.contextmanager
     def inside(self, host: str) -> Iterator[None]:
@@ -62,15 +71,39 @@ class Wiring:
             linux.enter(self.switches)
 
     def set_link(self, link: Link, *, is_up: bool) -> None:
-        """A cut link swallows frames. Taking an interface down would stall all of BMv2's ports."""
-        if is_up != (link in self._cut):
-            return
-        with IPRoute() as netlink:
-            for end in link.a, link.b:
-                if end.port is not None:
-                    index = socket.if_nametoindex(self._names[end])
-                    netlink.tc("del" if is_up else "add", "blackhole", index, _QDISC_HANDLE)
-        self._cut ^= {link}
+        """A link that is up has the qualities that its file gives it; a cut one swallows frames."""
+        for end in link.a, link.b:
+            place = self.inside(end.node) if end.port is None else contextlib.nullcontext()
+            with place, IPRoute() as netlink:
+                index = socket.if_nametoindex(self._names.get(end, HOST_INTERFACE))
+                if is_up:
+                    shaping.clear(netlink, index)
+                    self.lacking |= shaping.shape(netlink, index, link)
+                else:
+                    shaping.swallow_everything(netlink, index)
+
+    def introduce_hosts(self) -> None:
+        """Tells each host the MAC addresses that it would ask for, since ARP would loop."""
+        hosts = self._topology.hosts
+        for name, host in hosts.items():
+            known = {other.address: other.mac for other in hosts.values() if other is not host}
+            known |= {gateway: _ANY_ROUTER for gateway in host.routes.values() if gateway}
+            routes = {_EVERYWHERE: None} if _EVERYWHERE not in host.routes else {}
+            self._configure(name, routes, {**known, **host.neighbours})
+
+    def _configure(
+        self, host: str, routes: Mapping[str, str | None], neighbours: Mapping[str, str]
+    ) -> None:
+        with self.inside(host), IPRoute() as netlink:
+            index = socket.if_nametoindex(HOST_INTERFACE)
+            for network, gateway in routes.items():
+                way = {"gateway": gateway, "flags": _ON_LINK} if gateway else {"scope": "link"}
+                try:
+                    netlink.route("replace", dst=network, oif=index, **way)
+                except NetlinkError as error:
+                    raise RunError(f"{host}: no route to {network}: {error.args[1]}") from None
+            for address, mac in neighbours.items():
+                netlink.neigh("replace", dst=address, lladdr=mac, ifindex=index, state=_PERMANENT)
 
     def _add_host(self, topology: Topology, link: Link) -> None:
         host = topology.hosts[link.a.node]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class Link:
     b: End
     delay_ms: float = 0
     mbps: float | None = None
+    loss_pct: float = 0
 
     @property
     def joins_switches(self) -> bool:
@@ -37,6 +39,8 @@ class Link:
 
     def to_json(self) -> list[Any]:
         ends = [str(self.a), str(self.b)]
+        if self.loss_pct:
+            return [*ends, self.delay_ms, self.mbps, self.loss_pct]
         if self.mbps is not None:
             return [*ends, self.delay_ms, self.mbps]
         return [*ends, self.delay_ms] if self.delay_ms else ends
@@ -47,6 +51,18 @@ class Host:
     ip: str
     """With the prefix length."""
     mac: str
+    routes: Mapping[str, str | None] = field(default_factory=dict)
+    """Each network's gateway, if it has one."""
+    neighbours: Mapping[str, str] = field(default_factory=dict)
+    """Static ARP entries."""
+
+    def to_json(self) -> dict[str, Any]:
+        commands = [
+            f"route add -net {network}{f' gw {gateway}' if gateway else ''} dev eth0"
+            for network, gateway in self.routes.items()
+        ]
+        commands += [f"arp -i eth0 -s {ip} {mac}" for ip, mac in self.neighbours.items()]
+        return {"ip": self.ip, "mac": self.mac} | ({"commands": commands} if commands else {})
 
     @property
     def address(self) -> str:
@@ -59,6 +75,7 @@ class Switch:
     capacity: int | None = None
     policy: Mapping[str, Any] = field(default_factory=dict)
     """`may_host` and `pinned`, as in the controller's config."""
+    rule_file: Path | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,10 +114,11 @@ class Topology:
         switches = {
             name: {"device_id": s.device_id, **s.policy}
             | ({"capacity": s.capacity} if s.capacity else {})
+            | ({"runtime_json": str(s.rule_file)} if s.rule_file else {})
             for name, s in self.switches.items()
         }
         return {
-            "hosts": {name: {"ip": host.ip, "mac": host.mac} for name, host in self.hosts.items()},
+            "hosts": {name: host.to_json() for name, host in self.hosts.items()},
             "switches": switches,
             "links": [link.to_json() for link in self.links],
         }

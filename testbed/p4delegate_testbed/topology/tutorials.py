@@ -4,49 +4,47 @@ from __future__ import annotations
 
 import ipaddress
 import re
+from collections.abc import Collection
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, Field
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate
 from p4delegate.runtime.config import MAX_PORT, Capacity, DeviceId, Name, split_port
+from p4delegate.settings import Section
+from p4delegate_testbed.topology import quantities
+from p4delegate_testbed.topology.host_commands import after_command, parse_mac
 from p4delegate_testbed.topology.model import End, Host, Link, Switch, Topology
-
-_MAC = re.compile(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}")
-_DELAY = re.compile(r"(\d+\.?\d*)\s*(ms)?")
 
 
 def _check_ip(text: str) -> str:
     return str(ipaddress.IPv4Interface(text if "/" in text else f"{text}/24"))
 
 
-def _check_mac(text: str) -> str:
-    if not _MAC.fullmatch(text.lower()) or not text.strip("0:"):
-        raise ValueError(f"{text!r} is not a host's MAC address, such as 08:00:00:00:01:11")
-    return text.lower()
+class Lenient(Section, extra="allow"):
+    """A part of a file that was written for another tool, and may have settings for that."""
 
 
-class _Lenient(BaseModel):
-    model_config = ConfigDict(extra="allow")
-
-
-class _HostSpec(_Lenient):
+class _HostSpec(Lenient):
     ip: Annotated[str, AfterValidator(_check_ip)]
-    mac: Annotated[str, AfterValidator(_check_mac)]
+    mac: Annotated[str, AfterValidator(parse_mac)]
+    commands: list[str] = []
 
 
-class _SwitchSpec(_Lenient):
+class _SwitchSpec(Lenient):
     capacity: Capacity | None = None
     device_id: DeviceId | None = None
     may_host: bool = True
     pinned: list[dict[str, int | str]] = []
+    runtime_json: str | None = None
 
 
-class _File(_Lenient):
+class _File(Lenient):
     hosts: dict[Name, _HostSpec] = {}
     switches: dict[Name, _SwitchSpec] = Field(min_length=1)
-    links: list[Annotated[list[Any], Field(min_length=2, max_length=4)]] = []
+    links: list[Annotated[list[Any], Field(min_length=2, max_length=5)]] = []
 
 
 def from_tutorials(data: Any, source: object) -> Topology:
@@ -54,21 +52,51 @@ def from_tutorials(data: Any, source: object) -> Topology:
     try:
         for name in file.hosts.keys() & file.switches.keys():
             raise ValueError(f"{name} is both a host and a switch; rename one")
-        hosts = {name: Host(host.ip, host.mac) for name, host in file.hosts.items()}
-        return Topology(hosts, _switches(file), _links(file), _warnings(file, source))
+        unused = _unused(file)
+        hosts, switches = _hosts(file, unused), _switches(file, Path(str(source)), unused)
+        warnings = tuple(f"{source}: {place} has no effect here" for place in unused)
+        return Topology(hosts, switches, _links(file), warnings)
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
 
 
-def _switches(file: _File) -> dict[str, Switch]:
+def _hosts(file: _File, unused: list[str]) -> dict[str, Host]:
+    hosts, owners = {}, dict[str, str]()
+    for name, spec in file.hosts.items():
+        host = Host(spec.ip, spec.mac)
+        if owners.setdefault(host.address, name) != name:
+            raise ValueError(f"hosts.{name}.ip: {owners[host.address]} has {host.address} too")
+        for index, command in enumerate(spec.commands):
+            place = f"hosts.{name}.commands[{index}]"
+            try:
+                changed = after_command(host, command)
+            except ValueError as error:
+                raise ValueError(f"{place}: {error}") from None
+            if changed is None:
+                unused.append(f"{place}, {command!r},")
+            host = changed or host
+        hosts[name] = host
+    return hosts
+
+
+def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
     switches, owners = {}, dict[int, str]()
     for number, (name, spec) in enumerate(file.switches.items(), start=1):
         device_id = number if spec.device_id is None else spec.device_id
         if owners.setdefault(device_id, name) != name:
             raise ValueError(f"switches.{name}: {owners[device_id]} has device id {device_id} too")
         policy = spec.model_dump(include={"may_host", "pinned"}, exclude_defaults=True)
-        switches[name] = Switch(device_id, spec.capacity, policy)
+        rule_file = _find(spec.runtime_json, path) if spec.runtime_json else None
+        if spec.runtime_json and not rule_file:
+            unused.append(f"switches.{name}.runtime_json, the missing file {spec.runtime_json},")
+        switches[name] = Switch(device_id, spec.capacity, policy, rule_file)
     return switches
+
+
+def _find(name: str, topology_file: Path) -> Path | None:
+    """The tutorials count from the exercise's folder, which may be above the topology's."""
+    candidates = (folder / name for folder in topology_file.absolute().parents[:2])
+    return next((path for path in candidates if path.is_file()), None)
 
 
 def _links(file: _File) -> tuple[Link, ...]:
@@ -84,7 +112,7 @@ def _links(file: _File) -> tuple[Link, ...]:
                         "a host has one" if end.port is None else "give one of them another port"
                     )
                     raise ValueError(f"{end} is already used by links[{used[end]}]; {way_out}")
-            links.append(Link(a, b, *_delay_and_rate(options)))
+            links.append(Link(a, b, *_quality(*options)))
         except ValueError as error:
             raise ValueError(f"links[{index}]: {error}") from None
     for name in file.hosts:
@@ -94,26 +122,29 @@ def _links(file: _File) -> tuple[Link, ...]:
 
 
 def _end(text: Any, file: _File) -> End:
-    if isinstance(text, str):
-        if text in file.hosts:
-            return End(text)
-        if (port := split_port(text)) and port[0] in file.switches:
-            return End(*port)
+    written = str(text).strip()
+    if host := _named(written, file.hosts):
+        return End(host)
+    port = split_port(re.sub(r"-(P|eth)(?=\d+$)", "-p", written))
+    if port and (switch := _named(port[0], file.switches)):
+        return End(switch, port[1])
     raise ValueError(f"{text!r} is neither a host nor a switch's port, s1-p0 to s1-p{MAX_PORT}")
 
 
-def _delay_and_rate(options: list[Any]) -> tuple[float, float | None]:
-    delay, rate = [*options, None, None][:2]
-    found = _DELAY.fullmatch(str(delay or 0).strip())
-    if not found:
-        raise ValueError(f"{delay!r} is not a delay, such as 5 or '5ms'")
-    if rate is not None and not (type(rate) in (int, float) and 0 < rate <= 1e7):
-        raise ValueError(f"{rate!r} is not a bandwidth in Mbit/s")
-    return float(found[1]), rate
+def _named(text: str, names: Collection[str]) -> str | None:
+    """In another letter case too, unless that is ambiguous."""
+    similar = [text] if text in names else [n for n in names if n.lower() == text.lower()]
+    return similar[0] if len(similar) == 1 else None
 
 
-def _warnings(file: _File, source: object) -> tuple[str, ...]:
+def _quality(
+    delay: object = None, bandwidth: object = None, loss: object = None
+) -> tuple[float, float | None, float]:
+    return quantities.delay_ms(delay), quantities.mbps(bandwidth), quantities.loss_pct(loss)
+
+
+def _unused(file: _File) -> list[str]:
     unused = list(file.model_extra or ())
     for section, specs in ("hosts", file.hosts), ("switches", file.switches):
         unused += [f"{section}.{n}.{key}" for n, s in specs.items() for key in s.model_extra or ()]
-    return tuple(f"{source}: {place} has no effect here" for place in unused)
+    return unused

@@ -1,0 +1,96 @@
+"""Commands that read files, and that fill and list the applications' tables."""
+
+import json
+import sys
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from p4delegate.errors import InputError, RunError
+from p4delegate_testbed.cli import options
+from p4delegate_testbed.cli.output import progress, warn
+from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
+
+
+class Format(str, Enum):
+    CSV = "csv"
+    JSON = "json"
+
+
+def check(
+    file: Annotated[str, typer.Argument(metavar="FILE")],
+    as_json: options.AsJson = False,
+    program: options.Program = None,
+) -> None:
+    """Read a topology, a rule file, a scenario or a config, and print what was understood.
+
+    Example: p4delegate check topology.json --json
+    """
+    from p4delegate.runtime.config import ProgramConfig
+    from p4delegate_testbed.checking import check_file
+
+    understood = check_file(file, ProgramConfig.in_folder(program) if program else None)
+    warn(understood.warnings)
+    print(json.dumps(understood.data, indent=2) if as_json else understood.text)
+
+
+def load(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
+    action: Annotated[str, typer.Option(help="For ClassBench filters: 'forward 2', say.")] = "drop",
+    directory: options.Directory = DEFAULT_DIRECTORY,
+) -> None:
+    """Write a file of rules: CSV, ClassBench, or the tutorials' JSON.
+
+    Example: p4delegate rules load s1-runtime.json --switch s1
+    """
+    from p4delegate_testbed.rules import reading, transfer
+
+    testbed = Testbed(directory)
+    rules = reading.read_rules(file, testbed.program, action)
+    warn(rules.warnings)
+    with progress("Writing rules") as report:
+        refusals = transfer.load(testbed, rules, switch, report)
+    total = len(rules.rules) + len(rules.groups)
+    print(f"Loaded {total - len(refusals)} of {total}.")
+    if refusals:
+        raise RunError(f"{len(refusals)} were refused, first {refusals[0]}")
+
+
+def dump(
+    switch: Annotated[str | None, typer.Option(help="Only this one.")] = None,
+    form: Annotated[
+        Format, typer.Option("--format", help="JSON has groups and all tables.")
+    ] = Format.CSV,
+    directory: options.Directory = DEFAULT_DIRECTORY,
+) -> None:
+    """Print the rules as applications see them, in a form that `load` reads.
+
+    Example: p4delegate rules dump --switch s1 --format json
+    """
+    from p4delegate_testbed.rules import runtime_json, sheet, transfer
+
+    if form is Format.JSON and not switch:
+        raise InputError("a JSON rule file is for one switch; choose it with --switch")
+    testbed = Testbed(directory)
+    rules = transfer.dump(testbed, [switch] if switch else list(testbed.topology.switches))
+    if form is Format.JSON:
+        print(
+            json.dumps(
+                runtime_json.to_runtime_json(rules, testbed.program.visible_tables), indent=2
+            )
+        )
+    else:
+        sheet.write_rule_sheet(rules, testbed.program.visible_table, sys.stdout)
+
+
+def route(directory: options.Directory = DEFAULT_DIRECTORY) -> None:
+    """Install shortest paths between all hosts.
+
+    Example: p4delegate route
+    """
+    with progress("Writing rules", total=None):
+        count = Testbed(directory).route()
+    print(f"Installed {count} rules.")

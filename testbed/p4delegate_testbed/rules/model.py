@@ -1,0 +1,75 @@
+"""What a file of rules holds, checked against a P4Info."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from finsy.proto import p4r
+
+from p4delegate.errors import InputError
+from p4delegate.model.rule import MAX_PRIORITY, Action
+from p4delegate.model.values import Pattern, Value, parse_match, parse_value
+from p4delegate.p4runtime.schema import ActionSchema, TableSchema
+from p4delegate.p4runtime.status import P4Error
+
+
+class OtherProgramError(InputError):
+    """The file may be sound, but it is for another P4 program."""
+
+
+class FileRule(NamedTuple):
+    place: str
+    entry: p4r.TableEntry
+    switch: str | None = None
+    """If the file names one."""
+
+
+@dataclass(slots=True)
+class RuleFile:
+    source: object
+    rules: list[FileRule] = field(default_factory=list)
+    groups: list[p4r.MulticastGroupEntry] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def find_action(table: TableSchema, name: str) -> ActionSchema:
+    for action in table.actions.values():
+        if name.strip().lower() in (action.name.lower(), action.alias.lower()):
+            return action
+    known = ", ".join(action.alias for action in table.actions.values())
+    raise ValueError(f"{name!r} is none of the actions {known}")
+
+
+def make_entry(
+    table: TableSchema,
+    match: Mapping[str, Pattern] | None,
+    priority: Value | None,
+    action: ActionSchema,
+    arguments: Mapping[str, Value],
+) -> p4r.TableEntry:
+    """With None for the match, the default entry. Raises `ValueError`."""
+    entry = p4r.TableEntry(table_id=table.id, is_default_action=match is None)
+    if match is not None:
+        rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
+        table.fill_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
+    names = [parameter.name for parameter in action.parameters]
+    if set(arguments) != set(names):
+        given = ", ".join(arguments) or "nothing"
+        raise ValueError(f"{action.alias} takes {', '.join(names) or 'nothing'}, and has {given}")
+    values = [_value(p.name, arguments[p.name], p.width) for p in action.parameters]
+    table.fill_action(entry, Action(action.id, tuple(values)))
+    try:
+        if match is not None:
+            table.parse_key(entry)
+    except P4Error as error:
+        raise ValueError(error.message) from None
+    return entry
+
+
+def _value(name: str, value: Value, width: int) -> int:
+    try:
+        return parse_value(value, width)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None

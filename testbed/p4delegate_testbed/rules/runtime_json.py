@@ -1,0 +1,135 @@
+"""The rule files of p4lang/tutorials, such as `s1-runtime.json`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+from finsy.proto import p4r
+from pydantic import Field
+
+from p4delegate.errors import InputError
+from p4delegate.files import validate
+from p4delegate.model.values import Pattern, Value, format_value
+from p4delegate.p4runtime.schema import TableSchema
+from p4delegate_testbed.rules.model import (
+    FileRule,
+    OtherProgramError,
+    RuleFile,
+    find_action,
+    make_entry,
+)
+from p4delegate_testbed.topology.tutorials import Lenient
+
+_Values = Annotated[list[Value], Field(min_length=1, max_length=2)]
+_Number = Annotated[int, Field(ge=0, lt=2**16)]
+_ABOUT_THE_PROGRAM = {"target", "p4info", "bmv2_json"}
+
+
+class _Entry(Lenient, extra="forbid"):
+    table: str
+    match: dict[str, Value | _Values] = {}
+    priority: int | None = None
+    action_name: str
+    action_params: dict[str, Value] = {}
+    default_action: bool = False
+
+
+class _Replica(Lenient):
+    egress_port: _Number
+    instance: _Number = 1
+
+
+class _Group(Lenient):
+    multicast_group_id: _Number
+    replicas: list[_Replica]
+
+
+class _File(Lenient):
+    table_entries: list[_Entry] = []
+    multicast_group_entries: list[_Group] = []
+
+
+def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) -> RuleFile:
+    file, result = validate(_File, data, source), RuleFile(source)
+    by_name = {name: table for table in tables for name in (table.name, table.alias)}
+    for index, item in enumerate(file.table_entries):
+        place = f"table_entries[{index}]"
+        if (table := by_name.get(item.table.strip())) is None:
+            cause = f"the P4 program has no table {item.table}, so this file is for another one"
+            raise OtherProgramError(f"{source}: {place}: {cause}")
+        try:
+            match = {name: _pattern(table, name, value) for name, value in item.match.items()}
+            action = find_action(table, item.action_name)
+            key = None if item.default_action else match
+            entry = make_entry(table, key, item.priority, action, item.action_params)
+        except ValueError as error:
+            raise InputError(f"{source}: {place}: {error}") from None
+        result.rules.append(FileRule(place, entry))
+    for group in file.multicast_group_entries:
+        replicas = [
+            p4r.Replica(egress_port=r.egress_port, instance=r.instance) for r in group.replicas
+        ]
+        number = group.multicast_group_id
+        result.groups.append(p4r.MulticastGroupEntry(multicast_group_id=number, replicas=replicas))
+    unused = [key for key in file.model_extra or () if key not in _ABOUT_THE_PROGRAM]
+    result.warnings = [f"{source}: {key} has no effect here" for key in unused]
+    return result
+
+
+def to_runtime_json(file: RuleFile, tables: Iterable[TableSchema]) -> dict[str, Any]:
+    by_id = {table.id: table for table in tables}
+    groups = [
+        {
+            "multicast_group_id": group.multicast_group_id,
+            "replicas": [
+                {
+                    "egress_port": r.egress_port or int.from_bytes(r.port, "big"),
+                    "instance": r.instance,
+                }
+                for r in group.replicas
+            ],
+        }
+        for group in file.groups
+    ]
+    entries = [_to_json(by_id[rule.entry.table_id], rule.entry) for rule in file.rules]
+    return {"table_entries": entries, "multicast_group_entries": groups}
+
+
+def _to_json(table: TableSchema, entry: p4r.TableEntry) -> dict[str, Any]:
+    action = table.parse_action(entry)
+    pairs = zip(table.actions[action.id].parameters, action.arguments, strict=True)
+    item: dict[str, Any] = {
+        "table": table.name,
+        "action_name": table.actions[action.id].name,
+        "action_params": {p.name: format_value(value, p.width) for p, value in pairs},
+    }
+    if entry.is_default_action:
+        return item | {"default_action": True}
+    key, priority = table.parse_key(entry)
+    match = {}
+    for field, kind in table.fields.values():
+        value, mask = field.of(key)
+        if mask:
+            second = format_value(mask, field.width) if kind == "ternary" else mask.bit_count()
+            pair = [format_value(value, field.width), second]
+            match[field.name] = pair if kind in ("ternary", "lpm") else pair[:1]
+    return item | {"match": match} | ({"priority": priority} if priority else {})
+
+
+def _pattern(table: TableSchema, name: str, value: Value | list[Value]) -> Pattern:
+    """The field's kind says what the second of a pair is."""
+    if not isinstance(value, list):
+        return value
+    if len(value) == 1:
+        return value[0]
+    is_prefix = any(f.name == name and kind == "lpm" for f, kind in table.fields.values())
+    if (
+        not is_prefix
+        and "." in str(value[0])
+        and str(value[1]).isdecimal()
+        and 0 < int(value[1]) <= 32
+    ):
+        way_out = f'for a prefix, write "{value[0]}/{value[1]}"'
+        raise ValueError(f"{name}: the second of a ternary pair is a mask; {way_out}")
+    return f"{value[0]}/{value[1]}" if is_prefix else (value[0], value[1])

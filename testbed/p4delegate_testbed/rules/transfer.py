@@ -1,0 +1,100 @@
+"""Writes files of rules to a testbed's switches, and reads them back."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from finsy.proto import p4r
+
+from p4delegate.errors import InputError, RunError
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate_testbed.client import Client
+from p4delegate_testbed.rules.model import FileRule, RuleFile
+
+if TYPE_CHECKING:
+    from p4delegate_testbed.testbed import Testbed
+
+_BATCH = 100
+
+
+def load(
+    testbed: Testbed,
+    file: RuleFile,
+    switch: str | None,
+    on_progress: Callable[[float], None] = lambda _: None,
+) -> list[str]:
+    """`switch` is for the rules that name none. Gives a line for each rule that was refused.
+
+    A rule that is there already gets the file's action, so a file can be loaded again.
+    """
+    names = {name.lower(): name for name in testbed.topology.switches}
+    items = [(r.place, r.switch, p4r.Entity(table_entry=r.entry)) for r in file.rules]
+    for group in file.groups:
+        items.append((f"group {group.multicast_group_id}", None, messages.multicast_group(group)))
+    by_switch = defaultdict(list)
+    for place, named, entity in items:
+        if not (wanted := named or switch):
+            raise InputError(f"{file.source}: {place} names no switch; choose one with --switch")
+        if wanted not in names.values() and wanted.lower() not in names:
+            raise InputError(f"{file.source}: {place}: the testbed has no switch {wanted}")
+        by_switch[wanted if wanted in names.values() else names[wanted.lower()]].append(
+            (place, entity)
+        )
+
+    refusals, done = [], 0
+    for name, its_items in by_switch.items():
+        with _as_primary(testbed, name) as client:
+            for start in range(0, len(its_items), _BATCH):
+                places, entities = zip(*its_items[start : start + _BATCH], strict=True)
+                for place, error in zip(places, _put(client, entities), strict=True):
+                    if error:
+                        refusals.append(f"{file.source}: {place}: {name}: {error.message}")
+                on_progress((done := done + len(places)) / len(items))
+    return refusals
+
+
+def dump(testbed: Testbed, switches: Sequence[str]) -> RuleFile:
+    file = RuleFile(testbed.directory)
+    every_group = messages.multicast_group(p4r.MulticastGroupEntry())
+    for name in switches:
+        with testbed.client(name, election_id=None) as client:
+            for alias, table in client.tables.items():
+                if not table.is_const:
+                    file.rules += [FileRule("", entry, name) for entry in client.entries(alias)]
+                if not table.has_const_default:
+                    query = p4r.TableEntry(table_id=table.id, is_default_action=True)
+                    for found in client.read(p4r.Entity(table_entry=query)):
+                        if found.table_entry.HasField("action"):
+                            file.rules.append(FileRule("", found.table_entry, name))
+            for found in client.read(every_group):
+                file.groups.append(found.packet_replication_engine_entry.multicast_group_entry)
+    return file
+
+
+def _as_primary(testbed: Testbed, switch: str) -> Client:
+    busy = RunError(f"{switch}: an application is connected as its primary; stop that first")
+    try:
+        client = testbed.client(switch)
+    except P4Error as error:
+        raise (busy if error.code is Code.INVALID_ARGUMENT else error) from None
+    if not client.is_primary:
+        client.close()
+        raise busy
+    return client
+
+
+def _put(client: Client, entities: Sequence[p4r.Entity]) -> list[P4Error | None]:
+    kinds = [
+        messages.MODIFY if e.table_entry.is_default_action else messages.INSERT for e in entities
+    ]
+    results = client.write(
+        [p4r.Update(type=k, entity=e) for k, e in zip(kinds, entities, strict=True)]
+    )
+    again = [n for n, error in enumerate(results) if error and error.code is Code.ALREADY_EXISTS]
+    updates = [p4r.Update(type=messages.MODIFY, entity=entities[n]) for n in again]
+    for index, result in zip(again, client.write(updates) if updates else (), strict=True):
+        results[index] = result
+    return results

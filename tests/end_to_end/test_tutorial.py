@@ -1,0 +1,51 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+from typer.testing import CliRunner
+
+from p4delegate_testbed.cli import app
+from tests.support import live
+
+TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.md"
+
+
+def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
+    script = "".join(re.findall(r"```sh\n(.*?)```", TUTORIAL.read_text(), re.DOTALL))
+    script = script.replace("p4delegate up ", f"p4delegate up --target {target} ")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    try:
+        run = subprocess.run(
+            ["sh", "-ec", script],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+        )
+    finally:
+        live.run_cli("down", "--dir", tmp_path / ".p4delegate")
+
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("20 of 20 pings were answered") == 2
+    assert run.stdout.count("Delivered to h2") == 2
+    assert "marked: delegation" in run.stdout
+
+
+def test_every_command_has_an_example_in_its_help():
+    names = [[name] for name in typer.main.get_command(app).commands]
+
+    for name in *names, ["rules", "load"], ["rules", "dump"]:
+        assert f"Example: p4delegate {name[0]}" in CliRunner().invoke(app, [*name, "--help"]).output
+
+
+def test_json_is_all_that_check_prints_to_stdout():
+    checked = live.run_cli(
+        "check", TUTORIAL.parents[1] / "tests/testbed/files/p4app.json", "--json"
+    )
+
+    assert list(json.loads(checked.stdout)["switches"]) == ["s1", "s2"]
+    assert "p4_src has no effect" in checked.stderr
