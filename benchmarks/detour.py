@@ -7,8 +7,8 @@ from benchmarks._shared import TARGET, running
 from tests.support import live
 
 PINGS = 1000
-PACKETS = 10_000
-WINDOW = 64
+PACKETS = 5000
+WINDOW = 16  # with many more on their way, BMv2 drops some
 
 
 def latency_us(sender, receiver, frame):

@@ -22,6 +22,7 @@ def understood(tmp_path, text):
     "text",
     [
         CLEAN,
+        CLEAN.replace("80", "8.0E+01").replace("port\n", "port,owner\n").replace("2\n", "2,web\n"),
         CLEAN.upper().replace(",", ";"),
         "My rules\n\n" + CLEAN.replace("\n", "\r\n,,,,\r\n"),
         CLEAN.replace("/8", "/255.0.0.0").replace(",2\n", ",2.0\n").replace("80", "0x50"),
@@ -41,6 +42,7 @@ def test_a_classbench_port_range_becomes_the_prefixes_that_cover_it(tmp_path):
     ("text", "cause"),
     [
         (CLEAN.replace("l4_dst", "l4_dest"), "the column l4_dest is none of"),
+        (CLEAN.replace("l4_dst", "vlan"), "the column vlan is none of"),
         (CLEAN.replace("80", "70000"), "row 2: l4_dst: 70000 does not fit into 16 bits"),
         (CLEAN.replace("forward,2", "forward,"), "row 2: forward takes port, and has nothing"),
         (CLEAN.replace("\n5,", "\n0,"), "row 2: the priority must be above 0"),

@@ -34,7 +34,7 @@ function hopsBetween(names, links) {
 }
 
 // Stress layout: each pair is nudged towards a distance that equals its hops, in ever smaller steps.
-function layOut(names, links) {
+function layOut(names, links, scale) {
   const hops = hopsBetween(names, links);
   const points = names.map((_, n) => [Math.cos(n * 2.4), Math.sin(n * 2.4)]);
   for (let step = 30; step > 0.01; step *= 0.95)
@@ -51,7 +51,24 @@ function layOut(names, links) {
     return values.map((v) => margin + (span > 0.2 ? (v - low) / span : 0.5) * (size - 2 * margin));
   };
   const [xs, ys] = [fitted(0, WIDTH, 90), fitted(1, HEIGHT, 55)];
-  return new Map(names.map((name, n) => [name, [xs[n], ys[n]]]));
+  const centres = names.map((_, n) => [xs[n], ys[n]]);
+  for (let round = 0; round < 200; round++) pushApart(centres, [185 * scale, 125 * scale]);
+  return new Map(names.map((name, n) => [name, centres[n]]));
+}
+
+function pushApart(centres, room) {
+  for (const [i, a] of centres.entries()) {
+    for (const b of centres.slice(0, i)) {
+      const overlap = room.map((size, axis) => size - Math.abs(a[axis] - b[axis]));
+      if (Math.min(...overlap) <= 0) continue;
+      const axis = overlap[0] < overlap[1] ? 0 : 1;
+      const push = (overlap[axis] / 2) * (a[axis] < b[axis] ? -1 : 1);
+      a[axis] += push;
+      b[axis] -= push;
+    }
+    for (const [axis, size] of [WIDTH, HEIGHT].entries())
+      a[axis] = Math.min(Math.max(a[axis], room[axis] / 2), size - room[axis] / 2);
+  }
 }
 
 function drawSwitch(name, table, scale) {
@@ -75,6 +92,16 @@ function drawSwitch(name, table, scale) {
   );
 }
 
+function drawLabel(text, x, y, scale) {
+  const width = 7.6 * text.length + 14;
+  return svg(
+    "g",
+    { transform: `translate(${x},${y}) scale(${scale})` },
+    svg("rect", { class: "label", x: -width / 2, y: -11, width, height: 22, rx: 11 }),
+    svg("text", { class: "detour", y: 5 }, text),
+  );
+}
+
 function drawArrow(delegations, scale, isLabelled) {
   const { owner, remote } = delegations[0];
   const [from, to] = [places.get(owner), places.get(remote)];
@@ -95,14 +122,14 @@ function drawArrow(delegations, scale, isLabelled) {
     svg("title", {}, `${owner} → ${remote}: ${label}`),
     svg("path", { class: "arrow", d: `M${start} Q${bend} ${end}`, "stroke-width": width }),
     svg("path", { class: "detour", d: "M4,0 -11,-7 -11,7z", transform: `translate(${end}) rotate(${angle})` }),
-    svg("text", { class: "detour", x, y: y + 4 }, isLabelled ? label : ""),
+    isLabelled ? drawLabel(label, x, y, Math.min(1, scale)) : "",
   );
 }
 
 function drawNetwork(state) {
   const names = Object.keys(state.switches);
-  if (!places || names.some((name) => !places.has(name))) places = layOut(names, state.links);
-  const scale = Math.min(1.15, 2.9 / Math.sqrt(names.length));
+  const scale = Math.min(1.15, 3.2 / Math.sqrt(names.length));
+  if (!places || names.some((name) => !places.has(name))) places = layOut(names, state.links, scale);
   const cut = new Set(state.cut_links.map(String)), pairs = new Map();
   for (const each of state.delegations) {
     const key = String([each.owner, each.remote]);
@@ -131,6 +158,7 @@ function drawFill({ switches, fill }) {
   axes.push(svg("text", { class: "axis", x: 498, y: 195 }, "now"));
   const fullest = Object.entries(switches)
     .map(([name, { capacity }], n) => ({ name, n, shares: fill.map(([, used]) => used[n] / capacity) }))
+    .filter(({ shares }) => shares.some(Boolean))
     .sort((a, b) => Math.max(...b.shares) - Math.max(...a.shares))
     .slice(0, COLOURS.length)
     .sort((a, b) => a.n - b.n);

@@ -55,10 +55,9 @@ class History:
         )
         opened = [entry for op, entry in regions if op is Op.INSERT]
         parts = [f"opened a detour to {entry.route.remote}" for entry in opened]
-        parts += [
-            f"moved {count} {'rules' if count > 1 else 'rule'} to {name}"
-            for name, count in moved.items()
-        ]
+        for name, count in moved.items():
+            rules = f"{count} rules" if count > 1 else "1 rule"
+            parts.append(f"took {rules} home" if name == switch else f"sent {rules} to {name}")
         parts += [f"closed a detour to {e.route.remote}" for op, e in regions if op is Op.DELETE]
         if parts:
             decision = Decision(time.time(), switch, ", ".join(dict.fromkeys(parts)), why)

@@ -10,6 +10,7 @@ from pyroute2 import IPRoute, NetlinkError
 from p4delegate_testbed.topology.model import Link
 
 _ROOT, _BELOW_ROOT, _CHILD = 0x10000, 0x10001, 0x20000
+_INTERFACE = 0xFFFFFFFF  # as a parent
 _SMALLEST_BURST_BYTES = 3200  # two frames with their markers
 _BURST_S = 0.01
 _QUEUE_BYTES = 150_000
@@ -45,4 +46,4 @@ def swallow_everything(netlink: IPRoute, index: int) -> None:
 
 def clear(netlink: IPRoute, index: int) -> None:
     with contextlib.suppress(NetlinkError):  # it had none
-        netlink.tc("del", index=index, handle=_ROOT)
+        netlink.tc("del", index=index, parent=_INTERFACE)

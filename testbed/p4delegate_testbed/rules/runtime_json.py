@@ -52,10 +52,10 @@ class _File(Lenient):
 
 def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) -> RuleFile:
     file, result = validate(_File, data, source), RuleFile(source)
-    by_name = {name: table for table in tables for name in (table.name, table.alias)}
+    by_name = {name.lower(): table for table in tables for name in (table.name, table.alias)}
     for index, item in enumerate(file.table_entries):
         place = f"table_entries[{index}]"
-        if (table := by_name.get(item.table.strip())) is None:
+        if (table := by_name.get(item.table.lower())) is None:
             cause = f"the P4 program has no table {item.table}, so this file is for another one"
             raise OtherProgramError(f"{source}: {place}: {cause}")
         try:

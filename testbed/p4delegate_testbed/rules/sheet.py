@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import re
+from difflib import get_close_matches
 from pathlib import Path
 from typing import TextIO
 
 from p4delegate.errors import InputError
-from p4delegate.model.values import format_pattern, format_value
+from p4delegate.model.values import format_pattern, format_value, parse_pattern
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
 from p4delegate_testbed.spreadsheet import read_sheet
 
 _DEFAULT = "default"
-_WHOLE_NUMBER = re.compile(r"(\d+)[.,]0{1,2}")  # as a spreadsheet may write it
+# As a spreadsheet may write them. Three zeros might be thousands, and longer numbers get rounded.
+_NUMBER = re.compile(r"\d{1,10}[.,]0{1,2}|\d([.,]\d+)?[eE]\+?0?\d")
 
 
 def read_rule_sheet(path: Path, table: TableSchema) -> RuleFile:
@@ -24,7 +27,10 @@ def read_rule_sheet(path: Path, table: TableSchema) -> RuleFile:
     known = ["switch", "priority", *fields, "action", *parameters, "comment"]
     for name in sheet.columns:
         if name not in known:
-            raise InputError(f"{path}: the column {name} is none of {', '.join(known)}")
+            # Passing over a misspelt field would widen every rule.
+            if get_close_matches(name, known, cutoff=0.75) or _holds_values(sheet.columns[name]):
+                raise InputError(f"{path}: the column {name} is none of {', '.join(known)}")
+            result.warnings.append(f"{path}: the column {name} has no effect here")
     for index, record in enumerate(sheet.records()):
         cells = {name: _plain(cell) for name, cell in record.items() if cell}
         match = {field: cells[name] for name, field in fields.items() if name in cells}
@@ -67,5 +73,14 @@ def _parameters(table: TableSchema) -> list[str]:
 
 
 def _plain(cell: str) -> str:
-    found = _WHOLE_NUMBER.fullmatch(cell)
-    return found[1] if found else cell
+    if _NUMBER.fullmatch(cell) and (number := float(cell.replace(",", "."))).is_integer():
+        return str(int(number))
+    return cell
+
+
+def _holds_values(cells: list[str]) -> bool:
+    for cell in filter(None, cells):
+        with contextlib.suppress(ValueError):
+            parse_pattern(cell, 128)
+            return True
+    return False

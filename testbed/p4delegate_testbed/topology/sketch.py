@@ -75,7 +75,7 @@ class Sketch:
         taken = defaultdict(set)
         for edge in self.edges:
             for node, port in zip(edge.ends, edge.ports, strict=True):
-                taken[node].add(str(port))
+                taken[node].add(_whole(port))
 
         def end(node: str, port: object) -> str:
             if node not in self.switches:
@@ -83,9 +83,13 @@ class Sketch:
             if port is None:
                 port = next(free for free in count(1) if str(free) not in taken[node])
                 taken[node].add(str(port))
-            return f"{node}-p{port}"
+            return f"{node}-p{_whole(port)}"
 
         return [[*map(end, e.ends, e.ports), e.delay, e.bandwidth, e.loss] for e in self.edges]
+
+
+def _whole(port: object) -> str:
+    return str(port).strip().removesuffix(".0")
 
 
 def _numbers(nodes: Mapping[str, object]) -> dict[str, int]:
