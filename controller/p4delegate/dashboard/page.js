@@ -115,6 +115,7 @@ function drawArrow(delegations, scale, isLabelled) {
   const angle = (Math.atan2(end[1] - bend[1], end[0] - bend[0]) * 180) / Math.PI;
   const [x, y] = [0, 1].map((axis) => (start[axis] + 2 * bend[axis] + end[axis]) / 4);
   const label = `${sum(delegations, "rules")} rules, ${rate(bits)}`;
+  const clearance = Math.hypot(end[0] - start[0], end[1] - start[1]) < 90 ? 34 * scale : 0;
   const width = 2 + Math.log10(1 + bits / 1e4);
   return svg(
     "g",
@@ -122,7 +123,7 @@ function drawArrow(delegations, scale, isLabelled) {
     svg("title", {}, `${owner} → ${remote}: ${label}`),
     svg("path", { class: "arrow", d: `M${start} Q${bend} ${end}`, "stroke-width": width }),
     svg("path", { class: "detour", d: "M4,0 -11,-7 -11,7z", transform: `translate(${end}) rotate(${angle})` }),
-    isLabelled ? drawLabel(label, x, y, Math.min(1, scale)) : "",
+    isLabelled ? drawLabel(label, x, y + clearance, Math.min(1, scale)) : "",
   );
 }
 
