@@ -31,7 +31,7 @@ def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
 
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("20 of 20 pings were answered") == 2
-    assert run.stdout.count("Delivered to h2") == 2
+    assert run.stdout.count("Delivered to h2.") == 2
     assert "marked: delegation" in run.stdout
 
 

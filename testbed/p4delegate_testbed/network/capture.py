@@ -19,6 +19,8 @@ TAG_BYTES = 8
 _WINDOW = 50  # frames on their way at once; the switches' queues hold many more
 _QUIET_S = 0.05
 _PATIENCE_S = 3.0
+# EtherType, IP version and header length, protocol, and ICMP type: unreachable, time exceeded.
+_ICMP_ERRORS = bytes.fromhex("0800 45 01 03"), bytes.fromhex("0800 45 01 0b")
 
 
 class Hop(NamedTuple):
@@ -90,18 +92,31 @@ class Capture:
             if self._collect():
                 deadline = time.monotonic() + quiet_s
 
+    def _journey_of(self, frame: bytes) -> Journey | None:
+        """A host's ICMP error quotes the packet, tag and all, but is no part of its journey."""
+        journey = self._journeys.get(frame[-TAG_BYTES:])
+        is_reply = journey and _is_icmp_error(frame) and not _is_icmp_error(journey.sent)
+        return None if is_reply else journey
+
     def _collect(self) -> bool:
         """True if any journey got further."""
         progress = False
         for frame, interface, is_outgoing in waiting_frames(self._links):
-            if journey := self._journeys.get(frame[-TAG_BYTES:]):
+            if journey := self._journey_of(frame):
                 end, peer = self._ends[interface], self._peers[self._ends[interface]]
                 if is_outgoing or peer.port is None:  # between switches, both ends see it
                     journey.hops.append(Hop(*(end, peer) if is_outgoing else (peer, end), frame))
                     progress = True
         for host, wire in self._hosts.items():
             for frame, _, _ in waiting_frames(wire):
-                journey = self._journeys.get(frame[-TAG_BYTES:])
+                journey = self._journey_of(frame)
                 (journey.arrivals if journey else self.strays).append((host, frame))
                 self._arrivals += journey is not None
         return progress
+
+
+def _is_icmp_error(frame: bytes) -> bool:
+    from p4delegate.runtime.detour import MARKER_BYTES, looks_marked  # slow to import
+
+    inner = frame[MARKER_BYTES:] if looks_marked(frame) else frame
+    return inner[12:15] + inner[23:24] + inner[34:35] in _ICMP_ERRORS
