@@ -75,7 +75,7 @@ def _rules(path: Path, files: ProgramConfig | None) -> Understood:
 
 
 def _config(path: Path) -> Understood:
-    from p4delegate.runtime.program import check_against_program
+    from p4delegate.runtime.preflight import check_against_program
 
     config = load_config(path)
     check_against_program(config)

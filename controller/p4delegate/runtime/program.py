@@ -14,7 +14,7 @@ from google.protobuf import text_format
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
-from p4delegate.runtime.config import ControllerConfig, ProgramConfig
+from p4delegate.runtime.config import ProgramConfig
 from p4delegate.runtime.fit import (
     DEFAULT_SUFFIX,
     HIDDEN_PREFIX,
@@ -22,7 +22,6 @@ from p4delegate.runtime.fit import (
     SCOPE_FIELD,
     check_fit,
 )
-from p4delegate.settings import PLANNERS
 
 Item = TypeVar("Item")
 
@@ -31,18 +30,6 @@ def source_folder() -> Path:
     """`p4src` is inside the package once that is installed, and beside it in a checkout."""
     package = Path(__file__).parent.parent
     return next(p for p in (package / "p4src", package.parent.parent / "p4src") if p.is_dir())
-
-
-def check_against_program(config: ControllerConfig) -> None:
-    """Raises `InputError` for settings that only the P4 program or the planner can judge."""
-    has_pins = any(switch.pinned for switch in config.switches.values())
-    if has_pins or config.program or config.slices or config.planner not in PLANNERS:
-        from p4delegate.planners import make_planner, template_scheme
-
-        layout = Program.load(config.program).visible_table.layout
-        template_scheme(config, layout)
-        config.pinned_regions(layout)
-        make_planner(config)
 
 
 class Program:

@@ -16,7 +16,7 @@ from typing import Any
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
 from p4delegate.runtime.config import ControllerConfig
-from p4delegate.runtime.program import check_against_program
+from p4delegate.runtime.preflight import check_against_program
 from p4delegate_testbed.network import processes
 from p4delegate_testbed.network.calls import ask_keeper, listener_pid
 from p4delegate_testbed.network.folder import Folder
