@@ -115,6 +115,7 @@ def test_a_table_that_holds_fewer_entries_than_it_claims(start, liar):
     pipeline = Program.built_in().for_switch(30)
     pipeline.p4_device_config = Program.built_in().for_switch(12).p4_device_config
     with testbed.client(liar, direct=True) as direct:
+        live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
         direct.set_pipeline(pipeline)
     controller.start()
 

@@ -71,6 +71,7 @@ def test_on_first_contact_a_switchs_entries_are_adopted(start, program):
     controller.kill()
     remove_journal(controller)
     with testbed.client("s1", direct=True) as direct:
+        live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
         direct.set_pipeline(
             Program.built_in().for_switch(20) if program == "ours" else plain_pipeline()
         )

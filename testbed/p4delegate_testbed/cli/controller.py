@@ -9,6 +9,7 @@ import typer
 
 from p4delegate.errors import InputError, RunError
 from p4delegate_testbed.cli import options
+from p4delegate_testbed.cli.output import progress
 from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
 
 
@@ -64,7 +65,8 @@ def verify(
     """
     from p4delegate_testbed.verification import verify_network
 
-    findings = verify_network(config, {}) if config else Testbed(directory).verify()
+    with progress("Proving", total=None):
+        findings = verify_network(config, {}) if config else Testbed(directory).verify()
     if as_json:
         print(json.dumps({"equal": not findings, "findings": [f.to_json() for f in findings]}))
     else:
