@@ -6,8 +6,8 @@ from pathlib import Path
 
 from p4delegate.settings import PlanningSettings
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
-from p4delegate_testbed.simulation.demand import Demand
-from p4delegate_testbed.simulation.scenario import read_scenario
+from p4delegate_testbed.simulation.scenarios.demand import Demand
+from p4delegate_testbed.simulation.scenarios.scenario import read_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
 
 FOLDER = os.environ.get("P4DELEGATE_SCENARIOS")

@@ -6,11 +6,12 @@ import tempfile
 import time
 
 from benchmarks.scaling import measure
-from p4delegate.core.core import Core, CoreOptions
+from p4delegate.core.events import Core, CoreOptions, DelegatedTable, Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
+from p4delegate.model.writes import Op
 from p4delegate.planning.forecast import TrendForecaster
-from tests.support.paper_network import star
+from tests.support.model_network import TABLE, star
 
 NETWORK = ["--switches", 300, "--hosts", 3000, "--flows", 150_000, "--set", "attachment=2"]
 NETWORK += ["--set", "inter_switch_ratio=70", "--set", "iat_scale=70", "--set", "idle_time=3"]
@@ -19,14 +20,16 @@ WRITES = 20_000
 
 def microseconds_a_write(rules, new_rule):
     """In the core, while s1 holds twice its table and each new rule replaces the oldest."""
-    core, rng = Core(star(rules // 2), CoreOptions(), TrendForecaster(3)), random.Random(0)
-    present = []
+    fabric, capacities = star(rules // 2)
+    core = Core(fabric, CoreOptions(), {TABLE: DelegatedTable(capacities, TrendForecaster(3))})
+    rng, present = random.Random(0), []
     for number in range(rules + WRITES // 2):
         if number == rules:
             began = time.process_time()
         if number >= rules:
-            core.begin().remove(present[number - rules])
-        present.append(core.insert(core.begin(), "s1", *new_rule(rng, number), Action(0)))
+            core.write(TABLE, "s1", [Update(Op.DELETE, *present[number - rules])])
+        present.append(new_rule(rng, number))
+        core.write(TABLE, "s1", [Update(Op.INSERT, *present[-1], Action(0))])
     return (time.process_time() - began) / WRITES * 1e6
 
 

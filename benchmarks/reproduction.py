@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from benchmarks._scenarios import demand_of, has_scenarios, in_parallel, run, table
-from p4delegate_testbed.simulation.generator import generate
-from p4delegate_testbed.simulation.parameters import draw
+from p4delegate_testbed.simulation.scenarios.generator import generate
+from p4delegate_testbed.simulation.scenarios.parameters import draw
 
 AS_THE_PAPER = {"forecast": "oracle", "accounting": "paper"}
 FIGURES = "failure_rate_pct", "table_overhead", "link_overhead_mbps", "control_overhead"

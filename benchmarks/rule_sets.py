@@ -10,12 +10,12 @@ import time
 from pathlib import Path
 
 from benchmarks._shared import TARGET, running
-from p4delegate.model.values import parse_match
-from p4delegate.runtime.program import Program
+from p4delegate.p4runtime.notation import parse_match
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.rules.classbench import read_classbench
 from tests.support import live
 from tests.support.differential import packets_for, plain_pipeline, telling_action, wrong_packets
-from tests.support.paper_network import PaperNetwork, star
+from tests.support.model_network import ModelNetwork, star
 
 CAPACITIES = {
     "stanford_bbra.routes": 500,
@@ -44,7 +44,7 @@ def smallest_table(rules):
     capacity = len(rules) // 5
     while True:
         orders = (random.Random(seed).sample(rules, len(rules)) for seed in range(ORDERS))
-        networks = ((PaperNetwork(star(capacity, neighbours=4)), order) for order in orders)
+        networks = ((ModelNetwork(star(capacity, neighbours=4)), order) for order in orders)
         if all(network.insert("s1", *key) for network, order in networks for key, _ in order):
             return capacity
         capacity += 1

@@ -8,7 +8,7 @@ from finsy.proto import p4r, p4r_grpc
 
 from benchmarks._shared import TARGET, running
 from p4delegate.p4runtime.client import CHANNEL_OPTIONS
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from tests.support import live
 
 CAPACITY = 2000

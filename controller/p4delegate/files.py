@@ -1,18 +1,18 @@
 """Reads users' files, with errors that name the place and the cause."""
 
-from __future__ import annotations
-
 import codecs
 import json
 import re
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import AfterValidator, BaseModel, ValidationError
 
 from p4delegate.errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
+FilePath = Annotated[Path, AfterValidator(lambda path, info: Path(info.context or "", path))]
+"""If it is relative, it counts from the folder that `validate` is given."""
 
 MAX_FILE_BYTES = 256 << 20
 MAX_NESTING = 100
@@ -81,10 +81,10 @@ def with_plain_keys(data: dict[Any, Any]) -> dict[Any, Any]:
     return plain if len(plain) == len(data) else data
 
 
-def validate(model: type[Model], data: Any, source: object) -> Model:
+def validate(model: type[Model], data: Any, source: object, folder: Path = Path()) -> Model:
     """`source` is what an error calls the data: a path, usually."""
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=folder)
     except ValidationError as error:
         first = error.errors()[0]
         steps = [f"[{step}]" if isinstance(step, int) else f".{step}" for step in first["loc"]]

@@ -5,20 +5,17 @@ from __future__ import annotations
 import asyncio
 import functools
 import queue
-import threading
-from collections.abc import Coroutine, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
 
 from finsy.proto import p4i, p4r
 
 from p4delegate.model.rule import Action
-from p4delegate.model.values import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.client import SwitchClient
+from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime.schema import TableSchema, table_schemas, to_bytes
 from p4delegate.p4runtime.status import P4Error
-
-Result = TypeVar("Result")
 
 _CONNECT_TIMEOUT_S = 30
 
@@ -128,15 +125,3 @@ class Client:
         return self.write(
             [p4r.Update(type=kind, entity=p4r.Entity(table_entry=e)) for e in entries]
         )
-
-
-@functools.cache
-def _event_loop() -> asyncio.AbstractEventLoop:
-    """gRPC's asyncio layer wants a single loop in a process."""
-    loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, name="P4Runtime clients", daemon=True).start()
-    return loop
-
-
-def wait_for(call: Coroutine[Any, Any, Result]) -> Result:
-    return asyncio.run_coroutine_threadsafe(call, _event_loop()).result()

@@ -1,7 +1,5 @@
 """CSV files, as programs write them and as spreadsheets save them."""
 
-from __future__ import annotations
-
 import csv
 import gzip
 import io
@@ -18,7 +16,7 @@ from p4delegate.errors import InputError
 from p4delegate.files import decode, read_bytes
 
 MAX_UNPACKED_BYTES = 1 << 30
-_GZIP_MAGIC = b"\x1f\x8b"
+GZIP_MAGIC = b"\x1f\x8b"
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
 _FORMULA_STARTS = tuple("=+-@\t\r'")
@@ -99,7 +97,7 @@ def from_cell(cell: str) -> str:
 
 def _unpacked(path: Path) -> bytes:
     data = read_bytes(path)
-    if not data.startswith(_GZIP_MAGIC):
+    if not data.startswith(GZIP_MAGIC):
         return data
     try:
         data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_UNPACKED_BYTES + 1)

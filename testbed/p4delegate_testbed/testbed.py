@@ -12,24 +12,23 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsBytes
 
+from p4delegate.cli.options import DEFAULT_DIRECTORY
+from p4delegate.cli.running_controller import RunningController
 from p4delegate.errors import InputError, RunError
 from p4delegate_testbed.network import linux, processes
-from p4delegate_testbed.network.calls import Json, ask_controller, ask_keeper
-from p4delegate_testbed.network.capture import Capture, Journey
 from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.keeper_client import Json, ask_keeper
 from p4delegate_testbed.network.targets import Target
+from p4delegate_testbed.packets.capture import Capture, Journey
 
 if TYPE_CHECKING:
-    from p4delegate.runtime.program import Program
+    from p4delegate.pipeline.program import Program
     from p4delegate_testbed.client import Client
     from p4delegate_testbed.rules.model import RuleFile
     from p4delegate_testbed.topology.model import Host, Topology
-    from p4delegate_testbed.verification import Finding
-
-DEFAULT_DIRECTORY = Path(".p4delegate")
 
 
-class Testbed:
+class Testbed(RunningController):
     """`Testbed.up(...)` starts one, and `Testbed(directory)` joins one that is running."""
 
     __test__ = False  # or pytest takes it for a class of tests
@@ -38,9 +37,11 @@ class Testbed:
         self._folder = Folder(Path(directory).absolute())
         if not (self._folder.exists() and self._folder.description.exists()):
             raise RunError(f"no testbed is running in {directory}; `p4delegate up` starts one")
+        super().__init__(self._folder.config, self._folder.status_socket)
         self.description: Json = json.loads(self._folder.description.read_text())
         """The contents of `testbed.json`."""
         self.target = Target(self.description["target"])
+        self.description_of_target = self.target.description
         self.warnings: list[str] = []
         """What `up` could not honour."""
         self._capture: Capture | None = None
@@ -59,7 +60,7 @@ class Testbed:
         pcap: str | Path | None = None,
     ) -> Testbed:
         """`settings` are for the controller. With no controller, the switches have no program."""
-        from p4delegate.runtime.config import ProgramConfig
+        from p4delegate.config import ProgramConfig
         from p4delegate_testbed.network.lifecycle import start
         from p4delegate_testbed.rules.reading import read_rule_files
         from p4delegate_testbed.topology.loading import load_topology
@@ -116,8 +117,8 @@ class Testbed:
 
     @functools.cached_property
     def program(self) -> Program:
-        from p4delegate.runtime.config import load_config
-        from p4delegate.runtime.program import Program
+        from p4delegate.config import load_config
+        from p4delegate.pipeline.program import Program
 
         return Program.load(load_config(self._folder.config).program)
 
@@ -132,7 +133,7 @@ class Testbed:
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""
-        from p4delegate_testbed.connectivity import shortest_paths
+        from p4delegate_testbed.rules.shortest_paths import shortest_paths
 
         rules = shortest_paths(self.topology, self.program.visible_table)
         ask_keeper(self._folder.keeper_socket, "introduce")
@@ -143,38 +144,12 @@ class Testbed:
         self, on_progress: Callable[[float], None] = lambda _: None
     ) -> dict[str, list[str]]:
         """For each host, the others that did not answer it."""
-        from p4delegate_testbed.connectivity import ping_all
+        from p4delegate_testbed.packets.ping import ping_all
 
         return ping_all(self.topology.hosts, functools.partial(self._socket, "icmp"), on_progress)
 
-    def explain(
-        self,
-        switch: str,
-        match: Mapping[str, int | str],
-        priority: int | None = None,
-        *,
-        is_packet: bool = False,
-    ) -> Json:
-        """Where the rule with this match lives, and why; or, for a packet, the rule it meets."""
-        question = {"match": dict(match), "priority": priority, "is_packet": is_packet}
-        return ask_controller(self._folder.status_socket, "explain", switch=switch, **question)
-
     def status(self) -> Json:
-        return {"target": self.target.value} | ask_controller(self._folder.status_socket, "status")
-
-    def verify(self) -> list[Finding]:
-        """Compares the real tables with the applications' rules. No finding is a proof."""
-        from p4delegate_testbed.verification import verify_network
-
-        hosts = {name: self.topology.hosts_on(name) for name in self.description["switches"]}
-        return verify_network(self._folder.config, hosts)
-
-    def drain(self, switch: str, *, undo: bool = False) -> int:
-        """Moves others' rules and detours off a switch. Tells how many rules had to stay."""
-        name = self._known("switches", switch)
-        return int(
-            ask_controller(self._folder.status_socket, "drain", switch=name, undo=undo)["remaining"]
-        )
+        return {"target": self.target.value} | super().status()
 
     def set_link(self, a: str, b: str, *, is_up: bool) -> None:
         if not self.topology.graph().has_edge(a, b):
@@ -244,8 +219,11 @@ class Testbed:
     def _load(self, rules: RuleFile, switch: str | None) -> None:
         from p4delegate_testbed.rules.transfer import load
 
-        if refusals := load(self, rules, switch):
+        if refusals := load(self.client, self.topology.switches, rules, switch):
             raise RunError(f"{len(refusals)} rules were refused, first {refusals[0]}")
+
+    def _hosts_on(self, switch: str) -> Mapping[str, int]:
+        return self.topology.hosts_on(switch)
 
     def _socket(self, kind: str, host: str | None) -> socket.socket:
         wanted = host and self._known("hosts", host)

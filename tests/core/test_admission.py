@@ -2,10 +2,10 @@ import random
 
 import pytest
 
-from p4delegate.core.script import AggregationEntry
 from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.writes import AggregationEntry
 from p4delegate.planning.templates import IngressPorts, Slices
-from tests.support.paper_network import PaperNetwork, star
+from tests.support.model_network import ModelNetwork, star
 
 LAYOUT = KeyLayout([("in_port", 3), ("address", 12)])
 
@@ -28,7 +28,7 @@ def test_a_star_fills_up_nearly_to_the_last_slot_with_one_detour_at_most(order):
         matches.sort()
     elif order == "shuffled":
         random.Random(0).shuffle(matches)
-    network = PaperNetwork(star(100))
+    network = ModelNetwork(star(100))
 
     taken = fill(network, matches)
 
@@ -37,7 +37,7 @@ def test_a_star_fills_up_nearly_to_the_last_slot_with_one_detour_at_most(order):
 
 
 def test_with_the_papers_templates_a_rule_without_an_ingress_port_stays_at_home():
-    network = PaperNetwork(star(20), scheme=IngressPorts(LAYOUT["in_port"]))
+    network = ModelNetwork(star(20), scheme=IngressPorts(LAYOUT["in_port"]))
     portless = [LAYOUT.match(address=4000 + n) for n in range(10)]
 
     assert fill(network, portless + [flow(n % 3, n) for n in range(60)]) == 70
@@ -48,12 +48,12 @@ def test_with_the_papers_templates_a_rule_without_an_ingress_port_stays_at_home(
 
 
 def test_a_switch_without_neighbours_uses_its_whole_table():
-    assert fill(PaperNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 10
+    assert fill(ModelNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 10
 
 
 @pytest.mark.parametrize("planner", ["joint", "paper"])
 def test_rules_come_home_when_the_pressure_ends(planner):
-    network = PaperNetwork(star(20), planner=planner)
+    network = ModelNetwork(star(20), planner=planner)
     fill(network, [flow(n % 4, n) for n in range(60)])
     for match, priority in network.rules("s1")[15:]:
         network.delete("s1", match, priority)
@@ -65,7 +65,7 @@ def test_rules_come_home_when_the_pressure_ends(planner):
 
 @pytest.mark.parametrize("planner", ["joint", "paper"])
 def test_a_settled_overload_is_left_alone(planner):
-    network = PaperNetwork(star(100), planner=planner)
+    network = ModelNetwork(star(100), planner=planner)
     fill(network, [flow(n % 4, n) for n in range(250)])
     for _ in range(3):
         network.end_period()
@@ -80,14 +80,14 @@ def test_a_settled_overload_is_left_alone(planner):
 @pytest.mark.parametrize("fixed_bits", [0.1, 0.3, 0.6])
 @pytest.mark.parametrize("priorities", [3, 1000])
 def test_heavily_overlapping_rules_fill_nine_tenths_of_all_tables(fixed_bits, priorities):
-    rng, network = random.Random(2), PaperNetwork(star(50, neighbours=4))
+    rng, network = random.Random(2), ModelNetwork(star(50, neighbours=4))
     for _ in range(4):
         for rule in rng.sample(network.rules("s1"), len(network.rules("s1")) // 3):
             network.delete("s1", *rule)
         while len(network.rules("s1")) < 220:
             mask = sum((rng.random() < fixed_bits) << bit for bit in range(16))
             rule = Match(rng.getrandbits(16) & mask, mask), rng.randint(1, priorities)
-            assert network.core.find("s1", *rule) or network.insert("s1", *rule)
+            assert rule in network.rules("s1") or network.insert("s1", *rule)
         network.end_period()
 
     for key in rng.sample(range(1 << 16), 300):
@@ -96,7 +96,7 @@ def test_heavily_overlapping_rules_fill_nine_tenths_of_all_tables(fixed_bits, pr
 
 def test_slices_move_whole_and_what_crosses_them_stays():
     low, high = LAYOUT.match(address=(0, 0x800)), LAYOUT.match(address=(0x800, 0x800))
-    network = PaperNetwork(star(20), scheme=Slices((low, high)))
+    network = ModelNetwork(star(20), scheme=Slices((low, high)))
     crossing = LAYOUT.match(in_port=7)
 
     assert fill(network, [crossing] + [flow(n % 4, n * 81) for n in range(50)]) == 51
@@ -108,7 +108,7 @@ def test_slices_move_whole_and_what_crosses_them_stays():
 
 def test_rules_grouped_by_a_port_move_together_and_serve_every_port():
     keys = [flow(port, address).value for port in range(4) for address in range(31)]
-    network = PaperNetwork(star(14), keys, scheme=IngressPorts(LAYOUT["in_port"]))
+    network = ModelNetwork(star(14), keys, scheme=IngressPorts(LAYOUT["in_port"]))
 
     for address in range(30):
         assert network.insert("s1", LAYOUT.match(address=address), 1, group=address % 2)
@@ -118,7 +118,7 @@ def test_rules_grouped_by_a_port_move_together_and_serve_every_port():
 
 
 def filled_and_thinned_out():
-    network = PaperNetwork(star(100, neighbours=4))
+    network = ModelNetwork(star(100, neighbours=4))
     assert fill(network, [flow(0, n) for n in range(470)]) == 470
     for number, entry in enumerate(e for n in ("s2", "s3", "s4", "s5") for e in network.entries(n)):
         if number % 15:
@@ -138,12 +138,12 @@ def test_no_rule_moves_onto_a_full_link():
 
 def test_regions_merge_when_they_have_emptied():
     network = filled_and_thinned_out()
-    split = len(network.core.placement.delegations)
+    split = len(network.delegations())
 
     for _ in range(8):
         network.end_period()
 
-    assert 0 < len(network.core.placement.delegations) < split
+    assert 0 < len(network.delegations()) < split
     for match, _ in network.rules("s1"):
         assert network.journey("s1", match.value).result == network.oracles["s1"].look_up(
             match.value

@@ -1,4 +1,4 @@
-"""Whatever happens, the paper network finds every key and every table right after each write."""
+"""Whatever happens, the model network finds every key and every table right after each write."""
 
 import random
 
@@ -8,9 +8,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.rule import MAX_PRIORITY
-from p4delegate.planning.snapshot import Assignment, Template
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
-from tests.support.paper_network import PaperNetwork, fabric_of, star
+from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
 LAYOUT = KeyLayout([("in_port", 2), ("address", 3)])
 SCHEMES = [
@@ -39,7 +38,7 @@ class Exactness(RuleBasedStateMachine):
         pinned=st.sampled_from([(), (), (Match(0, 3),)]),
     )
     def start(self, fabric, scheme, max_hops, seed, planner, pinned):
-        self.network = PaperNetwork(
+        self.network = ModelNetwork(
             fabric,
             range(32),
             seed,
@@ -68,19 +67,17 @@ class Exactness(RuleBasedStateMachine):
     @rule(seed=st.integers(0, 9))
     def end_period(self, seed):
         rng = random.Random(seed)
-        for placed in self.network.core.placement.rules.values():
-            placed.bits = rng.choice([0, 0, 1e3, 1e7])
+        ids = [rule.id for name in ("s1", "s2") for rule in self.network.view.rules(TABLE, name)]
+        self.network.core.measure(TABLE, {each: rng.choice([0, 0, 1e3, 1e7]) for each in ids})
         self.network.end_period()
 
-    @precondition(lambda self: self.network.core.placement.delegations)
+    @precondition(lambda self: self.network.delegations())
     @rule(data=st.data())
     def follow_any_assignment(self, data):
-        delegations = self.network.core.placement.delegations
-        chosen = delegations[data.draw(st.sampled_from(sorted(delegations)))]
-        route = data.draw(st.sampled_from([None, *chosen.owner.routes]))
-        self.network.follow(
-            Assignment(Template(chosen.owner.name, chosen.region, chosen.id), route)
-        )
+        def choose(choices):
+            return data.draw(st.sampled_from(choices))
+
+        self.network.follow(self.network.assignment(choose(self.network.delegations()), choose))
 
 
 TestExactness = Exactness.TestCase

@@ -1,4 +1,4 @@
-"""Crashes, failed writes and dead switches, on the paper network."""
+"""Crashes, failed writes and dead switches, on the model network."""
 
 import itertools
 import random
@@ -6,12 +6,12 @@ from collections import Counter
 
 import pytest
 
-from p4delegate.core.script import AggregationEntry, Op, RuleEntry, Write
-from p4delegate.core.stages import stages
+from p4delegate.core.events import Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
-from p4delegate.planning.snapshot import Assignment, Exchange, Plan, Template
-from tests.support.paper_network import DROPPED, PaperNetwork, fabric_of, star
+from p4delegate.model.writes import AggregationEntry, Op, RuleEntry
+from p4delegate.planning.snapshot import Exchange, Plan
+from tests.support.model_network import DROPPED, TABLE, ModelNetwork, fabric_of, star
 
 KEYS = range(32)
 EVERY_KIND = set(itertools.product([Op.INSERT, Op.DELETE], [False, True, "aggregation"]))
@@ -33,55 +33,47 @@ def assert_tables_hold_just_the_journal(network):
     rules = sorted(entry.rule for entry in entries if isinstance(entry, RuleEntry))
     assert rules == sorted(rule for its in network.journal.values() for rule in its)
     for name, table in network.tables.items():
-        assert len(table) == network.core.placement.switches[name].used
+        assert len(table) == network.view.used(TABLE, name)
 
 
-def random_edit(rng, core, density):
-    """One of every kind of change there is."""
+def random_writes(rng, network, density):
+    """Of one of every kind of event there is. Within a batch, any may get through first."""
     switch, choice = rng.choice(["s1", "s1", "s1", "s2"]), rng.random()
-    rules = list(core.placement.switches[switch].rules.values())
-    delegations = list(core.placement.delegations.values())
-    if choice < 0.25 and delegations:
-        chosen = rng.choice(delegations)
-        template = Template(chosen.owner.name, chosen.region, chosen.id)
+    core, rules = network.core, network.view.rules(TABLE, switch)
+    if choice < 0.25 and network.delegations():
         exchange = rng.choice([None, Exchange(rng.randint(0, 2), rng.randint(0, 2))])
-        core.placement.period += 4
-        plan = Plan((Assignment(template, rng.choice([None, *chosen.owner.routes]), exchange),))
-        return lambda change: [move.edit(change) for move in core.moves(plan)]
-    if 0.25 < choice < 0.38 and rules:
-        return lambda change: change.remove(rng.choice(rules))
-    if 0.38 < choice < 0.43 and rules:
-        return lambda change: change.modify(rng.choice(rules), Action(rng.getrandbits(30)))
-    rule = random_rule(rng, density)
-    return lambda c: (
-        core.find(switch, *rule) or core.insert(c, switch, *rule, Action(rng.getrandbits(30)))
-    )
+        for _ in range(4):  # so that delegations are old enough to merge
+            core.end_period({})
+        plan = Plan((network.assignment(rng.choice(network.delegations()), rng.choice, exchange),))
+        outcomes = [move.make() for move in core.follow(TABLE, plan)]
+    else:
+        op, key = Op.INSERT, random_rule(rng, density)
+        if 0.25 < choice < 0.43 and rules:
+            op, key = Op.DELETE if choice < 0.38 else Op.MODIFY, rng.choice(rules)[1:3]
+        outcomes = [core.write(TABLE, switch, [Update(op, *key, Action(rng.getrandbits(30)))])]
+    batches = [b for outcome in outcomes for b in outcome.batches() if isinstance(b, list)]
+    return [write for batch in batches for write in rng.sample(batch, len(batch))]
 
 
-def kinds_in(script):
+def kinds_in(writes):
     def kind(write):
         is_aggregation = isinstance(write.entry, AggregationEntry)
         return write.op, "aggregation" if is_aggregation else bool(write.entry.delegation)
 
-    return {kind(step) for step in script if isinstance(step, Write)}
+    return set(map(kind, writes))
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(seed):
     rng, fabric = random.Random(seed), FABRICS[seed % 2]
-    network, density, seen = PaperNetwork(fabric), [0.5, 0.8, 1][seed % 3], Counter()
+    network, density, seen = ModelNetwork(fabric), [0.5, 0.8, 1][seed % 3], Counter()
     for step in itertools.count():
         if step >= 60 and seen.keys() >= EVERY_KIND:
             break
         assert step < 400
         network.acknowledge()
-        change, before = network.core.begin(), answers(network)
-        random_edit(rng, network.core, density)(change)
-        seen.update(kinds_in(change.script))
-        # Within a stage, any writes may have got through.
-        writes = [
-            w for s in stages(change.script) if isinstance(s, list) for w in rng.sample(s, len(s))
-        ]
+        before, writes = answers(network), random_writes(rng, network, density)
+        seen.update(kinds_in(writes))
         crashes = []
         for write in writes:
             network.write(write)
@@ -89,7 +81,7 @@ def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(
         after = answers(network)
 
         for tables in crashes:
-            restarted = PaperNetwork(fabric)
+            restarted = ModelNetwork(fabric)
             restarted.tables, restarted.journal = tables, network.journal
 
             def check(restarted=restarted, before=before, after=after):
@@ -105,7 +97,7 @@ def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(
 
 @pytest.mark.parametrize("seed", range(40))
 def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misrouted(seed):
-    rng, network = random.Random(seed), PaperNetwork(star(8))
+    rng, network = random.Random(seed), ModelNetwork(star(8))
     for _ in range(rng.choice([16, 22, 30])):
         rule = random_rule(rng, [0.5, 0.8, 1][seed % 3])
         if rule not in network.rules("s1"):
@@ -121,13 +113,11 @@ def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misro
             )
 
     network.dead, network.tables[victim] = {victim}, {}
-    network.core.placement.reach.update(down=frozenset([victim]))
     network.recover(check)
     if len(network.rules("s1")) <= 14:
-        assert network.core.placement.switches["s1"].lost == []
+        assert all(each.route.hops for each in network.delegations())
 
     network.dead = set()
-    network.core.placement.reach.update(down=frozenset())
     for rule in network.rules("s1")[20:]:
         network.delete("s1", *rule)
     network.acknowledge()
@@ -141,14 +131,14 @@ def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misro
 
 @pytest.mark.parametrize("seed", range(30))
 def test_a_table_that_comes_back_empty_and_smaller_keeps_its_highest_rules(seed):
-    rng, network = random.Random(seed), PaperNetwork(star(12, neighbours=seed % 2))
+    rng, network = random.Random(seed), ModelNetwork(star(12, neighbours=seed % 2))
     for _ in range(20):
         rule = random_rule(rng, 0.6)
         if rule not in network.rules("s1"):
             network.insert("s1", *rule)
     network.acknowledge()
     network.tables["s1"], network.capacities["s1"] = {}, 4
-    network.core.placement.resize("s1", 4)
+    network.core.resize(TABLE, "s1", 4)
 
     network.recover()
 
@@ -157,4 +147,4 @@ def test_a_table_that_comes_back_empty_and_smaller_keeps_its_highest_rules(seed)
     ]
     assert all(result in (expected, DROPPED) for result, expected in results)
     assert any(result == expected for result, expected in results)
-    assert len(network.core.placement.rules) == len(network.rules("s1"))
+    assert network.view.use(TABLE, "s1").rules == len(network.rules("s1"))

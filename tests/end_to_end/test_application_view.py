@@ -6,7 +6,7 @@ from grpc import StatusCode
 
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.client import Client
 from p4delegate_testbed.testbed import Testbed
 from tests.support import live

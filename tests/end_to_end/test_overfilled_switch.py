@@ -6,7 +6,7 @@ import pytest
 from finsy.proto import p4r
 from grpc import StatusCode
 
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.testbed import Testbed
 from tests.support import live
 

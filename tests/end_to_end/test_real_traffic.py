@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
+from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.testbed import Testbed
-from p4delegate_testbed.wire import waiting_frames
 from tests.support import live
 
 SERVER = """

@@ -3,10 +3,10 @@ import json
 import pytest
 
 from p4delegate.settings import PlanningSettings
-from p4delegate_testbed.simulation.demand import Demand
-from p4delegate_testbed.simulation.generator import generate
-from p4delegate_testbed.simulation.parameters import Parameters
-from p4delegate_testbed.simulation.scenario import write_scenario
+from p4delegate_testbed.simulation.scenarios.demand import Demand
+from p4delegate_testbed.simulation.scenarios.generator import generate
+from p4delegate_testbed.simulation.scenarios.parameters import Parameters
+from p4delegate_testbed.simulation.scenarios.scenario import write_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
 from tests.support.live import run_cli
 

@@ -7,7 +7,7 @@ import pytest
 from finsy.proto import p4r
 from grpc import StatusCode
 
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from tests.support import live
 from tests.support.differential import plain_pipeline
 from tests.support.faults import WRONG_WAY, ControllerProcess, crash_repeatedly

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -12,6 +11,25 @@ from tests.support import live
 
 ROOT = Path(__file__).parents[2]
 FILES = ROOT / "tests/testbed/files"
+READ_RATE = """
+import os, socket, sys
+from p4delegate_testbed.network import linux
+
+for kind in "user", "net":
+    if not os.path.samefile(path := f"/proc/{sys.argv[1]}/ns/{kind}", f"/proc/self/ns/{kind}"):
+        linux.enter(os.open(path, os.O_RDONLY))
+from pyroute2 import IPRoute
+
+with IPRoute() as netlink:
+    (bucket,) = netlink.get_qdiscs(socket.if_nametoindex(sys.argv[2]))
+print(bucket.get(("TCA_OPTIONS", "TCA_TBF_PARMS"))["rate"])
+"""
+
+
+def bytes_a_second(testbed, interface):
+    """What the kernel shapes a switch's port to."""
+    pid = testbed.switch("s1")["pid"]
+    return int(subprocess.check_output([sys.executable, "-c", READ_RATE, str(pid), interface]))
 
 
 def overfill(testbed, switch, capacity):
@@ -58,13 +76,7 @@ def test_a_files_commands_rules_and_bandwidth_are_in_force(start, tmp_path):
     testbed.set_link("s1", "s2", is_up=False)
     testbed.set_link("s1", "s2", is_up=True)
     assert testbed.ping_all() == {"h1": [], "h2": []}
-    header = bytes.fromhex(
-        "020000000009 020000000008 0800 4500 05dc 00000000 40fd 0000 0a000101 0a000202"
-    )
-    began = time.monotonic()
-    journeys = testbed.send_all(("h1", header + n.to_bytes(1216, "big")) for n in range(80))
-    assert all(journey.arrivals for journey in journeys)
-    assert time.monotonic() - began > 0.38  # 800 kbit at 2 Mbit/s, less the burst
+    assert bytes_a_second(testbed, "s1-eth2") == bytes_a_second(testbed, "s2-eth2") == 2e6 / 8
 
 
 def test_the_fixture_serves_a_users_test(target):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.overlap_index import OverlapIndex
+from p4delegate.p4runtime.notation import format_match
 
 matches = st.builds(lambda v, m: Match(v & m, m), st.integers(0, 31), st.integers(0, 31))
 
@@ -25,7 +26,7 @@ def test_a_layout_puts_the_first_field_highest_and_reads_back():
     match = layout.match(in_port=3, ipv4_dst=(0x0A000001, 0xFF000000))
 
     assert match == Match(0x3_0A000000, 0x1FF_FF000000)
-    assert layout.describe(match) == "in_port=3 ipv4_dst=0xa000000&&&0xff000000"
+    assert format_match(layout, match) == "in_port=3 ipv4_dst=10.0.0.0/8"
 
 
 def test_the_index_finds_what_a_scan_finds_through_growth_and_rebuilds():

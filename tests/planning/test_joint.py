@@ -1,18 +1,18 @@
-"""What the joint planner and admission do together, on the paper network."""
+"""What the joint planner and admission do together, on the model network."""
 
 import itertools
 import random
 
 import pytest
 
-from p4delegate.core.script import RuleEntry
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
+from p4delegate.model.writes import RuleEntry
 from p4delegate.planning.joint_costs import Costs
-from p4delegate.planning.joint_model import Offer, Room, solve_neighbourhood
+from p4delegate.planning.joint_model import FreeCapacity, Offer, solve_neighbourhood
 from p4delegate.planning.snapshot import Template, TemplateOutlook
 from p4delegate.planning.solver import Solver
-from tests.support.paper_network import PaperNetwork, fabric_of, star
+from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
 LINE = [("s1", "s2"), ("s2", "s3"), ("s3", "s4")]
 TRIANGLE = [("s1", "s2"), ("s1", "s3"), ("s2", "s3")]
@@ -24,7 +24,7 @@ def tables(count, size=100, **others):
 
 def add(network, count, switch="s1"):
     """How many of the rules were taken."""
-    first = network.core.placement.last_rule_id
+    first = sum(len(network.rules(name)) for name in network.tables)
     return sum(network.insert(switch, Match(first + n, 0xFFFF), 1) for n in range(count))
 
 
@@ -42,7 +42,7 @@ def settle(network, link_bits=None):
 
 
 def test_a_neighbour_delegates_its_own_rules_onward_to_make_room():
-    network = PaperNetwork(fabric_of(tables(3), LINE[:2]), max_hops=1)
+    network = ModelNetwork(fabric_of(tables(3), LINE[:2]), max_hops=1)
     add(network, 90, "s2")
 
     assert add(network, 180) == 180
@@ -53,14 +53,14 @@ def test_a_neighbour_delegates_its_own_rules_onward_to_make_room():
 
 
 def test_the_papers_planner_knows_no_cascades():
-    network = PaperNetwork(fabric_of(tables(3), LINE[:2]), planner="paper")
+    network = ModelNetwork(fabric_of(tables(3), LINE[:2]), planner="paper")
     add(network, 90, "s2")
 
     assert add(network, 180) < 110
 
 
 def test_a_detour_is_longer_only_while_nothing_nearer_has_room():
-    network = PaperNetwork(fabric_of(tables(4), LINE))
+    network = ModelNetwork(fabric_of(tables(4), LINE))
     add(network, 180)
     settle(network)
     assert held(network)["s3"] == held(network)["s4"] == 0
@@ -75,7 +75,7 @@ def test_a_detour_is_longer_only_while_nothing_nearer_has_room():
 
 
 def test_a_switch_gets_its_room_back_from_guests_that_fit_elsewhere():
-    network = PaperNetwork(star(100))
+    network = ModelNetwork(star(100))
     add(network, 250)
     host = max(["s2", "s3", "s4"], key=held(network).get)
 
@@ -86,13 +86,13 @@ def test_a_switch_gets_its_room_back_from_guests_that_fit_elsewhere():
 
 
 def test_a_large_software_switch_serves_as_the_remote():
-    network = PaperNetwork(fabric_of({"s1": 20, "big": 2000}, [("s1", "big")]))
+    network = ModelNetwork(fabric_of({"s1": 20, "big": 2000}, [("s1", "big")]))
 
     assert add(network, 2000) == 2000
 
 
 def test_a_barred_switch_hosts_nothing_but_lets_detours_through():
-    network = PaperNetwork(fabric_of(tables(3), LINE[:2], barred=["s2"]))
+    network = ModelNetwork(fabric_of(tables(3), LINE[:2], barred=["s2"]))
 
     assert add(network, 190) == 190
     settle(network)
@@ -102,7 +102,7 @@ def test_a_barred_switch_hosts_nothing_but_lets_detours_through():
 
 def test_pinned_rules_stay_at_home():
     odd = Match(1, 1)
-    network = PaperNetwork(star(100), pinned={"s1": (odd,)})
+    network = ModelNetwork(star(100), pinned={"s1": (odd,)})
 
     assert add(network, 180) == 180
     settle(network)
@@ -113,29 +113,29 @@ def test_pinned_rules_stay_at_home():
 
 
 def test_a_detour_goes_round_a_full_link():
-    network = PaperNetwork(fabric_of(tables(3), TRIANGLE))
+    network = ModelNetwork(fabric_of(tables(3), TRIANGLE))
     network.end_period({("s2", "s1"): 1e9})
 
     assert add(network, 280) == 280
 
-    routes = {each.route.switches for each in network.core.placement.delegations.values()}
+    routes = {each.route.switches for each in network.delegations()}
     assert routes == {("s1", "s3"), ("s1", "s3", "s2")}
 
 
 def test_elephants_end_up_at_home_and_then_nothing_flaps():
-    rng, network = random.Random(0), PaperNetwork(star(100))
+    rng, network = random.Random(0), ModelNetwork(star(100))
     add(network, 300)
-    rules = list(network.core.placement.rules.values())
+    rules = [rule.id for rule in network.view.rules(TABLE, "s1")]
     elephants = rng.sample(rules, 20)
 
     def run(periods):
         for _ in range(periods):
-            for rule in rules:
-                rule.bits = (5e6 if rule in elephants else 1e4) * rng.uniform(0.7, 1.3)
+            bits = {n: (5e6 if n in elephants else 1e4) * rng.uniform(0.7, 1.3) for n in rules}
+            network.core.measure(TABLE, bits)
             network.end_period()
 
     run(15)
-    assert [rule.delegation for rule in elephants] == [None] * 20
+    assert {network.view.entry(TABLE, rule).switch for rule in elephants} == {"s1"}
     writes = network.writes
     run(15)
     assert network.writes == writes
@@ -185,7 +185,9 @@ def test_the_model_finds_the_brute_force_optimum(seed):
         )
         offers.append(Offer(Costs(1, 1).of(outlook), routes[owner]))
     without_delegation = {"a": rng.randint(-7, 0), "b": rng.randint(-1, 4), "c": rng.randint(0, 8)}
-    room = Room(dict(without_delegation), dict.fromkeys(itertools.permutations("abc", 2), 1e9))
+    room = FreeCapacity(
+        dict(without_delegation), dict.fromkeys(itertools.permutations("abc", 2), 1e9)
+    )
     for each, _ in offers:
         if each.outlook.route:
             room.book(each.outlook.route, each.staying, 0)

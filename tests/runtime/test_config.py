@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from p4delegate.config import load_config
 from p4delegate.errors import InputError
-from p4delegate.runtime.config import load_config
 
 SWITCH = {"address": "127.0.0.1:1", "switch_address": "unix:s", "device_id": 1, "capacity": 10}
 GOOD = {"switches": {"s1": SWITCH, "s2": SWITCH}, "links": [{"ends": ["s1-p1", "s2-p1"]}]}

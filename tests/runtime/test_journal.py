@@ -3,7 +3,7 @@ import sqlite3
 
 import pytest
 
-from p4delegate.runtime.journal import Journal, JournalError
+from p4delegate.runtime.persistence.journal import Journal, JournalError
 
 
 def edited(path, statement):

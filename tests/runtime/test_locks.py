@@ -1,6 +1,6 @@
 import asyncio
 
-from p4delegate.runtime.locks import SwitchLocks
+from p4delegate.runtime.southbound.locks import SwitchLocks
 
 
 def test_sets_are_served_in_order_and_unrelated_ones_do_not_wait():

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from p4delegate_testbed.simulation.flow_sizes import sending_times_and_rates
-from p4delegate_testbed.simulation.generator import generate
-from p4delegate_testbed.simulation.parameters import Parameters, draw
-from p4delegate_testbed.simulation.scenario import read_scenario, write_scenario
+from p4delegate_testbed.simulation.scenarios.flow_sizes import sending_times_and_rates
+from p4delegate_testbed.simulation.scenarios.generator import generate
+from p4delegate_testbed.simulation.scenarios.parameters import Parameters, draw
+from p4delegate_testbed.simulation.scenarios.scenario import read_scenario, write_scenario
 
 
 def test_a_scenario_is_repeatable_and_reads_back_as_written(small, small_folder, tmp_path):

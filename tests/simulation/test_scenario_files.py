@@ -4,7 +4,7 @@ import json
 import pytest
 
 from p4delegate.errors import InputError
-from p4delegate_testbed.simulation.scenario import read_scenario
+from p4delegate_testbed.simulation.scenarios.scenario import read_scenario
 from tests.support import live
 
 HEADER = "start_s,end_s,src,dst,bits_per_s,path\n"

@@ -10,8 +10,8 @@ import pytest
 
 from p4delegate.settings import PLANNERS, PlanningSettings
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
-from p4delegate_testbed.simulation.demand import Demand
-from p4delegate_testbed.simulation.scenario import read_scenario
+from p4delegate_testbed.simulation.scenarios.demand import Demand
+from p4delegate_testbed.simulation.scenarios.scenario import read_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
 from tests.support.shared_data import needs_scenarios, scenario_folder
 from tools.compile_p4 import ROOT

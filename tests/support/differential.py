@@ -6,7 +6,7 @@ from finsy.proto import p4i, p4r
 from google.protobuf import text_format
 
 from p4delegate.model.match import Match
-from p4delegate_testbed.frames import frame_for
+from p4delegate.pipeline.built_in_frames import frame_for
 
 COMPILED = Path(__file__).parent.parent / "plain_switch" / "compiled"
 

@@ -12,7 +12,7 @@ from grpc import StatusCode
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.network.processes import is_running
-from p4delegate_testbed.wire import waiting_frames
+from p4delegate_testbed.packets.wire import waiting_frames
 from tests.support import live
 
 WRONG_WAY = "route", 1, "02:00:00:00:0b:ad", "02:00:00:00:0b:ad"
@@ -32,11 +32,9 @@ class ControllerProcess:
             self._process.wait()
         live.eventually(lambda: not is_running(self.pid))
 
-    def start(self):
+    def start(self, command=live.P4DELEGATE):
         with (self.testbed.directory / "testbed.run/controller.log").open("ab") as log:
-            self._process = subprocess.Popen(
-                [*live.P4DELEGATE, "controller", self.config], stderr=log
-            )
+            self._process = subprocess.Popen([*command, "controller", self.config], stderr=log)
         self.pid = self._process.pid
         live.eventually(self._answers, timeout_s=60)
 
@@ -113,7 +111,7 @@ def time_to_heal(testbed, flows, fault):
     wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
     fault()
     began, serial = time.monotonic(), 0
-    while time.monotonic() - began < 30:
+    while True:  # the test's own time limit ends it, if nothing heals
         sent_at, serial = time.monotonic(), serial + 1
         for flow in flows:
             wires[flow.sender].send(flow.packet(serial))

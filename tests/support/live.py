@@ -12,8 +12,8 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
 from p4delegate_testbed.network.processes import wait_until
+from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.topology.tutorials import from_tutorials
-from p4delegate_testbed.wire import waiting_frames
 
 P4DELEGATE = [sys.executable, "-m", "p4delegate_testbed"]
 HIGHEST_ELECTION_ID = 2**100

@@ -13,9 +13,9 @@ from finsy.proto import p4r
 from google.protobuf import text_format
 
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
+from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.testbed import Testbed
-from p4delegate_testbed.wire import waiting_frames
 from tests.support import live
 from tests.switch.stimuli import CAPACITY, stimuli
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scapy.utils import checksum
 
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.switch.parsing import checksum16
 from p4delegate_testbed.switch.program_api import ProgramApi
 

@@ -1,7 +1,7 @@
 import pytest
 
 from p4delegate.errors import InputError
-from p4delegate_testbed.checking import check_file
+from p4delegate_testbed.cli.file_check import check_file
 
 CLEAN = "priority,ipv4_dst,l4_dst,action,port\n5,10.0.0.0/8,80,forward,2\ndefault,,,punt,\n"
 MEANT = [

@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 from p4delegate.errors import InputError
-from p4delegate_testbed.checking import check_file
+from p4delegate_testbed.cli.file_check import check_file
 from p4delegate_testbed.topology.loading import load_topology
 from p4delegate_testbed.topology.tutorials import from_tutorials
 

@@ -2,21 +2,21 @@
 
 import random
 
-from p4delegate.core.script import AggregationEntry
 from p4delegate.model.match import Match
-from p4delegate.runtime.detour import encode_route
+from p4delegate.model.writes import AggregationEntry
+from p4delegate.pipeline.marker import encode_route
 from p4delegate.verify.proof import LOST, differences
 from p4delegate.verify.tables import Call, Network, Row, Table
-from tests.support.paper_network import PaperNetwork, star
+from tests.support.model_network import ModelNetwork, star
 
 WIDTH = 7
 FABRIC = star(14)
-PEERS = {a: b for link in FABRIC.links for a, b in ((link.a, link.b), (link.b, link.a))}
+PEERS = {a: b for link in FABRIC[0].links for a, b in ((link.a, link.b), (link.b, link.a))}
 DROP = Call("drop")
 
 
 def random_network(rng):
-    network = PaperNetwork(FABRIC)
+    network = ModelNetwork(FABRIC)
     for _ in range(40):
         mask = rng.getrandbits(WIDTH) | rng.getrandbits(WIDTH)
         rule = Match(rng.getrandbits(WIDTH) & mask, mask), rng.randint(1, 9)

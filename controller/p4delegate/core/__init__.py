@@ -1,1 +1,1 @@
-"""Where each rule is, admission, and the order of writes. Events in, scripts out."""
+"""Where each rule is. Others tell it what happened through `events`, and look through `view`."""

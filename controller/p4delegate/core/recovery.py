@@ -1,31 +1,31 @@
 """Rebuilds the placement from the acknowledged rules and from what the switches really hold.
 
-Every state that a script passes through is exact. So wherever one stopped, the entry that a packet
+Every state that a change passes through is exact. So wherever one stopped, the entry that a packet
 meets first is a sound place for its rule, and all the others can go. That one principle covers a
 crash, a failed write, a switch that died or came back empty, and entries that were tampered with.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
-from p4delegate.core import indexes, order
-from p4delegate.core.admission import Admission
-from p4delegate.core.change import Change
-from p4delegate.core.cover import everything_beyond
-from p4delegate.core.labels import assign_label
-from p4delegate.core.openings import OpeningFinder
-from p4delegate.core.placement import Delegation, PlacedRule, Switch, by_rank, lost_route
-from p4delegate.core.rescue import rescue
-from p4delegate.core.script import AggregationEntry, Drain, Entry, Op, RuleEntry, Stray
+from p4delegate.core.admission.cover_sets import everything_beyond
+from p4delegate.core.admission.labels import assign_label
+from p4delegate.core.admission.new_delegations import Proposer
+from p4delegate.core.admission.new_rules import Admission
+from p4delegate.core.rebalancing.evacuation import evacuate
+from p4delegate.core.state import indexes, order
+from p4delegate.core.state.change import Change
+from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_rank
+from p4delegate.model.fabric import lost_route
 from p4delegate.model.match import EVERYTHING
 from p4delegate.model.rule import Rule
+from p4delegate.model.writes import AggregationEntry, Entry, Flush, Op, RuleEntry, Stray
 
 
 def recover(
     change: Change,
-    openings: OpeningFinder,
+    proposer: Proposer,
     rules: Mapping[str, Sequence[Rule]],
     found: Iterable[Entry],
 ) -> None:
@@ -34,37 +34,35 @@ def recover(
     earlier = placement.clear()
     by_owner = defaultdict(list)
     for entry in found:
-        placement.switches[entry.switch].used += 1
+        placement.tables[entry.switch].used += 1
         placement.reserve_delegation_id(entry.delegation)
         by_owner[entry.owner].append(entry)
 
     recoveries = []
-    for name in placement.reach.fabric.capacities:
-        owner = placement.switches[name]
+    for name, owner in placement.real_tables.items():
         placed = [PlacedRule(rule, owner, placement.period) for rule in rules.get(name, ())]
         for rule in placed:
             placement.last_rule_id = max(placement.last_rule_id, rule.rule.id)
             if before := earlier.get(rule.rule.id):
                 rule.born, rule.bits, rule.group = before.born, before.bits, before.group
         placed.sort(key=by_rank, reverse=True)
-        if name in placement.reach.obstacles.down:
+        if name in placement.network.obstacles.down:
             _set_aside(change, owner, placed)
         else:
-            recoveries.append(_Recovery(change, openings, owner, placed, by_owner[name]))
+            recoveries.append(_Recovery(change, proposer, owner, placed, by_owner[name]))
     # All tables are cleared of what is superfluous before any has to take something new.
-    for step in _Recovery.keep_what_is_sound, _Recovery.place_what_is_missing, _Recovery.rescue:
+    for step in _Recovery.keep_what_is_sound, _Recovery.place_what_is_missing, _Recovery.evacuate:
         for recovery in recoveries:
             step(recovery)
 
 
-def _set_aside(change: Change, owner: Switch, rules: list[PlacedRule]) -> None:
+def _set_aside(change: Change, owner: Table, rules: list[PlacedRule]) -> None:
     """The switch may be forwarding still, so its remote rules stay as they are."""
     layer = order.LAYER_OF_LAST_RESORT
-    entry = AggregationEntry(owner.name, EVERYTHING, 0, 0, layer, lost_route(owner.name))
     if rules:
-        delegation = _register(
-            change, entry._replace(delegation=change.placement.new_delegation_id())
-        )
+        number, route = change.placement.new_delegation_id(), lost_route(owner.switch)
+        entry = AggregationEntry(owner.name, owner.switch, EVERYTHING, number, 0, layer, route)
+        delegation = _register(change, entry)
     for rule in rules:
         indexes.link(change.placement, rule)
         indexes.occupy(rule, delegation.position, delegation)
@@ -72,37 +70,22 @@ def _set_aside(change: Change, owner: Switch, rules: list[PlacedRule]) -> None:
 
 def _register(change: Change, entry: AggregationEntry) -> Delegation:
     placement = change.placement
-    ends = placement.switches[entry.owner], placement.switches[entry.route.remote]
-    delegation = Delegation(
-        entry.delegation,
-        *ends,
-        entry.route,
-        entry.match,
-        entry.layer,
-        entry.priority,
-        placement.period,
-    )
+    owner, remote = placement.tables[entry.owner], placement.tables[entry.route.remote]
+    place = entry.route, entry.match, entry.layer, entry.priority
+    delegation = Delegation(entry.delegation, owner, remote, *place, placement.period)
     indexes.register(placement, delegation)
     return delegation
 
 
+@dataclass(frozen=True, slots=True)
 class _Recovery:
-    """That of one switch's rules."""
+    """That of one table's rules."""
 
-    def __init__(
-        self,
-        change: Change,
-        openings: OpeningFinder,
-        owner: Switch,
-        rules: list[PlacedRule],
-        found: list[Entry],
-    ) -> None:
-        self._change = change
-        self._openings = openings
-        self._owner = owner
-        self._rules = rules
-        self._found = found
-        self._predecessors = {e.replaces: e for e in found if isinstance(e, Stray) and e.replaces}
+    _change: Change
+    _proposer: Proposer
+    _owner: Table
+    _rules: list[PlacedRule]
+    _found: list[Entry]
 
     def keep_what_is_sound(self) -> None:
         change, owner = self._change, self._owner
@@ -118,15 +101,16 @@ class _Recovery:
         superfluous: list[Entry] = [e for its in copies.values() for e in its if e not in kept]
         superfluous += [e for e in self._found if isinstance(e, Stray) and not e.replaces]
         if superfluous and aggregations:
-            routes = frozenset(e.route for e in aggregations if owner.reach.works(e.route))
-            change.script.append(Drain(owner.name, routes, len(owner.layers)))
+            routes = frozenset(e.route for e in aggregations if owner.network.works(e.route))
+            change.steps.append(Flush(owner.switch, routes, len(owner.layers)))
         for each in sorted(superfluous, key=lambda entry: entry.priority):
             change.write(Op.DELETE, each)
 
     def place_what_is_missing(self) -> None:
         outranking = []
+        predecessors = {e.replaces: e for e in self._found if isinstance(e, Stray) and e.replaces}
         for rule in [rule for rule in self._rules if not rule.is_installed]:
-            if predecessor := self._predecessors.get(rule.rule.id):
+            if predecessor := predecessors.get(rule.rule.id):
                 if not self._take_over(rule, predecessor):
                     outranking.append(predecessor)
             elif not (self._was_lost(rule) or self._admit(rule)):
@@ -134,8 +118,8 @@ class _Recovery:
         for predecessor in reversed(outranking):
             self._change.write(Op.DELETE, predecessor)
 
-    def rescue(self) -> None:
-        rescue(self._change, self._owner, self._openings)
+    def evacuate(self) -> None:
+        evacuate(self._change, self._owner, self._proposer)
 
     def _keep_or_delete(self, entry: AggregationEntry) -> None:
         """Behind a detour that has failed, packets are dropped until their rules are back."""
@@ -144,7 +128,7 @@ class _Recovery:
         if has_twin or not is_ours or entry.delegation in self._change.placement.delegations:
             self._change.write(Op.DELETE, entry)
             return
-        if entry.route.hops and not self._owner.reach.works(entry.route):
+        if entry.route.hops and not self._owner.network.works(entry.route):
             entry = entry._replace(route=lost_route(entry.owner))
             self._change.write(Op.MODIFY, entry)
         _register(self._change, entry)
@@ -171,7 +155,7 @@ class _Recovery:
     ) -> tuple[int, int, Delegation | None] | None:
         """Position, label and delegation; None if no packet gets there."""
         if not entry.delegation:
-            is_home = entry.switch == self._owner.name
+            is_home = entry.switch == self._owner.switch
             return (*order.home_place(entry.priority), None) if is_home else None
         delegation = self._change.placement.delegations.get(entry.delegation)
         if delegation is None or delegation.owner is not self._owner:
@@ -180,7 +164,7 @@ class _Recovery:
             (d for d in self._owner.layers[delegation.layer] if d.region.overlaps(rule.match)), None
         )
         is_reached = first is delegation and delegation.region.contains(rule.match)
-        if not is_reached or entry.switch != delegation.remote.name:
+        if not is_reached or entry.switch != delegation.remote.switch:
             return None
         return delegation.position, entry.priority, delegation
 
@@ -198,7 +182,7 @@ class _Recovery:
         return False
 
     def _admit(self, rule: PlacedRule) -> bool:
-        return Admission(self._change, self._openings, self._owner).admit(rule)
+        return Admission(self._change, self._proposer, self._owner).admit(rule)
 
     def _give_up(self, rule: PlacedRule) -> None:
         """Has the packets of a rule that fits nowhere dropped. The rules below it must give way."""
@@ -213,7 +197,7 @@ class _Recovery:
                 return
             if owner.used >= owner.capacity:
                 self._evict_guests()
-            lost = change.open(owner, EVERYTHING, layer, lost_route(owner.name))
+            lost = change.open(owner, EVERYTHING, layer, lost_route(owner.switch))
         change.enlist(rule)
         change.delegate(
             [r for r in everything_beyond(rule, downwards=True) if r.delegation is not lost], lost
@@ -230,7 +214,7 @@ class _Recovery:
         change = self._change
         guest = next((each for each in self._owner.guests if each.members), None)
         if guest and guest.owner.used < guest.owner.capacity:
-            change.open(guest.owner, guest.region, guest.layer, lost_route(guest.owner.name))
+            change.open(guest.owner, guest.region, guest.layer, lost_route(guest.owner.switch))
         elif own := max(self._owner.delegations(), key=lambda each: each.layer, default=None):
             members = list(own.members)
             for member in members:

@@ -1,12 +1,18 @@
 """The switches and the links between them."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import networkx as nx
+
+LinkBits = Mapping[tuple[str, str], float]
+"""What links carry in a period, from switch to switch."""
+
+LOST = "(lost)"
+"""Stands for the remote switch of rules that are in no table. Their packets are dropped at home."""
+BACKUP = "(backup)"
+"""The paper's virtual switch: next to every other, and never full."""
 
 
 class Port(NamedTuple):
@@ -42,17 +48,21 @@ class Route(NamedTuple):
         return [*pairwise(self.switches), *pairwise(reversed(self.switches))]
 
 
+def lost_route(owner: str) -> Route:
+    return Route((owner, LOST), ())
+
+
 class Fabric:
     def __init__(
-        self, capacities: Mapping[str, int], links: Iterable[Link], barred: Iterable[str] = ()
+        self, switches: Iterable[str], links: Iterable[Link], barred: Iterable[str] = ()
     ) -> None:
         self.barred = frozenset(barred)
         """The switches that host no rules for others. Detours may pass through them."""
-        self.capacities = dict(capacities)
+        self.switches = tuple(switches)
         self.links = tuple(links)
         self._peers = {a: b for each in self.links for a, b in (each[:2], each[1::-1])}
         self._graph: nx.DiGraph[str] = nx.DiGraph()
-        self._graph.add_nodes_from(capacities)
+        self._graph.add_nodes_from(self.switches)
         # Of parallel links, detours use the widest: it is added last.
         for link in sorted(self.links, key=lambda link: link.bits_per_s):
             for near, far in (link.a, link.b), (link.b, link.a):
@@ -66,9 +76,6 @@ class Fabric:
     def bandwidths(self) -> dict[tuple[str, str], float]:
         """Bits a second from switch to switch."""
         return {(a, b): edge["bits_per_s"] for a, b, edge in self._graph.edges(data=True)}
-
-    def has_neighbours(self, switch: str) -> bool:
-        return bool(self._graph[switch])
 
     def link_ports(self, switch: str) -> set[int]:
         return {port.number for port in self._peers if port.switch == switch}

@@ -75,14 +75,3 @@ class KeyLayout:
             for name, wanted in fields.items()
         ]
         return Match(sum(part.value for part in parts), sum(part.mask for part in parts))
-
-    def describe(self, match: Match) -> str:
-        """For example `in_port=1 ipv4_dst=0xa000000&&&0xff000000`."""
-        words = []
-        for field in self:
-            value, mask = field.of(match)
-            if mask == field.full_mask:
-                words.append(f"{field.name}={value if field.width <= 16 else hex(value)}")
-            elif mask:
-                words.append(f"{field.name}={value:#x}&&&{mask:#x}")
-        return " ".join(words) or "*"

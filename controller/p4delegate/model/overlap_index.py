@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 from p4delegate.model.match import Match
-from p4delegate.model.splitting import best_split_bit
+from p4delegate.model.split_bits import best_split_bit
 
 Item = TypeVar("Item", bound=Hashable)
 

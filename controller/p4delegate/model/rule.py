@@ -1,7 +1,5 @@
 """Rules as applications write them."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from p4delegate.model.match import Match

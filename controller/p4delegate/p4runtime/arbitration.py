@@ -1,7 +1,5 @@
 """Which of a device's clients is the primary."""
 
-from __future__ import annotations
-
 import asyncio
 
 from finsy.proto import U128, p4r, rpc_code

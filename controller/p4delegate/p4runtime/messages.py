@@ -1,7 +1,5 @@
 """Short ways to build the P4Runtime messages that are needed often."""
 
-from __future__ import annotations
-
 from finsy.proto import p4r
 
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE

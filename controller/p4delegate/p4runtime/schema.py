@@ -1,7 +1,5 @@
 """Checks table entries against a P4Info, and converts them to and from matches and actions."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

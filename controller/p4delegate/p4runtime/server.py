@@ -1,7 +1,5 @@
 """A P4Runtime server for one device."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 from typing import Any, NoReturn, Protocol
@@ -11,7 +9,14 @@ from finsy.proto import p4r, p4r_grpc
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.arbitration import Arbitration, Client
-from p4delegate.p4runtime.status import Code, P4Error, batch_status, invalid, unimplemented
+from p4delegate.p4runtime.status import (
+    DETAILS_KEY,
+    Code,
+    P4Error,
+    batch_status,
+    invalid,
+    unimplemented,
+)
 
 API_VERSION = "1.4.1"
 MAX_MESSAGE_BYTES = 16 << 20
@@ -92,7 +97,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
             await _abort(context, error)
         if any(results):
             status = batch_status(results)
-            details = (("grpc-status-details-bin", status.SerializeToString()),)
+            details = ((DETAILS_KEY, status.SerializeToString()),)
             await context.abort(Code.UNKNOWN, status.message, details)
         return p4r.WriteResponse()
 

@@ -1,13 +1,13 @@
 """P4Runtime's errors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import grpc
 from finsy.proto import p4r, rpc_code, rpc_status
 
 Code = grpc.StatusCode
+DETAILS_KEY = "grpc-status-details-bin"
+_CODES = {code.value[0]: code for code in Code}
 
 # Clients refuse trailing metadata of more than 8 KB, and then learn nothing about their batch.
 _TEXT_BUDGET = 1500
@@ -20,10 +20,6 @@ class P4Error(Exception):
         super().__init__(message)
         self.code = code
         self.message = message
-
-    @classmethod
-    def from_number(cls, code: int, message: str) -> P4Error:
-        return cls(next((c for c in Code if c.value[0] == code), Code.UNKNOWN), message)
 
     def to_proto(self) -> p4r.Error:
         return p4r.Error(canonical_code=self.code.value[0], message=self.message)
@@ -48,3 +44,16 @@ def batch_status(results: Sequence[P4Error | None]) -> rpc_status.Status:
             detail.ClearField("message")
         status.details.add().Pack(detail)
     return status
+
+
+def batch_results(error: grpc.aio.AioRpcError) -> list[P4Error | None]:
+    """What `batch_status` was made from; nothing if the call failed as a whole."""
+    encoded = dict(iter(error.trailing_metadata() or ())).get(DETAILS_KEY)
+    status = rpc_status.Status.FromString(encoded if isinstance(encoded, bytes) else b"")
+    details = [p4r.Error.FromString(detail.value) for detail in status.details]
+    return [
+        P4Error(_CODES.get(code, Code.UNKNOWN), each.message)
+        if (code := each.canonical_code)
+        else None
+        for each in details
+    ]

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import ipaddress
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import model_validator
 
-from p4delegate.files import read_bytes
+from p4delegate.files import FilePath, read_bytes
 from p4delegate.settings import Strict
 
 if TYPE_CHECKING:
@@ -18,9 +17,9 @@ if TYPE_CHECKING:
 class Tls(Strict):
     """PEM files."""
 
-    certificate: Path | None = None
-    key: Path | None = None
-    authority: Path | None = None
+    certificate: FilePath | None = None
+    key: FilePath | None = None
+    authority: FilePath | None = None
     """Whom the other end's certificate must come from. A server with none asks for none."""
 
     @model_validator(mode="after")
@@ -28,9 +27,6 @@ class Tls(Strict):
         if (self.certificate is None) != (self.key is None):
             raise ValueError("a certificate and its key go together")
         return self
-
-    def within(self, folder: Path) -> Tls:
-        return self.model_copy(update={name: folder / path for name, path in self if path})
 
     def for_client(self) -> grpc.ChannelCredentials:
         import grpc

@@ -3,8 +3,6 @@
 This is CopyFirst: one decision for each template, held for the whole look-ahead.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

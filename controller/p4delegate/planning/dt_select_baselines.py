@@ -1,7 +1,5 @@
 """The two variants of DT-Select that the paper measures CopyFirst against."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from itertools import product

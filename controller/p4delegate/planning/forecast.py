@@ -1,7 +1,5 @@
 """Forecasts of table fill and traffic."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -2,8 +2,6 @@
 neighbourhood. It leaves bursts to admission, and works on what makes those cheap.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,7 +9,7 @@ from dataclasses import dataclass
 
 from p4delegate.model.fabric import Route
 from p4delegate.planning.joint_costs import Costs
-from p4delegate.planning.joint_model import Decision, Offer, Room, solve_neighbourhood
+from p4delegate.planning.joint_model import Decision, FreeCapacity, Offer, solve_neighbourhood
 from p4delegate.planning.snapshot import Assignment, Exchange, Plan, Snapshot, SwitchOutlook
 from p4delegate.planning.solver import Solver
 
@@ -52,9 +50,9 @@ class JointPlanner:
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
 
 
-def _room(snapshot: Snapshot) -> Room:
+def _room(snapshot: Snapshot) -> FreeCapacity:
     """What would be free at the end of the coming period, if all delegations stayed as they are."""
-    room = Room(
+    room = FreeCapacity(
         {
             name: switch.capacity - switch.capacity // _HEADROOM - round(switch.demand[0])
             for name, switch in snapshot.switches.items()
@@ -68,7 +66,7 @@ def _room(snapshot: Snapshot) -> Room:
     return room
 
 
-def _offers(switch: SwitchOutlook, costs: Costs, room: Room) -> list[Offer]:
+def _offers(switch: SwitchOutlook, costs: Costs, room: FreeCapacity) -> list[Offer]:
     """Its delegations, and as many free templates as it may need, each with a few routes."""
     candidates = [costs.of(each) for each in switch.templates]
     selected = [each for each in candidates if each.outlook.route]

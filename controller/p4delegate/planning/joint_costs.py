@@ -1,7 +1,5 @@
 """What the joint planner's choices cost, all counted in table writes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from p4delegate.planning.snapshot import TemplateOutlook

@@ -4,8 +4,6 @@ For each template and route it decides whether the template goes there, and with
 Every switch may be both an owner and a host, which is all that cascades need.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -34,7 +32,7 @@ class Decision(NamedTuple):
 
 
 @dataclass(slots=True)
-class Room:
+class FreeCapacity:
     """Free slots by switch, and free bits by link. Either may be negative."""
 
     tables: dict[str, int]
@@ -64,7 +62,9 @@ class _Option(NamedTuple):
         return self.route == self.candidate.outlook.route
 
 
-def solve_neighbourhood(offers: Sequence[Offer], room: Room, solver: Solver) -> list[Decision]:
+def solve_neighbourhood(
+    offers: Sequence[Offer], room: FreeCapacity, solver: Solver
+) -> list[Decision]:
     """Updates `room`. With no solution in time, it decides nothing."""
     present = [
         (c.outlook.route, c.staying, c.outlook.past_bits) for c, _ in offers if c.outlook.route
@@ -104,7 +104,7 @@ def _offer_routes(model: cp_model.CpModel, offer: Offer) -> list[_Option]:
 
 
 def _keep_tables_within_capacity(
-    model: cp_model.CpModel, options: list[_Option], room: Room
+    model: cp_model.CpModel, options: list[_Option], room: FreeCapacity
 ) -> Terms:
     """At a price, a table may overflow: a model with no solution would help nobody."""
     use: dict[str, list[tuple[float, cp_model.IntVar]]] = defaultdict(list)
@@ -118,7 +118,7 @@ def _keep_tables_within_capacity(
 
 
 def _keep_links_within_capacity(
-    model: cp_model.CpModel, options: list[_Option], room: Room
+    model: cp_model.CpModel, options: list[_Option], room: FreeCapacity
 ) -> None:
     loads = defaultdict(list)
     for option in options:
@@ -164,7 +164,7 @@ def _moving_costs(model: cp_model.CpModel, options: list[_Option]) -> Terms:
 
 
 def _read_decision(
-    solution: cp_model.CpSolver, options: list[_Option], room: Room
+    solution: cp_model.CpSolver, options: list[_Option], room: FreeCapacity
 ) -> Iterator[Decision]:
     for candidate, route, chosen, rules in options:
         if solution.value(chosen):

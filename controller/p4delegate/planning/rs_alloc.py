@@ -1,7 +1,5 @@
 """RS-Alloc, the paper's second step: a remote switch for each selected template, in each slot."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

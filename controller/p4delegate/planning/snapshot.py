@@ -4,8 +4,6 @@ A *slot* is one period. Every series has a value for each slot of the look-ahead
 the one that starts now; a count of rules is taken at its slot's end.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

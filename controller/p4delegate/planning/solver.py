@@ -1,7 +1,5 @@
 """What all CP-SAT models here share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Template schemes: ways to cut a switch's header space into regions that can be delegated."""
 
-from __future__ import annotations
-
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ from operator import and_
 from typing import Protocol
 
 from p4delegate.model.match import EVERYTHING, Field, Match
-from p4delegate.model.splitting import best_split_bit
+from p4delegate.model.split_bits import best_split_bit
 
 _SAMPLE_PER_REGION = 48
 

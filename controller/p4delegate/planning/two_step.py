@@ -1,7 +1,5 @@
 """The paper's algorithm: select templates switch by switch, then find them remote switches."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 

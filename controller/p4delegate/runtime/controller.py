@@ -1,7 +1,5 @@
 """Puts the live controller together, and runs its periods."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import gc
@@ -9,40 +7,39 @@ import logging
 import signal
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 
 import uvloop
 from finsy.proto import p4r
 
-from p4delegate.core.core import Core, Move
-from p4delegate.core.placement import PlacedRule
-from p4delegate.dashboard.server import serving
+from p4delegate.config import ControllerConfig
+from p4delegate.core.events import Core, Move
 from p4delegate.errors import RunError
+from p4delegate.from_settings import core_options, delegated_table, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
+from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.planners import core_options, make_planner
-from p4delegate.planning.forecast import TrendForecaster
+from p4delegate.pipeline.encoding import EntryEncoder
+from p4delegate.pipeline.program import Program
 from p4delegate.planning.snapshot import Plan, Snapshot
-from p4delegate.runtime.audit import Audit
-from p4delegate.runtime.config import ControllerConfig
-from p4delegate.runtime.delegated_table import DelegatedTable
-from p4delegate.runtime.detour import EntryEncoder
-from p4delegate.runtime.journal import Journal
-from p4delegate.runtime.ledger import Ledger
-from p4delegate.runtime.links import LinkWatch
-from p4delegate.runtime.monitor import Monitor
-from p4delegate.runtime.operations import Operations
-from p4delegate.runtime.packet_ins import RecentPacketIns
-from p4delegate.runtime.program import Program
-from p4delegate.runtime.reconciler import Reconciler
-from p4delegate.runtime.report import serve_requests
-from p4delegate.runtime.southbound import RealSwitch
-from p4delegate.runtime.supervisor import Supervisor
-from p4delegate.runtime.virtual_switch import VirtualSwitch
-from p4delegate.runtime.writer import Writer
+from p4delegate.runtime.admin.history import History
+from p4delegate.runtime.admin.page.server import serving
+from p4delegate.runtime.admin.requests import OperatorRequests
+from p4delegate.runtime.admin.status_socket import serve_requests
+from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
+from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
+from p4delegate.runtime.northbound.virtual_table import VirtualTable
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.reconciler import Reconciler
+from p4delegate.runtime.persistence.reconnection import Supervisor
+from p4delegate.runtime.southbound.counter_polling import CounterPoller
+from p4delegate.runtime.southbound.link_watch import LinkWatch
+from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.real_switch import RealSwitch
+from p4delegate.runtime.southbound.rule_counters import RuleCounters
+from p4delegate.runtime.southbound.writer import Writer
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
 _IDLE_ENTRIES_PER_MESSAGE = 500
@@ -55,39 +52,33 @@ class Controller:
     def __init__(self, config: ControllerConfig, journal: Journal) -> None:
         self._config, self._journal = config, journal
         program = self._program = Program.load(config.program)
-        layout = program.visible_table.layout
-        options = replace(core_options(config, layout), pinned=config.pinned_regions(layout))
-        core = self._core = Core(_fabric(config), options, TrendForecaster(config.look_ahead))
-        placement = core.placement
-        placement.last_rule_id = max((rule_id for rule_id, _, _ in journal.rules()), default=0)
-        placement.reach.update(
-            drained=frozenset(n for n, is_drained in journal.switches().items() if is_drained)
-        )
+        tables = {program.table.name: delegated_table(config, program.visible_table.layout)}
+        last_rule_id = max((rule_id for rule_id, _, _ in journal.rules()), default=0)
+        core = self._core = Core(_fabric(config), core_options(config), tables, last_rule_id)
+        core.set_drained(journal.drained())
         self._planner = make_planner(config)
         self._arbitrations = {n: Arbitration(s.device_id) for n, s in config.switches.items()}
         real = self._real = {
             name: RealSwitch(name, switch, partial(self._to_application, name))
             for name, switch in config.switches.items()
         }
-        ledger = self._ledger = Ledger()
-        writer = self._writer = Writer(core, real, EntryEncoder(program), ledger)
-        reconcile = partial(writer.note_failure, None)
-        self._links = LinkWatch(placement, real, reconcile)
-        self._reconciler = Reconciler(program, core, real, writer, journal, ledger, self._links)
-        audit = Audit(placement, self._reconciler.decoder, config.period_s, reconcile)
-        self._monitor = Monitor(
-            program, placement, real, ledger, audit, self._reconciler.defaults, config.period_s
+        counters = self._counters = RuleCounters()
+        self._history = History(core.view)
+        encoders = {program.table.name: EntryEncoder(program)}
+        writer = self._writer = Writer(
+            core.view, real, encoders, counters, self._history.note_steps
         )
-        self._supervisors = [
-            Supervisor(each, program, placement, writer, journal, config.election_id)
-            for each in real.values()
-        ]
+        network = self._network = LiveNetwork(config, program, core, real, writer, counters)
+        self._links = LinkWatch(core, real, partial(writer.note_failure, None))
+        self._reconciler = Reconciler(network, journal, self._links)
+        self._poller = CounterPoller(network)
+        self._supervisors = [Supervisor(each, network, journal) for each in real.values()]
         self._virtual = {name: self._virtual_switch(name) for name in config.switches}
         self._degraded = dict.fromkeys(config.switches, 0)
 
     async def run(self) -> None:
         """Until cancelled, or until a part fails. The switches go on forwarding afterwards."""
-        first_contact = self._real.keys() - self._journal.switches().keys()
+        first_contact = self._real.keys() - self._journal.switches()
         parts = [*(each.run() for each in self._supervisors), self._reconcile_once_connected()]
         tasks = [asyncio.create_task(part) for part in (*parts, self._serve(first_contact))]
         try:
@@ -99,7 +90,7 @@ class Controller:
 
     async def _reconcile_once_connected(self) -> None:
         """Starting early would take the switches that are slow to connect for dead."""
-        is_restart = self._real.keys() <= self._journal.switches().keys()
+        is_restart = self._real.keys() <= self._journal.switches()
         answers = [asyncio.create_task(each.has_answered.wait()) for each in self._supervisors]
         await asyncio.wait(
             answers, timeout=_RESTART_WAIT_S if is_restart else _FIRST_CONTACT_WAIT_S
@@ -127,35 +118,25 @@ class Controller:
                 )
                 stack.push_async_callback(server.stop, None)
                 log.info("%s is served at %s, as device %d", name, switch.address, switch.device_id)
-            operations = Operations(
-                config,
-                self._program.visible_table,
-                self._core,
-                self._writer,
-                self._journal,
-                self._virtual,
-            )
+            requests = OperatorRequests(self._network, self._journal, self._history, self._virtual)
             if config.page_port:
-                state = partial(operations.page_state, asyncio.get_running_loop())
+                state = partial(requests.page_state, asyncio.get_running_loop())
                 stack.enter_context(serving(config.page_port, state))
                 log.info("the live page is at http://127.0.0.1:%d", config.page_port)
             if path := config.status_socket:
-                stack.callback((await serve_requests(path, operations.handlers())).close)
+                stack.callback((await serve_requests(path, requests.handlers())).close)
                 stack.callback(path.unlink, missing_ok=True)
             gc.freeze()  # spares every full collection a walk through the imported libraries
             gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
             await self._run_periods()
 
     def _virtual_switch(self, name: str) -> VirtualSwitch:
-        switches, schema = self._core.placement.switches, self._program.visible_table
-        size = switches[name].capacity + sum(
-            switches[r.remote].usable for r in switches[name].routes
-        )
-        table = DelegatedTable(name, schema, self._core, self._writer, self._ledger, self._journal)
+        schema = self._program.visible_table
+        parts = self._core, self._writer, self._counters, self._journal
+        table = VirtualTable(name, schema, *parts, self._history.note_refusal)
         if self._config.group_by_packet_in:
             table.packet_ins = RecentPacketIns(schema.layout, self._program.p4info)
-        parts = self._real[name], self._writer, self._journal, self._reconciler.defaults
-        return VirtualSwitch(self._program, size, table, *parts)
+        return VirtualSwitch(self._network, table)
 
     def _to_application(self, switch: str, message: p4r.StreamMessageResponse) -> None:
         if (recent := self._virtual[switch].table.packet_ins) and message.HasField("packet"):
@@ -163,18 +144,19 @@ class Controller:
         self._arbitrations[switch].tell_primary(message)
 
     async def _run_periods(self) -> None:
-        period_s = self._config.period_s
+        period_s, table = self._config.period_s, self._program.table.name
         solving: asyncio.Future[Plan] | None = None
         while True:
             await asyncio.sleep(period_s - time.monotonic() % period_s)
-            self._report_idle(await self._monitor.poll())
+            self._report_idle(await self._poller.poll())
             self._reconciler.restore_sizes()
-            await self._make(self._core.rescues(), lambda _: "its rules had lost their place")
-            self._writer.history.end_period()
+            await self._make(self._core.evacuate(), lambda _: "its rules had lost their place")
+            self._history.end_period()
             self._report_degraded()
-            snapshot = self._core.end_period(self._monitor.link_bits)
+            self._core.end_period(self._poller.link_bits)
             if solving and not solving.done():
                 continue
+            snapshot = self._core.view.snapshot(table)
             solving = asyncio.ensure_future(asyncio.to_thread(self._planner.plan, snapshot))
             await asyncio.wait([solving], timeout=period_s)
             if not solving.done():
@@ -182,30 +164,31 @@ class Controller:
             elif error := solving.exception():
                 log.error("the planner failed; the last plan stays in force", exc_info=error)
             else:
-                await self._make(self._core.moves(solving.result()), partial(_planned, snapshot))
+                moves = self._core.follow(table, solving.result())
+                await self._make(moves, partial(_planned, snapshot))
 
     async def _make(self, moves: Iterable[Move], why: Callable[[str], str]) -> None:
-        for switch, edit in moves:
+        for switch, move in moves:
             try:
                 # A move would only fail while an operator's client is the switch's primary.
                 if self._real[switch].is_primary:
-                    await self._writer.apply(switch, edit, why=why(switch))
+                    await self._writer.apply(switch, move, why=why(switch))
             except P4Error as error:
                 log.error("%s: a planned move failed: %s", switch, error.message)
 
     def _report_degraded(self) -> None:
-        for name, switch in self._core.placement.real_switches().items():
-            count = sum(len(lost.members) for lost in switch.lost)
+        for name in self._real:
+            count = self._core.view.use(self._program.table.name, name).degraded
             if count != self._degraded[name]:
                 log.warning(
                     "%s: %d rules are degraded: in no table, their packets dropped", name, count
                 )
                 self._degraded[name] = count
 
-    def _report_idle(self, idle: dict[str, list[PlacedRule]]) -> None:
+    def _report_idle(self, idle: dict[str, list[RuleEntry]]) -> None:
         for name, rules in idle.items():
             for start in range(0, len(rules), _IDLE_ENTRIES_PER_MESSAGE):
-                some = rules[start : start + _IDLE_ENTRIES_PER_MESSAGE]
+                some = [each.rule for each in rules[start : start + _IDLE_ENTRIES_PER_MESSAGE]]
                 notification = self._virtual[name].table.idle_entries(some)
                 message = p4r.StreamMessageResponse(idle_timeout_notification=notification)
                 self._arbitrations[name].tell_primary(message)
@@ -234,8 +217,7 @@ def _planned(snapshot: Snapshot, switch: str) -> str:
 
 
 def _fabric(config: ControllerConfig) -> Fabric:
-    capacities = {name: switch.capacity for name, switch in config.switches.items()}
     links = [
         Link(Port(*link.ports[0]), Port(*link.ports[1]), link.mbps * 1e6) for link in config.links
     ]
-    return Fabric(capacities, links, [n for n, s in config.switches.items() if not s.may_host])
+    return Fabric(config.switches, links, [n for n, s in config.switches.items() if not s.may_host])

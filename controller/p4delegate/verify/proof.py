@@ -15,7 +15,7 @@ import z3
 from numpy.typing import NDArray
 
 from p4delegate.model.match import Match
-from p4delegate.runtime.fit import AGGREGATE_ACTION
+from p4delegate.pipeline.requirements import AGGREGATE_ACTION
 from p4delegate.verify.tables import Call, Network, Row, Table
 
 LOST = Call("lost_on_the_detour")

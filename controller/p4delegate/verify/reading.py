@@ -1,16 +1,14 @@
 """Reads the real switches for the proof. It needs no primary's rights, and disturbs nobody."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Collection
 
+from p4delegate.config import ControllerConfig, SwitchConfig
 from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.runtime.config import ControllerConfig, SwitchConfig
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from p4delegate.verify.tables import Network, Table, read_table
 
 

@@ -1,7 +1,5 @@
 """Table entries in the plain form that the proof works on."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +8,7 @@ from finsy.proto import p4r
 
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.runtime.fit import FRESH_FIELD, SCOPE_FIELD
+from p4delegate.pipeline.requirements import FRESH_FIELD, SCOPE_FIELD
 
 Port = tuple[str, int]
 _PORTS = 512

@@ -5,16 +5,14 @@ from typing import Annotated
 
 import typer
 
-from p4delegate.errors import InputError, RunError
-from p4delegate_testbed.cli import options
-from p4delegate_testbed.cli.output import progress
-from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
-
-Fields = Annotated[list[str] | None, typer.Argument(metavar="[FIELD=VALUE...]")]
+from p4delegate.cli import options
+from p4delegate.cli.output import progress
+from p4delegate.errors import RunError
+from p4delegate_testbed.testbed import Testbed
 
 
 def pingall(
-    directory: options.Directory = DEFAULT_DIRECTORY, as_json: options.AsJson = False
+    directory: options.Directory = options.DEFAULT_DIRECTORY, as_json: options.AsJson = False
 ) -> None:
     """Ping every host from every other.
 
@@ -37,8 +35,8 @@ def pingall(
 def trace(
     source: Annotated[str, typer.Argument(metavar="FROM")],
     destination: Annotated[str, typer.Argument(metavar="TO")],
-    fields: Fields = None,
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    fields: options.Fields = None,
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
     as_json: options.AsJson = False,
 ) -> None:
     """Send a packet between two hosts, and show each hop with its marker and its rule.
@@ -47,34 +45,10 @@ def trace(
 
     Example: p4delegate trace h1 h2 ip_proto=6 l4_dst=80
     """
-    from p4delegate_testbed import tracing
+    from p4delegate_testbed.cli import tracing
 
-    traced = tracing.trace(Testbed(directory), source, destination, _by_name(fields))
+    traced = tracing.trace(Testbed(directory), source, destination, options.fields_by_name(fields))
     print(json.dumps(traced, indent=2) if as_json else "\n".join(tracing.in_words(traced)))
-
-
-def explain(
-    switch: Annotated[str, typer.Argument(metavar="SWITCH")],
-    fields: Fields = None,
-    priority: Annotated[int | None, typer.Option(help="If several rules have the match.")] = None,
-    directory: options.Directory = DEFAULT_DIRECTORY,
-    config: options.Config = None,
-    as_json: options.AsJson = False,
-) -> None:
-    """Say where the rule with this match lives and why, or why it was refused.
-
-    Example: p4delegate explain s1 ipv4_dst=10.0.0.0/24 l4_dst=80
-    """
-    if config:
-        from p4delegate_testbed.network.calls import ask_controller, status_socket_of
-
-        question = {"switch": switch, "match": _by_name(fields), "priority": priority}
-        answer = ask_controller(status_socket_of(config), "explain", **question)
-    else:
-        answer = Testbed(directory).explain(switch, _by_name(fields), priority)
-    print(
-        json.dumps(answer) if as_json else "\n".join(filter(None, [answer["rule"], answer["why"]]))
-    )
 
 
 def doctor(as_json: options.AsJson = False) -> None:
@@ -82,7 +56,7 @@ def doctor(as_json: options.AsJson = False) -> None:
 
     Example: p4delegate doctor
     """
-    from p4delegate_testbed.doctor import examine
+    from p4delegate_testbed.network.doctor import examine
 
     checks = list(examine())
     if as_json:
@@ -95,11 +69,3 @@ def doctor(as_json: options.AsJson = False) -> None:
     for check in checks:
         if check.is_needed and not check.is_ok:
             raise RunError(f"a testbed needs {check.subject}: {check.advice}")
-
-
-def _by_name(fields: list[str] | None) -> dict[str, str]:
-    pairs = [field.partition("=") for field in fields or ()]
-    for name, equals, _ in pairs:
-        if not equals:
-            raise InputError(f"{name}: write a field as NAME=VALUE, such as l4_dst=80")
-    return {name: value for name, _, value in pairs}

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Directory
+from p4delegate.cli.output import progress, writing
 from p4delegate.errors import InputError, RunError
 from p4delegate_testbed.cli import options
-from p4delegate_testbed.cli.output import progress, writing
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
-from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
+from p4delegate_testbed.testbed import Testbed
 
 if TYPE_CHECKING:
     from p4delegate_testbed.simulation.simulator import Method
@@ -52,9 +53,9 @@ def generate(
     Example: p4delegate generate mine --switches 8 --hosts 80 --set inter_switch_ratio=50
     """
     from p4delegate.files import validate
-    from p4delegate_testbed.simulation import generator, parameters, sampling
-    from p4delegate_testbed.simulation.demand import Demand
-    from p4delegate_testbed.simulation.scenario import write_scenario
+    from p4delegate_testbed.simulation.scenarios import generator, parameters, sampling
+    from p4delegate_testbed.simulation.scenarios.demand import Demand
+    from p4delegate_testbed.simulation.scenarios.scenario import write_scenario
 
     if folder.is_dir() and any(folder.iterdir()) and not (folder / "parameters.json").exists():
         raise InputError(f"{folder}: has other files in it; name a new folder")
@@ -85,7 +86,7 @@ def simulate(
     accounting: AccountingChoice = Accounting.STRICT,
     writes: Annotated[Path | None, typer.Option(help="A CSV to log every table write to.")] = None,
     assignments: options.Settings = None,
-    as_json: options.AsJson = False,
+    as_json: AsJson = False,
 ) -> None:
     """Run a scenario through the controller's core.
 
@@ -173,9 +174,9 @@ def report(
 
     Example: p4delegate report sweep.csv --out report
     """
-    from p4delegate_testbed.display import console, plain_table
-    from p4delegate_testbed.simulation.report import summary, write_report
-    from p4delegate_testbed.simulation.results import read_results
+    from p4delegate.cli.tables import console, plain_table
+    from p4delegate_testbed.simulation.reporting.report import summary, write_report
+    from p4delegate_testbed.simulation.reporting.results import read_results
 
     series = read_results(results)
     headings, *rows = summary(series)
@@ -193,12 +194,12 @@ def replay(
     last: Annotated[float, typer.Option("--to", help="In the scenario's seconds.")] = float("inf"),
     speed: Annotated[float, typer.Option(min=0.01, max=100, help="Below 1 is slower.")] = 1,
     sample: Annotated[float, typer.Option(min=0.1, help="Seconds between rounds of packets.")] = 1,
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
     target: options.TargetChoice = Target.AUTO,
     planner: options.Planner = None,
     max_hops: options.MaxHops = None,
     assignments: options.Settings = None,
-    as_json: options.AsJson = False,
+    as_json: AsJson = False,
 ) -> None:
     """Play a scenario against a live testbed, with sampled packets.
 
@@ -206,8 +207,8 @@ def replay(
 
     Example: p4delegate replay mine --capacity 200 --from 100 --to 130
     """
-    from p4delegate_testbed.simulation.demand import Demand
     from p4delegate_testbed.simulation.replay import Replay
+    from p4delegate_testbed.simulation.scenarios.demand import Demand
     from p4delegate_testbed.simulation.sweep import load
 
     window = load(scenario)[0].scenario.window(first, last)

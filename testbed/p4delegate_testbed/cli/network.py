@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from p4delegate.cli.options import DEFAULT_DIRECTORY, Directory
+from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError
 from p4delegate_testbed.cli import options
-from p4delegate_testbed.cli.output import progress, warn
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
-from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
+from p4delegate_testbed.testbed import Testbed
 
 if TYPE_CHECKING:
     from p4delegate_testbed.topology.model import Topology
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 def demo(
     topology: options.TopologyName = "star",
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
     target: options.TargetChoice = Target.AUTO,
     capacity: options.Capacity = None,
     wave: Annotated[
@@ -34,7 +35,7 @@ def demo(
 
     Example: p4delegate demo fat-tree
     """
-    from p4delegate_testbed.demo import run_demo
+    from p4delegate_testbed.cli.demo import run_demo
 
     stay = sys.stdin.isatty() and sys.stdout.isatty()
     run_demo(
@@ -44,7 +45,7 @@ def demo(
 
 def up(
     topology: options.TopologyName,
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
     target: options.TargetChoice = Target.AUTO,
     capacity: options.Capacity = None,
     planner: options.Planner = None,
@@ -78,7 +79,7 @@ def up(
         print(f"The live page is at {page}")
 
 
-def down(directory: options.Directory = DEFAULT_DIRECTORY) -> None:
+def down(directory: Directory = DEFAULT_DIRECTORY) -> None:
     """Remove all that `up` made.
 
     Example: p4delegate down
@@ -99,7 +100,7 @@ class Fault(str, Enum):
 def fault(
     kind: Annotated[Fault, typer.Argument(metavar="cut|restore|kill|restart")],
     names: Annotated[list[str], typer.Argument(metavar="NAME...")],
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
     """Cut or restore the link between two nodes; or kill a switch, or restart it empty.
 
@@ -117,7 +118,7 @@ def fault(
 def exec_in_host(
     host: Annotated[str, typer.Argument(metavar="HOST")],
     command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
     """Run a command in a host.
 

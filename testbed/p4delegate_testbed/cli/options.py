@@ -16,9 +16,6 @@ TopologyName = Annotated[
         help="A file; line, star, triangle or fat-tree; or a shape: star:5, ba:20,2.",
     ),
 ]
-Directory = Annotated[
-    Path, typer.Option("--dir", envvar="P4DELEGATE_DIR", help="The testbed's folder.")
-]
 TargetChoice = Annotated[Target, typer.Option(help="auto takes BMv2 if it is installed.")]
 Capacity = Annotated[
     int | None, typer.Option(min=2, help="Entries in every table, whatever the topology says.")
@@ -34,13 +31,9 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Any setting of the controller; repeatable."),
 ]
-Config = Annotated[
-    Path | None, typer.Option(help="A controller's config, for switches outside a testbed.")
-]
 Program = Annotated[
     Path | None, typer.Option(help="A folder with p4c's output for a program of your own.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
 
 def given(**settings: object) -> dict[str, object]:

@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
+from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Directory
+from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError, RunError
 from p4delegate_testbed.cli import options
-from p4delegate_testbed.cli.output import progress, warn
-from p4delegate_testbed.testbed import DEFAULT_DIRECTORY, Testbed
+from p4delegate_testbed.testbed import Testbed
 
 
 class Format(str, Enum):
@@ -21,15 +22,15 @@ class Format(str, Enum):
 
 def check(
     file: Annotated[str, typer.Argument(metavar="FILE")],
-    as_json: options.AsJson = False,
+    as_json: AsJson = False,
     program: options.Program = None,
 ) -> None:
     """Read a topology, a rule file, a scenario or a config, and print what was understood.
 
     Example: p4delegate check topology.json --json
     """
-    from p4delegate.runtime.config import ProgramConfig
-    from p4delegate_testbed.checking import check_file
+    from p4delegate.config import ProgramConfig
+    from p4delegate_testbed.cli.file_check import check_file
 
     understood = check_file(file, ProgramConfig.in_folder(program) if program else None)
     warn(understood.warnings)
@@ -40,7 +41,7 @@ def load(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
     switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
     action: Annotated[str, typer.Option(help="For ClassBench filters: 'forward 2', say.")] = "drop",
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
     """Write a file of rules: CSV, ClassBench, or the tutorials' JSON.
 
@@ -52,7 +53,7 @@ def load(
     rules = reading.read_rules(file, testbed.program, action)
     warn(rules.warnings)
     with progress("Writing rules") as report:
-        refusals = transfer.load(testbed, rules, switch, report)
+        refusals = transfer.load(testbed.client, testbed.topology.switches, rules, switch, report)
     total = len(rules.rules) + len(rules.groups)
     print(f"Loaded {total - len(refusals)} of {total}.")
     if refusals:
@@ -64,7 +65,7 @@ def dump(
     form: Annotated[
         Format, typer.Option("--format", help="JSON has groups and all tables.")
     ] = Format.CSV,
-    directory: options.Directory = DEFAULT_DIRECTORY,
+    directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
     """Print the rules as applications see them, in a form that `load` reads.
 
@@ -75,7 +76,7 @@ def dump(
     if form is Format.JSON and not switch:
         raise InputError("a JSON rule file is for one switch; choose it with --switch")
     testbed = Testbed(directory)
-    rules = transfer.dump(testbed, [switch] if switch else list(testbed.topology.switches))
+    rules = transfer.dump(testbed.client, [switch] if switch else list(testbed.topology.switches))
     if form is Format.JSON:
         print(
             json.dumps(
@@ -86,7 +87,7 @@ def dump(
         sheet.write_rule_sheet(rules, testbed.program.visible_table, sys.stdout)
 
 
-def route(directory: options.Directory = DEFAULT_DIRECTORY) -> None:
+def route(directory: Directory = DEFAULT_DIRECTORY) -> None:
     """Install shortest paths between all hosts.
 
     Example: p4delegate route

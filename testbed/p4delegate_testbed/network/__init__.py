@@ -1,1 +1,1 @@
-"""Namespaces, links and switch processes, and how to watch the packets between them."""
+"""Namespaces, links and switch processes."""

@@ -1,19 +1,15 @@
 """The files of a testbed."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 _PREFIX = "p4delegate-"
 _LONGEST_TEMP_FOLDER = 60  # a socket's path has 107 bytes at most
 
 
-@dataclass(frozen=True, slots=True)
 class Folder:
     """`DIR` holds `testbed.json`, the controller's config, and a link to a private folder.
 
@@ -21,19 +17,11 @@ class Folder:
     testbed's processes.
     """
 
-    path: Path
-
-    @property
-    def description(self) -> Path:
-        return self.path / "testbed.json"
-
-    @property
-    def config(self) -> Path:
-        return self.path / "testbed.controller.json"
-
-    @property
-    def link(self) -> Path:
-        return self.path / "testbed.run"
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.description = path / "testbed.json"
+        self.config = path / "testbed.controller.json"
+        self.link = path / "testbed.run"
 
     @property
     def private(self) -> Path:

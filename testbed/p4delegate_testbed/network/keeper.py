@@ -5,8 +5,6 @@
 Others ask it for sockets and namespaces, so they need no privileges of their own.
 """
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -20,11 +18,11 @@ from typing import Any
 from p4delegate.errors import RunError
 from p4delegate_testbed.network import linux, processes
 from p4delegate_testbed.network.folder import Folder
-from p4delegate_testbed.network.interfaces import HOST_INTERFACE, interface_names
-from p4delegate_testbed.network.recording import start_recording
 from p4delegate_testbed.network.targets import Target, switch_command
+from p4delegate_testbed.packets.recording import start_recording
+from p4delegate_testbed.packets.wire import open_wire
+from p4delegate_testbed.topology.interfaces import HOST_INTERFACE, interface_names
 from p4delegate_testbed.topology.loading import load_topology
-from p4delegate_testbed.wire import open_wire
 
 Json = dict[str, Any]
 _REQUEST_TIMEOUT_S = 5

@@ -1,7 +1,5 @@
 """Starts a testbed's processes, and ends them."""
 
-from __future__ import annotations
-
 import contextlib
 import fcntl
 import json
@@ -13,13 +11,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from p4delegate.config import ControllerConfig
+from p4delegate.config_check import check_against_program
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
-from p4delegate.runtime.config import ControllerConfig
-from p4delegate.runtime.preflight import check_against_program
 from p4delegate_testbed.network import processes
-from p4delegate_testbed.network.calls import ask_keeper, listener_pid
 from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.keeper_client import ask_keeper, listener_pid
 from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.topology.model import DEFAULT_MBPS, Topology
 

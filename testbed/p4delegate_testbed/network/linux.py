@@ -1,7 +1,5 @@
 """The system calls for namespaces, which Python 3.10 lacks."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import signal

@@ -1,7 +1,5 @@
 """Finds and ends a testbed's processes."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal

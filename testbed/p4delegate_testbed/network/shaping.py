@@ -1,7 +1,5 @@
 """Gives an interface its link's bandwidth, delay and loss."""
 
-from __future__ import annotations
-
 import contextlib
 import struct
 

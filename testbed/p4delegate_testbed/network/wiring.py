@@ -4,8 +4,6 @@ Each host has a namespace, and the switches share one. None has a name, so nothi
 machine's own namespace, and all of it goes when the processes that use it are gone.
 """
 
-from __future__ import annotations
-
 import array
 import contextlib
 import fcntl
@@ -18,9 +16,9 @@ from pyroute2 import IPRoute, NetlinkError
 
 from p4delegate.errors import RunError
 from p4delegate_testbed.network import linux, shaping
-from p4delegate_testbed.network.interfaces import HOST_INTERFACE, interface_names
 from p4delegate_testbed.network.processes import wait_until
-from p4delegate_testbed.topology.model import Link, Topology
+from p4delegate_testbed.topology.interfaces import HOST_INTERFACE, interface_names
+from p4delegate_testbed.topology.model import ROUTER_MAC, Link, Topology
 
 _SWITCH_LINK_MTU = 1600  # a host's 1500, and room for the marker
 _SIOCETHTOOL = 0x8946
@@ -28,7 +26,7 @@ _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
 _LOOPBACK = 1
 _ON_LINK, _PERMANENT = 4, 0x80
-_EVERYWHERE, _ANY_ROUTER = "0.0.0.0/0", "02:00:00:00:00:01"
+_EVERYWHERE = "0.0.0.0/0"
 
 
 class Wiring:
@@ -87,7 +85,7 @@ class Wiring:
         hosts = self._topology.hosts
         for name, host in hosts.items():
             known = {other.address: other.mac for other in hosts.values() if other is not host}
-            known |= {gateway: _ANY_ROUTER for gateway in host.routes.values() if gateway}
+            known |= {gateway: ROUTER_MAC for gateway in host.routes.values() if gateway}
             routes = {_EVERYWHERE: None} if _EVERYWHERE not in host.routes else {}
             self._configure(name, routes, {**known, **host.neighbours})
 

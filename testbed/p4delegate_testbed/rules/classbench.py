@@ -1,13 +1,11 @@
 """Reads ClassBench filter sets."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import product
 
 from p4delegate.errors import InputError
-from p4delegate.model.values import Pattern, parse_pattern
+from p4delegate.p4runtime.notation import Pattern, parse_pattern
 
 _PORTS = 1 << 16
 _FILTER = re.compile(

@@ -1,7 +1,5 @@
 """What a file of rules holds, checked against a P4Info."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,7 +8,7 @@ from finsy.proto import p4r
 
 from p4delegate.errors import InputError
 from p4delegate.model.rule import MAX_PRIORITY, Action
-from p4delegate.model.values import Pattern, Value, parse_match, parse_value
+from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime.schema import ActionSchema, TableSchema
 from p4delegate.p4runtime.status import P4Error
 

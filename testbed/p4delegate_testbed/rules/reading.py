@@ -1,14 +1,12 @@
 """Reads a file of rules. Its format is told from its content."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
+from p4delegate.config import ProgramConfig
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text, validate
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.runtime.config import ProgramConfig
-from p4delegate.runtime.program import Program
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.rules.classbench import read_classbench
 from p4delegate_testbed.rules.model import (
     FileRule,

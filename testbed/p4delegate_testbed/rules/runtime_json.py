@@ -1,7 +1,5 @@
 """The rule files of p4lang/tutorials, such as `s1-runtime.json`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
@@ -10,7 +8,7 @@ from pydantic import Field
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate
-from p4delegate.model.values import Pattern, Value, format_value
+from p4delegate.p4runtime.notation import Pattern, Value, format_value
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate_testbed.rules.model import (
     FileRule,

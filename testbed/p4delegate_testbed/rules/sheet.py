@@ -1,7 +1,5 @@
 """Rules as CSV: a column for each match field and each action parameter that is used."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import re
@@ -10,7 +8,7 @@ from pathlib import Path
 from typing import TextIO
 
 from p4delegate.errors import InputError
-from p4delegate.model.values import format_pattern, format_value, parse_pattern
+from p4delegate.p4runtime.notation import format_pattern, format_value, parse_pattern
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
 from p4delegate_testbed.spreadsheet import read_sheet

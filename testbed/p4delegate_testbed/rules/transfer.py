@@ -1,10 +1,7 @@
 """Writes files of rules to a testbed's switches, and reads them back."""
 
-from __future__ import annotations
-
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
 
 from finsy.proto import p4r
 
@@ -14,14 +11,14 @@ from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate_testbed.client import Client
 from p4delegate_testbed.rules.model import FileRule, RuleFile
 
-if TYPE_CHECKING:
-    from p4delegate_testbed.testbed import Testbed
-
+Connect = Callable[[str, int | None], Client]
+"""Takes a switch and an election id."""
 _BATCH = 100
 
 
 def load(
-    testbed: Testbed,
+    connect: Connect,
+    switches: Iterable[str],
     file: RuleFile,
     switch: str | None,
     on_progress: Callable[[float], None] = lambda _: None,
@@ -30,7 +27,7 @@ def load(
 
     A rule that is there already gets the file's action, so a file can be loaded again.
     """
-    names = {name.lower(): name for name in testbed.topology.switches}
+    names = {name.lower(): name for name in switches}
     items = [(r.place, r.switch, p4r.Entity(table_entry=r.entry)) for r in file.rules]
     for group in file.groups:
         items.append((f"group {group.multicast_group_id}", None, messages.multicast_group(group)))
@@ -46,7 +43,7 @@ def load(
 
     refusals, done = [], 0
     for name, its_items in by_switch.items():
-        with _as_primary(testbed, name) as client:
+        with _as_primary(connect, name) as client:
             for start in range(0, len(its_items), _BATCH):
                 places, entities = zip(*its_items[start : start + _BATCH], strict=True)
                 for place, error in zip(places, _put(client, entities), strict=True):
@@ -56,28 +53,26 @@ def load(
     return refusals
 
 
-def dump(testbed: Testbed, switches: Sequence[str]) -> RuleFile:
-    file = RuleFile(testbed.directory)
-    every_group = messages.multicast_group(p4r.MulticastGroupEntry())
+def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
+    file = RuleFile("dump")
     for name in switches:
-        with testbed.client(name, election_id=None) as client:
+        with connect(name, None) as client:
             for alias, table in client.tables.items():
                 if not table.is_const:
                     file.rules += [FileRule("", entry, name) for entry in client.entries(alias)]
                 if not table.has_const_default:
-                    query = p4r.TableEntry(table_id=table.id, is_default_action=True)
-                    for found in client.read(p4r.Entity(table_entry=query)):
+                    for found in client.read(messages.default_entry(table.id)):
                         if found.table_entry.HasField("action"):
                             file.rules.append(FileRule("", found.table_entry, name))
-            for found in client.read(every_group):
+            for found in client.read(messages.all_multicast_groups()):
                 file.groups.append(found.packet_replication_engine_entry.multicast_group_entry)
     return file
 
 
-def _as_primary(testbed: Testbed, switch: str) -> Client:
+def _as_primary(connect: Connect, switch: str) -> Client:
     busy = RunError(f"{switch}: an application is connected as its primary; stop that first")
     try:
-        client = testbed.client(switch)
+        client = connect(switch, 1)
     except P4Error as error:
         raise (busy if error.code is Code.INVALID_ARGUMENT else error) from None
     if not client.is_primary:

@@ -1,19 +1,19 @@
 """What a simulation measures. docs/simulation.md has the definitions."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TextIO
 
 import numpy as np
 
-from p4delegate.core.placement import BACKUP, Placement
-from p4delegate.core.script import Op, RuleEntry, Step, Write
-from p4delegate_testbed.simulation.demand import Demand
-from p4delegate_testbed.simulation.scenario import Ints
+from p4delegate.core.view import View
+from p4delegate.model.fabric import BACKUP
+from p4delegate.model.writes import Op, RuleEntry, Step, Write
+from p4delegate_testbed.simulation.scenarios.demand import Demand
+from p4delegate_testbed.simulation.scenarios.scenario import Ints
 
+TABLE = "flows"
 LOG_COLUMNS = "time_s", "op", "switch", "kind", "owner", "flow", "template"
 
 
@@ -56,7 +56,7 @@ class TableUse:
 
 @dataclass(slots=True)
 class Recorder:
-    """Follows the scripts, and the tables at the end of each slot."""
+    """Follows the writes, and the tables at the end of each slot."""
 
     demand: Demand
     capacity: int
@@ -85,11 +85,11 @@ class Recorder:
         self._ends = self.demand.scenario.end.tolist()
         self._write_row(LOG_COLUMNS)
 
-    def record(self, now: float, script: list[Step], own_writes: int) -> None:
-        """`own_writes` of the script would have been needed without delegation too."""
-        if len(script) == own_writes and not self.log and _is_at_home(script):
+    def record(self, now: float, steps: Sequence[Step], own_writes: int) -> None:
+        """`own_writes` of the steps would have been needed without delegation too."""
+        if len(steps) == own_writes and not self.log and _is_at_home(steps):
             return
-        writes = [step for step in script if isinstance(step, Write)]
+        writes = [step for step in steps if isinstance(step, Write)]
         self._extra_writes += len(writes) - own_writes
         for op, entry in writes:
             if not isinstance(entry, RuleEntry):
@@ -112,18 +112,20 @@ class Recorder:
         self.refused_flows.append(flow)
         self._write_row((now, "refuse", switch, "local", switch, flow, ""))
 
-    def end_slot(self, slot: int, placement: Placement, left_out: Mapping[str, Ints]) -> None:
+    def note_peak(self, new_rule: Step, view: View) -> None:
+        if isinstance(new_rule, Write) and (use := self.tables.get(new_rule.entry.switch)):
+            use.peak = max(use.peak, view.used(TABLE, new_rule.entry.switch))
+
+    def end_slot(self, slot: int, view: View, left_out: Mapping[str, Ints]) -> None:
         """`left_out` counts, by switch and slot, the rules that the core has not been told of."""
         for name, use in self.tables.items():
-            switch = placement.switches[name]
-            use.own[slot] = len(switch.at_home) + left_out[name][slot]
-            use.aggregation[slot] = sum(map(len, switch.layers.values()))
-            use.peak = max(use.peak, switch.used)
-            use.hosted[slot] = sum(len(guest.members) for guest in switch.guests)
-        if BACKUP in placement.switches:
-            # fdeval counts what a template would save its switch: its rules, less one.
-            guests = placement.switches[BACKUP].guests
-            self._on_backup += sum(max(0, len(guest.members) - 1) for guest in guests)
+            now = view.use(TABLE, name)
+            use.own[slot] = now.own + left_out[name][slot]
+            use.aggregation[slot], use.hosted[slot] = now.aggregation, now.hosted
+            use.peak = max(use.peak, now.used)
+        # fdeval counts what a template would save its switch: its rules, less one.
+        unplaced = (each for each in view.delegations() if each.entry.route.remote == BACKUP)
+        self._on_backup += sum(max(0, each.rules - 1) for each in unplaced)
 
     def metrics(self) -> Metrics:
         demand, capacity = self.demand, self.capacity
@@ -173,5 +175,5 @@ class Recorder:
             self.log.write(",".join(map(str, cells)) + "\n")
 
 
-def _is_at_home(script: list[Step]) -> bool:
-    return not script or (isinstance(script[0], Write) and not script[0].entry.delegation)
+def _is_at_home(steps: Sequence[Step]) -> bool:
+    return not steps or (isinstance(steps[0], Write) and not steps[0].entry.delegation)

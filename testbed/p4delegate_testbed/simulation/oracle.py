@@ -1,7 +1,5 @@
 """The forecast of the paper's evaluation: the true future."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,8 +8,8 @@ import numpy as np
 from p4delegate.model.match import Match
 from p4delegate.planning.forecast import RuleFacts
 from p4delegate.planning.snapshot import Series, TemplateOutlook
-from p4delegate_testbed.simulation.demand import Demand
-from p4delegate_testbed.simulation.scenario import Floats, Ints
+from p4delegate_testbed.simulation.scenarios.demand import Demand
+from p4delegate_testbed.simulation.scenarios.scenario import Floats, Ints
 
 
 class OracleForecaster:

@@ -1,7 +1,5 @@
 """Plays a scenario against a live testbed, as an ordinary P4Runtime application."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 from collections import defaultdict
@@ -15,9 +13,9 @@ from p4delegate.errors import InputError, RunError
 from p4delegate.model.match import Match
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code
+from p4delegate.pipeline.built_in_frames import frame_for
 from p4delegate_testbed.client import Client
-from p4delegate_testbed.frames import FIELDS, frame_for
-from p4delegate_testbed.simulation.demand import LAYOUT, Demand
+from p4delegate_testbed.simulation.scenarios.demand import LAYOUT, Demand
 from p4delegate_testbed.testbed import Testbed
 
 _TICK_S = 0.02  # the events of one tick make one batch for each switch
@@ -55,7 +53,6 @@ class Replay:
         first, last = min(ticks), max(ticks)
         with contextlib.ExitStack() as stack:
             clients = {name: stack.enter_context(self._testbed.client(name)) for name in self._keys}
-            frame_for(dict.fromkeys(FIELDS, 0))  # Scapy takes a while to load
             began, next_sample = time.monotonic(), first * _TICK_S + sample_s
             for tick, by_switch in sorted(ticks.items()):
                 lag = time.monotonic() - began - (tick - first) * _TICK_S / speed

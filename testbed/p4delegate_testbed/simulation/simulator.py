@@ -1,7 +1,5 @@
 """Runs a scenario through the live controller's core."""
 
-from __future__ import annotations
-
 import gc
 import time
 from collections.abc import Callable, Iterator
@@ -12,18 +10,18 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from p4delegate.core.core import Core
-from p4delegate.core.placement import PlacedRule
+from p4delegate.core.events import Core, DelegatedTable, Update
+from p4delegate.from_settings import core_options, make_planner, template_scheme
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
-from p4delegate.model.rule import Action
-from p4delegate.planners import core_options, make_planner
+from p4delegate.model.rule import Action, Rule
+from p4delegate.model.writes import Op
 from p4delegate.planning.forecast import SHORTEST_SAMPLE, TrendForecaster
 from p4delegate.settings import PAPER_PLANNERS, PlanningSettings
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
-from p4delegate_testbed.simulation.demand import LAYOUT, Demand
-from p4delegate_testbed.simulation.metrics import Recorder
+from p4delegate_testbed.simulation.metrics import TABLE, Recorder
 from p4delegate_testbed.simulation.oracle import OracleForecaster
+from p4delegate_testbed.simulation.scenarios.demand import LAYOUT, Demand
 from p4delegate_testbed.topology.model import DEFAULT_MBPS, Topology
 
 _ACTION = Action(0)  # the core does not look inside
@@ -60,11 +58,16 @@ class Simulation:
             self._oracle = OracleForecaster(demand, settings.look_ahead, self._flow_of_rule)
         # These planners count on admission, so their refusals stand for the backup switch.
         is_bounded = method.accounting == Accounting.STRICT or settings.planner in ("joint", "none")
-        options = replace(core_options(settings, LAYOUT), bounded_tables=is_bounded)
-        fabric = _fabric(demand.scenario.topology, capacity)
-        self._core = Core(fabric, options, self._oracle or TrendForecaster(settings.look_ahead))
+        options = replace(core_options(settings), bounded_tables=is_bounded)
+        fabric = _fabric(demand.scenario.topology)
+        table = DelegatedTable(
+            dict.fromkeys(fabric.switches, capacity),
+            self._oracle or TrendForecaster(settings.look_ahead),
+            template_scheme(settings, LAYOUT),
+        )
+        self._core = Core(fabric, options, {TABLE: table})
         self._planner = make_planner(settings)
-        self._unmeasured: list[tuple[float, PlacedRule, float]] = []
+        self._unmeasured: list[tuple[float, int, float]] = []
         # With no bound and no need to learn, a rule matters only near its own switch's overload.
         can_skip = (
             self._oracle and not is_bounded and not log and settings.planner in PAPER_PLANNERS
@@ -81,7 +84,7 @@ class Simulation:
 
     def run(self, on_progress: Callable[[float], None] = lambda _: None) -> Recorder:
         """`on_progress` is told the share that is done."""
-        demand, placed = self._demand, dict[int, PlacedRule]()
+        demand, placed = self._demand, dict[int, Rule]()
         slot = int(demand.first_slot.min())
         gc.disable()  # it would walk all the live rules again and again, to find next to nothing
         try:
@@ -94,7 +97,7 @@ class Simulation:
                 if key is not None and (rule := self._insert(now, switch, flow, key)):
                     placed[number] = rule
                 elif number in placed:
-                    self._delete(now, placed.pop(number))
+                    self._delete(now, switch, placed.pop(number))
             for last in range(slot + 1, demand.slots + 1):
                 self._start_slot(last)
         finally:
@@ -123,58 +126,53 @@ class Simulation:
             ):
                 yield now, slot, number, switch, flow, keys[number] if is_start else None
 
-    def _insert(self, now: float, switch: str, flow: int, key: int) -> PlacedRule | None:
-        change = self._core.begin()
-        rule = self._core.insert(change, switch, Match(key, _WHOLE_KEY), 1, _ACTION)
-        if rule is None:
+    def _insert(self, now: float, switch: str, flow: int, key: int) -> Rule | None:
+        update = Update(Op.INSERT, Match(key, _WHOLE_KEY), 1, _ACTION)
+        steps, _, (rule,) = self._core.write(TABLE, switch, [update])
+        if not isinstance(rule, Rule):
             self.recorder.refuse(now, switch, flow)
             return None
-        self._flow_of_rule[rule.rule.id] = flow
-        holder = rule.delegation.remote if rule.delegation else rule.owner
-        if (use := self.recorder.tables.get(holder.name)) and holder.used > use.peak:
-            use.peak = holder.used
-        self._unmeasured.append((now, rule, self.recorder.rates[flow]))
-        self.recorder.record(now, change.script, own_writes=1)
+        self._flow_of_rule[rule.id] = flow
+        self._unmeasured.append((now, rule.id, self.recorder.rates[flow]))
+        self.recorder.record(now, steps, own_writes=1)
+        self.recorder.note_peak(steps[-1], self._core.view)
         return rule
 
-    def _delete(self, now: float, rule: PlacedRule) -> None:
-        change = self._core.begin()
-        change.remove(rule)
-        self.recorder.record(now, change.script, own_writes=1)
-        del self._flow_of_rule[rule.rule.id]
+    def _delete(self, now: float, switch: str, rule: Rule) -> None:
+        outcome = self._core.write(TABLE, switch, [Update(Op.DELETE, rule.match, rule.priority)])
+        self.recorder.record(now, outcome.steps, own_writes=1)
+        del self._flow_of_rule[rule.id]
 
     def _start_slot(self, slot: int) -> None:
         core, recorder, now = self._core, self.recorder, slot * self._demand.period_s
         if slot > 0:
-            recorder.end_slot(slot - 1, core.placement, self._left_out)
+            recorder.end_slot(slot - 1, core.view, self._left_out)
         if self._oracle:
             self._oracle.slot = slot
         link_bits = self._read_counters(now, slot)
 
         began = time.perf_counter()
-        snapshot = core.end_period(link_bits)
+        core.end_period(link_bits)
+        snapshot = core.view.snapshot(TABLE)
         plan = self._planner.plan(snapshot)
         if any(switch.templates for switch in snapshot.switches.values()):
             recorder.plan_s.append(time.perf_counter() - began)
             recorder.solving_s.append(plan.solving_s)
-        for _, edit in core.moves(plan):
-            change = core.begin()
-            edit(change)
-            recorder.record(now, change.script, own_writes=0)
+        for move in core.follow(TABLE, plan):
+            recorder.record(now, move.make().steps, own_writes=0)
 
     def _read_counters(self, now: float, slot: int) -> dict[tuple[str, str], float]:
         """As the live monitor would: the rates of rules that have been there a while, and links."""
         period_s = self._demand.period_s
         old_enough = now - SHORTEST_SAMPLE * period_s
-        for since, rule, rate in self._unmeasured:
-            if since < old_enough:
-                rule.bits = rate * period_s
+        bits_by_rule = {n: rate * period_s for t, n, rate in self._unmeasured if t < old_enough}
+        self._core.measure(TABLE, bits_by_rule)
         self._unmeasured = [each for each in self._unmeasured if each[0] >= old_enough]
         links = {
             link: float(bits[slot - 1]) * (slot > 0)
             for link, bits in self._demand.link_bits.items()
         }
-        for link, bits in self._core.placement.detour_bits().items():
+        for link, bits in self._core.view.detour_bits().items():
             if link in links:
                 links[link] += bits
         return links
@@ -189,7 +187,7 @@ class Simulation:
         return (demand.end_slot[flows] >= begin) & (demand.first_slot[flows] <= end)
 
 
-def _fabric(topology: Topology, capacity: int) -> Fabric:
+def _fabric(topology: Topology) -> Fabric:
     links = [
         Link(
             Port(a.node, a.port or 0), Port(b.node, b.port or 0), (link.mbps or DEFAULT_MBPS) * 1e6
@@ -198,4 +196,4 @@ def _fabric(topology: Topology, capacity: int) -> Fabric:
         if link.joins_switches
         for a, b in [(link.a, link.b)]
     ]
-    return Fabric(dict.fromkeys(topology.switches, capacity), links)
+    return Fabric(topology.switches, links)

@@ -1,7 +1,5 @@
 """Many simulations, side by side, into one CSV that an interrupted sweep goes on with."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import dataclasses
@@ -16,10 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from p4delegate.errors import InputError, RunError
-from p4delegate_testbed.simulation.demand import Demand
 from p4delegate_testbed.simulation.metrics import Metrics
-from p4delegate_testbed.simulation.sampling import random_scenario
-from p4delegate_testbed.simulation.scenario import read_scenario
+from p4delegate_testbed.simulation.scenarios.demand import Demand
+from p4delegate_testbed.simulation.scenarios.sampling import random_scenario
+from p4delegate_testbed.simulation.scenarios.scenario import read_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
 from p4delegate_testbed.spreadsheet import as_cell, from_cell, read_sheet
 

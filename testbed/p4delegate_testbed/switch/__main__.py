@@ -5,8 +5,8 @@ from pathlib import Path
 
 import uvloop
 
+from p4delegate_testbed.packets.wire import open_wire
 from p4delegate_testbed.switch.device import EmbeddedSwitch
-from p4delegate_testbed.wire import open_wire
 
 
 def main() -> None:

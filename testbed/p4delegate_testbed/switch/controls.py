@@ -1,7 +1,5 @@
 """Translates a program's actions, ingress and egress into Python source."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from p4delegate.model.match import KeyLayout, Match

@@ -1,7 +1,5 @@
 """The embedded switch as a whole: its ports, its program and its P4Runtime server."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import socket
@@ -15,8 +13,8 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error, unimplemented
+from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.switch.program_api import ProgramApi
-from p4delegate_testbed.wire import waiting_frames
 
 _FRAMES_PER_TURN = 64  # so that a busy port starves neither the others nor the server
 _IDLE_SWEEP_S = 1.0

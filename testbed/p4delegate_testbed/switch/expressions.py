@@ -4,8 +4,6 @@ A packet's state is one list of integers, `f`; an action's arguments are `p`. On
 the JSON ever reach the source, never its names or text.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 Json = dict[str, Any]

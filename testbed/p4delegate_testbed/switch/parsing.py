@@ -1,7 +1,5 @@
 """Translates a program's parser, checksums and deparser into Python source."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from p4delegate_testbed.switch.expressions import (

@@ -1,7 +1,5 @@
 """The v1model architecture, as BMv2's simple_switch has it, around a translated program."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 

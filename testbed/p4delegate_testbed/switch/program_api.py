@@ -1,7 +1,5 @@
 """A loaded program's entities, through P4Runtime and with BMv2's answers."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Mapping
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """One table's entries and direct counters, through P4Runtime and with BMv2's answers."""
 
-from __future__ import annotations
-
 import time
 
 from finsy.proto import p4r

@@ -1,7 +1,5 @@
 """Match-action tables and counters."""
 
-from __future__ import annotations
-
 import heapq
 import time
 from collections.abc import Iterator

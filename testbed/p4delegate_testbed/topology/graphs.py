@@ -1,7 +1,5 @@
 """Reads graphs: networkx node-link JSON, GraphML and GML."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping

@@ -1,7 +1,5 @@
 """Reads the `route`, `arp` and `ip` commands of a topology's hosts. None is ever run."""
 
-from __future__ import annotations
-
 import ipaddress
 import re
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Finds and reads a topology. A file's format is told from its content."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Reads files that leave the ports to Mininet: the tutorials' of 2018, and p4-utils' p4app.json."""
 
-from __future__ import annotations
-
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field

@@ -1,7 +1,5 @@
 """A link's delay, bandwidth and loss, with or without their units."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 

@@ -10,8 +10,8 @@ from itertools import product
 
 import networkx as nx
 
+from p4delegate.config import MAX_PORT
 from p4delegate.errors import InputError
-from p4delegate.runtime.config import MAX_PORT
 from p4delegate_testbed.topology.model import End, Host, Link, Switch, Topology
 
 EXAMPLES = "line:4", "ring:5", "star:5", "fat-tree:4", "ba:20,2"

@@ -1,7 +1,5 @@
 """A topology whose file may leave ports and addresses open."""
 
-from __future__ import annotations
-
 import ipaddress
 from collections import defaultdict
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """Reads the `topology.json` of p4lang/tutorials."""
 
-from __future__ import annotations
-
 import ipaddress
 import re
 from collections.abc import Collection
@@ -10,9 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
+from p4delegate.config import MAX_PORT, Capacity, DeviceId, Name, split_port
 from p4delegate.errors import InputError
 from p4delegate.files import validate
-from p4delegate.runtime.config import MAX_PORT, Capacity, DeviceId, Name, split_port
 from p4delegate.settings import Section
 from p4delegate_testbed.topology import quantities
 from p4delegate_testbed.topology.host_commands import after_command, parse_mac

@@ -1,0 +1,53 @@
+"""The `p4delegate` command. Commands import what they need late, so that it starts fast."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+import typer
+
+from p4delegate.cli import commands
+from p4delegate.cli.running_controller import RunningController
+from p4delegate.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Flow delegation for P4 switches: a full table borrows room from its neighbours.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    commands.controller,
+    commands.status,
+    commands.verify,
+    commands.explain,
+    commands.drain,
+):
+    app.command()(command)
+
+
+def _without_testbeds(_: Path) -> NoReturn:
+    raise InputError("only the controller is installed, without the testbed; give --config")
+
+
+def main(join_testbed: Callable[[Path], RunningController] = _without_testbeds) -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its log would bury our one-line errors
+    for number in signal.SIGTERM, signal.SIGHUP:  # clean up as after Ctrl-C
+        signal.signal(number, signal.default_int_handler)
+    try:
+        sys.exit(app(standalone_mode=False, obj=join_testbed))
+    except (InputError, RunError) as error:
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except typer.TyperException as error:
+        _fail(error.format_message(), error.exit_code)
+    except typer.Abort:
+        sys.exit(130)
+
+
+def _fail(message: str, code: int) -> None:
+    print(message, file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,121 @@
+"""Commands that run the controller, or ask it something."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from p4delegate.cli import options
+from p4delegate.cli.output import progress
+from p4delegate.cli.running_controller import RunningController
+from p4delegate.errors import InputError, RunError
+
+
+def controller(config: Annotated[Path, typer.Argument(metavar="CONFIG")]) -> None:
+    """Run the controller alone, in the foreground, for any P4Runtime switches.
+
+    Example: p4delegate controller controller.json
+    """
+    from p4delegate.config import load_config
+
+    settings = load_config(config)
+
+    from p4delegate.runtime.controller import run_controller
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("p4delegate").setLevel(logging.INFO)
+    run_controller(settings)
+
+
+def status(
+    context: typer.Context,
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
+    config: options.Config = None,
+    as_json: options.AsJson = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Redraw it until Ctrl-C.")] = False,
+) -> None:
+    """Show table use and delegations.
+
+    Example: p4delegate status --watch
+    """
+    running = _find(context, directory, config)
+    if as_json and watch:
+        raise InputError("--watch is for a terminal; for a program, use --json alone or /metrics")
+    if as_json:
+        print(json.dumps(running.status(), indent=2))
+        return
+    from p4delegate.cli.tables import console, status_view, watch_status
+
+    if watch:
+        watch_status(running)
+    else:
+        console().print(status_view(running))
+
+
+def verify(
+    context: typer.Context,
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
+    config: options.Config = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Prove that the switches' real tables equal the applications' rules.
+
+    If they do not, print a packet that shows it.
+
+    Example: p4delegate verify
+    """
+    with progress("Proving", total=None):
+        findings = _find(context, directory, config).verify()
+    if as_json:
+        print(json.dumps({"equal": not findings, "findings": [f.to_json() for f in findings]}))
+    else:
+        print("\n".join(map(str, findings)) or "Every packet fares as the applications' rules say.")
+    if findings:
+        names = ", ".join(finding.switch for finding in findings)
+        raise RunError(f"the real tables differ from the applications' rules for {names}")
+
+
+def explain(
+    context: typer.Context,
+    switch: Annotated[str, typer.Argument(metavar="SWITCH")],
+    fields: options.Fields = None,
+    priority: Annotated[int | None, typer.Option(help="If several rules have the match.")] = None,
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
+    config: options.Config = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Say where the rule with this match lives and why, or why it was refused.
+
+    Example: p4delegate explain s1 ipv4_dst=10.0.0.0/24 l4_dst=80
+    """
+    answer = _find(context, directory, config).explain(
+        switch, options.fields_by_name(fields), priority
+    )
+    print(
+        json.dumps(answer) if as_json else "\n".join(filter(None, [answer["rule"], answer["why"]]))
+    )
+
+
+def drain(
+    context: typer.Context,
+    switch: Annotated[str, typer.Argument(metavar="SWITCH")],
+    undo: Annotated[bool, typer.Option("--undo", help="Let it host again.")] = False,
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
+    config: options.Config = None,
+) -> None:
+    """Move other switches' rules and detours off a switch, before maintenance.
+
+    Example: p4delegate drain s2
+    """
+    remaining = _find(context, directory, config).drain(switch, undo=undo)
+    if remaining and not undo:
+        raise RunError(
+            f"{switch}: {remaining} rules fit nowhere else; they leave once there is room"
+        )
+    print(f"{switch} may host again." if undo else f"{switch} carries nothing for other switches.")
+
+
+def _find(context: typer.Context, directory: Path, config: Path | None) -> RunningController:
+    return RunningController(config) if config else context.obj(directory)

@@ -1,0 +1,27 @@
+"""Arguments and options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from p4delegate.errors import InputError
+
+DEFAULT_DIRECTORY = Path(".p4delegate")
+
+Directory = Annotated[
+    Path, typer.Option("--dir", envvar="P4DELEGATE_DIR", help="The testbed's folder.")
+]
+Config = Annotated[
+    Path | None, typer.Option(help="A controller's config, for switches outside a testbed.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+Fields = Annotated[list[str] | None, typer.Argument(metavar="[FIELD=VALUE...]")]
+
+
+def fields_by_name(fields: list[str] | None) -> dict[str, str]:
+    pairs = [field.partition("=") for field in fields or ()]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise InputError(f"{name}: write a field as NAME=VALUE, such as l4_dst=80")
+    return {name: value for name, _, value in pairs}

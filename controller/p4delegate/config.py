@@ -1,0 +1,135 @@
+"""The controller's config file."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import AfterValidator, Field, model_validator
+
+from p4delegate.errors import InputError
+from p4delegate.files import FilePath, read_json, validate
+from p4delegate.p4runtime.tls import Tls, is_private
+from p4delegate.settings import PlanningSettings, Strict
+
+if TYPE_CHECKING:
+    import grpc
+
+MAX_PORT = 509  # 510 is the CPU port, and 511 drops
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
+_PORT = re.compile(r"(.+)-p([0-9]{1,3})")
+
+
+def _check_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise ValueError("a name is up to 63 letters, digits, '_', '.' and '-'")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+Capacity = Annotated[int, Field(ge=2, le=10_000_000)]
+DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
+
+
+def split_port(text: str) -> tuple[str, int] | None:
+    """`s1-p3` is port 3 of s1."""
+    found = _PORT.fullmatch(text)
+    return (found[1], int(found[2])) if found and int(found[2]) <= MAX_PORT else None
+
+
+class SwitchConfig(Strict):
+    address: str = Field(min_length=1)
+    """Where the controller serves this switch to applications."""
+    switch_address: str = Field(min_length=1)
+    device_id: DeviceId
+    capacity: Capacity
+    switch_tls: Tls | None = None
+    may_host: bool = True
+    pinned: tuple[dict[str, int | str], ...] = ()
+
+    def credentials(self) -> grpc.ChannelCredentials | None:
+        return self.switch_tls.for_client() if self.switch_tls else None
+
+
+class LinkConfig(Strict):
+    ends: tuple[str, str]
+    mbps: float = Field(default=1000, gt=0, le=1e7)
+
+    @property
+    def ports(self) -> list[tuple[str, int]]:
+        return [port for port in map(split_port, self.ends) if port]
+
+
+class ProgramConfig(Strict):
+    """p4c's output for a program that includes the detour."""
+
+    p4info: FilePath
+    device_config: FilePath
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> ProgramConfig:
+        """The one P4Info and the one JSON file there."""
+        files = {}
+        for name, pattern in ("p4info", "*.p4info.txt*"), ("device_config", "*.json"):
+            found = list(folder.absolute().glob(pattern))
+            if len(found) != 1:
+                raise InputError(f"{folder}: needs one file {pattern}, and has {len(found)}")
+            files[name] = found[0]
+        return cls(**files)
+
+
+class ControllerConfig(PlanningSettings):
+    switches: dict[Name, SwitchConfig] = Field(min_length=1)
+    links: tuple[LinkConfig, ...] = ()
+    """Between switches only."""
+    program: ProgramConfig | None = None
+    group_by_packet_in: bool = False
+    election_id: int = Field(default=10, ge=1, lt=2**128)
+    status_socket: FilePath | None = None
+    page_port: int | None = Field(default=None, ge=1, le=65535)
+    """Of the live page and the metrics, on loopback."""
+    journal: FilePath | None = None
+    """By default, beside the config file."""
+    survive_power_cut: bool = False
+    tls: Tls | None = None
+    """Towards applications."""
+    allow_plaintext: bool = False
+
+    @model_validator(mode="after")
+    def _check_exposure(self) -> ControllerConfig:
+        if self.tls and not self.tls.certificate:
+            raise ValueError("tls: it needs a certificate and its key")
+        for name, switch in self.switches.items():
+            if not (self.tls or self.allow_plaintext or is_private(switch.address)):
+                cause = 'other machines can reach it; set "tls", or "allow_plaintext": true'
+                raise ValueError(f"switches.{name}.address: {cause}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_grouping(self) -> ControllerConfig:
+        if self.group_by_packet_in and self.templates != "ports":
+            raise ValueError('group_by_packet_in: this needs "templates": "ports"')
+        return self
+
+    @model_validator(mode="after")
+    def _check_links(self) -> ControllerConfig:
+        used: dict[tuple[str, int], int] = {}
+        for index, link in enumerate(self.links):
+            for end in link.ends:
+                port = split_port(end)
+                if port is None or port[0] not in self.switches:
+                    raise ValueError(f"links[{index}]: {end} is not a switch's port, such as s1-p3")
+                if port in used:
+                    raise ValueError(
+                        f"links[{index}]: {end} is already used by links[{used[port]}]"
+                    )
+                used[port] = index
+        return self
+
+
+def load_config(path: Path) -> ControllerConfig:
+    """Relative paths in the file count from its folder."""
+    config = validate(ControllerConfig, read_json(path), path, path.absolute().parent)
+    journal = config.journal or path.absolute().with_name(f"{path.stem}.journal")
+    return config.model_copy(update={"journal": journal})

@@ -1,0 +1,204 @@
+"""Everything that can happen to the core.
+
+An event that calls for writes gives an `Outcome`. The core takes those as done, so the caller
+carries them out, or takes the outcome back.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import partial
+from typing import NamedTuple
+
+from p4delegate.core.admission.new_delegations import Proposer
+from p4delegate.core.admission.new_rules import Admission
+from p4delegate.core.batches import batches
+from p4delegate.core.rebalancing.assignments import edits_for
+from p4delegate.core.rebalancing.evacuation import evacuate, needs_evacuation
+from p4delegate.core.recovery import recover
+from p4delegate.core.snapshots import Outlook
+from p4delegate.core.state.change import Change
+from p4delegate.core.state.placement import PlacedRule, Placement
+from p4delegate.core.state.usable_routes import UsableRoutes
+from p4delegate.core.view import View
+from p4delegate.model.fabric import Fabric, LinkBits
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Action, Rule
+from p4delegate.model.writes import Batch, Entry, Op, Step
+from p4delegate.planning.forecast import Forecaster
+from p4delegate.planning.snapshot import Plan
+from p4delegate.planning.templates import FoundRegions, TemplateScheme
+
+
+@dataclass(frozen=True, slots=True)
+class CoreOptions:
+    max_hops: int = 1
+    """How far away a remote switch may be."""
+    max_detours: int = 8
+    """How many detours one lookup may take."""
+    period_s: float = 1.0
+    bounded_tables: bool = True
+    """False is the paper's evaluation: tables may overflow, and there is a backup switch."""
+    cascades: bool = True
+    """Whether a switch that has room for its own rules may delegate them, to host another's."""
+
+
+@dataclass(frozen=True, slots=True)
+class DelegatedTable:
+    capacities: Mapping[str, int]
+    """On each switch that has it."""
+    forecaster: Forecaster
+    scheme: TemplateScheme = field(default_factory=FoundRegions)
+    """How its header space is cut into regions."""
+    pinned: Mapping[str, tuple[Match, ...]] = field(default_factory=dict)
+    """By switch: the rules inside these never leave it."""
+
+
+class Update(NamedTuple):
+    """An application's write. A MODIFY without an action keeps the action."""
+
+    op: Op
+    match: Match
+    priority: int
+    action: Action | None = None
+    group: int | None = None
+    """Rules of one group may be delegated together even though no region sets them apart."""
+
+
+class Refusal(Enum):
+    EXISTS, MISSING, NO_ROOM = auto(), auto(), auto()
+
+
+class Outcome(NamedTuple):
+    steps: Sequence[Step]
+    take_back: Callable[[], None]
+    results: Sequence[Rule | Refusal] = ()
+    """One for each update."""
+
+    def batches(self) -> list[Batch]:
+        return batches(self.steps)
+
+
+class Move(NamedTuple):
+    """An event for one switch. The caller is done with its outcome before it asks for the next."""
+
+    switch: str
+    make: Callable[[], Outcome]
+
+
+class Core:
+    def __init__(
+        self,
+        fabric: Fabric,
+        options: CoreOptions,
+        tables: Mapping[str, DelegatedTable],
+        last_rule_id: int = 0,
+    ) -> None:
+        self._options = options
+        self._last_rule_id = last_rule_id
+        self._network = UsableRoutes(fabric, options.max_hops)
+        self._tables = {name: self._outlook(name, table) for name, table in tables.items()}
+        self.view = View(self._network, self._tables)
+
+    def write(self, table: str, switch: str, updates: Iterable[Update]) -> Outcome:
+        change = Change(self._tables[table].placement)
+        results = [self._update(change, table, switch, update) for update in updates]
+        return Outcome(change.steps, change.roll_back, results)
+
+    def flush(self, table: str, switch: str) -> Outcome:
+        """Something that the table's packets meet after their detours is about to change."""
+        return self._edit(table, lambda change: change.flush(change.placement.tables[switch]))
+
+    def measure(self, table: str, bits_by_rule: Mapping[int, float]) -> None:
+        """What rules carry in a period."""
+        rules = self._tables[table].placement.rules
+        for rule_id in bits_by_rule.keys() & rules.keys():
+            rules[rule_id].bits = bits_by_rule[rule_id]
+
+    def end_period(self, link_bits: LinkBits) -> None:
+        """`link_bits` includes the detours. New ones avoid the links that are full."""
+        detours, full = self.view.detour_bits(), set[tuple[str, str]]()
+        ordinary = {link: max(0, bits - detours.get(link, 0)) for link, bits in link_bits.items()}
+        for outlook in self._tables.values():
+            outlook.end_period(ordinary)
+            if self._options.bounded_tables:
+                left = outlook.link_room(detours)
+                full.update(link for link, bits in left.items() if not bits[0])
+        full.update([link[::-1] for link in full])
+        self._network.avoid(replace(self.view.obstacles, full_links=frozenset(full)))
+
+    def follow(self, table: str, plan: Plan) -> Iterator[Move]:
+        outlook = self._tables[table]
+        for switch, edit in edits_for(plan, outlook.placement, outlook.proposer.scheme):
+            yield Move(switch, partial(self._edit, table, edit))
+
+    def set_link(self, a: str, b: str, *, is_cut: bool) -> None:
+        link, cut = {(a, b), (b, a)}, self.view.obstacles.cut_links
+        cut = cut | link if is_cut else cut - link
+        self._network.avoid(replace(self.view.obstacles, cut_links=cut))
+
+    def set_drained(self, switches: Iterable[str]) -> None:
+        self._network.avoid(replace(self.view.obstacles, drained=frozenset(switches)))
+
+    def resize(self, table: str, switch: str, capacity: int) -> None:
+        self._tables[table].placement.resize(switch, capacity)
+
+    def evacuate(self) -> Iterator[Move]:
+        """For the rules that are degraded, or on a switch that is being drained."""
+        for name, outlook in self._tables.items():
+            for owner in filter(needs_evacuation, outlook.placement.real_tables.values()):
+                edit = partial(evacuate, owner=owner, proposer=outlook.proposer)
+                yield Move(owner.switch, partial(self._edit, name, edit))
+
+    def recover(
+        self,
+        rules: Mapping[tuple[str, str], Sequence[Rule]],
+        found: Sequence[Entry],
+        down: Iterable[str] = (),
+    ) -> Outcome:
+        """Starts afresh from the acknowledged rules, by table and switch, and the real entries.
+
+        There is no taking this back: after a failure, the caller recovers again.
+        """
+        self._network.avoid(replace(self.view.obstacles, down=frozenset(down)))
+        steps: list[Step] = []
+        for name, outlook in self._tables.items():
+            change = Change(outlook.placement)
+            its_rules = {switch: its for (table, switch), its in rules.items() if table == name}
+            recover(change, outlook.proposer, its_rules, (e for e in found if e.table == name))
+            self._last_rule_id = max(self._last_rule_id, outlook.placement.last_rule_id)
+            steps += change.steps
+        return Outcome(steps, lambda: None)
+
+    def _outlook(self, name: str, table: DelegatedTable) -> Outlook:
+        options = self._options
+        placement = Placement(
+            name, table.capacities, self._network, options.bounded_tables, table.pinned
+        )
+        proposer = Proposer(table.scheme, options.max_detours, options.cascades)
+        return Outlook(placement, table.forecaster, proposer, options.period_s)
+
+    def _edit(self, table: str, edit: Callable[[Change], object]) -> Outcome:
+        change = Change(self._tables[table].placement)
+        edit(change)
+        return Outcome(change.steps, change.roll_back)
+
+    def _update(self, change: Change, table: str, switch: str, update: Update) -> Rule | Refusal:
+        (op, match, priority, action, group), placement = update, change.placement
+        owner = placement.tables[switch]
+        placed = owner.rules.get((match, priority))
+        if op is Op.INSERT and action:
+            if placed:
+                return Refusal.EXISTS
+            placement.last_rule_id = self._last_rule_id = self._last_rule_id + 1
+            rule = Rule(self._last_rule_id, match, priority, action)
+            admission = Admission(change, self._tables[table].proposer, owner)
+            fits = admission.admit(PlacedRule(rule, owner, placement.period, group))
+            return rule if fits else Refusal.NO_ROOM
+        if placed is None:
+            return Refusal.MISSING
+        if op is Op.DELETE:
+            change.remove(placed)
+        elif action:
+            change.modify(placed, action)
+        return placed.rule

@@ -1,0 +1,1 @@
+"""Moves that no new rule is waiting for."""

@@ -1,0 +1,1 @@
+"""Where every rule is, and the one way to change that."""

@@ -1,0 +1,284 @@
+"""Where every rule is. Only a `Change` alters this, so that it always mirrors the switches."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain
+from operator import attrgetter
+from typing import NamedTuple
+
+from p4delegate.core.state import order
+from p4delegate.core.state.usable_routes import UsableRoutes
+from p4delegate.model.fabric import BACKUP, LOST, Route
+from p4delegate.model.match import Match
+from p4delegate.model.overlap_index import OverlapIndex
+from p4delegate.model.rule import Rule
+from p4delegate.model.writes import AggregationEntry, RuleEntry
+
+_UNLIMITED = 1 << 62
+_CHUNKS_PER_TABLE = 32
+_DELEGATION_IDS = 2**24 - 1
+
+# Sets are dicts throughout: their order is repeatable, and so is every decision.
+
+
+class PlacedRule:
+    """A rule, its one entry in the network, and the rules that it overlaps."""
+
+    __slots__ = (
+        *("above", "below", "bits", "born", "delegation", "group", "is_installed"),
+        "is_pinned",
+        *("label", "match", "owner", "position", "rank", "rule"),
+    )
+
+    def __init__(self, rule: Rule, owner: Table, born: int, group: int | None = None) -> None:
+        self.rule, self.match, self.rank = rule, rule.match, rule.rank
+        self.owner = owner
+        self.born = born
+        self.group = group  # the port of the packet-in that it answers
+        self.is_pinned = bool(owner.pinned) and any(
+            pin.contains(rule.match) for pin in owner.pinned
+        )
+        self.above: dict[PlacedRule, None] = {}
+        self.below: dict[PlacedRule, None] = {}
+        self.is_installed = False
+        self.delegation: Delegation | None = None
+        self.position = order.FIRST_POSITION
+        self.label = order.natural_label(rule.priority)
+        self.bits: float | None = None  # in a period, once measured
+
+    @property
+    def overlaps_others(self) -> bool:
+        return bool(self.above or self.below)
+
+    @property
+    def entry(self) -> RuleEntry:
+        table, owner, away = self.owner.name, self.owner.switch, self.delegation
+        if away:
+            return RuleEntry(table, away.remote.switch, owner, self.rule, away.id, self.label)
+        priority = order.home_priority(self.position, self.label)
+        return RuleEntry(table, owner, owner, self.rule, 0, priority)
+
+    @property
+    def traffic(self) -> float:
+        return self.owner.typical_bits if self.bits is None else self.bits
+
+    def window(self) -> tuple[int, int]:
+        """The first and the last position that the overlapping rules leave this one."""
+        first = max([r.position for r in self.above]) if self.above else order.FIRST_POSITION
+        last = min([r.position for r in self.below]) if self.below else order.LAST_POSITION
+        return first, last
+
+
+by_rank = attrgetter("rank")
+by_traffic = attrgetter("traffic")
+
+
+def rules_by_region(
+    rules: Collection[PlacedRule], regions: Iterable[Match]
+) -> dict[Match, list[PlacedRule]]:
+    """The rules inside each region, in one pass for each mask."""
+    inside: dict[Match, list[PlacedRule]] = {region: [] for region in regions}
+    for mask in {region.mask for region in inside}:
+        by_value = {region.value: found for region, found in inside.items() if region.mask == mask}
+        for rule in rules:
+            value, its_mask = rule.match
+            if value & mask in by_value and its_mask & mask == mask:
+                by_value[value & mask].append(rule)
+    return inside
+
+
+class Intake(NamedTuple):
+    """Which rules a delegation gets, as the planner has decided."""
+
+    takes_new_rules: bool = False
+    """If not, it gets them only when the table at home is full, or nearly so."""
+    credit: int = 0
+    """The quiet rules that admission may still move here, to keep new rules at home."""
+    quiet_bits: float = 0
+
+
+@dataclass(eq=False, slots=True)
+class Delegation:
+    """An aggregation rule, and the remote rules behind it."""
+
+    id: int
+    owner: Table
+    remote: Table
+    route: Route
+    region: Match
+    layer: int
+    priority: int
+    opened: int
+    """The period."""
+    group: int | None = None
+    """If set, the delegation is only for the rules of this group."""
+    intake: Intake = field(default_factory=Intake)
+    members: dict[PlacedRule, None] = field(default_factory=dict)
+    stayers: dict[PlacedRule, None] = field(default_factory=dict)
+    """The rules inside the region that are at home."""
+
+    @property
+    def position(self) -> int:
+        return order.position_of_layer(self.layer)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its links have room for more."""
+        return self.owner.network.is_open(self.route)
+
+    def accepts(self, rule: PlacedRule) -> bool:
+        return self.owner.host_for(rule, self.layer) is self
+
+    def covers(self, rule: PlacedRule) -> bool:
+        is_inside = self.region.contains(rule.match) and self.group in (None, rule.group)
+        return is_inside and not rule.is_pinned
+
+    @property
+    def entry(self) -> AggregationEntry:
+        home = self.owner.name, self.owner.switch
+        return AggregationEntry(*home, self.region, self.id, self.priority, self.layer, self.route)
+
+
+@dataclass(eq=False, slots=True)
+class Table:
+    """One real table of one switch."""
+
+    name: str
+    switch: str
+    capacity: int
+    network: UsableRoutes
+    peers: Container[str]
+    """The switches that have the same table."""
+    usable: int
+    """One slot stays free, or nothing could be made before something is broken."""
+    is_bounded: bool = True
+    """If not, only planners heed the capacity."""
+    pinned: tuple[Match, ...] = ()
+    """The rules inside these never leave."""
+    used: int = 0
+    has_lost_rules: bool = False
+    last_crowded: int = -1
+    """The last period in which admission had to move rules to make room here."""
+    typical_bits: float = 0
+    """What one of its rules carries in a period, on average."""
+    rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
+    """Its own rules, wherever they are, by match and priority."""
+    index: OverlapIndex[PlacedRule] = field(default_factory=OverlapIndex)
+    births: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    """Its rules, counted by the period in which they came."""
+    at_home: dict[PlacedRule, None] = field(default_factory=dict)
+    layers: dict[int, list[Delegation]] = field(default_factory=dict)
+    """Its delegations, in the order in which a packet meets those of a layer."""
+    guests: dict[Delegation, None] = field(default_factory=dict)
+    flushed_up_to: int = 0
+    """No packet on a detour is older than the rule with this id."""
+
+    @property
+    def routes(self) -> tuple[Route, ...]:
+        return tuple(r for r in self.network.routes(self.switch) if r.remote in self.peers)
+
+    @property
+    def chunk(self) -> int:
+        """How many rules move at once. One by one, every write of a burst would wait for a move."""
+        return self.capacity // _CHUNKS_PER_TABLE or 1
+
+    @property
+    def free(self) -> int:
+        return self.usable - self.used if self.is_bounded else _UNLIMITED
+
+    def delegations(self) -> Iterator[Delegation]:
+        return chain.from_iterable(self.layers.values())
+
+    @property
+    def lost(self) -> list[Delegation]:
+        """The delegations whose rules are degraded."""
+        return [each for each in self.delegations() if not each.route.hops]
+
+    def would_drop(self, rule: PlacedRule, position: int) -> bool:
+        """Whether a rule that is in force would, at this position, lose packets to a lost one."""
+        return self.has_lost_rules and any(
+            (not rule.is_installed or rule.position <= each.position)
+            and each.position < position
+            and each.region.overlaps(rule.match)
+            for each in self.lost
+        )
+
+    def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
+        """The main layer's regions, and the rules at home that might move but are in none."""
+        delegations = self.layers.get(order.MAIN_LAYER, [])
+        covered = set[PlacedRule]().union(*(delegation.stayers for delegation in delegations))
+        free = [rule for rule in self.at_home if rule not in covered and not rule.is_pinned]
+        return [delegation.region for delegation in delegations], free
+
+    def host_for(self, rule: PlacedRule, layer: int) -> Delegation | None:
+        """The delegation that all of the rule's packets go to in this layer, if there is one."""
+        value, mask = rule.match
+        for delegation in self.layers[layer]:
+            region_value, region_mask = delegation.region
+            if not (value ^ region_value) & mask & region_mask:
+                return delegation if delegation.covers(rule) else None
+        return None
+
+
+class Placement:
+    """The tables of one name, on all the switches that have it. Rules move only among these."""
+
+    def __init__(
+        self,
+        name: str,
+        capacities: Mapping[str, int],
+        network: UsableRoutes,
+        is_bounded: bool,
+        pinned: Mapping[str, tuple[Match, ...]],
+    ) -> None:
+        self.network = network
+        self.real_tables: dict[str, Table] = {}
+        """By switch."""
+        for switch, size in capacities.items():
+            usable = size - (is_bounded and bool(network.fabric.link_ports(switch)))
+            self.real_tables[switch] = Table(
+                name, switch, size, network, capacities, usable, is_bounded, pinned.get(switch, ())
+            )
+        self.tables = {**self.real_tables, LOST: Table(name, LOST, 0, network, (), 0)}
+        if not is_bounded:
+            self.tables[BACKUP] = Table(name, BACKUP, _UNLIMITED, network, (), _UNLIMITED, False)
+        self.rules: dict[int, PlacedRule] = {}
+        self.delegations: dict[int, Delegation] = {}
+        self.period = 0
+        self.last_rule_id = 0
+        self._last_delegation_id = 0
+
+    def resize(self, switch: str, capacity: int) -> None:
+        table = self.tables[switch]
+        table.capacity, table.usable = capacity, capacity - (table.capacity - table.usable)
+
+    def clear(self) -> dict[int, PlacedRule]:
+        """Forgets where everything is, and gives the rules that there were."""
+        for table in self.tables.values():
+            table.used, table.index, table.has_lost_rules = 0, OverlapIndex(), False
+            for each in table.rules, table.births, table.at_home, table.layers, table.guests:
+                each.clear()
+        rules, self.rules, self.delegations = self.rules, {}, {}
+        return rules
+
+    def reserve_delegation_id(self, in_use: int) -> None:
+        self._last_delegation_id = max(self._last_delegation_id, in_use)
+
+    def detour_bits(self) -> dict[tuple[str, str], float]:
+        """What delegated rules put on each link in a period, as far as it has been measured."""
+        loads: dict[tuple[str, str], float] = {}
+        for delegation in self.delegations.values():
+            bits = sum([rule.bits or 0 for rule in delegation.members])
+            for link in delegation.route.directed_links():
+                loads[link] = loads.get(link, 0) + bits
+        return loads
+
+    def new_delegation_id(self) -> int:
+        """Ids go round, so that a marker still on its way never finds its id reused."""
+        while True:
+            self._last_delegation_id = self._last_delegation_id % _DELEGATION_IDS + 1
+            if self._last_delegation_id not in self.delegations:
+                return self._last_delegation_id

@@ -1,0 +1,56 @@
+"""Which remote switches each switch can use at present, and by which routes."""
+
+from dataclasses import dataclass
+
+from p4delegate.model.fabric import Fabric, Route
+
+Links = frozenset[tuple[str, str]]
+"""Each in both directions."""
+
+
+@dataclass(frozen=True, slots=True)
+class Obstacles:
+    full_links: Links = frozenset()
+    cut_links: Links = frozenset()
+    down: frozenset[str] = frozenset()
+    drained: frozenset[str] = frozenset()
+    """Switches that neither host for others nor carry their detours."""
+
+
+class UsableRoutes:
+    def __init__(self, fabric: Fabric, max_hops: int) -> None:
+        self.fabric = fabric
+        self.obstacles = Obstacles()
+        self._max_hops = max_hops
+        self._routes: dict[str, tuple[Route, ...]] = {}
+        self._is_open: dict[Route, bool] = {}
+
+    def avoid(self, obstacles: Obstacles) -> None:
+        if obstacles != self.obstacles:
+            self.obstacles, self._routes, self._is_open = obstacles, {}, {}
+
+    def works(self, route: Route) -> bool:
+        is_cut = not self.obstacles.cut_links.isdisjoint(route.directed_links())
+        return route.hops > 0 and not is_cut and self.obstacles.down.isdisjoint(route.switches)
+
+    def is_welcome(self, route: Route) -> bool:
+        """If not, the rules behind it are to be placed elsewhere."""
+        is_drained = not self.obstacles.drained.isdisjoint(route.switches[1:])
+        return self.works(route) and not is_drained and route.remote not in self.fabric.barred
+
+    def is_open(self, route: Route) -> bool:
+        """Whether more rules may be put behind it."""
+        if route not in self._is_open:
+            has_room = self.obstacles.full_links.isdisjoint(route.directed_links())
+            self._is_open[route] = has_room and self.is_welcome(route)
+        return self._is_open[route]
+
+    def routes(self, home: str) -> tuple[Route, ...]:
+        """The open ones, nearest first."""
+        if home not in self._routes:
+            obstacles = self.obstacles
+            switches = (obstacles.down | obstacles.drained) - {home}
+            links = obstacles.full_links | obstacles.cut_links
+            routes = self.fabric.routes(home, self._max_hops, switches, links)
+            self._routes[home] = tuple(filter(self.is_open, routes))
+        return self._routes[home]

@@ -1,0 +1,119 @@
+"""Everything that others may know of the core. Looking changes nothing, and gives only values."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from p4delegate.core.snapshots import Outlook
+from p4delegate.core.state.placement import Table
+from p4delegate.core.state.usable_routes import Obstacles, UsableRoutes
+from p4delegate.model.fabric import LinkBits, Route
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Rule
+from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry
+from p4delegate.planning.snapshot import Snapshot
+
+
+class TableUse(NamedTuple):
+    capacity: int
+    used: int
+    rules: int
+    """The application's, wherever they are."""
+    own: int
+    aggregation: int
+    degraded: int
+    hosted: int
+
+
+class DelegationFacts(NamedTuple):
+    entry: AggregationEntry
+    rules: int
+    bits: float
+    """In a period."""
+
+
+class Whereabouts(NamedTuple):
+    entry: RuleEntry
+    behind: AggregationEntry | None
+    is_pinned: bool
+    is_in_a_delegated_region: bool
+
+
+class View:
+    def __init__(self, network: UsableRoutes, tables: Mapping[str, Outlook]) -> None:
+        self.fabric = network.fabric
+        self.works = network.works
+        self._network = network
+        self._tables = tables
+
+    @property
+    def obstacles(self) -> Obstacles:
+        return self._network.obstacles
+
+    def tables(self, switch: str) -> list[str]:
+        return [name for name, each in self._tables.items() if switch in each.placement.real_tables]
+
+    def use(self, table: str, switch: str) -> TableUse:
+        it = self._table(table, switch)
+        aggregation = sum(map(len, it.layers.values())) * (switch not in self.obstacles.down)
+        away = (sum(len(each.members) for each in some) for some in (it.lost, it.guests))
+        return TableUse(it.capacity, it.used, len(it.rules), len(it.at_home), aggregation, *away)
+
+    def used(self, table: str, switch: str) -> int:
+        return self._table(table, switch).used
+
+    def remotes(self, table: str, switch: str) -> dict[str, int]:
+        """The switches that the table may delegate to now, and the slots that each can use."""
+        routes = self._table(table, switch).routes
+        return {route.remote: self._table(table, route.remote).usable for route in routes}
+
+    def rules(self, table: str, switch: str) -> list[Rule]:
+        """Oldest first."""
+        return sorted(placed.rule for placed in self._table(table, switch).rules.values())
+
+    def find(self, table: str, switch: str, match: Match, priority: int) -> Rule | None:
+        placed = self._table(table, switch).rules.get((match, priority))
+        return placed.rule if placed else None
+
+    def entry(self, table: str, rule_id: int) -> RuleEntry | None:
+        placed = self._tables[table].placement.rules.get(rule_id)
+        return placed.entry if placed else None
+
+    def whereabouts(self, table: str, rule_id: int) -> Whereabouts:
+        placed = self._tables[table].placement.rules[rule_id]
+        is_covered = any(placed in each.stayers for each in placed.owner.delegations())
+        behind = placed.delegation.entry if placed.delegation else None
+        return Whereabouts(placed.entry, behind, placed.is_pinned, is_covered)
+
+    def entries(self, table: str, switch: str) -> Iterator[Entry]:
+        """What the real table must hold."""
+        it = self._table(table, switch)
+        yield from (rule.entry for rule in it.at_home)
+        yield from (delegation.entry for delegation in it.delegations())
+        yield from (rule.entry for guest in it.guests for rule in guest.members)
+
+    def delegations(self) -> Iterator[DelegationFacts]:
+        for outlook in self._tables.values():
+            for each in outlook.placement.delegations.values():
+                bits = sum([rule.bits or 0 for rule in each.members])
+                yield DelegationFacts(each.entry, len(each.members), bits)
+
+    def routes(self) -> set[Route]:
+        """Those that detours take."""
+        placements = (outlook.placement for outlook in self._tables.values())
+        return {d.route for each in placements for d in each.delegations.values() if d.route.hops}
+
+    def detour_bits(self, without: str | None = None) -> LinkBits:
+        """What delegated rules put on the links, as far as measured; maybe without one table's."""
+        loads = Counter[tuple[str, str]]()
+        for name, outlook in self._tables.items():
+            if name != without:
+                loads.update(outlook.placement.detour_bits())
+        return loads
+
+    def snapshot(self, table: str) -> Snapshot:
+        """For a planner, after a period has ended."""
+        return self._tables[table].snapshot(self.detour_bits(without=table))
+
+    def _table(self, table: str, switch: str) -> Table:
+        return self._tables[table].placement.tables[switch]

@@ -1,0 +1,92 @@
+"""Builds the planner, and the core's options, that the settings ask for."""
+
+import importlib
+import runpy
+from itertools import combinations
+
+from p4delegate.config import ControllerConfig
+from p4delegate.core.events import CoreOptions, DelegatedTable
+from p4delegate.errors import InputError
+from p4delegate.model.match import KeyLayout
+from p4delegate.p4runtime.notation import parse_matches
+from p4delegate.planning.forecast import TrendForecaster
+from p4delegate.planning.snapshot import Plan, Planner, Snapshot
+from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices, TemplateScheme
+from p4delegate.settings import PAPER_PLANNERS, PlanningSettings
+
+
+def make_planner(settings: PlanningSettings) -> Planner:
+    if ":" in settings.planner:
+        return _users_planner(settings)
+    if settings.planner == "none":
+        return _AdmissionAlone()
+    from p4delegate.planning.dt_select import CopyFirst
+    from p4delegate.planning.dt_select_baselines import Greedy, Optimal
+    from p4delegate.planning.joint import JointPlanner
+    from p4delegate.planning.rs_alloc import RsAlloc
+    from p4delegate.planning.solver import Solver, Weights
+    from p4delegate.planning.two_step import Selector, TwoStepPlanner
+
+    if settings.planner == "joint":
+        return JointPlanner(
+            settings.link_weight, settings.move_budget, Solver(settings.period_s / 200, gap=0.03)
+        )
+    solver = Solver(time_limit_s=settings.period_s / 10)
+    weights = Weights(**dict(settings.select_weights))
+    selectors: dict[str, Selector] = {
+        "paper": CopyFirst(weights, solver),
+        "paper-opt": Optimal(weights, solver),
+        "greedy": Greedy(weights),
+    }
+    allocator = RsAlloc(Weights(**dict(settings.allocate_weights)), solver)
+    return TwoStepPlanner(selectors[settings.planner], allocator, solver)
+
+
+def core_options(settings: PlanningSettings) -> CoreOptions:
+    """The paper's planners know neither cascades nor, unless told otherwise, longer detours."""
+    is_papers = settings.planner in PAPER_PLANNERS
+    max_hops = settings.max_hops or (1 if is_papers else 3)
+    return CoreOptions(max_hops, settings.max_detours, settings.period_s, cascades=not is_papers)
+
+
+def delegated_table(config: ControllerConfig, layout: KeyLayout) -> DelegatedTable:
+    switches = config.switches.items()
+    return DelegatedTable(
+        {name: switch.capacity for name, switch in switches},
+        TrendForecaster(config.look_ahead),
+        template_scheme(config, layout),
+        {name: parse_matches(layout, s.pinned, f"switches.{name}.pinned") for name, s in switches},
+    )
+
+
+class _AdmissionAlone:
+    def plan(self, snapshot: Snapshot) -> Plan:
+        return Plan()
+
+
+def _users_planner(settings: PlanningSettings) -> Planner:
+    """`MODULE:NAME` or `FILE.py:NAME` is called with the settings, and gives the planner."""
+    source, _, name = settings.planner.rpartition(":")
+    try:
+        is_file = source.endswith(".py")
+        names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+    except (ImportError, OSError, SyntaxError, ValueError) as error:
+        raise InputError(f"planner: cannot load {source}: {error}") from None
+    if not callable(names.get(name)):
+        raise InputError(f"planner: {source} has no class or function {name}")
+    planner: Planner = names[name](settings)
+    return planner
+
+
+def template_scheme(settings: PlanningSettings, layout: KeyLayout) -> TemplateScheme:
+    if settings.templates == "regions":
+        return FoundRegions()
+    if settings.templates == "ports":
+        if "in_port" not in layout:
+            raise InputError('templates: "ports" needs a field called in_port in the table')
+        return IngressPorts(layout["in_port"])
+    slices = parse_matches(layout, settings.slices, "slices")
+    for (earlier, a), (later, b) in combinations(enumerate(slices), 2):
+        if a.overlaps(b):
+            raise InputError(f"slices[{later}]: overlaps slices[{earlier}]; narrow one of them")
+    return Slices(slices)

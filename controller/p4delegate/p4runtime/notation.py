@@ -1,0 +1,102 @@
+"""Values and matches as people write them: finsy's values, in p4runtime-shell's patterns."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+
+from finsy import p4values
+
+from p4delegate.errors import InputError
+from p4delegate.model.match import KeyLayout, Match
+
+Value = int | str
+Pattern = Value | tuple[Value, Value]
+
+_ADDRESS_WIDTHS = 32, 48, 128
+
+
+def parse_value(value: Value, width: int) -> int:
+    """A number, decimal or with `0x`, or a MAC, IPv4 or IPv6 address."""
+    number = value if isinstance(value, int) else _parse_text(value.strip())
+    if not 0 <= number < 1 << width:
+        raise ValueError(f"{value} does not fit into {width} bits")
+    return number
+
+
+def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
+    """The value and mask of `v`, `v&&&mask`, `v/prefix`, `*` or a pair."""
+    full = (1 << width) - 1
+    if isinstance(pattern, tuple):
+        return parse_value(pattern[0], width), parse_value(pattern[1], width)
+    if isinstance(pattern, int):
+        return parse_value(pattern, width), full
+    if pattern.strip() == "*":
+        return 0, 0
+    if "&&&" in pattern:
+        value, _, mask = pattern.partition("&&&")
+        return parse_value(value, width), parse_value(mask, width)
+    value, has_prefix, length = pattern.partition("/")
+    if "." in length:  # a netmask
+        return parse_value(value, width), parse_value(length, width)
+    if has_prefix and not (length.strip().isdecimal() and int(length) <= width):
+        raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
+    return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
+
+
+def parse_match(layout: KeyLayout, patterns: Mapping[str, Pattern]) -> Match:
+    fields = {}
+    for name, pattern in patterns.items():
+        if name not in layout:
+            raise ValueError(
+                f"{name}: no such field; there are {', '.join(f.name for f in layout)}"
+            )
+        try:
+            fields[name] = parse_pattern(pattern, layout[name].width)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return layout.match(**fields)
+
+
+def parse_matches(
+    layout: KeyLayout, setting: Iterable[Mapping[str, Pattern]], name: str
+) -> tuple[Match, ...]:
+    matches = []
+    for index, patterns in enumerate(setting):
+        try:
+            matches.append(parse_match(layout, patterns))
+        except ValueError as error:
+            raise InputError(f"{name}[{index}].{error}") from None
+    return tuple(matches)
+
+
+def format_value(number: int, width: int) -> Value:
+    """Fields as wide as an address are taken for one."""
+    if width not in _ADDRESS_WIDTHS:
+        return number
+    return p4values.format_exact(number, width, p4values.DecodeFormat.ADDRESS)
+
+
+def format_pattern(match: Match, width: int) -> str:
+    """As `parse_pattern` reads it."""
+    full, length = (1 << width) - 1, match.mask.bit_count()
+    value = format_value(match.value, width)
+    if match.mask == full:
+        return str(value)
+    if isinstance(value, int):
+        return f"{value:#x}&&&{match.mask:#x}"
+    is_prefix = match.mask == full & ~(full >> length)
+    return f"{value}/{length}" if is_prefix else f"{value}&&&{format_value(match.mask, width)}"
+
+
+def format_match(layout: KeyLayout, match: Match) -> str:
+    parts = ((field, field.of(match)) for field in layout)
+    return " ".join(f"{f.name}={format_pattern(p, f.width)}" for f, p in parts if p.mask) or "*"
+
+
+def _parse_text(text: str) -> int:
+    """An address may stand in a field of another width."""
+    with contextlib.suppress(ValueError):
+        return int(text, 10 if text.isdecimal() else 0)
+    for width in _ADDRESS_WIDTHS:
+        with contextlib.suppress(ValueError):
+            return int.from_bytes(p4values.encode_exact(text, width), "big")
+    raise ValueError(f"{text!r} is neither a number nor an address")

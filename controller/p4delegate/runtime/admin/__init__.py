@@ -1,0 +1,1 @@
+"""Towards operators: status, explain, drain and the live page."""

@@ -1,0 +1,48 @@
+"""The private socket on which a controller answers operators."""
+
+import asyncio
+import contextlib
+import json
+import os
+import socket
+from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import Any
+
+from p4delegate.errors import InputError, RunError
+
+Json = dict[str, Any]
+Handler = Callable[[Json], AbstractAsyncContextManager[Json]]
+"""Gives the answer. Its context lasts until the client hangs up."""
+
+_LONGEST_CALL_S = 30
+
+
+async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio.Server:
+    """A request is one line of JSON with a `command`; so is the answer, or it has an `error`."""
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(writer.close)
+            stack.enter_context(contextlib.suppress(ConnectionError, asyncio.TimeoutError))
+            try:
+                request = json.loads(await reader.readline())
+                reply = await stack.enter_async_context(handlers[request["command"]](request))
+            except (ValueError, KeyError, TypeError):
+                reply = {"error": "not a request that this controller knows"}
+            except (InputError, RunError) as error:
+                reply = {"error": str(error), "is_bad_input": isinstance(error, InputError)}
+            writer.write(json.dumps(reply).encode() + b"\n")
+            await asyncio.wait_for(reader.read(1), _LONGEST_CALL_S)
+
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        os.fchmod(listener.fileno(), 0o600)  # bind gives the file this mode
+        if path.is_socket():
+            path.unlink()
+        listener.bind(str(path))
+    except OSError as error:
+        listener.close()
+        raise RunError(f"cannot listen on {path}: {error.strerror or error}") from None
+    return await asyncio.start_unix_server(answer, sock=listener)

@@ -1,0 +1,1 @@
+"""Towards applications: the switches and tables that they see."""

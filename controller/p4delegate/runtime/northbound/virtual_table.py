@@ -1,0 +1,228 @@
+"""The large table that an application sees on one switch."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from finsy.proto import p4r
+
+from p4delegate.core.events import Core, Outcome, Refusal, Update
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Rule
+from p4delegate.model.writes import Op, RuleEntry
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.p4runtime.status import Code, P4Error, invalid
+from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.southbound.rule_counters import RuleCounters
+from p4delegate.runtime.southbound.writer import Writer
+
+_OPS = {messages.INSERT: Op.INSERT, messages.MODIFY: Op.MODIFY, messages.DELETE: Op.DELETE}
+_REFUSALS = {
+    Refusal.EXISTS: (Code.ALREADY_EXISTS, "the entry exists; use MODIFY"),
+    Refusal.MISSING: (Code.NOT_FOUND, "there is no such entry"),
+    Refusal.NO_ROOM: (Code.RESOURCE_EXHAUSTED, "no table within reach has room"),
+}
+_Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
+
+
+@dataclass(slots=True)
+class VirtualTable:
+    switch: str
+    schema: TableSchema
+    core: Core
+    writer: Writer
+    counters: RuleCounters
+    journal: Journal
+    on_refusal: Callable[[str, str, Match, int], None]
+    """Is told the table, the switch and the key of a rule that fitted nowhere."""
+    packet_ins: RecentPacketIns | None = None
+    """Set if rules are to be grouped by the packet-ins that they answer."""
+
+    async def write(self, requests: Sequence[p4r.Update]) -> list[P4Error | None]:
+        parsed = [self._parse(request) for request in requests]
+        errors = [each if isinstance(each, P4Error) else None for each in parsed]
+        updates = {n: each for n, each in enumerate(parsed) if isinstance(each, Update)}
+
+        def accepted(outcome: Outcome) -> _Accepted:
+            return [
+                (update.op, requests[n].entity.table_entry, rule)
+                for (n, update), rule in zip(updates.items(), outcome.results, strict=True)
+                if isinstance(rule, Rule)
+            ]
+
+        event = partial(self.core.write, *self._place, updates.values())
+        try:
+            outcome = await self.writer.apply(
+                self.switch, event, lambda o: self._commit(accepted(o))
+            )
+            for op, entry, rule in accepted(outcome):
+                if op is Op.MODIFY and entry.HasField("counter_data"):
+                    await self._set_counts(rule, entry.counter_data)
+        except P4Error as failure:
+            return [error or failure for error in errors]
+        for (n, update), result in zip(updates.items(), outcome.results, strict=True):
+            if isinstance(result, Refusal):
+                errors[n] = P4Error(*_REFUSALS[result])
+            if result is Refusal.NO_ROOM:
+                self.on_refusal(*self._place, update.match, update.priority)
+        return errors
+
+    async def clear(self) -> None:
+        def event() -> Outcome:
+            rules = self.core.view.rules(*self._place)
+            return self.core.write(
+                *self._place, [Update(Op.DELETE, r.match, r.priority) for r in rules]
+            )
+
+        def commit(outcome: Outcome) -> None:
+            rules = (rule for rule in outcome.results if isinstance(rule, Rule))
+            self._commit([(Op.DELETE, p4r.TableEntry(), rule) for rule in rules])
+
+        await self.writer.apply(self.switch, event, commit)
+
+    async def before_default_changes(self) -> None:
+        """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
+        await self.writer.apply(self.switch, partial(self.core.flush, *self._place))
+
+    async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+        with_counts = wanted.HasField("counter_data") and self.schema.has_counter
+        with_age = wanted.HasField("time_since_last_hit")
+        async with self.writer.settled(self.switch):
+            rules = self._select(wanted)
+            if with_counts or with_age:
+                await self.writer.read_counters(self._real_entries(rules))
+            entities = [p4r.Entity() for _ in rules]
+            for rule, entity in zip(rules, entities, strict=True):
+                self._describe(entity.table_entry, rule, with_counts=with_counts, with_age=with_age)
+        return entities
+
+    def entries(self) -> list[p4r.TableEntry]:
+        """Oldest first. The caller holds the switch."""
+        rules = self._select(p4r.TableEntry())
+        entries = [p4r.TableEntry() for _ in rules]
+        for rule, entry in zip(rules, entries, strict=True):
+            self._describe(entry, rule)
+        return entries
+
+    async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+        query = p4r.TableEntry(match=wanted.match, priority=wanted.priority)
+        query.counter_data.SetInParent()
+        entities = await self.read(query)
+        if wanted.match and not entities:
+            raise invalid("there is no such entry")
+        counters = []
+        for entry in (entity.table_entry for entity in entities):
+            key = p4r.TableEntry(
+                table_id=entry.table_id, match=entry.match, priority=entry.priority
+            )
+            counters.append(p4r.DirectCounterEntry(table_entry=key, data=entry.counter_data))
+        return [p4r.Entity(direct_counter_entry=counter) for counter in counters]
+
+    async def write_counter(self, kind: int, counter: p4r.DirectCounterEntry) -> None:
+        if kind != messages.MODIFY:
+            raise invalid("a counter can only be modified")
+        self.schema.check_extras(p4r.TableEntry(counter_data=counter.data))
+        rule = self.core.view.find(*self._place, *self.schema.parse_key(counter.table_entry))
+        if rule is None:
+            raise invalid("there is no such entry")
+        await self._set_counts(rule, counter.data)
+
+    def idle_entries(self, rules: Iterable[Rule]) -> p4r.IdleTimeoutNotification:
+        notification = p4r.IdleTimeoutNotification(timestamp=time.time_ns())
+        for rule in rules:
+            entry = notification.table_entry.add()
+            self._describe(entry, rule)
+            entry.ClearField("action")
+        return notification
+
+    @property
+    def _place(self) -> tuple[str, str]:
+        return self.schema.name, self.switch
+
+    def _real_entries(self, rules: Iterable[Rule]) -> Iterator[RuleEntry]:
+        return filter(None, (self.core.view.entry(self.schema.name, rule.id) for rule in rules))
+
+    def _parse(self, request: p4r.Update) -> Update | P4Error:
+        entry = request.entity.table_entry
+        try:
+            if (op := _OPS.get(request.type)) is None:
+                raise invalid("the update has no type")
+            match, priority = self.schema.parse_key(entry)
+            if op is Op.DELETE:
+                return Update(op, match, priority)
+            self.schema.check_extras(entry)
+            keeps_action = op is Op.MODIFY and not entry.HasField("action")
+            action = None if keeps_action else self.schema.parse_action(entry)
+        except P4Error as error:
+            return error
+        group = self.packet_ins.port_for(match) if self.packet_ins else None
+        return Update(op, match, priority, action, group)
+
+    def _commit(self, accepted: _Accepted) -> None:
+        """Journals the batch, and keeps what the switches never get to see of its entries."""
+        gone = [rule.id for op, _, rule in accepted if op is Op.DELETE]
+        present = [each for each in accepted if each[0] is not Op.DELETE]
+        for _, entry, rule in present:
+            if not entry.HasField("action"):
+                self.schema.fill_action(entry, rule.action)
+        if accepted:
+            with self.journal.promising():
+                self.journal.put_rules(
+                    (r.id, self.switch, e.SerializeToString()) for _, e, r in present
+                )
+                self.journal.delete_rules(gone)
+        for op, entry, rule in present:
+            account = self.counters.account(rule.id)
+            account.take_extras(entry)
+            if op is Op.INSERT:
+                account.packets += entry.counter_data.packet_count
+                account.bytes += entry.counter_data.byte_count
+        for rule_id in gone:
+            self.counters.accounts.pop(rule_id, None)
+
+    async def _set_counts(self, rule: Rule, counts: p4r.CounterData) -> None:
+        async with self.writer.settled(self.switch):
+            for entry in self._real_entries([rule]):
+                await self.writer.read_counters([entry])
+                account = self.counters.account(rule.id)
+                account.packets, account.bytes = counts.packet_count, counts.byte_count
+
+    def _select(self, wanted: p4r.TableEntry) -> list[Rule]:
+        """A field that is set in a read request is a filter."""
+        if wanted.match:
+            rule = self.core.view.find(*self._place, *self.schema.parse_key(wanted))
+            rules = [rule] if rule else []
+        else:
+            rules = self.core.view.rules(*self._place)
+        action_id = wanted.action.action.action_id
+        return [
+            rule
+            for rule in rules
+            for account in [self.counters.account(rule.id)]
+            if wanted.priority in (0, rule.priority)
+            and action_id in (0, rule.action.id)
+            and wanted.metadata in (b"", account.metadata)
+            and wanted.controller_metadata in (0, account.controller_metadata)
+        ]
+
+    def _describe(
+        self,
+        entry: p4r.TableEntry,
+        rule: Rule,
+        *,
+        with_counts: bool = False,
+        with_age: bool = False,
+    ) -> None:
+        account = self.counters.account(rule.id)
+        self.schema.fill_key(entry, rule.match, rule.priority)
+        self.schema.fill_action(entry, rule.action)
+        entry.metadata, entry.controller_metadata = account.metadata, account.controller_metadata
+        entry.idle_timeout_ns = account.idle_timeout_ns
+        if with_counts:
+            entry.counter_data.packet_count = account.packets
+            entry.counter_data.byte_count = account.bytes
+        if with_age:
+            entry.time_since_last_hit.elapsed_ns = int((time.monotonic() - account.last_hit) * 1e9)

@@ -1,0 +1,1 @@
+"""The journal, and the recovery of the switches from it."""

@@ -1,0 +1,147 @@
+"""The journal: everything that applications have been promised, in SQLite."""
+
+import contextlib
+import fcntl
+import logging
+import sqlite3
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from p4delegate.errors import RunError
+from p4delegate.p4runtime.status import Code, P4Error
+
+VERSION = 1
+_APPLICATION_ID = 0x50344447  # "P4DG"
+_SCHEMA = f"""
+BEGIN;
+-- The switches that the controller has taken over. Any other may have entries to adopt.
+CREATE TABLE switches (name TEXT PRIMARY KEY, is_drained INTEGER NOT NULL DEFAULT 0);
+-- The delegated tables' entries, each a P4Runtime TableEntry as the application wrote it.
+CREATE TABLE rules (id INTEGER PRIMARY KEY, switch TEXT NOT NULL, entry BLOB NOT NULL);
+-- All else, each a P4Runtime Entity, and the pipeline's cookie.
+CREATE TABLE entities (
+    switch TEXT NOT NULL, key BLOB NOT NULL, value BLOB NOT NULL, PRIMARY KEY (switch, key)
+);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+log = logging.getLogger(__name__)
+
+
+class JournalError(RunError):
+    """The journal cannot be read or written. Nothing has changed in it."""
+
+
+class Journal:
+    def __init__(self, path: Path, *, survives_power_cut: bool = False) -> None:
+        self.path = path
+        with contextlib.ExitStack() as stack, self._errors():
+            # SQLite's own locks would let a second controller in between two commits.
+            lock = stack.enter_context(path.with_name(path.name + ".lock").open("a"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise JournalError(f"{path}: another controller is using this journal") from None
+            path.touch(mode=0o600)
+            self._database = sqlite3.connect(path, isolation_level=None, timeout=0.5)
+            stack.callback(self._database.close)
+            self._check_or_create()
+            self._database.execute("PRAGMA journal_mode = WAL")
+            self._database.execute(
+                f"PRAGMA synchronous = {'FULL' if survives_power_cut else 'NORMAL'}"
+            )
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def switches(self) -> set[str]:
+        return {name for (name,) in self._query("SELECT name FROM switches")}
+
+    def drained(self) -> set[str]:
+        return {name for (name,) in self._query("SELECT name FROM switches WHERE is_drained")}
+
+    def rules(self) -> list[tuple[int, str, bytes]]:
+        """Id, switch and entry, oldest first. The entry names its table."""
+        return self._query("SELECT id, switch, entry FROM rules ORDER BY id")
+
+    def entities(self, switch: str) -> dict[bytes, bytes]:
+        """Oldest first."""
+        query = "SELECT key, value FROM entities WHERE switch = ? ORDER BY rowid"
+        return dict(self._query(query, switch))
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._errors(), self._database:
+            self._database.execute("BEGIN IMMEDIATE")
+            yield
+
+    @contextlib.contextmanager
+    def promising(self) -> Iterator[None]:
+        """A transaction for an application's call, which fails as such a call does."""
+        try:
+            with self.transaction():
+                yield
+        except JournalError as error:
+            log.error("%s", error)
+            raise P4Error(Code.INTERNAL, f"the journal cannot be written: {error}") from None
+
+    def put_switch(self, name: str, *, is_drained: bool) -> None:
+        self._database.execute("REPLACE INTO switches VALUES (?, ?)", (name, is_drained))
+
+    def put_rules(self, rules: Iterable[tuple[int | None, str, bytes]]) -> None:
+        """One without an id gets the next."""
+        self._database.executemany("REPLACE INTO rules VALUES (?, ?, ?)", rules)
+
+    def delete_rules(self, ids: Iterable[int]) -> None:
+        self._database.executemany("DELETE FROM rules WHERE id = ?", [(each,) for each in ids])
+
+    def put_entity(self, switch: str, key: bytes, value: bytes | None) -> None:
+        """None deletes it."""
+        if value is None:
+            self._database.execute(
+                "DELETE FROM entities WHERE switch = ? AND key = ?", (switch, key)
+            )
+        else:
+            update = "ON CONFLICT DO UPDATE SET value = excluded.value"  # keeps its place in order
+            self._database.execute(
+                f"INSERT INTO entities VALUES (?, ?, ?) {update}", (switch, key, value)
+            )
+
+    def _query(self, query: str, *arguments: object) -> list[Any]:
+        with self._errors():
+            return self._database.execute(query, arguments).fetchall()
+
+    def _check_or_create(self) -> None:
+        def ask(question: str) -> object:
+            return self._database.execute(question).fetchone()[0]
+
+        kind, version = ask("PRAGMA application_id"), ask("PRAGMA user_version")
+        if (kind, version, ask("SELECT count(*) FROM sqlite_master")) == (0, 0, 0):
+            self._database.executescript(_SCHEMA)
+        elif kind != _APPLICATION_ID:
+            raise JournalError(f"{self.path}: this database is not a p4delegate journal")
+        elif version != VERSION:
+            cause = (
+                f"it has version {version}, and this p4delegate knows {VERSION}; upgrade p4delegate"
+            )
+            raise JournalError(f"{self.path}: {cause}")
+        elif ask("PRAGMA quick_check(1)") != "ok":
+            raise sqlite3.DatabaseError("its pages do not add up")
+
+    @contextlib.contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.OperationalError, OSError) as error:
+            raise JournalError(f"{self.path}: cannot use the journal: {error}") from None
+        except sqlite3.DatabaseError as error:
+            raise damaged(self.path, error) from None
+
+
+def damaged(path: Path, cause: object) -> JournalError:
+    way_out = "restore it, or move it away to adopt the rules that the switches hold"
+    return JournalError(f"{path}: the journal is damaged ({cause}); {way_out}")

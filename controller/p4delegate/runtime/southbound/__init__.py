@@ -1,0 +1,1 @@
+"""Towards the real switches: writes, probes and counter readings."""

@@ -1,0 +1,158 @@
+"""The controller's connection to one real switch."""
+
+import asyncio
+import itertools
+import secrets
+import time
+from collections.abc import Awaitable, Sequence
+from typing import TypeVar
+
+from finsy.proto import p4r
+
+from p4delegate.config import SwitchConfig
+from p4delegate.model.fabric import Route
+from p4delegate.p4runtime.client import StreamHandler, SwitchClient
+from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.marker import probe_packet
+
+Result = TypeVar("Result")
+
+_PROBE_TIMEOUTS_S = (0.25, 0.5, 0.75)  # a full queue may drop a probe
+_PATIENCE_S = 2.0
+_PATIENCE_PER_ENTRY_S = 0.001
+
+
+class SwitchError(P4Error):
+    """A switch has not done what it was asked."""
+
+    def __init__(self, switch: str, message: str, *, is_full: bool = False) -> None:
+        super().__init__(Code.UNAVAILABLE, f"{switch}: {message}")
+        self.switch = switch
+        self.is_full = is_full
+
+
+class DetourError(P4Error):
+    def __init__(self, route: Route) -> None:
+        super().__init__(Code.UNAVAILABLE, f"no packet gets round {' → '.join(route.switches)}")
+        self.route = route
+
+
+class RealSwitch:
+    """Calls are bounded in time: a switch that keeps one waiting is hung up on."""
+
+    def __init__(self, name: str, config: SwitchConfig, to_application: StreamHandler) -> None:
+        self.name = name
+        self.config = config
+        self.size = config.capacity
+        """Or less, if the pipeline that it runs has a smaller table."""
+        self.is_up = False
+        """Set by whoever has made it ready for use."""
+        self.problem = "not connected yet"
+        self.last_overruled = float("-inf")
+        """When another client last became its primary, or ceased to be."""
+        self._client: SwitchClient | None = None
+        self._broken = asyncio.Event()
+        self._to_application = to_application
+        self._secret = secrets.token_bytes(16)  # so that no host's packet can pass for a probe
+        self._serials = itertools.count()
+        self._probes: dict[bytes, asyncio.Future[None]] = {}
+
+    @property
+    def client(self) -> SwitchClient:
+        if self._client is None or self._broken.is_set():
+            raise SwitchError(self.name, self.problem)
+        return self._client
+
+    @property
+    def is_primary(self) -> bool:
+        return self._client is not None and self._client.is_primary
+
+    async def connect(self, election_id: int) -> None:
+        """Waits for as long as it takes for the switch to answer."""
+        self._client = SwitchClient(
+            self.config.switch_address, self.config.device_id, self.config.credentials()
+        )
+        self._broken = asyncio.Event()
+        await self._client.open()
+        await self._client.claim(
+            election_id, self._receive, lambda: self.fail("the connection was lost")
+        )
+        if not self._client.is_primary:
+            raise P4Error(Code.PERMISSION_DENIED, "another client is its primary")
+
+    def fail(self, problem: str) -> None:
+        if not self._broken.is_set():
+            self.is_up, self.problem = False, problem
+            self._broken.set()
+
+    async def until_broken(self) -> None:
+        await self._broken.wait()
+
+    async def close(self) -> None:
+        """Ends the calls that are still waiting."""
+        self.fail("the controller has hung up")
+        client, self._client = self._client, None
+        if client:
+            await client.close(politely=False)
+
+    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        return await self.bounded(self.client.write(updates), len(updates))
+
+    async def write_all(self, updates: Sequence[p4r.Update]) -> None:
+        await self.bounded(self.client.write_all(updates), len(updates))
+
+    async def read(self, entities: Sequence[p4r.Entity], expected: int = 0) -> list[p4r.Entity]:
+        return await self.bounded(self.client.read(entities), max(expected, len(entities)))
+
+    async def send(self, message: p4r.StreamMessageRequest) -> None:
+        await self.bounded(self.client.send(message))
+
+    async def bounded(self, call: Awaitable[Result], entries: int = 0) -> Result:
+        patience_s, broken = _PATIENCE_S + entries * _PATIENCE_PER_ENTRY_S, self._broken
+        loop = asyncio.get_running_loop()
+
+        def give_up() -> None:
+            # Looks again a moment later: it may have been this process that was not running.
+            timers.append(loop.call_later(0.2, self.fail, f"no answer for {patience_s:.0f} s"))
+
+        timers: list[asyncio.TimerHandle] = [loop.call_later(patience_s, give_up)]
+        try:
+            return await call
+        except asyncio.CancelledError:
+            if broken.is_set() and self._client is None:  # by `close`
+                raise SwitchError(self.name, self.problem) from None
+            raise
+        except P4Error as error:
+            if error.code in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
+                self.fail(error.message)
+            raise
+        finally:
+            timers[-1].cancel()
+
+    async def probe(self, route: Route) -> None:
+        """Returns when a packet has made the round trip, and so has every packet ahead of it."""
+        if not self.is_primary:
+            self.fail("another client is its primary")
+        token = next(self._serials).to_bytes(8, "big") + self._secret
+        message = p4r.StreamMessageRequest(packet=p4r.PacketOut(payload=probe_packet(route, token)))
+        returned = self._probes[token] = asyncio.get_running_loop().create_future()
+        try:
+            for timeout in _PROBE_TIMEOUTS_S:
+                await self.send(message)
+                done, _ = await asyncio.wait([returned], timeout=timeout)
+                if done:
+                    return
+        finally:
+            del self._probes[token]
+        raise DetourError(route)
+
+    def _receive(self, message: p4r.StreamMessageResponse) -> None:
+        token = message.packet.payload[-len(self._secret) - 8 :]
+        if token.endswith(self._secret):
+            returned = self._probes.get(token)
+            if returned and not returned.done():
+                returned.set_result(None)
+        elif message.HasField("arbitration"):
+            self.last_overruled = time.monotonic()
+        else:
+            self._to_application(message)

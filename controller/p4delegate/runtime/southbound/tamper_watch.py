@@ -1,0 +1,51 @@
+"""Notices entries that were changed behind the controller's back."""
+
+import logging
+import time
+from collections.abc import Iterable
+
+from finsy.proto import p4r
+
+from p4delegate.model.rule import Rule
+from p4delegate.pipeline.decoding import EntryDecoder
+from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.real_switch import RealSwitch
+
+_GRACE_PERIODS = 5  # after another primary has left; it may be an operator who is not done yet
+
+log = logging.getLogger(__name__)
+
+
+class TamperWatch:
+    """A reading races with writes, so a difference counts only if the next reading has it too."""
+
+    def __init__(self, network: LiveNetwork) -> None:
+        self._view, self._writer = network.core.view, network.writer
+        self._decoder = EntryDecoder(network.program, self._view.fabric)
+        self._grace_s = _GRACE_PERIODS * network.config.period_s
+        self._suspects: dict[tuple[str, str], set[object]] = {}
+
+    def may_repair(self, real: RealSwitch) -> bool:
+        return real.is_primary and time.monotonic() - real.last_overruled > self._grace_s
+
+    def check_rules(self, real: RealSwitch, entities: Iterable[p4r.Entity]) -> None:
+        table, down = self._decoder.table, self._view.obstacles.down
+
+        def find_rule(rule_id: int) -> tuple[str, Rule] | None:
+            entry = self._view.entry(table, rule_id)
+            return (entry.owner, entry.rule) if entry else None
+
+        found = (self._decoder.decode(real.name, e.table_entry, find_rule) for e in entities)
+        ours = {each for each in found if each.owner not in down}
+        self.check(real, "entries", ours ^ {*self._view.entries(table, real.name)})
+
+    def check(self, real: RealSwitch, what: str, differences: Iterable[object]) -> None:
+        suspects = set(differences)
+        confirmed = suspects & self._suspects.get((real.name, what), set())
+        self._suspects[real.name, what] = suspects
+        if confirmed and self.may_repair(real):
+            log.warning(
+                "%s: %d of its %s were changed by someone else", real.name, len(confirmed), what
+            )
+            del self._suspects[real.name, what]
+            self._writer.note_failure(None)

@@ -1,0 +1,232 @@
+"""Carries out the core's outcomes on the real switches."""
+
+import asyncio
+import contextlib
+import logging
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
+
+from finsy.proto import p4r
+
+from p4delegate.core.events import Outcome
+from p4delegate.core.view import View
+from p4delegate.model.fabric import LOST, Route
+from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Step, Write
+from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.encoding import EntryEncoder
+from p4delegate.runtime.southbound.locks import SwitchLocks
+from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.rule_counters import RuleCounters
+
+Result = TypeVar("Result")
+
+_UPDATE_TYPES = {
+    Op.INSERT: p4r.Update.INSERT,
+    Op.MODIFY: p4r.Update.MODIFY,
+    Op.DELETE: p4r.Update.DELETE,
+}
+_WITH_COUNTERS = p4r.TableEntry(counter_data=p4r.CounterData()).SerializeToString()
+_TABLE_FULL = Code.RESOURCE_EXHAUSTED, Code.UNKNOWN  # the specification's, and BMv2's
+_ATTEMPTS = 5
+
+log = logging.getLogger(__name__)
+
+
+class Writer:
+    def __init__(
+        self,
+        view: View,
+        switches: Mapping[str, RealSwitch],
+        encoders: Mapping[str, EntryEncoder],
+        counters: RuleCounters,
+        on_done: Callable[[str, Sequence[Step], str | None], None],
+    ) -> None:
+        """`encoders` are by table. `on_done` is told the switch, the steps, and the reason."""
+        self.in_step, self.out_of_step = asyncio.Event(), asyncio.Event()
+        self.failures: list[P4Error] = []
+        """What has gone wrong since the last reconciliation."""
+        self._view = view
+        self._on_done = on_done
+        self._switches = switches
+        self._encoders = encoders
+        self._counters = counters
+        self._locks = SwitchLocks()
+
+    @contextlib.asynccontextmanager
+    async def holding(self, *switches: str) -> AsyncIterator[None]:
+        """While this lasts, the switches' rules are all acknowledged and none is moving."""
+        await self._locks.take(set(switches))
+        try:
+            yield
+        finally:
+            self._locks.release(set(switches))
+
+    @contextlib.asynccontextmanager
+    async def settled(self, *switches: str) -> AsyncIterator[None]:
+        """Holds the switches, at a time when the real tables are as the core has them."""
+        await self._take_in_step(set(switches))
+        try:
+            yield
+        finally:
+            self._locks.release(set(switches))
+
+    def note_failure(self, failure: P4Error | None) -> None:
+        """The real tables can no longer be taken to be as the core has them."""
+        if failure:
+            log.warning("%s", failure.message)
+            self.failures.append(failure)
+        self.in_step.clear()
+        self.out_of_step.set()
+
+    async def apply(
+        self,
+        home: str,
+        event: Callable[[], Outcome],
+        commit: Callable[[Outcome], None] = lambda _: None,
+        *,
+        why: str | None = None,
+    ) -> Outcome:
+        """Returns once the event's outcome is in force and committed. Else that is taken back.
+
+        After a failure, or a wait for more switches, the event happens anew.
+        """
+        needed, failures = {home}, 0
+        while True:
+            await self._take_in_step(needed)
+            held = set(needed)
+            try:
+                if home in self._view.obstacles.down:
+                    raise SwitchError(home, f"it is down: {self._switches[home].problem}")
+                outcome = event()
+                needed |= _switches_in(outcome.steps)
+                if not self._locks.try_take(needed - held):
+                    outcome.take_back()  # and wait, since the others may change what is best
+                    continue
+                held = needed
+                if failure := await self._see_through(outcome, commit):
+                    if (failures := failures + 1) >= _ATTEMPTS:
+                        raise failure
+                    continue
+                self._on_done(home, outcome.steps, why)
+                return outcome
+            finally:
+                self._locks.release(held)
+
+    async def read_counters(self, entries: Iterable[RuleEntry]) -> None:
+        """Brings the rules' counters up to date for these entries."""
+        requests: dict[str, list[p4r.Entity]] = defaultdict(list)
+        for entry in (each for each in entries if each.switch != LOST):
+            entity = p4r.Entity()
+            target = entity.table_entry
+            target.MergeFromString(self._encoders[entry.table].key(entry) + _WITH_COUNTERS)
+            target.priority = entry.priority
+            requests[entry.switch].append(entity)
+        reads = [self._switches[name].read(wanted) for name, wanted in requests.items()]
+        for entities in await _together(reads):
+            self._counters.record(entities)
+
+    async def carry_out(self, outcome: Outcome) -> None:
+        """The caller holds the switches."""
+        steps = outcome.steps
+        if len(steps) == 1 and isinstance(steps[0], Write) and not _opens(steps[0]):
+            await self._write(steps[0].entry.switch, [steps[0]])  # by far the commonest case
+            return
+        # No rule is trusted to a detour that no packet has been seen to take.
+        await self._probe({route for step in steps if (route := _opens(step))})
+        for batch in outcome.batches():
+            if isinstance(batch, Flush):
+                for _ in range(batch.rounds):
+                    await self._probe(batch.routes)
+                continue
+            by_switch = defaultdict(list)
+            for write in batch:
+                by_switch[write.entry.switch].append(write)
+            await _together([self._write(name, writes) for name, writes in by_switch.items()])
+
+    async def _take_in_step(self, switches: set[str]) -> None:
+        while True:
+            await self.in_step.wait()
+            await self._locks.take(switches)
+            if self.in_step.is_set():
+                return
+            self._locks.release(switches)
+
+    async def _see_through(
+        self, outcome: Outcome, commit: Callable[[Outcome], None]
+    ) -> P4Error | None:
+        """Gives a switch's failure, after which another attempt may succeed."""
+        failure = None
+        try:
+            try:
+                await self.carry_out(outcome)
+            except P4Error as error:
+                failure = error
+                raise
+            commit(outcome)
+        except BaseException:
+            if outcome.steps:  # some of them may have reached the switches
+                self.note_failure(failure)
+            outcome.take_back()
+            if failure is None:
+                raise
+        return failure
+
+    async def _probe(self, routes: Iterable[Route]) -> None:
+        await _together([self._switches[route.switches[0]].probe(route) for route in routes])
+
+    async def _write(self, name: str, writes: list[Write]) -> None:
+        leaving = [w.entry for w in writes if w.op is Op.DELETE and isinstance(w.entry, RuleEntry)]
+        try:
+            if moving := [each for each in leaving if self._view.entry(each.table, each.rule.id)]:
+                await self.read_counters(moving)
+            results = await self._switches[name].write([self._encode(write) for write in writes])
+        except P4Error as error:
+            raise SwitchError(name, error.message) from None
+        for entry in leaving:
+            self._counters.forget(entry)
+        for write, failure in zip(writes, results, strict=True):
+            if failure:
+                is_full = write.op is Op.INSERT and failure.code in _TABLE_FULL
+                raise SwitchError(name, f"it rejected a write: {failure.message}", is_full=is_full)
+
+    def _encode(self, write: Write) -> p4r.Update:
+        (op, entry), encoder = write, self._encoders[write.entry.table]
+        update = p4r.Update()
+        update.type = _UPDATE_TYPES[op]
+        target = update.entity.table_entry
+        if op is Op.DELETE:
+            target.MergeFromString(encoder.key(entry))
+        else:
+            target.MergeFromString(encoder.key(entry) + encoder.action(entry))
+            if isinstance(entry, RuleEntry):
+                target.metadata = self._counters.tag(entry)
+        target.priority = entry.priority
+        return update
+
+
+def _switches_in(steps: Iterable[Step]) -> set[str]:
+    entries = [step.entry for step in steps if isinstance(step, Write)]
+    return {entry.switch for entry in entries} | {entry.owner for entry in entries}
+
+
+def _opens(step: Step) -> Route | None:
+    if (
+        isinstance(step, Write)
+        and step.op is Op.INSERT
+        and isinstance(step.entry, AggregationEntry)
+    ):
+        return step.entry.route if step.entry.route.hops else None
+    return None
+
+
+async def _together(calls: Sequence[Awaitable[Result]]) -> list[Result]:
+    """Lets every call finish, even if one fails."""
+    if len(calls) <= 1:
+        return [await call for call in calls]
+    results = []
+    for outcome in await asyncio.gather(*calls, return_exceptions=True):
+        if isinstance(outcome, BaseException):
+            raise outcome
+        results.append(outcome)
+    return results

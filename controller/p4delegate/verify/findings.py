@@ -1,0 +1,100 @@
+"""Runs the proof against a live network, and turns a difference into a packet to try."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from finsy.proto import p4r
+
+from p4delegate.config import load_config
+from p4delegate.model.match import KeyLayout, Match
+from p4delegate.p4runtime.blocking import wait_for
+from p4delegate.pipeline import built_in_frames as frames
+from p4delegate.pipeline.marker import MARKER_ETHER_TYPE
+from p4delegate.pipeline.program import Program
+from p4delegate.verify.proof import Difference, Keys, differences
+from p4delegate.verify.reading import read_network
+from p4delegate.verify.tables import read_table
+
+_DIFFERENCES_TO_CONSIDER = 20
+_PAYLOAD = b"p4delegate verify: a packet that shows it"
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    switch: str
+    key: Mapping[str, int]
+    expected: str
+    actual: str
+    frame: bytes | None = None
+    """None if no frame has this key, or the program is not the built-in one."""
+    host: str | None = None
+    """The one on the key's ingress port."""
+
+    def to_json(self) -> dict[str, object]:
+        facts: dict[str, object] = {"switch": self.switch, "key": self.key, "host": self.host}
+        frame = self.frame and self.frame.hex()
+        return facts | {"expected": self.expected, "actual": self.actual, "frame": frame}
+
+    def __str__(self) -> str:
+        fields = (f"{n}={v if v < 1 << 16 else hex(v)}" for n, v in self.key.items())
+        lines = [
+            f"{self.switch}: the rules say {self.expected}, and the real tables {self.actual}, for",
+            f"  {' '.join(fields)}",
+        ]
+        if self.frame:
+            lines.append(f"  frame{f' from {self.host}' if self.host else ''}: {self.frame.hex()}")
+        return "\n".join(lines)
+
+
+def verify_network(
+    config_path: Path,
+    hold: AbstractContextManager[Mapping[str, list[str]]],
+    hosts_on: Callable[[str], Mapping[str, int]],
+) -> list[Finding]:
+    """At most one finding for each switch. `hold` stops the controller, and gives its rules."""
+    config = load_config(config_path)
+    program = Program.load(config.program)
+    with hold as acknowledged:
+        network = wait_for(read_network(config, program, acknowledged))
+
+    layout, findings = program.visible_table.layout, []
+    for name, encoded in acknowledged.items():
+        entries = [p4r.TableEntry.FromString(bytes.fromhex(entry)) for entry in encoded]
+        rules = read_table(program.table, layout, entries)
+        found = list(
+            islice(differences(rules, network, name, layout.width), _DIFFERENCES_TO_CONSIDER)
+        )
+        if found:
+            findings.append(_best_example(name, found, layout, hosts_on(name)))
+    return findings
+
+
+def _best_example(
+    switch: str, found: list[Difference], layout: KeyLayout, hosts: Mapping[str, int]
+) -> Finding:
+    """One that a host can send, if there is such a one."""
+    for wish, can_be_sent in _wishes(layout, hosts.values()):
+        for difference in found:
+            keys, _ = difference.keys.split(wish.inside)
+            example = keys and Keys(keys.inside, keys.outside + wish.outside).example(layout.width)
+            if example is not None:
+                key = {field.name: field.of(Match(example)).value for field in layout}
+                frame = frames.frame_for(key, _PAYLOAD) if can_be_sent else None
+                host = next((h for h, port in hosts.items() if port == key.get("in_port")), None)
+                expected, actual = str(difference.expected), str(difference.actual)
+                return Finding(switch, key, expected, actual, frame, host)
+    raise AssertionError("a difference has keys, and the last wish allows any")
+
+
+def _wishes(layout: KeyLayout, ports: Iterable[int]) -> Iterator[tuple[Keys, bool]]:
+    places = [*(layout.match(in_port=port) for port in ports if "in_port" in layout), Match()]
+    if frames.is_built_in(layout):
+        marked = layout.match(ether_type=int.from_bytes(MARKER_ETHER_TYPE, "big"))
+        for place in places:
+            for kind in frames.possible_keys(layout):
+                yield Keys(Match(place.value | kind.value, place.mask | kind.mask), (marked,)), True
+    for place in places:
+        yield Keys(place), False

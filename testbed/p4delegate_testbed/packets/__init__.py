@@ -1,0 +1,1 @@
+"""Sends, captures and records frames."""

@@ -1,0 +1,27 @@
+"""Rules that connect all hosts."""
+
+import networkx as nx
+
+from p4delegate.errors import InputError
+from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.pipeline.built_in_frames import is_built_in
+from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
+from p4delegate_testbed.topology.model import ROUTER_MAC, Topology
+
+
+def shortest_paths(topology: Topology, table: TableSchema) -> RuleFile:
+    """A rule for each host on each switch. The last one puts in the host's MAC address."""
+    if not is_built_in(table.layout):
+        raise InputError("route knows only the built-in P4 program; load rules of your own")
+    graph, file = topology.graph(), RuleFile("route")
+    forward, route = find_action(table, "forward"), find_action(table, "route")
+    for name, host in topology.hosts.items():
+        for switch, following in nx.bfs_predecessors(graph, name):
+            if switch in topology.switches:
+                arguments = {"port": graph.edges[switch, following]["ports"][switch]}
+                if following == name:
+                    arguments |= {"src_mac": ROUTER_MAC, "dst_mac": host.mac}
+                action = route if following == name else forward
+                entry = make_entry(table, {"ipv4_dst": host.address}, 1, action, arguments)
+                file.rules.append(FileRule(f"to {name}", entry, switch))
+    return file

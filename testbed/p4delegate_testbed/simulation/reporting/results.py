@@ -1,0 +1,69 @@
+"""A sweep's CSV, and the paper's headline figures from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from p4delegate.errors import InputError
+from p4delegate_testbed.simulation.scenarios.scenario import Floats
+from p4delegate_testbed.simulation.sweep import COLUMNS, KEY_COLUMNS
+from p4delegate_testbed.spreadsheet import from_cell, read_sheet
+
+WINDOW_PCT = 4
+"""A percentile at one reduction takes in the runs within this many points of it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """The runs of one planner, with one set of settings."""
+
+    planner: str
+    forecast: str
+    accounting: str
+    settings: str
+    scenarios: Sequence[str]
+    columns: Mapping[str, Floats]
+
+    @property
+    def label(self) -> str:
+        details = [self.forecast, self.accounting, self.settings.strip("{}").replace('"', "")]
+        return f"{Path(self.planner).name} ({', '.join(filter(None, details))})"
+
+    def curve(self, percentile: float, column: str = "failure_rate_pct") -> tuple[Floats, Floats]:
+        """For each reduction that was run, a percentile of the failure rates near it."""
+        reductions, rates = self.columns["reduction_pct"], self.columns[column]
+        points = np.unique(reductions)
+        near = (rates[abs(reductions - point) <= WINDOW_PCT] for point in points)
+        return points, np.array([np.percentile(each, percentile) for each in near])
+
+    def last_clean_reduction(self, percentile: float, column: str = "failure_rate_pct") -> int:
+        """The largest reduction up to which that percentile stays at 0."""
+        points, rates = self.curve(percentile, column)
+        return int(points[np.cumsum(rates) == 0].max(initial=0))
+
+
+def read_results(paths: Sequence[Path]) -> list[Series]:
+    numeric = COLUMNS[len(KEY_COLUMNS) :]
+    groups: dict[tuple[str, ...], list[tuple[str, Floats]]] = {}
+    for path in paths:
+        sheet = read_sheet(path, COLUMNS)
+        if not sheet.rows:
+            raise InputError(f"{path}: there are no runs in it")
+        for record, numbers in zip(
+            sheet.records(), np.array(sheet.numbers(*numeric)).T, strict=True
+        ):
+            scenario, *method, _ = (from_cell(record[name]) for name in KEY_COLUMNS)
+            groups.setdefault(tuple(method), []).append((scenario, numbers))
+    return [
+        Series(
+            planner,
+            forecast,
+            accounting,
+            settings,
+            scenarios=[scenario for scenario, _ in runs],
+            columns=dict(zip(numeric, np.array([numbers for _, numbers in runs]).T, strict=True)),
+        )
+        for (planner, forecast, accounting, settings), runs in groups.items()
+    ]

@@ -1,0 +1,1 @@
+"""Flows over a topology: read from files, or generated."""

@@ -1,0 +1,250 @@
+"""A model network: it carries out the core's writes, and checks it after every write.
+
+It knows what the P4 program does with an entry, and nothing about how the core chooses them.
+"""
+
+import random
+from dataclasses import dataclass, field
+
+from p4delegate.core.events import Core, DelegatedTable, Refusal, Update
+from p4delegate.from_settings import core_options, make_planner
+from p4delegate.model.fabric import Fabric, Link, Port
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Action
+from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray, Write
+from p4delegate.planning.forecast import TrendForecaster
+from p4delegate.planning.snapshot import Assignment, Plan, Template
+from p4delegate.settings import PlanningSettings
+from tests.support.oracle import UnboundedTable
+
+DROPPED = "dropped"
+TABLE = "flows"
+
+
+def fabric_of(capacities, edges, barred=()):
+    """With the capacities, which the core takes table by table."""
+    links = [Link(Port(a, 2 * n), Port(b, 2 * n + 1)) for n, (a, b) in enumerate(edges)]
+    return Fabric(capacities, links, barred), capacities
+
+
+def star(capacity, neighbours=3):
+    names = [f"s{n}" for n in range(1, neighbours + 2)]
+    return fabric_of(dict.fromkeys(names, capacity), [("s1", name) for name in names[1:]])
+
+
+@dataclass
+class Packet:
+    """One that takes its time: other writes happen while it is on a detour."""
+
+    home: str
+    key: int
+    acceptable: set
+    """What the unbounded table has said about it at any moment since it set out."""
+    layers_taken: set = field(default_factory=set)
+    detour: AggregationEntry | None = None
+    has_missed: bool = False
+    is_done: bool = False
+    result: Action | None = None
+
+
+class ModelNetwork:
+    def __init__(self, layout, keys=(), seed=0, planner="joint", max_hops=None, **table):
+        """`keys` are looked up on the switch concerned after every write."""
+        fabric, capacities = layout
+        settings = PlanningSettings(planner=planner, max_hops=max_hops)
+        tables = {TABLE: DelegatedTable(capacities, TrendForecaster(3), **table)}
+        self.core = Core(fabric, core_options(settings), tables)
+        self.view = self.core.view
+        self.planner = make_planner(settings)
+        self.capacities = dict(capacities)
+        self.keys = keys
+        self.random = random.Random(seed)
+        self.tables = {name: {} for name in capacities}
+        self.oracles = {name: UnboundedTable() for name in capacities}
+        self.journal = {}
+        self.dead = set()
+        self.writes = 0
+        self._in_flight = []
+        self._actions = 0
+
+    def insert(self, switch, match, priority, group=None):
+        """False if the rule was refused."""
+        action = self._new_action()
+        outcome = self.core.write(
+            TABLE, switch, [Update(Op.INSERT, match, priority, action, group)]
+        )
+        if outcome.results == [Refusal.NO_ROOM]:
+            assert outcome.steps == []
+            return False
+        self._run(outcome, switch, lambda rules: rules.update({(*match, priority): action}))
+        return True
+
+    def modify(self, switch, match, priority):
+        action = self._new_action()
+        outcome = self.core.write(TABLE, switch, [Update(Op.MODIFY, match, priority, action)])
+        self._run(outcome, switch, lambda rules: rules.update({(*match, priority): action}))
+
+    def delete(self, switch, match, priority):
+        outcome = self.core.write(TABLE, switch, [Update(Op.DELETE, match, priority)])
+        self._run(outcome, switch, lambda rules: rules.pop((*match, priority)))
+
+    def delegations(self):
+        return [each.entry for each in self.view.delegations()]
+
+    def assignment(self, delegation, choose, exchange=None):
+        """`choose` picks among coming home and the routes to the other switches."""
+        remotes = self.view.remotes(TABLE, delegation.owner)
+        routes = self.view.fabric.routes(delegation.owner, 7, (), ())
+        route = choose([None, *(route for route in routes if route.remote in remotes)])
+        template = Template(delegation.owner, delegation.match, delegation.delegation)
+        return Assignment(template, route, exchange)
+
+    def rules(self, switch):
+        return [(Match(value, mask), prio) for value, mask, prio in self.oracles[switch].rules]
+
+    def follow(self, assignment):
+        self._carry_out(Plan((assignment,)))
+
+    def end_period(self, link_bits=None):
+        self.core.end_period(link_bits or {})
+        self._carry_out(self.planner.plan(self.view.snapshot(TABLE)))
+
+    def _carry_out(self, plan):
+        for move in self.core.follow(TABLE, plan):
+            self._run(move.make())
+
+    def recover(self, after_each_write=lambda: None, stop_after=None):
+        """As after a restart: the acknowledged rules and the real tables are all there is."""
+        known = {rule.id for rules in self.journal.values() for rule in rules}
+        found = [
+            Stray(TABLE, e.switch, e.match, e.priority, e)
+            if isinstance(e, RuleEntry) and e.rule.id not in known
+            else e
+            for name in self.tables.keys() - self.dead
+            for e in self.entries(name)
+        ]
+        outcome = self.core.recover(self.journal, sorted(found, key=repr), self.dead)
+        for write in [step for step in outcome.steps if isinstance(step, Write)][:stop_after]:
+            self.write(
+                write._replace(entry=write.entry.key) if isinstance(write.entry, Stray) else write
+            )
+            after_each_write()
+
+    def entries(self, switch):
+        return list(self.tables[switch].values())
+
+    def journey(self, switch, key):
+        packet = Packet(switch, key, set())
+        self._at_home(packet)
+        while not packet.is_done:
+            self._advance(packet)
+        return packet
+
+    def acknowledge(self):
+        self.journal = {(TABLE, name): self.view.rules(TABLE, name) for name in self.tables}
+
+    def _new_action(self):
+        self._actions += 1
+        return Action(self._actions)
+
+    def _run(self, outcome, switch=None, edit=None):
+        """Each key must get the old answer up to some write, and the new one from then on."""
+        before = self._answers() if self.keys else {}
+        if edit:
+            edit(self.oracles[switch].rules)
+        after = self._answers() if self.keys else {}
+        for packet in self._in_flight:
+            packet.acceptable.add(after[packet.home, packet.key])
+        for batch in outcome.batches():
+            if isinstance(batch, Flush):
+                self._flush(batch)
+                continue
+            for write in self.random.sample(batch, len(batch)):
+                self.write(write)
+                self._check(write.entry.owner, before, after)
+        assert all(
+            self.journey(*place).result == after[place]
+            for place in after
+            if before[place] != after[place]
+        )
+        for name, table in self.tables.items():
+            assert len(table) == self.view.used(TABLE, name)
+
+    def _answers(self):
+        return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}
+
+    def write(self, write):
+        entry = write.entry
+        hidden = (
+            (0, entry.layer) if isinstance(entry, AggregationEntry) else (entry.delegation, None)
+        )
+        table, key = self.tables[entry.switch], (entry.match, entry.priority, *hidden)
+        assert 1 <= entry.priority < 2**31
+        assert (key in table) == (write.op is not Op.INSERT)
+        if write.op is Op.DELETE:
+            del table[key]
+        else:
+            table[key] = entry
+        assert len(table) <= self.capacities[entry.switch]
+        self.writes += 1
+
+    def _check(self, home, before, after):
+        for key in self.keys:
+            result = self.journey(home, key).result
+            assert result in (before[home, key], after[home, key])
+            before[home, key] = result
+        for key in self.random.sample(self.keys, min(8, len(self.keys))):
+            packet = Packet(home, key, {before[home, key], after[home, key]})
+            self._at_home(packet)
+            self._in_flight.append(packet)
+        for packet in self._in_flight:
+            if self.random.random() < 0.1:
+                self._advance(packet)
+        self._land()
+
+    def _flush(self, flush):
+        for _ in range(flush.rounds):
+            for packet in self._in_flight:
+                if packet.home == flush.owner and packet.detour.route in flush.routes:
+                    if not packet.has_missed:
+                        self._advance(packet)
+                    self._advance(packet)
+            self._land()
+
+    def _land(self):
+        assert all(p.result in p.acceptable for p in self._in_flight if p.is_done)
+        self._in_flight = [packet for packet in self._in_flight if not packet.is_done]
+
+    def _advance(self, packet):
+        if packet.is_done:
+            return
+        if packet.has_missed:
+            self._at_home(packet)
+            return
+        detour = packet.detour
+        hit = self._best(detour.route.remote, packet.key, detour.delegation)
+        packet.has_missed = hit is None
+        if hit:
+            packet.is_done, packet.result = True, hit.rule.action
+
+    def _at_home(self, packet):
+        hit = self._best(packet.home, packet.key, 0, packet.layers_taken)
+        if isinstance(hit, AggregationEntry) and not self.works(hit.route):
+            packet.is_done, packet.result = True, DROPPED
+        elif isinstance(hit, AggregationEntry):
+            packet.layers_taken.add(hit.layer)
+            packet.detour, packet.has_missed = hit, False
+        else:
+            packet.is_done, packet.result = True, hit and hit.rule.action
+
+    def works(self, route):
+        return route.hops and self.dead.isdisjoint(route.switches)
+
+    def _best(self, switch, key, wanted_scope, layers_taken=()):
+        hits = sorted(
+            (priority, id(entry), entry)
+            for ((value, mask), priority, scope, layer), entry in self.tables[switch].items()
+            if key & mask == value and scope == wanted_scope and layer not in layers_taken
+        )
+        assert len(hits) < 2 or hits[-1][0] != hits[-2][0], "a switch may break a tie either way"
+        return hits[-1][2] if hits else None
