@@ -41,6 +41,6 @@ def _pack(writes: list[Write]) -> list[list[Write]]:
 
 def _are_independent(writes: list[Write]) -> bool:
     """A quick test for the usual batch: one operation on distinct values under one mask."""
-    matches = {write.entry.match for write in writes}
+    matches = {write.entry.match[:] for write in writes}  # without their ranges
     is_uniform = len({write.op for write in writes}) == len({mask for _, mask in matches}) == 1
     return is_uniform and len(matches) == len(writes)

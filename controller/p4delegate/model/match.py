@@ -12,6 +12,10 @@ class Match(NamedTuple):
     value: int = 0
     mask: int = 0
 
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return ()
+
     def overlaps(self, other: Match) -> bool:
         return (self.value ^ other.value) & self.mask & other.mask == 0
 
@@ -46,6 +50,64 @@ class Field(NamedTuple):
         """The match over the whole key that looks at this field only."""
         mask = self.full_mask if mask is None else mask
         return Match((value & mask) << self.shift, mask << self.shift)
+
+
+class Range(NamedTuple):
+    field: Field
+    low: int
+    high: int
+
+    @property
+    def prefix(self) -> Match:
+        """The longest that contains it."""
+        return self.field.matching(self.low, self.field.full_mask & -1 << self._open_bits)
+
+    def contains(self, other: Match) -> bool:
+        value, mask = self.field.of(other)
+        bounds = [(value, value | self.field.full_mask & ~mask)]
+        bounds += [each[1:] for each in other.ranges if each.field == self.field]
+        return any(self.low <= low and high <= self.high for low, high in bounds)
+
+    @property
+    def _open_bits(self) -> int:
+        return (self.low ^ self.high).bit_length()
+
+
+class RangeMatch(Match):
+    """A match that intervals narrow further.
+
+    Its value and mask cover each interval with one prefix. Whoever looks only at those sees too
+    many overlaps, never too few, so placement needs to know nothing of ranges.
+    """
+
+    _ranges: tuple[Range, ...]
+
+    @staticmethod
+    def narrowing(match: Match, ranges: Iterable[Range]) -> Match:
+        (value, mask), ranges = match, tuple(sorted(ranges))
+        for each in ranges:
+            value, mask = value | each.prefix.value, mask | each.prefix.mask
+        if not ranges:
+            return Match(value, mask)
+        result = RangeMatch(value, mask)
+        result._ranges = ranges
+        return result
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return self._ranges
+
+    def contains(self, other: Match) -> bool:
+        return super().contains(other) and all(each.contains(other) for each in self._ranges)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Match) and (*self, self.ranges) == (*other, other.ranges)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((*self, self._ranges))
 
 
 class KeyLayout:

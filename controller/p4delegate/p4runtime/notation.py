@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from finsy import p4values
 
 from p4delegate.errors import InputError
-from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.match import KeyLayout, Match, Range, RangeMatch
 
 Value = int | str
 Pattern = Value | tuple[Value, Value]
@@ -43,17 +43,22 @@ def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
 
 
 def parse_match(layout: KeyLayout, patterns: Mapping[str, Pattern]) -> Match:
-    fields = {}
+    """Besides the patterns above, `low..high` is a range."""
+    fields, ranges = {}, []
     for name, pattern in patterns.items():
         if name not in layout:
             raise ValueError(
                 f"{name}: no such field; there are {', '.join(f.name for f in layout)}"
             )
         try:
-            fields[name] = parse_pattern(pattern, layout[name].width)
+            if isinstance(pattern, str) and ".." in pattern:
+                bounds = (parse_value(each, layout[name].width) for each in pattern.split("..", 1))
+                ranges.append(Range(layout[name], *bounds))
+            else:
+                fields[name] = parse_pattern(pattern, layout[name].width)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    return layout.match(**fields)
+    return RangeMatch.narrowing(layout.match(**fields), ranges)
 
 
 def parse_matches(
@@ -87,9 +92,16 @@ def format_pattern(match: Match, width: int) -> str:
     return f"{value}/{length}" if is_prefix else f"{value}&&&{format_value(match.mask, width)}"
 
 
+def format_fields(layout: KeyLayout, match: Match) -> dict[str, str]:
+    """As `parse_match` reads them."""
+    texts = {f.name: format_pattern(f.of(match), f.width) for f in layout if f.of(match).mask}
+    for field, *bounds in match.ranges:
+        texts[field.name] = "..".join(str(format_value(each, field.width)) for each in bounds)
+    return texts
+
+
 def format_match(layout: KeyLayout, match: Match) -> str:
-    parts = ((field, field.of(match)) for field in layout)
-    return " ".join(f"{f.name}={format_pattern(p, f.width)}" for f, p in parts if p.mask) or "*"
+    return " ".join(f"{name}={text}" for name, text in format_fields(layout, match).items()) or "*"
 
 
 def _parse_text(text: str) -> int:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from finsy.proto import p4i, p4r
 
-from p4delegate.model.match import Field, KeyLayout, Match
+from p4delegate.model.match import Field, KeyLayout, Match, Range, RangeMatch
 from p4delegate.model.rule import Action
-from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
+from p4delegate.p4runtime.status import Code, P4Error, invalid
 
 MAX_METADATA_BYTES = 2048
 
@@ -76,6 +76,8 @@ class TableSchema:
         self.is_const = table.is_const_table
         self.has_idle_timeout = table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL
         self.has_counter = any(c.direct_table_id == self.id for c in p4info.direct_counters)
+        self.has_meter = any(m.direct_table_id == self.id for m in p4info.direct_meters)
+        self.profile_id = table.implementation_id
         self.fields: dict[int, tuple[Field, str]] = {
             field.id: (self.layout[field.name], _KIND_NAMES.get(field.match_type, "other"))
             for field in table.match_fields
@@ -93,11 +95,17 @@ class TableSchema:
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
         """The match and the priority, which together identify an entry."""
         value = mask = 0
+        ranges: dict[str, Range] = {}
         for item in entry.match:
             if item.field_id not in self.fields:
                 raise invalid(f"{self.alias} has no field with id {item.field_id}")
             field, kind = self.fields[item.field_id]
             name, width, shift = field
+            if kind == "range":
+                if name in ranges:
+                    raise invalid(f"{name} is matched twice")
+                ranges[name] = _parse_range(item, field)
+                continue
             ternary = item.ternary
             its_value, its_mask = _number(ternary.value, "big"), _number(ternary.mask, "big")
             if kind != "ternary" or not its_mask or its_mask >> width or its_value & ~its_mask:
@@ -110,7 +118,8 @@ class TableSchema:
             raise invalid(f"an exact field of {self.alias} is missing")
         if entry.priority < 0 or bool(entry.priority) != self.needs_priority:
             raise invalid(f"the priority must be {'above 0' if self.needs_priority else '0'}")
-        return Match(value, mask), entry.priority
+        match = Match(value, mask)
+        return RangeMatch.narrowing(match, ranges.values()) if ranges else match, entry.priority
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         return self._known_action(entry.action.SerializeToString(), entry.is_default_action)
@@ -133,6 +142,8 @@ class TableSchema:
             raise invalid("the default entry can only be modified")
         if entry.match or entry.priority:
             raise invalid("the default entry has no match and no priority")
+        if self.profile_id:
+            raise invalid(f"{self.alias} has an action profile, so its default entry is fixed")
         if self.has_const_default:
             raise P4Error(Code.PERMISSION_DENIED, f"{self.alias} has a constant default action")
         if entry.idle_timeout_ns:
@@ -150,7 +161,7 @@ class TableSchema:
             raise invalid(f"{self.alias} cannot have this idle timeout")
         if entry.HasField("counter_data") and not self.has_counter:
             raise invalid(f"{self.alias} has no direct counter")
-        if entry.HasField("meter_config"):
+        if entry.HasField("meter_config") and not self.has_meter:
             raise invalid(f"{self.alias} has no direct meter")
 
     def fill_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
@@ -158,7 +169,11 @@ class TableSchema:
         entry.priority = priority
         for field_id, (field, kind) in self.fields.items():
             value, mask = field.of(match)
-            if not mask:
+            if kind == "range":
+                for _, low, high in (each for each in match.ranges if each.field == field):
+                    bounds = p4r.FieldMatch.Range(low=to_bytes(low), high=to_bytes(high))
+                    entry.match.add(field_id=field_id, range=bounds)
+            if kind == "range" or not mask:
                 continue
             item = entry.match.add(field_id=field_id)
             getattr(item, kind).value = to_bytes(value)
@@ -181,11 +196,20 @@ def _action_schema(action: p4i.Action, reference: p4i.ActionRef) -> ActionSchema
     return ActionSchema(preamble.id, preamble.name, preamble.alias, parameters, reference.scope)
 
 
+def _parse_range(item: p4r.FieldMatch, field: Field) -> Range:
+    if not item.HasField("range"):
+        raise invalid(f"{field.name} needs a match of kind range")
+    low, high = (from_bytes(b, field.width, field.name) for b in (item.range.low, item.range.high))
+    if low > high:
+        raise invalid(f"the range of {field.name} is empty")
+    if high - low == field.full_mask:
+        raise invalid(f"leave {field.name} out instead of matching all its values")
+    return Range(field, low, high)
+
+
 def _parse_field(item: p4r.FieldMatch, field: Field, kind: str) -> tuple[int, int]:
     if item.WhichOneof("field_match_type") != kind:
         raise invalid(f"{field.name} needs a match of kind {kind}")
-    if kind in ("range", "other"):
-        raise unimplemented(f"the kind of match of {field.name}")
     value = from_bytes(getattr(item, kind).value, field.width, field.name)
     if kind == "ternary":
         mask = from_bytes(item.ternary.mask, field.width, field.name)
