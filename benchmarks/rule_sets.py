@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks._shared import TARGET, running
 from p4delegate.p4runtime.notation import parse_match
-from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.built_in_frames import LAYOUT
 from p4delegate_testbed.rules.classbench import read_classbench
 from tests.support import live
 from tests.support.differential import packets_for, plain_pipeline, telling_action, wrong_packets
@@ -24,7 +24,6 @@ CAPACITIES = {
     "fw1_1k.classbench": 1200,
     "stanford_yoza.routes": 1300,
 }
-LAYOUT = Program.built_in().visible_table.layout
 ORDERS = 3
 
 

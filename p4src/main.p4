@@ -1,23 +1,21 @@
-// A switch with one ternary table, `flows`, whose rules can be delegated to other switches.
+// A switch with one ternary table, `flows`, as an application sees it. The controller weaves
+// the detour into it like into any other program.
 #include <core.p4>
 #include <v1model.p4>
 
 #include "sizes.p4"
-#include "detour/detour.p4"
 #include "headers.p4"
 #include "frame_parser.p4"
 #include "controller_port.p4"
 #include "flows.p4"
 
 struct headers_t {
-    packet_out_h    packet_out;
-    packet_in_h     packet_in;
-    detour_marker_h marker;
-    frame_t         frame;
+    packet_out_h packet_out;
+    packet_in_h  packet_in;
+    frame_t      frame;
 }
 
 struct metadata_t {
-    detour_t   detour;
     flow_key_t key_fields;
 }
 
@@ -36,7 +34,6 @@ parser MainParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
     }
 
     state frame {
-        DetourParser.apply(packet, hdr.marker, meta.detour);
         FrameParser.apply(packet, hdr.frame, meta.key_fields);
         transition accept;
     }
@@ -45,17 +42,14 @@ parser MainParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 control MainIngress(inout headers_t hdr, inout metadata_t meta,
                     inout standard_metadata_t standard) {
     apply {
-        DetourArrival.apply(hdr.marker, meta.detour, standard);
         PacketOut.apply(hdr.packet_out, standard);
-        Flows.apply(hdr.frame, meta.key_fields, meta.detour, standard);
-        DetourDeparture.apply(hdr.marker, meta.detour, standard);
+        Flows.apply(hdr.frame, meta.key_fields, standard);
     }
 }
 
 control MainEgress(inout headers_t hdr, inout metadata_t meta,
                    inout standard_metadata_t standard) {
     apply {
-        DetourEgress.apply(hdr.marker, meta.detour);
         PacketIn.apply(hdr.packet_in, standard);
     }
 }
@@ -63,7 +57,6 @@ control MainEgress(inout headers_t hdr, inout metadata_t meta,
 control MainDeparser(packet_out packet, in headers_t hdr) {
     apply {
         packet.emit(hdr.packet_in);
-        packet.emit(hdr.marker);
         packet.emit(hdr.frame);
     }
 }

@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import AfterValidator, Field, model_validator
 
 from p4delegate.errors import InputError
-from p4delegate.files import FilePath, read_json, validate
+from p4delegate.files import FilePath, read_bytes, read_json, validate
 from p4delegate.p4runtime.tls import Tls, is_private
 from p4delegate.settings import PlanningSettings, Strict
 
 if TYPE_CHECKING:
     import grpc
 
-MAX_PORT = 509  # 510 is the CPU port, and 511 drops
+BUILT_IN_CAPACITY = 100
+MAX_PORT = 509  # 510 is the usual CPU port, and 511 drops
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
 _PORT = re.compile(r"(.+)-p([0-9]{1,3})")
+_P4INFO = re.compile(r"(p4info|p4rt)(\.(txt|txtpb|pbtxt|json|bin|binpb|pb))*$|\.(txtpb|pbtxt)$")
 
 
 def _check_name(name: str) -> str:
@@ -29,6 +31,7 @@ def _check_name(name: str) -> str:
 
 Name = Annotated[str, AfterValidator(_check_name)]
 Capacity = Annotated[int, Field(ge=2, le=10_000_000)]
+CpuPort = Annotated[int, Field(ge=0, le=510)]
 DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
 
 
@@ -43,7 +46,9 @@ class SwitchConfig(Strict):
     """Where the controller serves this switch to applications."""
     switch_address: str = Field(min_length=1)
     device_id: DeviceId
-    capacity: Capacity
+    capacity: Capacity | None = None
+    """Of each delegated table. Without it, each has the size that the program declares."""
+    cpu_port: CpuPort = 510
     switch_tls: Tls | None = None
     may_host: bool = True
     pinned: tuple[dict[str, int | str], ...] = ()
@@ -62,7 +67,7 @@ class LinkConfig(Strict):
 
 
 class ProgramConfig(Strict):
-    """p4c's output for a program that includes the detour."""
+    """p4c's output for a v1model program."""
 
     p4info: FilePath
     device_config: FilePath
@@ -70,13 +75,16 @@ class ProgramConfig(Strict):
     @classmethod
     def in_folder(cls, folder: Path) -> ProgramConfig:
         """The one P4Info and the one JSON file there."""
-        files = {}
-        for name, pattern in ("p4info", "*.p4info.txt*"), ("device_config", "*.json"):
-            found = list(folder.absolute().glob(pattern))
+        files = sorted(path for path in folder.absolute().glob("*") if path.is_file())
+        p4infos = [each for each in files if _P4INFO.search(each.name)]
+        programs = [f for f in files if f.suffix == ".json" and f not in p4infos]
+        if len(programs) > 1:  # topologies and rule files may lie beside it
+            programs = [each for each in programs if b'"pipelines"' in read_bytes(each)]
+        for what, found in ("P4Info", p4infos), ("JSON for BMv2", programs):
             if len(found) != 1:
-                raise InputError(f"{folder}: needs one file {pattern}, and has {len(found)}")
-            files[name] = found[0]
-        return cls(**files)
+                listed = "".join(f", {each.name}" for each in found)
+                raise InputError(f"{folder}: needs one {what}, and has {len(found)}{listed}")
+        return cls(p4info=p4infos[0], device_config=programs[0])
 
 
 class ControllerConfig(PlanningSettings):
@@ -124,6 +132,8 @@ class ControllerConfig(PlanningSettings):
                     raise ValueError(
                         f"links[{index}]: {end} is already used by links[{used[port]}]"
                     )
+                if port[1] == self.switches[port[0]].cpu_port:
+                    raise ValueError(f"links[{index}]: {end} is that switch's cpu_port")
                 used[port] = index
         return self
 

@@ -8,8 +8,8 @@ def check_against_program(config: ControllerConfig) -> None:
     """Raises `InputError`."""
     has_pins = any(switch.pinned for switch in config.switches.values())
     if has_pins or config.program or config.slices or config.planner not in PLANNERS:
-        from p4delegate.from_settings import delegated_table, make_planner
+        from p4delegate.from_settings import check_settings, make_planner
         from p4delegate.pipeline.program import Program
 
-        delegated_table(config, Program.load(config.program).visible_table.layout)
+        check_settings(config, Program.load(config.program))
         make_planner(config)

@@ -2,13 +2,16 @@
 
 import importlib
 import runpy
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import CoreOptions, DelegatedTable
 from p4delegate.errors import InputError
 from p4delegate.model.match import KeyLayout
-from p4delegate.p4runtime.notation import parse_matches
+from p4delegate.p4runtime.notation import parse_match, parse_matches
+from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Plan, Planner, Snapshot
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices, TemplateScheme
@@ -49,14 +52,40 @@ def core_options(settings: PlanningSettings) -> CoreOptions:
     return CoreOptions(max_hops, settings.max_detours, settings.period_s, cascades=not is_papers)
 
 
-def delegated_table(config: ControllerConfig, layout: KeyLayout) -> DelegatedTable:
-    switches = config.switches.items()
-    return DelegatedTable(
-        {name: switch.capacity for name, switch in switches},
-        TrendForecaster(config.look_ahead),
-        template_scheme(config, layout),
-        {name: parse_matches(layout, s.pinned, f"switches.{name}.pinned") for name, s in switches},
+def delegated_table(
+    config: ControllerConfig, table: WovenTable, capacities: Mapping[str, int]
+) -> DelegatedTable:
+    """Pins and templates that name fields apply to the tables that have those."""
+    layout, pinned = table.visible.layout, {}
+    for name in capacities:
+        pins = [pin for pin in config.switches[name].pinned if _has_fields(layout, [pin])]
+        pinned[name] = parse_matches(layout, pins, f"switches.{name}.pinned")
+    named = [["in_port"]] if config.templates == "ports" else config.slices
+    scheme = template_scheme(config, layout) if _has_fields(layout, named) else FoundRegions()
+    forecaster = TrendForecaster(config.look_ahead)
+    return DelegatedTable(capacities, forecaster, scheme, pinned, table.lookup)
+
+
+def check_settings(config: ControllerConfig, program: Program) -> None:
+    """Raises `InputError` if a pin or a template suits no table of the program."""
+    layouts = [table.visible.layout for table in program.tables.values()] or [KeyLayout([])]
+
+    def fittest(named: Iterable[Iterable[str]]) -> KeyLayout:
+        return max(layouts, key=lambda layout: _has_fields(layout, named))
+
+    template_scheme(
+        config, fittest([["in_port"]] if config.templates == "ports" else config.slices)
     )
+    for name, switch in config.switches.items():
+        for index, pin in enumerate(switch.pinned):
+            try:
+                parse_match(fittest([pin]), pin)
+            except ValueError as error:
+                raise InputError(f"switches.{name}.pinned[{index}].{error}") from None
+
+
+def _has_fields(layout: KeyLayout, named: Iterable[Iterable[str]]) -> bool:
+    return all(name in layout for names in named for name in names)
 
 
 class _AdmissionAlone:

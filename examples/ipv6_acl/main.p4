@@ -1,9 +1,6 @@
-// An IPv6 access list whose rules can be delegated. The lines marked "detour" are all it takes.
+// An IPv6 access list: an ordinary program, which knows nothing of delegation.
 #include <core.p4>
 #include <v1model.p4>
-
-const bit<9> CPU_PORT = 510;
-#include "detour/detour.p4"  // detour
 
 header ethernet_h {
     bit<48> dst;
@@ -28,16 +25,12 @@ header ports_h {
 }
 
 struct headers_t {
-    detour_marker_h marker;  // detour
-    ethernet_h      ethernet;
-    ipv6_h          ipv6;
-    ports_h         ports;
+    ethernet_h ethernet;
+    ipv6_h     ipv6;
+    ports_h    ports;
 }
 
 struct metadata_t {
-    detour_t detour;  // detour
-
-    // Copies, because the fields of an absent header are undefined and may differ between switches.
     bit<128> src;
     bit<128> dst;
     bit<8>   next_header;
@@ -47,7 +40,6 @@ struct metadata_t {
 parser AclParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
                  inout standard_metadata_t standard) {
     state start {
-        DetourParser.apply(packet, hdr.marker, meta.detour);  // detour
         packet.extract(hdr.ethernet);
         transition select(hdr.ethernet.ether_type) {
             0x86DD:  ipv6;
@@ -97,23 +89,14 @@ control AclIngress(inout headers_t hdr, inout metadata_t meta,
             meta.dst         : ternary @name("dst");
             meta.next_header : ternary @name("next_header");
             meta.dst_port    : ternary @name("dst_port");
-            DETOUR_KEYS(meta.detour)  // detour
         }
-        actions = { permit; remark; deny; DETOUR_ACTIONS(meta.detour) }  // detour
-        const default_action = detour_miss(meta.detour);  // detour
+        actions = { permit; remark; deny; }
+        default_action = deny();
         counters = acl_counter;
     }
 
-    table acl_default {  // detour
-        actions = { permit; remark; deny; }
-        default_action = deny();
-    }
-
     apply {
-        DetourArrival.apply(hdr.marker, meta.detour, standard);    // detour
-        if (meta.detour.look_up) { acl.apply(); }                  // detour
-        if (meta.detour.use_default) { acl_default.apply(); }      // detour
-        DetourDeparture.apply(hdr.marker, meta.detour, standard);  // detour
+        acl.apply();
     }
 }
 
@@ -123,14 +106,13 @@ control AclEgress(inout headers_t hdr, inout metadata_t meta,
         hdr.ethernet.src = mac;
     }
 
-    // An ordinary table, which the controller passes through.
+    // A table in egress is not delegated: the controller passes it through.
     table port_mac {
         key = { standard.egress_port : exact @name("port"); }
         actions = { set_source; }
     }
 
     apply {
-        DetourEgress.apply(hdr.marker, meta.detour);  // detour
         port_mac.apply();
     }
 }

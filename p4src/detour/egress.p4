@@ -1,11 +1,14 @@
-// First in egress. The rest of egress sees a packet once, when it finally leaves its home switch.
-control DetourEgress(in detour_marker_h marker, in detour_t detour) {
+// The program's egress sees a packet once, when it leaves its home switch for good.
+control DetourEgress(inout headers_t hdr, inout detour_t detour,
+                     inout standard_metadata_t standard) {
+    HOOK(hook_program)
+
     apply {
-        if (detour.recirculates == 1) {
-            recirculate_preserving_field_list(DETOUR_FIELD_LIST);
-            exit;
-        } else if (marker.isValid() || detour.is_probe == 1) {
-            exit;
+        if (detour.pass == PLAIN) {
+            hook_program.apply();
+        } else if (detour.pass == RETURNED) {
+            detour.pass = detour.phase == OUTBOUND ? PROBED : RESUMED;
+            recirculate_preserving_field_list(KEPT);
         }
     }
 }

@@ -1,60 +1,57 @@
 // The marker that a packet wears on a detour, and the state that goes with it inside a switch.
 
-const bit<16> DETOUR_ETHER_TYPE = 0x88B5;  // IEEE 802 Local Experimental EtherType 1
+const bit<16> MARKER_ETHER_TYPE = 0x88B5;  // IEEE 802 Local Experimental EtherType 1
 
-const bit<7> DETOUR_OUTBOUND = 0;  // on its way to the remote switch
-const bit<7> DETOUR_HIT      = 1;  // on its way home, with a decision
-const bit<7> DETOUR_MISS     = 2;  // on its way home, without one
+const bit<2> OUTBOUND = 0;  // on its way to the remote switch
+const bit<2> HIT      = 1;  // on its way home, with an answer
+const bit<2> MISS     = 2;  // on its way home, without one
 
-// A stack of up to seven ports, next port lowest, under a leading 1. Every hop pops one port,
-// so transit needs no table entry and a marked packet cannot loop.
-typedef bit<64> detour_route_t;
-const detour_route_t DETOUR_EMPTY_ROUTE = 1;
+// Up to seven ports. On the way out, each hop takes its port from the low end, and the next switch
+// adds the way back at the high end. So transit needs no entry, and a marked packet cannot loop.
+typedef bit<63> route_t;
 
-// The marker is an Ethernet header of its own, in front of the whole original frame.
-header detour_marker_h {
-    bit<96>        addresses;    // the frame's own, so that captures stay readable
-    bit<16>        ether_type;
-    bit<1>         is_probe;     // the controller's: it takes a detour and reports back
-    bit<7>         phase;
-    bit<24>        delegation;
-    bit<64>        fresh;        // a bit for each layer of aggregation rules not yet taken
-    bit<16>        in_port;      // where the packet entered its home switch
-    bit<16>        egress_spec;  // the decision
-    bit<16>        mcast_grp;
-    detour_route_t ahead;
-    detour_route_t behind;
+// The shape of an Ethernet header, with other uses for the addresses. After it come the key or the
+// answer, the context, and the whole original frame.
+header marker_h {
+    route_t route;
+    bit<3>  ahead;          // hops left to the remote switch
+    bit<3>  behind;         // hops back to the home switch
+    bit<1>  is_probe;       // the controller's: it takes a detour and reports back
+    bit<2>  phase;
+    bit<12> scope;          // which of the remote switch's guests it belongs to
+    bit<12> table_number;
+    bit<16> ether_type;
+    bit<11> passed;         // a bit for each layer that this lookup has been through
+    bit<9>  in_port;        // with `instance_type`, how the packet entered its home switch
+    bit<3>  instance_type;
+    bit<9>  length;         // the bytes between this header and the frame, for captures
 }
 
-#ifndef DETOUR_FIELD_LIST
-#define DETOUR_FIELD_LIST 200
-#endif
+struct headers_t {
+    marker_h marker;
+}
+
+const bit<3> PLAIN     = 0;
+const bit<3> SUSPENDED = 1;
+const bit<3> MARKED    = 2;
+const bit<3> RETURNED  = 3;  // in egress: to be recirculated
+const bit<3> RESUMED   = 4;
+const bit<3> PROBED    = 5;  // a probe is back, and goes to the controller
+
+// No packet arrives here. Only the port can steer the parser: a clone is parsed with stale metadata.
+const bit<9> INNER_PORT = 511;
+
+// The weaver adds the ingress port, the key and the context to this field list.
+const bit<8> KEPT = 1;
 
 struct detour_t {
-    bool look_up;      // apply the delegated table
-    bool use_default;  // apply its default action: no rule anywhere matches
-
-    bit<24> scope;     // 0 for the switch's own packets, else the guest's delegation
-    bit<96> addresses;
-    bool    looks_marked;
-    bit<24> delegation;  // set, with `route`, by an aggregation rule
-    detour_route_t route;
-    bool    missed;
-
-    // These survive the recirculation that follows a miss.
-    @field_list(DETOUR_FIELD_LIST) bit<1>  recirculates;
-    @field_list(DETOUR_FIELD_LIST) bit<1>  is_probe;
-    @field_list(DETOUR_FIELD_LIST) bit<9>  in_port;
-    @field_list(DETOUR_FIELD_LIST) bit<64> fresh;
-}
-
-action detour_next_hop(inout detour_route_t ahead, out bit<9> port) {
-    port = ahead[8:0];
-    ahead = ahead >> 9;
-}
-
-action detour_turn_back(out detour_route_t ahead, inout detour_route_t behind, out bit<9> port) {
-    ahead = behind;
-    behind = DETOUR_EMPTY_ROUTE;
-    detour_next_hop(ahead, port);
+    @field_list(KEPT) bit<3>  pass;
+    @field_list(KEPT) route_t route;
+    @field_list(KEPT) bit<3>  hops;
+    @field_list(KEPT) bit<2>  phase;
+    @field_list(KEPT) bit<12> scope;
+    @field_list(KEPT) bit<12> table_number;
+    @field_list(KEPT) bit<11> passed;
+    @field_list(KEPT) bit<9>  in_port;
+    @field_list(KEPT) bit<3>  instance_type;
 }

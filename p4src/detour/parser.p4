@@ -1,17 +1,63 @@
-// Takes the marker off the front of a frame, if it has one.
-parser DetourParser(packet_in packet, out detour_marker_h marker, inout detour_t detour) {
+// The weaver puts each switch's own number in place of this one.
+const bit<9> CPU_PORT = 510;
+
+// P4 cannot look ahead by an offset, so the weaver moves both lookaheads to the EtherType. It also
+// sets how far `probe` advances: over the program's packet-out header.
+parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
+                    inout standard_metadata_t standard) {
     state start {
-        bit<112> ethernet = packet.lookahead<bit<112>>();
-        detour.addresses = ethernet[111:16];
-        transition select(ethernet[15:0]) {
-            DETOUR_ETHER_TYPE: marked;
-            default:           accept;
+        transition select(standard.ingress_port, standard.packet_length) {
+            (INNER_PORT, _):            inner_pass;
+            (CPU_PORT, 0 &&& ~32w0x3F): hook_program;  // too short to look into
+            (CPU_PORT, _):              from_controller;
+            (_, 0 &&& ~32w0xF):         hook_program;
+            default:                    from_port;
         }
     }
 
-    state marked {
-        detour.looks_marked = true;  // even if the frame ends inside the marker
-        packet.extract(marker);
-        transition accept;
+    state from_port {
+        transition select(packet.lookahead<bit<16>>()) {
+            MARKER_ETHER_TYPE: marked;
+            default:           hook_program;
+        }
     }
+
+    state from_controller {
+        transition select(packet.lookahead<bit<16>>()) {
+            MARKER_ETHER_TYPE: probe;
+            default:           hook_program;
+        }
+    }
+
+    state probe {
+        packet.advance(8);
+        transition marked;
+    }
+
+    state marked {
+        detour.pass = MARKED;  // even if the frame ends inside the marker
+        packet.extract(hdr.marker);
+        transition select(hdr.marker.is_probe, hdr.marker.phase, hdr.marker.ahead, hdr.marker.behind) {
+            (1, _, _, _):        accept;
+            (_, OUTBOUND, 0, _): hook_guest;
+            (_, OUTBOUND, _, _): accept;
+            (_, _, _, 0):        hook_home;
+            default:             accept;
+        }
+    }
+
+    state inner_pass {
+        standard.ingress_port = detour.in_port;
+        standard.instance_type = (bit<32>) detour.instance_type;
+        transition select(detour.pass) {
+            RESUMED: hook_resumed;
+            default: accept;
+        }
+    }
+
+    // Each has a statement only so that p4c keeps it.
+    state hook_program { detour.pass = 0; transition accept; }  // the program's parser
+    state hook_resumed { detour.pass = 1; transition accept; }  // what that inherits, then the same
+    state hook_guest   { detour.pass = 2; transition accept; }  // extracts the key
+    state hook_home    { detour.pass = 3; transition accept; }  // the answer and the context
 }

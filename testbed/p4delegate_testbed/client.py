@@ -77,7 +77,9 @@ class Client:
         entry = p4r.TableEntry(table_id=schema.id, is_default_action=match is None)
         if match is not None:
             key = parse_match(schema.layout, match)
-            schema.fill_key(entry, key, priority * schema.needs_priority)
+            has_ranges = any(kind == "range" for _, kind in schema.fields.values())
+            fill = schema.fill_checked_key if key.ranges or has_ranges else schema.fill_key
+            fill(entry, key, priority * schema.needs_priority)
         chosen = schema.action(action)
         pairs = zip(arguments, chosen.parameters, strict=True)
         schema.fill_action(

@@ -22,7 +22,7 @@ from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.packets.capture import Capture, Journey
 
 if TYPE_CHECKING:
-    from p4delegate.pipeline.program import Program
+    from p4delegate.p4runtime.schema import TableSchema
     from p4delegate_testbed.client import Client
     from p4delegate_testbed.rules.model import RuleFile
     from p4delegate_testbed.topology.model import Host, Topology
@@ -115,12 +115,10 @@ class Testbed(RunningController):
 
         return from_tutorials(self.description["topology"], self._folder.description)
 
-    @functools.cached_property
-    def program(self) -> Program:
-        from p4delegate.config import load_config
-        from p4delegate.pipeline.program import Program
-
-        return Program.load(load_config(self._folder.config).program)
+    def tables(self, switch: str | None = None) -> list[TableSchema]:
+        """Those that applications see on a switch; by default, on the first."""
+        with self.client(switch or next(iter(self.description["switches"])), None) as client:
+            return list(client.tables.values())
 
     def host(self, name: str) -> Host:
         """Its `address` and its `mac`."""
@@ -129,13 +127,13 @@ class Testbed(RunningController):
     def load_rules(self, path: str | Path, switch: str | None = None) -> None:
         from p4delegate_testbed.rules.reading import read_rules
 
-        self._load(read_rules(Path(path), self.program), switch)
+        self._load(read_rules(Path(path), self.tables(switch)), switch)
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""
         from p4delegate_testbed.rules.shortest_paths import shortest_paths
 
-        rules = shortest_paths(self.topology, self.program.visible_table)
+        rules = shortest_paths(self.topology, self.tables())
         ask_keeper(self._folder.keeper_socket, "introduce")
         self._load(rules, None)
         return len(rules.rules)

@@ -93,10 +93,10 @@ def test_nothing_hidden_can_be_read_written_or_forged(client, testbed):
     with testbed.client("s1", election_id=None, direct=True) as real:
         hidden = [
             real.entry({"detour_scope": 1}, "drop"),
-            real.entry({}, "detour_aggregate", 1, 1, 517),
+            real.entry({}, "detour_aggregate", 1, 1, 1, 5),
             real.entry({"port": 1}, "detour_trust", table="detour_links"),
         ]
-        default = real.entry(None, "punt", table="flows_default")
+        default = real.entry(None, "punt", table="detour_default_flows")
 
     refusals = client.insert(hidden) + client.modify([default])
 

@@ -57,9 +57,9 @@ def udp(source, destination, port):
 
 
 def test_the_learning_switch_serves_more_flows_than_its_table_holds(start):
-    testbed = start(capacity=20, settings={"period_s": 0.25})
+    testbed = start(capacity=20, settings={"period_s": 0.25, "planner": "none"})  # moves lose hits
     packets = [udp(n % 3 + 1, 4, 1000 + n) for n in range(55)]
-    with learning_switch(testbed, "--idle", "4"):
+    with learning_switch(testbed, "--idle", "6"):
         assert len(testbed.send(udp(4, 1, 1)[1], "h4", expected=3).arrivals) == 3  # flooded
         first = testbed.send_all(packets)
         second = testbed.send_all(packets)
@@ -70,7 +70,7 @@ def test_the_learning_switch_serves_more_flows_than_its_table_holds(start):
                 entry.counter_data.packet_count for entry in reader.entries(with_counters=True)
             ]
         assert counts == [1] * 55
-        live.eventually(lambda: not any(s["used"] for s in testbed.status()["switches"].values()))
+        live.eventually(lambda: not testbed.status()["switches"]["s1"]["rules"])
 
 
 def test_a_rule_grouped_with_the_port_of_its_packet_in_serves_other_ports_too(start):
@@ -100,8 +100,12 @@ def test_p4runtime_shell_overfills_a_switch(start):
     live.assert_all_arrive(testbed, live.flows(50))
 
 
-def test_a_program_of_ones_own_an_ipv6_access_list(start):
-    testbed = start(capacity=20, program=ROOT / "examples/ipv6_acl/compiled")
+@pytest.mark.parametrize(
+    "folder",
+    ["examples/ipv6_acl/compiled", "tests/hand_adopted/compiled", "tests/released/ipv6_acl"],
+)
+def test_an_ipv6_access_list_whether_plain_or_with_a_detour_adopted_by_hand(start, folder):
+    testbed = start(capacity=20, program=ROOT / folder)
 
     def packet(network, port, traffic_class=0, source_mac="02:00:00:00:00:01"):
         ip = IPv6(src="2001:db8::1", dst=f"2001:db8:{network:x}::2", tc=traffic_class)

@@ -141,7 +141,7 @@ def test_entries_changed_behind_the_controllers_back_are_repaired(start):
         aggregate = direct.tables["flows"].action("detour_aggregate").id
         direct.delete([e for e in direct.entries() if e.action.action.action_id == aggregate][-1:])
         assert not any(direct.insert([direct.entry({"l4_dst": 9}, "drop", priority=2**31 - 1)]))
-        direct.modify([direct.entry(None, "punt", table="flows_default")])
+        direct.modify([direct.entry(None, "punt", table="detour_default_flows")])
         assert testbed.verify()
 
     live.eventually(lambda: testbed.verify() == [])

@@ -20,6 +20,7 @@ from p4delegate.p4runtime.client import CHANNEL_OPTIONS
 from p4delegate.p4runtime.server import MAX_BATCH, MAX_MESSAGE_BYTES
 from p4delegate_testbed.network.targets import Target, switch_command
 from p4delegate_testbed.testbed import Testbed
+from p4delegate_testbed.topology.model import Switch
 from tests.support import live
 from tests.support.differential import plain_pipeline, telling_action, wrong_packets
 
@@ -143,7 +144,7 @@ def test_mutual_tls_in_both_directions_turns_strangers_away(target, tmp_path):
     spec = {"address": address, "switch_address": switch_address, "device_id": 1, "capacity": 9}
     config = {"switches": {"s1": spec | {"switch_tls": tls}}, "tls": tls, "status_socket": "s"}
     (tmp_path / "config.json").write_text(json.dumps(config))
-    switch = switch_command(Target(target), 0, 1, tmp_path / "unused", {})
+    switch = switch_command(Target(target), 0, Switch(1), tmp_path / "unused", {})
     switch[switch.index("--grpc-server-addr") + 1] = switch_address
     switch += [
         "--grpc-server-ssl",

@@ -69,7 +69,7 @@ def test_verify_finds_what_was_done_behind_the_controllers_back_and_its_packet_s
         entry = remote.entries()[0]
         remote.delete([entry])
         assert_it_is_found()
-        altered = remote.entry({}, "drop")
+        altered = remote.entry({}, "detour_record_1", 0)
         remote.insert(
             [
                 type(entry)(
@@ -87,7 +87,7 @@ def test_verify_finds_what_was_done_behind_the_controllers_back_and_its_packet_s
         home.insert([extra])
         assert_it_is_found()
         home.delete([extra])
-        home.modify([home.entry(None, "forward", 3, table="flows_default")])
+        home.modify([home.entry(None, "forward", 3, table="detour_default_flows")])
         assert_it_is_found()
-        home.modify([home.entry(None, "drop", table="flows_default")])
+        home.modify([home.entry(None, "drop", table="detour_default_flows")])
     assert testbed.verify() == []

@@ -115,7 +115,7 @@ def test_a_journal_of_version_1_fills_the_switches(start):
     controller = ControllerProcess(testbed)
     controller.kill()
     remove_journal(controller)
-    shutil.copy(Path(__file__).parent.parent / "runtime/version1.journal", journal_of(controller))
+    shutil.copy(Path(__file__).parent.parent / "released/version1.journal", journal_of(controller))
 
     controller.start()
 

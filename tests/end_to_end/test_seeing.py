@@ -29,7 +29,9 @@ def ports_on(testbed, switch):
     with testbed.client(switch, election_id=None, direct=True) as real:
         table = real.tables["flows"]
         rules = [
-            e for e in real.entries() if e.action.action.action_id == table.action("forward").id
+            e
+            for e in real.entries()
+            if e.action.action.action_id != table.action("detour_aggregate").id
         ]
         return [table.layout["l4_dst"].of(table.parse_key(rule)[0]).value for rule in rules]
 

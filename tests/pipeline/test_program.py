@@ -2,7 +2,7 @@ from p4delegate.pipeline.program import Program
 
 
 def test_applications_see_the_documented_table_and_nothing_of_the_detour():
-    p4info = Program.built_in().for_applications(size=400).p4info
+    p4info = Program.built_in().for_applications(dict.fromkeys(Program.built_in().tables, 400))
 
     (table,) = p4info.tables
     assert (table.preamble.alias, table.size, table.const_default_action_id) == ("flows", 400, 0)

@@ -28,9 +28,9 @@ def test_a_failed_transaction_leaves_nothing(tmp_path):
 
 def test_a_newer_version_is_refused_and_left_alone(tmp_path):
     Journal(tmp_path / "j").close()
-    before = edited(tmp_path / "j", "PRAGMA user_version = 2")
+    before = edited(tmp_path / "j", "PRAGMA user_version = 3")
 
-    with pytest.raises(JournalError, match="it has version 2"):
+    with pytest.raises(JournalError, match="it has version 3"):
         Journal(tmp_path / "j")
 
     assert (tmp_path / "j").read_bytes() == before

@@ -26,6 +26,7 @@ for command in (
     commands.verify,
     commands.explain,
     commands.drain,
+    commands.weave,
 ):
     app.command()(command)
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from p4delegate.cli import options
-from p4delegate.cli.output import progress
+from p4delegate.cli.output import progress, writing
 from p4delegate.cli.running_controller import RunningController
 from p4delegate.errors import InputError, RunError
 
@@ -73,7 +73,7 @@ def verify(
     else:
         print("\n".join(map(str, findings)) or "Every packet fares as the applications' rules say.")
     if findings:
-        names = ", ".join(finding.switch for finding in findings)
+        names = ", ".join(dict.fromkeys(finding.switch for finding in findings))
         raise RunError(f"the real tables differ from the applications' rules for {names}")
 
 
@@ -82,6 +82,7 @@ def explain(
     switch: Annotated[str, typer.Argument(metavar="SWITCH")],
     fields: options.Fields = None,
     priority: Annotated[int | None, typer.Option(help="If several rules have the match.")] = None,
+    table: Annotated[str | None, typer.Option(help="If several tables have the fields.")] = None,
     directory: options.Directory = options.DEFAULT_DIRECTORY,
     config: options.Config = None,
     as_json: options.AsJson = False,
@@ -91,7 +92,7 @@ def explain(
     Example: p4delegate explain s1 ipv4_dst=10.0.0.0/24 l4_dst=80
     """
     answer = _find(context, directory, config).explain(
-        switch, options.fields_by_name(fields), priority
+        switch, options.fields_by_name(fields), priority, table=table
     )
     print(
         json.dumps(answer) if as_json else "\n".join(filter(None, [answer["rule"], answer["why"]]))
@@ -115,6 +116,30 @@ def drain(
             f"{switch}: {remaining} rules fit nowhere else; they leave once there is room"
         )
     print(f"{switch} may host again." if undo else f"{switch} carries nothing for other switches.")
+
+
+def weave(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="With p4c's JSON and P4Info.")],
+    out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("woven"),
+    capacity: Annotated[int | None, typer.Option(min=2, help="Of each delegated table.")] = None,
+    cpu_port: Annotated[int, typer.Option(min=0, max=510)] = 510,
+) -> None:
+    """Write a program as the switches would run it, for inspection.
+
+    Example: p4delegate weave build --out woven
+    """
+    from p4delegate.config import ProgramConfig
+    from p4delegate.pipeline.program import Program
+
+    files = ProgramConfig.in_folder(folder)
+    if out.resolve() == folder.resolve():
+        raise InputError(f"{out}: the program itself is there; choose another folder with --out")
+    woven = Program.load(files).for_switch(capacity, cpu_port)
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        (out / "woven.json").write_text(json.dumps(json.loads(woven.p4_device_config), indent=1))
+        (out / "woven.p4info.txt").write_text(str(woven.p4info))
+    print(f"Wrote {out / 'woven.json'} and {out / 'woven.p4info.txt'}.")
 
 
 def _find(context: typer.Context, directory: Path, config: Path | None) -> RunningController:

@@ -42,10 +42,15 @@ class RunningController:
         priority: int | None = None,
         *,
         is_packet: bool = False,
+        table: str | None = None,
     ) -> Json:
         """Where the rule with this match lives, and why; or, for a packet, the rule it meets."""
         question = {"match": dict(match), "priority": priority, "is_packet": is_packet}
-        return self._ask("explain", switch=switch, **question)
+        return self._ask("explain", switch=switch, table=table, **question)
+
+    def hits(self, switch: str, since: Json | None = None) -> Json:
+        """Given an earlier answer, its `rules` are those that packets have met since."""
+        return self._ask("hits", switch=switch, since=since and since["counts"])
 
     def drain(self, switch: str, *, undo: bool = False) -> int:
         """Moves others' rules and detours off a switch. Tells how many rules had to stay."""

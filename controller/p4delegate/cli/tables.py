@@ -21,10 +21,10 @@ def status_view(controller: RunningController) -> Group:
     status = controller.status()
     heading = f"Running on {controller.description_of_target}; planner: {status['planner']}."
     delegations = [
-        (" → ".join(d["route"]), d["region"], d["rules"], round(d["bits_per_s"] / 1000))
+        (" → ".join(d["route"]), d["table"], d["region"], d["rules"], round(d["bits_per_s"] / 1000))
         for d in status["delegations"]
     ]
-    columns = "delegation", "region", "rules", "kbit/s"
+    columns = "delegation", "table", "region", "rules", "kbit/s"
     listing = plain_table(columns, delegations) if delegations else "No rules are delegated."
     return Group(heading, table_use(status), listing, *_troubles(status))
 
@@ -51,8 +51,11 @@ def _troubles(status: Json) -> Iterator[str]:
 
 def table_use(status: Json) -> Table:
     counts = "rules", "own", "aggregation", "hosted", "used", "capacity"
-    rows = [(name, *(each[count] for count in counts)) for name, each in status["switches"].items()]
-    return plain_table(("switch", *counts), rows)
+    tables = [
+        (n, t, use) for n, each in status["switches"].items() for t, use in each["tables"].items()
+    ]
+    rows = [(name, table, *(use[count] for count in counts)) for name, table, use in tables]
+    return plain_table(("switch", "table", *counts), rows)
 
 
 def plain_table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> Table:

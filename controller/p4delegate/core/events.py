@@ -23,6 +23,7 @@ from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.core.view import View
 from p4delegate.model.fabric import Fabric, LinkBits
 from p4delegate.model.match import Match
+from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import Batch, Entry, Op, Step
 from p4delegate.planning.forecast import Forecaster
@@ -52,6 +53,7 @@ class DelegatedTable:
     """How its header space is cut into regions."""
     pinned: Mapping[str, tuple[Match, ...]] = field(default_factory=dict)
     """By switch: the rules inside these never leave it."""
+    lookup: Lookup = Lookup.TERNARY
 
 
 class Update(NamedTuple):
@@ -107,7 +109,8 @@ class Core:
 
     def flush(self, table: str, switch: str) -> Outcome:
         """Something that the table's packets meet after their detours is about to change."""
-        return self._edit(table, lambda change: change.flush(change.placement.tables[switch]))
+        outlook = self._tables[table]
+        return self._edit(outlook, lambda change: change.flush(outlook.placement.tables[switch]))
 
     def measure(self, table: str, bits_by_rule: Mapping[int, float]) -> None:
         """What rules carry in a period."""
@@ -130,7 +133,7 @@ class Core:
     def follow(self, table: str, plan: Plan) -> Iterator[Move]:
         outlook = self._tables[table]
         for switch, edit in edits_for(plan, outlook.placement, outlook.proposer.scheme):
-            yield Move(switch, partial(self._edit, table, edit))
+            yield Move(switch, partial(self._edit, outlook, edit))
 
     def set_link(self, a: str, b: str, *, is_cut: bool) -> None:
         link, cut = {(a, b), (b, a)}, self.view.obstacles.cut_links
@@ -143,12 +146,18 @@ class Core:
     def resize(self, table: str, switch: str, capacity: int) -> None:
         self._tables[table].placement.resize(switch, capacity)
 
+    def set_table(self, name: str, table: DelegatedTable | None) -> None:
+        """It is new, or gone, or on other switches than before. A recovery must follow."""
+        self._tables.pop(name, None)
+        if table:
+            self._tables[name] = self._outlook(name, table)
+
     def evacuate(self) -> Iterator[Move]:
         """For the rules that are degraded, or on a switch that is being drained."""
-        for name, outlook in self._tables.items():
+        for outlook in list(self._tables.values()):
             for owner in filter(needs_evacuation, outlook.placement.real_tables.values()):
                 edit = partial(evacuate, owner=owner, proposer=outlook.proposer)
-                yield Move(owner.switch, partial(self._edit, name, edit))
+                yield Move(owner.switch, partial(self._edit, outlook, edit))
 
     def recover(
         self,
@@ -173,14 +182,20 @@ class Core:
     def _outlook(self, name: str, table: DelegatedTable) -> Outlook:
         options = self._options
         placement = Placement(
-            name, table.capacities, self._network, options.bounded_tables, table.pinned
+            name,
+            table.capacities,
+            self._network,
+            options.bounded_tables,
+            table.pinned,
+            table.lookup,
         )
         proposer = Proposer(table.scheme, options.max_detours, options.cascades)
         return Outlook(placement, table.forecaster, proposer, options.period_s)
 
-    def _edit(self, table: str, edit: Callable[[Change], object]) -> Outcome:
-        change = Change(self._tables[table].placement)
-        edit(change)
+    def _edit(self, outlook: Outlook, edit: Callable[[Change], object]) -> Outcome:
+        change = Change(outlook.placement)
+        if any(each is outlook for each in self._tables.values()):  # a move may outlive its table
+            edit(change)
         return Outcome(change.steps, change.roll_back)
 
     def _update(self, change: Change, table: str, switch: str, update: Update) -> Rule | Refusal:

@@ -14,10 +14,11 @@ from p4delegate.core.admission.labels import assign_label
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.admission.new_rules import Admission
 from p4delegate.core.rebalancing.evacuation import evacuate
-from p4delegate.core.state import indexes, order
+from p4delegate.core.state import indexes
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_rank
-from p4delegate.model.fabric import lost_route
+from p4delegate.model import order
+from p4delegate.model.fabric import LOST, lost_route
 from p4delegate.model.match import EVERYTHING
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Entry, Flush, Op, RuleEntry, Stray
@@ -34,7 +35,10 @@ def recover(
     earlier = placement.clear()
     by_owner = defaultdict(list)
     for entry in found:
-        placement.tables[entry.switch].used += 1
+        table = placement.tables[entry.switch]
+        table.used += table.slots_for(entry)
+        if entry.owner in placement.network.obstacles.down:
+            table.reserved_scopes.add(entry.delegation % order.SCOPES)
         placement.reserve_delegation_id(entry.delegation)
         by_owner[entry.owner].append(entry)
 
@@ -58,9 +62,12 @@ def recover(
 
 def _set_aside(change: Change, owner: Table, rules: list[PlacedRule]) -> None:
     """The switch may be forwarding still, so its remote rules stay as they are."""
-    layer = order.LAYER_OF_LAST_RESORT
+    layer, placement = owner.lookup.last_resort, change.placement
     if rules:
-        number, route = change.placement.new_delegation_id(), lost_route(owner.switch)
+        number, route = (
+            placement.new_delegation_id(placement.tables[LOST]),
+            lost_route(owner.switch),
+        )
         entry = AggregationEntry(owner.name, owner.switch, EVERYTHING, number, 0, layer, route)
         delegation = _register(change, entry)
     for rule in rules:
@@ -186,8 +193,10 @@ class _Recovery:
 
     def _give_up(self, rule: PlacedRule) -> None:
         """Has the packets of a rule that fits nowhere dropped. The rules below it must give way."""
-        change, owner, layer = self._change, self._owner, order.LAYER_OF_LAST_RESORT
+        change, owner, layer = self._change, self._owner, self._owner.lookup.last_resort
         lost = next(iter(owner.layers.get(layer, ())), None)
+        if lost is None and owner.lookup.has_directory:
+            lost = change.open(owner, EVERYTHING, layer, lost_route(owner.switch))
         if lost is None:
             if owner.used >= owner.capacity and owner.at_home:
                 lowest = min(owner.at_home, key=by_rank)
@@ -202,7 +211,7 @@ class _Recovery:
         change.delegate(
             [r for r in everything_beyond(rule, downwards=True) if r.delegation is not lost], lost
         )
-        while owner.used >= owner.capacity and owner.at_home:
+        while owner.used + 1 - owner.lookup.has_directory > owner.capacity and owner.at_home:
             lowest = min(owner.at_home, key=by_rank)
             below = everything_beyond(lowest, downwards=True)
             change.delegate([lowest, *(each for each in below if each.is_installed)], lost)

@@ -53,6 +53,10 @@ class View:
     def tables(self, switch: str) -> list[str]:
         return [name for name, each in self._tables.items() if switch in each.placement.real_tables]
 
+    def switches(self) -> dict[str, set[str]]:
+        """Those that have each table."""
+        return {name: set(each.placement.real_tables) for name, each in self._tables.items()}
+
     def use(self, table: str, switch: str) -> TableUse:
         it = self._table(table, switch)
         aggregation = sum(map(len, it.layers.values())) * (switch not in self.obstacles.down)
@@ -91,6 +95,9 @@ class View:
         yield from (rule.entry for rule in it.at_home)
         yield from (delegation.entry for delegation in it.delegations())
         yield from (rule.entry for guest in it.guests for rule in guest.members)
+
+    def guests(self, table: str, switch: str) -> list[AggregationEntry]:
+        return [guest.entry for guest in self._table(table, switch).guests]
 
     def delegations(self) -> Iterator[DelegationFacts]:
         for outlook in self._tables.values():

@@ -53,6 +53,7 @@ class Stray(NamedTuple):
     replaces: int = 0
     """The rule that it was adopted as, whose own entry is to replace it."""
     delegation: int = 0
+    is_in_directory: bool = False
 
     @property
     def owner(self) -> str:

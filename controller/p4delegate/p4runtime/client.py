@@ -19,7 +19,7 @@ CHANNEL_OPTIONS = (
     ("grpc.use_local_subchannel_pool", 1),  # or a new client inherits an old one's back-off
 )
 _UPDATES_PER_WRITE = 2000
-_GOODBYE_S, _TIMEOUT_S = 0.5, 10
+_GOODBYE_S, _TIMEOUT_S = 0.5, 300
 _Set, _Get = p4r.SetForwardingPipelineConfigRequest, p4r.GetForwardingPipelineConfigRequest
 
 StreamHandler = Callable[[p4r.StreamMessageResponse], None]
@@ -111,6 +111,8 @@ class SwitchClient:
                 raise error
 
     async def read(self, entities: Sequence[p4r.Entity]) -> list[p4r.Entity]:
+        if not entities:
+            return []
         request = p4r.ReadRequest(device_id=self.device_id, entities=entities)
         with _as_p4_error():
             parts = self._stub.Read(request, timeout=_TIMEOUT_S)

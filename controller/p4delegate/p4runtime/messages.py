@@ -1,8 +1,22 @@
 """Short ways to build the P4Runtime messages that are needed often."""
 
+from operator import attrgetter
+from typing import Any, TypeVar
+
 from finsy.proto import p4r
+from google.protobuf import message as protobuf
 
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
+Message = TypeVar("Message", bound=protobuf.Message)
+_IN_ANY_ORDER = {"match": attrgetter("field_id"), "params": attrgetter("param_id")}
+_IN_ANY_ORDER |= {
+    "members": attrgetter("member_id"),
+    "replicas": attrgetter("egress_port", "instance"),
+}
+
+
+def update(kind: p4r.Update.Type.ValueType, entity: p4r.Entity) -> p4r.Update:
+    return p4r.Update(type=kind, entity=entity)
 
 
 def all_entries(table_id: int, *, with_counters: bool = False) -> p4r.Entity:
@@ -24,6 +38,31 @@ def all_multicast_groups() -> p4r.Entity:
     return multicast_group(p4r.MulticastGroupEntry())
 
 
-def all_clone_sessions() -> p4r.Entity:
-    entry = p4r.PacketReplicationEngineEntry(clone_session_entry=p4r.CloneSessionEntry())
+def clone_session(session: p4r.CloneSessionEntry) -> p4r.Entity:
+    entry = p4r.PacketReplicationEngineEntry(clone_session_entry=session)
     return p4r.Entity(packet_replication_engine_entry=entry)
+
+
+def all_clone_sessions() -> p4r.Entity:
+    return clone_session(p4r.CloneSessionEntry())
+
+
+def canonical(message: Message) -> Message:
+    """A copy whose values have no leading zeros, and whose fields and arguments are in order."""
+    result = type(message).FromString(message.SerializeToString())
+    pending: list[Any] = [result]
+    for part in pending:
+        for replica in (each for each in getattr(part, "replicas", ()) if each.HasField("port")):
+            replica.egress_port = int.from_bytes(replica.port[-4:], "big")
+        for descriptor, value in part.ListFields():
+            if (
+                descriptor.name in _IN_ANY_ORDER
+                and descriptor.is_repeated
+                and part.DESCRIPTOR.name != "ValueSetEntry"
+            ):
+                value.sort(key=_IN_ANY_ORDER[descriptor.name])
+            if descriptor.message_type:
+                pending += value if descriptor.is_repeated else [value]
+            elif descriptor.name in ("value", "mask", "low", "high"):
+                setattr(part, descriptor.name, value.lstrip(b"\0") or b"\0")
+    return result

@@ -4,9 +4,11 @@ import contextlib
 from collections.abc import Iterable, Mapping
 
 from finsy import p4values
+from finsy.proto import p4r
 
 from p4delegate.errors import InputError
 from p4delegate.model.match import KeyLayout, Match, Range, RangeMatch
+from p4delegate.p4runtime.schema import TableSchema
 
 Value = int | str
 Pattern = Value | tuple[Value, Value]
@@ -102,6 +104,24 @@ def format_fields(layout: KeyLayout, match: Match) -> dict[str, str]:
 
 def format_match(layout: KeyLayout, match: Match) -> str:
     return " ".join(f"{name}={text}" for name, text in format_fields(layout, match).items()) or "*"
+
+
+def format_action(table: TableSchema, action: p4r.TableAction) -> str:
+    """Such as `forward(2)`, `group 7`, or `one of 1 x forward(2), 3 x forward(4)`."""
+
+    def call(action: p4r.Action) -> str:
+        if (schema := table.actions.get(action.action_id)) is None:
+            return f"action {action.action_id}" if action.action_id else "nothing"
+        pairs = zip(schema.parameters, schema.parse(action).arguments, strict=True)
+        return f"{schema.alias}({', '.join(str(format_value(v, p.width)) for p, v in pairs)})"
+
+    if action.HasField("action_profile_member_id"):
+        return f"member {action.action_profile_member_id}"
+    if action.HasField("action_profile_group_id"):
+        return f"group {action.action_profile_group_id}"
+    if choices := action.action_profile_action_set.action_profile_actions:
+        return "one of " + ", ".join(f"{each.weight} x {call(each.action)}" for each in choices)
+    return call(action.action)
 
 
 def _parse_text(text: str) -> int:

@@ -182,6 +182,25 @@ class TableSchema:
             elif kind == "lpm":
                 item.lpm.prefix_len = mask.bit_count()
 
+    def fill_checked_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
+        """For a match that a person wrote. Raises `ValueError` if a field cannot take it."""
+        ranges = {each.field: each for each in match.ranges}
+        for field, kind in self.fields.values():
+            value, mask = field.of(match)
+            open_bits = field.full_mask ^ mask
+            is_prefix, is_whole = not open_bits & open_bits + 1, not (mask and open_bits)
+            fits = {"ternary": True, "lpm": is_prefix, "range": is_prefix}.get(kind, is_whole)
+            if not fits or (field in ranges and kind != "range"):
+                raise ValueError(f"{field.name} is a field of kind {kind}, and cannot match that")
+            if kind == "range" and mask and field not in ranges:
+                ranges[field] = Range(field, value, value | open_bits)
+        narrow = (each for each in ranges.values() if each.high - each.low < each.field.full_mask)
+        self.fill_key(entry, RangeMatch.narrowing(Match(*match), narrow), priority)
+        try:
+            self.parse_key(entry)
+        except P4Error as error:
+            raise ValueError(error.message) from None
+
     def fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
         self.actions[action.id].fill(entry.action.action, action.arguments)
 

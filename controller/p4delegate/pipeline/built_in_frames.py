@@ -5,10 +5,13 @@ from collections.abc import Iterator, Mapping
 
 from p4delegate.model.match import KeyLayout, Match
 
-FIELDS = (
-    *("in_port", "eth_src", "eth_dst", "ether_type", "ipv4_src", "ipv4_dst"),
-    *("ip_proto", "l4_src", "l4_dst"),
+LAYOUT = KeyLayout(
+    [
+        *(("in_port", 9), ("eth_src", 48), ("eth_dst", 48), ("ether_type", 16)),
+        *(("ipv4_src", 32), ("ipv4_dst", 32), ("ip_proto", 8), ("l4_src", 16), ("l4_dst", 16)),
+    ]
 )
+FIELDS = tuple(field.name for field in LAYOUT)
 _IPV4, _TCP, _UDP = 0x0800, 6, 17
 _TTL, _SYN = 64, 2
 

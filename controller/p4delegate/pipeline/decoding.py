@@ -1,73 +1,105 @@
 """Tells what a real table's entries are, in the core's terms."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
+from p4delegate.model import order
 from p4delegate.model.fabric import Fabric, lost_route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
-from p4delegate.pipeline.marker import decode_route
-from p4delegate.pipeline.program import Program
-from p4delegate.pipeline.requirements import AGGREGATE_ACTION, FRESH_FIELD, SCOPE_FIELD
+from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.encoding import scope_of
+from p4delegate.pipeline.marker import GUEST, decode_route
 from p4delegate.pipeline.tags import read_tag
+from p4delegate.pipeline.woven_table import WovenTable
 
 FindRule = Callable[[int], tuple[str, Rule] | None]
-"""An acknowledged rule and its switch, by id."""
+"""An acknowledged rule of this table and its switch, by id."""
+Guests = Mapping[tuple[str, int], AggregationEntry]
+"""A table's delegations, by their remote switch and their scope."""
+_UNKNOWN_DELEGATION = 1 << 30  # beyond all ids, and a multiple of the number of scopes
+_NO_ACTION = Action(-1)
+
+
+class Parts(NamedTuple):
+    match: Match
+    """Over the fields that applications see."""
+    scope: Match
+    action: Action
+    """As the rule has it, whether the entry runs it or answers with it."""
+    is_aggregation: bool
 
 
 class EntryDecoder:
-    def __init__(self, program: Program, fabric: Fabric) -> None:
-        self.table = program.table.name
-        self._table = program.table
-        self._fabric = fabric
-        self._aggregate = program.table.action(AGGREGATE_ACTION).id
-        layout = program.table.layout
-        self._scope, self._fresh = layout[SCOPE_FIELD], layout[FRESH_FIELD]
-        self._fields = [(layout[field.name], field) for field in program.visible_table.layout]
-        shifts = {real.shift - visible.shift for real, visible in self._fields}
-        self._shift = shifts.pop() if len(shifts) == 1 else None
-        self._visible_bits = (1 << program.visible_table.layout.width) - 1
+    def __init__(self, table: WovenTable, fabric: Fabric) -> None:
+        self._table, self._fabric = table, fabric
+        self._answers = Answers(table.visible)
+        self._aggregate = table.regions.action(table.prefix + "aggregate").id
+        self._record = table.real.action(f"{table.prefix}record_{table.number}").id
 
-    def parts(self, entry: p4r.TableEntry) -> tuple[Match, Match, Match, Action]:
-        """The match that applications see, the scope, the fresh bits and the action."""
-        key = self._table.parse_key(entry)[0]
-        if self._shift is not None:
-            match = Match(
-                key.value >> self._shift & self._visible_bits,
-                key.mask >> self._shift & self._visible_bits,
-            )
-        else:
-            parts = [visible.matching(*real.of(key)) for real, visible in self._fields]
-            match = Match(sum(part.value for part in parts), sum(part.mask for part in parts))
-        return match, self._scope.of(key), self._fresh.of(key), self._table.parse_action(entry)
-
-    def decode(self, switch: str, entry: p4r.TableEntry, find_rule: FindRule) -> Entry:
-        match, scope, fresh, action = self.parts(entry)
-        name, is_scoped = self.table, scope.mask == self._scope.full_mask
+    def parts(self, entry: p4r.TableEntry) -> Parts:
+        match, scope, schema = self._table.parse_real_key(entry)
+        action = schema.parse_action(entry)
         if action.id == self._aggregate:
-            delegation, layer_bit, stack = action.arguments
-            is_layered = fresh == (layer_bit, layer_bit) and 0 < layer_bit < 1 << 63
-            if (
-                is_scoped
-                and not scope.value
-                and is_layered
-                and layer_bit.bit_count() == 1
-                and delegation
-            ):
-                route = self._fabric.follow(switch, decode_route(stack)) or lost_route(switch)
-                # One that leads nowhere must be seen to drop, not just be believed to.
-                if route.hops or not decode_route(stack):
-                    layer = layer_bit.bit_length() - 1
-                    return AggregationEntry(
-                        name, switch, match, delegation, entry.priority, layer, route
-                    )
-        elif is_scoped and not fresh.mask and (tag := read_tag(entry.metadata)):
-            owner, rule = find_rule(tag.rule_id) or ("", None)
-            if rule and rule.match == match:
-                return RuleEntry(
-                    name, switch, owner, rule._replace(action=action), scope.value, entry.priority
-                )
-        key = p4r.TableEntry(table_id=entry.table_id, match=entry.match).SerializeToString()
-        return Stray(name, switch, match, entry.priority, key)
+            return Parts(match, scope, action, True)
+        if bool(scope.value & GUEST or self._table.visible.profile_id) != (
+            action.id == self._record
+        ):
+            action = _NO_ACTION
+        elif action.id == self._record:
+            action = self._answers.unpack(*action.arguments) or _NO_ACTION
+        return Parts(match, scope, action, False)
+
+    def aggregation(self, switch: str, entry: p4r.TableEntry) -> AggregationEntry | None:
+        """None unless it is one, and sound."""
+        if entry.action.action.action_id != self._aggregate:
+            return None
+        match, scope, action, _ = self.parts(entry)
+        delegation, layer_bit, hops, ports = action.arguments
+        layer, lookup = layer_bit.bit_length() - 1, self._table.lookup
+        route = self._fabric.follow(switch, decode_route(ports, hops)) or lost_route(switch)
+        # One that leads nowhere must be seen to drop, not just be believed to.
+        if route.hops != hops or layer_bit.bit_count() != 1 or layer > lookup.last_resort:
+            return None
+        found = AggregationEntry(
+            self._table.key, switch, match, delegation, entry.priority, layer, route
+        )
+        return found if delegation % order.SCOPES and scope == scope_of(found, lookup) else None
+
+    def decode(
+        self, switch: str, entry: p4r.TableEntry, find_rule: FindRule, guests: Guests
+    ) -> Entry:
+        table = self._table
+        match, scope, action, is_aggregation = self.parts(entry)
+        if is_aggregation:
+            if found := self.aggregation(switch, entry):
+                return found
+        elif (tag := read_tag(entry.metadata)) and (known := find_rule(tag.rule_id)):
+            (owner, rule), number = known, scope.value % order.SCOPES
+            delegation, priority = 0, entry.priority or order.natural_label(rule.priority)
+            if scope.value & GUEST:
+                guest = guests.get((switch, number))
+                delegation = guest.delegation if guest else _UNKNOWN_DELEGATION + number
+            elif not table.lookup.has_priorities:
+                priority = order.home_priority(2 * min(number, 1), priority)
+            ours = RuleEntry(
+                table.key, switch, owner, rule._replace(action=action), delegation, priority
+            )
+            if rule.match == match and scope == scope_of(ours, table.lookup):
+                return ours
+        key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
+        is_in_directory = entry.table_id != table.real.id
+        return Stray(
+            table.key, switch, match, entry.priority, key.SerializeToString(), 0, 0, is_in_directory
+        )
+
+
+decoder_for = functools.lru_cache(1024)(EntryDecoder)
+
+
+def by_scope(delegations: list[AggregationEntry]) -> Guests:
+    return {(each.route.remote, each.delegation % order.SCOPES): each for each in delegations}

@@ -1,55 +1,58 @@
-"""The marker of p4src/detour, as bytes: routes, probes, and captured frames."""
+"""The marker of p4src/detour/marker.p4, as bytes: routes, probes, and captured frames."""
 
-import struct
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
-from p4delegate.model.fabric import Route
+from p4delegate.model.match import KeyLayout, Match
 
 MARKER_ETHER_TYPE = b"\x88\xb5"
-_MARKER = struct.Struct("!12x2sB3x8x6xQQ")  # all that a probe leaves at 0 is padding here
-MARKER_BYTES = _MARKER.size
-_MARKER_FACTS = struct.Struct("!14xI8xHHH")
-_PHASES = {0: "outbound", 1: "hit", 2: "miss"}
-_IS_PROBE = 0x80
-_EMPTY_ROUTE = 1
+LAYOUT = KeyLayout(
+    [
+        *(("route", 63), ("ahead", 3), ("behind", 3), ("is_probe", 1), ("phase", 2)),
+        *(("scope", 12), ("table_number", 12), ("ether_type", 16)),
+        *(("passed", 11), ("in_port", 9), ("instance_type", 3), ("length", 9)),
+    ]
+)
+FIXED_BYTES = LAYOUT.width // 8
+MAX_BYTES = 400
+"""With the key and the context. BMv2 has 512 bytes of room in front of a frame."""
+PHASES = "outbound", "hit", "miss"
+SCOPE_BITS, GUEST = 12, 1 << 11
+"""All that a real key gains. In a guest's scope this bit is set."""
+
 _PORT_BITS = 9
-_PROBE_FRAME = bytes(64)  # room for a packet-in header to be cut from
+_PROBE_FRAME = bytes(128)  # room for a packet-in header to be cut from
 
 
-def encode_route(route: Route) -> int:
-    stack = _EMPTY_ROUTE
-    for port in reversed(route.ports):
-        stack = stack << _PORT_BITS | port
-    return stack
+def table_numbers(ids: Iterable[int]) -> dict[int, int]:
+    """By id. Programs that have the same tables number them alike."""
+    return {table_id: number for number, table_id in enumerate(sorted(ids), start=1)}
 
 
-def decode_route(stack: int) -> list[int]:
-    ports = []
-    while stack >> _PORT_BITS:
-        stack, port = divmod(stack, 1 << _PORT_BITS)
-        ports.append(port)
-    return ports
+def encode_route(ports: Sequence[int]) -> int:
+    return sum(port << _PORT_BITS * hop for hop, port in enumerate(ports))
 
 
-def probe_packet(route: Route, token: bytes) -> bytes:
+def decode_route(route: int, hops: int) -> list[int]:
+    return [route >> _PORT_BITS * hop & (1 << _PORT_BITS) - 1 for hop in range(hops)]
+
+
+def probe_packet(ports: Sequence[int], token: bytes) -> bytes:
     """Takes the detour, and comes back as a packet-in that ends with `token`."""
-    marker = _MARKER.pack(MARKER_ETHER_TYPE, _IS_PROBE, encode_route(route), _EMPTY_ROUTE)
-    return marker + _PROBE_FRAME + token
+    ether_type = int.from_bytes(MARKER_ETHER_TYPE, "big")
+    marker = LAYOUT.match(
+        route=encode_route(ports), ahead=len(ports), is_probe=1, ether_type=ether_type
+    )
+    return marker.value.to_bytes(FIXED_BYTES, "big") + _PROBE_FRAME + token
 
 
 def looks_marked(frame: bytes) -> bool:
     return frame[12:14] == MARKER_ETHER_TYPE
 
 
-class Marker(NamedTuple):
-    phase: str
-    delegation: int
-    in_port: int
-    port: int
-    group: int
+def read_marker(frame: bytes) -> dict[str, int]:
+    marker = Match(int.from_bytes(frame[:FIXED_BYTES].ljust(FIXED_BYTES, b"\0"), "big"))
+    return {field.name: field.of(marker).value for field in LAYOUT}
 
 
-def read_marker(frame: bytes) -> Marker:
-    first, in_port, port, group = _MARKER_FACTS.unpack_from(frame)
-    phase, delegation = divmod(first, 1 << 24)
-    return Marker(_PHASES.get(phase, "probe"), delegation, in_port, port, group)
+def unmarked(frame: bytes) -> bytes:
+    return frame[FIXED_BYTES + read_marker(frame)["length"] :] if looks_marked(frame) else frame

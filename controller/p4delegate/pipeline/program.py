@@ -1,132 +1,135 @@
-"""A compiled P4 program that includes the detour, and the part of it that applications see."""
+"""A program as applications see it, and as the switches run it."""
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
-from collections.abc import Callable, MutableSequence
-from pathlib import Path
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
 
 from finsy.proto import p4i, p4r
-from google.protobuf import text_format
 
-from p4delegate.config import ProgramConfig
+from p4delegate.config import BUILT_IN_CAPACITY, ProgramConfig
 from p4delegate.errors import InputError
-from p4delegate.files import read_json, read_text
-from p4delegate.p4runtime.schema import TableSchema, table_schemas
-from p4delegate.pipeline.requirements import (
-    DEFAULT_SUFFIX,
-    HIDDEN_PREFIX,
-    LINKS_TABLE,
-    SCOPE_FIELD,
-    check_fit,
-)
+from p4delegate.p4runtime.schema import table_schemas
+from p4delegate.pipeline.analysis.detours import Analysis
+from p4delegate.pipeline.marker import table_numbers
+from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
+from p4delegate.pipeline.reading.validation import validate
+from p4delegate.pipeline.weaving.hand_adopted import make_plain
+from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
+from p4delegate.pipeline.weaving.weaver import WOVEN, weave
+from p4delegate.pipeline.woven_table import WovenTable
 
-Item = TypeVar("Item")
-
-
-def source_folder() -> Path:
-    """`p4src` is inside the package once that is installed, and beside it in a checkout."""
-    package = Path(__file__).parent.parent
-    return next(p for p in (package / "p4src", package.parent.parent / "p4src") if p.is_dir())
+_FLOWS_DEFAULT = 41757967  # the table under which journals of version 1 keep the default of `flows`
 
 
 class Program:
-    def __init__(self, p4info_path: Path, device_config_path: Path) -> None:
-        try:
-            self.p4info = text_format.Parse(
-                read_text(p4info_path), p4i.P4Info(), allow_unknown_field=True
+    def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
+        """Raises `InputError`."""
+        compiled = Compiled.of(config)
+        if WOVEN in compiled.json.get("__meta__", ()):
+            raise InputError("this program is woven already; give the one that p4c made")
+        validate(compiled)
+        self.former_ids = make_plain(compiled)
+        """By the id of a table that used to hold another's default action, that other's."""
+        self.p4info = p4i.P4Info.FromString(compiled.p4info.SerializeToString())
+        """What applications see."""
+        self.source = config
+        self.schemas = table_schemas(self.p4info)
+        self.default_capacity: int | None = None
+        self.has_registers = bool(compiled.json["register_arrays"])
+        self._plain_json = json.dumps(compiled.json)
+        analysis, numbers = Analysis(compiled), table_numbers(self.schemas)
+        self.reasons = analysis.reasons
+        """Why each of the tables that are passed through is, by name."""
+
+        prefix = weave(compiled, analysis, DEFAULT_CPU_PORT)
+        self._woven_p4info, self._woven_json = compiled.p4info, json.dumps(compiled.json)
+        real = {table.name: table for table in table_schemas(compiled.p4info).values()}
+        self.links_table = real[prefix + "links"]
+        self.hidden_ids = _ids_in(compiled.p4info) - _ids_in(self.p4info)
+        self.tables: dict[int, WovenTable] = {}
+        """The delegated ones, by id."""
+        for name, detour in analysis.detours.items():
+            self.tables[detour.table.id] = WovenTable(
+                f"{name}#{_digest(repr(_interface(self.p4info))):08x}",
+                numbers[detour.table.id],
+                detour.lookup,
+                detour.added_bytes,
+                self.schemas[detour.table.id],
+                real[name],
+                real.get(f"{prefix}directory.{name}", real[name]),
+                real[f"{prefix}default.{name}"],
+                prefix,
             )
-        except text_format.ParseError as error:
-            raise InputError(f"{p4info_path}: not a P4Info in text form: {error}") from None
-        self._pipeline = read_json(device_config_path)
-        check_fit(self.p4info, self._pipeline, p4info_path)
-        tables = {table.name: table for table in table_schemas(self.p4info).values()}
-        self.table = next(table for table in tables.values() if SCOPE_FIELD in table.layout)
-        """The delegated table as the switches have it."""
-        self.default_table = tables[self.table.name + DEFAULT_SUFFIX]
-        self.links_table = tables[LINKS_TABLE]
-        self._view = self._make_view()
-        self.visible_table = TableSchema(self._view, self._delegated_table_in(self._view))
-        """The delegated table as applications see it."""
-        self.visible_tables = list(table_schemas(self._view).values())
-        self.visible_ids = _ids_in(self._view)
-        others = (t for t in self._view.tables if t.preamble.id != self.table.id)
-        self.other_table_ids = [table.preamble.id for table in others if not table.is_const_table]
-        """The applications' other tables, but for constant ones."""
-        self.hidden_ids = _ids_in(self.p4info) - self.visible_ids
+        self.by_key = {table.key: table for table in self.tables.values()}
 
-    @classmethod
-    def built_in(cls) -> Program:
+    @staticmethod
+    @functools.cache
+    def built_in() -> Program:
         folder = source_folder() / "compiled"
-        return cls(folder / "main.p4info.txt", folder / "main.json")
+        program = Program(read_config(folder / "main.p4info.txt", folder / "main.json"))
+        program.default_capacity = BUILT_IN_CAPACITY
+        program.former_ids = dict.fromkeys([_FLOWS_DEFAULT], *program.tables)
+        return program
 
-    @classmethod
-    def load(cls, files: ProgramConfig | None) -> Program:
-        return cls(files.p4info, files.device_config) if files else cls.built_in()
+    @staticmethod
+    def load(files: ProgramConfig | None) -> Program:
+        if files is None:
+            return Program.built_in()
+        config = read_config(files.p4info, files.device_config)
+        try:
+            return Program(config)
+        except InputError as error:
+            raise InputError(f"{files.device_config}: {error}") from None
 
-    def for_switch(self, capacity: int) -> p4r.ForwardingPipelineConfig:
-        """The pipeline with the delegated table cut to size, which needs no new compilation."""
-        config = p4r.ForwardingPipelineConfig(p4info=self.p4info)
-        self._delegated_table_in(config.p4info).size = capacity
-        for control in self._pipeline["pipelines"]:
-            for table in control["tables"]:
-                if table["name"] == self.table.name:
-                    table["max_size"] = capacity
-        config.p4_device_config = json.dumps(self._pipeline, separators=(",", ":")).encode()
-        config.cookie.cookie = int(hashlib.sha256(config.p4_device_config).hexdigest()[:16], 16)
+    def capacities(self, capacity: int | None) -> dict[int, int]:
+        """Of each delegated table, on a switch for which the user has given this, or none."""
+        capacity = capacity or self.default_capacity
+        return {number: capacity or table.visible.size for number, table in self.tables.items()}
+
+    def for_switch(
+        self, capacity: int | None = None, cpu_port: int = DEFAULT_CPU_PORT
+    ) -> p4r.ForwardingPipelineConfig:
+        """The upper half of its cookie stands for all but the tables' sizes."""
+        sizes, program = self.capacities(capacity), json.loads(self._woven_json)
+        if cpu_port != DEFAULT_CPU_PORT:
+            plain = Compiled(_resized(self.p4info, {}), program := json.loads(self._plain_json))
+            weave(plain, Analysis(plain), cpu_port)
+        config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
+        by_name = {self.schemas[number].name: size for number, size in sizes.items()}
+        for table in (each for control in program["pipelines"] for each in control["tables"]):
+            table["max_size"] = by_name.get(table["name"], table["max_size"])
+        config.p4_device_config = json.dumps(program, separators=(",", ":")).encode()
+        identity = f"{self._woven_json} {_interface(self._woven_p4info)} {cpu_port}"
+        config.cookie.cookie = _digest(identity) << 32 | _digest(repr(sizes))
         return config
 
-    def for_applications(self, size: int) -> p4r.ForwardingPipelineConfig:
-        config = p4r.ForwardingPipelineConfig(p4info=self._view)
-        self._delegated_table_in(config.p4info).size = size
-        return config
+    def for_applications(self, sizes: Mapping[int, int]) -> p4i.P4Info:
+        return _resized(self.p4info, sizes)
 
-    def accepts(self, p4info: p4i.P4Info) -> bool:
-        """Whether an application that pushes this P4Info means the program that is running."""
-        return _interface(p4info) in (_interface(self._view), _interface(self.p4info))
+    def is_the_same(self, other: Program) -> bool:
+        return (self._woven_json, _interface(self.p4info)) == (
+            other._woven_json,
+            _interface(other.p4info),
+        )
 
-    def is_whole(self, p4info: p4i.P4Info) -> bool:
-        """Whether a switch with this P4Info runs the program, detour and all."""
-        return _interface(p4info) == _interface(self.p4info)
-
-    def size_in(self, p4info: p4i.P4Info) -> int:
-        return self._delegated_table_in(p4info).size
-
-    def _delegated_table_in(self, p4info: p4i.P4Info) -> p4i.Table:
-        return next(table for table in p4info.tables if table.preamble.id == self.table.id)
-
-    def _make_view(self) -> p4i.P4Info:
-        view = p4i.P4Info()
-        view.CopyFrom(self.p4info)
-        default = next(t for t in self.p4info.tables if t.preamble.id == self.default_table.id)
-        _keep(view.tables, lambda t: not _is_hidden(t.preamble) and t != default)
-        _keep(view.counters, lambda counter: not _is_hidden(counter.preamble))
-        _keep(view.direct_counters, lambda counter: not _is_hidden(counter.preamble))
-
-        table = self._delegated_table_in(view)
-        hidden_actions = {a.preamble.id for a in view.actions if _is_hidden(a.preamble)}
-        _keep(table.match_fields, lambda field: not field.name.startswith(HIDDEN_PREFIX))
-        _keep(table.action_refs, lambda reference: reference.id not in hidden_actions)
-        table.const_default_action_id = default.const_default_action_id
-        table.ClearField("initial_default_action")
-        if default.HasField("initial_default_action"):
-            table.initial_default_action.CopyFrom(default.initial_default_action)
-
-        in_use = {reference.id for table in view.tables for reference in table.action_refs}
-        _keep(view.actions, lambda action: action.preamble.id in in_use)
-        return view
+    def is_described_by(self, p4info: p4i.P4Info) -> bool:
+        """With or without the hidden parts."""
+        known = self.p4info, self.source.p4info, self._woven_p4info
+        return _interface(p4info) in map(_interface, known)
 
 
-def _is_hidden(preamble: p4i.Preamble) -> bool:
-    return preamble.name.startswith(HIDDEN_PREFIX)
+def _digest(text: str) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
 
 
-def _keep(items: MutableSequence[Item], wanted: Callable[[Item], bool]) -> None:
-    for index in reversed(range(len(items))):
-        if not wanted(items[index]):
-            del items[index]
+def _resized(p4info: p4i.P4Info, sizes: Mapping[int, int]) -> p4i.P4Info:
+    result = p4i.P4Info.FromString(p4info.SerializeToString())
+    for table in result.tables:
+        table.size = sizes.get(table.preamble.id, table.size)
+    return result
 
 
 def _ids_in(p4info: p4i.P4Info) -> set[int]:
@@ -134,13 +137,15 @@ def _ids_in(p4info: p4i.P4Info) -> set[int]:
     return {item.preamble.id for group in groups for item in group}
 
 
-def _interface(p4info: p4i.P4Info) -> dict[int, object]:
-    """What clients depend on, without sizes, comments and annotations."""
+def _interface(p4info: p4i.P4Info) -> Sequence[object]:
+    """What clients depend on in its tables, without sizes, comments and annotations."""
     parameters = {a.preamble.id: [(p.id, p.bitwidth) for p in a.params] for a in p4info.actions}
-    return {
-        table.preamble.id: (
+    return sorted(
+        (
+            table.preamble.id,
+            table.implementation_id,
             [(field.id, field.bitwidth, field.match_type) for field in table.match_fields],
-            {reference.id: parameters.get(reference.id) for reference in table.action_refs},
+            sorted((ref.id, ref.scope, parameters.get(ref.id)) for ref in table.action_refs),
         )
         for table in p4info.tables
-    }
+    )

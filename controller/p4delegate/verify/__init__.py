@@ -1,4 +1,4 @@
 """Proves that the real tables do what the applications' rules say.
 
-It models p4src/detour, and knows nothing of how the core arranges entries.
+It models the woven lookups, and knows nothing of how the core arranges entries.
 """

@@ -5,18 +5,20 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from finsy.proto import p4r
 
 from p4delegate.config import load_config
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime.blocking import wait_for
+from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline import built_in_frames as frames
 from p4delegate.pipeline.marker import MARKER_ETHER_TYPE
 from p4delegate.pipeline.program import Program
 from p4delegate.verify.proof import Difference, Keys, differences
-from p4delegate.verify.reading import read_network
-from p4delegate.verify.tables import read_table
+from p4delegate.verify.reading import read_switches
+from p4delegate.verify.tables import Network, Table, acknowledged_table, choices_in, real_table
 
 _DIFFERENCES_TO_CONSIDER = 20
 _PAYLOAD = b"p4delegate verify: a packet that shows it"
@@ -32,16 +34,23 @@ class Finding:
     """None if no frame has this key, or the program is not the built-in one."""
     host: str | None = None
     """The one on the key's ingress port."""
+    table: str = "flows"
 
     def to_json(self) -> dict[str, object]:
-        facts: dict[str, object] = {"switch": self.switch, "key": self.key, "host": self.host}
+        facts: dict[str, object] = {
+            "switch": self.switch,
+            "table": self.table,
+            "key": self.key,
+            "host": self.host,
+        }
         frame = self.frame and self.frame.hex()
         return facts | {"expected": self.expected, "actual": self.actual, "frame": frame}
 
     def __str__(self) -> str:
         fields = (f"{n}={v if v < 1 << 16 else hex(v)}" for n, v in self.key.items())
         lines = [
-            f"{self.switch}: the rules say {self.expected}, and the real tables {self.actual}, for",
+            f"{self.switch}: the rules of {self.table} say {self.expected},"
+            f" and the real tables {self.actual}, for",
             f"  {' '.join(fields)}",
         ]
         if self.frame:
@@ -51,31 +60,53 @@ class Finding:
 
 def verify_network(
     config_path: Path,
-    hold: AbstractContextManager[Mapping[str, list[str]]],
+    hold: AbstractContextManager[Mapping[str, Any]],
     hosts_on: Callable[[str], Mapping[str, int]],
 ) -> list[Finding]:
-    """At most one finding for each switch. `hold` stops the controller, and gives its rules."""
+    """At most one finding for each table. `hold` stops the controller, and gives its rules."""
     config = load_config(config_path)
-    program = Program.load(config.program)
-    with hold as acknowledged:
-        network = wait_for(read_network(config, program, acknowledged))
-
-    layout, findings = program.visible_table.layout, []
-    for name, encoded in acknowledged.items():
-        entries = [p4r.TableEntry.FromString(bytes.fromhex(entry)) for entry in encoded]
-        rules = read_table(program.table, layout, entries)
-        found = list(
-            islice(differences(rules, network, name, layout.width), _DIFFERENCES_TO_CONSIDER)
+    with hold as held:
+        sources = (
+            p4r.ForwardingPipelineConfig.FromString(bytes.fromhex(p)) for p in held["programs"]
         )
-        if found:
-            findings.append(_best_example(name, found, layout, hosts_on(name)))
+        distinct = [Program(source) for source in sources]
+        programs = {
+            name: distinct[each["program"]] for name, each in sorted(held["switches"].items())
+        }
+        readings = wait_for(read_switches(config, programs))
+
+    peers = {a: b for link in config.links for a, b in (link.ports, link.ports[::-1])}
+    trusted = frozenset(
+        (name, port) for name, each in readings.items() for port in each.trusted_ports
+    )
+    findings, real_tables = [], dict[object, dict[str, Table]]()
+    for name, program in programs.items():
+        entries = [
+            p4r.TableEntry.FromString(bytes.fromhex(e)) for e in held["switches"][name]["entries"]
+        ]
+        for key, table in program.by_key.items():
+            choices = choices_in(table, readings[name].entries[key])
+            if (shared := (key, name if choices else None)) not in real_tables:
+                real_tables[shared] = {
+                    other: real_table(programs[other].by_key[key], reading.entries[key], choices)
+                    for other, reading in readings.items()
+                    if key in reading.entries
+                }
+            rules = acknowledged_table(
+                table, [e for e in entries if e.table_id == table.visible.id]
+            )
+            network = Network(real_tables[shared], peers, trusted)
+            faults = differences(rules, network, name, table.visible.layout.width, table.lookup)
+            if found := list(islice(faults, _DIFFERENCES_TO_CONSIDER)):
+                findings.append(_best_example(name, table.visible, found, hosts_on(name)))
     return findings
 
 
 def _best_example(
-    switch: str, found: list[Difference], layout: KeyLayout, hosts: Mapping[str, int]
+    switch: str, table: TableSchema, found: list[Difference], hosts: Mapping[str, int]
 ) -> Finding:
     """One that a host can send, if there is such a one."""
+    layout = table.layout
     for wish, can_be_sent in _wishes(layout, hosts.values()):
         for difference in found:
             keys, _ = difference.keys.split(wish.inside)
@@ -85,7 +116,7 @@ def _best_example(
                 frame = frames.frame_for(key, _PAYLOAD) if can_be_sent else None
                 host = next((h for h, port in hosts.items() if port == key.get("in_port")), None)
                 expected, actual = str(difference.expected), str(difference.actual)
-                return Finding(switch, key, expected, actual, frame, host)
+                return Finding(switch, key, expected, actual, frame, host, table.name)
     raise AssertionError("a difference has keys, and the last wish allows any")
 
 

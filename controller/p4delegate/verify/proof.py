@@ -7,19 +7,19 @@ real tables is followed. A path that ends in another action is a fault if Z3 fin
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import z3
 from numpy.typing import NDArray
 
-from p4delegate.model.match import Match
-from p4delegate.pipeline.requirements import AGGREGATE_ACTION
-from p4delegate.verify.tables import Call, Network, Row, Table
+from p4delegate.model.match import Match, RangeMatch
+from p4delegate.model.order import Lookup
+from p4delegate.verify.tables import AGGREGATE, Call, Network, Row, Table
 
-LOST = Call("lost_on_the_detour")
-_ALL_FRESH = 2**64 - 1
+LOST = Call("lost on the detour")
+_GUEST = 1 << 11
 
 
 class Keys(NamedTuple):
@@ -33,12 +33,20 @@ class Keys(NamedTuple):
         if not self.inside.overlaps(match):
             return None, self
         both = Match(self.inside.value | match.value, self.inside.mask | match.mask)
-        left = None if both == self.inside else Keys(self.inside, (*self.outside, match))
+        if self.inside.ranges or match.ranges:
+            both = RangeMatch.narrowing(both, {*self.inside.ranges, *match.ranges})
+        left = None if match.contains(self.inside) else Keys(self.inside, (*self.outside, match))
         return Keys(both, self.outside), left
 
     def example(self, width: int) -> int | None:
         def test(match: Match) -> str:
-            return f"(= (bvand key (_ bv{match.mask} {width})) (_ bv{match.value} {width}))"
+            parts = [f"(= (bvand key (_ bv{match.mask} {width})) (_ bv{match.value} {width}))"]
+            for (_, bits, shift), low, high in match.ranges:
+                field = f"((_ extract {shift + bits - 1} {shift}) key)"
+                parts.append(
+                    f"(bvule (_ bv{low} {bits}) {field}) (bvule {field} (_ bv{high} {bits}))"
+                )
+            return f"(and {' '.join(parts)})"
 
         rivals = (f"(not {test(other)})" for other in self.outside if other.overlaps(self.inside))
         conditions = " ".join([test(self.inside), *rivals])
@@ -57,16 +65,16 @@ class Difference:
     actual: Call
 
 
-def differences(rules: Table, network: Network, home: str, width: int) -> Iterator[Difference]:
+def differences(
+    rules: Table, network: Network, home: str, width: int, kind: Lookup
+) -> Iterator[Difference]:
     """If there is none, every key fares at `home` as it would in `rules`."""
-    spec = _Rows([*rules.rows, Row(Match(), Match(), Match(), rules.default)], width)
+    spec = _Rows([*rules.rows, Row(Match(), Match(), rules.default)], width)
     real = {name: _Rows(table.rows, width) for name, table in network.tables.items()}
     higher: set[Match] = set()
     for rule in spec.rows:
-        lookup = _Lookup(network, home, real, rule.key, higher)
-        for keys, actual in (
-            () if rule.key in higher else lookup.at_home(Keys(rule.key), _ALL_FRESH)
-        ):
+        lookup = _Paths(network, home, kind, real, rule.key, higher)
+        for keys, actual in () if rule.key in higher else lookup.at_home(Keys(rule.key), passed=0):
             if actual != rule.call:
                 shadows = [row.key for row in spec.overlapping(keys.inside) if row.key in higher]
                 suspects = Keys(keys.inside, (*keys.outside, *shadows))
@@ -95,57 +103,60 @@ class _Rows:
         return np.frombuffer(data, np.uint64).reshape(-1, self._words).T.copy()
 
 
-class _Lookup:
+@dataclass(frozen=True, slots=True)
+class _Paths:
     """For the keys that one rule wins: they are inside its match, and in none of `higher`."""
 
-    def __init__(
-        self, network: Network, home: str, real: dict[str, _Rows], match: Match, higher: set[Match]
-    ) -> None:
-        self._network = network
-        self._home = home
-        self._real = real
-        self._match = match
-        self._higher = higher
-        self._candidates: dict[str, list[Row]] = {}
+    network: Network
+    home: str
+    kind: Lookup
+    real: dict[str, _Rows]
+    match: Match
+    higher: set[Match]
+    _candidates: dict[str, list[Row]] = field(default_factory=dict)
 
-    def at_home(self, keys: Keys, fresh: int) -> Iterator[tuple[Keys, Call]]:
-        for taken, call in self._paths(self._home, keys, scope=0, fresh=fresh):
-            if call is None:
-                yield taken, self._network.tables[self._home].default
-            elif call.action == AGGREGATE_ACTION:
-                yield from self._on_detour(taken, fresh, *call.arguments)
-            else:
-                yield taken, call
+    def at_home(self, keys: Keys, passed: int) -> Iterator[tuple[Keys, Call]]:
+        table = self.network.tables[self.home]
+        for some, region in _split(keys, table.directory, passed):
+            stop = region.call.arguments[1] if region else 0
+            scope = {Lookup.TERNARY: passed, Lookup.RANKED: stop % _GUEST}.get(self.kind, 0)
+            for taken, row in self._look_up(self.home, some, scope):
+                if hit := row or region:
+                    yield from self._carry_out(taken, hit.call, passed)
+                elif self.kind is Lookup.PREFIX:
+                    for rest, later in self._look_up(self.home, taken, scope=1):
+                        yield rest, later.call if later else table.default
+                else:
+                    yield taken, table.default
 
-    def _on_detour(
-        self, keys: Keys, fresh: int, scope: int, layer_bit: int, route: int
-    ) -> Iterator[tuple[Keys, Call]]:
-        remote = self._network.end_of_route(self._home, route)
-        if remote is None or scope == 0:
+    def _carry_out(self, keys: Keys, call: Call, passed: int) -> Iterator[tuple[Keys, Call]]:
+        if call.action != AGGREGATE:
+            yield keys, call
+            return
+        delegation, layer_bit, hops, route = call.arguments
+        if (remote := self.network.end_of_route(self.home, hops, route)) is None:
             yield keys, LOST
             return
-        for taken, call in self._paths(remote, keys, scope=scope, fresh=0):
-            if call is None and fresh & layer_bit:
-                yield from self.at_home(taken, fresh & ~layer_bit)
-            else:  # a miss that clears no bit would go round for ever
-                yield taken, LOST if call is None or call.action == AGGREGATE_ACTION else call
+        for taken, row in self._look_up(remote, keys, _GUEST | delegation % _GUEST):
+            if row is None and layer_bit % _GUEST & ~passed:
+                yield from self.at_home(taken, passed | layer_bit % _GUEST)
+            else:  # a miss that passes no new layer would go round for ever
+                yield taken, (row and row.answer) or LOST
 
-    def _paths(
-        self, switch: str, keys: Keys, scope: int, fresh: int
-    ) -> Iterator[tuple[Keys, Call | None]]:
-        """One lookup in one real table. None stands for a miss."""
+    def _look_up(self, switch: str, keys: Keys, scope: int) -> Iterator[tuple[Keys, Row | None]]:
         if switch not in self._candidates:
-            rows = self._real[switch].overlapping(self._match)
-            self._candidates[switch] = [row for row in rows if row.key not in self._higher]
-        for row in self._candidates[switch]:
-            if (
-                scope & row.scope.mask == row.scope.value
-                and fresh & row.fresh.mask == row.fresh.value
-            ):
-                taken, left = keys.split(row.key)
-                if taken:
-                    yield taken, row.call
-                if left is None:
-                    return
-                keys = left
-        yield keys, None
+            rows = self.real[switch].overlapping(self.match)
+            self._candidates[switch] = [row for row in rows if row.key not in self.higher]
+        return _split(keys, self._candidates[switch], scope)
+
+
+def _split(keys: Keys, rows: Sequence[Row], scope: int) -> Iterator[tuple[Keys, Row | None]]:
+    """One lookup in one real table. None stands for a miss."""
+    for row in (each for each in rows if scope & each.scope.mask == each.scope.value):
+        taken, left = keys.split(row.key)
+        if taken:
+            yield taken, row
+        if left is None:
+            return
+        keys = left
+    yield keys, None

@@ -1,7 +1,10 @@
 """Reads the real switches for the proof. It needs no primary's rights, and disturbs nobody."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from finsy.proto import p4r
 
 from p4delegate.config import ControllerConfig, SwitchConfig
 from p4delegate.errors import RunError
@@ -9,41 +12,33 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
-from p4delegate.verify.tables import Network, Table, read_table
 
 
-async def read_network(
-    config: ControllerConfig, program: Program, names: Collection[str]
-) -> Network:
-    """Of the switches named. A detour that meets any other is lost."""
-    reads = (_read_switch(name, config.switches[name], program) for name in names)
-    results = dict(zip(names, await asyncio.gather(*reads), strict=True))
-    return Network(
-        tables={name: table for name, (table, _) in results.items()},
-        peers={a: b for link in config.links for a, b in (link.ports, link.ports[::-1])},
-        trusted=frozenset((name, port) for name, (_, ports) in results.items() for port in ports),
-    )
+class Reading(NamedTuple):
+    entries: dict[str, list[p4r.TableEntry]]
+    """For each delegated table: its own, and its helper tables'."""
+    trusted_ports: list[int]
 
 
-async def _read_switch(
-    name: str, switch: SwitchConfig, program: Program
-) -> tuple[Table, list[int]]:
-    client = SwitchClient(
-        switch.switch_address,
-        switch.device_id,
-        switch.credentials(),
-    )
+async def read_switches(
+    config: ControllerConfig, programs: Mapping[str, Program]
+) -> dict[str, Reading]:
+    reads = (_read(name, config.switches[name], program) for name, program in programs.items())
+    return dict(zip(programs, await asyncio.gather(*reads), strict=True))
+
+
+async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
+    client = SwitchClient(switch.switch_address, switch.device_id, switch.credentials())
     await client.open()
     try:
-        queries = (
-            messages.all_entries(program.table.id),
-            messages.default_entry(program.default_table.id),
-        )
-        entries = [entity.table_entry for entity in await client.read(queries)]
+        entries = {}
+        for key, table in program.by_key.items():
+            fallback = messages.all_entries if table.visible.profile_id else messages.default_entry
+            queries = [*map(messages.all_entries, table.real_ids), fallback(table.fallback.id)]
+            entries[key] = [entity.table_entry for entity in await client.read(queries)]
         links = await client.read([messages.all_entries(program.links_table.id)])
     except P4Error as error:
         raise RunError(f"{name}: cannot read the switch: {error.message}") from None
     finally:
         await client.close()
-    ports = [program.links_table.parse_key(entity.table_entry)[0].value for entity in links]
-    return read_table(program.table, program.visible_table.layout, entries), ports
+    return Reading(entries, [program.links_table.parse_key(e.table_entry)[0].value for e in links])

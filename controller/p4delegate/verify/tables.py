@@ -1,33 +1,42 @@
 """Table entries in the plain form that the proof works on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from p4delegate.model.match import KeyLayout, Match
-from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.pipeline.requirements import FRESH_FIELD, SCOPE_FIELD
+from p4delegate.model.match import Match
+from p4delegate.p4runtime.messages import canonical
+from p4delegate.p4runtime.notation import format_action
+from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.woven_table import WovenTable
 
 Port = tuple[str, int]
+AGGREGATE = "an aggregation rule"
 _PORTS = 512
 
 
 class Call(NamedTuple):
     action: str
+    """In words, with its arguments; or `AGGREGATE`, whose arguments follow."""
     arguments: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.action}({', '.join(map(str, self.arguments))})"
+        return self.action
+
+
+NOTHING = Call("nothing")
 
 
 class Row(NamedTuple):
     key: Match
     """Over the fields that applications see."""
     scope: Match
-    fresh: Match
     call: Call
+    """What it does to a packet of its own switch."""
+    answer: Call | None = None
+    """What it tells a guest, if anything."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,39 +44,75 @@ class Table:
     rows: list[Row]
     """In the order in which they win."""
     default: Call
+    directory: Sequence[Row] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class Network:
     tables: Mapping[str, Table]
+    """One table, on all the switches that have it."""
     peers: Mapping[Port, Port]
     trusted: frozenset[Port]
     """The ports that accept a marked packet."""
 
-    def end_of_route(self, switch: str, route: int) -> str | None:
+    def end_of_route(self, switch: str, hops: int, route: int) -> str | None:
         """None if a marked packet would not get there and back."""
-        end = None
-        while route >= _PORTS:
+        for _ in range(hops):
             route, port = divmod(route, _PORTS)
             peer = self.peers.get((switch, port))
             if peer is None or not self.trusted >= {peer, (switch, port)}:
                 return None
-            end = switch = peer[0]
-        return end
+            switch = peer[0]
+        return switch if hops and switch in self.tables else None
 
 
-def read_table(schema: TableSchema, visible: KeyLayout, entries: Iterable[p4r.TableEntry]) -> Table:
-    """Of entries with equal priority, the one listed first wins. One entry is the default."""
+def acknowledged_table(table: WovenTable, entries: Sequence[p4r.TableEntry]) -> Table:
+    """Of entries with equal priority, the one listed first wins."""
+    rules = [(table.parse_key(each), each) for each in entries if not each.is_default_action]
+    rules.sort(key=lambda rule: -rule[0][1])
+    rows = [Row(match, Match(), _call(table, entry.action)) for (match, _), entry in rules]
+    return Table(rows, _default(table, entries))
 
-    def call(entry: p4r.TableEntry) -> Call:
-        action = schema.actions[entry.action.action.action_id]
-        return Call(action.alias, action.parse(entry.action.action).arguments)
+
+def real_table(
+    table: WovenTable, entries: Sequence[p4r.TableEntry], choices: Mapping[int, p4r.TableAction]
+) -> Table:
+    """`choices` are those of the switch whose rules are being proved."""
+    answers = Answers(table.visible)
 
     def row(entry: p4r.TableEntry) -> Row:
-        match, layout = schema.parse_key(entry)[0], schema.layout
-        key = visible.match(**{field.name: layout[field.name].of(match) for field in visible})
-        return Row(key, layout[SCOPE_FIELD].of(match), layout[FRESH_FIELD].of(match), call(entry))
+        key, scope, schema = table.parse_real_key(entry)
+        action = schema.parse_action(entry)
+        name = schema.actions[action.id].name
+        if name == table.prefix + "aggregate":
+            return Row(key, scope, Call(AGGREGATE, action.arguments))
+        if not name.startswith(table.prefix):
+            return Row(key, scope, _call(table, entry.action))
+        meant = p4r.TableEntry()
+        if (answer := answers.unpack(action.arguments[0])) and table.visible.profile_id:
+            call = _call(table, choices.get(answer.arguments[0], meant.action))
+            return Row(key, scope, call, call)
+        if answer:
+            table.visible.fill_action(meant, answer)
+        return Row(key, scope, NOTHING, _call(table, meant.action))
 
-    ranked = sorted(entries, key=lambda entry: -entry.priority)
-    default = next(entry for entry in ranked if entry.is_default_action)
-    return Table([row(entry) for entry in ranked if entry is not default], call(default))
+    def rows(table_id: int) -> list[Row]:
+        ranked = [(row(each), each.priority) for each in entries if each.table_id == table_id]
+        ranked.sort(key=lambda pair: -(pair[1] or pair[0].key.mask.bit_count()))
+        return [row for row, _ in ranked]
+
+    directory = rows(table.regions.id) if table.lookup.has_directory else []
+    return Table(rows(table.real.id), _default(table, entries), directory)
+
+
+def choices_in(table: WovenTable, entries: Iterable[p4r.TableEntry]) -> dict[int, p4r.TableAction]:
+    its = (each for each in entries if each.table_id == table.fallback.id and each.match)
+    return {table.fallback.parse_key(each)[0].value: each.action for each in its}
+
+
+def _call(table: WovenTable, action: p4r.TableAction) -> Call:
+    return Call(format_action(table.visible, canonical(action)))
+
+
+def _default(table: WovenTable, entries: Iterable[p4r.TableEntry]) -> Call:
+    return next((_call(table, each.action) for each in entries if each.is_default_action), NOTHING)

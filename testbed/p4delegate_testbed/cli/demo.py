@@ -14,6 +14,7 @@ from finsy.proto import p4r
 
 from p4delegate.cli.options import DEFAULT_DIRECTORY
 from p4delegate.cli.tables import console, plain_table, table_use
+from p4delegate.config import BUILT_IN_CAPACITY
 from p4delegate.errors import InputError, RunError
 from p4delegate.pipeline.marker import looks_marked
 from p4delegate.pipeline.program import Program
@@ -119,7 +120,9 @@ def _busiest_switch(topology: Topology) -> str:
 
 def _flow_count(topology: Topology, switch: str) -> int:
     """Three tables' worth, or as near as the neighbours allow."""
-    capacities = {name: spec.capacity or 0 for name, spec in topology.switches.items()}
+    capacities = {
+        name: spec.capacity or BUILT_IN_CAPACITY for name, spec in topology.switches.items()
+    }
     nearby = sum(capacities.get(node, 0) for node in (switch, *topology.graph()[switch]))
     return min(3 * capacities[switch], nearby * 3 // 4)
 
@@ -139,7 +142,7 @@ def _plain_switch_takes(flows: list[Flow], target: Target) -> int:
         Testbed.up(Topology({}, {name: spec}, ()), folder, target=target, controller=False) as lone,
         lone.client(name, direct=True) as client,
     ):
-        client.set_pipeline(Program.built_in().for_switch(spec.capacity or 0))
+        client.set_pipeline(Program.built_in().for_switch(spec.capacity))
         return _install(client, flows)
 
 

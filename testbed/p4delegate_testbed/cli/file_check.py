@@ -26,6 +26,8 @@ def check_file(name: str, program: ProgramConfig | None = None) -> Understood:
     path = Path(name)
     if not path.exists():
         return _topology(name, program)
+    if path.is_dir() and not any(path.glob("flows.csv*")):
+        return _program(ProgramConfig.in_folder(path))
     if path.is_dir() or read_bytes(path).startswith(GZIP_MAGIC):
         return _scenario(path)
     if is_graph(text := read_text(path)):
@@ -34,7 +36,7 @@ def check_file(name: str, program: ProgramConfig | None = None) -> Understood:
         return _scenario(path) if _FLOWS_HEADER.search(text, 0, 10_000) else _rules(path, program)
     data = read_json(path)
     parts = with_plain_keys(data) if isinstance(data, dict) else {}
-    if "table_entries" in parts or "multicast_group_entries" in parts:
+    if parts.keys() & {"table_entries", "multicast_group_entries", "clone_session_entries"}:
         return _rules(path, program)
     is_config = re.search(r'address\s*"\s*:', json.dumps(parts.get("switches")), re.IGNORECASE)
     return _config(path) if is_config else _topology(name, program)
@@ -57,16 +59,36 @@ def _topology(name: str, program: ProgramConfig | None) -> Understood:
     return Understood("\n".join(lines), topology.to_json(), warnings)
 
 
+def _program(files: ProgramConfig) -> Understood:
+    from p4delegate.pipeline.program import Program
+
+    program, tables, lines = Program.load(files), list[dict[str, Any]](), []
+    for number, schema in program.schemas.items():
+        facts = {"name": schema.name, "delegable": number in program.tables, "size": schema.size}
+        if table := program.tables.get(number):
+            tables.append(facts | {"added_bytes": table.added_bytes})
+            lines.append(f"  {schema.name}: delegable; its detour adds {table.added_bytes} bytes")
+        else:
+            tables.append(facts | {"reason": program.reasons[schema.name]})
+            lines.append(f"  {schema.name}: passed through, since {program.reasons[schema.name]}")
+    added = max((table.added_bytes for table in program.tables.values()), default=0)
+    lines.insert(0, f"A P4 program. Tables: {len(tables)}, delegable: {len(program.tables)}.")
+    lines.append(
+        f"Links between switches need an MTU {added} bytes above what they carry otherwise."
+    )
+    return Understood("\n".join(lines), {"tables": tables, "added_bytes": added})
+
+
 def _rules(path: Path, files: ProgramConfig | None) -> Understood:
     from p4delegate.pipeline.program import Program
     from p4delegate_testbed.rules.reading import read_rules
     from p4delegate_testbed.rules.runtime_json import to_runtime_json
     from p4delegate_testbed.rules.sheet import write_rule_sheet
 
-    program, listing = Program.load(files), io.StringIO()
-    file = read_rules(path, program)
-    write_rule_sheet(file, program.visible_table, listing)
-    data = to_runtime_json(file, program.visible_tables)
+    tables, listing = [*Program.load(files).schemas.values()], io.StringIO()
+    file = read_rules(path, tables)
+    write_rule_sheet(file, tables, listing)
+    data = to_runtime_json(file, tables)
     for rule, item in zip(file.rules, data["table_entries"], strict=True):
         item |= {"switch": rule.switch} if rule.switch else {}
     heading = f"Rules: {len(file.rules)}, multicast groups: {len(file.groups)}."
@@ -80,7 +102,7 @@ def _config(path: Path) -> Understood:
     check_against_program(config)
     lines = [f"A controller's config. Planner: {config.planner}, links: {len(config.links)}."]
     lines += [
-        f"  {name}: {s.capacity} entries at {s.switch_address}, served at {s.address}"
+        f"  {name}: {s.capacity or 'its declared'} entries at {s.switch_address}, served at {s.address}"
         for name, s in config.switches.items()
     ]
     return Understood("\n".join(lines), config.model_dump(mode="json"))

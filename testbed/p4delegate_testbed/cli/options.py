@@ -18,7 +18,8 @@ TopologyName = Annotated[
 ]
 TargetChoice = Annotated[Target, typer.Option(help="auto takes BMv2 if it is installed.")]
 Capacity = Annotated[
-    int | None, typer.Option(min=2, help="Entries in every table, whatever the topology says.")
+    int | None,
+    typer.Option(min=2, help="Entries in every delegated table, whatever the topology says."),
 ]
 Planner = Annotated[
     str | None,
@@ -32,7 +33,7 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Any setting of the controller; repeatable."),
 ]
 Program = Annotated[
-    Path | None, typer.Option(help="A folder with p4c's output for a program of your own.")
+    Path | None, typer.Option(help="A folder with p4c's JSON and P4Info for any v1model program.")
 ]
 
 

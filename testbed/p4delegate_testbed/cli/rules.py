@@ -25,7 +25,9 @@ def check(
     as_json: AsJson = False,
     program: options.Program = None,
 ) -> None:
-    """Read a topology, a rule file, a scenario or a config, and print what was understood.
+    """Read a topology, a rule file, a scenario, a config or a P4 program's folder.
+
+    Print what was understood; for a program, which of its tables can be delegated.
 
     Example: p4delegate check topology.json --json
     """
@@ -50,11 +52,11 @@ def load(
     from p4delegate_testbed.rules import reading, transfer
 
     testbed = Testbed(directory)
-    rules = reading.read_rules(file, testbed.program, action)
+    rules = reading.read_rules(file, testbed.tables(switch), action)
     warn(rules.warnings)
     with progress("Writing rules") as report:
         refusals = transfer.load(testbed.client, testbed.topology.switches, rules, switch, report)
-    total = len(rules.rules) + len(rules.groups)
+    total = len(rules.rules) + len(rules.groups) + len(rules.sessions)
     print(f"Loaded {total - len(refusals)} of {total}.")
     if refusals:
         raise RunError(f"{len(refusals)} were refused, first {refusals[0]}")
@@ -63,7 +65,7 @@ def load(
 def dump(
     switch: Annotated[str | None, typer.Option(help="Only this one.")] = None,
     form: Annotated[
-        Format, typer.Option("--format", help="JSON has groups and all tables.")
+        Format, typer.Option("--format", help="JSON has groups and clone sessions too.")
     ] = Format.CSV,
     directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
@@ -76,15 +78,14 @@ def dump(
     if form is Format.JSON and not switch:
         raise InputError("a JSON rule file is for one switch; choose it with --switch")
     testbed = Testbed(directory)
-    rules = transfer.dump(testbed.client, [switch] if switch else list(testbed.topology.switches))
+    names = [switch] if switch else list(testbed.topology.switches)
+    rules = transfer.dump(testbed.client, names)
+    tables = [*{table.id: table for name in names for table in testbed.tables(name)}.values()]
+    warn(rules.warnings)
     if form is Format.JSON:
-        print(
-            json.dumps(
-                runtime_json.to_runtime_json(rules, testbed.program.visible_tables), indent=2
-            )
-        )
+        print(json.dumps(runtime_json.to_runtime_json(rules, tables), indent=2))
     else:
-        sheet.write_rule_sheet(rules, testbed.program.visible_table, sys.stdout)
+        sheet.write_rule_sheet(rules, tables, sys.stdout)
 
 
 def route(directory: Directory = DEFAULT_DIRECTORY) -> None:

@@ -100,11 +100,8 @@ class Keeper:
         number = list(self._topology.switches).index(name) + 1
         names = interface_names(self._topology)
         interfaces = {end.port or 0: each for end, each in names.items() if end.node == name}
-        device_id, address = (
-            self._topology.switches[name].device_id,
-            self._folder.switch_socket(number),
-        )
-        command = switch_command(self._target, number, device_id, address, interfaces)
+        switch, address = self._topology.switches[name], self._folder.switch_socket(number)
+        command = switch_command(self._target, number, switch, address, interfaces)
         with self._folder.log(f"switch-{name}").open("ab") as log:
             return subprocess.Popen(
                 command, stdout=log, stderr=log, preexec_fn=linux.die_with_parent

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from p4delegate.config import ControllerConfig
+from p4delegate.config import BUILT_IN_CAPACITY, ControllerConfig
 from p4delegate.config_check import check_against_program
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
@@ -19,7 +19,7 @@ from p4delegate_testbed.network import processes
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.keeper_client import ask_keeper, listener_pid
 from p4delegate_testbed.network.targets import Target
-from p4delegate_testbed.topology.model import DEFAULT_MBPS, Topology
+from p4delegate_testbed.topology.model import DEFAULT_CPU_PORT, DEFAULT_MBPS, Topology
 
 Json = dict[str, Any]
 
@@ -102,6 +102,8 @@ class _Start:
                 "page": f"http://127.0.0.1:{config['page_port']}" if config["page_port"] else None,
             }
         description["switches"] = {n: s | {"pid": pids[n]} for n, s in config["switches"].items()}
+        for switch in description["switches"].values() if not config.get("program") else ():
+            switch["capacity"] = switch["capacity"] or BUILT_IN_CAPACITY
         description["topology"] = self._topology.to_json()
         folder.description.write_text(json.dumps(description, indent=2) + "\n")
 
@@ -112,6 +114,7 @@ class _Start:
                 "address": f"127.0.0.1:{ports[index]}",
                 "switch_address": f"unix:{self._folder.switch_socket(index + 1)}",
                 "capacity": switch.capacity,
+                **({} if switch.cpu_port == DEFAULT_CPU_PORT else {"cpu_port": switch.cpu_port}),
                 **switch.policy,
             }
             for index, (name, switch) in enumerate(self._topology.switches.items())

@@ -9,7 +9,7 @@ from p4delegate_testbed.topology.model import Link
 
 _ROOT, _BELOW_ROOT, _CHILD = 0x10000, 0x10001, 0x20000
 _INTERFACE = 0xFFFFFFFF  # as a parent
-_SMALLEST_BURST_BYTES = 3200  # two frames with their markers
+_SMALLEST_BURST_BYTES = 4000  # two frames with their markers
 _BURST_S = 0.01
 _QUEUE_BYTES = 150_000
 

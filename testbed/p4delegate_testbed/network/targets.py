@@ -11,9 +11,9 @@ from enum import Enum
 from pathlib import Path
 
 from p4delegate.errors import RunError
+from p4delegate_testbed.topology.model import Switch
 
 BMV2 = "simple_switch_grpc"
-CPU_PORT = 510
 _FIRST_THRIFT_PORT = 9090
 
 
@@ -36,12 +36,12 @@ class Target(str, Enum):
 
 
 def switch_command(
-    target: Target, number: int, device_id: int, socket: Path, interfaces: Mapping[int, str]
+    target: Target, number: int, switch: Switch, socket: Path, interfaces: Mapping[int, str]
 ) -> list[str]:
-    general = ["--device-id", str(device_id)]
+    general = ["--device-id", str(switch.device_id)]
     for port, name in interfaces.items():
         general += ["-i", f"{port}@{name}"]
-    specific = ["--grpc-server-addr", f"unix:{socket}", "--cpu-port", str(CPU_PORT)]
+    specific = ["--grpc-server-addr", f"unix:{socket}", "--cpu-port", str(switch.cpu_port)]
     if target is Target.EMBEDDED:
         return [sys.executable, "-m", "p4delegate_testbed.switch", *general, *specific]
     # Some builds open these as well, by default at addresses that switches would fight over.

@@ -15,12 +15,13 @@ from pathlib import Path
 from pyroute2 import IPRoute, NetlinkError
 
 from p4delegate.errors import RunError
+from p4delegate.pipeline.marker import MAX_BYTES
 from p4delegate_testbed.network import linux, shaping
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.topology.interfaces import HOST_INTERFACE, interface_names
 from p4delegate_testbed.topology.model import ROUTER_MAC, Link, Topology
 
-_SWITCH_LINK_MTU = 1600  # a host's 1500, and room for the marker
+_SWITCH_LINK_MTU = 1600 + MAX_BYTES  # for the marker of any program that may be pushed later
 _SIOCETHTOOL = 0x8946
 # With these on, a switch sees unfinished checksums and oversized segments.
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from p4delegate.pipeline.marker import unmarked
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.topology.interfaces import interface_names
 from p4delegate_testbed.topology.model import End, Topology
@@ -114,7 +115,5 @@ class Capture:
 
 
 def _is_icmp_error(frame: bytes) -> bool:
-    from p4delegate.pipeline.marker import MARKER_BYTES, looks_marked  # slow to import
-
-    inner = frame[MARKER_BYTES:] if looks_marked(frame) else frame
+    inner = unmarked(frame)
     return inner[12:15] + inner[23:24] + inner[34:35] in _ICMP_ERRORS

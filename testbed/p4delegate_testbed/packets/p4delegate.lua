@@ -1,34 +1,42 @@
 -- Wireshark's view of the detour marker: wireshark -X lua_script:p4delegate.lua FILE.pcap
+-- The marker begins where a frame has its addresses, so this takes the whole frame.
 
 local marker = Proto("p4delegate", "p4delegate detour marker")
-local MARKER_BYTES = 34  -- after the EtherType
+local FIXED_BYTES = 18
 local PHASES = { [0] = "outbound", [1] = "hit", [2] = "miss" }
 
+-- The first byte, the number of bytes, and the field.
 local fields = {
-    { 0, 1, ProtoField.bool("p4delegate.probe", "Probe", 8, nil, 0x80) },
-    { 0, 1, ProtoField.uint8("p4delegate.phase", "Phase", base.DEC, PHASES, 0x7f) },
-    { 1, 3, ProtoField.uint24("p4delegate.delegation", "Delegation") },
-    { 4, 8, ProtoField.uint64("p4delegate.fresh", "Layers not yet taken", base.HEX) },
-    { 12, 2, ProtoField.uint16("p4delegate.in_port", "Ingress port at home") },
-    { 14, 2, ProtoField.uint16("p4delegate.egress_spec", "Decided port") },
-    { 16, 2, ProtoField.uint16("p4delegate.mcast_grp", "Decided multicast group") },
-    { 18, 8, ProtoField.uint64("p4delegate.ahead", "Ports ahead", base.HEX) },
-    { 26, 8, ProtoField.uint64("p4delegate.behind", "Ports behind", base.HEX) },
+    { 0, 8, ProtoField.uint64("p4delegate.route", "Route", base.HEX, nil, UInt64.max() - 1) },
+    { 7, 2, ProtoField.uint16("p4delegate.ahead", "Hops ahead", base.DEC, nil, 0x01c0) },
+    { 8, 1, ProtoField.uint8("p4delegate.behind", "Hops behind", base.DEC, nil, 0x38) },
+    { 8, 1, ProtoField.bool("p4delegate.probe", "Probe", 8, nil, 0x04) },
+    { 8, 1, ProtoField.uint8("p4delegate.phase", "Phase", base.DEC, PHASES, 0x03) },
+    { 9, 2, ProtoField.uint16("p4delegate.delegation", "Delegation", base.DEC, nil, 0x7ff0) },
+    { 10, 2, ProtoField.uint16("p4delegate.table", "Table, in the order of the ids", base.DEC, nil, 0x0fff) },
+    { 14, 2, ProtoField.uint16("p4delegate.passed", "Layers passed", base.HEX, nil, 0xffe0) },
+    { 15, 2, ProtoField.uint16("p4delegate.in_port", "Ingress port at home", base.DEC, nil, 0x1ff0) },
+    { 16, 1, ProtoField.uint8("p4delegate.instance_type", "Instance type", base.DEC, nil, 0x0e) },
+    { 16, 2, ProtoField.uint16("p4delegate.length", "Bytes carried", base.DEC, nil, 0x01ff) },
 }
-local declared = {}
-for index, field in ipairs(fields) do declared[index] = field[3] end
+local carried = ProtoField.bytes("p4delegate.carried", "Key or answer, then context")
+local declared = { carried }
+for _, field in ipairs(fields) do table.insert(declared, field[3]) end
 marker.fields = declared
 
 local ethernet = Dissector.get("eth_withoutfcs")
 
-function marker.dissector(bytes, packet, tree)
-    if bytes:len() <= MARKER_BYTES then return 0 end
-    local branch = tree:add(marker, bytes(0, MARKER_BYTES))
+local function dissect(bytes, packet, tree)
+    if bytes:len() < FIXED_BYTES or bytes(12, 2):uint() ~= 0x88B5 then return false end
+    local size = FIXED_BYTES + bytes(16, 2):bitfield(7, 9)
+    if bytes:len() <= size then return false end
+    local branch = tree:add(marker, bytes(0, size))
     for _, field in ipairs(fields) do branch:add(field[3], bytes(field[1], field[2])) end
-    ethernet:call(bytes(MARKER_BYTES):tvb(), packet, tree)
-    local flags = bytes(0, 1):uint()
-    local phase = flags >= 0x80 and "probe" or PHASES[flags] or "?"
-    packet.cols.info:prepend("[detour " .. phase .. "] ")
+    if size > FIXED_BYTES then branch:add(carried, bytes(FIXED_BYTES, size - FIXED_BYTES)) end
+    ethernet:call(bytes(size):tvb(), packet, tree)
+    local is_probe, phase = bytes(8, 1):bitfield(5, 1), bytes(8, 1):bitfield(6, 2)
+    packet.cols.info:prepend("[detour " .. (is_probe == 1 and "probe" or PHASES[phase] or "?") .. "] ")
+    return true
 end
 
-DissectorTable.get("ethertype"):add(0x88B5, marker)
+marker:register_heuristic("eth", dissect)

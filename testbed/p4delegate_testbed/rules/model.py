@@ -10,7 +10,6 @@ from p4delegate.errors import InputError
 from p4delegate.model.rule import MAX_PRIORITY, Action
 from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime.schema import ActionSchema, TableSchema
-from p4delegate.p4runtime.status import P4Error
 
 
 class OtherProgramError(InputError):
@@ -29,6 +28,7 @@ class RuleFile:
     source: object
     rules: list[FileRule] = field(default_factory=list)
     groups: list[p4r.MulticastGroupEntry] = field(default_factory=list)
+    sessions: list[p4r.CloneSessionEntry] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -51,18 +51,13 @@ def make_entry(
     entry = p4r.TableEntry(table_id=table.id, is_default_action=match is None)
     if match is not None:
         rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
-        table.fill_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
+        table.fill_checked_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
     names = [parameter.name for parameter in action.parameters]
     if set(arguments) != set(names):
         given = ", ".join(arguments) or "nothing"
         raise ValueError(f"{action.alias} takes {', '.join(names) or 'nothing'}, and has {given}")
     values = [_value(p.name, arguments[p.name], p.width) for p in action.parameters]
     table.fill_action(entry, Action(action.id, tuple(values)))
-    try:
-        if match is not None:
-            table.parse_key(entry)
-    except P4Error as error:
-        raise ValueError(error.message) from None
     return entry
 
 

@@ -1,11 +1,13 @@
 """Reads a file of rules. Its format is told from its content."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from p4delegate.config import ProgramConfig
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text, validate
 from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.pipeline.built_in_frames import is_built_in
 from p4delegate.pipeline.program import Program
 from p4delegate_testbed.rules.classbench import read_classbench
 from p4delegate_testbed.rules.model import (
@@ -20,14 +22,16 @@ from p4delegate_testbed.rules.sheet import read_rule_sheet
 from p4delegate_testbed.topology.model import Topology
 
 
-def read_rules(path: Path, program: Program, action: str = "drop") -> RuleFile:
+def read_rules(path: Path, tables: Sequence[TableSchema], action: str = "drop") -> RuleFile:
     """`action`, such as `forward 2`, is for ClassBench filters, which have none of their own."""
     text = read_text(path)
     if text.lstrip().startswith(("{", "[")):
-        return read_runtime_json(read_json(path), path, program.visible_tables)
+        return read_runtime_json(read_json(path), path, tables)
     if text.lstrip().startswith("@"):
-        return _read_filters(text, path, program.visible_table, action)
-    return read_rule_sheet(path, program.visible_table)
+        for table in (each for each in tables if is_built_in(each.layout)):
+            return _read_filters(text, path, table, action)
+        raise InputError(f"{path}: ClassBench filters need the built-in program's table")
+    return read_rule_sheet(path, tables)
 
 
 def read_rule_files(topology: Topology, program: object) -> tuple[dict[str, RuleFile], list[str]]:
@@ -39,7 +43,7 @@ def read_rule_files(topology: Topology, program: object) -> tuple[dict[str, Rule
     files, warnings = {}, []
     for switch, path in paths.items():
         try:
-            files[switch] = read_rules(path, loaded)
+            files[switch] = read_rules(path, [*loaded.schemas.values()])
             warnings += files[switch].warnings
         except OtherProgramError as error:
             warnings.append(f"{error}; {switch} starts empty")

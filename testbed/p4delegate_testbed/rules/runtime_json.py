@@ -43,9 +43,16 @@ class _Group(Lenient):
     replicas: list[_Replica]
 
 
+class _Session(Lenient):
+    clone_session_id: _Number
+    replicas: list[_Replica]
+    packet_length_bytes: _Number = 0
+
+
 class _File(Lenient):
     table_entries: list[_Entry] = []
     multicast_group_entries: list[_Group] = []
+    clone_session_entries: list[_Session] = []
 
 
 def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) -> RuleFile:
@@ -65,11 +72,15 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
             raise InputError(f"{source}: {place}: {error}") from None
         result.rules.append(FileRule(place, entry))
     for group in file.multicast_group_entries:
-        replicas = [
-            p4r.Replica(egress_port=r.egress_port, instance=r.instance) for r in group.replicas
-        ]
+        replicas = _replicas(group.replicas)
         number = group.multicast_group_id
         result.groups.append(p4r.MulticastGroupEntry(multicast_group_id=number, replicas=replicas))
+    for session in file.clone_session_entries:
+        entry_of_session = p4r.CloneSessionEntry(
+            session_id=session.clone_session_id, replicas=_replicas(session.replicas)
+        )
+        entry_of_session.packet_length_bytes = session.packet_length_bytes
+        result.sessions.append(entry_of_session)
     unused = [key for key in file.model_extra or () if key not in _ABOUT_THE_PROGRAM]
     result.warnings = [f"{source}: {key} has no effect here" for key in unused]
     return result
@@ -77,21 +88,30 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
 
 def to_runtime_json(file: RuleFile, tables: Iterable[TableSchema]) -> dict[str, Any]:
     by_id = {table.id: table for table in tables}
-    groups = [
-        {
-            "multicast_group_id": group.multicast_group_id,
-            "replicas": [
-                {
-                    "egress_port": r.egress_port or int.from_bytes(r.port, "big"),
-                    "instance": r.instance,
-                }
-                for r in group.replicas
-            ],
-        }
-        for group in file.groups
-    ]
     entries = [_to_json(by_id[rule.entry.table_id], rule.entry) for rule in file.rules]
-    return {"table_entries": entries, "multicast_group_entries": groups}
+    groups = [
+        {"multicast_group_id": e.multicast_group_id, "replicas": _listed(e.replicas)}
+        for e in file.groups
+    ]
+    sessions = [
+        {"clone_session_id": e.session_id, "replicas": _listed(e.replicas)} for e in file.sessions
+    ]
+    result = {"table_entries": entries, "multicast_group_entries": groups}
+    return result | ({"clone_session_entries": sessions} if sessions else {})
+
+
+def _replicas(replicas: Iterable[_Replica]) -> list[p4r.Replica]:
+    return [p4r.Replica(egress_port=each.egress_port, instance=each.instance) for each in replicas]
+
+
+def _listed(replicas: Iterable[p4r.Replica]) -> list[dict[str, int]]:
+    return [
+        {
+            "egress_port": each.egress_port or int.from_bytes(each.port, "big"),
+            "instance": each.instance,
+        }
+        for each in replicas
+    ]
 
 
 def _to_json(table: TableSchema, entry: p4r.TableEntry) -> dict[str, Any]:
@@ -108,10 +128,12 @@ def _to_json(table: TableSchema, entry: p4r.TableEntry) -> dict[str, Any]:
     match = {}
     for field, kind in table.fields.values():
         value, mask = field.of(key)
-        if mask:
+        if mask and kind != "range":
             second = format_value(mask, field.width) if kind == "ternary" else mask.bit_count()
             pair = [format_value(value, field.width), second]
             match[field.name] = pair if kind in ("ternary", "lpm") else pair[:1]
+    for field, *bounds in key.ranges:
+        match[field.name] = [format_value(each, field.width) for each in bounds]
     return item | {"match": match} | ({"priority": priority} if priority else {})
 
 
@@ -121,7 +143,10 @@ def _pattern(table: TableSchema, name: str, value: Value | list[Value]) -> Patte
         return value
     if len(value) == 1:
         return value[0]
-    is_prefix = any(f.name == name and kind == "lpm" for f, kind in table.fields.values())
+    kind = next((kind for field, kind in table.fields.values() if field.name == name), None)
+    if kind == "range":
+        return f"{value[0]}..{value[1]}"
+    is_prefix = kind == "lpm"
     if (
         not is_prefix
         and "." in str(value[0])

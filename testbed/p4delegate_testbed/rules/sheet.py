@@ -3,26 +3,27 @@
 import contextlib
 import csv
 import re
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TextIO
 
 from p4delegate.errors import InputError
-from p4delegate.p4runtime.notation import format_pattern, format_value, parse_pattern
+from p4delegate.p4runtime.notation import format_fields, format_value, parse_pattern
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
-from p4delegate_testbed.spreadsheet import read_sheet
+from p4delegate_testbed.spreadsheet import as_cell, from_cell, read_sheet
 
 _DEFAULT = "default"
 # As a spreadsheet may write them. Three zeros might be thousands, and longer numbers get rounded.
 _NUMBER = re.compile(r"\d{1,10}[.,]0{1,2}|\d([.,]\d+)?[eE]\+?0?\d")
 
 
-def read_rule_sheet(path: Path, table: TableSchema) -> RuleFile:
+def read_rule_sheet(path: Path, tables: Sequence[TableSchema]) -> RuleFile:
     sheet, result = read_sheet(path, ["action"]), RuleFile(path)
-    fields = {field.name.lower(): field.name for field in table.layout}
-    parameters = {name.lower(): name for name in _parameters(table)}
-    known = ["switch", "priority", *fields, "action", *parameters, "comment"]
+    fields, parameters = _columns(tables)
+    known = ["switch", "table", "priority", *fields, "action", *parameters.values(), "comment"]
+    known = [name.lower() for name in known]
     for name in sheet.columns:
         if name not in known:
             # Passing over a misspelt field would widen every rule.
@@ -31,12 +32,15 @@ def read_rule_sheet(path: Path, table: TableSchema) -> RuleFile:
             result.warnings.append(f"{path}: the column {name} has no effect here")
     for index, record in enumerate(sheet.records()):
         cells = {name: _plain(cell) for name, cell in record.items() if cell}
-        match = {field: cells[name] for name, field in fields.items() if name in cells}
-        arguments = {each: cells[name] for name, each in parameters.items() if name in cells}
+        match = {field: cells[field.lower()] for field in fields if field.lower() in cells}
+        arguments = {
+            p: cells[name.lower()] for p, name in parameters.items() if name.lower() in cells
+        }
         is_default = cells.get("priority", "").lower() == _DEFAULT
         try:
             if is_default and match:
                 raise ValueError("the default action has no match")
+            table = _table_for(tables, cells.get("table"), match, record["action"])
             action = find_action(table, record["action"])
             key = None if is_default else match
             entry = make_entry(table, key, cells.get("priority"), action, arguments)
@@ -46,28 +50,67 @@ def read_rule_sheet(path: Path, table: TableSchema) -> RuleFile:
     return result
 
 
-def write_rule_sheet(file: RuleFile, table: TableSchema, output: TextIO) -> None:
-    fields = [field.name for field in table.layout]
-    columns = ["switch", "priority", *fields, "action", *_parameters(table)]
-    writer = csv.DictWriter(output, columns, lineterminator="\n")
-    writer.writeheader()
-    for _, entry, switch in (rule for rule in file.rules if rule.entry.table_id == table.id):
+def write_rule_sheet(file: RuleFile, tables: Sequence[TableSchema], output: TextIO) -> None:
+    (fields, parameters), by_id = _columns(tables), {table.id: table for table in tables}
+    columns = [
+        "switch",
+        *["table"] * (len(tables) > 1),
+        "priority",
+        *fields,
+        "action",
+        *parameters.values(),
+    ]
+    writer = csv.DictWriter(output, columns, lineterminator="\n", extrasaction="ignore")
+    writer.writerow({name: as_cell(name) for name in columns})
+    for _, entry, switch in file.rules:
+        table = by_id[entry.table_id]
         action = table.parse_action(entry)
         schema = table.actions[action.id]
-        row = {"switch": switch, "priority": _DEFAULT, "action": schema.alias}
+        row = {
+            "switch": switch,
+            "table": as_cell(table.alias),
+            "priority": _DEFAULT,
+            "action": as_cell(schema.alias),
+        }
         for parameter, value in zip(schema.parameters, action.arguments, strict=True):
-            row[parameter.name] = str(format_value(value, parameter.width))
+            row[parameters[parameter.name]] = str(format_value(value, parameter.width))
         if not entry.is_default_action:
             key, priority = table.parse_key(entry)
-            row["priority"] = str(priority)
-            row |= {
-                f.name: format_pattern(f.of(key), f.width) for f in table.layout if f.of(key).mask
-            }
+            row |= {"priority": str(priority or "")} | format_fields(table.layout, key)
         writer.writerow(row)
 
 
-def _parameters(table: TableSchema) -> list[str]:
-    return list(dict.fromkeys(p.name for each in table.actions.values() for p in each.parameters))
+def _columns(tables: Sequence[TableSchema]) -> tuple[list[str], dict[str, str]]:
+    """The fields, and each parameter's column: `action.NAME` if its own name is taken."""
+    fields = list(dict.fromkeys(field.name for table in tables for field in table.layout))
+    taken = {"switch", "table", "priority", "action", "comment", *map(str.lower, fields)}
+    actions = (action for table in tables for action in table.actions.values())
+    names = (parameter.name for action in actions for parameter in action.parameters)
+    return fields, {name: f"action.{name}" if name.lower() in taken else name for name in names}
+
+
+def _table_for(
+    tables: Sequence[TableSchema], name: str | None, fields: Iterable[str], action: str
+) -> TableSchema:
+    """Without a name, the only one that has the fields and the action."""
+    if name:
+        fitting = [
+            t for t in tables if from_cell(name).lower() in (t.name.lower(), t.alias.lower())
+        ]
+    else:
+        fitting = [t for t in tables if all(field in t.layout for field in fields)] or [*tables]
+        acting = [
+            t
+            for t in fitting
+            for a in t.actions.values()
+            if action.lower() in (a.name.lower(), a.alias.lower())
+        ]
+        fitting = acting or fitting
+    if len(fitting) != 1:
+        raise ValueError(
+            f"the column table must name one of {', '.join(t.alias for t in fitting or tables)}"
+        )
+    return fitting[0]
 
 
 def _plain(cell: str) -> str:

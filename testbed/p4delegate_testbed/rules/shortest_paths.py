@@ -1,5 +1,7 @@
 """Rules that connect all hosts."""
 
+from collections.abc import Sequence
+
 import networkx as nx
 
 from p4delegate.errors import InputError
@@ -9,9 +11,10 @@ from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make
 from p4delegate_testbed.topology.model import ROUTER_MAC, Topology
 
 
-def shortest_paths(topology: Topology, table: TableSchema) -> RuleFile:
+def shortest_paths(topology: Topology, tables: Sequence[TableSchema]) -> RuleFile:
     """A rule for each host on each switch. The last one puts in the host's MAC address."""
-    if not is_built_in(table.layout):
+    table = next((each for each in tables if is_built_in(each.layout)), None)
+    if table is None:
         raise InputError("route knows only the built-in P4 program; load rules of your own")
     graph, file = topology.graph(), RuleFile("route")
     forward, route = find_action(table, "forward"), find_action(table, "route")

@@ -31,6 +31,8 @@ def load(
     items = [(r.place, r.switch, p4r.Entity(table_entry=r.entry)) for r in file.rules]
     for group in file.groups:
         items.append((f"group {group.multicast_group_id}", None, messages.multicast_group(group)))
+    for session in file.sessions:
+        items.append((f"session {session.session_id}", None, messages.clone_session(session)))
     by_switch = defaultdict(list)
     for place, named, entity in items:
         if not (wanted := named or switch):
@@ -58,14 +60,22 @@ def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
     for name in switches:
         with connect(name, None) as client:
             for alias, table in client.tables.items():
+                if table.profile_id:
+                    if client.entries(alias):
+                        file.warnings.append(
+                            f"{name}: {alias} is left out: no rule file can hold an action profile"
+                        )
+                    continue
                 if not table.is_const:
                     file.rules += [FileRule("", entry, name) for entry in client.entries(alias)]
                 if not table.has_const_default:
                     for found in client.read(messages.default_entry(table.id)):
-                        if found.table_entry.HasField("action"):
+                        if found.table_entry.action.action.action_id in table.actions:
                             file.rules.append(FileRule("", found.table_entry, name))
             for found in client.read(messages.all_multicast_groups()):
                 file.groups.append(found.packet_replication_engine_entry.multicast_group_entry)
+            for found in client.read(messages.all_clone_sessions()):
+                file.sessions.append(found.packet_replication_engine_entry.clone_session_entry)
     return file
 
 

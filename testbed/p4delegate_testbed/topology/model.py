@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     import networkx as nx
 
-DEFAULT_CAPACITY = 100
+DEFAULT_CPU_PORT = 510
 DEFAULT_MBPS = 1000
 ROUTER_MAC = "02:00:00:00:00:01"
 
@@ -77,6 +77,7 @@ class Switch:
     policy: Mapping[str, Any] = field(default_factory=dict)
     """`may_host` and `pinned`, as in the controller's config."""
     rule_file: Path | None = None
+    cpu_port: int = DEFAULT_CPU_PORT
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,9 +89,9 @@ class Topology:
     """About settings in the file that have no effect."""
 
     def with_capacity(self, capacity: int | None) -> Topology:
-        """`capacity` is for every switch; without it, each has its own or else the default."""
+        """`capacity` is for every switch; without it, each keeps its own, if it has one."""
         switches = {
-            name: replace(switch, capacity=capacity or switch.capacity or DEFAULT_CAPACITY)
+            name: replace(switch, capacity=capacity or switch.capacity)
             for name, switch in self.switches.items()
         }
         return replace(self, switches=switches)
@@ -115,6 +116,7 @@ class Topology:
         switches = {
             name: {"device_id": s.device_id, **s.policy}
             | ({"capacity": s.capacity} if s.capacity else {})
+            | ({"cpu_port": s.cpu_port} if s.cpu_port != DEFAULT_CPU_PORT else {})
             | ({"runtime_json": str(s.rule_file)} if s.rule_file else {})
             for name, s in self.switches.items()
         }

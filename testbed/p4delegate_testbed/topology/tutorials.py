@@ -6,15 +6,15 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, StrictBool
 
-from p4delegate.config import MAX_PORT, Capacity, DeviceId, Name, split_port
+from p4delegate.config import MAX_PORT, Capacity, CpuPort, DeviceId, Name, split_port
 from p4delegate.errors import InputError
 from p4delegate.files import validate
 from p4delegate.settings import Section
 from p4delegate_testbed.topology import quantities
 from p4delegate_testbed.topology.host_commands import after_command, parse_mac
-from p4delegate_testbed.topology.model import End, Host, Link, Switch, Topology
+from p4delegate_testbed.topology.model import DEFAULT_CPU_PORT, End, Host, Link, Switch, Topology
 
 
 def _check_ip(text: str) -> str:
@@ -37,6 +37,7 @@ class _SwitchSpec(Lenient):
     may_host: bool = True
     pinned: list[dict[str, int | str]] = []
     runtime_json: str | None = None
+    cpu_port: StrictBool | CpuPort = DEFAULT_CPU_PORT
 
 
 class _File(Lenient):
@@ -87,7 +88,10 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
         rule_file = _find(spec.runtime_json, path) if spec.runtime_json else None
         if spec.runtime_json and not rule_file:
             unused.append(f"switches.{name}.runtime_json, the missing file {spec.runtime_json},")
-        switches[name] = Switch(device_id, spec.capacity, policy, rule_file)
+        cpu_port = DEFAULT_CPU_PORT if isinstance(spec.cpu_port, bool) else spec.cpu_port
+        if spec.cpu_port is True:
+            unused.append(f"switches.{name}.cpu_port, which should be a number,")
+        switches[name] = Switch(device_id, spec.capacity, policy, rule_file, cpu_port)
     return switches
 
 
@@ -125,6 +129,10 @@ def _end(text: Any, file: _File) -> End:
         return End(host)
     port = split_port(re.sub(r"-(P|eth)(?=\d+$)", "-p", written))
     if port and (switch := _named(port[0], file.switches)):
+        if (cpu_port := file.switches[switch].cpu_port) == port[1] and not isinstance(
+            cpu_port, bool
+        ):
+            raise ValueError(f"{written} is that switch's cpu_port; give one of them another")
         return End(switch, port[1])
     raise ValueError(f"{text!r} is neither a host nor a switch's port, s1-p0 to s1-p{MAX_PORT}")
 

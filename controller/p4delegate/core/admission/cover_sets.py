@@ -10,9 +10,9 @@ from collections.abc import Callable, Collection, Mapping
 from itertools import islice
 from typing import NamedTuple
 
-from p4delegate.core.state import order
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_rank, by_traffic
+from p4delegate.model import order
 
 Limits = Mapping[PlacedRule, range]
 """The positions that some rules are confined to, on top of what their windows allow."""

@@ -2,9 +2,9 @@
 
 from p4delegate.core.admission.cover_sets import everything_beyond
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.order import HIGHEST_LABEL, LOWEST_LABEL
 from p4delegate.core.state.placement import PlacedRule
 from p4delegate.model.fabric import LOST
+from p4delegate.model.order import HIGHEST_LABEL, LOWEST_LABEL
 
 _GAP = 4
 _CLEARANCE = 1024  # where one rule found no label, more are likely to come

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from p4delegate.core.admission.cover_sets import CoverSet, Limits, cover_set, homecoming
-from p4delegate.core.admission.new_delegations import SMALLEST_USEFUL, Proposer
+from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table
 
@@ -77,7 +77,7 @@ class ChainFinder:
                 self._shift_along(reached, table)
                 return True
         for table in queue:
-            if self._close_an_empty_delegation(table) or self._open(table, SMALLEST_USEFUL):
+            if self._close_an_empty_delegation(table) or self._open(table):
                 self._shift_along(reached, table)
                 return True
         return self.pressed in reached and self._open_after_cascade(reached)
@@ -92,9 +92,9 @@ class ChainFinder:
                     self, proposer=replace(self.proposer, cascades=False), pressed=remote
                 )
                 for _ in range(_MAX_ROUNDS):
-                    if remote.free >= SMALLEST_USEFUL or not on_its_own._relieve([remote]):
+                    if remote.free >= remote.smallest_useful or not on_its_own._relieve([remote]):
                         break
-                if self._open(self.pressed, SMALLEST_USEFUL):
+                if self._open(self.pressed):
                     return True
                 self.change.roll_back(savepoint)
         return False
@@ -154,12 +154,14 @@ class ChainFinder:
     def _cover(self, shift: Shift, target: Delegation, count: int) -> CoverSet:
         return cover_set(self._pool(shift), target.accepts, target.position, count, self.limits)
 
-    def _open(self, owner: Table, least_room: int, *, widening: bool = False) -> bool:
+    def _open(self, owner: Table, least_room: int = 0, *, widening: bool = False) -> bool:
         """Opens a delegation to the nearest remote switch that has at least this much room."""
-        if not (self.proposer.cascades or owner is self.pressed or owner.layers):
+        if not owner.may_open or not (
+            self.proposer.cascades or owner is self.pressed or owner.layers
+        ):
             return False
         tables = self.change.placement.tables
-        least_room = max(least_room, SMALLEST_USEFUL)
+        least_room = max(least_room, owner.smallest_useful)
         routes = [route for route in owner.routes if tables[route.remote].free >= least_room]
         if not routes:
             return False

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from p4delegate.core.admission.cover_sets import CoverSet, Limits, cover_set
-from p4delegate.core.state import order
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table, rules_by_region
+from p4delegate.model import order
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.planning.templates import TemplateScheme
 
-SMALLEST_USEFUL = 2
-"""A delegation must take this many rules from home to save more than its aggregation rule."""
 _REGIONS_TO_TRY = 3
 
 
@@ -40,7 +38,7 @@ class Proposer:
     def template_size(self, owner: Table) -> int:
         """Small enough that every neighbour can get a region, and one is left for the home."""
         neighbours = sum(route.hops == 1 for route in owner.routes)
-        return max(SMALLEST_USEFUL, len(owner.rules) // max(2, neighbours))
+        return max(owner.smallest_useful, len(owner.rules) // max(2, neighbours))
 
     def find(self, owner: Table, room: int, limits: Limits) -> Proposal | None:
         """A proposal for a remote switch with this much room, in a layer in use if possible."""
@@ -59,11 +57,11 @@ class Proposer:
         matches = [rule.match for rule in free if not rule.overlaps_others]
         regions = self.scheme.regions(matches, taken, min(room, self.template_size(owner)))
         regions = [region for region in regions if not any(map(region.overlaps, taken))]
-        return next(_best_of(regions, order.MAIN_LAYER, free, [], room, limits), None)
+        return next(_best_of(owner, regions, owner.main_layer, free, [], room, limits), None)
 
     def _new_layers(self, owner: Table) -> list[int]:
-        in_use = {order.MAIN_LAYER, *owner.layers}
-        return order.free_layers(in_use) if len(in_use) < self.max_detours else []
+        in_use = {owner.main_layer, *owner.layers}
+        return owner.lookup.free_layers(in_use) if len(in_use) < self.max_detours else []
 
     def _for_a_group(self, owner: Table, room: int, limits: Limits) -> Proposal | None:
         """Any port may have packets for such rules, so the region has to be everything."""
@@ -72,15 +70,15 @@ class Proposer:
             pool = [rule for rule in owner.at_home if rule.group == group and not rule.is_pinned]
             # Behind the main layer if possible, where it is in no other delegated rule's way.
             for layer in sorted(self._new_layers(owner), reverse=True):
-                for proposal in _best_of([EVERYTHING], layer, pool, [], room, limits):
+                for proposal in _best_of(owner, [EVERYTHING], layer, pool, [], room, limits):
                     return proposal._replace(group=group)
         return None
 
     def _layers(self, owner: Table, size: int) -> Iterator[tuple[int, Collection[PlacedRule], int]]:
-        for layer in dict.fromkeys([order.MAIN_LAYER, *owner.layers]):
+        for layer in dict.fromkeys([owner.main_layer, *owner.layers]):
             yield layer, owner.at_home, size
         if not owner.layers:
-            yield order.MAIN_LAYER, owner.at_home, len(owner.at_home)  # in case no cut is clean
+            yield owner.main_layer, owner.at_home, len(owner.at_home)  # in case no cut is clean
             return
         # A further layer may cost packets a further detour. It is only for rules that need it.
         stuck = [r for r in owner.at_home if r.overlaps_others or _crosses_every_layer(owner, r)]
@@ -106,14 +104,15 @@ class Proposer:
         matches = [rule.match for rule in (*movable, *away)]
         taken = [delegation.region for delegation in delegations]
         tried: set[Match] = set()
-        while min(size, len(movable)) >= SMALLEST_USEFUL:
+        while min(size, len(movable)) >= owner.smallest_useful:
             regions = [r for r in self.scheme.regions(matches, taken, size) if r not in tried]
             tried.update(regions)
-            yield from _best_of(regions, layer, movable, delegations, room, limits)
+            yield from _best_of(owner, regions, layer, movable, delegations, room, limits)
             size //= 2
 
 
 def _best_of(
+    owner: Table,
     regions: Sequence[Match],
     layer: int,
     movable: Sequence[PlacedRule],
@@ -123,17 +122,17 @@ def _best_of(
 ) -> Iterator[Proposal]:
     hopeful = []
     for region, pool in rules_by_region(movable, regions).items():
-        if len(pool) < SMALLEST_USEFUL:
+        if len(pool) < owner.smallest_useful:
             continue
         around = (d for d in delegations if d.region.overlaps(region))
         taken_over = [rule for d in around for rule in d.members if region.overlaps(rule.match)]
         relief = min(len(pool), room - len(taken_over))
-        if relief >= SMALLEST_USEFUL and all(region.contains(r.match) for r in taken_over):
+        if relief >= owner.smallest_useful and all(region.contains(r.match) for r in taken_over):
             hopeful.append(Proposal(region, layer, taken_over, pool, relief))
     hopeful.sort(key=lambda proposal: (bool(proposal.taken_over), -proposal.relief))
     for proposal in hopeful[:_REGIONS_TO_TRY]:
         relief = len(proposal.cover(proposal.relief, limits).rules)
-        if relief >= SMALLEST_USEFUL:
+        if relief >= owner.smallest_useful:
             yield proposal._replace(relief=relief)
 
 

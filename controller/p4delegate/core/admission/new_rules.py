@@ -6,9 +6,9 @@ from p4delegate.core.admission.cover_sets import everything_beyond, send_quietes
 from p4delegate.core.admission.labels import assign_label
 from p4delegate.core.admission.move_chains import ChainFinder
 from p4delegate.core.admission.new_delegations import Proposer
-from p4delegate.core.state import order
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table
+from p4delegate.model import order
 
 _REMOTE_MOVE_COST = 4  # against a change of tier at home, which needs no room
 
@@ -37,10 +37,21 @@ class Admission:
         if not (rule.above or rule.below or rule.owner.layers) and rule.owner.free > 0:
             self._change.install(rule, order.FIRST_POSITION, None)  # by far the commonest case
             return True
-        if self._fit_between_its_neighbours(rule) and self._settle(rule):
+        if self._fit_between_its_neighbours(rule) and (
+            self._settle(rule) or self._take_the_spare_slot(rule)
+        ):
             return True
         self._change.roll_back(savepoint)
         return False
+
+    def _take_the_spare_slot(self, rule: PlacedRule) -> bool:
+        """With a directory, a brim-full table can still open a delegation later."""
+        owner = self._owner
+        at_home = [place for place in _places(rule) if not place.delegation]
+        fits = bool(at_home) and owner.lookup.has_directory and owner.used < owner.capacity
+        if fits:
+            self._change.install(rule, at_home[0].position, None)
+        return fits
 
     def _spend_credit(self) -> None:
         """A rule that is known to be quiet is a better one to delegate than a new one."""
@@ -109,7 +120,7 @@ class Admission:
         tier = rule.position = min(tiers, key=lambda tier: _cost_of_clearing(rule, tier))
         lower = everything_beyond(rule, downwards=True)
         higher = everything_beyond(rule, downwards=False)
-        self._limits.update(dict.fromkeys(lower, range(tier, order.LAST_POSITION + 1)))
+        self._limits.update(dict.fromkeys(lower, range(tier, rule.owner.last_position + 1)))
         self._limits.update(dict.fromkeys(higher, range(order.FIRST_POSITION, tier + 1)))
         cleared = all(self._confine(other, tier) for other in (*lower[::-1], *higher[::-1]))
         self._limits.clear()

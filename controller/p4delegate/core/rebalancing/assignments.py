@@ -5,9 +5,9 @@ from functools import partial
 
 from p4delegate.core.admission.cover_sets import cover_set, homecoming, send_quietest
 from p4delegate.core.rebalancing.merging import merge_small_delegations
-from p4delegate.core.state import order
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, Intake, Placement, Table
+from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, Route
 from p4delegate.model.match import Match
 from p4delegate.planning.snapshot import Assignment, Exchange, Plan
@@ -66,17 +66,19 @@ def _follow(change: Change, assignment: Assignment) -> bool:
 def _start(
     change: Change, owner: Table, region: Match, route: Route, *, needs_room: bool
 ) -> Delegation | None:
-    if any(other.region.overlaps(region) for other in owner.layers.get(order.MAIN_LAYER, ())):
+    if any(other.region.overlaps(region) for other in owner.layers.get(owner.main_layer, ())):
         return None
-    if owner.free > 0:
-        return change.open(owner, region, order.MAIN_LAYER, route)
+    if not owner.may_open:
+        return None
+    if owner.free >= owner.aggregation_slots:
+        return change.open(owner, region, owner.main_layer, route)
     if needs_room or change.placement.tables[route.remote].free <= 0:
         return None
     # One rule has to go, for the aggregation rule's sake.
     pool = [r for r in owner.at_home if region.contains(r.match) and not r.is_pinned]
-    cover = cover_set(pool, lambda _: True, order.position_of_layer(order.MAIN_LAYER), 1, {})
+    cover = cover_set(pool, lambda _: True, order.position_of_layer(owner.main_layer), 1, {})
     cover.clear_the_way(change)
-    return change.open(owner, region, order.MAIN_LAYER, route, cover.rules) if cover.rules else None
+    return change.open(owner, region, owner.main_layer, route, cover.rules) if cover.rules else None
 
 
 def _exchange(change: Change, delegation: Delegation, exchange: Exchange) -> None:
@@ -107,7 +109,7 @@ def _reroute(change: Change, delegation: Delegation, route: Route) -> Delegation
 
 def _recall(change: Change, delegation: Delegation) -> bool:
     members, room = delegation.members, delegation.owner.free
-    all_fit = len(members) <= room + 1  # the aggregation rule's slot comes free
+    all_fit = len(members) <= room + delegation.owner.aggregation_slots
     tiers = homecoming(members, len(members) if all_fit else room, {})
     change.bring_home(tiers, closing=delegation if all_fit else None)
     return all_fit

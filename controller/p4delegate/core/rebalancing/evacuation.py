@@ -3,7 +3,6 @@
 from p4delegate.core.admission.cover_sets import homecoming
 from p4delegate.core.admission.move_chains import ChainFinder
 from p4delegate.core.admission.new_delegations import Proposer
-from p4delegate.core.state import order
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, Table
 
@@ -29,7 +28,7 @@ def needs_evacuation(owner: Table) -> bool:
 def _vacate(change: Change, delegation: Delegation, chains: ChainFinder) -> None:
     owner, members = delegation.owner, delegation.members
     while delegation.id in change.placement.delegations:
-        if len(members) <= owner.free + 1 or not members:
+        if len(members) <= owner.free + owner.aggregation_slots or not members:
             change.bring_home(homecoming(members, len(members), {}), closing=delegation)
         elif not (_reroute(change, delegation) or _bring_some_home(change, delegation, chains)):
             return
@@ -38,7 +37,7 @@ def _vacate(change: Change, delegation: Delegation, chains: ChainFinder) -> None
 def _reroute(change: Change, delegation: Delegation) -> bool:
     owner, switches = delegation.owner, change.placement.tables
     routes = [r for r in owner.routes if switches[r.remote].free >= len(delegation.members)]
-    if not routes or owner.free < 0 or delegation.layer == order.LAYER_OF_LAST_RESORT:
+    if not routes or owner.free < 0 or delegation.layer == owner.lookup.last_resort:
         return False
     route = min(routes, key=lambda route: (route.hops, -switches[route.remote].free))
     change.open(owner, delegation.region, delegation.layer, route)

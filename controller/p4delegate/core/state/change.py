@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from p4delegate.core.state import indexes, order
+from p4delegate.core.state import indexes
 from p4delegate.core.state.placement import (
     Delegation,
     Intake,
@@ -12,6 +12,7 @@ from p4delegate.core.state.placement import (
     Table,
     by_rank,
 )
+from p4delegate.model import order
 from p4delegate.model.fabric import LOST, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
@@ -39,7 +40,8 @@ class Change:
         steps, undos = savepoint
         for step in self.steps[steps:]:
             if isinstance(step, Write):
-                self.placement.tables[step.entry.switch].used -= _SLOTS_TAKEN[step.op]
+                table = self.placement.tables[step.entry.switch]
+                table.used -= _SLOTS_TAKEN[step.op] * table.slots_for(step.entry)
         del self.steps[steps:]
         while len(self._undo) > undos:
             function, *arguments = self._undo.pop()
@@ -108,7 +110,7 @@ class Change:
         twin = next((d for d in owner.layers.get(layer, ()) if d.region == region), None)
         priority = twin.priority ^ 1 if twin else order.aggregation_priority(layer, region)
         remote = self.placement.tables[route.remote]
-        new_id = self.placement.new_delegation_id()
+        new_id = self.placement.new_delegation_id(remote)
         group = twin.group if twin else group
         delegation = Delegation(
             new_id, owner, remote, route, region, layer, priority, self.placement.period, group
@@ -128,7 +130,8 @@ class Change:
     def write(self, op: Op, entry: Entry) -> None:
         if entry.switch != LOST:
             self.steps.append(Write(op, entry))
-            self.placement.tables[entry.switch].used += _SLOTS_TAKEN[op]
+            table = self.placement.tables[entry.switch]
+            table.used += _SLOTS_TAKEN[op] * table.slots_for(entry)
 
     def set_intake(self, delegation: Delegation, intake: Intake) -> None:
         self._undo.append((indexes.set_intake, delegation, delegation.intake))
@@ -156,7 +159,7 @@ class Change:
             indexes.occupy(rule, positions[rule], target)
             self.write(Op.INSERT, rule.entry)
         if opening and target:
-            if target.owner.used >= target.owner.capacity and (
+            if target.owner.used + target.owner.aggregation_slots > target.owner.capacity and (
                 at_home := [e for e in old_entries if not e.delegation]
             ):
                 # With no slot to spare, the lowest rule is out of force for one write.
@@ -171,6 +174,9 @@ class Change:
             self._undo.append((indexes.register, self.placement, closing))
         if flush:
             self.steps.append(flush)
+        elif (opening or rules) and (owner := (target or rules[0]).owner).lookup.has_directory:
+            # A packet may be between its lookups: the directory's, and those of the tiers.
+            self.steps.append(Flush(owner.switch, frozenset([Route((owner.switch,), ())]), 1))
         for entry in reversed(old_entries):
             self.write(Op.DELETE, entry)
 

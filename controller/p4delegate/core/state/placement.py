@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Container, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
 
-from p4delegate.core.state import order
 from p4delegate.core.state.usable_routes import UsableRoutes
+from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, LOST, Route
 from p4delegate.model.match import Match
 from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import AggregationEntry, RuleEntry
+from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 
 _UNLIMITED = 1 << 62
 _CHUNKS_PER_TABLE = 32
@@ -68,7 +68,7 @@ class PlacedRule:
     def window(self) -> tuple[int, int]:
         """The first and the last position that the overlapping rules leave this one."""
         first = max([r.position for r in self.above]) if self.above else order.FIRST_POSITION
-        last = min([r.position for r in self.below]) if self.below else order.LAST_POSITION
+        last = min([r.position for r in self.below]) if self.below else self.owner.last_position
         return first, last
 
 
@@ -150,15 +150,18 @@ class Table:
     switch: str
     capacity: int
     network: UsableRoutes
-    peers: Container[str]
-    """The switches that have the same table."""
+    peers: Mapping[str, Table]
+    """The same table on all switches that have it."""
     usable: int
-    """One slot stays free, or nothing could be made before something is broken."""
+    """One slot may stay free, or nothing could be made before something is broken."""
+    lookup: order.Lookup = order.Lookup.TERNARY
     is_bounded: bool = True
     """If not, only planners heed the capacity."""
     pinned: tuple[Match, ...] = ()
     """The rules inside these never leave."""
     used: int = 0
+    reserved_scopes: set[int] = field(default_factory=set)
+    """Those of guests whose switch is down."""
     has_lost_rules: bool = False
     last_crowded: int = -1
     """The last period in which admission had to move rules to make room here."""
@@ -178,7 +181,44 @@ class Table:
 
     @property
     def routes(self) -> tuple[Route, ...]:
-        return tuple(r for r in self.network.routes(self.switch) if r.remote in self.peers)
+        return tuple(
+            route
+            for route in self.network.routes(self.switch)
+            if (remote := self.peers.get(route.remote)) and len(remote.guests) < order.SCOPES // 2
+        )
+
+    @property
+    def main_layer(self) -> int:
+        return self.lookup.main_layer
+
+    @property
+    def last_position(self) -> int:
+        return order.position_of_layer(self.lookup.last_resort)
+
+    @property
+    def aggregation_slots(self) -> int:
+        """What an aggregation rule takes of the table."""
+        return int(not self.lookup.has_directory)
+
+    @property
+    def smallest_useful(self) -> int:
+        """A delegation must take this many rules from home to save more than it costs."""
+        return self.aggregation_slots + 1
+
+    @property
+    def may_open(self) -> bool:
+        """A directory keeps two entries free: for a successor, and for the last resort."""
+        if self.lookup.has_directory:
+            return sum(map(len, self.layers.values())) < order.DIRECTORY_SIZE - 2
+        return self.usable < self.capacity or not self.is_bounded
+
+    def slots_for(self, entry: Entry) -> int:
+        is_aggregation = isinstance(entry, AggregationEntry)
+        return (
+            self.aggregation_slots
+            if is_aggregation or (isinstance(entry, Stray) and entry.is_in_directory)
+            else 1
+        )
 
     @property
     def chunk(self) -> int:
@@ -208,7 +248,7 @@ class Table:
 
     def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
         """The main layer's regions, and the rules at home that might move but are in none."""
-        delegations = self.layers.get(order.MAIN_LAYER, [])
+        delegations = self.layers.get(self.main_layer, [])
         covered = set[PlacedRule]().union(*(delegation.stayers for delegation in delegations))
         free = [rule for rule in self.at_home if rule not in covered and not rule.is_pinned]
         return [delegation.region for delegation in delegations], free
@@ -233,18 +273,20 @@ class Placement:
         network: UsableRoutes,
         is_bounded: bool,
         pinned: Mapping[str, tuple[Match, ...]],
+        lookup: order.Lookup,
     ) -> None:
         self.network = network
         self.real_tables: dict[str, Table] = {}
         """By switch."""
         for switch, size in capacities.items():
-            usable = size - (is_bounded and bool(network.fabric.link_ports(switch)))
-            self.real_tables[switch] = Table(
-                name, switch, size, network, capacities, usable, is_bounded, pinned.get(switch, ())
-            )
-        self.tables = {**self.real_tables, LOST: Table(name, LOST, 0, network, (), 0)}
+            can_share = bool(network.fabric.link_ports(switch)) and len(capacities) > 1
+            has_spare = is_bounded and can_share and size > 2 and lookup is not order.Lookup.EXACT
+            table = Table(name, switch, size, network, self.real_tables, size - has_spare, lookup)
+            table.is_bounded, table.pinned = is_bounded, pinned.get(switch, ())
+            self.real_tables[switch] = table
+        self.tables = {**self.real_tables, LOST: Table(name, LOST, 0, network, {}, 0)}
         if not is_bounded:
-            self.tables[BACKUP] = Table(name, BACKUP, _UNLIMITED, network, (), _UNLIMITED, False)
+            self.tables[BACKUP] = Table(name, BACKUP, _UNLIMITED, network, {}, 0, is_bounded=False)
         self.rules: dict[int, PlacedRule] = {}
         self.delegations: dict[int, Delegation] = {}
         self.period = 0
@@ -258,6 +300,7 @@ class Placement:
     def clear(self) -> dict[int, PlacedRule]:
         """Forgets where everything is, and gives the rules that there were."""
         for table in self.tables.values():
+            table.reserved_scopes.clear()
             table.used, table.index, table.has_lost_rules = 0, OverlapIndex(), False
             for each in table.rules, table.births, table.at_home, table.layers, table.guests:
                 each.clear()
@@ -276,9 +319,12 @@ class Placement:
                 loads[link] = loads.get(link, 0) + bits
         return loads
 
-    def new_delegation_id(self) -> int:
-        """Ids go round, so that a marker still on its way never finds its id reused."""
+    def new_delegation_id(self, remote: Table) -> int:
+        """Ids go round, so that a marker still on its way never finds its scope reused."""
+        taken = {0, *remote.reserved_scopes}
+        if remote.switch in self.real_tables:
+            taken.update(guest.id % order.SCOPES for guest in remote.guests)
         while True:
-            self._last_delegation_id = self._last_delegation_id % _DELEGATION_IDS + 1
-            if self._last_delegation_id not in self.delegations:
-                return self._last_delegation_id
+            number = self._last_delegation_id = self._last_delegation_id % _DELEGATION_IDS + 1
+            if number not in self.delegations and number % order.SCOPES not in taken:
+                return number

@@ -1,13 +1,16 @@
 """Says where a rule lives and why, or why it was refused."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+
+from finsy.proto import p4r
 
 from p4delegate.core.view import View, Whereabouts
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
-from p4delegate.p4runtime.notation import format_match, format_value
-from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.p4runtime.notation import format_action, format_match
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.admin.history import History, Refusal
 from p4delegate.runtime.admin.status_socket import Json
 
@@ -16,8 +19,9 @@ from p4delegate.runtime.admin.status_socket import Json
 class Explainer:
     view: View
     history: History
-    table: TableSchema
+    table: WovenTable
     switch: str
+    action_of: Callable[[Rule], p4r.TableAction]
 
     def about_rule(self, match: Match, priority: int | None) -> Json:
         """The one with this very match; failing that, the one that serves such packets."""
@@ -25,44 +29,54 @@ class Explainer:
         def is_meant(each: Rule | Refusal) -> bool:
             return each.match == match and priority in (None, each.priority)
 
-        if same := list(filter(is_meant, self.view.rules(self.table.name, self.switch))):
-            return self._describe(same)
+        if same := list(filter(is_meant, self.view.rules(self.table.key, self.switch))):
+            return self.describe(same)
         for refusal in filter(is_meant, reversed(self.history.refusals)):
-            if (refusal.table, refusal.switch) == (self.table.name, self.switch):
-                return _answer(self._key(refusal), "refused", None, _why_refused(refusal))
+            if (refusal.table, refusal.switch) == (self.table.key, self.switch):
+                return self._answer(self._key(refusal), "refused", None, _why_refused(refusal))
         return self.about_packets(match)
 
     def about_packets(self, keys: Match) -> Json:
-        rules = self.view.rules(self.table.name, self.switch)
-        return self._describe([rule for rule in rules if rule.match.contains(keys)])
+        rules = self.view.rules(self.table.key, self.switch)
+        return self.describe([rule for rule in rules if rule.match.contains(keys)])
+
+    def _answer(self, rule: str | None, state: str, switch: str | None, why: str) -> Json:
+        return {
+            "table": self.table.visible.name,
+            "rule": rule,
+            "state": state,
+            "switch": switch,
+            "why": why,
+        }
 
     def _key(self, rule: Rule | Refusal) -> str:
-        return f"priority {rule.priority}, {format_match(self.table.layout, rule.match)}"
+        priority = f"priority {rule.priority}, " if self.table.lookup.has_priorities else ""
+        return priority + format_match(self.table.visible.layout, rule.match)
 
-    def _describe(self, rivals: list[Rule]) -> Json:
+    def describe(self, rivals: list[Rule]) -> Json:
         if not rivals:
-            return _answer(None, "absent", None, "No rule covers that.")
+            return self._answer(None, "absent", None, "No rule covers that.")
         rule = max(rivals, key=lambda each: each.rank)
-        action = self.table.actions[rule.action.id]
-        pairs = zip(action.parameters, rule.action.arguments, strict=True)
-        arguments = ", ".join(str(format_value(value, p.width)) for p, value in pairs)
-        text = f"{self._key(rule)}: {action.alias}({arguments})"
-        place = self.view.whereabouts(self.table.name, rule.id)
+        text = f"{self._key(rule)}: {format_action(self.table.visible, self.action_of(rule))}"
+        place = self.view.whereabouts(self.table.key, rule.id)
         if (away := place.behind) is None:
-            return _answer(text, "home", self.switch, self._why_home(place))
+            return self._answer(text, "home", self.switch, self._why_home(place))
         if not away.route.hops:
             why = (
                 "It is degraded: its table failed, no other has room, and its packets are dropped."
             )
-            return _answer(text, "degraded", None, why)
-        region, way = format_match(self.table.layout, away.match), " → ".join(away.route.switches)
+            return self._answer(text, "degraded", None, why)
+        region, way = (
+            format_match(self.table.visible.layout, away.match),
+            " → ".join(away.route.switches),
+        )
         why = f"It is on {away.route.remote}, since its region, {region}, takes the detour {way}."
         if opening := self.history.openings.get((away.table, away.delegation)):
             why += f" That opened {_ago(opening.time)}: {opening.why}."
-        return _answer(text, "delegated", away.route.remote, why)
+        return self._answer(text, "delegated", away.route.remote, why)
 
     def _why_home(self, place: Whereabouts) -> str:
-        use, start = self.view.use(self.table.name, self.switch), f"It is at home on {self.switch}"
+        use, start = self.view.use(self.table.key, self.switch), f"It is at home on {self.switch}"
         if place.is_pinned:
             return f"{start}, since it is pinned."
         if not use.aggregation:
@@ -72,10 +86,6 @@ class Explainer:
         if place.is_in_a_delegated_region:
             return f"{start}. Its region has a detour, but only as many rules move as have to."
         return f"{start}, since it lies in no region that has a detour."
-
-
-def _answer(rule: str | None, state: str, switch: str | None, why: str) -> Json:
-    return {"rule": rule, "state": state, "switch": switch, "why": why}
 
 
 def _why_refused(refusal: Refusal) -> str:

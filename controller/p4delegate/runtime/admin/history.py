@@ -55,6 +55,7 @@ class History:
             for op, entry in writes
             if op is Op.INSERT and isinstance(entry, RuleEntry) and entry.rule.id in left
         )
+        table = writes[0].entry.table.rpartition("#")[0]
         opened = [entry for op, entry in regions if op is Op.INSERT]
         parts = [f"opened a detour to {entry.route.remote}" for entry in opened]
         for name, count in moved.items():
@@ -63,6 +64,7 @@ class History:
         parts += [f"closed a detour to {e.route.remote}" for op, e in regions if op is Op.DELETE]
         if parts:
             what = ", ".join(dict.fromkeys(parts))
+            what += f" in {table}" if len(self._view.tables(switch)) > 1 else ""
             decision = Decision(time.time(), switch, what, why or _FULL_TABLE)
             self.decisions.append(decision)
             self.openings |= {(each.table, each.delegation): decision for each in opened}

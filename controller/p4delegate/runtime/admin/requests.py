@@ -2,15 +2,18 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 
+from p4delegate.core.view import TableUse
 from p4delegate.errors import InputError, RunError
 from p4delegate.p4runtime.notation import format_match, parse_match
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.pipeline.program import Program
 from p4delegate.runtime.admin.explanation import Explainer
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.admin.status_socket import Handler, Json
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
+from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork
 
@@ -23,7 +26,7 @@ class OperatorRequests:
         self, network: LiveNetwork, journal: Journal, history: History, switches: Switches
     ) -> None:
         self.config, self.core, self.writer = network.config, network.core, network.writer
-        self.table = network.program.visible_table
+        self.network = network
         self.journal, self.history, self.switches = journal, history, switches
 
     def handlers(self) -> dict[str, Handler]:
@@ -32,6 +35,7 @@ class OperatorRequests:
             "hold": self._hold,
             "drain": self._drain,
             "explain": self._explain,
+            "hits": self._hits,
         }
 
     def page_state(self, loop: asyncio.AbstractEventLoop) -> Json:
@@ -48,25 +52,32 @@ class OperatorRequests:
         return asyncio.run_coroutine_threadsafe(collect(), loop).result(_PAGE_WAIT_S)
 
     def _describe(self) -> Json:
-        view, switches = self.core.view, {}
+        view, switches, delegations = self.core.view, {}, []
         states = dict.fromkeys(view.obstacles.drained, "drained")
         states |= dict.fromkeys(view.obstacles.down, "down")
         for name in self.switches:
-            facts = {"state": states.get(name, "up"), "refused": self.history.refused[name]}
-            switches[name] = facts | view.use(self.table.name, name)._asdict()
-        delegations = [
-            {
-                "id": entry.delegation,
-                "owner": entry.owner,
-                "remote": entry.route.remote,
-                "route": entry.route.switches,
-                "region": format_match(self.table.layout, entry.match),
-                "rules": rules,
-                "bits_per_s": round(bits / self.config.period_s),
+            uses = {
+                t.visible.name: view.use(t.key, name)._asdict() for t in self.network.tables(name)
             }
-            for entry, rules, bits in view.delegations()
-            if entry.route.hops
-        ]
+            totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
+            facts = {"state": states.get(name, "up"), "refused": self.history.refused[name]}
+            switches[name] = facts | totals | {"tables": uses}
+        for entry, rules, bits in view.delegations():
+            table = self.network.switches[entry.owner].program.by_key.get(entry.table)
+            if table and entry.route.hops:
+                delegations.append(
+                    {
+                        "id": entry.delegation,
+                        "table": table.visible.name,
+                        "owner": entry.owner,
+                        "remote": entry.route.remote,
+                        "route": entry.route.switches,
+                        "region": format_match(table.visible.layout, entry.match),
+                        "rules": rules,
+                        "bits_per_s": round(bits / self.config.period_s),
+                        "added_bytes": table.added_bytes,
+                    }
+                )
         return {
             "planner": self.config.planner,
             "switches": switches,
@@ -86,28 +97,73 @@ class OperatorRequests:
     @contextlib.asynccontextmanager
     async def _explain(self, request: Json) -> AsyncIterator[Json]:
         name = self._known(request)
-        try:
-            match = parse_match(self.table.layout, request["match"])
-        except ValueError as error:
-            raise InputError(str(error)) from None
         async with self.writer.settled(name):
-            explainer = Explainer(self.core.view, self.history, self.table, name)
+            table = self._meant(name, request.get("table"), request["match"])
+            try:
+                match = parse_match(table.schema.layout, request["match"])
+            except ValueError as error:
+                raise InputError(str(error)) from None
             if request.get("is_packet"):
-                answer = explainer.about_packets(match)
+                answer = self._explainer(table).about_packets(match)
             else:
-                answer = explainer.about_rule(match, request.get("priority"))
+                answer = self._explainer(table).about_rule(match, request.get("priority"))
         yield answer
 
     @contextlib.asynccontextmanager
+    async def _hits(self, request: Json) -> AsyncIterator[Json]:
+        """The rules whose packets differ from those in `since`, and the counts to ask with next."""
+        name, since, counts, risen = self._known(request), request.get("since"), {}, []
+        async with self.writer.settled(name):
+            for table in self._tables(name):
+                for rule, count in (await table.packet_counts()).items():
+                    if count:
+                        counts[str(rule.id)] = count
+                    if since is not None and count > since.get(str(rule.id), 0):
+                        risen.append(self._explainer(table).describe([rule]))
+        yield {"counts": counts, "rules": risen}
+
+    @contextlib.asynccontextmanager
     async def _hold(self, _: Json) -> AsyncIterator[Json]:
-        """Gives the applications' entries, and writes nothing until the caller hangs up."""
+        """Gives programs and entries, and writes nothing until the caller hangs up."""
         async with self.writer.settled(*self.switches):
-            down = self.core.view.obstacles.down
-            yield {
-                name: [each.SerializeToString().hex() for each in (*s.table.entries(), s.default)]
-                for name, s in self.switches.items()
-                if name not in down
-            }
+            switches, numbers = {}, dict[Program, int]()
+            for name in self.switches.keys() - self.core.view.obstacles.down:
+                entries = [entry for table in self._tables(name) for entry in table.entries()]
+                entries += [
+                    self.switches[name].default(t)
+                    for t in self._tables(name)
+                    if not t.schema.profile_id
+                ]
+                number = numbers.setdefault(self.network.switches[name].program, len(numbers))
+                switches[name] = {
+                    "program": number,
+                    "entries": [e.SerializeToString().hex() for e in entries],
+                }
+            programs = [program.source.SerializeToString().hex() for program in numbers]
+            yield {"switches": switches, "programs": programs}
+
+    def _tables(self, switch: str) -> list[VirtualTable]:
+        known = {table.key for table in self.network.tables(switch)}
+        return [each for each in self.switches[switch].tables.values() if each.woven.key in known]
+
+    def _explainer(self, table: VirtualTable) -> Explainer:
+        return Explainer(self.core.view, self.history, table.woven, table.switch, table.action_of)
+
+    def _meant(self, switch: str, name: str | None, fields: Iterable[str]) -> VirtualTable:
+        """The table of that name; without one, the only table that has the fields."""
+        program, tables = self.network.switches[switch].program, self._tables(switch)
+        if name:
+            schema = next((t for t in program.schemas.values() if name in (t.name, t.alias)), None)
+            if schema is None:
+                raise InputError(f"{switch} has no table {name}")
+            if schema.name in program.reasons:
+                raise InputError(f"{name} is not delegated, since {program.reasons[schema.name]}")
+            tables = [table for table in tables if table.schema.id == schema.id]
+        fitting = [t for t in tables if all(field in t.schema.layout for field in fields)] or tables
+        if len(fitting) != 1:
+            names = ", ".join(table.schema.alias for table in fitting) or "it has no delegated one"
+            raise InputError(f"{switch}: choose a table with --table: {names}")
+        return fitting[0]
 
     @contextlib.asynccontextmanager
     async def _drain(self, request: Json) -> AsyncIterator[Json]:
@@ -117,8 +173,7 @@ class OperatorRequests:
             self.journal.put_switch(name, is_drained=not request.get("undo"))
         self.core.set_drained(self.journal.drained())
         try:
-            for owner, move in self.core.evacuate():
-                await self.writer.apply(owner, move, why=f"{name} is being drained")
+            await self.network.evacuate(f"{name} is being drained")
         except P4Error as error:
             raise RunError(error.message) from None
         through = [each for each in view.delegations() if name in each.entry.route.switches[1:]]

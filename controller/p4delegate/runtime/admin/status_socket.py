@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from p4delegate.errors import InputError, RunError
+from p4delegate.p4runtime.status import P4Error
 
 Json = dict[str, Any]
 Handler = Callable[[Json], AbstractAsyncContextManager[Json]]
 """Gives the answer. Its context lasts until the client hangs up."""
 
-_LONGEST_CALL_S = 30
+_LONGEST_CALL_S, _LONGEST_REQUEST = 30, 64 << 20
 
 
 async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio.Server:
@@ -31,7 +32,7 @@ async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio
                 reply = await stack.enter_async_context(handlers[request["command"]](request))
             except (ValueError, KeyError, TypeError):
                 reply = {"error": "not a request that this controller knows"}
-            except (InputError, RunError) as error:
+            except (InputError, RunError, P4Error) as error:
                 reply = {"error": str(error), "is_bad_input": isinstance(error, InputError)}
             writer.write(json.dumps(reply).encode() + b"\n")
             await asyncio.wait_for(reader.read(1), _LONGEST_CALL_S)
@@ -45,4 +46,4 @@ async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio
     except OSError as error:
         listener.close()
         raise RunError(f"cannot listen on {path}: {error.strerror or error}") from None
-    return await asyncio.start_unix_server(answer, sock=listener)
+    return await asyncio.start_unix_server(answer, sock=listener, limit=_LONGEST_REQUEST)

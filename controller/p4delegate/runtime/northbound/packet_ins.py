@@ -4,7 +4,6 @@ from collections import deque
 
 from finsy.proto import p4i, p4r
 
-from p4delegate.errors import InputError
 from p4delegate.model.match import KeyLayout, Match
 
 _REMEMBERED = 256
@@ -20,13 +19,11 @@ class RecentPacketIns:
         self._packets: deque[tuple[int, bytes]] = deque(maxlen=_REMEMBERED)
         headers = [h for h in p4info.controller_packet_metadata if h.preamble.name == "packet_in"]
         ids = [field.id for h in headers for field in h.metadata if field.name == "ingress_port"]
-        if not ids:
-            raise InputError("group_by_packet_in: the program's packet-ins have no ingress_port")
-        self._port_id = ids[0]
+        self._port_ids = ids
 
     def add(self, packet: p4r.PacketIn) -> None:
         for item in packet.metadata:
-            if item.metadata_id == self._port_id:
+            if item.metadata_id in self._port_ids:
                 port = int.from_bytes(item.value, "big")
                 self._packets.appendleft((port, packet.payload[:_HEADER_BYTES]))
 

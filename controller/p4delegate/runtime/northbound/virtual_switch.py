@@ -1,183 +1,224 @@
-"""The switch that an application talks to: the real one, but with the delegated table enlarged."""
+"""The switch that an application talks to: the real one, but with the delegated tables enlarged."""
 
+import asyncio
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 
 from finsy.proto import p4r
 
+from p4delegate.errors import InputError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 from p4delegate.pipeline.marker import looks_marked
-from p4delegate.runtime.northbound.virtual_table import VirtualTable
-from p4delegate.runtime.persistence.entities import COOKIE_KEY, Entities
+from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.reading.compiled import device_data
+from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
+from p4delegate.runtime.northbound.passing_through import PassThrough, id_of
+from p4delegate.runtime.northbound.virtual_table import OnRefusal, VirtualTable
+from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.programs import Programs
+from p4delegate.runtime.persistence.reconnection import Supervisor
 from p4delegate.runtime.southbound.network import LiveNetwork
+
+_Config = p4r.ForwardingPipelineConfig
 
 
 class VirtualSwitch:
-    """A `Device` that hides the detour, and passes on whatever is not about the delegated table."""
+    """A `Device` that hides the detour, and passes on whatever is not about a delegated table."""
 
-    def __init__(self, network: LiveNetwork, table: VirtualTable) -> None:
-        program, journal, real = network.program, table.journal, network.switches[table.switch]
-        remotes = network.core.view.remotes(program.table.name, real.name)
-        self.pipeline = program.for_applications(real.config.capacity + sum(remotes.values()))
-        self.table = table
-        self._program, self._table_id, self._defaults = program, program.table.id, network.defaults
-        self._real, self._writer, self._journal = real, network.writer, journal
-        self._entities = Entities(program, journal)
-        if cookie := journal.entities(real.name).get(COOKIE_KEY):
-            self.pipeline.cookie.cookie = int.from_bytes(cookie, "big")
+    def __init__(
+        self,
+        network: LiveNetwork,
+        journal: Journal,
+        programs: Programs,
+        supervisor: Supervisor,
+        on_refusal: OnRefusal,
+    ) -> None:
+        self.tables: dict[int, VirtualTable] = {}
+        self._network, self._journal, self._programs = network, journal, programs
+        self._supervisor, self._real, self._on_refusal = supervisor, supervisor.real, on_refusal
+        self._others = PassThrough(network, journal, self._real.name)
+        self._one_call = asyncio.Lock()  # so that none sees the program change under it
+        self._described: tuple[int, _Config] | None = None
+        self._open_tables()
 
     @property
-    def default(self) -> p4r.TableEntry:
-        """The default entry of the delegated table."""
-        if self._real.name not in self._defaults:
+    def pipeline(self) -> _Config:
+        """What was pushed. A delegated table's size is that of all the slots within reach."""
+        network, real = self._network, self._real
+        if self._described is None or self._described[0] != network.recoveries:
+            sizes = dict(real.sizes)
+            for table in network.tables(real.name):
+                sizes[table.real.id] += sum(
+                    network.core.view.remotes(table.key, real.name).values()
+                )
+            config = _Config(p4info=real.program.for_applications(sizes))
+            config.p4_device_config = real.program.source.p4_device_config
+            if cookie := self._journal.entity(real.name, entities.COOKIE_KEY):
+                config.cookie.cookie = int.from_bytes(cookie, "big")
+            self._described = network.recoveries, config
+        return self._described[1]
+
+    def default(self, table: VirtualTable) -> p4r.TableEntry:
+        if (real := self._network.defaults.get((self._real.name, table.woven.key))) is None:
             raise P4Error(Code.UNAVAILABLE, f"{self._real.name} is down")
-        entry = p4r.TableEntry.FromString(self._defaults[self._real.name].SerializeToString())
-        entry.table_id = self._table_id
+        entry = p4r.TableEntry.FromString(real.SerializeToString())
+        entry.table_id = table.schema.id
         return entry
 
-    def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
-        if not self._program.accepts(config.p4info):
-            raise invalid("this P4Info is not that of the program in the controller's config")
+    def verify_pipeline(self, config: _Config) -> None:
+        self._program_in(config)
 
-    async def commit_pipeline(
-        self, config: p4r.ForwardingPipelineConfig, *, keep_entries: bool
-    ) -> None:
-        """The real switch keeps its pipeline, since it may host other switches' rules."""
-        if not keep_entries:
-            await self.table.clear()
-            await self._clear_the_rest()
-        cookie = config.cookie.cookie.to_bytes(8, "big") if config.HasField("cookie") else None
-        with self._journal.promising():
-            self._journal.put_entity(self._real.name, COOKIE_KEY, cookie)
-        self.pipeline.p4_device_config = config.p4_device_config
-        self.pipeline.ClearField("cookie")
-        if config.HasField("cookie"):
-            self.pipeline.cookie.CopyFrom(config.cookie)
+    async def commit_pipeline(self, config: _Config, *, keep_entries: bool) -> None:
+        async with self._one_call:
+            real, program = self._real, self._program_in(config)
+            record = partial(self._record, config, program, keep_entries=keep_entries)
+            is_the_same = program.is_the_same(real.program)
+            if keep_entries and not is_the_same:
+                entities.check_fit(self._journal, real.name, program)
+            try:
+                if is_the_same and (keep_entries or self._can_be_cleared_in_place()):
+                    if not keep_entries:
+                        await self._clear()
+                    record()
+                    real.program = program
+                else:
+                    await self._supervisor.load(program, record)
+            finally:
+                self._described = None
+                self._open_tables()
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         results: list[P4Error | None] = []
-        for are_rules, run in groupby(updates, key=self._is_rule):
-            if are_rules:
-                results += await self.table.write(list(run))
-            else:
-                results += [await self._try_write(update) for update in run]
+        async with self._one_call:
+            for (number, is_rule), group in groupby(updates, key=self._destination):
+                run = list(group)
+                if is_rule:
+                    results += await self.tables[number].write(run)
+                    continue
+                for batch in [[update] for update in run] if number else [run]:
+                    try:
+                        results += await self._write_others(number, batch)
+                    except P4Error as error:
+                        results += [error] * len(batch)
         return results
 
     async def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
-        self._refuse_hidden(entity)
-        if entity.HasField("table_entry") and not entity.table_entry.table_id:
-            return await self._read_every_table(entity, entity.table_entry)
-        if entity.HasField("direct_counter_entry") and not _id_of(entity):
-            return await self._read_every_table(entity, entity.direct_counter_entry.table_entry)
-        if _id_of(entity) != self._table_id:
-            found = await self._real.read([entity], self._real.size)
-            return [each for each in found if _id_of(each) not in self._program.hidden_ids]
-        if entity.HasField("direct_counter_entry"):
-            return await self.table.read_counters(_counted_entry(entity))
-        if entity.HasField("direct_meter_entry"):
-            raise invalid("the table has no direct meter")
-        if entity.table_entry.is_default_action:
-            return [p4r.Entity(table_entry=self.default)]
-        return await self.table.read(entity.table_entry)
+        async with self._one_call:
+            p4info, kind = self._real.program.p4info, entity.WhichOneof("entity")
+            if id_of(entity) or kind not in ("table_entry", "direct_counter_entry"):
+                return await self._read(entity)
+            wanted, ids = entity.table_entry, [table.preamble.id for table in p4info.tables]
+            if kind == "direct_counter_entry":
+                wanted = entity.direct_counter_entry.table_entry
+                ids = [counter.direct_table_id for counter in p4info.direct_counters]
+            found = []
+            for table_id in ids:
+                wanted.table_id = table_id
+                found += await self._read(entity)
+            return found
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
         if looks_marked(message.packet.payload):
             raise invalid("EtherType 0x88B5 is reserved")
         await self._real.send(message)
 
-    def _is_rule(self, update: p4r.Update) -> bool:
-        entry = update.entity.table_entry
-        return entry.table_id == self._table_id and not entry.is_default_action
+    def _open_tables(self) -> None:
+        name, program = self._real.name, self._real.program
+        self.tables = {
+            number: VirtualTable(self._network, self._journal, name, woven, self._on_refusal)
+            for number, woven in program.tables.items()
+        }
+        for table in self.tables.values():
+            if self._network.config.group_by_packet_in and "in_port" in table.schema.layout:
+                table.packet_ins = RecentPacketIns(table.schema.layout, program.p4info)
 
-    async def _try_write(self, update: p4r.Update) -> P4Error | None:
+    def _program_in(self, config: _Config) -> Program:
+        """A P4Info alone means the running program, and so does that one's woven form."""
+        running = self._real.program
+        is_woven = running.links_table.id in (each.preamble.id for each in config.p4info.tables)
+        if (is_woven or not device_data(config)) and running.is_described_by(config.p4info):
+            return running
+        if not device_data(config):
+            raise invalid("this P4Info is not the running program's, and no BMv2 JSON came with it")
         try:
-            await self._write_other(update)
-        except P4Error as error:
-            return error
-        return None
+            return self._programs.pushed(config)
+        except InputError as error:
+            raise invalid(str(error)) from None
 
-    async def _write_other(self, update: p4r.Update) -> None:
+    def _can_be_cleared_in_place(self) -> bool:
+        """That spares the switch's guests a move. Only a fresh pipeline clears registers."""
+        routes = self._network.core.view.routes()
+        carries_others = any(self._real.name in route.switches[1:] for route in routes)
+        return carries_others and not self._real.program.has_registers
+
+    async def _clear(self) -> None:
+        for table in self.tables.values():
+            await table.clear()
+        await self._others.reset()
+
+    def _record(self, config: _Config, program: Program, *, keep_entries: bool) -> None:
+        journal, name = self._journal, self._real.name
+        with journal.promising():
+            entities.refile(journal, name, program) if keep_entries else journal.clear(name)
+            if program is not self._real.program or name in journal.pipelines():
+                journal.put_pipeline(name, program.source.SerializeToString(deterministic=True))
+            cookie = config.cookie.cookie.to_bytes(8, "big") if config.HasField("cookie") else None
+            journal.put_entity(name, entities.COOKIE_KEY, cookie)
+
+    def _destination(self, update: p4r.Update) -> tuple[int, bool]:
+        """The id, if the real switch may not simply be given it, and whether it is a rule."""
+        entry = update.entity.table_entry
+        if entry.table_id in self.tables:
+            return entry.table_id, not entry.is_default_action
+        number = id_of(update.entity)
+        return (
+            number if number in self.tables or number in self._real.program.hidden_ids else 0,
+            False,
+        )
+
+    async def _write_others(self, number: int, updates: list[p4r.Update]) -> list[P4Error | None]:
+        if not number:
+            return await self._others.write(updates)
+        (update,), table = updates, self._table(number)
         entity = update.entity
-        self._refuse_hidden(entity)
-        if _id_of(entity) != self._table_id:
-            await self._pass_on(update)
-        elif entity.HasField("table_entry"):
-            self._program.visible_table.check_default_entry(entity.table_entry, update.type)
+        if entity.HasField("table_entry"):
+            table.schema.check_default_entry(entity.table_entry, update.type)
             if entity.table_entry.HasField("action"):
-                self._program.visible_table.parse_action(entity.table_entry)
-            await self.table.before_default_changes()
-            default = p4r.Update(type=update.type, entity=self._in_default_table(entity))
-            await self._pass_on(default)
-        elif entity.HasField("direct_counter_entry"):
-            _counted_entry(entity)
-            await self.table.write_counter(update.type, entity.direct_counter_entry)
-        else:
-            raise invalid("the table has no direct meter")
+                table.schema.parse_action(entity.table_entry)
+            await table.before_default_changes()
+            return await self._others.write(updates)
+        _counted_entry(entity)
+        await table.write_counter(update.type, entity.direct_counter_entry)
+        return [None]
 
-    async def _pass_on(self, update: p4r.Update) -> None:
-        real, default_id = self._real, self._program.default_table.id
-        async with self._writer.settled(real.name):
-            await real.write_all([update])
-            try:
-                with self._journal.promising():
-                    self._entities.record(real.name, update)
-            except P4Error:
-                # Takes it back; a new connection then restores what the journal has.
-                if update.type == messages.INSERT:
-                    await real.write([p4r.Update(type=messages.DELETE, entity=update.entity)])
-                real.fail("it has a change that the journal could not take")
-                raise
-            if update.entity.table_entry.table_id == default_id:
-                (entity,) = await real.read([messages.default_entry(default_id)])
-                self._defaults[real.name] = entity.table_entry
-
-    def _refuse_hidden(self, entity: p4r.Entity) -> None:
-        if _id_of(entity) in self._program.hidden_ids:
-            raise invalid("Invalid P4 id")  # as BMv2 answers for an id that does not exist
-
-    def _in_default_table(self, entity: p4r.Entity) -> p4r.Entity:
-        moved = p4r.Entity(table_entry=entity.table_entry)
-        moved.table_entry.table_id = self._program.default_table.id
-        moved.table_entry.ClearField("counter_data")
-        return moved
-
-    async def _read_every_table(
-        self, entity: p4r.Entity, wanted: p4r.TableEntry
-    ) -> list[p4r.Entity]:
-        """`wanted` is the part of `entity` that names no table."""
-        p4info = self.pipeline.p4info
-        table_ids = [table.preamble.id for table in p4info.tables]
-        if entity.HasField("direct_counter_entry"):
-            table_ids = [counter.direct_table_id for counter in p4info.direct_counters]
-        found = []
-        for table_id in table_ids:
-            wanted.table_id = table_id
-            found += await self.read(entity)
+    async def _read(self, entity: p4r.Entity) -> list[p4r.Entity]:
+        number = id_of(entity)
+        if number not in self.tables and number not in self._real.program.hidden_ids:
+            return await self._others.read(entity)
+        table = self._table(number)
+        if not entity.HasField("table_entry"):
+            return await table.read_counters(_counted_entry(entity))
+        if not entity.table_entry.is_default_action:
+            return await table.read(entity.table_entry)
+        if not table.schema.profile_id:
+            return [p4r.Entity(table_entry=self.default(table))]
+        found = await self._real.read([messages.default_entry(table.woven.fallback.id)])
+        for each in found:
+            each.table_entry.table_id = number
         return found
 
-    async def _clear_the_rest(self) -> None:
-        """Empties the other tables and the replication engine, and resets the default actions."""
-        for entity in await self._entities.read_all(self._real, self._program.other_table_ids):
-            await self._pass_on(p4r.Update(type=messages.DELETE, entity=entity))
-        for table in self.pipeline.p4info.tables:
-            if not table.const_default_action_id and not table.implementation_id:
-                default = messages.default_entry(table.preamble.id)
-                await self._write_other(p4r.Update(type=messages.MODIFY, entity=default))
-
-
-def _id_of(entity: p4r.Entity) -> int:
-    """The table or counter that an entity belongs to; 0 if none."""
-    return (
-        entity.table_entry.table_id
-        or entity.direct_counter_entry.table_entry.table_id
-        or entity.direct_meter_entry.table_entry.table_id
-        or entity.counter_entry.counter_id
-    )
+    def _table(self, number: int) -> VirtualTable:
+        if number not in self.tables:
+            raise invalid("Invalid P4 id")  # as BMv2 answers for an id that does not exist
+        return self.tables[number]
 
 
 def _counted_entry(entity: p4r.Entity) -> p4r.TableEntry:
-    entry = entity.direct_counter_entry.table_entry
-    if entry.is_default_action:
+    if not entity.HasField("direct_counter_entry"):
+        raise invalid("the table has no direct meter")
+    if entity.direct_counter_entry.table_entry.is_default_action:
         raise unimplemented("the default entry's counter")
-    return entry
+    return entity.direct_counter_entry.table_entry

@@ -2,22 +2,22 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 from finsy.proto import p4r
 
-from p4delegate.core.events import Core, Outcome, Refusal, Update
+from p4delegate.core.events import Outcome, Refusal, Update
 from p4delegate.model.match import Match
-from p4delegate.model.rule import Rule
+from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import Op, RuleEntry
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code, P4Error, invalid
+from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.runtime.northbound.choices import Choices
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
+from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.southbound.rule_counters import RuleCounters
-from p4delegate.runtime.southbound.writer import Writer
+from p4delegate.runtime.southbound.network import LiveNetwork
 
 _OPS = {messages.INSERT: Op.INSERT, messages.MODIFY: Op.MODIFY, messages.DELETE: Op.DELETE}
 _REFUSALS = {
@@ -26,23 +26,51 @@ _REFUSALS = {
     Refusal.NO_ROOM: (Code.RESOURCE_EXHAUSTED, "no table within reach has room"),
 }
 _Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
+OnRefusal = Callable[[str, str, Match, int], None]
+"""Is told the table, the switch and the key of a rule that fitted nowhere."""
 
 
-@dataclass(slots=True)
 class VirtualTable:
-    switch: str
-    schema: TableSchema
-    core: Core
-    writer: Writer
-    counters: RuleCounters
-    journal: Journal
-    on_refusal: Callable[[str, str, Match, int], None]
-    """Is told the table, the switch and the key of a rule that fitted nowhere."""
-    packet_ins: RecentPacketIns | None = None
-    """Set if rules are to be grouped by the packet-ins that they answer."""
+    def __init__(
+        self,
+        network: LiveNetwork,
+        journal: Journal,
+        switch: str,
+        woven: WovenTable,
+        on_refusal: OnRefusal,
+    ) -> None:
+        self.switch, self.woven, self.schema = switch, woven, woven.visible
+        self.core, self.writer, self.counters = network.core, network.writer, network.counters
+        self.journal, self.on_refusal = journal, on_refusal
+        self.packet_ins: RecentPacketIns | None = None
+        """Set if rules are to be grouped by the packet-ins that they answer."""
+        self._place = woven.key, switch
+        self._choices = Choices(network, switch, woven) if woven.visible.profile_id else None
+        if self._choices:
+            for rule_id, _, entry in stored_rules(journal, switch):
+                if entry.table_id == woven.visible.id:
+                    self._choices.use(rule_id, entry.action)
 
     async def write(self, requests: Sequence[p4r.Update]) -> list[P4Error | None]:
         parsed = [self._parse(request) for request in requests]
+        if self._choices is None:
+            return await self._write(requests, parsed)
+        choosing = {n: u.action for n, u in enumerate(parsed) if isinstance(u, Update) and u.action}
+        try:
+            errors = await self._choices.offer(
+                requests[n].entity.table_entry.action for n in choosing
+            )
+            for n, action in choosing.items():
+                parsed[n] = errors.get(action.arguments[0], parsed[n])
+            return await self._write(requests, parsed)
+        except P4Error as error:
+            return [error] * len(requests)
+        finally:
+            await self._choices.settle()
+
+    async def _write(
+        self, requests: Sequence[p4r.Update], parsed: list[Update | P4Error]
+    ) -> list[P4Error | None]:
         errors = [each if isinstance(each, P4Error) else None for each in parsed]
         updates = {n: each for n, each in enumerate(parsed) if isinstance(each, Update)}
 
@@ -82,6 +110,8 @@ class VirtualTable:
             self._commit([(Op.DELETE, p4r.TableEntry(), rule) for rule in rules])
 
         await self.writer.apply(self.switch, event, commit)
+        if self._choices:
+            await self._choices.settle()
 
     async def before_default_changes(self) -> None:
         """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
@@ -90,6 +120,8 @@ class VirtualTable:
     async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         with_counts = wanted.HasField("counter_data") and self.schema.has_counter
         with_age = wanted.HasField("time_since_last_hit")
+        if with_age and not self.schema.has_idle_timeout:
+            raise invalid(f"{self.schema.alias} has no idle timeout")
         async with self.writer.settled(self.switch):
             rules = self._select(wanted)
             if with_counts or with_age:
@@ -108,6 +140,7 @@ class VirtualTable:
         return entries
 
     async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+        self.schema.check_extras(p4r.TableEntry(counter_data=p4r.CounterData()))
         query = p4r.TableEntry(match=wanted.match, priority=wanted.priority)
         query.counter_data.SetInParent()
         entities = await self.read(query)
@@ -125,10 +158,20 @@ class VirtualTable:
         if kind != messages.MODIFY:
             raise invalid("a counter can only be modified")
         self.schema.check_extras(p4r.TableEntry(counter_data=counter.data))
-        rule = self.core.view.find(*self._place, *self.schema.parse_key(counter.table_entry))
+        rule = self.core.view.find(*self._place, *self.woven.parse_key(counter.table_entry))
         if rule is None:
             raise invalid("there is no such entry")
         await self._set_counts(rule, counter.data)
+
+    def action_of(self, rule: Rule) -> p4r.TableAction:
+        self._fill_action(entry := p4r.TableEntry(), rule.action)
+        return entry.action
+
+    async def packet_counts(self) -> dict[Rule, int]:
+        """Up to date, whether or not the program gave the table a counter. The caller holds it."""
+        rules = self.core.view.rules(*self._place)
+        await self.writer.read_counters(self._real_entries(rules))
+        return {rule: self.counters.account(rule.id).packets for rule in rules}
 
     def idle_entries(self, rules: Iterable[Rule]) -> p4r.IdleTimeoutNotification:
         notification = p4r.IdleTimeoutNotification(timestamp=time.time_ns())
@@ -138,24 +181,26 @@ class VirtualTable:
             entry.ClearField("action")
         return notification
 
-    @property
-    def _place(self) -> tuple[str, str]:
-        return self.schema.name, self.switch
+    def _fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
+        if self._choices:
+            entry.action.CopyFrom(self._choices.actions[action.arguments[0]])
+        else:
+            self.schema.fill_action(entry, action)
 
     def _real_entries(self, rules: Iterable[Rule]) -> Iterator[RuleEntry]:
-        return filter(None, (self.core.view.entry(self.schema.name, rule.id) for rule in rules))
+        return filter(None, (self.core.view.entry(self.woven.key, rule.id) for rule in rules))
 
     def _parse(self, request: p4r.Update) -> Update | P4Error:
         entry = request.entity.table_entry
         try:
             if (op := _OPS.get(request.type)) is None:
                 raise invalid("the update has no type")
-            match, priority = self.schema.parse_key(entry)
+            match, priority = self.woven.parse_key(entry)
             if op is Op.DELETE:
                 return Update(op, match, priority)
             self.schema.check_extras(entry)
             keeps_action = op is Op.MODIFY and not entry.HasField("action")
-            action = None if keeps_action else self.schema.parse_action(entry)
+            action = None if keeps_action else self.woven.parse_action(entry)
         except P4Error as error:
             return error
         group = self.packet_ins.port_for(match) if self.packet_ins else None
@@ -167,7 +212,7 @@ class VirtualTable:
         present = [each for each in accepted if each[0] is not Op.DELETE]
         for _, entry, rule in present:
             if not entry.HasField("action"):
-                self.schema.fill_action(entry, rule.action)
+                self._fill_action(entry, rule.action)
         if accepted:
             with self.journal.promising():
                 self.journal.put_rules(
@@ -180,6 +225,9 @@ class VirtualTable:
             if op is Op.INSERT:
                 account.packets += entry.counter_data.packet_count
                 account.bytes += entry.counter_data.byte_count
+        if self._choices:
+            for op, entry, rule in accepted:
+                self._choices.use(rule.id, None if op is Op.DELETE else entry.action)
         for rule_id in gone:
             self.counters.accounts.pop(rule_id, None)
 
@@ -193,7 +241,7 @@ class VirtualTable:
     def _select(self, wanted: p4r.TableEntry) -> list[Rule]:
         """A field that is set in a read request is a filter."""
         if wanted.match:
-            rule = self.core.view.find(*self._place, *self.schema.parse_key(wanted))
+            rule = self.core.view.find(*self._place, *self.woven.parse_key(wanted))
             rules = [rule] if rule else []
         else:
             rules = self.core.view.rules(*self._place)
@@ -202,7 +250,7 @@ class VirtualTable:
             rule
             for rule in rules
             for account in [self.counters.account(rule.id)]
-            if wanted.priority in (0, rule.priority)
+            if wanted.priority in (0, rule.priority * self.schema.needs_priority)
             and action_id in (0, rule.action.id)
             and wanted.metadata in (b"", account.metadata)
             and wanted.controller_metadata in (0, account.controller_metadata)
@@ -217,8 +265,8 @@ class VirtualTable:
         with_age: bool = False,
     ) -> None:
         account = self.counters.account(rule.id)
-        self.schema.fill_key(entry, rule.match, rule.priority)
-        self.schema.fill_action(entry, rule.action)
+        self.woven.fill_key(entry, rule.match, rule.priority)
+        self._fill_action(entry, rule.action)
         entry.metadata, entry.controller_metadata = account.metadata, account.controller_metadata
         entry.idle_timeout_ns = account.idle_timeout_ns
         if with_counts:

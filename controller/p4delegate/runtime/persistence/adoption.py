@@ -1,44 +1,121 @@
-"""On first contact with a switch, takes the entries that it has as acknowledged rules."""
+"""On first contact with a switch, takes what it has as acknowledged."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from p4delegate.pipeline.decoding import EntryDecoder
-from p4delegate.pipeline.program import Program
-from p4delegate.pipeline.requirements import AGGREGATE_ACTION
+from p4delegate.errors import RunError
+from p4delegate.model.fabric import Fabric
+from p4delegate.model.order import SCOPES
+from p4delegate.p4runtime import messages
+from p4delegate.pipeline.answers import CHOICE, choice_of
+from p4delegate.pipeline.decoding import by_scope, decoder_for
+from p4delegate.pipeline.marker import GUEST
 from p4delegate.pipeline.tags import read_tag
+from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.refill import has_settable_default, read_entities
+from p4delegate.runtime.southbound.real_switch import RealSwitch
+
+Readings = Mapping[tuple[str, WovenTable], Sequence[p4r.TableEntry]]
+"""Real entries, by switch and table."""
 
 
-class Adopted(NamedTuple):
-    switch: str
-    entry: p4r.TableEntry
-    """As an application would have written it."""
-    rule_id: int | None
-    """The one in its tag, if a controller whose journal is gone wrote it."""
+async def adopt_entities(
+    real: RealSwitch, running: p4r.ForwardingPipelineConfig, journal: Journal, *, is_woven: bool
+) -> None:
+    """A woven switch's rules may be anywhere, and wait for `adopt_rules`."""
+    program, tables = real.program, running.p4info.tables
+    if not is_woven and (_has_detour(running) or not program.is_described_by(running.p4info)):
+        writable = [
+            t for t in tables if not t.is_const_table and not t.preamble.name.endswith("_links")
+        ]
+        if await real.read([messages.all_entries(t.preamble.id) for t in writable], 100_000):
+            cause = "it runs another P4 program, with entries that a new pipeline would wipe"
+            raise RunError(f'{real.name}: {cause}; name that as "program", or empty the switch')
+        return
+    elsewhere = program.tables.keys() if is_woven else ()
+    found = await read_entities(real, program.p4info, program.schemas.keys() - elsewhere)
+    for info in (t for t in program.p4info.tables if t.preamble.id in elsewhere):
+        if has_settable_default(info):
+            fallback = program.tables[info.preamble.id].fallback
+            found += await real.read([messages.default_entry(fallback.id)])
+            found[-1].table_entry.table_id = info.preamble.id
+    meters = [p4r.Entity(meter_entry=p4r.MeterEntry())] if program.p4info.meters else []
+    for each in program.p4info.direct_meters:
+        meters.append(p4r.Entity())
+        meters[-1].direct_meter_entry.table_entry.table_id = each.direct_table_id
+    for entity in await real.read(meters, 100_000):
+        if entity.meter_entry.HasField("config") or entity.direct_meter_entry.HasField("config"):
+            found.append(entity)
+    with journal.transaction():
+        for entity in found:
+            entities.record(journal, real.name, messages.update(messages.INSERT, entity))
+        if not is_woven:
+            entities.refile(journal, real.name, program)
+            journal.put_switch(real.name, is_drained=False)
 
 
-def adoptable(
-    program: Program,
-    decoder: EntryDecoder,
-    newcomers: Sequence[str],
-    tables: Mapping[str, Sequence[p4r.TableEntry]],
-) -> Iterator[Adopted]:
-    """The newcomers' rules, wherever they are, each once. Of equal ones, the older comes first."""
-    aggregate = program.table.action(AGGREGATE_ACTION).id
-    parsed = [(name, e, *decoder.parts(e)) for name, entries in tables.items() for e in entries]
-    owners = {action.arguments[0]: name for name, *_, action in parsed if action.id == aggregate}
-    seen = set()
-    for name, entry, match, scope, _, action in parsed:
-        tag, owner = read_tag(entry.metadata), owners.get(scope.value, "") if scope.value else name
-        priority = tag.priority if tag else entry.priority
-        if action.id == aggregate or owner not in newcomers or (owner, match, priority) in seen:
-            continue
-        seen.add((owner, match, priority))
-        rule = p4r.TableEntry()
-        program.visible_table.fill_key(rule, match, priority)
-        program.visible_table.fill_action(rule, action)
-        if tag is None:
-            rule.metadata, rule.idle_timeout_ns = entry.metadata, entry.idle_timeout_ns
-        yield Adopted(owner, rule, tag.rule_id if tag else None)
+def adopt_rules(
+    journal: Journal, fabric: Fabric, newcomers: Sequence[str], readings: Readings
+) -> int:
+    """Tells how many there were. A rule keeps the id in its tag, so that its entry can stay."""
+    taken = {rule_id for rule_id, _, _ in journal.rules()}
+    found = list(_rules_of(newcomers, readings, fabric))
+    next_id, rows = max([0, *taken, *(rule_id for rule_id, _, _ in found)]) + 1, []
+    for rule_id, switch, entry in found:
+        if not rule_id or rule_id in taken:
+            rule_id, next_id = next_id, next_id + 1
+        taken.add(rule_id)
+        rows.append((rule_id, switch, entry.SerializeToString()))
+    with journal.transaction():
+        journal.put_rules(rows)
+        for name in newcomers:
+            journal.put_switch(name, is_drained=False)
+    return len(rows)
+
+
+def _has_detour(running: p4r.ForwardingPipelineConfig) -> bool:
+    """Another release's, say, whose entries only its journal could explain."""
+    return any(table.preamble.name == "detour_links" for table in running.p4info.tables)
+
+
+def _rules_of(
+    owners: Sequence[str], readings: Readings, fabric: Fabric
+) -> Iterator[tuple[int, str, p4r.TableEntry]]:
+    """Wherever they are, each once, as an application would have written them. 0 is no id."""
+    guests, choices, seen = dict[tuple[str, str, int], str](), dict[int, p4r.TableAction](), set()
+    for (name, table), entries in readings.items():
+        aggregations = (decoder_for(table, fabric).aggregation(name, each) for each in entries)
+        guests |= {
+            (table.key, *key): e.owner for key, e in by_scope([*filter(None, aggregations)]).items()
+        }
+        choices |= {
+            choice_of(e.action): e.action for e in entries if e.table_id == table.fallback.id
+        }
+    for (name, table), entries in readings.items():
+        for entry in (each for each in entries if each.table_id == table.real.id):
+            match, scope, action, _ = decoder_for(table, fabric).parts(entry)
+            owner = (
+                guests.get((table.key, name, scope.value % SCOPES)) if scope.value & GUEST else name
+            )
+            tag = read_tag(entry.metadata)
+            key = owner, table.key, match, tag.priority if tag else entry.priority
+            is_known = (
+                action.arguments[0] in choices
+                if action.id == CHOICE
+                else action.id in table.visible.actions
+            )
+            if owner is None or owner not in owners or key in seen or not is_known:
+                continue
+            seen.add(key)
+            rule = p4r.TableEntry()
+            table.fill_key(rule, *key[2:])
+            if action.id == CHOICE:
+                rule.action.CopyFrom(choices[action.arguments[0]])
+            else:
+                table.visible.fill_action(rule, action)
+            if tag is None:
+                rule.metadata, rule.idle_timeout_ns = entry.metadata, entry.idle_timeout_ns
+            yield tag.rule_id if tag else 0, owner, rule

@@ -1,67 +1,150 @@
-"""What applications write besides rules: kept in the journal, to refill a switch with."""
+"""What applications write besides delegated rules: kept in the journal, to refill a switch with."""
 
-from finsy.proto import p4r
+from collections.abc import Iterable, Iterator
+
+from finsy.proto import p4i, p4r
+from google.protobuf.message import DecodeError
 
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import P4Error, invalid
 from p4delegate.pipeline.program import Program
-from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.southbound.real_switch import RealSwitch
+from p4delegate.runtime.persistence.journal import Journal, damaged
 
 COOKIE_KEY = b"cookie"
 _IDS = {
     "multicast_group_entry": ("multicast_group_id",),
     "clone_session_entry": ("session_id",),
+    "digest_entry": ("digest_id",),
     "action_profile_member": ("action_profile_id", "member_id"),
     "action_profile_group": ("action_profile_id", "group_id"),
-    "digest_entry": ("digest_id",),
     "meter_entry": ("meter_id", "index"),
+    "value_set_entry": ("value_set_id",),
 }
+_ORDER = *_IDS, "table_entry", "direct_meter_entry"
+"""None refers to a later kind."""
 
 
-class Entities:
-    def __init__(self, program: Program, journal: Journal) -> None:
-        self._program = program
-        self._journal = journal
+def kind_of(entity: p4r.Entity) -> str:
+    replication = entity.packet_replication_engine_entry
+    return replication.WhichOneof("type") or entity.WhichOneof("entity") or ""
 
-    def record(self, switch: str, update: p4r.Update) -> None:
-        """Within a transaction. Counters are not kept."""
-        if key := self._key(update.entity):
-            value = None if update.type == messages.DELETE else update.entity.SerializeToString()
-            self._journal.put_entity(switch, key, value)
 
-    def default(self, switch: str) -> p4r.Entity:
-        """That of the delegated table. It has no action if it is the initial one."""
-        initial = messages.default_entry(self._program.default_table.id)
-        stored = self._journal.entities(switch).get(self._key(initial) or b"")
-        return p4r.Entity.FromString(stored) if stored else initial
+def is_permanent(entity: p4r.Entity) -> bool:
+    """Whether it can only be modified, being there from the start."""
+    kinds = "meter_entry", "direct_meter_entry", "value_set_entry"
+    return entity.table_entry.is_default_action or kind_of(entity) in kinds
 
-    async def read_all(self, real: RealSwitch, table_ids: list[int]) -> list[p4r.Entity]:
-        """The entries of these tables, and the replication engine's."""
-        queries = [*map(messages.all_entries, table_ids), messages.all_multicast_groups()]
-        return await real.read([*queries, messages.all_clone_sessions()], real.config.capacity)
 
-    async def restore(self, real: RealSwitch) -> None:
-        """All but the delegated table's default action, which must wait for its rules."""
-        for key, value in self._journal.entities(real.name).items():
-            entity = p4r.Entity() if key == COOKIE_KEY else p4r.Entity.FromString(value)
-            if entity.ByteSize() and entity.table_entry.table_id != self._program.default_table.id:
-                # Whichever of the two applies.
-                for kind in messages.INSERT, messages.MODIFY:
-                    if await real.write([p4r.Update(type=kind, entity=entity)]) == [None]:
-                        break
+def in_dependency_order(entities: Iterable[p4r.Entity]) -> list[p4r.Entity]:
+    return sorted(entities, key=lambda entity: _ORDER.index(kind_of(entity)))
 
-    def _key(self, entity: p4r.Entity) -> bytes | None:
-        entry = entity.table_entry
-        if entity.HasField("table_entry"):
-            fields = sorted(_canonical(each) for each in entry.match)
-            return repr((entry.table_id, entry.is_default_action, entry.priority, fields)).encode()
-        is_replication = entity.HasField("packet_replication_engine_entry")
-        holder = entity.packet_replication_engine_entry if is_replication else entity
-        for descriptor, value in holder.ListFields():
-            if descriptor.name in _IDS:
-                ids = [str(getattr(value, name)).strip() for name in _IDS[descriptor.name]]
-                return repr((descriptor.name, ids)).encode()
+
+def key_of(entity: p4r.Entity) -> bytes | None:
+    """None for what is not kept, such as a counter."""
+    kind = kind_of(entity)
+    if kind == "table_entry":
+        return _entry_key(entity.table_entry)
+    if kind == "direct_meter_entry":
+        return b"meter " + _entry_key(entity.direct_meter_entry.table_entry)
+    if kind not in _IDS:
         return None
+    is_replication = entity.HasField("packet_replication_engine_entry")
+    value = getattr(entity.packet_replication_engine_entry if is_replication else entity, kind)
+    ids = [str(getattr(value, name)).strip() for name in _IDS[kind]]
+    if kind == "meter_entry" and not value.HasField("index"):
+        ids[-1] = "all"
+    return repr((kind, ids)).encode()
+
+
+def record(journal: Journal, switch: str, update: p4r.Update) -> None:
+    """Within a transaction."""
+    entity, entry = update.entity, update.entity.table_entry
+    if key := key_of(entity):
+        value = None if update.type == messages.DELETE else entity.SerializeToString()
+        journal.put_entity(switch, key, value)
+        if entry.table_id and (value is None or entry.HasField("meter_config")):
+            journal.put_entity(switch, b"meter " + key, None)
+
+
+def stored(journal: Journal, switch: str) -> list[p4r.Entity]:
+    values = (value for key, value in journal.entities(switch).items() if key != COOKIE_KEY)
+    try:
+        return [p4r.Entity.FromString(value) for value in values]
+    except (DecodeError, TypeError) as error:
+        raise damaged(journal.path, error) from None
+
+
+def stored_default(journal: Journal, switch: str, table_id: int) -> p4r.Entity:
+    """It has no action if it is the initial one."""
+    initial = messages.default_entry(table_id)
+    value = journal.entity(switch, _entry_key(initial.table_entry))
+    return p4r.Entity.FromString(value) if value else initial
+
+
+def stored_rules(
+    journal: Journal, switch: str | None = None
+) -> Iterator[tuple[int, str, p4r.TableEntry]]:
+    for rule_id, owner, encoded in journal.rules(switch):
+        try:
+            yield rule_id, owner, p4r.TableEntry.FromString(encoded)
+        except (DecodeError, TypeError) as error:
+            raise damaged(journal.path, f"rule {rule_id}: {error}") from None
+
+
+def check_fit(journal: Journal, switch: str, program: Program) -> None:
+    """Raises `P4Error` unless the program can hold all that the switch has been promised."""
+    entities = stored(journal, switch)
+    entries = [entry for *_, entry in stored_rules(journal, switch)]
+    for entry in entries + [each.table_entry for each in entities if each.HasField("table_entry")]:
+        table = program.schemas.get(program.former_ids.get(entry.table_id, entry.table_id))
+        if table is None:
+            raise invalid(f"there are entries for table {entry.table_id}, which the program lacks")
+        try:
+            if not entry.is_default_action:
+                table.parse_key(entry)
+            if entry.action.HasField("action") or (
+                entry.HasField("action") and not table.profile_id
+            ):
+                table.parse_action(entry)
+        except P4Error as error:
+            raise invalid(
+                f"an entry of {table.name} does not suit the program: {error.message}"
+            ) from None
+    known = {0, *_ids_of(program.p4info)}
+    for each in entities:
+        ids = (
+            each.action_profile_member.action_profile_id,
+            each.action_profile_group.action_profile_id,
+        )
+        for number in {*ids, each.digest_entry.digest_id, each.meter_entry.meter_id} - known:
+            raise invalid(f"there is a {kind_of(each)} for {number}, which the program lacks")
+
+
+def refile(journal: Journal, switch: str, program: Program) -> None:
+    """Within a transaction. Under another program or release, other tables may be delegated."""
+    for rule_id, _, entry in stored_rules(journal, switch):
+        if entry.table_id not in program.tables:
+            journal.delete_rules([rule_id])
+            record(journal, switch, messages.update(messages.INSERT, p4r.Entity(table_entry=entry)))
+    for entity in stored(journal, switch):
+        entry = entity.table_entry
+        if entry.table_id in program.former_ids:
+            record(journal, switch, messages.update(messages.DELETE, entity))
+            entry.table_id = program.former_ids[entry.table_id]
+            record(journal, switch, messages.update(messages.MODIFY, entity))
+        elif entry.table_id in program.tables and not entry.is_default_action:
+            record(journal, switch, messages.update(messages.DELETE, entity))
+            journal.put_rules([(None, switch, entry.SerializeToString())])
+
+
+def _ids_of(p4info: p4i.P4Info) -> Iterator[int]:
+    for items in p4info.action_profiles, p4info.digests, p4info.meters:
+        yield from (item.preamble.id for item in items)
+
+
+def _entry_key(entry: p4r.TableEntry) -> bytes:
+    fields = sorted(_canonical(each) for each in entry.match)
+    return repr((entry.table_id, entry.is_default_action, entry.priority, fields)).encode()
 
 
 def _canonical(field: p4r.FieldMatch) -> tuple[int, list[tuple[str, int]]]:

@@ -11,9 +11,9 @@ from typing import Any
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import Code, P4Error
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = 0x50344447  # "P4DG"
-_SCHEMA = f"""
+_VERSION_1 = f"""
 BEGIN;
 -- The switches that the controller has taken over. Any other may have entries to adopt.
 CREATE TABLE switches (name TEXT PRIMARY KEY, is_drained INTEGER NOT NULL DEFAULT 0);
@@ -24,7 +24,14 @@ CREATE TABLE entities (
     switch TEXT NOT NULL, key BLOB NOT NULL, value BLOB NOT NULL, PRIMARY KEY (switch, key)
 );
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
+COMMIT;
+"""
+_TO_VERSION_2 = """
+BEGIN;
+-- The programs that applications have pushed, each a P4Runtime ForwardingPipelineConfig.
+CREATE TABLE pipelines (switch TEXT PRIMARY KEY, config BLOB NOT NULL);
+PRAGMA user_version = 2;
 COMMIT;
 """
 
@@ -64,14 +71,24 @@ class Journal:
     def drained(self) -> set[str]:
         return {name for (name,) in self._query("SELECT name FROM switches WHERE is_drained")}
 
-    def rules(self) -> list[tuple[int, str, bytes]]:
+    def rules(self, switch: str | None = None) -> list[tuple[int, str, bytes]]:
         """Id, switch and entry, oldest first. The entry names its table."""
-        return self._query("SELECT id, switch, entry FROM rules ORDER BY id")
+        return self._query(
+            "SELECT id, switch, entry FROM rules WHERE switch = coalesce(?, switch) ORDER BY id",
+            switch,
+        )
 
     def entities(self, switch: str) -> dict[bytes, bytes]:
-        """Oldest first."""
+        """The latest to be written comes last."""
         query = "SELECT key, value FROM entities WHERE switch = ? ORDER BY rowid"
         return dict(self._query(query, switch))
+
+    def entity(self, switch: str, key: bytes) -> bytes | None:
+        rows = self._query("SELECT value FROM entities WHERE switch = ? AND key = ?", switch, key)
+        return rows[0][0] if rows else None
+
+    def pipelines(self) -> dict[str, bytes]:
+        return dict(self._query("SELECT switch, config FROM pipelines"))
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
@@ -92,6 +109,14 @@ class Journal:
     def put_switch(self, name: str, *, is_drained: bool) -> None:
         self._database.execute("REPLACE INTO switches VALUES (?, ?)", (name, is_drained))
 
+    def put_pipeline(self, switch: str, config: bytes) -> None:
+        self._database.execute("REPLACE INTO pipelines VALUES (?, ?)", (switch, config))
+
+    def clear(self, switch: str) -> None:
+        """Its rules and its other entities."""
+        self._database.execute("DELETE FROM rules WHERE switch = ?", (switch,))
+        self._database.execute("DELETE FROM entities WHERE switch = ?", (switch,))
+
     def put_rules(self, rules: Iterable[tuple[int | None, str, bytes]]) -> None:
         """One without an id gets the next."""
         self._database.executemany("REPLACE INTO rules VALUES (?, ?, ?)", rules)
@@ -106,10 +131,7 @@ class Journal:
                 "DELETE FROM entities WHERE switch = ? AND key = ?", (switch, key)
             )
         else:
-            update = "ON CONFLICT DO UPDATE SET value = excluded.value"  # keeps its place in order
-            self._database.execute(
-                f"INSERT INTO entities VALUES (?, ?, ?) {update}", (switch, key, value)
-            )
+            self._database.execute("REPLACE INTO entities VALUES (?, ?, ?)", (switch, key, value))
 
     def _query(self, query: str, *arguments: object) -> list[Any]:
         with self._errors():
@@ -121,16 +143,18 @@ class Journal:
 
         kind, version = ask("PRAGMA application_id"), ask("PRAGMA user_version")
         if (kind, version, ask("SELECT count(*) FROM sqlite_master")) == (0, 0, 0):
-            self._database.executescript(_SCHEMA)
+            self._database.executescript(_VERSION_1 + _TO_VERSION_2)
         elif kind != _APPLICATION_ID:
             raise JournalError(f"{self.path}: this database is not a p4delegate journal")
-        elif version != VERSION:
+        elif version not in (1, VERSION):
             cause = (
                 f"it has version {version}, and this p4delegate knows {VERSION}; upgrade p4delegate"
             )
             raise JournalError(f"{self.path}: {cause}")
         elif ask("PRAGMA quick_check(1)") != "ok":
             raise sqlite3.DatabaseError("its pages do not add up")
+        elif version == 1:
+            self._database.executescript(_TO_VERSION_2)
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:

@@ -1,17 +1,20 @@
-"""Keeps one switch connected and ready, and says when it goes or comes back."""
+"""Keeps one switch connected and running its program, and says when it goes or comes back."""
 
 import asyncio
+import contextlib
 import logging
+from collections.abc import Callable
 
 from finsy.proto import p4r
 
-from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.runtime.persistence.entities import Entities
+from p4delegate.pipeline.program import Program
+from p4delegate.runtime.persistence.adoption import adopt_entities
 from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.refill import refill
 from p4delegate.runtime.southbound.network import LiveNetwork
-from p4delegate.runtime.southbound.real_switch import RealSwitch
+from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
@@ -25,20 +28,20 @@ class Supervisor:
         self.has_answered = asyncio.Event()
         """Set once it is up, or waits only for the first reconciliation."""
         self.has_been_up = asyncio.Event()
-        self._real, self._journal, self._election_id = real, journal, network.config.election_id
-        self._program, self._core, self._writer = network.program, network.core, network.writer
-        self._entities = Entities(network.program, journal)
+        self.real, self._journal, self._election_id = real, journal, network.config.election_id
+        self._network, self._core, self._writer = network, network.core, network.writer
+        self._preparing = asyncio.Lock()
 
     async def run(self) -> None:
-        real, pause_s, loop = self._real, _RETRY_S, asyncio.get_running_loop()
+        real, pause_s, loop = self.real, _RETRY_S, asyncio.get_running_loop()
         while True:
             began, reported = loop.time(), real.problem
             try:
                 await real.connect(self._election_id)
-                await self._prepare()
+                async with self._preparing:
+                    await self._bring_up()
                 log.info("%s is up", real.name)
-                real.is_up, reported = True, ""
-                self._writer.note_failure(None)
+                reported = ""
                 self.has_answered.set()
                 self.has_been_up.set()
                 await real.until_broken()
@@ -58,59 +61,73 @@ class Supervisor:
             )
             await asyncio.sleep(pause_s)
 
-    async def _prepare(self) -> None:
+    async def load(self, program: Program, commit: Callable[[], None]) -> None:
+        """Gives the switch a fresh pipeline, and journals that with `commit` once it runs.
+
+        To the rest of the network this is a planned restart: guests leave first if they can.
+        """
+        real = self.real
+        async with self._preparing:
+            if not real.is_up:
+                raise SwitchError(real.name, f"it is down: {real.problem}")
+            try:
+                self._core.set_drained(self._core.view.obstacles.drained | {real.name})
+                with contextlib.suppress(P4Error):
+                    await self._network.evacuate(f"{real.name} is getting a new program")
+                real.is_up, real.problem = False, "it is getting a new program"
+                await self._until_reconciled()
+                await self._push(program.for_switch(real.config.capacity, real.config.cpu_port))
+                commit()
+                real.program, real.sizes = program, program.capacities(real.config.capacity)
+                for key in [key for key in self._network.defaults if key[0] == real.name]:
+                    del self._network.defaults[key]
+            finally:
+                self._core.set_drained(self._journal.drained())
+                try:
+                    await self._bring_up()  # with the old program, after a failure
+                except P4Error as error:
+                    real.fail(error.message)
+                await self._until_reconciled()
+
+    async def _until_reconciled(self) -> None:
+        self._writer.note_failure(None)
+        await self._writer.in_step.wait()
+
+    async def _push(self, config: p4r.ForwardingPipelineConfig) -> None:
+        await self.real.bounded(self.real.client.set_pipeline(config), _PUSH_EFFORT)
+
+    async def _bring_up(self) -> None:
         """A switch that runs the program already is not disturbed."""
-        real, program = self._real, self._program
-        wanted = program.for_switch(real.config.capacity)
+        real, program = self.real, self.real.program
+        real.times_prepared += 1
+        wanted = program.for_switch(real.config.capacity, real.config.cpu_port)
         running = await self._running_pipeline()
-        is_ours = running is not None and program.is_whole(running.p4info)
+        is_ours = running is not None and running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
         if running and real.name not in self._journal.switches():
-            await self._save_what_it_has(running, is_ours=is_ours)
-        is_empty = not is_ours or not await real.read(
-            [messages.all_entries(program.table.id)], real.size
-        )
-        if is_empty and (running is None or running.cookie != wanted.cookie):
-            running = wanted
-            await real.bounded(real.client.set_pipeline(wanted), _PUSH_EFFORT)
+            await adopt_entities(real, running, self._journal, is_woven=is_ours)
+        queries = [messages.all_entries(n) for t in program.tables.values() for n in t.real_ids]
+        is_empty = not is_ours or not await real.read(queries, sum(real.sizes.values()))
+        if is_blank := is_empty and (running is None or running.cookie != wanted.cookie):
+            await self._push(running := wanted)
         assert running
-        real.size = min(real.config.capacity, program.size_in(running.p4info))
-        await self._entities.restore(real)
+        actual = {table.preamble.id: table.size for table in running.p4info.tables}
+        real.sizes = {
+            n: min(size, actual[n]) for n, size in program.capacities(real.config.capacity).items()
+        }
+        await refill(real, self._journal, is_blank=is_blank)
         if is_empty and real.name not in self._core.view.obstacles.down:
             # Guests' packets would miss here and meet lower rules, so their homes drop them first.
-            self._writer.note_failure(None)
             self.has_answered.set()
-            await self._writer.in_step.wait()
-        self._core.resize(program.table.name, real.name, real.size)
-        await trust_links(real, program, self._core.view.fabric.link_ports(real.name))
+            await self._until_reconciled()
+        await trust_links(real, self._core.view.fabric.link_ports(real.name))
+        real.is_up = True
+        self._writer.note_failure(None)
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
         try:
-            running = await self._real.bounded(self._real.client.get_pipeline())
+            running = await self.real.bounded(self.real.client.get_pipeline())
         except P4Error as error:
             if error.code is not Code.FAILED_PRECONDITION:
                 raise
             return None
         return running if running.p4info.tables else None
-
-    async def _save_what_it_has(
-        self, running: p4r.ForwardingPipelineConfig, *, is_ours: bool
-    ) -> None:
-        """On first contact. Rules are saved here only if the pipeline has to be replaced."""
-        real, program = self._real, self._program
-        if not program.accepts(running.p4info):
-            if await real.read([messages.all_entries(0)], real.size):
-                cause = "it runs another P4 program, with entries that a new pipeline would wipe"
-                raise RunError(f"{real.name}: {cause}; empty it first")
-            return
-        holder = program.default_table.id if is_ours else program.table.id
-        (default,) = await real.read([messages.default_entry(holder)])
-        default.table_entry.table_id = program.default_table.id
-        others = await self._entities.read_all(real, program.other_table_ids)
-        rules = [] if is_ours else await real.read([messages.all_entries(holder)], 100_000)
-        with self._journal.transaction():
-            for entity in *others, default:
-                self._entities.record(real.name, p4r.Update(type=messages.INSERT, entity=entity))
-            if not is_ours:
-                entries = (entity.table_entry.SerializeToString() for entity in rules)
-                self._journal.put_rules((None, real.name, entry) for entry in entries)
-                self._journal.put_switch(real.name, is_drained=False)

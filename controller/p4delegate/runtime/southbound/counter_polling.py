@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 
 from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime import messages
@@ -19,7 +20,7 @@ class CounterPoller:
     def __init__(self, network: LiveNetwork) -> None:
         self.link_bits: dict[tuple[str, str], float] = {}
         """What each link carried, in a period."""
-        self._network, self._program, self._core = network, network.program, network.core
+        self._network, self._core = network, network.core
         self._period_s, fabric = network.config.period_s, network.core.view.fabric
         self._tampering = TamperWatch(network)
         self._neighbours = {(b, fabric.port(b, a)): a for a, b in fabric.bandwidths()}
@@ -40,58 +41,77 @@ class CounterPoller:
         idle: dict[str, list[RuleEntry]] = {}
         for name in [name for name, poll in self._polls.items() if poll.done()]:
             for rule in self._polls.pop(name).result():
-                if self._core.view.entry(rule.table, rule.rule.id):
+                if rule.rule.id in self._network.counters.accounts:
                     idle.setdefault(rule.owner, []).append(rule)
         return idle
 
     async def _poll_switch(self, switch: RealSwitch) -> list[RuleEntry]:
+        prepared = switch.times_prepared
         try:
             await self._read_links(switch)
+            await self._check_defaults(switch)
             return await self._read_rules(switch)
         except P4Error as error:
-            switch.fail(f"its counters cannot be read: {error.message}")
+            if switch.is_up and switch.times_prepared == prepared:  # else its program has changed
+                switch.fail(f"its counters cannot be read: {error.message}")
             return []
 
     async def _read_rules(self, switch: RealSwitch) -> list[RuleEntry]:
-        """A large table is read less often, so that reading takes a bounded share of the time."""
-        table, view = self._program.table.name, self._core.view
-        began, entries = time.monotonic(), view.used(table, switch.name)
-        if began - self._last_read.get(switch.name, 0) < entries / _ENTRIES_PER_S:
+        """Large tables are read less often, so that reading takes a bounded share of the time."""
+        network, began = self._network, time.monotonic()
+        uses = {t: self._core.view.use(t.key, switch.name) for t in network.tables(switch.name)}
+        entries, recoveries = sum(use.used for use in uses.values()), network.recoveries
+        if not uses or began - self._last_read.get(switch.name, 0) < entries / _ENTRIES_PER_S:
             return []
         self._last_read[switch.name] = began
-        query = messages.all_entries(self._program.table.id, with_counters=True)
-        entities = await switch.read([query], entries)
-        rule_ids = self._network.counters.record(entities)
-        self._tampering.check_rules(switch, entities)
+        queries = [
+            messages.all_entries(n, with_counters=n == t.real.id) for t in uses for n in t.real_ids
+        ]
+        by_table = defaultdict(list)
+        for entity in await switch.read(queries, entries):
+            by_table[entity.table_entry.table_id].append(entity)
+        idle = []
+        for table in uses if recoveries == network.recoveries else ():
+            self._tampering.check_rules(
+                switch, table, [e for n in table.real_ids for e in by_table[n]]
+            )
+            idle += self._rate(table.key, network.counters.record(by_table[table.real.id]), began)
+        return idle
+
+    def _rate(self, table: str, rule_ids: list[int], read_at: float) -> list[RuleEntry]:
+        """Tells the core what the rules carry, and gives those that are idle."""
         now, idle, bits = time.monotonic(), [], {}
-        for rule in filter(None, (view.entry(table, rule_id) for rule_id in rule_ids)):
+        for rule in filter(None, (self._core.view.entry(table, each) for each in rule_ids)):
             account = self._network.counters.account(rule.rule.id)
             if now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
                 bits[rule.rule.id] = account.take_rate(now) * self._period_s
-            quiet_ns = 1e9 * (began - max(account.last_hit, account.reported_idle))
+            quiet_ns = 1e9 * (read_at - max(account.last_hit, account.reported_idle))
             if 0 < account.idle_timeout_ns <= quiet_ns:
-                account.reported_idle = began
+                account.reported_idle = read_at
                 idle.append(rule)
         self._core.measure(table, bits)
         return idle
 
+    async def _check_defaults(self, switch: RealSwitch) -> None:
+        expected = [e for (name, _), e in self._network.defaults.items() if name == switch.name]
+        found = await switch.read([messages.default_entry(each.table_id) for each in expected])
+        changed = [e.SerializeToString() for e in found if e.table_entry not in expected]
+        self._tampering.check(switch, "default entries", changed)
+
     async def _read_links(self, switch: RealSwitch) -> None:
-        links = self._program.links_table
-        default = messages.default_entry(self._program.default_table.id)
-        found, *ports = await switch.read(
-            [default, messages.all_entries(links.id, with_counters=True)]
-        )
-        is_changed = found.table_entry != self._network.defaults.get(switch.name, found.table_entry)
-        self._tampering.check(switch, "default entries", [found.SerializeToString()] * is_changed)
-        trusted = {links.parse_key(entity.table_entry)[0].value for entity in ports}
+        links = switch.program.links_table
+        ports = await switch.read([messages.all_entries(links.id, with_counters=True)])
+        counts = {
+            links.parse_key(entity.table_entry)[0].value: entity.table_entry.counter_data.byte_count
+            for entity in ports
+        }
         wanted = self._core.view.fabric.link_ports(switch.name)
-        if trusted != wanted and self._tampering.may_repair(switch):
-            await trust_links(switch, self._program, wanted)
+        if counts.keys() != wanted and self._tampering.may_repair(switch):
+            await trust_links(switch, wanted)
         now = time.monotonic()
-        for entity in ports:
-            port = links.parse_key(entity.table_entry)[0].value
+        for port, count in counts.items():
             if neighbour := self._neighbours.get((switch.name, port)):
-                link, count = (neighbour, switch.name), entity.table_entry.counter_data.byte_count
+                link = neighbour, switch.name
                 then, before = self._link_readings.get(link, (now - self._period_s, count))
                 self.link_bits[link] = 8 * max(0, count - before) * self._period_s / (now - then)
                 self._link_readings[link] = now, count

@@ -14,6 +14,7 @@ from p4delegate.model.fabric import Route
 from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.marker import probe_packet
+from p4delegate.pipeline.program import Program
 
 Result = TypeVar("Result")
 
@@ -25,10 +26,10 @@ _PATIENCE_PER_ENTRY_S = 0.001
 class SwitchError(P4Error):
     """A switch has not done what it was asked."""
 
-    def __init__(self, switch: str, message: str, *, is_full: bool = False) -> None:
+    def __init__(self, switch: str, message: str, *, full_table: str | None = None) -> None:
         super().__init__(Code.UNAVAILABLE, f"{switch}: {message}")
         self.switch = switch
-        self.is_full = is_full
+        self.full_table = (full_table, switch) if full_table else None
 
 
 class DetourError(P4Error):
@@ -40,11 +41,15 @@ class DetourError(P4Error):
 class RealSwitch:
     """Calls are bounded in time: a switch that keeps one waiting is hung up on."""
 
-    def __init__(self, name: str, config: SwitchConfig, to_application: StreamHandler) -> None:
+    def __init__(
+        self, name: str, config: SwitchConfig, program: Program, to_application: StreamHandler
+    ) -> None:
         self.name = name
         self.config = config
-        self.size = config.capacity
-        """Or less, if the pipeline that it runs has a smaller table."""
+        self.program = program
+        self.sizes = program.capacities(config.capacity)
+        """Of its delegated tables, by id. Smaller, if the pipeline that it runs has them so."""
+        self.times_prepared = 0
         self.is_up = False
         """Set by whoever has made it ready for use."""
         self.problem = "not connected yet"
@@ -134,7 +139,9 @@ class RealSwitch:
         if not self.is_primary:
             self.fail("another client is its primary")
         token = next(self._serials).to_bytes(8, "big") + self._secret
-        message = p4r.StreamMessageRequest(packet=p4r.PacketOut(payload=probe_packet(route, token)))
+        message = p4r.StreamMessageRequest(
+            packet=p4r.PacketOut(payload=probe_packet(route.ports, token))
+        )
         returned = self._probes[token] = asyncio.get_running_loop().create_future()
         try:
             for timeout in _PROBE_TIMEOUTS_S:

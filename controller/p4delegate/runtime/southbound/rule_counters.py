@@ -3,13 +3,12 @@
 import itertools
 import secrets
 import time
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
 from finsy.proto import p4r
 
 from p4delegate.model.writes import RuleEntry
-from p4delegate.pipeline.marker import MARKER_BYTES
 from p4delegate.pipeline.tags import Tag
 
 
@@ -52,7 +51,8 @@ class _Reading:
 class RuleCounters:
     """Each real entry carries a tag in its `metadata`, which no other entry ever has."""
 
-    def __init__(self) -> None:
+    def __init__(self, added_bytes: Callable[[RuleEntry], int]) -> None:
+        self._added_bytes = added_bytes
         self.accounts: dict[int, Account] = {}
         self._serials = itertools.count(secrets.randbits(31))
         self._tags: dict[tuple[int, int, int], bytes] = {}
@@ -82,7 +82,7 @@ class RuleCounters:
 
     def _open(self, entry: RuleEntry, tag: bytes) -> None:
         self._tags[_key(entry)] = tag
-        overhead = MARKER_BYTES if entry.delegation else 0
+        overhead = self._added_bytes(entry) if entry.delegation else 0
         self._readings[tag] = _Reading(entry.rule.id, self.account(entry.rule.id), overhead)
 
     def forget(self, entry: RuleEntry) -> None:

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from finsy.proto import p4r
 
 from p4delegate.model.rule import Rule
-from p4delegate.pipeline.decoding import EntryDecoder
+from p4delegate.pipeline.decoding import by_scope, decoder_for
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
@@ -21,23 +22,30 @@ class TamperWatch:
 
     def __init__(self, network: LiveNetwork) -> None:
         self._view, self._writer = network.core.view, network.writer
-        self._decoder = EntryDecoder(network.program, self._view.fabric)
         self._grace_s = _GRACE_PERIODS * network.config.period_s
         self._suspects: dict[tuple[str, str], set[object]] = {}
 
     def may_repair(self, real: RealSwitch) -> bool:
         return real.is_primary and time.monotonic() - real.last_overruled > self._grace_s
 
-    def check_rules(self, real: RealSwitch, entities: Iterable[p4r.Entity]) -> None:
-        table, down = self._decoder.table, self._view.obstacles.down
+    def check_rules(
+        self, real: RealSwitch, woven: WovenTable, entities: Iterable[p4r.Entity]
+    ) -> None:
+        table, down = woven.key, self._view.obstacles.down
+        decoder, guests = (
+            decoder_for(woven, self._view.fabric),
+            by_scope(self._view.guests(table, real.name)),
+        )
 
         def find_rule(rule_id: int) -> tuple[str, Rule] | None:
             entry = self._view.entry(table, rule_id)
             return (entry.owner, entry.rule) if entry else None
 
-        found = (self._decoder.decode(real.name, e.table_entry, find_rule) for e in entities)
+        found = (decoder.decode(real.name, e.table_entry, find_rule, guests) for e in entities)
         ours = {each for each in found if each.owner not in down}
-        self.check(real, "entries", ours ^ {*self._view.entries(table, real.name)})
+        self.check(
+            real, f"entries in {woven.visible.name}", ours ^ {*self._view.entries(table, real.name)}
+        )
 
     def check(self, real: RealSwitch, what: str, differences: Iterable[object]) -> None:
         suspects = set(differences)

@@ -12,9 +12,18 @@ from finsy.proto import p4r
 from p4delegate.core.events import Outcome
 from p4delegate.core.view import View
 from p4delegate.model.fabric import LOST, Route
-from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Step, Write
+from p4delegate.model.writes import (
+    AggregationEntry,
+    Entry,
+    Flush,
+    Op,
+    RuleEntry,
+    Step,
+    Stray,
+    Write,
+)
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.pipeline.encoding import EntryEncoder
+from p4delegate.pipeline.encoding import EntryEncoder, encoder_for
 from p4delegate.runtime.southbound.locks import SwitchLocks
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.rule_counters import RuleCounters
@@ -26,7 +35,6 @@ _UPDATE_TYPES = {
     Op.MODIFY: p4r.Update.MODIFY,
     Op.DELETE: p4r.Update.DELETE,
 }
-_WITH_COUNTERS = p4r.TableEntry(counter_data=p4r.CounterData()).SerializeToString()
 _TABLE_FULL = Code.RESOURCE_EXHAUSTED, Code.UNKNOWN  # the specification's, and BMv2's
 _ATTEMPTS = 5
 
@@ -38,18 +46,16 @@ class Writer:
         self,
         view: View,
         switches: Mapping[str, RealSwitch],
-        encoders: Mapping[str, EntryEncoder],
         counters: RuleCounters,
         on_done: Callable[[str, Sequence[Step], str | None], None],
     ) -> None:
-        """`encoders` are by table. `on_done` is told the switch, the steps, and the reason."""
+        """`on_done` is told the switch, the steps, and the reason."""
         self.in_step, self.out_of_step = asyncio.Event(), asyncio.Event()
         self.failures: list[P4Error] = []
         """What has gone wrong since the last reconciliation."""
         self._view = view
         self._on_done = on_done
         self._switches = switches
-        self._encoders = encoders
         self._counters = counters
         self._locks = SwitchLocks()
 
@@ -118,9 +124,8 @@ class Writer:
         requests: dict[str, list[p4r.Entity]] = defaultdict(list)
         for entry in (each for each in entries if each.switch != LOST):
             entity = p4r.Entity()
-            target = entity.table_entry
-            target.MergeFromString(self._encoders[entry.table].key(entry) + _WITH_COUNTERS)
-            target.priority = entry.priority
+            self._encoder(entry).fill_key(entity.table_entry, entry)
+            entity.table_entry.counter_data.SetInParent()
             requests[entry.switch].append(entity)
         reads = [self._switches[name].read(wanted) for name, wanted in requests.items()]
         for entities in await _together(reads):
@@ -188,20 +193,21 @@ class Writer:
         for write, failure in zip(writes, results, strict=True):
             if failure:
                 is_full = write.op is Op.INSERT and failure.code in _TABLE_FULL
-                raise SwitchError(name, f"it rejected a write: {failure.message}", is_full=is_full)
+                cause = f"it rejected a write: {failure.message}"
+                raise SwitchError(name, cause, full_table=write.entry.table if is_full else None)
+
+    def _encoder(self, entry: Entry) -> EntryEncoder:
+        return encoder_for(self._switches[entry.switch].program.by_key[entry.table])
 
     def _encode(self, write: Write) -> p4r.Update:
-        (op, entry), encoder = write, self._encoders[write.entry.table]
+        (op, entry), encoder = write, self._encoder(write.entry)
         update = p4r.Update()
         update.type = _UPDATE_TYPES[op]
-        target = update.entity.table_entry
-        if op is Op.DELETE:
-            target.MergeFromString(encoder.key(entry))
-        else:
-            target.MergeFromString(encoder.key(entry) + encoder.action(entry))
+        encoder.fill_key(target := update.entity.table_entry, entry)
+        if op is not Op.DELETE and not isinstance(entry, Stray):
+            encoder.fill_action(target, entry)
             if isinstance(entry, RuleEntry):
                 target.metadata = self._counters.tag(entry)
-        target.priority = entry.priority
         return update
 
 

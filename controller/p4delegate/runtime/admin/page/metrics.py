@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 _Sample = tuple[Mapping[str, str], float]
+_KINDS = "own", "aggregation", "hosted"
 _BY_SWITCH = {
     "capacity": ("table_capacity", "gauge", "Slots in the real table."),
     "rules": ("rules", "gauge", "The application's rules, wherever they are."),
@@ -20,11 +21,22 @@ def to_prometheus(status: Mapping[str, Any]) -> str:
     running = (({"switch": name}, int(each["state"] != "down")) for name, each in switches)
     lines += _family("switch_up", "gauge", "1 if the switch answers.", running)
     entries = (
-        ({"switch": name, "kind": kind}, each[kind])
-        for name, each in switches
-        for kind in ("own", "aggregation", "hosted")
+        ({"switch": name, "kind": kind}, each[kind]) for name, each in switches for kind in _KINDS
     )
     lines += _family("table_entries", "gauge", "Entries in the real table.", entries)
+    tables = [
+        ({"switch": n, "table": t}, use) for n, s in switches for t, use in s["tables"].items()
+    ]
+    for key in "capacity", "rules", "degraded":
+        name, kind, meaning = _BY_SWITCH[key]
+        lines += _family(
+            f"per_table_{name.removeprefix('table_')}",
+            kind,
+            meaning,
+            ((at, use[key]) for at, use in tables),
+        )
+    kinds = ((at | {"kind": kind}, use[kind]) for at, use in tables for kind in _KINDS)
+    lines += _family("per_table_entries", "gauge", "Entries in the real table.", kinds)
     traffic: dict[tuple[str, str], float] = {}
     for each in status["delegations"]:
         ends = each["owner"], each["remote"]

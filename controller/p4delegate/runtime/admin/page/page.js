@@ -71,11 +71,16 @@ function pushApart(centres, room) {
   }
 }
 
-function drawSwitch(name, table, scale) {
+const fullness = (table) => table.used / (table.capacity || 1);
+
+// The bar is that of the switch's fullest table.
+function drawSwitch(name, whole, scale) {
+  const table = Object.values(whole.tables).sort((a, b) => fullness(b) - fullness(a))[0] ?? whole;
   const parts = [];
+  const slots = { ...table, aggregation: table.used - table.own - table.hosted };
   let x = -62;
   for (const kind of ["own", "aggregation", "hosted"]) {
-    const width = (124 * table[kind]) / table.capacity;
+    const width = (124 * slots[kind]) / (table.capacity || 1);
     parts.push(svg("rect", { class: kind, x, y: -9, width, height: 18 }));
     x += width;
   }
@@ -84,8 +89,8 @@ function drawSwitch(name, table, scale) {
     "g",
     { transform: `translate(${places.get(name)}) scale(${scale})` },
     svg("title", {}, `${name}: ${table.own} own, ${table.aggregation} aggregation, ${table.hosted} hosted`),
-    svg("rect", { class: `box ${table.degraded ? "degraded" : table.state}`, ...box }),
-    svg("text", { class: "name", y: -17 }, `${name} · ${table.rules} rules`),
+    svg("rect", { class: `box ${whole.degraded ? "degraded" : whole.state}`, ...box }),
+    svg("text", { class: "name", y: -17 }, `${name} · ${whole.rules} rules`),
     svg("rect", { class: "free", x: -62, y: -9, width: 124, height: 18 }),
     ...parts,
     svg("text", { y: 28 }, `${table.used} / ${table.capacity}`),
@@ -108,8 +113,8 @@ function drawArrow(delegations, scale, isLabelled) {
   const [dx, dy] = [to[0] - from[0], to[1] - from[1]];
   const bend = [(from[0] + to[0]) / 2 - dy / 5, (from[1] + to[1]) / 2 + dx / 5];
   const atBorder = ([x, y]) => {
-    const share = scale * Math.min(78 / Math.abs(bend[0] - x), 44 / Math.abs(bend[1] - y));
-    return [x + (bend[0] - x) * share, y + (bend[1] - y) * share];
+    const part = scale * Math.min(78 / Math.abs(bend[0] - x), 44 / Math.abs(bend[1] - y));
+    return [x + (bend[0] - x) * part, y + (bend[1] - y) * part];
   };
   const [start, end] = [atBorder(from), atBorder(to)], bits = sum(delegations, "bits_per_s");
   const angle = (Math.atan2(end[1] - bend[1], end[0] - bend[0]) * 180) / Math.PI;
@@ -158,7 +163,7 @@ function drawFill({ switches, fill }) {
   axes.push(svg("text", { class: "axis", x: 70, y: 195 }, `${Math.round(span)} s ago`));
   axes.push(svg("text", { class: "axis", x: 498, y: 195 }, "now"));
   const fullest = Object.entries(switches)
-    .map(([name, { capacity }], n) => ({ name, n, shares: fill.map(([, used]) => used[n] / capacity) }))
+    .map(([name, { capacity }], n) => ({ name, n, shares: fill.map(([, used]) => used[n] / (capacity || 1)) }))
     .filter(({ shares }) => shares.some(Boolean))
     .sort((a, b) => Math.max(...b.shares) - Math.max(...a.shares))
     .slice(0, COLOURS.length)
@@ -168,6 +173,16 @@ function drawFill({ switches, fill }) {
     svg("text", { class: "name", fill: COLOURS[n], x: 80 + 78 * n, y: 14 }, name.slice(0, 9)),
   ]);
   show("fill", [...axes, ...curves]);
+}
+
+function drawTables({ switches }) {
+  const counts = ["rules", "own", "aggregation", "hosted", "used", "capacity"];
+  const row = (tag, cells) => html("tr", ...cells.map((cell) => html(tag, String(cell))));
+  const rows = Object.entries(switches).flatMap(([name, { tables }]) =>
+    Object.entries(tables)
+      .filter(([, use]) => use.rules || use.used)
+      .map(([table, use]) => row("td", [name, table, ...counts.map((count) => use[count])])));
+  show("tables", [row("th", ["switch", "table", ...counts]), ...rows]);
 }
 
 function draw(state) {
@@ -182,6 +197,7 @@ function draw(state) {
   ]));
   drawNetwork(state);
   drawFill(state);
+  drawTables(state);
   show("decisions", state.decisions.reverse().map(({ time, switch: name, what, why }) =>
     html("li", html("b", name), ` ${what}`, html("small", `${new Date(time * 1e3).toLocaleTimeString()} · ${why}`))));
 }

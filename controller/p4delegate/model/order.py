@@ -12,20 +12,21 @@ every priority, and ties, so labels cannot simply be their priorities.
 
 import functools
 from collections.abc import Iterable
+from enum import Enum, auto
 from itertools import pairwise
 
 from p4delegate.model.match import Match
 from p4delegate.model.rule import MAX_PRIORITY
 
-LAYERS = 63
-FIRST_POSITION, LAST_POSITION = 0, 2 * LAYERS
-MAIN_LAYER = LAYERS // 2
-"""Where delegation starts. It counts as in use even while it is empty."""
-LAYER_OF_LAST_RESORT = LAYERS - 1
-"""Only for dropping the packets of rules that are in no table."""
-_LAYER_SPACING = 8
+LAYERS = 12
+"""The last has no bit in a real key: it only drops the packets of rules that are in no table."""
+SCOPES = 1 << 11
+"""A delegation's id modulo this is its *scope*, which sets its rules apart on the remote switch."""
+DIRECTORY_SIZE = 128
+FIRST_POSITION = 0
+_LAYER_SPACING = 2
 
-_TIER_SPAN = (MAX_PRIORITY + 1) // (LAYERS + 1)
+_TIER_SPAN = (MAX_PRIORITY + 1) // 64
 LOWEST_LABEL = 1 << 13  # what lies below is for aggregation rules
 HIGHEST_LABEL = _TIER_SPAN - 1
 
@@ -34,17 +35,46 @@ _SPREAD = 64
 _MARGIN = 1 << 23
 
 
+class Lookup(Enum):
+    """How a real table can be made to follow the order. Its match kinds decide that."""
+
+    TERNARY = auto()
+    """Aggregation rules are among its entries. All others keep them in a small *directory*."""
+    RANKED = auto()
+    """It has priorities, but some field cannot take a region's mask."""
+    PREFIX = auto()
+    """It has no priorities, so each tier is a lookup of its own, and there are only two."""
+    EXACT = auto()
+    """No rules overlap, so all at home are in the first tier."""
+
+    @property
+    def has_directory(self) -> bool:
+        return self is not Lookup.TERNARY
+
+    @property
+    def has_priorities(self) -> bool:
+        return self in (Lookup.TERNARY, Lookup.RANKED)
+
+    @property
+    def last_resort(self) -> int:
+        return LAYERS - 1 if self.has_priorities else 1
+
+    @property
+    def main_layer(self) -> int:
+        """Where delegation starts. It counts as in use even while it is empty."""
+        return self.last_resort // 2
+
+    def free_layers(self, in_use: Iterable[int]) -> list[int]:
+        """A layer in each gap between those in use, placed so as to leave gaps on both sides."""
+        used = sorted(in_use)
+        first = max(used[0] - _LAYER_SPACING, (used[0] - 1) // 2)
+        last = min(used[-1] + _LAYER_SPACING, (used[-1] + self.last_resort + 1) // 2)
+        between = [(a + b) // 2 for a, b in pairwise(used)]
+        return [n for n in (first, last, *between) if 0 <= n < self.last_resort and n not in used]
+
+
 def position_of_layer(layer: int) -> int:
     return 2 * layer + 1
-
-
-def free_layers(in_use: Iterable[int]) -> list[int]:
-    """A layer in each gap between those in use, placed so as to leave gaps on both sides."""
-    used = sorted(in_use)
-    first = max(used[0] - _LAYER_SPACING, (used[0] - 1) // 2)
-    last = min(used[-1] + _LAYER_SPACING, (used[-1] + LAYERS) // 2)
-    between = [(a + b) // 2 for a, b in pairwise(used)]
-    return [n for n in (first, last, *between) if 0 <= n < LAYER_OF_LAST_RESORT and n not in used]
 
 
 def first_tier_from(position: int) -> int:

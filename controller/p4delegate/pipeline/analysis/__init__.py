@@ -1,0 +1,1 @@
+"""Says which tables can be delegated, and what a packet must carry on their detours."""

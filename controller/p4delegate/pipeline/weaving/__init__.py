@@ -1,0 +1,1 @@
+"""Rewrites a compiled program so that its tables can be delegated."""

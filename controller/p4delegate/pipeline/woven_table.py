@@ -1,0 +1,78 @@
+"""A delegated table, as applications see it and as a switch has it."""
+
+from dataclasses import dataclass
+
+from finsy.proto import p4r
+
+from p4delegate.model.match import Match, RangeMatch
+from p4delegate.model.order import Lookup
+from p4delegate.model.rule import Action
+from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.p4runtime.status import invalid
+from p4delegate.pipeline.answers import CHOICE, choice_of
+from p4delegate.pipeline.marker import SCOPE_BITS
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class WovenTable:
+    key: str
+    """The core's name for it: the same in all programs that have the same tables."""
+    number: int
+    """In markers."""
+    lookup: Lookup
+    added_bytes: int
+    visible: TableSchema
+    real: TableSchema
+    regions: TableSchema
+    """Where its aggregation rules are: its directory, or the real table itself."""
+    fallback: TableSchema
+    """Where its default action is, or its action profile."""
+    prefix: str
+    """Of the hidden names."""
+
+    @property
+    def real_ids(self) -> list[int]:
+        """The tables that hold its rules and its aggregation rules."""
+        return list(dict.fromkeys([self.real.id, self.regions.id]))
+
+    def rank(self, match: Match, priority: int) -> int:
+        """The core's priority: without one of its own, a longer prefix wins."""
+        return priority if self.lookup.has_priorities else match.mask.bit_count() + 1
+
+    def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
+        match, priority = self.visible.parse_key(entry)
+        return match, self.rank(match, priority)
+
+    def parse_real_key(self, entry: p4r.TableEntry) -> tuple[Match, Match, TableSchema]:
+        """What applications see of it, its hidden field, and the table that it is in."""
+        schema = self.real if entry.table_id == self.real.id else self.regions
+        key, layout = schema.parse_key(entry)[0], self.visible.layout
+        match = Match(key.value >> SCOPE_BITS, key.mask >> SCOPE_BITS)
+        if key.ranges:
+            match = RangeMatch.narrowing(
+                match, (r._replace(field=layout[r.field.name]) for r in key.ranges)
+            )
+        return match, schema.layout[self.prefix + "scope"].of(key), schema
+
+    def parse_action(self, entry: p4r.TableEntry) -> Action:
+        if not self.visible.profile_id:
+            return self.visible.parse_action(entry)
+        if entry.action.WhichOneof("type") in (None, "action"):
+            raise invalid(f"{self.visible.alias} needs a member, a group or a set of actions")
+        return Action(CHOICE, (choice_of(entry.action),))
+
+    def fill_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
+        self.visible.fill_key(entry, match, priority * self.lookup.has_priorities)
+
+    def in_fallback(self, default: p4r.Entity) -> p4r.Entity:
+        """The default entry, where the real switch has it."""
+        moved = p4r.Entity(table_entry=default.table_entry)
+        moved.table_entry.table_id = self.fallback.id
+        moved.table_entry.ClearField("counter_data")
+        return moved
+
+    def choice_entry(self, action: p4r.TableAction) -> p4r.Entity:
+        """What leads from a rule's answer to the action profile."""
+        entry = p4r.TableEntry(action=action)
+        self.fallback.fill_key(entry, self.fallback.layout.match(choice=choice_of(action)), 0)
+        return p4r.Entity(table_entry=entry)

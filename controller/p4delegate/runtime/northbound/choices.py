@@ -1,0 +1,82 @@
+"""Keeps an action profile at home: rules answer with a *choice*, which a helper table looks up."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterable
+from functools import partial
+
+from finsy.proto import p4r
+
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.answers import choice_of
+from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.runtime.southbound.network import LiveNetwork
+
+
+class Choices:
+    """Each has its entry in the helper table for as long as a rule uses it.
+
+    So the switch itself refuses a member that does not exist, and the deletion of one in use.
+    """
+
+    def __init__(self, network: LiveNetwork, switch: str, table: WovenTable) -> None:
+        self.actions: dict[int, p4r.TableAction] = {}
+        self._network, self._real, self._table = network, network.switches[switch], table
+        self._by_rule: dict[int, int] = {}
+        self._users = Counter[int]()
+        self._offered: dict[int, p4r.TableAction] = {}
+        self._offered_at = 0
+
+    async def offer(self, actions: Iterable[p4r.TableAction]) -> dict[int, P4Error]:
+        """Before rules may use them. Gives the errors, by choice."""
+        self._offered = {c: a for a in actions if (c := choice_of(a)) not in self.actions}
+        self._offered_at = self._real.times_prepared
+        async with self._network.writer.settled(self._real.name):
+            errors = await self._write(messages.INSERT, self._offered)
+        for choice, error in errors.items():
+            del self._offered[choice]
+            if error.code is Code.UNKNOWN:  # BMv2's word for a full table
+                errors[choice] = P4Error(Code.RESOURCE_EXHAUSTED, "the action profile is full")
+        self.actions |= self._offered
+        return errors
+
+    def use(self, rule_id: int, action: p4r.TableAction | None) -> None:
+        """None, when the rule is gone."""
+        if before := self._by_rule.pop(rule_id, None):
+            self._users[before] -= 1
+            self._offered[before] = self.actions[before]
+        if action is not None:
+            choice = self._by_rule[rule_id] = choice_of(action)
+            self.actions.setdefault(choice, p4r.TableAction.FromString(action.SerializeToString()))
+            self._users[choice] += 1
+
+    async def settle(self) -> None:
+        """After a batch. What fails here, the switch's next refill mends."""
+        offered, self._offered = self._offered, {}
+        unused = {
+            choice: offered.pop(choice) for choice in list(offered) if not self._users[choice]
+        }
+        for choice in unused:
+            self.actions.pop(choice, None)
+            del self._users[choice]
+        with contextlib.suppress(P4Error):
+            if self._offered_at != self._real.times_prepared:  # a refill may have removed them
+                await self._write(messages.INSERT, offered)
+            if unused:
+                flush = partial(self._network.core.flush, self._table.key, self._real.name)
+                await self._network.writer.apply(self._real.name, flush)
+                await self._write(messages.DELETE, unused)
+
+    async def _write(
+        self, kind: p4r.Update.Type.ValueType, actions: dict[int, p4r.TableAction]
+    ) -> dict[int, P4Error]:
+        updates = [
+            messages.update(kind, self._table.choice_entry(each)) for each in actions.values()
+        ]
+        results = zip(actions, await self._real.write(updates), strict=True)
+        return {
+            choice: error
+            for choice, error in results
+            if error and error.code is not Code.ALREADY_EXISTS
+        }

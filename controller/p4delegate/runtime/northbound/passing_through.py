@@ -1,0 +1,85 @@
+"""Entities that the real switch holds as the application wrote them."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from finsy.proto import p4r
+
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import P4Error
+from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.refill import write_in_order
+from p4delegate.runtime.southbound.network import LiveNetwork
+
+
+class PassThrough:
+    def __init__(self, network: LiveNetwork, journal: Journal, switch: str) -> None:
+        self._network, self._journal, self._real = network, journal, network.switches[switch]
+
+    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        """One call and one commit. A delegated table's default entry goes to its helper table."""
+        real, tables = self._real, self._real.program.tables
+        defaults = [tables.get(update.entity.table_entry.table_id) for update in updates]
+        on_the_switch = [
+            messages.update(update.type, table.in_fallback(update.entity)) if table else update
+            for update, table in zip(updates, defaults, strict=True)
+        ]
+        async with self._network.writer.settled(real.name):
+            results = await real.write(on_the_switch)
+            try:
+                with self._journal.promising():
+                    for update, error in zip(updates, results, strict=True):
+                        if not error:
+                            entities.record(self._journal, real.name, update)
+            except P4Error:
+                real.fail("it has a change that the journal could not take")  # a refill undoes it
+                raise
+            for table in set(filter(None, defaults)):
+                (entity,) = await real.read([messages.default_entry(table.fallback.id)])
+                self._network.defaults[real.name, table.key] = entity.table_entry
+        return results
+
+    async def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
+        p4info = self._real.program.p4info
+        most = sum(
+            each.size for some in (p4info.tables, p4info.counters, p4info.meters) for each in some
+        )
+        found = await self._real.read([entity], most)
+        return [each for each in found if id_of(each) not in self._real.program.hidden_ids]
+
+    async def reset(self) -> None:
+        """Leaves all of them, and the counters, as a fresh pipeline has them."""
+        real, updates = self._real, []
+        for entity in entities.in_dependency_order(entities.stored(self._journal, real.name))[::-1]:
+            if entity.HasField("meter_entry"):
+                entity.meter_entry.ClearField("config")
+            elif entity.table_entry.is_default_action:
+                entity = messages.default_entry(entity.table_entry.table_id)
+            elif entities.is_permanent(entity):
+                continue  # a direct meter goes with its entry
+            updates.append(
+                messages.update(
+                    messages.MODIFY if entities.is_permanent(entity) else messages.DELETE, entity
+                )
+            )
+        for _, batch in groupby(updates, key=lambda each: entities.kind_of(each.entity)):
+            for error in filter(None, await self.write(list(batch))):
+                raise error
+        zeroes = [
+            p4r.CounterEntry(counter_id=each.preamble.id, data=p4r.CounterData())
+            for each in real.program.p4info.counters
+        ]
+        await write_in_order(
+            real, [messages.update(messages.MODIFY, p4r.Entity(counter_entry=e)) for e in zeroes]
+        )
+
+
+def id_of(entity: p4r.Entity) -> int:
+    """The table or counter that an entity belongs to; 0 if none."""
+    return (
+        entity.table_entry.table_id
+        or entity.direct_counter_entry.table_entry.table_id
+        or entity.direct_meter_entry.table_entry.table_id
+        or entity.counter_entry.counter_id
+    )

@@ -1,0 +1,112 @@
+"""Each period: read the counters, report, and carry out the planners' moves."""
+
+import asyncio
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+from finsy.proto import p4r
+
+from p4delegate.core.events import Move
+from p4delegate.from_settings import make_planner
+from p4delegate.model.writes import RuleEntry
+from p4delegate.p4runtime.status import P4Error
+from p4delegate.planning.snapshot import Plan, Planner, Snapshot
+from p4delegate.runtime.admin.history import History
+from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
+from p4delegate.runtime.southbound.counter_polling import CounterPoller
+from p4delegate.runtime.southbound.network import LiveNetwork
+
+_IDLE_ENTRIES_PER_MESSAGE = 500
+
+log = logging.getLogger(__name__)
+
+
+class Periods:
+    def __init__(
+        self,
+        network: LiveNetwork,
+        history: History,
+        switches: Mapping[str, VirtualSwitch],
+        to_application: Callable[[str, p4r.StreamMessageResponse], None],
+    ) -> None:
+        self._network, self._core, self._history = network, network.core, history
+        self._switches, self._to_application = switches, to_application
+        self._poller = CounterPoller(network)
+        self._planners: dict[str, Planner] = defaultdict(partial(make_planner, network.config))
+        self._solving: asyncio.Future[dict[str, Plan]] | None = None
+        self._degraded = dict.fromkeys(network.switches, 0)
+        make_planner(network.config)  # so that its libraries load now, and a bad one is noticed
+
+    async def run(self, each_period: Callable[[], None]) -> None:
+        period_s = self._network.config.period_s
+        while True:
+            await asyncio.sleep(period_s - time.monotonic() % period_s)
+            self._report_idle(await self._poller.poll())
+            each_period()
+            await self._make(self._core.evacuate(), lambda _: "its rules had lost their place")
+            self._history.end_period()
+            self._report_degraded()
+            self._core.end_period(self._poller.link_bits)
+            if self._solving is None or self._solving.done():
+                await self._plan()
+
+    async def _plan(self) -> None:
+        view, recoveries = self._core.view, self._network.recoveries
+        snapshots = {table: view.snapshot(table) for table in view.switches()}
+        for gone in self._planners.keys() - snapshots.keys():
+            del self._planners[gone]
+        planners = {table: self._planners[table] for table in snapshots}
+        work = asyncio.to_thread(
+            lambda: {t: planners[t].plan(each) for t, each in snapshots.items()}
+        )
+        solving = self._solving = asyncio.ensure_future(work)
+        await asyncio.wait([solving], timeout=self._network.config.period_s)
+        if not solving.done():
+            log.warning("the planner is late; the last plan stays in force")
+        elif error := solving.exception():
+            log.error("the planner failed; the last plan stays in force", exc_info=error)
+        else:
+            for table, plan in solving.result().items():
+                if recoveries == self._network.recoveries:
+                    await self._make(
+                        self._core.follow(table, plan), partial(_planned, snapshots[table])
+                    )
+
+    async def _make(self, moves: Iterable[Move], why: Callable[[str], str]) -> None:
+        for switch, move in moves:
+            real = self._network.switches.get(switch)
+            try:
+                # A move would only fail while an operator's client is the switch's primary.
+                if real and real.is_primary and real.is_up:
+                    await self._network.writer.apply(switch, move, why=why(switch))
+            except P4Error as error:
+                log.error("%s: a planned move failed: %s", switch, error.message)
+
+    def _report_degraded(self) -> None:
+        view = self._core.view
+        for name in self._switches:
+            count = sum(view.use(table, name).degraded for table in view.tables(name))
+            if count != self._degraded[name]:
+                log.warning(
+                    "%s: %d rules are degraded: in no table, their packets dropped", name, count
+                )
+                self._degraded[name] = count
+
+    def _report_idle(self, idle: dict[str, list[RuleEntry]]) -> None:
+        for name, entries in idle.items():
+            for table in self._switches[name].tables.values():
+                rules = [each.rule for each in entries if each.table == table.woven.key]
+                for start in range(0, len(rules), _IDLE_ENTRIES_PER_MESSAGE):
+                    some = table.idle_entries(rules[start : start + _IDLE_ENTRIES_PER_MESSAGE])
+                    self._to_application(
+                        name, p4r.StreamMessageResponse(idle_timeout_notification=some)
+                    )
+
+
+def _planned(snapshot: Snapshot, switch: str) -> str:
+    if (outlook := snapshot.switches.get(switch)) is None:
+        return "the planner's choice"
+    return f"the planner expects {max(outlook.demand):.0f} rules for {outlook.capacity} slots"

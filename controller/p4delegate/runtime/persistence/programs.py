@@ -1,0 +1,54 @@
+"""Which program each switch runs: the one that an application pushed, or else the config's."""
+
+import functools
+
+from finsy.proto import p4r
+from google.protobuf.message import DecodeError
+
+from p4delegate.config import ControllerConfig
+from p4delegate.errors import InputError, RunError
+from p4delegate.from_settings import check_settings
+from p4delegate.p4runtime.status import P4Error
+from p4delegate.pipeline.program import Program
+from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.journal import Journal, damaged
+
+
+class Programs:
+    def __init__(self, config: ControllerConfig) -> None:
+        self._config = config
+        self._configured = Program.load(config.program)
+        check_settings(config, self._configured)
+        self._woven = functools.lru_cache(8)(self._weave)  # many switches get the same
+
+    def pushed(self, config: p4r.ForwardingPipelineConfig) -> Program:
+        """Raises `InputError`."""
+        without_cookie = p4r.ForwardingPipelineConfig(
+            p4info=config.p4info, p4_device_config=config.p4_device_config
+        )
+        return self._woven(without_cookie.SerializeToString(deterministic=True))
+
+    def at_the_start(self, journal: Journal) -> dict[str, Program]:
+        """By switch. A journal that does not suit them is noticed before any switch is touched."""
+        pushed, programs = journal.pipelines(), {}
+        for name in self._config.switches:
+            try:
+                programs[name] = self._woven(pushed[name]) if name in pushed else self._configured
+                entities.check_fit(journal, name, programs[name])
+            except (DecodeError, InputError, TypeError) as error:
+                raise damaged(journal.path, f"the program of {name}: {error}") from None
+            except P4Error as error:
+                cause = f"it is for another P4 program: on {name}, {error.message}"
+                raise RunError(
+                    f"{journal.path}: {cause}; move it away, or restore the program"
+                ) from None
+        with journal.transaction():
+            for name, program in programs.items():
+                entities.refile(journal, name, program)
+        return programs
+
+    def _weave(self, encoded: bytes) -> Program:
+        program = Program(p4r.ForwardingPipelineConfig.FromString(encoded))
+        if program.is_the_same(self._configured):
+            program.default_capacity = self._configured.default_capacity
+        return program

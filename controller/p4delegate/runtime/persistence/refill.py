@@ -1,0 +1,89 @@
+"""Reads a switch's entities, and makes them what the journal says, writing only what differs."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+
+from finsy.proto import p4i, p4r
+
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
+from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.entities import in_dependency_order, is_permanent, key_of
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+
+_OTHER_ENTITIES = 100_000  # for the time limit of a read
+
+
+async def read_entities(
+    real: RealSwitch, p4info: p4i.P4Info, table_ids: Iterable[int]
+) -> list[p4r.Entity]:
+    """These tables' entries and default actions, and all else that can be inserted."""
+    wanted = set(table_ids)
+    tables = [table for table in p4info.tables if table.preamble.id in wanted]
+    queries = [messages.all_entries(t.preamble.id) for t in tables if not t.is_const_table]
+    queries += [messages.default_entry(t.preamble.id) for t in tables if has_settable_default(t)]
+    queries += [messages.all_multicast_groups(), messages.all_clone_sessions()]
+    for each in p4info.action_profiles:
+        member = p4r.ActionProfileMember(action_profile_id=each.preamble.id)
+        group = p4r.ActionProfileGroup(action_profile_id=each.preamble.id)
+        queries += [
+            p4r.Entity(action_profile_member=member),
+            p4r.Entity(action_profile_group=group),
+        ]
+    queries += [p4r.Entity(digest_entry=p4r.DigestEntry())] if p4info.digests else []
+    return await real.read(queries, _OTHER_ENTITIES)
+
+
+def has_settable_default(table: p4i.Table) -> bool:
+    return not (table.const_default_action_id or table.implementation_id)
+
+
+async def refill(real: RealSwitch, journal: Journal, *, is_blank: bool) -> None:
+    """All but the delegated tables' rules and default actions, which the reconciler sees to."""
+    program = real.program
+    wanted = [
+        e
+        for e in entities.stored(journal, real.name)
+        if e.table_entry.table_id not in program.tables
+    ]
+    chosen = {n: table for n, table in program.tables.items() if table.visible.profile_id}
+    for *_, rule in entities.stored_rules(journal, real.name) if chosen else ():
+        if rule.table_id in chosen:
+            wanted.append(chosen[rule.table_id].choice_entry(rule.action))
+    found = []
+    if not is_blank:
+        found = await read_entities(real, program.p4info, program.schemas.keys() - program.tables)
+        found += await real.read(
+            [messages.all_entries(t.fallback.id) for t in chosen.values()], _OTHER_ENTITIES
+        )
+    is_adopted = real.name in journal.switches()
+    await write_in_order(real, list(_differences(wanted, found, may_delete=is_adopted)))
+
+
+async def write_in_order(real: RealSwitch, updates: list[p4r.Update]) -> None:
+    """A switch may reorder a batch, so each kind of update goes in one of its own."""
+    for _, group in groupby(updates, key=lambda each: (each.type, entities.kind_of(each.entity))):
+        batch = list(group)
+        for update, error in zip(batch, await real.write(batch), strict=True):
+            if error:
+                what = entities.kind_of(update.entity).replace("_", " ")
+                raise SwitchError(real.name, f"it rejects an acknowledged {what}: {error.message}")
+
+
+def _differences(
+    wanted: list[p4r.Entity], found: list[p4r.Entity], *, may_delete: bool
+) -> Iterator[p4r.Update]:
+    """Extra entries go first, to make room; other extras last, when nothing refers to them."""
+    ours, theirs = ({key_of(each): each for each in some} for some in (wanted, found))
+    extra = [each for key, each in theirs.items() if may_delete and key not in ours]
+    extra = in_dependency_order(each for each in extra if not is_permanent(each))[::-1]
+    yield from (messages.update(DELETE, each) for each in extra if each.HasField("table_entry"))
+    for entity in in_dependency_order(ours.values()):
+        if entity.table_entry.HasField("counter_data"):
+            entity.table_entry.ClearField("counter_data")
+        if (present := theirs.get(key_of(entity))) is None:
+            yield messages.update(MODIFY if is_permanent(entity) else INSERT, entity)
+        elif messages.canonical(present) != messages.canonical(entity):
+            yield messages.update(MODIFY, entity)
+    yield from (messages.update(DELETE, each) for each in extra if not each.HasField("table_entry"))

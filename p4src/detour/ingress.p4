@@ -1,0 +1,134 @@
+#define HOOK(name) table name { actions = { NoAction; } }
+
+control DetourIngress(inout headers_t hdr, inout detour_t detour,
+                      inout standard_metadata_t standard) {
+    HOOK(hook_program)  // the program's ingress, from its start
+    HOOK(hook_attach)   // puts the key and the context behind the marker
+    HOOK(hook_look_up)  // looks the key up in the marker's scope, and puts the answer in its place
+    HOOK(hook_detach)   // takes the answer and the context off
+    HOOK(hook_resume)   // restores the context, and goes on in the program's ingress
+
+    @name(".detour_forged")
+    counter(512, CounterType.packets) forged;
+
+    @name(".detour_link_load")
+    direct_counter(CounterType.packets_and_bytes) link_load;
+
+    @name(".detour_trust")
+    action trust() { }
+
+    // The ports that face another switch. The weaver applies it to plain packets too, for the load.
+    @name(".detour_links")
+    table links {
+        key = { standard.ingress_port : exact @name("port"); }
+        actions = { trust; }
+        const default_action = trust();
+        counters = link_load;
+        size = 512;
+    }
+
+    // Ends the program's ingress. Only a resubmit gives back the frame as it came.
+    @name(".detour_suspend")
+    action suspend() {
+        detour.pass = SUSPENDED;
+        standard.ingress_port = INNER_PORT;
+        resubmit_preserving_field_list(KEPT);
+    }
+
+    table hook_actions { actions = { suspend; } }  // for the weaver, which calls it for each table
+
+    action mark() {
+        hdr.marker = {
+            route         = detour.route,
+            ahead         = detour.hops,
+            behind        = 0,
+            is_probe      = 0,
+            phase         = OUTBOUND,
+            scope         = detour.scope,
+            table_number  = detour.table_number,
+            ether_type    = MARKER_ETHER_TYPE,
+            passed        = detour.passed,
+            in_port       = detour.in_port,
+            instance_type = detour.instance_type,
+            length        = 0
+        };
+    }
+
+    action note_the_way_back() {
+        hdr.marker.route[62:54] = standard.ingress_port;
+        hdr.marker.behind = hdr.marker.behind + 1;
+    }
+
+    action go_out() {
+        standard.egress_spec = hdr.marker.route[8:0];
+        hdr.marker.route = hdr.marker.route >> 9;
+        hdr.marker.ahead = hdr.marker.ahead - 1;
+    }
+
+    action go_back() {
+        standard.egress_spec = hdr.marker.route[62:54];
+        standard.mcast_grp = 0;  // these two may have been part of the key
+        standard.priority = 0;
+        hdr.marker.route = hdr.marker.route << 9;
+        hdr.marker.behind = hdr.marker.behind - 1;
+    }
+
+    // Only a recirculation gives the frame its own length again, for counters and clones. Probes
+    // take it too, and so stay behind the packets that they follow.
+    action come_home() {
+        detour.pass = RETURNED;
+        detour.phase = hdr.marker.is_probe == 1 ? OUTBOUND : hdr.marker.phase;
+        detour.table_number = hdr.marker.table_number;
+        detour.passed = hdr.marker.passed;
+        detour.in_port = hdr.marker.in_port;
+        detour.instance_type = hdr.marker.instance_type;
+        standard.egress_spec = standard.ingress_port;
+        standard.ingress_port = INNER_PORT;
+        hdr.marker.setInvalid();
+    }
+
+    apply {
+        if (detour.pass == PLAIN) {
+            hook_program.apply();
+        } else if (detour.pass == SUSPENDED && detour.hops == 0) {
+            mark_to_drop(standard);  // the rules behind this aggregation rule are in no table now
+        } else if (detour.pass == SUSPENDED) {
+            mark();
+            go_out();
+            hook_attach.apply();
+        } else if (detour.pass == RESUMED) {
+            detour.pass = PLAIN;
+            hook_resume.apply();
+        } else if (detour.pass == PROBED) {
+            standard.egress_spec = CPU_PORT;
+        } else if (hdr.marker.isValid() && standard.ingress_port == CPU_PORT) {
+            if (hdr.marker.ahead == 0) {
+                standard.egress_spec = CPU_PORT;  // it only waits for what this switch is doing
+            } else {
+                go_out();
+            }
+        } else if (links.apply().miss || !hdr.marker.isValid()) {
+            forged.count((bit<32>) standard.ingress_port);
+            mark_to_drop(standard);
+        } else if (hdr.marker.phase == OUTBOUND) {
+            note_the_way_back();
+            if (hdr.marker.ahead != 0) {
+                go_out();
+            } else {
+                hdr.marker.phase = MISS;
+                if (hdr.marker.is_probe == 0) {
+                    hook_look_up.apply();
+                }
+                go_back();
+            }
+        } else if (hdr.marker.behind != 0) {
+            go_back();
+        } else {
+            come_home();
+            if (detour.phase != OUTBOUND) {
+                hook_detach.apply();
+            }
+        }
+        hook_actions.apply();
+    }
+}

@@ -1,0 +1,148 @@
+// An IPv6 access list that adopted the detour by hand, in the lines marked "detour".
+#include <core.p4>
+#include <v1model.p4>
+
+const bit<9> CPU_PORT = 510;
+#include "detour/detour.p4"  // detour
+
+header ethernet_h {
+    bit<48> dst;
+    bit<48> src;
+    bit<16> ether_type;
+}
+
+header ipv6_h {
+    bit<4>   version;
+    bit<8>   traffic_class;
+    bit<20>  flow_label;
+    bit<16>  payload_length;
+    bit<8>   next_header;
+    bit<8>   hop_limit;
+    bit<128> src;
+    bit<128> dst;
+}
+
+header ports_h {
+    bit<16> src;
+    bit<16> dst;
+}
+
+struct headers_t {
+    detour_marker_h marker;  // detour
+    ethernet_h      ethernet;
+    ipv6_h          ipv6;
+    ports_h         ports;
+}
+
+struct metadata_t {
+    detour_t detour;  // detour
+
+    // Copies, because the fields of an absent header are undefined and may differ between switches.
+    bit<128> src;
+    bit<128> dst;
+    bit<8>   next_header;
+    bit<16>  dst_port;
+}
+
+parser AclParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
+                 inout standard_metadata_t standard) {
+    state start {
+        DetourParser.apply(packet, hdr.marker, meta.detour);  // detour
+        packet.extract(hdr.ethernet);
+        transition select(hdr.ethernet.ether_type) {
+            0x86DD:  ipv6;
+            default: accept;
+        }
+    }
+
+    state ipv6 {
+        packet.extract(hdr.ipv6);
+        meta.src = hdr.ipv6.src;
+        meta.dst = hdr.ipv6.dst;
+        meta.next_header = hdr.ipv6.next_header;
+        transition select(hdr.ipv6.next_header) {
+            6:       ports;
+            17:      ports;
+            default: accept;
+        }
+    }
+
+    state ports {
+        packet.extract(hdr.ports);
+        meta.dst_port = hdr.ports.dst;
+        transition accept;
+    }
+}
+
+control AclIngress(inout headers_t hdr, inout metadata_t meta,
+                   inout standard_metadata_t standard) {
+    action permit(bit<9> port) {
+        standard.egress_spec = port;
+    }
+
+    action remark(bit<9> port, bit<8> traffic_class) {
+        standard.egress_spec = port;
+        hdr.ipv6.traffic_class = traffic_class;
+    }
+
+    action deny() {
+        mark_to_drop(standard);
+    }
+
+    direct_counter(CounterType.packets_and_bytes) acl_counter;
+
+    table acl {
+        key = {
+            meta.src         : ternary @name("src");
+            meta.dst         : ternary @name("dst");
+            meta.next_header : ternary @name("next_header");
+            meta.dst_port    : ternary @name("dst_port");
+            DETOUR_KEYS(meta.detour)  // detour
+        }
+        actions = { permit; remark; deny; DETOUR_ACTIONS(meta.detour) }  // detour
+        const default_action = detour_miss(meta.detour);  // detour
+        counters = acl_counter;
+    }
+
+    table acl_default {  // detour
+        actions = { permit; remark; deny; }
+        default_action = deny();
+    }
+
+    apply {
+        DetourArrival.apply(hdr.marker, meta.detour, standard);    // detour
+        if (meta.detour.look_up) { acl.apply(); }                  // detour
+        if (meta.detour.use_default) { acl_default.apply(); }      // detour
+        DetourDeparture.apply(hdr.marker, meta.detour, standard);  // detour
+    }
+}
+
+control AclEgress(inout headers_t hdr, inout metadata_t meta,
+                  inout standard_metadata_t standard) {
+    action set_source(bit<48> mac) {
+        hdr.ethernet.src = mac;
+    }
+
+    // An ordinary table, which the controller passes through.
+    table port_mac {
+        key = { standard.egress_port : exact @name("port"); }
+        actions = { set_source; }
+    }
+
+    apply {
+        DetourEgress.apply(hdr.marker, meta.detour);  // detour
+        port_mac.apply();
+    }
+}
+
+control AclDeparser(packet_out packet, in headers_t hdr) {
+    apply {
+        packet.emit(hdr);
+    }
+}
+
+control NoChecksum(inout headers_t hdr, inout metadata_t meta) {
+    apply { }
+}
+
+V1Switch(AclParser(), NoChecksum(), AclIngress(), AclEgress(), NoChecksum(), AclDeparser()) main;
