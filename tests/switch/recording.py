@@ -1,6 +1,6 @@
-"""A session with a bare switch: requests and packets, and what the switch makes of them.
+"""Sessions with a bare switch: requests and packets, and what the switch makes of them.
 
-make fixture        records it on real BMv2, into bmv2.jsonl
+make fixture        records them on real BMv2, into bmv2.jsonl
 """
 
 import json
@@ -12,14 +12,31 @@ from pathlib import Path
 from finsy.proto import p4r
 from google.protobuf import text_format
 
+from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.pipeline.program import Program
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.testbed import Testbed
-from tests.support import live
-from tests.switch.stimuli import CAPACITY, stimuli
+from p4delegate_testbed.topology.tutorials import from_tutorials
+from tests.switch.stimuli import compounds, entities, packets, plain, rewritten
 
 FIXTURE = Path(__file__).with_name("bmv2.jsonl")
+SESSIONS = {
+    "plain": plain,
+    "packets": packets,
+    "entities": entities,
+    "rewritten": rewritten,
+    "compounds": compounds,
+}
+PATIENCE_S = 10
+
+
+def bare_switch(target, folder):
+    """s1, with h1 to h4 on its ports 1 to 4."""
+    numbers = range(1, 5)
+    hosts = {f"h{n}": {"ip": f"10.0.0.{n}/24", "mac": f"08:00:00:00:00:0{n}"} for n in numbers}
+    links = [[f"h{n}", f"s1-p{n}"] for n in numbers]
+    topology = from_tutorials({"hosts": hosts, "switches": {"s1": {}}, "links": links}, "a test")
+    return Testbed.up(topology, folder, target=target, controller=False)
 
 
 def as_text(message):
@@ -27,9 +44,9 @@ def as_text(message):
 
 
 class Session:
-    def __init__(self, testbed):
+    def __init__(self, testbed, name):
         self.client = testbed.client("s1", direct=True)
-        self.client.set_pipeline(Program.built_in().for_switch(CAPACITY))
+        self.client.set_pipeline(SESSIONS[name].config())
         self.client.messages.queue.clear()
         self._wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
 
@@ -49,38 +66,50 @@ class Session:
                 return sorted(map(as_text, found))
         except P4Error as error:
             return error.code.name
-        frame = bytes.fromhex(step["frame"])
-        if "packet_out" in step:
-            self.client.packet_out(frame, egress_port=step["packet_out"])
-        else:
-            self._wires[step["from"]].send(frame)
-        return self._frames(len(step.get("answer", ())), quiet_s)
+        if "ack" in step:
+            wait_for(self.client._client.send(p4r.StreamMessageRequest(digest_ack=step["ack"])))
+        for frame in map(bytes.fromhex, step["frames"]):
+            if "packet_out" in step:
+                self.client.packet_out(frame, **step["packet_out"])
+            else:
+                self._wires[step["from"]].send(frame)
+        return self._outputs(max(len(step.get("answer", ())), step.get("at_least", 0)), quiet_s)
 
-    def _frames(self, expected, quiet_s):
-        frames, began = [], time.monotonic()
-        while time.monotonic() - began < (quiet_s if len(frames) >= expected else 5):
+    def _outputs(self, expected, quiet_s):
+        outputs, began = [], time.monotonic()
+        while time.monotonic() - began < (quiet_s if len(outputs) >= expected else PATIENCE_S):
             select.select(self._wires.values(), [], [], 0.005)
             for host, wire in self._wires.items():
-                frames += [f"{host} {each.frame.hex()}" for each in waiting_frames(wire)]
+                outputs += [f"{host} {each.frame.hex()}" for each in waiting_frames(wire)]
             while not self.client.messages.empty():
-                packet = self.client.messages.get().packet
-                frames.append(f"packet-in {packet.metadata[0].value.hex()} {packet.payload.hex()}")
-        return sorted(frames)
+                outputs.append(describe(self.client.messages.get()))
+        return sorted(outputs)
+
+
+def describe(message):
+    if message.HasField("packet"):
+        return f"packet-in {message.packet.metadata[0].value.hex()} {message.packet.payload.hex()}"
+    kind = message.WhichOneof("update")
+    getattr(message, kind).ClearField("timestamp")
+    return as_text(message)
+
+
+def recorded_steps(testbed, name):
+    session = Session(testbed, name)
+    for about, step in SESSIONS[name].stimuli(session.client):
+        if "write" in step:
+            step["write"] = [as_text(update) for update in step["write"]]
+        elif "read" in step:
+            step["read"] = as_text(step["read"])
+        yield {"session": name, "about": about, **step, "answer": session.answer(step, 0.15)}
+    session.close()
 
 
 def record():
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Testbed.up(live.network(), folder, target="bmv2", controller=False) as testbed,
-    ):
-        session, lines = Session(testbed), []
-        for about, step in stimuli(session.client):
-            if "write" in step:
-                step["write"] = [as_text(update) for update in step["write"]]
-            elif "read" in step:
-                step["read"] = as_text(step["read"])
-            lines.append(json.dumps({"about": about, **step, "answer": session.answer(step, 0.15)}))
-        session.close()
+    lines = []
+    for name in SESSIONS:
+        with tempfile.TemporaryDirectory() as folder, bare_switch("bmv2", folder) as testbed:
+            lines += map(json.dumps, recorded_steps(testbed, name))
     FIXTURE.write_text("\n".join(lines) + "\n")
 
 

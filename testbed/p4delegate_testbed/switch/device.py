@@ -2,22 +2,28 @@
 
 import asyncio
 import contextlib
+import fcntl
 import socket
+import struct
+import time
 from collections.abc import Mapping, Sequence
-from itertools import islice
+from itertools import cycle, islice
 
 import grpc
 from finsy.proto import p4r
 
-from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error, unimplemented
 from p4delegate_testbed.packets.wire import waiting_frames
+from p4delegate_testbed.switch.entities.digests import DigestApi
 from p4delegate_testbed.switch.program_api import ProgramApi
 
 _FRAMES_PER_TURN = 64  # so that a busy port starves neither the others nor the server
-_IDLE_SWEEP_S = 1.0
+_TICK_S = 0.1  # the precision of digests' timeouts, as on BMv2
+_TICKS_PER_IDLE_SWEEP = 10
+_SIOCGIFFLAGS, _IFF_RUNNING = 0x8913, 0x40
+_INTERFACE_REQUEST = struct.Struct("16sH22x")
 
 
 class EmbeddedSwitch:
@@ -27,29 +33,36 @@ class EmbeddedSwitch:
         self._ports = ports
         self._cpu_port = cpu_port
         self._program: ProgramApi | None = None
+        self._verified: tuple[p4r.ForwardingPipelineConfig, ProgramApi] | None = None
 
     async def run(self, address: str, tls: grpc.ServerCredentials | None) -> None:
         for number, wire in self._ports.items():
             asyncio.get_running_loop().add_reader(wire, self._take_frames, number)
         server = await serve(self, self.arbitration, address, tls)
         try:
-            while True:
-                await asyncio.sleep(_IDLE_SWEEP_S)
-                self._report_idle_entries()
+            for tick in cycle(range(_TICKS_PER_IDLE_SWEEP)):
+                await asyncio.sleep(_TICK_S)
+                for digest in self._program.digests.values() if self._program else ():
+                    self._send_due_list(digest)
+                if tick == 0:
+                    self._report_idle_entries()
         finally:
             await server.stop(None)
 
     def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
-        ProgramApi(config)
+        self._verified = config, ProgramApi(config, self._port_is_up)
 
     async def commit_pipeline(
         self, config: p4r.ForwardingPipelineConfig, *, keep_entries: bool
     ) -> None:
-        program = ProgramApi(config)
+        verified, self._verified = self._verified, None
+        if verified and verified[0] is config:  # a large program takes a while to translate
+            program = verified[1]
+        else:
+            program = ProgramApi(config, self._port_is_up)
         if keep_entries and self._program:
-            for query in messages.all_entries(0), messages.all_multicast_groups():
-                for entity in self._program.read(query):
-                    program.write(p4r.Update(type=p4r.Update.INSERT, entity=entity))
+            for entity in self._program.forwarding_state():
+                program.write(p4r.Update(type=p4r.Update.INSERT, entity=entity))
         self.pipeline, self._program = config, program
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
@@ -61,9 +74,12 @@ class EmbeddedSwitch:
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
         assert self._program
-        if not message.HasField("packet"):
+        if message.HasField("packet"):
+            self._process(self._cpu_port, self._program.packet_out.attach(message.packet))
+        elif not message.HasField("digest_ack"):
             raise unimplemented("this kind of stream message")
-        self._process(self._cpu_port, self._program.packet_out.attach(message.packet))
+        elif digest := self._program.digests.get(message.digest_ack.digest_id):
+            digest.acknowledge(message.digest_ack.list_id)
 
     def _write(self, update: p4r.Update) -> P4Error | None:
         assert self._program
@@ -82,15 +98,38 @@ class EmbeddedSwitch:
             return
         for port, result in self._program.pipeline.process(ingress_port, frame):
             if port == self._cpu_port:
-                packet = self._program.packet_in.detach(result)
-                self.arbitration.tell_primary(p4r.StreamMessageResponse(packet=packet))
+                if (packet := self._program.packet_in.detach(result)) is not None:
+                    self.arbitration.tell_primary(p4r.StreamMessageResponse(packet=packet))
             elif port in self._ports:
                 with contextlib.suppress(OSError):  # too long, too short, or the link is down
                     self._ports[port].send(result, socket.MSG_DONTWAIT)
+        samples = self._program.pipeline.digests
+        for name, sample in samples:
+            for digest in self._program.digests.values():
+                if digest.name == name:
+                    digest.offer(sample)
+                    self._send_due_list(digest)
+        samples.clear()
+
+    def _send_due_list(self, digest: DigestApi) -> None:
+        if (due := digest.due_list()) is not None:
+            self.arbitration.tell_primary(p4r.StreamMessageResponse(digest=due))
+
+    def _port_is_up(self, port: int) -> bool:
+        if port not in self._ports:
+            return False
+        wire = self._ports[port]
+        request = _INTERFACE_REQUEST.pack(wire.getsockname()[0].encode(), 0)
+        try:
+            _, flags = _INTERFACE_REQUEST.unpack(fcntl.ioctl(wire, _SIOCGIFFLAGS, request))
+        except OSError:  # the interface is gone
+            return False
+        return bool(flags & _IFF_RUNNING)
 
     def _report_idle_entries(self) -> None:
         for table in self._program.tables.values() if self._program else ():
             if entries := table.idle_entries():
                 notification = p4r.IdleTimeoutNotification(table_entry=entries)
+                notification.timestamp = time.monotonic_ns()
                 message = p4r.StreamMessageResponse(idle_timeout_notification=notification)
                 self.arbitration.tell_primary(message)

@@ -1,172 +1,163 @@
 """A loaded program's entities, through P4Runtime and with BMv2's answers."""
 
-import json
-from collections.abc import Iterable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Iterable
 
 from finsy.proto import p4i, p4r
 
-from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.schema import from_bytes, table_schemas, to_bytes
+from p4delegate.p4runtime.schema import table_schemas
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
-from p4delegate_testbed.switch.expressions import UnsupportedError
-from p4delegate_testbed.switch.pipeline import Pipeline, Replica
-from p4delegate_testbed.switch.table_api import TableApi
-from p4delegate_testbed.switch.tables import CounterArray
+from p4delegate_testbed.switch.dataplane.actions import NO_CALL, ActionProfile
+from p4delegate_testbed.switch.dataplane.counters import CounterArray
+from p4delegate_testbed.switch.dataplane.meters import MeterArray
+from p4delegate_testbed.switch.dataplane.tables import Table
+from p4delegate_testbed.switch.device_config import load_program
+from p4delegate_testbed.switch.entities.actions import Actions
+from p4delegate_testbed.switch.entities.common import known, not_found, refused, selected
+from p4delegate_testbed.switch.entities.counters import CounterApi
+from p4delegate_testbed.switch.entities.digests import DigestApi
+from p4delegate_testbed.switch.entities.meters import MeterApi
+from p4delegate_testbed.switch.entities.packets import ControllerHeader
+from p4delegate_testbed.switch.entities.profiles import ProfileApi
+from p4delegate_testbed.switch.entities.replication import ReplicationApi
+from p4delegate_testbed.switch.entities.tables import TableApi
+from p4delegate_testbed.switch.errors import UnsupportedError
+from p4delegate_testbed.switch.pipeline import Pipeline
 
-Item = TypeVar("Item")
-
-_ALWAYS_EMPTY = ("action_profile_member", "action_profile_group", "meter_entry")
-
-
-class ControllerHeader:
-    """The header that carries the metadata of a packet-in or a packet-out."""
-
-    def __init__(self, p4info: p4i.P4Info, name: str) -> None:
-        headers = [each for each in p4info.controller_packet_metadata if each.preamble.name == name]
-        fields = headers[0].metadata if headers else []
-        self._layout = KeyLayout((field.name, field.bitwidth) for field in fields)
-        self._fields = {field.id: self._layout[field.name] for field in fields}
-        self._size = self._layout.width // 8
-
-    def attach(self, packet: p4r.PacketOut) -> bytes:
-        header = 0
-        for item in packet.metadata:
-            field = _known(self._fields, item.metadata_id)
-            header |= from_bytes(item.value, field.width, field.name) << field.shift
-        return header.to_bytes(self._size, "big") + packet.payload
-
-    def detach(self, frame: bytes) -> p4r.PacketIn:
-        header = Match(int.from_bytes(frame[: self._size], "big"))
-        packet = p4r.PacketIn(payload=frame[self._size :])
-        for metadata_id, field in self._fields.items():
-            packet.metadata.add(metadata_id=metadata_id, value=to_bytes(field.of(header).value))
-        return packet
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, StopIteration, RecursionError)
 
 
 class ProgramApi:
-    def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
+    def __init__(
+        self,
+        config: p4r.ForwardingPipelineConfig,
+        port_is_up: Callable[[int], bool] = lambda port: True,
+    ) -> None:
+        """`port_is_up` is asked about the ports that members of groups watch."""
+        p4info = config.p4info
         try:
-            pipeline = self.pipeline = Pipeline(json.loads(config.p4_device_config))
-            self.tables = {
-                table_id: TableApi(s, pipeline.tables[s.name], pipeline.table_specs[s.name])
-                for table_id, s in table_schemas(config.p4info).items()
-            }
-            self._counters = {
-                counter.preamble.id: pipeline.counters[counter.preamble.name]
-                for counter in config.p4info.counters
-            }
+            self.pipeline = Pipeline(load_program(config.p4_device_config), port_is_up)
+            self._bind_tables(p4info)
+            self._bind_arrays(p4info)
         except UnsupportedError as error:
-            message = f"the embedded switch cannot run {error}; install BMv2"
-            raise P4Error(Code.UNIMPLEMENTED, message) from None
-        except (ValueError, LookupError, TypeError, AttributeError, StopIteration) as error:
+            raise P4Error(Code.UNIMPLEMENTED, f"the embedded switch cannot run {error}") from None
+        except _MALFORMED as error:
             raise invalid(f"not p4c's JSON for BMv2 and this P4Info: {error!r}") from None
-        self.packet_in = ControllerHeader(config.p4info, "packet_in")
-        self.packet_out = ControllerHeader(config.p4info, "packet_out")
+        self.digests = {each.preamble.id: DigestApi(each) for each in p4info.digests}
+        self.packet_in = ControllerHeader(p4info, "packet_in")
+        self.packet_out = ControllerHeader(p4info, "packet_out")
+        self._replication = ReplicationApi(self.pipeline)
 
     def write(self, update: p4r.Update) -> None:
-        entity, kind = update.entity, update.entity.WhichOneof("entity")
-        if kind == "table_entry":
-            _known(self.tables, entity.table_entry.table_id).write(update.type, entity.table_entry)
-        elif kind == "direct_counter_entry":
-            counter = entity.direct_counter_entry
-            _known(self.tables, counter.table_entry.table_id).write_counter(update.type, counter)
-        elif kind == "counter_entry":
-            self._write_counter(update.type, entity.counter_entry)
-        elif entity.packet_replication_engine_entry.HasField("multicast_group_entry"):
-            self._write_group(
-                update.type, entity.packet_replication_engine_entry.multicast_group_entry
-            )
-        elif kind is None:
-            raise P4Error(Code.UNKNOWN, "the update has no entity")
-        else:
-            raise unimplemented(f"writing this {kind}")
+        kind, name = update.type, update.entity.WhichOneof("entity")
+        if name is None:
+            raise refused("the update has no entity")
+        match request := getattr(update.entity, name):
+            case p4r.TableEntry():
+                known(self.tables, request.table_id).write(kind, request)
+            case p4r.DirectCounterEntry():
+                known(self.tables, request.table_entry.table_id).write_counter(kind, request)
+            case p4r.DirectMeterEntry():
+                known(self.tables, request.table_entry.table_id).write_meter(kind, request)
+            case p4r.ActionProfileMember():
+                known(self._profiles, request.action_profile_id).write_member(kind, request)
+            case p4r.ActionProfileGroup():
+                known(self._profiles, request.action_profile_id).write_group(kind, request)
+            case p4r.CounterEntry():
+                known(self._counters, request.counter_id).write(kind, request)
+            case p4r.MeterEntry():
+                known(self._meters, request.meter_id).write(kind, request)
+            case p4r.PacketReplicationEngineEntry():
+                self._replication.write(kind, request)
+            case p4r.DigestEntry():
+                self._digest(request.digest_id).write(kind, request)
+            case _:  # BMv2 has no access to registers, value sets and externs either
+                raise unimplemented(f"writing a {name}")
 
     def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
-        kind, replication = entity.WhichOneof("entity"), entity.packet_replication_engine_entry
-        if kind == "table_entry":
-            tables = _selected(self.tables, entity.table_entry.table_id).values()
-            return [found for table in tables for found in table.read(entity.table_entry)]
-        if kind == "direct_counter_entry":
-            wanted = entity.direct_counter_entry.table_entry
-            if not wanted.table_id:
-                raise unimplemented("reading the direct counters of all tables")
-            return _known(self.tables, wanted.table_id).read_counters(wanted)
-        if kind == "counter_entry":
-            return self._read_counters(entity.counter_entry)
-        if replication.HasField("multicast_group_entry"):
-            return self._read_groups(replication.multicast_group_entry.multicast_group_id)
-        if kind in _ALWAYS_EMPTY or replication.HasField("clone_session_entry"):
-            return []
-        raise unimplemented(f"reading this {kind}")
+        name = entity.WhichOneof("entity")
+        if name is None or name == "extern_entry":
+            raise refused("there is no such kind of entity")
+        return [found for part in self._read(name, getattr(entity, name)) for found in part]
 
-    def _write_counter(self, kind: int, request: p4r.CounterEntry) -> None:
-        array = _known(self._counters, request.counter_id)
-        if kind != p4r.Update.MODIFY:
-            raise invalid("a counter can only be modified")
-        for index in _indexes(array, request):
-            array.packets[index] = request.data.packet_count
-            array.bytes[index] = request.data.byte_count
-
-    def _read_counters(self, request: p4r.CounterEntry) -> list[p4r.Entity]:
-        entities = []
-        for counter_id, array in _selected(self._counters, request.counter_id).items():
-            for index in _indexes(array, request):
-                data = p4r.CounterData(
-                    packet_count=array.packets[index], byte_count=array.bytes[index]
-                )
-                found = p4r.CounterEntry(
-                    counter_id=counter_id, index=p4r.Index(index=index), data=data
-                )
-                entities.append(p4r.Entity(counter_entry=found))
-        return entities
-
-    def _write_group(self, kind: int, request: p4r.MulticastGroupEntry) -> None:
-        groups, group_id = self.pipeline.groups, request.multicast_group_id
-        if not 0 < group_id < 1 << 15 or kind == p4r.Update.UNSPECIFIED:
-            raise invalid("a multicast group needs an id from 1 to 32767, and the update a type")
-        if kind == p4r.Update.INSERT and group_id in groups:
-            raise P4Error(Code.ALREADY_EXISTS, "the multicast group exists")
-        if kind != p4r.Update.INSERT:
-            self._read_groups(group_id)
-        if kind == p4r.Update.DELETE:
-            del groups[group_id]
-            return
-        replicas = [
-            Replica(each.egress_port or int.from_bytes(each.port, "big"), each.instance)
-            for each in request.replicas
+    def forwarding_state(self) -> list[p4r.Entity]:
+        """What a new pipeline can take over, in an order in which it can be inserted."""
+        profiles = [each for each in self._profiles.values() if not each.has_one_shots]
+        tables = [each for each in self.tables.values() if not each.schema.is_const]
+        parts = [
+            *(each.read_members(0) for each in profiles),
+            *(each.read_groups(0) for each in profiles),
+            *(each.read(p4r.TableEntry()) for each in tables),
+            *map(self.read, (messages.all_multicast_groups(), messages.all_clone_sessions())),
         ]
-        if len(set(replicas)) < len(replicas):
-            raise invalid("a replica appears twice")
-        groups[group_id] = replicas
+        return [entity for part in parts for entity in part]
 
-    def _read_groups(self, group_id: int) -> list[p4r.Entity]:
-        groups = self.pipeline.groups
-        if group_id and group_id not in groups:
-            raise P4Error(Code.NOT_FOUND, "there is no such multicast group")
-        entities = []
-        for each in [group_id] if group_id else groups:
-            replicas = [p4r.Replica(egress_port=port, instance=n) for port, n in groups[each]]
-            group = p4r.MulticastGroupEntry(multicast_group_id=each, replicas=replicas)
-            entities.append(messages.multicast_group(group))
-        return entities
+    def _read(self, name: str, request: object) -> Iterable[list[p4r.Entity]]:
+        match request:
+            case p4r.TableEntry():
+                return [each.read(request) for each in selected(self.tables, request.table_id)]
+            case p4r.DirectCounterEntry():
+                return [self._one_table(request).read_counters(request.table_entry)]
+            case p4r.DirectMeterEntry():
+                return [self._one_table(request).read_meters(request.table_entry)]
+            case p4r.ActionProfileMember():
+                profiles = selected(self._profiles, request.action_profile_id)
+                return [each.read_members(request.member_id) for each in profiles]
+            case p4r.ActionProfileGroup():
+                profiles = selected(self._profiles, request.action_profile_id)
+                return [each.read_groups(request.group_id) for each in profiles]
+            case p4r.CounterEntry():
+                return [each.read(request) for each in selected(self._counters, request.counter_id)]
+            case p4r.MeterEntry():
+                return [each.read(request) for each in selected(self._meters, request.meter_id)]
+            case p4r.PacketReplicationEngineEntry():
+                return [self._replication.read(request)]
+            case p4r.DigestEntry() if request.digest_id:
+                return [self._digest(request.digest_id).read()]
+        raise unimplemented(f"reading this {name}")
 
+    def _one_table(self, request: p4r.DirectCounterEntry | p4r.DirectMeterEntry) -> TableApi:
+        if request.HasField("table_entry") and not request.table_entry.table_id:
+            raise unimplemented("reading the direct resources of all tables")
+        return known(self.tables, request.table_entry.table_id)
 
-def _known(items: Mapping[int, Item], wanted: int) -> Item:
-    if wanted not in items:
-        raise invalid("Invalid P4 id")
-    return items[wanted]
+    def _digest(self, digest_id: int) -> DigestApi:
+        if digest_id not in self.digests:
+            raise not_found("digest")
+        return self.digests[digest_id]
 
+    def _bind_tables(self, p4info: p4i.P4Info) -> None:
+        """p4c may optimise away what the P4Info still has. That gets a stand-in with no room."""
+        resources, schemas = self.pipeline.resources, table_schemas(p4info).values()
+        self._profiles: dict[int, ProfileApi] = {}
+        for declared in p4info.action_profiles:
+            profile_id = declared.preamble.id
+            profile = resources.profiles.get(declared.preamble.name) or ActionProfile()
+            shared = {
+                i: a for s in schemas if s.profile_id == profile_id for i, a in s.actions.items()
+            }
+            actions = Actions(shared, profile.action_ids, resources.action_names)
+            self._profiles[profile_id] = ProfileApi(
+                profile_id, declared.max_group_size, profile, actions
+            )
+        units = {each.direct_table_id: each.spec.unit for each in p4info.direct_counters}
+        self.tables: dict[int, TableApi] = {}
+        for schema in schemas:
+            table = resources.tables.get(schema.name) or Table(schema.layout, 0, 0, NO_CALL)
+            actions = Actions(schema.actions, table.action_ids, resources.action_names)
+            its_profile, unit = self._profiles.get(schema.profile_id), units.get(schema.id, 0)
+            self.tables[schema.id] = TableApi(schema, table, actions, its_profile, unit)
 
-def _selected(items: Mapping[int, Item], wanted: int) -> Mapping[int, Item]:
-    """Id 0 selects all."""
-    return {wanted: _known(items, wanted)} if wanted else items
-
-
-def _indexes(array: CounterArray, request: p4r.CounterEntry) -> Iterable[int]:
-    if not request.HasField("index"):
-        return range(len(array.packets))
-    if not 0 <= request.index.index < len(array.packets):
-        raise invalid("the index is out of range")
-    return [request.index.index]
+    def _bind_arrays(self, p4info: p4i.P4Info) -> None:
+        resources = self.pipeline.resources
+        no_counters, no_meters = CounterArray(0), MeterArray(0, counts_bytes=False)
+        self._counters = {
+            each.preamble.id: CounterApi(
+                each, resources.counters.get(each.preamble.name, no_counters)
+            )
+            for each in p4info.counters
+        }
+        self._meters = {
+            each.preamble.id: MeterApi(each, resources.meters.get(each.preamble.name, no_meters))
+            for each in p4info.meters
+        }

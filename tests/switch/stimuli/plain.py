@@ -1,12 +1,12 @@
-"""What the recorded session asks of a switch."""
-
-import struct
+"""One ternary table, as an application uses it."""
 
 from finsy.proto import p4r
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
 from p4delegate.p4runtime import messages
+from tests.switch.programs import load, named
+from tests.switch.stimuli.steps import changed, read, send, write, write_entity
 
 CAPACITY = 8
 ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
@@ -14,42 +14,20 @@ IPV4 = IP(src="10.0.0.1", dst="10.0.0.2")
 PLAIN = bytes(ETHER / IPV4 / UDP(sport=5, dport=7) / b"payload")
 
 
-def write(kind, *entries):
-    return {"write": [p4r.Update(type=kind, entity={"table_entry": e}) for e in entries]}
+def config():
+    def shrink(program):
+        named(program["pipelines"][0]["tables"], "flows")["max_size"] = CAPACITY
 
-
-def write_entity(kind, **entity):
-    return {"write": [p4r.Update(type=kind, entity=entity)]}
-
-
-def read(**entity):
-    return {"read": p4r.Entity(**entity)}
-
-
-def send(packet, host="h1"):
-    return {"from": host, "frame": bytes(packet).hex()}
-
-
-def changed(entry, change):
-    copy = p4r.TableEntry()
-    copy.CopyFrom(entry)
-    change(copy)
-    return copy
-
-
-def marked(phase, *, delegation=9, port=0, group=0, ahead=1, behind=1, fresh=2**64 - 3):
-    fields = phase << 24 | delegation, fresh, 2, port, group, ahead, behind
-    return PLAIN[:12] + b"\x88\xb5" + struct.pack("!IQHHHQQ", *fields) + PLAIN
+    return load("plain_switch", shrink)
 
 
 def stimuli(client):
-    for part in bad_writes, entries, groups, forwarding, detours:
+    for part in bad_writes, entries, groups, forwarding:
         yield from part(client)
 
 
 def bad_writes(client):
     good = client.entry({"l4_dst": 7}, "forward", 2)
-    miss = client.tables["flows"].action("detour_miss").id
     faults = {
         "priority 0": lambda e: setattr(e, "priority", 0),
         "an unknown table": lambda e: setattr(e, "table_id", 0x02000001),
@@ -63,7 +41,6 @@ def bad_writes(client):
         "too wide a value": lambda e: setattr(e.match[0].ternary, "mask", b"\x01\xff\xff"),
         "no action": lambda e: e.ClearField("action"),
         "an unknown action": lambda e: setattr(e.action.action, "action_id", 0x01000001),
-        "a default-only action": lambda e: e.action.action.CopyFrom(p4r.Action(action_id=miss)),
         "an indirect action": lambda e: setattr(e.action, "action_profile_member_id", 1),
         "a missing parameter": lambda e: e.action.action.ClearField("params"),
         "an unknown parameter": lambda e: setattr(e.action.action.params[0], "param_id", 5),
@@ -79,12 +56,7 @@ def bad_writes(client):
     yield "which is 0", write("DELETE", client.entry({"l4_dst": 0}, "drop"))
     yield "no update type", write("UNSPECIFIED", good)
     yield "no entity", write_entity("INSERT")
-    yield (
-        "a missing exact field",
-        write("INSERT", client.entry({}, "detour_trust", table="detour_links")),
-    )
-    yield "a constant default", write("MODIFY", client.entry(None, "drop"))
-    yield "inserting a default", write("INSERT", client.entry(None, "drop", table="flows_default"))
+    yield "inserting a default", write("INSERT", client.entry(None, "drop"))
     yield "reading an unknown table", {"read": messages.all_entries(0x02000001)}
 
 
@@ -120,7 +92,7 @@ def entries(client):
     yield "those of all tables", read(direct_counter_entry={"table_entry": {}})
     yield "all tables", {"read": messages.all_entries(0)}
     yield "deleting the last", write("DELETE", rules[0])
-    yield "the default", {"read": messages.default_entry(client.tables["flows_default"].id)}
+    yield "the default", {"read": messages.default_entry(client.tables["flows"].id)}
 
 
 def groups(client):
@@ -132,6 +104,7 @@ def groups(client):
     yield "a group", group("INSERT", 1, 2)
     yield "the same group again", group("INSERT", 1, 3)
     yield "group 0", group("INSERT", 0, 3)
+    yield "too high a group", group("INSERT", 1 << 15, 3)
     yield "a replica twice", group("INSERT", 2, 3, 3)
     yield "a missing group", group("DELETE", 2)
     yield "all groups", {"read": messages.all_multicast_groups()}
@@ -159,54 +132,23 @@ def forwarding(client):
     yield "routing with TTL 0", send(ETHER / IP(src="10.0.0.1", dst="10.0.0.2", ttl=0) / TCP())
     yield "routing with options", send(ETHER / options / TCP())
     yield "ports behind options", send(ETHER / options / UDP(sport=5, dport=6))
-    yield "a punt", send(ETHER / IPV4 / ICMP(), "h3")
+    yield "a punt", send(ETHER / IPV4 / ICMP(), host="h3")
     yield "multicast", send(ETHER / ARP(hwsrc=ETHER.src, psrc="10.0.0.1", pdst="10.0.0.9"))
     yield "multicast to group 0", send(ETHER / IPV4 / UDP(sport=5, dport=8))
-    yield "a new default", write("MODIFY", client.entry(None, "forward", 4, table="flows_default"))
+    yield "a new default", write("MODIFY", client.entry(None, "forward", 4))
     yield (
         "a later fragment",
         send(ETHER / IP(src="10.0.0.1", dst="10.0.0.2", frag=3) / UDP(sport=5, dport=7)),
     )
-    yield "a VLAN tag", send(ETHER / Dot1Q(vlan=0, prio=0) / IPV4 / UDP(sport=5, dport=7), "h4")
+    yield (
+        "a VLAN tag",
+        send(ETHER / Dot1Q(vlan=0, prio=0) / IPV4 / UDP(sport=5, dport=7), host="h4"),
+    )
     for length in 14, 30, 36, 38:
-        yield f"the first {length} bytes", send(PLAIN[:length], "h4")
+        yield f"the first {length} bytes", send(PLAIN[:length], host="h4")
     yield "options cut short", send(bytes(ETHER / options / UDP(sport=5, dport=7))[:38])
     yield "a header length of 4", send(PLAIN[:14] + b"\x44" + PLAIN[15:])
-    yield "a packet-out", {"packet_out": 3, "frame": PLAIN.hex()}
-    yield "a packet-out to no port", {"packet_out": 515, "frame": PLAIN.hex()}
+    yield "a packet-out", {"packet_out": {"egress_port": 3}, "frames": [PLAIN.hex()]}
+    yield "a packet-out to no port", {"packet_out": {"egress_port": 515}, "frames": [PLAIN.hex()]}
     yield "the counts", {"read": messages.all_entries(rules[0].table_id, with_counters=True)}
     yield "no rules", write("DELETE", *rules)
-
-
-def detours(client):
-    """h3 and h4 stand in for switches."""
-    trusted = [
-        client.entry({"port": port}, "detour_trust", table="detour_links") for port in (3, 4)
-    ]
-    aggregation = {"in_port": 2, "detour_scope": 0, "detour_fresh": (2, 2)}
-    rules = [
-        client.entry(aggregation, "detour_aggregate", 9, 2, 1 << 9 | 3, priority=9),
-        client.entry({"in_port": 2, "detour_scope": 0}, "forward", 1),
-        client.entry({"in_port": 2, "detour_scope": 9}, "route", 7, 1, 2),
-    ]
-    yield "links and rules", write("INSERT", *trusted, *rules)
-    yield "aggregation", send(PLAIN, "h2")
-    yield "transit", send(marked(0, ahead=1 << 9 | 4), "h3")
-    yield "a guest that hits", send(marked(0), "h3")
-    yield "a guest that misses", send(marked(0, delegation=8), "h3")
-    yield "home after a hit", send(marked(1, port=2), "h3")
-    yield "home with a group", send(marked(1, group=1), "h3")
-    yield "home after a miss", send(marked(2), "h3")
-    yield "a probe sets out", {"packet_out": 0, "frame": marked(0x80, ahead=1 << 9 | 4).hex()}
-    yield "a probe turns", send(marked(0x80), "h4")
-    yield "a probe returns", send(marked(0x82), "h4")
-    yield "a forgery", send(marked(1, port=2), "h1")
-    yield "a forged packet-out", {"packet_out": 2, "frame": marked(1, port=2).hex()}
-    yield "a marker cut short", send(marked(1, port=2)[:20], "h3")
-    forged = client.p4info.counters[0].preamble.id
-    for port in 1, 3, 510:
-        yield (
-            f"forgeries at port {port}",
-            read(counter_entry={"counter_id": forged, "index": {"index": port}}),
-        )
-    yield "all counts", {"read": messages.all_entries(0, with_counters=True)}

@@ -1,29 +1,24 @@
-"""Match-action tables and counters."""
+"""Match-action tables."""
 
-import heapq
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from p4delegate.model.match import Match
-
-
-class Call(NamedTuple):
-    """An action of the program, by its id in the JSON, with arguments."""
-
-    action: int
-    arguments: tuple[int, ...] = ()
+from p4delegate.model.match import KeyLayout, Match
+from p4delegate_testbed.switch.dataplane.actions import Call, Group, Member
+from p4delegate_testbed.switch.dataplane.handles import Handles
+from p4delegate_testbed.switch.dataplane.meters import Meter
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Entry:
     match: Match
     priority: int
-    call: Call
+    target: Call | Member | Group
     metadata: bytes = b""
     controller_metadata: int = 0
     idle_timeout_ns: int = 0
+    meter: Meter | None = None
     packets: int = 0
     bytes: int = 0
     last_hit: float = field(default_factory=time.monotonic)
@@ -34,32 +29,38 @@ class Entry:
 class Table:
     """One hash table for each mask in use."""
 
-    def __init__(self, size: int, default: Call) -> None:
+    def __init__(self, layout: KeyLayout, key_mask: int, size: int, default: Call) -> None:
+        self.layout = layout
+        self.key_mask = key_mask
+        """The bits of the key that the program looks at."""
         self.size = size
         self.initial_default = default
         self.default = Entry(Match(), 0, default)
+        self.has_fixed_entries = False
+        self.action_ids: dict[str, int] = {}
         self.entries: dict[tuple[Match, int], Entry] = {}
         self._by_mask: dict[int, dict[int, list[Entry]]] = {}
-        self._free_handles: list[int] = []
+        """Entries that share a value and a mask are listed best first."""
+        self._has_ranges = False
+        self._handles = Handles()
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(sorted(self.entries.values(), key=lambda entry: entry.handle))
 
     def add(self, entry: Entry) -> None:
-        # Like BMv2, reuse the lowest handle, and let the lower handle win a tie. Tables without
-        # priorities go by the length of the prefix.
-        free = self._free_handles
-        entry.handle = heapq.heappop(free) if free else len(self.entries)
+        # The lower handle wins a tie. Tables without priorities go by the length of the prefix.
+        entry.handle = self._handles.take()
         entry.rank = entry.priority or entry.match.mask.bit_count(), -entry.handle
         self.entries[entry.match, entry.priority] = entry
+        self._has_ranges |= bool(entry.match.ranges)
         rivals = self._by_mask.setdefault(entry.match.mask, {}).setdefault(entry.match.value, [])
         rivals.append(entry)
-        rivals.sort(key=lambda rival: rival.rank)
+        rivals.sort(key=lambda rival: rival.rank, reverse=True)
 
     def remove(self, entry: Entry) -> None:
         value, mask = entry.match
         del self.entries[entry.match, entry.priority]
-        heapq.heappush(self._free_handles, entry.handle)
+        self._handles.give_back(entry.handle)
         by_value = self._by_mask[mask]
         by_value[value].remove(entry)
         if not by_value[value]:
@@ -71,8 +72,10 @@ class Table:
         best = None
         for mask, by_value in self._by_mask.items():
             rivals = by_value.get(key & mask)
-            if rivals and (best is None or rivals[-1].rank > best.rank):
-                best = rivals[-1]
+            if rivals and self._has_ranges:
+                rivals = [rival for rival in rivals if _is_in_ranges(key, rival.match)]
+            if rivals and (best is None or rivals[0].rank > best.rank):
+                best = rivals[0]
         if best:
             best.packets += 1
             best.bytes += packet_length
@@ -80,12 +83,5 @@ class Table:
         return best
 
 
-class CounterArray:
-    def __init__(self, size: int) -> None:
-        self.packets = [0] * size
-        self.bytes = [0] * size
-
-    def count(self, index: int, packet_length: int) -> None:
-        if index < len(self.packets):
-            self.packets[index] += 1
-            self.bytes[index] += packet_length
+def _is_in_ranges(key: int, match: Match) -> bool:
+    return all(low <= key >> at.shift & at.full_mask <= high for at, low, high in match.ranges)

@@ -1,0 +1,1 @@
+"""What a running program works on: its headers, tables, meters and the like."""

@@ -1,0 +1,1 @@
+"""The entities of P4Runtime, with BMv2's answers."""
