@@ -1,0 +1,1 @@
+"""Runs p4c's STF tests for v1model on switches, through P4Runtime."""
