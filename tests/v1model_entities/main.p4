@@ -80,6 +80,7 @@ control Arrive(inout headers_t hdr, inout metadata_t meta, inout standard_metada
             hdr.request.b: ternary @name("b");
         }
         actions = { mark; }
+        const default_action = mark(0xdd);
         const entries = {
             (3 .. 9, 1 &&& 1): mark(1);
             (5 .. 20, _):      mark(2);

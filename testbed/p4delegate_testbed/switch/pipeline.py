@@ -72,9 +72,9 @@ class Pipeline:
         self._standard.arrive(f, port, self._microseconds())
         journey = _Journey(port, [(frame, f)], [])
         try:
-            for count, (subject, f) in enumerate(journey.passes):
-                if count == _MOST_PASSES:
-                    raise AbortError(f"it has passed through ingress or egress {count} times")
+            for subject, f in journey.passes:
+                if len(journey.passes) > _MOST_PASSES:
+                    raise AbortError(f"over {_MOST_PASSES} passes through ingress and egress")
                 if isinstance(subject, int):
                     self._egress(subject, f, journey)
                 else:

@@ -50,6 +50,7 @@ def ranges(client):
     narrow = with_extras(rule({"a": "5..130", "b": 1}, 2, 2), meter_config=limits(1, 2))
     others = rule({"has_extra": 1, "extra": 9}, 3, 3), rule({"a": "250..255", "extra": 0}, 4, 4)
     yield "ranges", write("INSERT", wide, narrow, *others, wide)
+    yield "a default-only action", write("INSERT", client.entry({}, "NoAction", table="ranges"))
     yield "their bounds", send(*(request(RANGES, a, 0, 0) for a in (2, 3, 200, 201)))
     yield "colours", send(*(request(RANGES, a, 1, 0) for a in (4, 5, 6, 130, 131)))
     yield "validity", send(*(request(RANGES, 250, b, 0, 9) for b in (0xEE, 0)))
@@ -99,6 +100,7 @@ def constants(client):
     absent = client.entry({"b": 1}, "mark", 1, table="constants")
     changes = [write(kind, present, absent) for kind in ("INSERT", "MODIFY", "DELETE")]
     yield "changing them", batch(*changes)
+    yield "a constant default", write("MODIFY", client.entry(None, "mark", 1, table="constants"))
 
 
 def counters(client):

@@ -22,8 +22,8 @@ from tests.switch.stimuli.steps import (
     write,
 )
 
-CYCLE, JUMPS, HEADERS, REQUESTS, ROUNDS, HIDDEN, SHORT_FORMS = range(0x80, 0x87)
-OWN_LIST = 9
+CYCLE, JUMPS, HEADERS, REQUESTS, ROUNDS, HIDDEN, SHORT_FORMS, LATE_CLONE = range(0x80, 0x88)
+P4C_LIST, OWN_LIST = 1, 9
 
 
 A, B, MARK = (field("request", name) for name in ("a", "b", "mark"))
@@ -37,7 +37,7 @@ ACTIONS = {
         do("assign", MARK, expression(MARK, "+", 3)),
         do("assign", A, expression(A, "-", 1)),
         do("_jump", 0),
-        do("_jump_if_zero", expression(B, "<<", 3000), 7),
+        do("_jump_if_zero", expression(B, "<<", expression(B, "*", 32)), 7),
         do("exit"),
         do("assign", MARK, expression(MARK, "|", 0x80)),
     ],
@@ -70,6 +70,14 @@ ACTIONS = {
         do("resubmit", OWN_LIST),
         do("_jump", 9),
         do("recirculate", OWN_LIST),
+    ],
+    LATE_CLONE: [
+        do("_jump_if_zero", A, 4),
+        do("assign", A, 0),
+        do("recirculate", P4C_LIST),
+        do("_jump", 6),
+        do("assign", A, 0x77),
+        do("clone_ingress_pkt_to_egress", 5, P4C_LIST),
     ],
     SHORT_FORMS: [
         do("add_to_field", A, 200),
@@ -127,8 +135,22 @@ def add_hidden_table(program):
     return add_call(program, "remove", [do("remove_header", header("extra"))], table)
 
 
+def note_port_in_parser(program):
+    """Only frames with an extra header get it, as their mark."""
+    note = do("set", MARK, field("standard_metadata", "ingress_port"))
+    named(program["parsers"][0]["parse_states"], "extra")["parser_ops"].append(note)
+
+
+def compute_with_arguments(program):
+    for action in (each for each in program["actions"] if each["name"] == "Arrive.mark"):
+        argument = {"type": "local", "value": 0}
+        action["primitives"] = [do("assign", MARK, expression(argument, "+", ROUND))]
+
+
 def graft(program):
     add_state(program)
+    note_port_in_parser(program)
+    compute_with_arguments(program)
     last = add_call(program, "last", [do("assign", B, expression(B, "^", 0x40))])
     cases = {case: add_call(program, f"do{case}", steps, last) for case, steps in ACTIONS.items()}
     cases |= {CYCLE: add_cycle(program), HIDDEN: add_hidden_table(program)}
@@ -145,11 +167,13 @@ def stimuli(client):
     digests = digest_config("INSERT", client, max_list_size=1)
     yield "setting up", batch(write("INSERT", *rules), clone_session("INSERT", 5, 3), digests)
     yield "a cycle", send(*(request(CYCLE, a, 0, 0) for a in (1, 2)))
-    yield "jumps", send(*(request(JUMPS, a, b, 0) for a in (0, 4) for b in (0, 1)))
+    yield "jumps", send(*(request(JUMPS, a, b, 0) for a in (0, 4) for b in (0, 1, 99)))
     yield "headers", send(*(request(HEADERS, a, b, 0, 7) for a in (0, 1) for b in (0, 0xEE)))
     yield "requests that stand", send(request(REQUESTS, 5, 1, 0))
     yield "requests that are withdrawn", send(request(REQUESTS, 0, 2, 0))
     yield "a thousand rounds", send(request(ROUNDS, 11, 4, 0), host="h4") | {"at_least": 1}
     yield "what they count", read(counter_entry={})
+    late_clone = send(request(LATE_CLONE, 1, 0xEE ^ 0x40, 0, 7), host="h4")
+    yield "a clone after a recirculation", late_clone
     yield "a hidden table", send(request(HIDDEN, 0, 0xEE, 0, 7))
     yield "the primitives of P4-14", send(*(request(SHORT_FORMS, a, 10, 0) for a in (1, 60)))
