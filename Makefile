@@ -6,7 +6,7 @@ DIR    ?= .p4delegate
 
 BIN := .venv/bin
 
-.PHONY: setup testbed test lint p4 fixture shell crashes bench lock clean ping
+.PHONY: setup testbed test lint p4 fixture shell crashes stf differential bench lock clean ping
 
 setup: .venv/installed
 
@@ -39,10 +39,10 @@ p4: setup
 fixture: setup
 	$(BIN)/python -m tests.switch.recording
 
-# p4runtime-shell needs an older protobuf than OR-Tools does.
+# p4runtime-shell and the tutorials' scripts need an older protobuf than OR-Tools does.
 .venv-shell/installed:
 	$(PYTHON) -m venv .venv-shell
-	.venv-shell/bin/pip install --quiet 'p4runtime-shell==0.0.6'
+	.venv-shell/bin/pip install --quiet 'p4runtime-shell==0.0.6' ptf scapy
 	touch $@
 
 shell: setup .venv-shell/installed
@@ -52,7 +52,13 @@ shell: setup .venv-shell/installed
 crashes: setup
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks crashes
 
-bench: setup
+stf: setup
+	$(BIN)/python -m tools.stf "$(STF)"
+
+differential: setup
+	TARGET=$(TARGET) $(BIN)/python -m benchmarks differential
+
+bench: setup .venv-shell/installed
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks $(ONLY)
 
 lock:

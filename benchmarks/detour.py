@@ -4,11 +4,10 @@ import statistics
 import time
 
 from benchmarks._shared import TARGET, running
+from benchmarks.forwarding import packets_a_second
 from tests.support import live
 
 PINGS = 1000
-PACKETS = 5000
-WINDOW = 16  # with many more on their way, BMv2 drops some
 
 
 def latency_us(sender, receiver, frame):
@@ -19,16 +18,6 @@ def latency_us(sender, receiver, frame):
         receiver.recv(2000)
         samples.append(time.perf_counter() - began)
     return statistics.median(samples) * 1e6
-
-
-def packets_a_second(sender, receiver, frame):
-    began = time.perf_counter()
-    for number in range(PACKETS + WINDOW):
-        if number < PACKETS:
-            sender.send(frame)
-        if number >= WINDOW:
-            receiver.recv(2000)
-    return PACKETS / (time.perf_counter() - began)
 
 
 def main():

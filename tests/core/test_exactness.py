@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
 from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.order import Lookup
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
 from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
@@ -28,6 +29,14 @@ priorities = st.sampled_from([1, 2, 3, 2**30, 2**30 + 1, 2**30 + 2, MAX_PRIORITY
 switches = st.sampled_from(["s1", "s1", "s1", "s2"])
 
 
+def as_the_table_allows(lookup, match, priority):
+    if lookup.has_priorities:
+        return match, priority
+    length = 5 if lookup is Lookup.EXACT else match.mask.bit_count()
+    mask = 31 & ~(31 >> length)
+    return Match(match.value & mask, mask), length + 1
+
+
 class Exactness(RuleBasedStateMachine):
     @initialize(
         fabric=st.sampled_from(FABRICS),
@@ -36,8 +45,9 @@ class Exactness(RuleBasedStateMachine):
         seed=st.integers(0, 1000),
         planner=st.sampled_from(["joint", "joint", "paper"]),
         pinned=st.sampled_from([(), (), (Match(0, 3),)]),
+        lookup=st.sampled_from([Lookup.TERNARY, *Lookup]),
     )
-    def start(self, fabric, scheme, max_hops, seed, planner, pinned):
+    def start(self, fabric, scheme, max_hops, seed, planner, pinned, lookup):
         self.network = ModelNetwork(
             fabric,
             range(32),
@@ -46,6 +56,7 @@ class Exactness(RuleBasedStateMachine):
             scheme=scheme,
             max_hops=max_hops,
             pinned={"s1": pinned},
+            lookup=lookup,
         )
 
     @rule(
@@ -54,7 +65,7 @@ class Exactness(RuleBasedStateMachine):
         group=st.sampled_from([None, None, 1, 2]),
     )
     def insert(self, switch, rules, group):
-        for match, priority in rules:
+        for match, priority in (as_the_table_allows(self.network.lookup, *each) for each in rules):
             if (match, priority) not in self.network.rules(switch):
                 self.network.insert(switch, match, priority, group)
 
@@ -81,4 +92,4 @@ class Exactness(RuleBasedStateMachine):
 
 
 TestExactness = Exactness.TestCase
-TestExactness.settings = settings(max_examples=100, stateful_step_count=25)
+TestExactness.settings = settings(max_examples=150, stateful_step_count=25)

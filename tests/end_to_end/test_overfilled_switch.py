@@ -102,7 +102,7 @@ def test_a_marked_packet_from_a_host_is_dropped_and_counted(overfilled):
     journeys = live.send_each(testbed, overfilled.accepted)
     genuine = next(journey.hops[2].frame for journey in journeys if len(journey.hops) == 4)
 
-    replayed, cut_short = testbed.send_all([("h3", genuine), ("h3", genuine[:30])], expected=0)
+    replayed, cut_short = testbed.send_all([("h3", genuine), ("h3", genuine[:17])], expected=0)
 
     assert replayed.switches == cut_short.switches == ["s1"]
     assert replayed.arrivals == cut_short.arrivals == []

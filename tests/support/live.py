@@ -100,6 +100,16 @@ def eventually(condition, timeout_s=20):
     assert wait_until(condition, timeout_s)
 
 
+def wait_until_whole(testbed):
+    """Every switch is up, and every rule is in a table."""
+
+    def is_whole():
+        switches = testbed.status()["switches"].values()
+        return all(each["state"] == "up" and not each["degraded"] for each in switches)
+
+    eventually(is_whole, timeout_s=60)
+
+
 def canonical(entries):
     return sorted(entry.SerializeToString(deterministic=True) for entry in entries)
 

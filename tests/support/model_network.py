@@ -12,6 +12,7 @@ from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray, Write
+from p4delegate.pipeline.encoding import scope_of
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Assignment, Plan, Template
 from p4delegate.settings import PlanningSettings
@@ -57,6 +58,7 @@ class ModelNetwork:
         self.view = self.core.view
         self.planner = make_planner(settings)
         self.capacities = dict(capacities)
+        self.lookup = tables[TABLE].lookup
         self.keys = keys
         self.random = random.Random(seed)
         self.tables = {name: {} for name in capacities}
@@ -168,25 +170,34 @@ class ModelNetwork:
             if before[place] != after[place]
         )
         for name, table in self.tables.items():
-            assert len(table) == self.view.used(TABLE, name)
+            assert self._slots(table) == self.view.used(TABLE, name)
 
     def _answers(self):
         return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}
 
     def write(self, write):
         entry = write.entry
-        hidden = (
-            (0, entry.layer) if isinstance(entry, AggregationEntry) else (entry.delegation, None)
-        )
+        is_aggregation = isinstance(entry, AggregationEntry)
+        hidden = (0, entry.layer) if is_aggregation else (entry.delegation, None)
         table, key = self.tables[entry.switch], (entry.match, entry.priority, *hidden)
+        if not (self.lookup.has_priorities or is_aggregation or write.op is not Op.INSERT):
+            real_key = entry.match, scope_of(entry, self.lookup)
+            rules = (each for each in table.values() if isinstance(each, RuleEntry))
+            assert real_key not in {(each.match, scope_of(each, self.lookup)) for each in rules}
         assert 1 <= entry.priority < 2**31
         assert (key in table) == (write.op is not Op.INSERT)
         if write.op is Op.DELETE:
             del table[key]
         else:
             table[key] = entry
-        assert len(table) <= self.capacities[entry.switch]
+        assert self._slots(table) <= self.capacities[entry.switch]
         self.writes += 1
+
+    def _slots(self, table):
+        """A directory has slots of its own."""
+        if not self.lookup.has_directory:
+            return len(table)
+        return sum(not isinstance(entry, AggregationEntry) for entry in table.values())
 
     def _check(self, home, before, after):
         for key in self.keys:

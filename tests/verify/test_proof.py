@@ -3,10 +3,12 @@
 import random
 
 from p4delegate.model.match import Match
+from p4delegate.model.order import Lookup
 from p4delegate.model.writes import AggregationEntry
+from p4delegate.pipeline.encoding import scope_of
 from p4delegate.pipeline.marker import encode_route
 from p4delegate.verify.proof import LOST, differences
-from p4delegate.verify.tables import Call, Network, Row, Table
+from p4delegate.verify.tables import AGGREGATE, Call, Network, Row, Table
 from tests.support.model_network import ModelNetwork, star
 
 WIDTH = 7
@@ -26,30 +28,27 @@ def random_network(rng):
 
 
 def row_of(entry):
+    scope = scope_of(entry, Lookup.TERNARY)
     if isinstance(entry, AggregationEntry):
-        bit = 1 << entry.layer
-        call = Call("detour_aggregate", (entry.delegation, bit, encode_route(entry.route)))
-        return Row(entry.match, Match(0, 2**24 - 1), Match(bit, bit), call)
-    return Row(
-        entry.match,
-        Match(entry.delegation, 2**24 - 1),
-        Match(),
-        Call("do", (entry.rule.action.id,)),
-    )
+        route = entry.route.hops, encode_route(entry.route.ports)
+        return Row(
+            entry.match, scope, Call(AGGREGATE, (entry.delegation, 1 << entry.layer, *route))
+        )
+    call = Call("do", (entry.rule.action.id,))
+    return Row(entry.match, scope, call, call)
 
 
 def find(network, trusted=PEERS):
     ranked = sorted(network.oracles["s1"].rules.items(), key=lambda item: -item[0][2])
-    rules = [Row(Match(v, m), Match(), Match(), Call("do", (a.id,))) for (v, m, _), a in ranked]
+    rules = [Row(Match(v, m), Match(), Call("do", (a.id,))) for (v, m, _), a in ranked]
     tables = {
         name: Table(
             [row_of(e) for e in sorted(network.entries(name), key=lambda e: -e.priority)], DROP
         )
         for name in network.tables
     }
-    return list(
-        differences(Table(rules, DROP), Network(tables, PEERS, frozenset(trusted)), "s1", WIDTH)
-    )
+    real = Network(tables, PEERS, frozenset(trusted))
+    return list(differences(Table(rules, DROP), real, "s1", WIDTH, Lookup.TERNARY))
 
 
 def test_it_finds_exactly_the_keys_that_a_lost_entry_changes():

@@ -1,4 +1,4 @@
-"""Runs the STF tests of p4c's v1model samples on BMv2 and on the embedded switch.
+"""Runs the STF tests of p4c's v1model samples: on BMv2, plain and woven, and embedded.
 
     python -m tools.stf P4C/testdata/p4_16_samples
 
@@ -10,9 +10,11 @@ import os
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from p4delegate_testbed.network.targets import BMV2
+from tools.stf.all_remote import AllRemote
 from tools.stf.entries import ScriptError
 from tools.stf.programs import COMPILER, CompileError, compiled, find_programs
 from tools.stf.runner import failure
@@ -20,7 +22,7 @@ from tools.stf.script import Script
 from tools.stf.switches import Bmv2, Embedded
 
 REFERENCE = "bmv2"
-KINDS = {REFERENCE: Bmv2, "embedded": Embedded}
+KINDS = {REFERENCE: Bmv2, "embedded": Embedded, "woven": partial(AllRemote, Bmv2)}
 
 
 def parse_options():

@@ -2,6 +2,7 @@
 
 from contextlib import closing
 
+from p4delegate.errors import InputError
 from p4delegate.p4runtime.status import P4Error
 from tools.stf.script import Frame
 from tools.stf.switches import Switch, SwitchError
@@ -22,6 +23,6 @@ def failure(switch: Switch, config, script):
             outputs += switch.collect(script.missing(outputs))
     except P4Error as error:
         return f"{error.code.name}: {error.message}"
-    except SwitchError as error:
+    except (InputError, SwitchError) as error:
         return str(error)
     return script.complaint(outputs)

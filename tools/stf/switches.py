@@ -10,6 +10,7 @@ from typing import Protocol
 from p4delegate_testbed.client import Client
 from p4delegate_testbed.network.targets import Target, switch_command
 from p4delegate_testbed.switch.program_api import ProgramApi
+from p4delegate_testbed.topology.model import Switch as SwitchSettings
 from tools.stf.frame_stream import FrameStream
 
 _DEVICE_ID = 1
@@ -40,16 +41,24 @@ class Switch(Protocol):
 
 
 class Embedded:
+    def __init__(self, loops=None):
+        """`loops` maps a port to the one at which its frames come back in."""
+        self._loops = loops or {}
+
     def load(self, config):
-        self._program = ProgramApi(config)
+        self.program = ProgramApi(config)
         self._outputs = []
 
     def write(self, updates):
         for update in updates:
-            self._program.write(update)
+            self.program.write(update)
 
     def send(self, port, frame):
-        self._outputs += self._program.pipeline.process(port, frame)
+        for its_port, result in self.program.pipeline.process(port, frame):
+            if its_port in self._loops:
+                self.send(self._loops[its_port], result)
+            else:
+                self._outputs.append((its_port, result))
 
     def collect(self, expected=0):
         outputs, self._outputs = self._outputs, []
@@ -63,14 +72,13 @@ class Bmv2:
     """simple_switch_grpc without interfaces: its frames come and go on a gRPC stream."""
 
     def __init__(self, loops=None):
-        """`loops` maps a port to the one at which its frames come back in."""
         self._loops = loops or {}
         self._cleanup = ExitStack()
 
     def load(self, config):
         folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
         control, frames, self._log = folder / "control", folder / "frames", folder / "log"
-        command = switch_command(Target.BMV2, 0, _DEVICE_ID, control, {})
+        command = switch_command(Target.BMV2, 0, SwitchSettings(_DEVICE_ID), control, {})
         command += ["--dp-grpc-server-addr", f"unix:{frames}"]
         with self._log.open("w") as log:
             self._process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)

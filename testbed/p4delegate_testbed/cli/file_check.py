@@ -102,7 +102,8 @@ def _config(path: Path) -> Understood:
     check_against_program(config)
     lines = [f"A controller's config. Planner: {config.planner}, links: {len(config.links)}."]
     lines += [
-        f"  {name}: {s.capacity or 'its declared'} entries at {s.switch_address}, served at {s.address}"
+        f"  {name}: {s.capacity or 'its declared'} entries at {s.switch_address},"
+        f" served at {s.address}"
         for name, s in config.switches.items()
     ]
     return Understood("\n".join(lines), config.model_dump(mode="json"))

@@ -1,0 +1,99 @@
+"""Programs woven, with every lookup on a detour, against the same programs plain."""
+
+import json
+import random
+
+import pytest
+
+from p4delegate.pipeline.program import Program
+from tests.pipeline.random_programs import RandomProgram
+from tests.support import chain
+from tests.switch.grafting import do, expression, field
+from tools.stf.all_remote import AllRemote
+from tools.stf.switches import Bmv2, Embedded
+
+LENGTH = field("standard_metadata", "packet_length")
+
+
+def outputs(switch, config, batches, frames):
+    """Of each frame. The last ones read the registers."""
+    switch.load(config)
+    for batch in batches:
+        switch.write(batch)
+    results = []
+    for number, frame in enumerate(frames):
+        switch.send(number % 4 + 1, frame)
+        results += switch.collect() if isinstance(switch, Embedded) else []
+    results += switch.collect()
+    switch.close()
+    return sorted(results)
+
+
+def chain_outputs(switch):
+    rng = random.Random(0)
+    batches, frames = chain.setting(rng), [chain.packet(rng, n) for n in range(200)]
+    return outputs(switch, chain.enlarged(chain.CONFIG), batches, frames + chain.tallies(rng))
+
+
+def planted(prefix, change):
+    """Changes the statements of the woven actions whose names begin so."""
+
+    def edit(woven):
+        program = json.loads(woven.p4_device_config)
+        for action in (each for each in program["actions"] if each["name"].startswith(prefix)):
+            action["primitives"] = change(action["primitives"])
+        woven.p4_device_config = json.dumps(program).encode()
+        return woven
+
+    return edit
+
+
+def metadata(name):
+    scalars = json.loads(chain.CONFIG.p4_device_config)["header_types"][0]["fields"]
+    return field("scalars", next(each[0] for each in scalars if f"a_t.{name}" in each[0]))
+
+
+def also(statement):
+    return lambda body: [*body, statement]
+
+
+FAULTS = {
+    "an effect that ran twice": lambda: planted(
+        "detour_run",
+        lambda body: body + body[-3:] * ((body[-1:] and body[-1]["op"] == "register_write") or 0),
+    ),
+    "lost metadata": lambda: planted("detour_resume", also(do("assign", metadata("trail"), 0))),
+    "a rewritten header parsed again": lambda: planted(
+        "detour_resume", also(do("assign", metadata("parsed"), field("data", "id")))
+    ),
+    "a wrong packet_length": lambda: planted(
+        "detour_resume", also(do("assign", LENGTH, expression(LENGTH, "+", 18)))
+    ),
+}
+
+
+def test_the_chain_is_the_same_with_every_lookup_on_a_detour():
+    assert chain_outputs(AllRemote(Embedded)) == chain_outputs(Embedded())
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_chain_shows_up(fault):
+    assert chain_outputs(AllRemote(Embedded, FAULTS[fault]())) != chain_outputs(Embedded())
+
+
+def test_random_programs_are_the_same_woven_and_plain(target):
+    kind, seeds = (Embedded, 150) if target == "embedded" else (Bmv2, 10)
+    tables = delegated = 0
+    for seed in range(seeds):
+        program = RandomProgram(seed)
+        case = program.config, [program.updates], program.frames
+
+        assert outputs(AllRemote(kind), *case) == outputs(kind(), *case), f"seed {seed}"
+
+        tables += len(program.config.p4info.tables)
+        delegated += len(Program(program.config).tables)
+    assert delegated == tables
+
+
+def test_the_built_in_marker_has_48_bytes_at_most():
+    assert all(table.added_bytes <= 48 for table in Program.built_in().tables.values())
