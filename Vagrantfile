@@ -11,7 +11,7 @@ Vagrant.configure("2") do |config|
   config.vm.provision "shell", name: "packages", inline: <<~'SHELL'
     set -eu
     export DEBIAN_FRONTEND=noninteractive
-    repository=https://download.opensuse.org/repositories/home:/p4lang:/latest/xUbuntu_22.04
+    repository=https://download.opensuse.org/repositories/home:/p4lang/xUbuntu_22.04
     key=/usr/share/keyrings/p4lang.asc
 
     apt-get update

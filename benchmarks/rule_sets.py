@@ -14,8 +14,8 @@ from p4delegate.p4runtime.notation import parse_match
 from p4delegate.pipeline.built_in_frames import LAYOUT
 from p4delegate_testbed.rules.classbench import read_classbench
 from tests.support import live
-from tests.support.differential import packets_for, plain_pipeline, telling_action, wrong_packets
 from tests.support.model_network import ModelNetwork, star
+from tests.support.plain_packets import packets_for, plain_pipeline, telling_action, wrong_packets
 
 CAPACITIES = {
     "stanford_bbra.routes": 500,

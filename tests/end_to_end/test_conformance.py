@@ -17,7 +17,7 @@ from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.client import Client
 from p4delegate_testbed.testbed import Testbed
 from tests.support import live
-from tests.support.differential import plain_pipeline
+from tests.support.plain_packets import plain_pipeline
 
 FLOWS = live.flows(50)
 ELECTION_ID = 5

@@ -22,7 +22,7 @@ from p4delegate_testbed.network.targets import Target, switch_command
 from p4delegate_testbed.testbed import Testbed
 from p4delegate_testbed.topology.model import Switch
 from tests.support import live
-from tests.support.differential import plain_pipeline, telling_action, wrong_packets
+from tests.support.plain_packets import plain_pipeline, telling_action, wrong_packets
 
 FLOWS = live.flows(40)
 

@@ -3,7 +3,7 @@ import random
 
 from p4delegate.model.rule import MAX_PRIORITY
 from tests.support import live
-from tests.support.differential import packets_for, plain_pipeline, telling_action, wrong_packets
+from tests.support.plain_packets import packets_for, plain_pipeline, telling_action, wrong_packets
 
 
 def random_match(rng):
@@ -83,7 +83,7 @@ def test_verify_finds_what_was_done_behind_the_controllers_back_and_its_packet_s
         assert_it_is_found()
         remote.modify([entry])
     with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True) as home:
-        extra = home.entry({"l4_dst": 53, "detour_scope": 0}, "forward", 2)
+        extra = home.entry({"l4_dst": 53, "detour_scope": (0, 0x800)}, "forward", 2)
         home.insert([extra])
         assert_it_is_found()
         home.delete([extra])

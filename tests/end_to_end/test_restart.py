@@ -1,4 +1,3 @@
-import json
 import resource
 import shutil
 from pathlib import Path
@@ -9,19 +8,10 @@ from grpc import StatusCode
 
 from p4delegate.pipeline.program import Program
 from tests.support import live
-from tests.support.differential import plain_pipeline
 from tests.support.faults import WRONG_WAY, ControllerProcess, crash_repeatedly
+from tests.support.plain_packets import plain_pipeline
 
 FLOWS = live.flows(50)
-
-
-def journal_of(controller):
-    return Path(json.loads(Path(controller.config).read_text())["journal"])
-
-
-def remove_journal(controller):
-    for file in journal_of(controller).parent.glob("journal*"):
-        file.unlink()
 
 
 def test_kill_9_under_writes_and_traffic_loses_no_rule_and_no_packet(start):
@@ -51,13 +41,13 @@ def test_a_restart_touches_no_entry_and_a_lost_or_damaged_journal_wipes_no_switc
     controller.kill()
     live.assert_all_arrive(testbed, FLOWS)
 
-    remove_journal(controller)
-    journal_of(controller).write_bytes(b"not a database" * 100)
+    controller.remove_journal()
+    controller.journal.write_bytes(b"not a database" * 100)
     refusal = live.run_cli("controller", controller.config)
     assert (refusal.returncode, "the journal is damaged" in refusal.stderr) == (1, True)
     assert real_tables() == tables
 
-    remove_journal(controller)
+    controller.remove_journal()
     controller.start()
     with testbed.client("s1") as client:
         assert live.canonical(client.entries()) == rules
@@ -69,7 +59,7 @@ def test_on_first_contact_a_switchs_entries_are_adopted(start, program):
     testbed = start(capacity=20)
     controller = ControllerProcess(testbed)
     controller.kill()
-    remove_journal(controller)
+    controller.remove_journal()
     with testbed.client("s1", direct=True) as direct:
         live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
         direct.set_pipeline(
@@ -114,8 +104,8 @@ def test_a_journal_of_version_1_fills_the_switches(start):
     testbed = start(capacity=20)
     controller = ControllerProcess(testbed)
     controller.kill()
-    remove_journal(controller)
-    shutil.copy(Path(__file__).parent.parent / "released/version1.journal", journal_of(controller))
+    controller.remove_journal()
+    shutil.copy(Path(__file__).parent.parent / "released/version1.journal", controller.journal)
 
     controller.start()
 

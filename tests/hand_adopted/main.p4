@@ -42,6 +42,12 @@ struct metadata_t {
     bit<128> dst;
     bit<8>   next_header;
     bit<16>  dst_port;
+    bit<8>   first_class;
+    bit<2>   colour;
+}
+
+struct sighting_t {
+    bit<128> src;
 }
 
 parser AclParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
@@ -57,6 +63,7 @@ parser AclParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state ipv6 {
         packet.extract(hdr.ipv6);
+        meta.first_class = hdr.ipv6.traffic_class;
         meta.src = hdr.ipv6.src;
         meta.dst = hdr.ipv6.dst;
         meta.next_header = hdr.ipv6.next_header;
@@ -114,6 +121,7 @@ control AclIngress(inout headers_t hdr, inout metadata_t meta,
         if (meta.detour.look_up) { acl.apply(); }                  // detour
         if (meta.detour.use_default) { acl_default.apply(); }      // detour
         DetourDeparture.apply(hdr.marker, meta.detour, standard);  // detour
+        digest<sighting_t>(1, { meta.src });
     }
 }
 
@@ -129,9 +137,32 @@ control AclEgress(inout headers_t hdr, inout metadata_t meta,
         actions = { set_source; }
     }
 
+    action_profile(16) sources;
+    table shared_mac {
+        key = { standard.egress_port : exact @name("port"); }
+        actions = { set_source; }
+        implementation = sources;
+    }
+
+    direct_meter<bit<2>>(MeterType.packets) port_rate;
+    action police() {
+        port_rate.read(meta.colour);
+    }
+    table policed {
+        key = { standard.egress_port : exact @name("port"); }
+        actions = { police; }
+        meters = port_rate;
+    }
+
+    counter(524288, CounterType.packets) labels;
+
     apply {
         DetourEgress.apply(hdr.marker, meta.detour);  // detour
         port_mac.apply();
+        shared_mac.apply();
+        policed.apply();
+        hdr.ipv6.flow_label = (bit<20>) meta.first_class;
+        labels.count((bit<32>) meta.first_class);
     }
 }
 

@@ -58,10 +58,7 @@ def also(statement):
 
 
 FAULTS = {
-    "an effect that ran twice": lambda: planted(
-        "detour_run",
-        lambda body: body + body[-3:] * ((body[-1:] and body[-1]["op"] == "register_write") or 0),
-    ),
+    "an effect that ran twice": lambda: planted("detour_run", lambda body: body + body),
     "lost metadata": lambda: planted("detour_resume", also(do("assign", metadata("trail"), 0))),
     "a rewritten header parsed again": lambda: planted(
         "detour_resume", also(do("assign", metadata("parsed"), field("data", "id")))

@@ -51,3 +51,10 @@ def test_commits_wait_for_the_disk_only_if_asked_to(tmp_path, survives, level):
 
     assert database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
     assert database.execute("PRAGMA synchronous").fetchone() == (level,)
+
+
+def test_too_old_an_sqlite_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 7, 16))
+
+    with pytest.raises(JournalError, match=r"needs SQLite 3\.7\.17"):
+        Journal(tmp_path / "journal")

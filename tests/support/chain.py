@@ -12,7 +12,7 @@ from tests.switch.programs import load
 
 SIZE = 32
 DELEGATED = "classify", "route", "guard", "service", "next"
-TALLY = 255
+TAGGED, DATA, TALLY = 0x88B6, 0x9000, 255
 _IDS, _HOPS, _MEMBERS, _GROUPS = 100, 96, 12, 4
 
 CONFIG = load("chain")
@@ -63,10 +63,10 @@ def setting(rng, count=SIZE * 5 // 2):
 
 
 def packet(rng, serial, kind=None):
-    tag = struct.pack("!HH", 0x88B6, rng.randrange(4)) if rng.random() < 0.5 else b""
+    tag = struct.pack("!HH", TAGGED, rng.randrange(4)) if rng.random() < 0.5 else b""
     number = rng.randrange(_IDS) if kind is None else serial
     address = rng.getrandbits(6) << 26 | serial  # so that no two digests are alike
-    data = struct.pack("!HHIHB", 0x9000, number, address, rng.randrange(1000), kind or serial % 64)
+    data = struct.pack("!HHIHB", DATA, number, address, rng.randrange(1000), kind or serial % 64)
     addresses = bytes.fromhex("020000000001 020000000002")
     return addresses + tag + data + bytes(40 + rng.randrange(50)) + serial.to_bytes(8, "big")
 

@@ -1,11 +1,14 @@
 """Crashing and restarting a testbed's controller, under writes and traffic."""
 
+import contextlib
+import json
 import os
 import random
 import signal
 import subprocess
 import threading
 import time
+from pathlib import Path
 
 from grpc import StatusCode
 
@@ -38,12 +41,35 @@ class ControllerProcess:
         self.pid = self._process.pid
         live.eventually(self._answers, timeout_s=60)
 
+    @property
+    def journal(self):
+        return Path(json.loads(Path(self.config).read_text())["journal"])
+
+    def remove_journal(self):
+        for file in self.journal.parent.glob("journal*"):
+            file.unlink()
+
+    def log(self):
+        return (self.testbed.directory / "testbed.run/controller.log").read_text()
+
     def _answers(self):
         assert self._process.poll() is None
         try:
             return self.testbed.status()
         except RunError:
             return False
+
+
+def restart_switch(testbed, name="s1"):
+    """Returns once the controller has refilled it."""
+    testbed.kill(name, restart=True)
+
+    def has_a_program():
+        with contextlib.suppress(P4Error), testbed.client(name, None, direct=True) as direct:
+            return direct.p4info.tables
+
+    live.eventually(has_a_program)
+    live.wait_until_whole(testbed)
 
 
 def crash_repeatedly(testbed, crashes, seed=0):

@@ -1,8 +1,9 @@
 """A P4Runtime server for one device."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
-from typing import Any, NoReturn, Protocol
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn, Protocol, TypeVar
 
 import grpc
 from finsy.proto import p4r, p4r_grpc
@@ -21,16 +22,17 @@ from p4delegate.p4runtime.status import (
 API_VERSION = "1.4.1"
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_BATCH = 50_000
-MAX_CALLS = 128
+MAX_WAITING_CALLS = 4096
 _ENTITIES_PER_RESPONSE = 1000  # well under the 4 MB that clients accept
 
+Result = TypeVar("Result")
 _Context = grpc.aio.ServicerContext[Any, Any]
 _Set = p4r.SetForwardingPipelineConfigRequest
 _Get = p4r.GetForwardingPipelineConfigRequest
 
 
 class Device(Protocol):
-    """What stands behind the server. Its methods raise `P4Error`."""
+    """What stands behind the server. It gets one call at a time; its methods raise `P4Error`."""
 
     @property
     def pipeline(self) -> p4r.ForwardingPipelineConfig | None: ...
@@ -40,6 +42,12 @@ class Device(Protocol):
     async def commit_pipeline(
         self, config: p4r.ForwardingPipelineConfig, *, keep_entries: bool
     ) -> None: ...
+
+    async def save_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
+        """Reads and writes refer to this one from now on. Packets do not, until it is committed."""
+
+    async def commit_saved_pipeline(self) -> bool:
+        """False if there is none."""
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]: ...
 
@@ -59,8 +67,11 @@ async def serve(
         options=[
             ("grpc.so_reuseport", 0),  # or two servers would quietly share a port
             ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+            ("grpc.http2.max_ping_strikes", 0),  # a client may send keepalives as often as it likes
+            ("grpc.server.max_pending_requests", 1 << 20),  # calls are refused here, with a reason
+            ("grpc.server.max_pending_requests_hard_limit", 1 << 20),
+            ("grpc.server_max_unrequested_time_in_server", 3600),
         ],
-        maximum_concurrent_rpcs=MAX_CALLS,
     )
     p4r_grpc.add_P4RuntimeServicer_to_server(_Service(device, arbitration), server)
     try:
@@ -77,7 +88,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
     def __init__(self, device: Device, arbitration: Arbitration) -> None:
         self._device = device
         self._arbitration = arbitration
-        self._saved: p4r.ForwardingPipelineConfig | None = None
+        self._turn, self._waiting = asyncio.Lock(), 0
 
     async def Capabilities(
         self, request: p4r.CapabilitiesRequest, context: _Context
@@ -86,13 +97,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 
     async def Write(self, request: p4r.WriteRequest, context: _Context) -> p4r.WriteResponse:
         try:
-            self._check_writer(request)
-            self._pipeline(request.device_id)
-            _check_size(len(request.updates))
-            if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
-                raise unimplemented("an atomic batch")
-            # A client that gives up must not leave a move half done.
-            results = await asyncio.shield(self._device.write(request.updates))
+            results = await self._in_turn(partial(self._write, request))
         except P4Error as error:
             await _abort(context, error)
         if any(results):
@@ -109,7 +114,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
             self._pipeline(request.device_id)
             _check_size(len(request.entities))
             for entity in request.entities:
-                found += await self._device.read(entity)
+                found += await self._in_turn(partial(self._device.read, entity))
                 while len(found) > _ENTITIES_PER_RESPONSE:  # at the client's pace
                     yield p4r.ReadResponse(entities=found[:_ENTITIES_PER_RESPONSE])
                     del found[:_ENTITIES_PER_RESPONSE]
@@ -121,8 +126,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
         self, request: _Set, context: _Context
     ) -> p4r.SetForwardingPipelineConfigResponse:
         try:
-            self._check_writer(request)
-            await asyncio.shield(self._set_pipeline(request))
+            await self._in_turn(partial(self._set_pipeline, request))
         except P4Error as error:
             await _abort(context, error)
         return p4r.SetForwardingPipelineConfigResponse()
@@ -186,21 +190,45 @@ class _Service(p4r_grpc.P4RuntimeServicer):
                 report.other.SetInParent()
             client.offer(p4r.StreamMessageResponse(error=report))
 
+    async def _in_turn(self, work: Callable[[], Awaitable[Result]]) -> Result:
+        """Work that has begun is finished, even if its client gives up, before any other begins."""
+        if self._waiting >= MAX_WAITING_CALLS:
+            raise P4Error(Code.UNAVAILABLE, f"{MAX_WAITING_CALLS} calls are waiting; try again")
+        self._waiting += 1
+        try:
+            await self._turn.acquire()
+        finally:
+            self._waiting -= 1
+        task = asyncio.ensure_future(work())
+        task.add_done_callback(lambda _: self._turn.release())
+        return await asyncio.shield(task)
+
+    async def _write(self, request: p4r.WriteRequest) -> list[P4Error | None]:
+        self._check_writer(request)
+        self._pipeline(request.device_id)
+        _check_size(len(request.updates))
+        if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
+            raise unimplemented("an atomic batch")
+        return await self._device.write(request.updates)
+
     async def _set_pipeline(self, request: _Set) -> None:
-        action, config = request.action, request.config
-        if action == _Set.COMMIT:
-            if self._saved is None or request.HasField("config"):
-                raise invalid("COMMIT takes no config, and follows VERIFY_AND_SAVE")
-            config, self._saved = self._saved, None
-        elif action == _Set.UNSPECIFIED or action not in _Set.Action.values():
-            raise invalid("the request names no action")
-        else:
-            self._device.verify_pipeline(config)
-        if action == _Set.VERIFY_AND_SAVE:
-            self._saved = config
-        elif action != _Set.VERIFY:
-            keep_entries = action == _Set.RECONCILE_AND_COMMIT
-            await self._device.commit_pipeline(config, keep_entries=keep_entries)
+        self._check_writer(request)
+        match request.action:
+            case _Set.VERIFY:
+                self._device.verify_pipeline(request.config)
+            case _Set.VERIFY_AND_SAVE:
+                await self._device.save_pipeline(request.config)
+            case _Set.VERIFY_AND_COMMIT:
+                await self._device.commit_pipeline(request.config, keep_entries=False)
+            case _Set.RECONCILE_AND_COMMIT:
+                await self._device.commit_pipeline(request.config, keep_entries=True)
+            case _Set.COMMIT if request.HasField("config"):
+                raise invalid("COMMIT takes no config")
+            case _Set.COMMIT:
+                if not await self._device.commit_saved_pipeline():
+                    raise P4Error(Code.NOT_FOUND, "no config is saved; VERIFY_AND_SAVE comes first")
+            case _:
+                raise invalid("the request names no action")
 
     def _check_device(self, device_id: int) -> None:
         if device_id != self._arbitration.device_id:

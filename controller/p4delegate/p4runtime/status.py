@@ -9,8 +9,9 @@ Code = grpc.StatusCode
 DETAILS_KEY = "grpc-status-details-bin"
 _CODES = {code.value[0]: code for code in Code}
 
-# Clients refuse trailing metadata of more than 8 KB, and then learn nothing about their batch.
-_TEXT_BUDGET = 1500
+# A stock client refuses trailing metadata of more than 8 KB, and then learns nothing of its batch.
+_DETAILS_BUDGET, _DETAIL_BYTES = 7600, 20
+_DETAIL_TYPE = "/p4.v1.Error"  # the shortest URL that `Any` allows
 
 
 class P4Error(Exception):
@@ -36,13 +37,13 @@ def unimplemented(what: str) -> P4Error:
 def batch_status(results: Sequence[P4Error | None]) -> rpc_status.Status:
     """The status of a Write in which some updates failed, with a detail for every update."""
     status = rpc_status.Status(code=rpc_code.UNKNOWN, message="one or more updates failed")
-    budget = _TEXT_BUDGET
+    text_budget = _DETAILS_BUDGET - _DETAIL_BYTES * len(results)
     for result in results:
         detail = result.to_proto() if result else p4r.Error()
-        budget -= len(detail.message)
-        if budget < 0:
+        text_budget -= detail.ByteSize()
+        if text_budget < 0:
             detail.ClearField("message")
-        status.details.add().Pack(detail)
+        status.details.add(type_url=_DETAIL_TYPE, value=detail.SerializeToString())
     return status
 
 

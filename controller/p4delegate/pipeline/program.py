@@ -11,10 +11,12 @@ from finsy.proto import p4i, p4r
 
 from p4delegate.config import BUILT_IN_CAPACITY, ProgramConfig
 from p4delegate.errors import InputError
+from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.schema import table_schemas
 from p4delegate.pipeline.analysis.detours import Analysis
 from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
+from p4delegate.pipeline.reading.defaults import initial_defaults
 from p4delegate.pipeline.reading.validation import validate
 from p4delegate.pipeline.weaving.hand_adopted import make_plain
 from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
@@ -36,9 +38,11 @@ class Program:
         self.p4info = p4i.P4Info.FromString(compiled.p4info.SerializeToString())
         """What applications see."""
         self.source = config
+        self.encoded = config.SerializeToString(deterministic=True)
         self.schemas = table_schemas(self.p4info)
         self.default_capacity: int | None = None
         self.has_registers = bool(compiled.json["register_arrays"])
+        self._initial_defaults = initial_defaults(compiled.json, self.schemas)
         self._plain_json = json.dumps(compiled.json)
         analysis, numbers = Analysis(compiled), table_numbers(self.schemas)
         self.reasons = analysis.reasons
@@ -108,6 +112,19 @@ class Program:
 
     def for_applications(self, sizes: Mapping[int, int]) -> p4i.P4Info:
         return _resized(self.p4info, sizes)
+
+    def in_full(self, default: p4r.Entity) -> p4r.Entity:
+        """A default entry without an action stands for the one that the program starts with."""
+        entry = default.table_entry
+        return default if entry.HasField("action") else self._initial_defaults[entry.table_id]
+
+    def is_initial(self, entity: p4r.Entity) -> bool:
+        """Whether it is a default entry or a meter, as a fresh pipeline has it."""
+        if entity.table_entry.is_default_action:
+            initial = self._initial_defaults[entity.table_entry.table_id]
+            return canonical(self.in_full(entity)) == initial
+        kind = entity.WhichOneof("entity") or ""
+        return kind.endswith("meter_entry") and not getattr(entity, kind).HasField("config")
 
     def is_the_same(self, other: Program) -> bool:
         return (self._woven_json, _interface(self.p4info)) == (

@@ -33,7 +33,8 @@ class EmbeddedSwitch:
         self._ports = ports
         self._cpu_port = cpu_port
         self._program: ProgramApi | None = None
-        self._verified: tuple[p4r.ForwardingPipelineConfig, ProgramApi] | None = None
+        """What reads and writes refer to. A saved program differs from the running one."""
+        self._running: ProgramApi | None = None
 
     async def run(self, address: str, tls: grpc.ServerCredentials | None) -> None:
         for number, wire in self._ports.items():
@@ -42,7 +43,7 @@ class EmbeddedSwitch:
         try:
             for tick in cycle(range(_TICKS_PER_IDLE_SWEEP)):
                 await asyncio.sleep(_TICK_S)
-                for digest in self._program.digests.values() if self._program else ():
+                for digest in self._running.digests.values() if self._running else ():
                     self._send_due_list(digest)
                 if tick == 0:
                     self._report_idle_entries()
@@ -50,20 +51,23 @@ class EmbeddedSwitch:
             await server.stop(None)
 
     def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
-        self._verified = config, ProgramApi(config, self._port_is_up)
+        ProgramApi(config)
 
     async def commit_pipeline(
         self, config: p4r.ForwardingPipelineConfig, *, keep_entries: bool
     ) -> None:
-        verified, self._verified = self._verified, None
-        if verified and verified[0] is config:  # a large program takes a while to translate
-            program = verified[1]
-        else:
-            program = ProgramApi(config, self._port_is_up)
+        program = ProgramApi(config, self._port_is_up)
         if keep_entries and self._program:
             for entity in self._program.forwarding_state():
                 program.write(p4r.Update(type=p4r.Update.INSERT, entity=entity))
-        self.pipeline, self._program = config, program
+        self.pipeline, self._program, self._running = config, program, program
+
+    async def save_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
+        self.pipeline, self._program = config, ProgramApi(config, self._port_is_up)
+
+    async def commit_saved_pipeline(self) -> bool:
+        before, self._running = self._running, self._program
+        return before is not self._running
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         return [self._write(update) for update in updates]
@@ -94,18 +98,18 @@ class EmbeddedSwitch:
             self._process(port, captured.frame)
 
     def _process(self, ingress_port: int, frame: bytes) -> None:
-        if self._program is None:
+        if self._running is None:
             return
-        for port, result in self._program.pipeline.process(ingress_port, frame):
+        for port, result in self._running.pipeline.process(ingress_port, frame):
             if port == self._cpu_port:
-                if (packet := self._program.packet_in.detach(result)) is not None:
+                if (packet := self._running.packet_in.detach(result)) is not None:
                     self.arbitration.tell_primary(p4r.StreamMessageResponse(packet=packet))
             elif port in self._ports:
                 with contextlib.suppress(OSError):  # too long, too short, or the link is down
                     self._ports[port].send(result, socket.MSG_DONTWAIT)
-        samples = self._program.pipeline.digests
+        samples = self._running.pipeline.digests
         for name, sample in samples:
-            for digest in self._program.digests.values():
+            for digest in self._running.digests.values():
                 if digest.name == name:
                     digest.offer(sample)
                     self._send_due_list(digest)
@@ -127,7 +131,7 @@ class EmbeddedSwitch:
         return bool(flags & _IFF_RUNNING)
 
     def _report_idle_entries(self) -> None:
-        for table in self._program.tables.values() if self._program else ():
+        for table in self._running.tables.values() if self._running else ():
             if entries := table.idle_entries():
                 notification = p4r.IdleTimeoutNotification(table_entry=entries)
                 notification.timestamp = time.monotonic_ns()

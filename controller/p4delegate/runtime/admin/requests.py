@@ -139,7 +139,7 @@ class OperatorRequests:
                     "program": number,
                     "entries": [e.SerializeToString().hex() for e in entries],
                 }
-            programs = [program.source.SerializeToString().hex() for program in numbers]
+            programs = [program.encoded.hex() for program in numbers]
             yield {"switches": switches, "programs": programs}
 
     def _tables(self, switch: str) -> list[VirtualTable]:

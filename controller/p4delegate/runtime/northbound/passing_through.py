@@ -9,7 +9,7 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.persistence.refill import write_in_order
+from p4delegate.runtime.persistence.refill import undoing, write_in_order
 from p4delegate.runtime.southbound.network import LiveNetwork
 
 
@@ -50,19 +50,9 @@ class PassThrough:
 
     async def reset(self) -> None:
         """Leaves all of them, and the counters, as a fresh pipeline has them."""
-        real, updates = self._real, []
-        for entity in entities.in_dependency_order(entities.stored(self._journal, real.name))[::-1]:
-            if entity.HasField("meter_entry"):
-                entity.meter_entry.ClearField("config")
-            elif entity.table_entry.is_default_action:
-                entity = messages.default_entry(entity.table_entry.table_id)
-            elif entities.is_permanent(entity):
-                continue  # a direct meter goes with its entry
-            updates.append(
-                messages.update(
-                    messages.MODIFY if entities.is_permanent(entity) else messages.DELETE, entity
-                )
-            )
+        real = self._real
+        stored = entities.in_dependency_order(entities.stored(self._journal, real.name))
+        updates = map(undoing, reversed(stored))
         for _, batch in groupby(updates, key=lambda each: entities.kind_of(each.entity)):
             for error in filter(None, await self.write(list(batch))):
                 raise error

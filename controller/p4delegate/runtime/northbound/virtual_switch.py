@@ -1,6 +1,5 @@
 """The switch that an application talks to: the real one, but with the delegated tables enlarged."""
 
-import asyncio
 from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
@@ -15,6 +14,7 @@ from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.reading.compiled import device_data
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
 from p4delegate.runtime.northbound.passing_through import PassThrough, id_of
+from p4delegate.runtime.northbound.saved_pipeline import SavedPipeline, saved_place
 from p4delegate.runtime.northbound.virtual_table import OnRefusal, VirtualTable
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
@@ -40,23 +40,24 @@ class VirtualSwitch:
         self._network, self._journal, self._programs = network, journal, programs
         self._supervisor, self._real, self._on_refusal = supervisor, supervisor.real, on_refusal
         self._others = PassThrough(network, journal, self._real.name)
-        self._one_call = asyncio.Lock()  # so that none sees the program change under it
-        self._described: tuple[int, _Config] | None = None
+        self._described: tuple[object, _Config] | None = None
         self._open_tables()
+        self._open_saved()
 
     @property
     def pipeline(self) -> _Config:
         """What was pushed. A delegated table's size is that of all the slots within reach."""
-        network, real = self._network, self._real
+        network, real, view = self._network, self._real, self._network.core.view
         if self._described is None or self._described[0] != network.recoveries:
-            sizes = dict(real.sizes)
-            for table in network.tables(real.name):
-                sizes[table.real.id] += sum(
-                    network.core.view.remotes(table.key, real.name).values()
-                )
-            config = _Config(p4info=real.program.for_applications(sizes))
-            config.p4_device_config = real.program.source.p4_device_config
-            if cookie := self._journal.entity(real.name, entities.COOKIE_KEY):
+            program = self._saved.program if self._saved else real.program
+            sizes = program.capacities(real.config.capacity) if self._saved else dict(real.sizes)
+            for number, table in program.tables.items():
+                if table.key in view.tables(real.name):
+                    sizes[number] += sum(view.remotes(table.key, real.name).values())
+            config = _Config(p4info=program.for_applications(sizes))
+            config.p4_device_config = program.source.p4_device_config
+            place = saved_place(real.name) if self._saved else real.name
+            if cookie := self._journal.entity(place, entities.COOKIE_KEY):
                 config.cookie.cookie = int.from_bytes(cookie, "big")
             self._described = network.recoveries, config
         return self._described[1]
@@ -72,58 +73,99 @@ class VirtualSwitch:
         self._program_in(config)
 
     async def commit_pipeline(self, config: _Config, *, keep_entries: bool) -> None:
-        async with self._one_call:
-            real, program = self._real, self._program_in(config)
-            record = partial(self._record, config, program, keep_entries=keep_entries)
-            is_the_same = program.is_the_same(real.program)
-            if keep_entries and not is_the_same:
-                entities.check_fit(self._journal, real.name, program)
-            try:
-                if is_the_same and (keep_entries or self._can_be_cleared_in_place()):
-                    if not keep_entries:
-                        await self._clear()
-                    record()
-                    real.program = program
-                else:
-                    await self._supervisor.load(program, record)
-            finally:
-                self._described = None
-                self._open_tables()
+        await self._commit(self._program_in(config), config, keep_entries=keep_entries)
+        self._save(None)
+
+    async def save_pipeline(self, config: _Config) -> None:
+        self._save(config)
+
+    async def commit_saved_pipeline(self) -> bool:
+        """If it fails, the pipeline stays saved with all its writes."""
+        if self._saved is None:
+            return False
+        await self._commit(self._saved.program, self.pipeline, keep_entries=False)
+        for _, updates in groupby(self._saved.updates(), lambda u: entities.kind_of(u.entity)):
+            for error in filter(None, await self._write(list(updates))):
+                raise P4Error(error.code, f"a write since the save fails now: {error.message}")
+        self._save(None)
+        return True
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
-        results: list[P4Error | None] = []
-        async with self._one_call:
-            for (number, is_rule), group in groupby(updates, key=self._destination):
-                run = list(group)
-                if is_rule:
-                    results += await self.tables[number].write(run)
-                    continue
-                for batch in [[update] for update in run] if number else [run]:
-                    try:
-                        results += await self._write_others(number, batch)
-                    except P4Error as error:
-                        results += [error] * len(batch)
-        return results
+        if self._saved is None:
+            return await self._write(updates)
+        try:
+            return self._saved.write(updates)
+        except P4Error:  # the journal has taken none of them
+            self._open_saved()
+            raise
 
     async def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
-        async with self._one_call:
-            p4info, kind = self._real.program.p4info, entity.WhichOneof("entity")
-            if id_of(entity) or kind not in ("table_entry", "direct_counter_entry"):
-                return await self._read(entity)
-            wanted, ids = entity.table_entry, [table.preamble.id for table in p4info.tables]
-            if kind == "direct_counter_entry":
-                wanted = entity.direct_counter_entry.table_entry
-                ids = [counter.direct_table_id for counter in p4info.direct_counters]
-            found = []
-            for table_id in ids:
-                wanted.table_id = table_id
-                found += await self._read(entity)
-            return found
+        if self._saved:
+            return self._saved.read(entity)
+        p4info, kind = self._real.program.p4info, entity.WhichOneof("entity")
+        if id_of(entity) or kind not in ("table_entry", "direct_counter_entry"):
+            return await self._read(entity)
+        wanted, ids = entity.table_entry, [table.preamble.id for table in p4info.tables]
+        if kind == "direct_counter_entry":
+            wanted = entity.direct_counter_entry.table_entry
+            ids = [counter.direct_table_id for counter in p4info.direct_counters]
+        found = []
+        for table_id in ids:
+            wanted.table_id = table_id
+            found += await self._read(entity)
+        return found
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
         if looks_marked(message.packet.payload):
             raise invalid("EtherType 0x88B5 is reserved")
         await self._real.send(message)
+
+    async def _commit(self, program: Program, config: _Config, *, keep_entries: bool) -> None:
+        real, record = self._real, partial(self._record, config, program, keep_entries=keep_entries)
+        is_the_same = program.is_the_same(real.program)
+        if keep_entries and not is_the_same:
+            entities.check_fit(self._journal, real.name, program)
+        try:
+            if is_the_same and (keep_entries or self._can_be_cleared_in_place()):
+                if not keep_entries:
+                    await self._clear()
+                record()
+                real.program = program
+            else:
+                await self._supervisor.load(program, record)
+        finally:
+            self._described = None
+            self._open_tables()
+
+    def _save(self, config: _Config | None) -> None:
+        """In place of the pipeline that was saved before, and its writes."""
+        place, program = saved_place(self._real.name), config and self._program_in(config)
+        with self._journal.promising():
+            self._journal.clear(place)
+            self._journal.put_pipeline(place, program.encoded if program else None)
+            self._journal.put_entity(place, entities.COOKIE_KEY, config and _cookie_of(config))
+        self._open_saved()
+
+    def _open_saved(self) -> None:
+        name, self._described = self._real.name, None
+        program = self._programs.journalled(self._journal, saved_place(name))
+        self._saved = (
+            SavedPipeline(self._network, self._journal, name, program) if program else None
+        )
+
+    async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        results: list[P4Error | None] = []
+        for (number, is_rule), group in groupby(updates, key=self._destination):
+            run = list(group)
+            if is_rule:
+                results += await self.tables[number].write(run)
+                continue
+            for batch in [[update] for update in run] if number else [run]:
+                try:
+                    results += await self._write_others(number, batch)
+                except P4Error as error:
+                    results += [error] * len(batch)
+        return results
 
     def _open_tables(self) -> None:
         name, program = self._real.name, self._real.program
@@ -163,10 +205,9 @@ class VirtualSwitch:
         journal, name = self._journal, self._real.name
         with journal.promising():
             entities.refile(journal, name, program) if keep_entries else journal.clear(name)
-            if program is not self._real.program or name in journal.pipelines():
-                journal.put_pipeline(name, program.source.SerializeToString(deterministic=True))
-            cookie = config.cookie.cookie.to_bytes(8, "big") if config.HasField("cookie") else None
-            journal.put_entity(name, entities.COOKIE_KEY, cookie)
+            if program is not self._real.program:
+                journal.put_pipeline(name, program.encoded)
+            journal.put_entity(name, entities.COOKIE_KEY, _cookie_of(config))
 
     def _destination(self, update: p4r.Update) -> tuple[int, bool]:
         """The id, if the real switch may not simply be given it, and whether it is a rule."""
@@ -214,6 +255,10 @@ class VirtualSwitch:
         if number not in self.tables:
             raise invalid("Invalid P4 id")  # as BMv2 answers for an id that does not exist
         return self.tables[number]
+
+
+def _cookie_of(config: _Config) -> bytes | None:
+    return config.cookie.cookie.to_bytes(8, "big") if config.HasField("cookie") else None
 
 
 def _counted_entry(entity: p4r.Entity) -> p4r.TableEntry:

@@ -42,13 +42,6 @@ async def adopt_entities(
             fallback = program.tables[info.preamble.id].fallback
             found += await real.read([messages.default_entry(fallback.id)])
             found[-1].table_entry.table_id = info.preamble.id
-    meters = [p4r.Entity(meter_entry=p4r.MeterEntry())] if program.p4info.meters else []
-    for each in program.p4info.direct_meters:
-        meters.append(p4r.Entity())
-        meters[-1].direct_meter_entry.table_entry.table_id = each.direct_table_id
-    for entity in await real.read(meters, 100_000):
-        if entity.meter_entry.HasField("config") or entity.direct_meter_entry.HasField("config"):
-            found.append(entity)
     with journal.transaction():
         for entity in found:
             entities.record(journal, real.name, messages.update(messages.INSERT, entity))

@@ -11,6 +11,7 @@ from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.journal import Journal, damaged
 
 COOKIE_KEY = b"cookie"
+_METER_OF = b"meter "
 _IDS = {
     "multicast_group_entry": ("multicast_group_id",),
     "clone_session_entry": ("session_id",),
@@ -20,7 +21,7 @@ _IDS = {
     "meter_entry": ("meter_id", "index"),
     "value_set_entry": ("value_set_id",),
 }
-_ORDER = *_IDS, "table_entry", "direct_meter_entry"
+_ORDER = *_IDS, "table_entry", "direct_meter_entry", "counter_entry", "direct_counter_entry"
 """None refers to a later kind."""
 
 
@@ -31,7 +32,7 @@ def kind_of(entity: p4r.Entity) -> str:
 
 def is_permanent(entity: p4r.Entity) -> bool:
     """Whether it can only be modified, being there from the start."""
-    kinds = "meter_entry", "direct_meter_entry", "value_set_entry"
+    kinds = "meter_entry", "value_set_entry", *_ORDER[-3:]
     return entity.table_entry.is_default_action or kind_of(entity) in kinds
 
 
@@ -45,7 +46,7 @@ def key_of(entity: p4r.Entity) -> bytes | None:
     if kind == "table_entry":
         return _entry_key(entity.table_entry)
     if kind == "direct_meter_entry":
-        return b"meter " + _entry_key(entity.direct_meter_entry.table_entry)
+        return _METER_OF + _entry_key(entity.direct_meter_entry.table_entry)
     if kind not in _IDS:
         return None
     is_replication = entity.HasField("packet_replication_engine_entry")
@@ -58,12 +59,25 @@ def key_of(entity: p4r.Entity) -> bytes | None:
 
 def record(journal: Journal, switch: str, update: p4r.Update) -> None:
     """Within a transaction."""
-    entity, entry = update.entity, update.entity.table_entry
-    if key := key_of(entity):
-        value = None if update.type == messages.DELETE else entity.SerializeToString()
-        journal.put_entity(switch, key, value)
-        if entry.table_id and (value is None or entry.HasField("meter_config")):
-            journal.put_entity(switch, b"meter " + key, None)
+    if (key := key_of(update.entity)) is None:
+        return
+    if update.type == messages.DELETE:
+        journal.put_entity(switch, key, None)
+        journal.put_entity(switch, _METER_OF + key, None)
+        return
+    entity = p4r.Entity.FromString(update.entity.SerializeToString())
+    entry, group = entity.table_entry, entity.action_profile_group
+    if entry.HasField("meter_config"):  # apart, since it outlasts a MODIFY that does not name it
+        its_key = p4r.TableEntry(
+            table_id=entry.table_id, match=entry.match, priority=entry.priority
+        )
+        meter = p4r.DirectMeterEntry(table_entry=its_key, config=entry.meter_config)
+        meter_entity = p4r.Entity(direct_meter_entry=meter)
+        journal.put_entity(switch, _METER_OF + key, meter_entity.SerializeToString())
+        entry.ClearField("meter_config")
+    if entity.HasField("action_profile_group") and (before := journal.entity(switch, key)):
+        group.max_size = p4r.Entity.FromString(before).action_profile_group.max_size
+    journal.put_entity(switch, key, entity.SerializeToString())
 
 
 def stored(journal: Journal, switch: str) -> list[p4r.Entity]:

@@ -12,6 +12,7 @@ from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import Code, P4Error
 
 VERSION = 2
+_OLDEST_SQLITE = 3, 7, 17  # for application_id
 _APPLICATION_ID = 0x50344447  # "P4DG"
 _VERSION_1 = f"""
 BEGIN;
@@ -30,7 +31,10 @@ COMMIT;
 _TO_VERSION_2 = """
 BEGIN;
 -- The programs that applications have pushed, each a P4Runtime ForwardingPipelineConfig.
+-- One that is only saved, and its entities, are under the switch NAME/saved.
 CREATE TABLE pipelines (switch TEXT PRIMARY KEY, config BLOB NOT NULL);
+-- How far the controller has raised its election id, to get past stale streams of its own.
+CREATE TABLE elections (switch TEXT PRIMARY KEY, count INTEGER NOT NULL);
 PRAGMA user_version = 2;
 COMMIT;
 """
@@ -45,6 +49,9 @@ class JournalError(RunError):
 class Journal:
     def __init__(self, path: Path, *, survives_power_cut: bool = False) -> None:
         self.path = path
+        if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+            wanted = ".".join(map(str, _OLDEST_SQLITE))
+            raise JournalError(f"the journal needs SQLite {wanted}, not {sqlite3.sqlite_version}")
         with contextlib.ExitStack() as stack, self._errors():
             # SQLite's own locks would let a second controller in between two commits.
             lock = stack.enter_context(path.with_name(path.name + ".lock").open("a"))
@@ -87,8 +94,13 @@ class Journal:
         rows = self._query("SELECT value FROM entities WHERE switch = ? AND key = ?", switch, key)
         return rows[0][0] if rows else None
 
-    def pipelines(self) -> dict[str, bytes]:
-        return dict(self._query("SELECT switch, config FROM pipelines"))
+    def pipeline(self, switch: str) -> bytes | None:
+        rows = self._query("SELECT config FROM pipelines WHERE switch = ?", switch)
+        return rows[0][0] if rows else None
+
+    def elections(self, switch: str) -> int:
+        rows = self._query("SELECT count FROM elections WHERE switch = ?", switch)
+        return rows[0][0] if rows else 0
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
@@ -109,8 +121,14 @@ class Journal:
     def put_switch(self, name: str, *, is_drained: bool) -> None:
         self._database.execute("REPLACE INTO switches VALUES (?, ?)", (name, is_drained))
 
-    def put_pipeline(self, switch: str, config: bytes) -> None:
-        self._database.execute("REPLACE INTO pipelines VALUES (?, ?)", (switch, config))
+    def put_pipeline(self, switch: str, config: bytes | None) -> None:
+        """None deletes it."""
+        self._database.execute("DELETE FROM pipelines WHERE switch = ?", (switch,))
+        if config is not None:
+            self._database.execute("INSERT INTO pipelines VALUES (?, ?)", (switch, config))
+
+    def put_elections(self, switch: str, count: int) -> None:
+        self._database.execute("REPLACE INTO elections VALUES (?, ?)", (switch, count))
 
     def clear(self, switch: str) -> None:
         """Its rules and its other entities."""

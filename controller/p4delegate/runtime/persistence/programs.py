@@ -28,15 +28,20 @@ class Programs:
         )
         return self._woven(without_cookie.SerializeToString(deterministic=True))
 
+    def journalled(self, journal: Journal, place: str) -> Program | None:
+        try:
+            encoded = journal.pipeline(place)
+            return None if encoded is None else self._woven(encoded)
+        except (DecodeError, InputError, TypeError) as error:
+            raise damaged(journal.path, f"the program of {place}: {error}") from None
+
     def at_the_start(self, journal: Journal) -> dict[str, Program]:
         """By switch. A journal that does not suit them is noticed before any switch is touched."""
-        pushed, programs = journal.pipelines(), {}
+        programs = {}
         for name in self._config.switches:
+            programs[name] = self.journalled(journal, name) or self._configured
             try:
-                programs[name] = self._woven(pushed[name]) if name in pushed else self._configured
                 entities.check_fit(journal, name, programs[name])
-            except (DecodeError, InputError, TypeError) as error:
-                raise damaged(journal.path, f"the program of {name}: {error}") from None
             except P4Error as error:
                 cause = f"it is for another P4 program: on {name}, {error.message}"
                 raise RunError(

@@ -20,7 +20,8 @@ from p4delegate.runtime.persistence.adoption import Readings, adopt_rules
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
-from p4delegate.runtime.southbound.real_switch import DetourError, RealSwitch, SwitchError
+from p4delegate.runtime.southbound.probes import DetourError
+from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 
 Rules = dict[str, dict[int, tuple[str, Rule]]]
 """Each with its switch, by table and id."""
@@ -179,13 +180,16 @@ class Reconciler:
     async def _restore_defaults(self, real: RealSwitch) -> None:
         """After the rules, or a default action would serve their packets meanwhile."""
         tables = [table for table in real.program.tables.values() if not table.visible.profile_id]
-        updates = []
-        for table in (each for each in tables if not each.visible.has_const_default):
-            entity = entities.stored_default(self._journal, real.name, table.visible.id)
-            updates.append(messages.update(messages.MODIFY, table.in_fallback(entity)))
+        queries, updates = [messages.default_entry(table.fallback.id) for table in tables], []
         try:
+            for table, present in zip(tables, await real.read(queries), strict=True):
+                stored = entities.stored_default(self._journal, real.name, table.visible.id)
+                wanted = table.in_fallback(real.program.in_full(stored))
+                is_right = messages.canonical(wanted) == messages.canonical(present)
+                if not (is_right or table.visible.has_const_default):
+                    updates.append(messages.update(messages.MODIFY, table.in_fallback(stored)))
             await real.write_all(updates)
-            found = await real.read([messages.default_entry(table.fallback.id) for table in tables])
+            found = await real.read(queries)
         except P4Error as error:
             raise SwitchError(real.name, error.message) from None
         for table, entity in zip(tables, found, strict=True):

@@ -18,6 +18,7 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
+_MOST_BIDS = 16
 _PUSH_EFFORT = 10_000  # in entries, for the time limit
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ class Supervisor:
         while True:
             began, reported = loop.time(), real.problem
             try:
-                await real.connect(self._election_id)
+                await self._connect()
                 async with self._preparing:
                     await self._bring_up()
                 log.info("%s is up", real.name)
@@ -88,6 +89,21 @@ class Supervisor:
                 except P4Error as error:
                     real.fail(error.message)
                 await self._until_reconciled()
+
+    async def _connect(self) -> None:
+        """A stream of this controller's earlier life may linger on the switch, with the same id."""
+        real, journal = self.real, self._journal
+        for _ in range(_MOST_BIDS):
+            raised_by = journal.elections(real.name)
+            try:
+                return await real.connect(self._election_id + raised_by)
+            except P4Error as error:
+                if error.code is not Code.INVALID_ARGUMENT:
+                    raise
+            await real.close()
+            with journal.promising():
+                journal.put_elections(real.name, raised_by + 1)
+        raise SwitchError(real.name, "it takes none of our election ids")
 
     async def _until_reconciled(self) -> None:
         self._writer.note_failure(None)

@@ -7,8 +7,14 @@ from finsy.proto import p4i, p4r
 
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
+from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.runtime.persistence import entities
-from p4delegate.runtime.persistence.entities import in_dependency_order, is_permanent, key_of
+from p4delegate.runtime.persistence.entities import (
+    in_dependency_order,
+    is_permanent,
+    key_of,
+    kind_of,
+)
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 
@@ -18,21 +24,35 @@ _OTHER_ENTITIES = 100_000  # for the time limit of a read
 async def read_entities(
     real: RealSwitch, p4info: p4i.P4Info, table_ids: Iterable[int]
 ) -> list[p4r.Entity]:
-    """These tables' entries and default actions, and all else that can be inserted."""
+    """These tables' entries and default actions, and all else that has been configured."""
     wanted = set(table_ids)
     tables = [table for table in p4info.tables if table.preamble.id in wanted]
     queries = [messages.all_entries(t.preamble.id) for t in tables if not t.is_const_table]
     queries += [messages.default_entry(t.preamble.id) for t in tables if has_settable_default(t)]
     queries += [messages.all_multicast_groups(), messages.all_clone_sessions()]
-    for each in p4info.action_profiles:
-        member = p4r.ActionProfileMember(action_profile_id=each.preamble.id)
-        group = p4r.ActionProfileGroup(action_profile_id=each.preamble.id)
-        queries += [
-            p4r.Entity(action_profile_member=member),
-            p4r.Entity(action_profile_group=group),
-        ]
-    queries += [p4r.Entity(digest_entry=p4r.DigestEntry())] if p4info.digests else []
-    return await real.read(queries, _OTHER_ENTITIES)
+    found = await real.read(queries, _OTHER_ENTITIES)
+    for digest in p4info.digests:
+        query = p4r.DigestEntry(digest_id=digest.preamble.id)
+        found += await _read_unless(Code.NOT_FOUND, real, p4r.Entity(digest_entry=query))
+    for profile in p4info.action_profiles:  # one that has action sets refuses these
+        for kind in "action_profile_member", "action_profile_group":
+            getattr(entity := p4r.Entity(), kind).action_profile_id = profile.preamble.id
+            found += await _read_unless(Code.INVALID_ARGUMENT, real, entity)
+    meters = [p4r.Entity(meter_entry=p4r.MeterEntry())] if p4info.meters else []
+    for each in (meter for meter in p4info.direct_meters if meter.direct_table_id in wanted):
+        meters.append(p4r.Entity())
+        meters[-1].direct_meter_entry.table_entry.table_id = each.direct_table_id
+    cells = await real.read(meters, _OTHER_ENTITIES + sum(each.size for each in p4info.meters))
+    return found + [each for each in cells if getattr(each, kind_of(each)).HasField("config")]
+
+
+async def _read_unless(code: Code, real: RealSwitch, query: p4r.Entity) -> list[p4r.Entity]:
+    try:
+        return await real.read([query], _OTHER_ENTITIES)
+    except P4Error as error:
+        if error.code is not code:
+            raise
+        return []
 
 
 def has_settable_default(table: p4i.Table) -> bool:
@@ -57,17 +77,18 @@ async def refill(real: RealSwitch, journal: Journal, *, is_blank: bool) -> None:
         found += await real.read(
             [messages.all_entries(t.fallback.id) for t in chosen.values()], _OTHER_ENTITIES
         )
+    wanted, found = ([e for e in some if not program.is_initial(e)] for some in (wanted, found))
     is_adopted = real.name in journal.switches()
     await write_in_order(real, list(_differences(wanted, found, may_delete=is_adopted)))
 
 
 async def write_in_order(real: RealSwitch, updates: list[p4r.Update]) -> None:
     """A switch may reorder a batch, so each kind of update goes in one of its own."""
-    for _, group in groupby(updates, key=lambda each: (each.type, entities.kind_of(each.entity))):
+    for _, group in groupby(updates, key=lambda each: (each.type, kind_of(each.entity))):
         batch = list(group)
         for update, error in zip(batch, await real.write(batch), strict=True):
             if error:
-                what = entities.kind_of(update.entity).replace("_", " ")
+                what = kind_of(update.entity).replace("_", " ")
                 raise SwitchError(real.name, f"it rejects an acknowledged {what}: {error.message}")
 
 
@@ -77,8 +98,8 @@ def _differences(
     """Extra entries go first, to make room; other extras last, when nothing refers to them."""
     ours, theirs = ({key_of(each): each for each in some} for some in (wanted, found))
     extra = [each for key, each in theirs.items() if may_delete and key not in ours]
-    extra = in_dependency_order(each for each in extra if not is_permanent(each))[::-1]
-    yield from (messages.update(DELETE, each) for each in extra if each.HasField("table_entry"))
+    extra = in_dependency_order(extra)[::-1]
+    yield from (undoing(e) for e in extra if kind_of(e) in ("table_entry", "direct_meter_entry"))
     for entity in in_dependency_order(ours.values()):
         if entity.table_entry.HasField("counter_data"):
             entity.table_entry.ClearField("counter_data")
@@ -86,4 +107,18 @@ def _differences(
             yield messages.update(MODIFY if is_permanent(entity) else INSERT, entity)
         elif messages.canonical(present) != messages.canonical(entity):
             yield messages.update(MODIFY, entity)
-    yield from (messages.update(DELETE, each) for each in extra if not each.HasField("table_entry"))
+    yield from (
+        undoing(e) for e in extra if kind_of(e) not in ("table_entry", "direct_meter_entry")
+    )
+
+
+def undoing(entity: p4r.Entity) -> p4r.Update:
+    """Deletes it, or gives it back its initial value."""
+    if not is_permanent(entity):
+        return messages.update(DELETE, entity)
+    if entity.table_entry.is_default_action:
+        return messages.update(MODIFY, messages.default_entry(entity.table_entry.table_id))
+    update = messages.update(MODIFY, entity)
+    emptied = "members" if entity.HasField("value_set_entry") else "config"
+    getattr(update.entity, kind_of(entity)).ClearField(emptied)
+    return update

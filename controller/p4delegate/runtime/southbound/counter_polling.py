@@ -99,12 +99,7 @@ class CounterPoller:
         self._tampering.check(switch, "default entries", changed)
 
     async def _read_links(self, switch: RealSwitch) -> None:
-        links = switch.program.links_table
-        ports = await switch.read([messages.all_entries(links.id, with_counters=True)])
-        counts = {
-            links.parse_key(entity.table_entry)[0].value: entity.table_entry.counter_data.byte_count
-            for entity in ports
-        }
+        counts = {port: each.byte_count for port, each in (await switch.link_counts()).items()}
         wanted = self._core.view.fabric.link_ports(switch.name)
         if counts.keys() != wanted and self._tampering.may_repair(switch):
             await trust_links(switch, wanted)

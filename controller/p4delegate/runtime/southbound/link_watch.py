@@ -8,7 +8,8 @@ from itertools import pairwise
 from p4delegate.core.events import Core
 from p4delegate.model.fabric import Route
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.runtime.southbound.real_switch import DetourError, RealSwitch
+from p4delegate.runtime.southbound.probes import DetourError, Prober
+from p4delegate.runtime.southbound.real_switch import RealSwitch
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,7 @@ class LinkWatch:
         self, core: Core, switches: Mapping[str, RealSwitch], on_cut: Callable[[], None]
     ) -> None:
         self._core, self._view = core, core.view
-        self._switches = switches
+        self._switches, self._prober = switches, Prober(switches, core.view.fabric)
         self._on_cut = on_cut
         self._checks: dict[tuple[str, str], asyncio.Task[None]] = {}
 
@@ -56,12 +57,12 @@ class LinkWatch:
         path = (a, b) if near.name == a else (b, a)
         overruled = near.last_overruled
         try:
-            await near.probe(Route(path, (self._view.fabric.port(*path),)))
+            await self._prober.round_trip(Route(path, (self._view.fabric.port(*path),)), rounds=1)
         except DetourError:
             if near.last_overruled == overruled:
                 self._set(path, is_cut=True)
         except P4Error:
-            return  # it is the switch that has failed
+            return  # it is busy, or it is the switch that has failed
         else:
             self._set(path, is_cut=False)
 

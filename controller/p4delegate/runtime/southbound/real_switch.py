@@ -1,16 +1,18 @@
 """The controller's connection to one real switch."""
 
 import asyncio
+import contextlib
 import itertools
 import secrets
 import time
-from collections.abc import Awaitable, Sequence
-from typing import TypeVar
+from collections.abc import Awaitable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from finsy.proto import p4r
 
 from p4delegate.config import SwitchConfig
-from p4delegate.model.fabric import Route
+from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.marker import probe_packet
@@ -18,7 +20,6 @@ from p4delegate.pipeline.program import Program
 
 Result = TypeVar("Result")
 
-_PROBE_TIMEOUTS_S = (0.25, 0.5, 0.75)  # a full queue may drop a probe
 _PATIENCE_S = 2.0
 _PATIENCE_PER_ENTRY_S = 0.001
 
@@ -32,10 +33,9 @@ class SwitchError(P4Error):
         self.full_table = (full_table, switch) if full_table else None
 
 
-class DetourError(P4Error):
-    def __init__(self, route: Route) -> None:
-        super().__init__(Code.UNAVAILABLE, f"no packet gets round {' → '.join(route.switches)}")
-        self.route = route
+class Probe(NamedTuple):
+    token: bytes
+    returned: asyncio.Future[None]
 
 
 class RealSwitch:
@@ -59,6 +59,8 @@ class RealSwitch:
         self._broken = asyncio.Event()
         self._to_application = to_application
         self._secret = secrets.token_bytes(16)  # so that no host's packet can pass for a probe
+        self._jobs: list[int] = []
+        """The entries of each call that is under way."""
         self._serials = itertools.count()
         self._probes: dict[bytes, asyncio.Future[None]] = {}
 
@@ -116,11 +118,17 @@ class RealSwitch:
         patience_s, broken = _PATIENCE_S + entries * _PATIENCE_PER_ENTRY_S, self._broken
         loop = asyncio.get_running_loop()
 
-        def give_up() -> None:
-            # Looks again a moment later: it may have been this process that was not running.
-            timers.append(loop.call_later(0.2, self.fail, f"no answer for {patience_s:.0f} s"))
+        def give_up(*, is_sure: bool) -> None:
+            # It may have been this process that was not running, or the switch is at a larger job.
+            if max(self._jobs) > entries:
+                timers.append(loop.call_later(_PATIENCE_S, partial(give_up, is_sure=False)))
+            elif is_sure:
+                self.fail(f"no answer for {patience_s:.0f} s")
+            else:
+                timers.append(loop.call_later(0.2, partial(give_up, is_sure=True)))
 
-        timers: list[asyncio.TimerHandle] = [loop.call_later(patience_s, give_up)]
+        timers = [loop.call_later(patience_s, partial(give_up, is_sure=False))]
+        self._jobs.append(entries)
         try:
             return await call
         except asyncio.CancelledError:
@@ -133,25 +141,28 @@ class RealSwitch:
             raise
         finally:
             timers[-1].cancel()
+            self._jobs.remove(entries)
 
-    async def probe(self, route: Route) -> None:
-        """Returns when a packet has made the round trip, and so has every packet ahead of it."""
-        if not self.is_primary:
-            self.fail("another client is its primary")
+    @contextlib.contextmanager
+    def probe(self) -> Iterator[Probe]:
+        """One that is looked out for while this lasts."""
         token = next(self._serials).to_bytes(8, "big") + self._secret
-        message = p4r.StreamMessageRequest(
-            packet=p4r.PacketOut(payload=probe_packet(route.ports, token))
-        )
-        returned = self._probes[token] = asyncio.get_running_loop().create_future()
+        self._probes[token] = asyncio.get_running_loop().create_future()
         try:
-            for timeout in _PROBE_TIMEOUTS_S:
-                await self.send(message)
-                done, _ = await asyncio.wait([returned], timeout=timeout)
-                if done:
-                    return
+            yield Probe(token, self._probes[token])
         finally:
             del self._probes[token]
-        raise DetourError(route)
+
+    async def send_probe(self, probe: Probe, ports: Sequence[int]) -> None:
+        packet = p4r.PacketOut(payload=probe_packet(ports, probe.token))
+        await self.send(p4r.StreamMessageRequest(packet=packet))
+
+    async def link_counts(self) -> dict[int, p4r.CounterData]:
+        """What has come in at each port that faces another switch."""
+        links = self.program.links_table
+        ports = await self.read([messages.all_entries(links.id, with_counters=True)])
+        entries = (entity.table_entry for entity in ports)
+        return {links.parse_key(entry)[0].value: entry.counter_data for entry in entries}
 
     def _receive(self, message: p4r.StreamMessageResponse) -> None:
         token = message.packet.payload[-len(self._secret) - 8 :]

@@ -25,6 +25,7 @@ from p4delegate.model.writes import (
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.encoding import EntryEncoder, encoder_for
 from p4delegate.runtime.southbound.locks import SwitchLocks
+from p4delegate.runtime.southbound.probes import Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.rule_counters import RuleCounters
 
@@ -58,6 +59,7 @@ class Writer:
         self._switches = switches
         self._counters = counters
         self._locks = SwitchLocks()
+        self._prober = Prober(switches, view.fabric)
 
     @contextlib.asynccontextmanager
     async def holding(self, *switches: str) -> AsyncIterator[None]:
@@ -178,7 +180,7 @@ class Writer:
         return failure
 
     async def _probe(self, routes: Iterable[Route]) -> None:
-        await _together([self._switches[route.switches[0]].probe(route) for route in routes])
+        await _together([self._prober.round_trip(route) for route in routes])
 
     async def _write(self, name: str, writes: list[Write]) -> None:
         leaving = [w.entry for w in writes if w.op is Op.DELETE and isinstance(w.entry, RuleEntry)]

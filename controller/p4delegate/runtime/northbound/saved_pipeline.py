@@ -1,0 +1,143 @@
+"""A program between VERIFY_AND_SAVE and COMMIT, with all that has been written to it."""
+
+from collections.abc import Sequence
+
+from finsy.proto import p4r
+
+from p4delegate.core.events import Core, Refusal, Update
+from p4delegate.from_settings import core_options, delegated_table
+from p4delegate.model.writes import Op
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
+from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.program import Program
+from p4delegate.runtime.northbound.entity_checks import check_entity, is_selected, references
+from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.entities import is_permanent, key_of, kind_of
+from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.southbound.network import LiveNetwork
+
+_FULL = P4Error(Code.RESOURCE_EXHAUSTED, "no table within reach has room")
+
+
+def saved_place(switch: str) -> str:
+    """In the journal. No switch has such a name."""
+    return f"{switch}/saved"
+
+
+class SavedPipeline:
+    """The switch goes on with its running program and hosts its guests, so it sees none of this.
+
+    A rule is acknowledged if it would fit now, which a core of its own finds out.
+    """
+
+    def __init__(self, network: LiveNetwork, journal: Journal, switch: str, program: Program):
+        self.program = program
+        self._journal, self._switch, self._place = journal, switch, saved_place(switch)
+        self._trial = _trial_core(network, switch, program)
+        self._sizes = {number: table.size for number, table in program.schemas.items()}
+        for entity in entities.stored(journal, self._place):
+            self._reserve(messages.update(INSERT, entity))
+
+    def updates(self) -> list[p4r.Update]:
+        """What makes a fresh pipeline equal to this one."""
+        stored = entities.in_dependency_order(entities.stored(self._journal, self._place))
+        return [messages.update(MODIFY if is_permanent(e) else INSERT, e) for e in stored]
+
+    def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        results: list[P4Error | None] = []
+        with self._journal.promising():
+            for update in updates:
+                try:
+                    self._write(update)
+                    results.append(None)
+                except P4Error as error:
+                    results.append(error)
+        return results
+
+    def read(self, wanted: p4r.Entity) -> list[p4r.Entity]:
+        table_id = wanted.table_entry.table_id
+        if wanted.table_entry.is_default_action and table_id in self.program.schemas:
+            stored = entities.stored_default(self._journal, self._place, table_id)
+            return [messages.canonical(self.program.in_full(stored))]
+        stored_entities = entities.stored(self._journal, self._place)
+        return [messages.canonical(each) for each in stored_entities if is_selected(each, wanted)]
+
+    def _write(self, update: p4r.Update) -> None:
+        entity, kind = update.entity, kind_of(update.entity).replace("_", " ")
+        check_entity(self.program, update)
+        if update.type != DELETE:
+            for key, error in references(self.program, entity).items():
+                if not self._journal.entity(self._place, key):
+                    raise error
+        if (own_key := key_of(entity)) is None:  # a count, which only a saved pipeline keeps
+            self._journal.put_entity(self._place, _count_key(entity), entity.SerializeToString())
+            return
+        exists = is_permanent(entity) or bool(self._journal.entity(self._place, own_key))
+        if exists and update.type == INSERT:
+            raise P4Error(Code.ALREADY_EXISTS, f"the {kind} exists; use MODIFY")
+        if not exists and update.type != INSERT:
+            raise P4Error(Code.NOT_FOUND, f"there is no such {kind}")
+        if update.type == DELETE:
+            self._release(entity, own_key)
+        elif (
+            update.type == MODIFY
+            and entity.table_entry.match
+            and not entity.table_entry.HasField("action")
+        ):
+            before = p4r.Entity.FromString(self._journal.entity(self._place, own_key) or b"")
+            entity.table_entry.action.CopyFrom(before.table_entry.action)
+        if not self._reserve(update):
+            raise _FULL
+        entities.record(self._journal, self._place, update)
+
+    def _release(self, entity: p4r.Entity, key: bytes) -> None:
+        if entity.HasField("table_entry"):
+            count = p4r.DirectCounterEntry(table_entry=entity.table_entry)
+            self._journal.put_entity(
+                self._place, _count_key(p4r.Entity(direct_counter_entry=count)), None
+            )
+        elif any(
+            key in references(self.program, e) for e in entities.stored(self._journal, self._place)
+        ):
+            raise P4Error(Code.UNKNOWN, "an entry or a group still uses it")  # BMv2's code
+
+    def _reserve(self, update: p4r.Update) -> bool:
+        """Takes or frees the slot of a table entry. False if there is none to take."""
+        entry = update.entity.table_entry
+        if not entry.table_id or entry.is_default_action or update.type == MODIFY:
+            return True
+        is_new = update.type == INSERT
+        if table := self.program.tables.get(entry.table_id):
+            action = table.parse_action(entry) if is_new else None
+            change = Update(Op.INSERT if is_new else Op.DELETE, *table.parse_key(entry), action)
+            return (
+                Refusal.NO_ROOM not in self._trial.write(table.key, self._switch, [change]).results
+            )
+        if is_new and not self._sizes[entry.table_id]:
+            return False
+        self._sizes[entry.table_id] += -1 if is_new else 1
+        return True
+
+
+def _count_key(count: p4r.Entity) -> bytes:
+    if count.HasField("counter_entry"):
+        return b"count %d %d" % (count.counter_entry.counter_id, count.counter_entry.index.index)
+    return b"count " + (
+        key_of(p4r.Entity(table_entry=count.direct_counter_entry.table_entry)) or b""
+    )
+
+
+def _trial_core(network: LiveNetwork, switch: str, program: Program) -> Core:
+    """Its tables have the slots that will be free once the switch's present rules are gone."""
+    view, tables = network.core.view, {}
+    sizes = program.capacities(network.switches[switch].config.capacity)
+    for number, table in program.tables.items():
+        free = {switch: sizes[number]}
+        for name in view.switches().get(table.key, set()) - view.obstacles.down:
+            others = sum(entry.owner != switch for entry in view.entries(table.key, name))
+            free[name] = max(0, view.use(table.key, name).capacity - others)
+        tables[table.key] = delegated_table(network.config, table, free)
+    core = Core(view.fabric, core_options(network.config), tables)
+    core.set_drained(view.obstacles.drained)
+    return core

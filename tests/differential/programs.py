@@ -1,0 +1,29 @@
+"""The programs of the differential test, each with frames that meet its small keys."""
+
+import struct
+
+from p4delegate.pipeline.built_in_frames import FIELDS, frame_for
+from tests.differential.requests import VALUES
+from tests.support.chain import DATA, TAGGED
+
+
+def _plain_frame(rng):
+    key = {name: rng.randrange(VALUES) for name in FIELDS}
+    if rng.random() < 0.7:
+        key |= {"ether_type": 0x0800, "ip_proto": rng.choice([1, 6, 17])}
+    return frame_for(key)
+
+
+def _chain_frame(rng):
+    number, port, kind = (rng.randrange(VALUES) for _ in range(3))
+    tag = struct.pack("!HH", TAGGED, rng.randrange(4)) * rng.randrange(2)
+    return bytes(12) + tag + struct.pack("!HHIHB", DATA, number, rng.getrandbits(32), port, kind)
+
+
+def _entities_frame(rng):
+    """Not its clones, which report whatever metadata BMv2 had left in a buffer."""
+    case = rng.choice([1, 2, 3, 4, 4, 5, 5, 7, 10, 11])
+    return bytes(12) + struct.pack("!HBBBB", DATA, case, rng.randrange(VALUES), rng.randrange(8), 0)
+
+
+FRAMES = {"plain_switch": _plain_frame, "chain": _chain_frame, "v1model_entities": _entities_frame}

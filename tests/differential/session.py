@@ -1,0 +1,192 @@
+"""One random client, sent to a bare switch with large tables and to p4delegate with small ones."""
+
+import contextlib
+import random
+from collections import Counter
+
+import pytest
+from finsy.proto import p4r
+from grpc import StatusCode
+
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import P4Error
+from p4delegate.runtime.persistence.entities import kind_of
+from tests.differential.programs import FRAMES
+from tests.differential.requests import Requests
+from tests.support import calls, chain, live
+from tests.support.faults import ControllerProcess, restart_switch
+from tests.switch.programs import load
+
+CAPACITY = 12
+INTENDED = {
+    "a rule that fits nowhere": "the bare switch is not sent it",
+    "a delegated table's `size`": "not compared",
+    "equal priorities": "not drawn",
+    "MODIFY without an action": "not drawn",
+    "the order and the padding of what is read": "both sides are put in one form",
+    "counts after a restart, or in a move": "compared until a restart, with no planner",
+    "`VERIFY_AND_COMMIT`": "the bare switch's groups and sessions are deleted first",
+    "`RECONCILE_AND_COMMIT`": "the bare switch is left as it is",
+    "`VERIFY_AND_SAVE`": "counters, meters and packets are not compared until the COMMIT",
+    "`COMMIT` with nothing saved": "the specification's code is expected",
+}
+"""The reference's table of differences from BMv2, each with what this test does about it."""
+
+_PACKETS = 24
+_COUNTS = "counter_entry", "direct_counter_entry"
+
+
+class Session:
+    """A difference raises `AssertionError`."""
+
+    def __init__(self, start, program, seed, planner="none", command=live.P4DELEGATE):
+        """`start` starts a testbed. `command` is what the controller is restarted with."""
+        self.done = Counter()
+        self._rng, self._frame, self._config = random.Random(seed), FRAMES[program], load(program)
+        self._requests = Requests(self._config.p4info, self._rng)
+        self._testbed = start(live.star(3), capacity=CAPACITY, settings={"planner": planner})
+        self._bare = start(live.network(), controller=False)
+        self._controller, self._command = ControllerProcess(self._testbed), command
+        self._has_planner, self._counts_agree, self._is_saved = planner != "none", False, False
+        self._election_id, self._clients = 0, contextlib.ExitStack()
+
+    def run(self, operations, kills):
+        """An operation is an update, a read, a pipeline action, a new primary or a few packets."""
+        rng, steps = self._rng, {self._write: 700, self._read: 260, self._send_packets: 25}
+        steps |= {self._change_primary: 8, self._act_on_the_pipeline: 5}
+        kill_at = [operations * (n + rng.random()) / kills for n in reversed(range(kills))]
+        for name in "s2", "s3", "s4":
+            with self._testbed.client(name) as neighbour:
+                neighbour.set_pipeline(self._config)
+        with self._clients:
+            self._connect()
+            self._ours.set_pipeline(self._config)
+            self._theirs.set_pipeline(chain.enlarged(self._config))
+            self._counts_agree = not self._has_planner
+            while self.done["operations"] < operations or kill_at:
+                if kill_at and kill_at[-1] < self.done["operations"]:
+                    kill_at.pop()
+                    self._kill(with_a_switch=len(kill_at) % 4 == 0)
+                self.done["operations"] += rng.choices([*steps], [*steps.values()])[0]() or 1
+            if self._is_saved:
+                self._push("COMMIT")
+            self._compare_everything()
+            assert self._testbed.verify() == []
+
+    def _connect(self):
+        self._election_id += 1
+        self._ours = self._clients.enter_context(self._testbed.client("s1", self._election_id))
+        self._theirs = self._clients.enter_context(
+            self._bare.client("s1", self._election_id, direct=True)
+        )
+
+    def _write(self):
+        updates = self._requests.updates()
+        answers = [
+            (update, _code(error))
+            for update, error in zip(updates, self._ours.write(updates), strict=True)
+            if _code(error) is not StatusCode.RESOURCE_EXHAUSTED
+        ]
+        self.done["refusals"] += len(updates) - len(answers)
+        expected = self._theirs.write([update for update, _ in answers])
+        for (update, code), error in zip(answers, expected, strict=True):
+            assert code is _code(error), f"{code}, not {error!r}, for {update}"
+            self.done["acknowledged writes"] += code is StatusCode.OK
+        return len(updates)
+
+    def _read(self):
+        self._compare(self._requests.read())
+
+    def _compare(self, query):
+        if self._is_saved and kind_of(query).endswith(("counter_entry", "meter_entry")):
+            return
+        ours, theirs = (self._answer(client, query) for client in (self._ours, self._theirs))
+        assert ours == theirs, f"{ours}, not {theirs}, for {query}"
+
+    def _answer(self, client, query):
+        try:
+            found = [messages.canonical(each) for each in client.read(query)]
+        except P4Error as error:
+            return error.code
+        for each in found if kind_of(query) in _COUNTS and not self._counts_agree else ():
+            getattr(each, kind_of(each)).ClearField("data")
+        return sorted(found, key=lambda each: each.SerializeToString(deterministic=True))
+
+    def _compare_everything(self):
+        for query in self._requests.read_of_everything():
+            self._compare(query)
+        self._send_packets()
+
+    def _send_packets(self):
+        if self._is_saved:
+            return
+        packets = [
+            (
+                f"h{self._rng.randint(1, 4)}",
+                self._frame(self._rng) + bytes(40) + self._rng.randbytes(8),
+            )
+            for _ in range(_PACKETS)
+        ]
+        expected = self._bare.send_all(packets, expected=0)
+        journeys = self._testbed.send_all(packets, sum(len(each.arrivals) for each in expected))
+        for ours, theirs in zip(journeys, expected, strict=True):
+            assert sorted(ours.arrivals) == sorted(theirs.arrivals), f"for {ours.sent.hex()}"
+        self.done["packets"] += len(packets)
+        self.done["detoured packets"] += sum(len(each.switches) > 1 for each in journeys)
+
+    def _change_primary(self):
+        former = self._ours, self._theirs
+        with self._clients.pop_all():
+            self._connect()
+            for client in former:
+                with pytest.raises(P4Error) as refusal:
+                    client.write(self._requests.updates())
+                assert refusal.value.code is StatusCode.PERMISSION_DENIED
+
+    def _act_on_the_pipeline(self):
+        actions = ["VERIFY", "COMMIT", "RECONCILE_AND_COMMIT"] * 2 + [
+            "VERIFY_AND_SAVE",
+            "VERIFY_AND_COMMIT",
+        ]
+        self._push("COMMIT" if self._is_saved else self._rng.choice(actions))
+        self._compare_everything()
+
+    def _push(self, action):
+        config = None if action == "COMMIT" else self._config
+        ours = calls.push(self._testbed.switch("s1")["address"], action, config, self._election_id)
+        if action == "COMMIT" and not self._is_saved:
+            assert ours is StatusCode.NOT_FOUND
+            return
+        assert ours is StatusCode.OK, f"{ours} for {action}"
+        if action.startswith("VERIFY_AND"):
+            groups = self._theirs.read(
+                messages.all_multicast_groups(), messages.all_clone_sessions()
+            )
+            assert not any(
+                self._theirs.write([p4r.Update(type="DELETE", entity=e) for e in groups])
+            )
+            self._counts_agree = not self._has_planner
+        if action != "RECONCILE_AND_COMMIT":
+            address, large = (
+                self._bare.switch("s1")["switch_address"],
+                config and chain.enlarged(config),
+            )
+            assert calls.push(address, action, large, self._election_id) is StatusCode.OK
+        self._is_saved = action == "VERIFY_AND_SAVE"
+        self.done["pipeline actions"] += 1
+
+    def _kill(self, *, with_a_switch):
+        self._clients.close()
+        self._controller.kill()
+        self._controller.start(self._command)
+        if with_a_switch:
+            restart_switch(self._testbed, self._rng.choice(["s1", "s1", "s2", "s3"]))
+        live.wait_until_whole(self._testbed)
+        self._connect()
+        self._counts_agree = False
+        self.done.update({"kills": 1, "switch restarts": int(with_a_switch)})
+        self._compare_everything()
+
+
+def _code(error):
+    return error.code if error else StatusCode.OK
