@@ -11,11 +11,13 @@ from typer.testing import CliRunner
 from p4delegate_testbed.cli import app
 from tests.support import live
 
-TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.md"
+ROOT = Path(__file__).parents[2]
 
 
-def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
-    script = "".join(re.findall(r"```sh\n(.*?)```", TUTORIAL.read_text(), re.DOTALL))
+def output_of(page, target, tmp_path):
+    script = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
+    script = script.removeprefix("make setup && . .venv/bin/activate")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     script = script.replace("p4delegate up ", f"p4delegate up --target {target} ")
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     try:
@@ -30,9 +32,19 @@ def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
         live.run_cli("down", "--dir", tmp_path / ".p4delegate")
 
     assert run.returncode == 0, run.stderr
-    assert run.stdout.count("20 of 20 pings were answered") == 2
-    assert run.stdout.count("Delivered to h2.") == 2
-    assert "marked: delegation" in run.stdout
+    return run.stdout
+
+
+def test_the_readmes_commands_give_a_table_of_20_its_40_rules(target, tmp_path):
+    assert re.search(r"s1\W.*\b40\b", output_of(ROOT / "README.md", target, tmp_path))
+
+
+def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
+    output = output_of(ROOT / "docs/tutorial.md", target, tmp_path)
+
+    assert output.count("20 of 20 pings were answered") == 2
+    assert output.count("Delivered to h2.") == 2
+    assert "marked: delegation" in output
 
 
 def test_every_command_has_an_example_in_its_help():
@@ -43,9 +55,7 @@ def test_every_command_has_an_example_in_its_help():
 
 
 def test_json_is_all_that_check_prints_to_stdout():
-    checked = live.run_cli(
-        "check", TUTORIAL.parents[1] / "tests/testbed/files/p4app.json", "--json"
-    )
+    checked = live.run_cli("check", ROOT / "tests/testbed/files/p4app.json", "--json")
 
     assert list(json.loads(checked.stdout)["switches"]) == ["s1", "s2"]
     assert "p4_src has no effect" in checked.stderr

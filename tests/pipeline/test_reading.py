@@ -1,0 +1,86 @@
+"""What is refused before any switch sees it, and what is passed through."""
+
+import contextlib
+import json
+import random
+
+import pytest
+
+from p4delegate.errors import InputError
+from p4delegate.pipeline.program import Program
+from tests.switch.grafting import do, field
+from tests.switch.programs import load, named
+
+
+def table(program, name="route"):
+    return named(program["pipelines"][0]["tables"], name)
+
+
+def first_state(program):
+    return program["parsers"][0]["parse_states"][0]
+
+
+FAULTS = {
+    "there is no node nowhere": lambda p: table(p).update(
+        base_default_next="nowhere", next_tables={}
+    ),
+    "it goes round for ever": lambda p: table(p)["next_tables"].update(
+        dict.fromkeys(table(p)["next_tables"], table(p)["name"])
+    ),
+    "there is no field": lambda p: table(p)["key"][0].update(target=["data", "nothing"]),
+    "they give it different keys": lambda p: table(p)["key"].pop(0),
+    "there is no v1model primitive": lambda p: p["actions"][0]["primitives"].append(do("magic")),
+    "assign takes 2 operands": lambda p: p["actions"][0]["primitives"].append(do("assign", 1)),
+    "there is no state": lambda p: first_state(p)["transitions"][0].update(next_state="x"),
+    "'actions' is missing": lambda p: p.pop("actions"),
+    "externs that v1model lacks": lambda p: p.update(extern_instances=[{"name": "x"}]),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_malformed_program_is_refused_with_the_cause(cause):
+    with pytest.raises(InputError, match=cause):
+        Program(load("chain", FAULTS[cause]))
+
+
+def places(tree):
+    for key, value in tree.items() if isinstance(tree, dict) else enumerate(tree):
+        yield tree, key
+        if isinstance(value, dict | list):
+            yield from places(value)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_damage_is_refused_or_woven_but_is_never_a_crash(seed):
+    rng = random.Random(seed)
+
+    def damage(program):
+        parent, key = rng.choice(list(places(program)))
+        if rng.random() < 0.3:
+            del parent[key]
+        else:
+            parent[key] = rng.choice([None, -1, 7, "x", [], {}, [[]], True])
+
+    for _ in range(60):
+        with contextlib.suppress(InputError):
+            woven = Program(load("chain", damage)).for_switch()
+            assert json.loads(woven.p4_device_config)["pipelines"]
+
+
+def counts_in_the_parser(program):
+    counter = next(each for each in program["counter_arrays"] if not each["is_direct"])
+    count = do("count", {"type": "counter_array", "value": counter["name"]}, field("data", "kind"))
+    first_state(program)["parser_ops"].append({"op": "primitive", "parameters": [count]})
+
+
+@pytest.mark.parametrize(
+    ("edit", "reason"),
+    [
+        (lambda p: table(p)["key"][0].update(mask="0x01"), "under a mask"),
+        (counts_in_the_parser, "the parser could not run twice"),
+    ],
+)
+def test_a_table_that_cannot_take_a_detour_is_passed_through_with_the_reason(edit, reason):
+    program = Program(load("chain", edit))
+
+    assert reason in next(why for name, why in program.reasons.items() if name.endswith(".route"))
