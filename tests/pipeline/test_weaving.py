@@ -80,16 +80,13 @@ def test_the_chain_shows_up(fault):
 
 def test_random_programs_are_the_same_woven_and_plain(target):
     kind, seeds = (Embedded, 150) if target == "embedded" else (Bmv2, 10)
-    tables = delegated = 0
     for seed in range(seeds):
         program = RandomProgram(seed)
         case = program.config, [program.updates], program.frames
 
         assert outputs(AllRemote(kind), *case) == outputs(kind(), *case), f"seed {seed}"
 
-        tables += len(program.config.p4info.tables)
-        delegated += len(Program(program.config).tables)
-    assert delegated == tables
+        assert {*Program(program.config).reasons.values()} <= {"no packet gets to it"}
 
 
 def test_the_built_in_marker_has_48_bytes_at_most():

@@ -124,6 +124,8 @@ class _Check:
             for each in program["counter_arrays"] + program["meter_arrays"]:
                 if each.get("is_direct") and "binding" in each:
                     _known(each["binding"], self._tables, "table")
+            for meter in (each for each in program["meter_arrays"] if each.get("is_direct")):
+                _known(tuple(meter["result_target"]), self._headers.widths, "field")
 
     def agreement_with(self, p4info: p4i.P4Info) -> None:
         program, declared = self._program, {a.preamble.id: a for a in p4info.actions}

@@ -56,6 +56,13 @@ class Editor:
         known[1] = max(known[1], width)
         return self._metadata, name
 
+    def pad_metadata(self) -> None:
+        """BMv2 aborts at the first packet unless metadata too is made of whole bytes."""
+        kinds = {each["header_type"] for each in self.json["headers"] if each["metadata"]}
+        for kind in (each for each in self.json["header_types"] if each["name"] in kinds):
+            if missing := -sum(width for _, width, *_ in kind["fields"] if width != "*") % 8:
+                kind["fields"].append([self.prefix + "padding", missing, False])
+
     def action(
         self, name: str, body: Iterable[Json | When], parameters: Mapping[str, int] = {}
     ) -> Json:

@@ -40,6 +40,7 @@ def weave(compiled: Compiled, analysis: Analysis, cpu_port: int) -> str:
     added = {header for each in lookups for header in each.headers}
     compiled.json["deparsers"][0]["order"][:0] = sorted(added, reverse=True)  # lookups first
     skeleton.close(states, hooks)
+    editor.pad_metadata()
     compiled.json["__meta__"][WOVEN] = {"prefix": editor.prefix}
     return editor.prefix
 
