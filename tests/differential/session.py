@@ -10,6 +10,7 @@ from grpc import StatusCode
 
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.runtime.northbound.passing_through import id_of
 from p4delegate.runtime.persistence.entities import kind_of
 from tests.differential.programs import FRAMES
 from tests.differential.requests import Requests
@@ -24,6 +25,7 @@ INTENDED = {
     "equal priorities": "not drawn",
     "MODIFY without an action": "not drawn",
     "the order and the padding of what is read": "both sides are put in one form",
+    "a read of all tables' direct counters": "the bare switch is asked table by table",
     "counts after a restart, or in a move": "compared until a restart, with no planner",
     "`VERIFY_AND_COMMIT`": "the bare switch's groups and sessions are deleted first",
     "`RECONCILE_AND_COMMIT`": "the bare switch is left as it is",
@@ -100,15 +102,25 @@ class Session:
     def _compare(self, query):
         if self._is_saved and kind_of(query).endswith(("counter_entry", "meter_entry")):
             return
-        ours, theirs = (self._answer(client, query) for client in (self._ours, self._theirs))
-        assert ours == theirs, f"{ours}, not {theirs}, for {query}"
+        queries = [query]
+        if kind_of(query) == "direct_counter_entry" and not id_of(query):
+            ids = (each.direct_table_id for each in self._config.p4info.direct_counters)
+            queries = [
+                p4r.Entity(direct_counter_entry={"table_entry": {"table_id": n}}) for n in ids
+            ]
+        ours, theirs = self._answer(self._ours, [query]), self._answer(self._theirs, queries)
+        if isinstance(ours, list) and isinstance(theirs, list) and ours != theirs:
+            ours, theirs = (
+                [e for e in a if e not in b] or a for a, b in ((ours, theirs), (theirs, ours))
+            )
+        assert ours == theirs, f"for {query}: {ours}, not {theirs}"
 
-    def _answer(self, client, query):
+    def _answer(self, client, queries):
         try:
-            found = [messages.canonical(each) for each in client.read(query)]
+            found = [messages.canonical(each) for each in client.read(*queries)]
         except P4Error as error:
             return error.code
-        for each in found if kind_of(query) in _COUNTS and not self._counts_agree else ():
+        for each in found if kind_of(queries[0]) in _COUNTS and not self._counts_agree else ():
             getattr(each, kind_of(each)).ClearField("data")
         return sorted(found, key=lambda each: each.SerializeToString(deterministic=True))
 

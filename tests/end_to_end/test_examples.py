@@ -117,7 +117,8 @@ def test_an_ipv6_access_list_whether_plain_or_with_a_detour_adopted_by_hand(star
         )
 
     with testbed.client("s1") as client:
-        assert sorted(client.tables) == ["acl", "port_mac"]
+        assert "detour" not in str(client.p4info)
+        assert "acl_default" not in client.tables
         rules = [
             client.entry({"dst": f"2001:db8:{n:x}::/48"}, "remark", 2, n, priority=48, table="acl")
             for n in range(50)

@@ -25,6 +25,8 @@ def enlarged(config, size=100_000):
     program = json.loads(config.p4_device_config)
     for table in (each for control in program["pipelines"] for each in control["tables"]):
         table["max_size"] = size
+    for meter in (each for each in program["meter_arrays"] if each["is_direct"]):
+        meter["size"] = size
     large = p4r.ForwardingPipelineConfig(
         p4info=config.p4info, p4_device_config=json.dumps(program).encode()
     )

@@ -3,7 +3,7 @@
 import contextlib
 import csv
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TextIO
@@ -32,16 +32,13 @@ def read_rule_sheet(path: Path, tables: Sequence[TableSchema]) -> RuleFile:
             result.warnings.append(f"{path}: the column {name} has no effect here")
     for index, record in enumerate(sheet.records()):
         cells = {name: _plain(cell) for name, cell in record.items() if cell}
-        match = {field: cells[field.lower()] for field in fields if field.lower() in cells}
-        arguments = {
-            p: cells[name.lower()] for p, name in parameters.items() if name.lower() in cells
-        }
         is_default = cells.get("priority", "").lower() == _DEFAULT
         try:
+            table = _table_for(tables, cells, fields, record["action"])
+            action = find_action(table, record["action"])
+            match, arguments = _key_and_arguments(cells, table, fields, parameters)
             if is_default and match:
                 raise ValueError("the default action has no match")
-            table = _table_for(tables, cells.get("table"), match, record["action"])
-            action = find_action(table, record["action"])
             key = None if is_default else match
             entry = make_entry(table, key, cells.get("priority"), action, arguments)
         except ValueError as error:
@@ -89,16 +86,29 @@ def _columns(tables: Sequence[TableSchema]) -> tuple[list[str], dict[str, str]]:
     return fields, {name: f"action.{name}" if name.lower() in taken else name for name in names}
 
 
+def _key_and_arguments(
+    cells: Mapping[str, str], table: TableSchema, fields: list[str], parameters: Mapping[str, str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """A name that is only another table's field may be a parameter of this one's actions."""
+    match = {field: cells[field.lower()] for field in fields if field.lower() in cells}
+    arguments = {p: cells[name.lower()] for p, name in parameters.items() if name.lower() in cells}
+    own = {parameter.name for action in table.actions.values() for parameter in action.parameters}
+    for name in [name for name in match if name in own and name not in table.layout]:
+        arguments.setdefault(name, match.pop(name))
+    return match, arguments
+
+
 def _table_for(
-    tables: Sequence[TableSchema], name: str | None, fields: Iterable[str], action: str
+    tables: Sequence[TableSchema], cells: Mapping[str, str], fields: list[str], action: str
 ) -> TableSchema:
     """Without a name, the only one that has the fields and the action."""
-    if name:
+    if name := cells.get("table"):
         fitting = [
             t for t in tables if from_cell(name).lower() in (t.name.lower(), t.alias.lower())
         ]
     else:
-        fitting = [t for t in tables if all(field in t.layout for field in fields)] or [*tables]
+        keys = {table: _key_and_arguments(cells, table, fields, {})[0] for table in tables}
+        fitting = [t for t in tables if all(field in t.layout for field in keys[t])] or [*tables]
         acting = [
             t
             for t in fitting

@@ -126,6 +126,8 @@ class _Check:
                     _known(each["binding"], self._tables, "table")
             for meter in (each for each in program["meter_arrays"] if each.get("is_direct")):
                 _known(tuple(meter["result_target"]), self._headers.widths, "field")
+                is_as_large = meter["size"] == self._tables[meter["binding"]]["max_size"]
+                _require(is_as_large, f"{meter['name']} and its table differ in size")
 
     def agreement_with(self, p4info: p4i.P4Info) -> None:
         program, declared = self._program, {a.preamble.id: a for a in p4info.actions}

@@ -56,13 +56,11 @@ class PassThrough:
         for _, batch in groupby(updates, key=lambda each: entities.kind_of(each.entity)):
             for error in filter(None, await self.write(list(batch))):
                 raise error
-        zeroes = [
-            p4r.CounterEntry(counter_id=each.preamble.id, data=p4r.CounterData())
-            for each in real.program.p4info.counters
-        ]
-        await write_in_order(
-            real, [messages.update(messages.MODIFY, p4r.Entity(counter_entry=e)) for e in zeroes]
-        )
+        cells = await self.read(p4r.Entity(counter_entry=p4r.CounterEntry()))
+        counting = [each for each in cells if each.counter_entry.data.ByteSize()]
+        for cell in counting:  # BMv2 cannot write a whole array
+            cell.counter_entry.data.Clear()
+        await write_in_order(real, [messages.update(messages.MODIFY, cell) for cell in counting])
 
 
 def id_of(entity: p4r.Entity) -> int:
