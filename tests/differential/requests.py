@@ -71,7 +71,9 @@ class Requests:
         tested = rng.sample(optional, min(len(optional), rng.randint(1, 2)))
         for field, kind in table.fields.values():
             value = rng.randrange(min(VALUES, field.full_mask + 1))
-            if kind != "exact" and field not in tested:
+            if kind == "exact" and optional:
+                value %= 16  # BMv2 cannot read a table back if the program masks a bit of an entry
+            elif kind != "exact" and field not in tested:
                 continue
             if kind == "ternary":
                 parts.append(field.matching(value, rng.randint(1, 7) & field.full_mask or 1))
@@ -122,7 +124,10 @@ class Requests:
         else:
             entry.action.CopyFrom(self._action(table))
         entry.metadata = self._rng.randbytes(self._rng.choice([0, 0, 3]))
-        return self._change(table_entry=entry)
+        update = self._change(table_entry=entry)
+        if table.has_meter and update.type == INSERT:  # or BMv2 gives it a deleted entry's rate
+            update.entity.table_entry.meter_config.CopyFrom(p4r.MeterConfig(**self._rate()))
+        return update
 
     def _default_entry(self):
         table = self._rng.choice([each for each in self._tables if not each.profile_id])

@@ -23,13 +23,14 @@ INTENDED = {
     "a rule that fits nowhere": "the bare switch is not sent it",
     "a delegated table's `size`": "not compared",
     "equal priorities": "not drawn",
+    "a group's update that fails": "the bare switch is not sent one that lacks a member",
     "MODIFY without an action": "not drawn",
     "the order and the padding of what is read": "both sides are put in one form",
     "a read of all tables' direct counters": "the bare switch is asked table by table",
     "counts after a restart, or in a move": "compared until a restart, with no planner",
     "`VERIFY_AND_COMMIT`": "the bare switch's groups and sessions are deleted first",
     "`RECONCILE_AND_COMMIT`": "the bare switch is left as it is",
-    "`VERIFY_AND_SAVE`": "counters, meters and packets are not compared until the COMMIT",
+    "`VERIFY_AND_SAVE`": "only what is written is compared, until the COMMIT",
     "`COMMIT` with nothing saved": "the specification's code is expected",
 }
 """The reference's table of differences from BMv2, each with what this test does about it."""
@@ -88,6 +89,7 @@ class Session:
             (update, _code(error))
             for update, error in zip(updates, self._ours.write(updates), strict=True)
             if _code(error) is not StatusCode.RESOURCE_EXHAUSTED
+            and not (error and _lacks_a_member(update, error))
         ]
         self.done["refusals"] += len(updates) - len(answers)
         expected = self._theirs.write([update for update, _ in answers])
@@ -120,6 +122,9 @@ class Session:
             found = [messages.canonical(each) for each in client.read(*queries)]
         except P4Error as error:
             return error.code
+        if self._is_saved:
+            constant = {t.preamble.id for t in self._config.p4info.tables if t.is_const_table}
+            found = [e for e in found if not e.table_entry.match or id_of(e) not in constant]
         for each in found if kind_of(queries[0]) in _COUNTS and not self._counts_agree else ():
             getattr(each, kind_of(each)).ClearField("data")
         return sorted(found, key=lambda each: each.SerializeToString(deterministic=True))
@@ -142,7 +147,8 @@ class Session:
         expected = self._bare.send_all(packets, expected=0)
         journeys = self._testbed.send_all(packets, sum(len(each.arrivals) for each in expected))
         for ours, theirs in zip(journeys, expected, strict=True):
-            assert sorted(ours.arrivals) == sorted(theirs.arrivals), f"for {ours.sent.hex()}"
+            is_the_same = sorted(ours.arrivals) == sorted(theirs.arrivals)
+            assert is_the_same, f"for {ours.sent.hex()}: {ours.arrivals}, not {theirs.arrivals}"
         self.done["packets"] += len(packets)
         self.done["detoured packets"] += sum(len(each.switches) > 1 for each in journeys)
 
@@ -198,6 +204,11 @@ class Session:
         self._counts_agree = False
         self.done.update({"kills": 1, "switch restarts": int(with_a_switch)})
         self._compare_everything()
+
+
+def _lacks_a_member(update, error):
+    is_group = update.entity.HasField("action_profile_group")
+    return is_group and error.code is StatusCode.NOT_FOUND and update.type != messages.DELETE
 
 
 def _code(error):

@@ -172,3 +172,18 @@ def claim(testbed, election_id, stack):
         return stack.enter_context(testbed.client("s1", election_id, direct=True))
     except P4Error as error:  # the switch has yet to miss the controller
         return error.code is not StatusCode.INVALID_ARGUMENT
+
+
+def test_a_table_that_bmv2_cannot_read_back_keeps_no_restart_from_finishing(start):
+    testbed = start(live.star(1), program=PROGRAM.parents[1] / "v1model_entities/compiled")
+    controller = ControllerProcess(testbed)
+    with testbed.client("s1") as client:
+        masked_out = client.entry({"a": "1/8", "b": 0x17}, "mark", 1, table="prefixes")
+        assert client.insert([masked_out]) == [None]
+
+    controller.kill()
+    controller.start()
+
+    live.wait_until_whole(testbed)
+    with testbed.client("s1") as client:
+        assert client.delete([masked_out]) == [None]

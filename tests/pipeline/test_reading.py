@@ -32,7 +32,10 @@ FAULTS = {
     "there is no v1model primitive": lambda p: p["actions"][0]["primitives"].append(do("magic")),
     "assign takes 2 operands": lambda p: p["actions"][0]["primitives"].append(do("assign", 1)),
     "there is no state": lambda p: first_state(p)["transitions"][0].update(next_state="x"),
-    "'actions' is missing": lambda p: p.pop("actions"),
+    "actions: Field required": lambda p: p.pop("actions"),
+    r"meter_arrays\[0\].type: Input should be": lambda p: p["meter_arrays"][0].update(type="x"),
+    "its table differ in size": lambda p: table(p, "police").update(max_size=7),
+    "lacks its key": lambda p: first_state(p).update(transition_key=[]),
     "externs that v1model lacks": lambda p: p.update(extern_instances=[{"name": "x"}]),
 }
 
@@ -84,3 +87,17 @@ def test_a_table_that_cannot_take_a_detour_is_passed_through_with_the_reason(edi
     program = Program(load("chain", edit))
 
     assert reason in next(why for name, why in program.reasons.items() if name.endswith(".route"))
+
+
+def test_a_table_that_p4c_removed_as_dead_code_is_no_disagreement():
+    config = load("chain")
+    dead = config.p4info.tables.add(preamble={"id": 0x02000099, "name": "dead"})
+    dead.match_fields.add(id=1, name="key", bitwidth=8, match_type="EXACT")
+    dead.action_refs.add(id=config.p4info.tables[0].action_refs[0].id)
+    with pytest.raises(InputError, match="the JSON has no table dead"):
+        Program(config)
+
+    dead.action_refs[0].id = 0x01000099  # its action went with it
+    config.p4info.actions.add(preamble={"id": 0x01000099, "name": "only_its_own"})
+
+    assert Program(config).for_applications({}) == config.p4info

@@ -17,7 +17,7 @@ from p4delegate.pipeline.analysis.detours import Analysis
 from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
 from p4delegate.pipeline.reading.defaults import initial_defaults
-from p4delegate.pipeline.reading.validation import validate
+from p4delegate.pipeline.reading.validation import refusing_odd_shapes, validate
 from p4delegate.pipeline.weaving.hand_adopted import make_plain
 from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
 from p4delegate.pipeline.weaving.weaver import WOVEN, weave
@@ -27,12 +27,13 @@ _FLOWS_DEFAULT = 41757967  # the table under which journals of version 1 keep th
 
 
 class Program:
+    @refusing_odd_shapes("the JSON")
     def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
         """Raises `InputError`."""
         compiled = Compiled.of(config)
         if WOVEN in compiled.json.get("__meta__", ()):
             raise InputError("this program is woven already; give the one that p4c made")
-        validate(compiled)
+        self._dead_tables = validate(compiled)
         self.former_ids = make_plain(compiled)
         """By the id of a table that used to hold another's default action, that other's."""
         self.p4info = p4i.P4Info.FromString(compiled.p4info.SerializeToString())
@@ -45,7 +46,7 @@ class Program:
         self._initial_defaults = initial_defaults(compiled.json, self.schemas)
         self._plain_json = json.dumps(compiled.json)
         analysis, numbers = Analysis(compiled), table_numbers(self.schemas)
-        self.reasons = analysis.reasons
+        self.reasons = analysis.reasons | dict.fromkeys(self._dead_tables, "p4c has removed it")
         """Why each of the tables that are passed through is, by name."""
 
         prefix = weave(compiled, analysis, DEFAULT_CPU_PORT)
@@ -111,7 +112,8 @@ class Program:
         return config
 
     def for_applications(self, sizes: Mapping[int, int]) -> p4i.P4Info:
-        return _resized(self.p4info, sizes)
+        has_dead_tables = self._dead_tables and not self.former_ids
+        return _resized(self.source.p4info if has_dead_tables else self.p4info, sizes)
 
     def in_full(self, default: p4r.Entity) -> p4r.Entity:
         """A default entry without an action stands for the one that the program starts with."""

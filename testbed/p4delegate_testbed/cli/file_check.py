@@ -63,14 +63,15 @@ def _program(files: ProgramConfig) -> Understood:
     from p4delegate.pipeline.program import Program
 
     program, tables, lines = Program.load(files), list[dict[str, Any]](), []
-    for number, schema in program.schemas.items():
-        facts = {"name": schema.name, "delegable": number in program.tables, "size": schema.size}
+    for info in program.for_applications({}).tables:
+        name, number = info.preamble.name, info.preamble.id
+        facts = {"name": name, "delegable": number in program.tables, "size": info.size}
         if table := program.tables.get(number):
             tables.append(facts | {"added_bytes": table.added_bytes})
-            lines.append(f"  {schema.name}: delegable; its detour adds {table.added_bytes} bytes")
+            lines.append(f"  {name}: delegable; its detour adds {table.added_bytes} bytes")
         else:
-            tables.append(facts | {"reason": program.reasons[schema.name]})
-            lines.append(f"  {schema.name}: passed through, since {program.reasons[schema.name]}")
+            tables.append(facts | {"reason": program.reasons[name]})
+            lines.append(f"  {name}: passed through, since {program.reasons[name]}")
     added = max((table.added_bytes for table in program.tables.values()), default=0)
     lines.insert(0, f"A P4 program. Tables: {len(tables)}, delegable: {len(program.tables)}.")
     lines.append(

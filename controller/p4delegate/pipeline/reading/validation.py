@@ -12,6 +12,8 @@ from p4delegate.errors import InputError
 from p4delegate.pipeline.reading import bmv2_json, primitives
 from p4delegate.pipeline.reading.bmv2_json import HIT, MISS, STANDARD, Headers, Json
 from p4delegate.pipeline.reading.compiled import Compiled
+from p4delegate.pipeline.reading.dead_tables import drop_dead_tables
+from p4delegate.pipeline.reading.json_shape import check_shape
 
 _NAMED_OPERANDS = {
     "counter_array": "counter_arrays",
@@ -29,24 +31,35 @@ _TABLE_KINDS = "exact", "lpm", "ternary", "range"
 _Malformed = LookupError, TypeError, ValueError, AttributeError
 
 
-def validate(compiled: Compiled) -> None:
-    """Raises `InputError` with the place and the cause."""
+def validate(compiled: Compiled) -> list[str]:
+    """Raises `InputError` with the place and the cause. Drops dead tables, and names them."""
     with _at("the program"):
         _check_architecture(compiled)
+    check_shape(compiled.json)
     check = _Check(compiled.json)
     check.all_of_the_json()
+    dead = drop_dead_tables(compiled)
     check.agreement_with(compiled.p4info)
+    return dead
+
+
+@contextlib.contextmanager
+def refusing_odd_shapes(what: str) -> Iterator[None]:
+    """For code that walks a user's JSON, in which any part may be of any type."""
+    try:
+        yield
+    except _Malformed as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else f"{what} is malformed"
+        raise InputError(cause) from error
 
 
 @contextlib.contextmanager
 def _at(place: str) -> Iterator[None]:
     try:
-        yield
+        with refusing_odd_shapes("it"):
+            yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    except _Malformed as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else "it is malformed"
-        raise InputError(f"{place}: {cause}") from None
 
 
 def _require(condition: object, otherwise: str) -> None:
@@ -105,6 +118,9 @@ class _Check:
         for section in "field_lists", "learn_lists", "calculations", "checksums":
             with _at(section):
                 self._operands(program[section])
+        with _at("field_aliases"):
+            for _, field in program.get("field_aliases", ()):
+                _known(tuple(field), self._headers.widths, "field")
         with _at("checksums"):
             for checksum in program["checksums"]:
                 _known(tuple(checksum["target"]), self._headers.widths, "field")
@@ -210,6 +226,9 @@ class _Check:
                         self._primitive(operation["parameters"][0])
                 self._operands([state["parser_ops"], state["transition_key"]])
                 for transition in state["transitions"]:
+                    is_last = "default" in (transition.get("type"), transition.get("value"))
+                    has_case = transition.get("value") and state["transition_key"]
+                    _require(is_last or has_case, "a transition lacks its key or its value")
                     _known(transition["next_state"], [*states, None], "state")
 
     def _control(self, control: Json) -> None:

@@ -9,7 +9,7 @@ from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 from p4delegate.pipeline.program import Program
-from p4delegate.runtime.persistence.entities import is_permanent, key_of, kind_of
+from p4delegate.runtime.persistence.entities import is_permanent, key_of, kind_of, part_of
 
 _REPLICATION_IDS = range(1, 1 << 15)
 
@@ -19,7 +19,7 @@ def check_entity(program: Program, update: p4r.Update) -> None:
     entity, kind, p4info = update.entity, update.type, program.p4info
     if kind not in ((MODIFY,) if is_permanent(entity) else (INSERT, MODIFY, DELETE)):
         raise invalid("this kind of update does not suit the entity")
-    match part := _part(entity):
+    match part := part_of(entity):
         case p4r.TableEntry():
             _check_entry(_table(program, part), part, kind)
         case p4r.DirectCounterEntry() | p4r.DirectMeterEntry():
@@ -50,7 +50,7 @@ def check_entity(program: Program, update: p4r.Update) -> None:
 
 def references(program: Program, entity: p4r.Entity) -> dict[bytes, P4Error]:
     """The keys of the entities that it needs, each with the error if that is missing."""
-    part = _part(entity)
+    part = part_of(entity)
     if isinstance(part, p4r.DirectCounterEntry | p4r.DirectMeterEntry):
         return {_key(table_entry=part.table_entry): invalid("there is no such entry")}
     if isinstance(part, p4r.ActionProfileGroup):
@@ -74,18 +74,11 @@ def is_selected(entity: p4r.Entity, query: p4r.Entity) -> bool:
     """Whether a read gives it. An id or an index that the query sets is a filter."""
     if kind_of(entity) != kind_of(query) or entity.table_entry.is_default_action:
         return False
-    ours, wanted = (getattr(part, "table_entry", part) for part in map(_part, (entity, query)))
+    ours, wanted = (getattr(part, "table_entry", part) for part in map(part_of, (entity, query)))
     if getattr(wanted, "match", None):
         return _key(table_entry=ours) == _key(table_entry=wanted)
     filters = (f for f in wanted.ListFields() if f[0].name.endswith(("_id", "index", "priority")))
     return all(getattr(ours, field.name) == value for field, value in filters)
-
-
-def _part(entity: p4r.Entity) -> Any:
-    is_replication = entity.HasField("packet_replication_engine_entry")
-    return getattr(
-        entity.packet_replication_engine_entry if is_replication else entity, kind_of(entity), None
-    )
 
 
 def _key(**entity: Any) -> bytes:
@@ -107,8 +100,8 @@ def _check_entry(table: TableSchema, entry: p4r.TableEntry, kind: int) -> None:
         table.check_default_entry(entry, kind)
     else:
         table.parse_key(entry)
-        if table.is_const:
-            raise P4Error(Code.PERMISSION_DENIED, f"{table.alias} has constant entries")
+        if table.is_const and kind == INSERT:
+            raise P4Error(Code.UNKNOWN, f"{table.alias} has constant entries")  # BMv2's code
     if kind != DELETE:
         table.check_extras(entry)
     if kind == INSERT or (kind == MODIFY and entry.HasField("action")):
@@ -122,7 +115,8 @@ def _check_index(cell: p4r.CounterEntry | p4r.MeterEntry, size: int) -> None:
     if not cell.HasField("index"):
         raise unimplemented("writing all cells at once")
     if not 0 <= cell.index.index < size:
-        raise invalid("the index is out of range")
+        code = Code.INVALID_ARGUMENT if cell.index.index < 0 else Code.UNKNOWN  # as BMv2 has it
+        raise P4Error(code, "the index is out of range")
 
 
 def _check_replication(entry: p4r.MulticastGroupEntry | p4r.CloneSessionEntry) -> None:

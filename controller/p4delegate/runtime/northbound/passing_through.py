@@ -18,6 +18,26 @@ class PassThrough:
         self._network, self._journal, self._real = network, journal, network.switches[switch]
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        results: list[P4Error | None] = []
+        for is_group, run in groupby(updates, lambda u: u.entity.HasField("action_profile_group")):
+            if is_group:
+                results += [await self._write_group(update) for update in run]
+            else:
+                results += await self._write(list(run))
+        return results
+
+    async def _write_group(self, update: p4r.Update) -> P4Error | None:
+        """BMv2 may keep a part of one that fails, which entries could then come to depend on."""
+        (error,) = await self._write([update])
+        if error and update.type != messages.DELETE:
+            before = self._journal.entity(self._real.name, entities.key_of(update.entity) or b"")
+            repair = undoing(update.entity)
+            if before:
+                repair = messages.update(messages.MODIFY, p4r.Entity.FromString(before))
+            await self._real.write([repair])
+        return error
+
+    async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         """One call and one commit. A delegated table's default entry goes to its helper table."""
         real, tables = self._real, self._real.program.tables
         defaults = [tables.get(update.entity.table_entry.table_id) for update in updates]

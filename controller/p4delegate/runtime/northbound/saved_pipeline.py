@@ -61,7 +61,10 @@ class SavedPipeline:
             stored = entities.stored_default(self._journal, self._place, table_id)
             return [messages.canonical(self.program.in_full(stored))]
         stored_entities = entities.stored(self._journal, self._place)
-        return [messages.canonical(each) for each in stored_entities if is_selected(each, wanted)]
+        found = [messages.canonical(each) for each in stored_entities if is_selected(each, wanted)]
+        if not found and entities.names_one(wanted):
+            raise P4Error(Code.NOT_FOUND, f"there is no such {kind_of(wanted).replace('_', ' ')}")
+        return found
 
     def _write(self, update: p4r.Update) -> None:
         entity, kind = update.entity, kind_of(update.entity).replace("_", " ")

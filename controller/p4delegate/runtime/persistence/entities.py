@@ -1,6 +1,7 @@
 """What applications write besides delegated rules: kept in the journal, to refill a switch with."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
@@ -30,6 +31,19 @@ def kind_of(entity: p4r.Entity) -> str:
     return replication.WhichOneof("type") or entity.WhichOneof("entity") or ""
 
 
+def part_of(entity: p4r.Entity) -> Any:
+    """The message of its kind."""
+    is_replication = entity.HasField("packet_replication_engine_entry")
+    holder = entity.packet_replication_engine_entry if is_replication else entity
+    return getattr(holder, kind_of(entity), None)
+
+
+def names_one(query: p4r.Entity) -> bool:
+    """Whether a read asks for one multicast group, clone session or digest, which must exist."""
+    is_such = kind_of(query) in ("multicast_group_entry", "clone_session_entry", "digest_entry")
+    return is_such and bool(getattr(part_of(query), *_IDS[kind_of(query)]))
+
+
 def is_permanent(entity: p4r.Entity) -> bool:
     """Whether it can only be modified, being there from the start."""
     kinds = "meter_entry", "value_set_entry", *_ORDER[-3:]
@@ -49,8 +63,7 @@ def key_of(entity: p4r.Entity) -> bytes | None:
         return _METER_OF + _entry_key(entity.direct_meter_entry.table_entry)
     if kind not in _IDS:
         return None
-    is_replication = entity.HasField("packet_replication_engine_entry")
-    value = getattr(entity.packet_replication_engine_entry if is_replication else entity, kind)
+    value = part_of(entity)
     ids = [str(getattr(value, name)).strip() for name in _IDS[kind]]
     if kind == "meter_entry" and not value.HasField("index"):
         ids[-1] = "all"

@@ -12,7 +12,7 @@ from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.adoption import adopt_entities
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.persistence.refill import refill
+from p4delegate.runtime.persistence.refill import refill, undoing
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.trusted_ports import trust_links
@@ -110,7 +110,12 @@ class Supervisor:
         await self._writer.in_step.wait()
 
     async def _push(self, config: p4r.ForwardingPipelineConfig) -> None:
-        await self.real.bounded(self.real.client.set_pipeline(config), _PUSH_EFFORT)
+        """BMv2 would forget its groups and sessions, and yet go on replicating by them."""
+        real = self.real
+        if await self._running_pipeline():
+            queries = [messages.all_multicast_groups(), messages.all_clone_sessions()]
+            await real.write(list(map(undoing, await real.read(queries, _PUSH_EFFORT))))
+        await real.bounded(real.client.set_pipeline(config), _PUSH_EFFORT)
 
     async def _bring_up(self) -> None:
         """A switch that runs the program already is not disturbed."""

@@ -27,10 +27,12 @@ async def read_entities(
     """These tables' entries and default actions, and all else that has been configured."""
     wanted = set(table_ids)
     tables = [table for table in p4info.tables if table.preamble.id in wanted]
-    queries = [messages.all_entries(t.preamble.id) for t in tables if not t.is_const_table]
-    queries += [messages.default_entry(t.preamble.id) for t in tables if has_settable_default(t)]
+    queries = [messages.default_entry(t.preamble.id) for t in tables if has_settable_default(t)]
     queries += [messages.all_multicast_groups(), messages.all_clone_sessions()]
     found = await real.read(queries, _OTHER_ENTITIES)
+    # BMv2 cannot read a table again once an entry has a bit that the program masks out.
+    for table in (each for each in tables if not each.is_const_table):
+        found += await _read_unless(Code.INTERNAL, real, messages.all_entries(table.preamble.id))
     for digest in p4info.digests:
         query = p4r.DigestEntry(digest_id=digest.preamble.id)
         found += await _read_unless(Code.NOT_FOUND, real, p4r.Entity(digest_entry=query))
@@ -87,7 +89,9 @@ async def write_in_order(real: RealSwitch, updates: list[p4r.Update]) -> None:
     for _, group in groupby(updates, key=lambda each: (each.type, kind_of(each.entity))):
         batch = list(group)
         for update, error in zip(batch, await real.write(batch), strict=True):
-            if error:
+            if error and error.code is Code.ALREADY_EXISTS:  # in a table that cannot be read
+                await write_in_order(real, [messages.update(MODIFY, update.entity)])
+            elif error:
                 what = kind_of(update.entity).replace("_", " ")
                 raise SwitchError(real.name, f"it rejects an acknowledged {what}: {error.message}")
 
