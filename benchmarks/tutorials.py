@@ -28,7 +28,9 @@ from p4delegate_testbed.rules.transfer import load
 from p4delegate_testbed.topology.tutorials import from_tutorials
 
 TOOLS = Path(".venv-shell/bin").absolute()  # they need the older protobuf too
+ADAPTERS = Path(__file__).parent / "_tutorial_tools"
 ENVIRONMENT = os.environ | {"no_grpc_proxy": "127.0.0.1", "PYTHONUNBUFFERED": "1"}
+ENVIRONMENT["PYTHONPATH"] = str(ADAPTERS)
 FIRST_PORT = 50051
 
 
@@ -151,7 +153,7 @@ def ptf(exercise, path, _, is_bare):
         wires = [testbed.wire(host) for host in hosts]
         settings = f"grpcaddr='127.0.0.1:{FIRST_PORT}';p4info='p4info.txtpb';config='program.json'"
         command = [TOOLS / "ptf", "--test-dir", "ptf", f"--test-params={settings}"]
-        command += ["--platform-dir", Path(__file__).parent / "_ptf", "--platform", "testbed_ports"]
+        command += ["--platform-dir", ADAPTERS, "--platform", "testbed_ports"]
         command += [f"--interface={n}@{wire.fileno()}" for n, wire in enumerate(wires)]
         result = subprocess.run(
             command,

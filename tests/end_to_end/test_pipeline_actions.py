@@ -46,7 +46,7 @@ def test_a_saved_pipeline_acknowledges_only_what_its_commit_can_hold(start):
         assert {error.code for error in results if error} == {StatusCode.RESOURCE_EXHAUSTED}
         assert calls.push(address, "COMMIT") is StatusCode.OK
     accepted = [flow for flow, error in zip(flows, results, strict=True) if not error]
-    assert len(accepted) > 25
+    assert len(accepted) > 20
     live.assert_all_arrive(testbed, accepted)
 
 

@@ -17,6 +17,7 @@ from p4delegate.runtime.persistence.entities import is_permanent, key_of, kind_o
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork
 
+_COUNT = b"count "
 _FULL = P4Error(Code.RESOURCE_EXHAUSTED, "no table within reach has room")
 
 
@@ -39,10 +40,32 @@ class SavedPipeline:
         for entity in entities.stored(journal, self._place):
             self._reserve(messages.update(INSERT, entity))
 
-    def updates(self) -> list[p4r.Update]:
-        """What makes a fresh pipeline equal to this one."""
-        stored = entities.in_dependency_order(entities.stored(self._journal, self._place))
-        return [messages.update(MODIFY if is_permanent(e) else INSERT, e) for e in stored]
+    def put_in_force(self) -> None:
+        """In the journal, in place of all that the switch had."""
+        journal, switch = self._journal, self._switch
+        with journal.promising():
+            journal.clear(switch)
+            for key, value in journal.entities(self._place).items():
+                if not key.startswith(_COUNT):
+                    journal.put_entity(switch, key, value)
+            entities.refile(journal, switch, self.program)
+            journal.put_pipeline(switch, self.program.encoded)
+            journal.clear(self._place)
+            journal.put_pipeline(self._place, None)
+
+    def counts(self) -> list[p4r.Update]:
+        """What gives the counters their first values."""
+        counts = []
+        for entity in entities.in_dependency_order(entities.stored(self._journal, self._place)):
+            if (entry := entity.table_entry).HasField("counter_data"):
+                key = p4r.TableEntry(
+                    table_id=entry.table_id, match=entry.match, priority=entry.priority
+                )
+                count = p4r.DirectCounterEntry(table_entry=key, data=entry.counter_data)
+                counts.append(p4r.Entity(direct_counter_entry=count))
+            elif key_of(entity) is None:
+                counts.append(entity)
+        return [messages.update(MODIFY, each) for each in counts]
 
     def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         results: list[P4Error | None] = []
@@ -125,21 +148,22 @@ class SavedPipeline:
 
 def _count_key(count: p4r.Entity) -> bytes:
     if count.HasField("counter_entry"):
-        return b"count %d %d" % (count.counter_entry.counter_id, count.counter_entry.index.index)
-    return b"count " + (
-        key_of(p4r.Entity(table_entry=count.direct_counter_entry.table_entry)) or b""
-    )
+        return _COUNT + b"%d %d" % (count.counter_entry.counter_id, count.counter_entry.index.index)
+    return _COUNT + (key_of(p4r.Entity(table_entry=count.direct_counter_entry.table_entry)) or b"")
 
 
 def _trial_core(network: LiveNetwork, switch: str, program: Program) -> Core:
-    """Its tables have the slots that will be free once the switch's present rules are gone."""
+    """Its tables have the slots that will be free once the switch's present rules are gone.
+
+    An eighth of the remote ones stays in reserve: the commit places the rules in another order.
+    """
     view, tables = network.core.view, {}
     sizes = program.capacities(network.switches[switch].config.capacity)
     for number, table in program.tables.items():
         free = {switch: sizes[number]}
         for name in view.switches().get(table.key, set()) - view.obstacles.down:
             others = sum(entry.owner != switch for entry in view.entries(table.key, name))
-            free[name] = max(0, view.use(table.key, name).capacity - others)
+            free[name] = max(0, view.use(table.key, name).capacity - others) * 7 // 8
         tables[table.key] = delegated_table(network.config, table, free)
     core = Core(view.fabric, core_options(network.config), tables)
     core.set_drained(view.obstacles.drained)

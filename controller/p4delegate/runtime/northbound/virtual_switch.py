@@ -80,14 +80,16 @@ class VirtualSwitch:
         self._save(config)
 
     async def commit_saved_pipeline(self) -> bool:
-        """If it fails, the pipeline stays saved with all its writes."""
-        if self._saved is None:
+        """The journal's rows change hands in one transaction, and recovery does the rest."""
+        if (saved := self._saved) is None:
             return False
-        await self._commit(self._saved.program, self.pipeline, keep_entries=False)
-        for _, updates in groupby(self._saved.updates(), lambda u: entities.kind_of(u.entity)):
-            for error in filter(None, await self._write(list(updates))):
-                raise P4Error(error.code, f"a write since the save fails now: {error.message}")
-        self._save(None)
+        counts = saved.counts()
+        try:
+            await self._supervisor.load(saved.program, saved.put_in_force)
+        finally:
+            self._open_tables()
+            self._open_saved()
+        await self._write(counts)
         return True
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:

@@ -86,7 +86,7 @@ class Journal:
         )
 
     def entities(self, switch: str) -> dict[bytes, bytes]:
-        """The latest to be written comes last."""
+        """Oldest first, as entries of equal priority must be put back."""
         query = "SELECT key, value FROM entities WHERE switch = ? ORDER BY rowid"
         return dict(self._query(query, switch))
 
@@ -148,8 +148,10 @@ class Journal:
             self._database.execute(
                 "DELETE FROM entities WHERE switch = ? AND key = ?", (switch, key)
             )
-        else:
-            self._database.execute("REPLACE INTO entities VALUES (?, ?, ?)", (switch, key, value))
+            return
+        change = "UPDATE entities SET value = ? WHERE switch = ? AND key = ?"
+        if not self._database.execute(change, (value, switch, key)).rowcount:
+            self._database.execute("INSERT INTO entities VALUES (?, ?, ?)", (switch, key, value))
 
     def _query(self, query: str, *arguments: object) -> list[Any]:
         with self._errors():
