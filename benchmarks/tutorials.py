@@ -1,6 +1,6 @@
 """The rule files, controllers and PTF tests of p4lang/tutorials, against bare switches.
 
-s1 has tables of two entries, and a spare neighbour that runs its program.
+s1 has room for one entry in each delegable table, and a spare neighbour that runs its program.
 """
 
 import contextlib
@@ -23,9 +23,11 @@ from scapy.layers.l2 import Ether
 
 from benchmarks._public import EXERCISES, exercises, has_programs, solution
 from benchmarks._shared import TARGET, running
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.rules.reading import read_rules
 from p4delegate_testbed.rules.transfer import load
 from p4delegate_testbed.topology.tutorials import from_tutorials
+from tests.support import chain
 
 TOOLS = Path(".venv-shell/bin").absolute()  # they need the older protobuf too
 ADAPTERS = Path(__file__).parent / "_tutorial_tools"
@@ -34,11 +36,19 @@ ENVIRONMENT["PYTHONPATH"] = str(ADAPTERS)
 FIRST_PORT = 50051
 
 
+def program_of(exercise, is_bare):
+    """A capacity cannot be as small as 1, so that size goes into the program."""
+    config = solution(exercise)
+    names = {table.visible.name for table in Program(config).tables.values()}
+    return config if is_bare else chain.resized(config, 1, names)
+
+
 @contextlib.contextmanager
 def lab(layout, path, config, is_bare):
     """Gives a testbed, and a way to connect to its switches."""
     switches = {name: {"device_id": n} for n, name in enumerate([*layout["switches"], "spare"])}
-    switches["s1"]["capacity"] = 2
+    for name in switches.keys() - {"s1"}:
+        switches[name]["capacity"] = 1024
     links = [*(link[:2] for link in layout["links"]), ["s1-p99", "spare-p1"]]
     topology = from_tutorials(layout | {"switches": switches, "links": links}, path)
     with running(topology, controller=not is_bare, settings={"planner": "none"}) as testbed:
@@ -101,7 +111,7 @@ def remote_rules(testbed):
 
 
 def rule_files(exercise, path, layout, is_bare):
-    config = solution(exercise)
+    config = program_of(exercise, is_bare)
     with lab(layout, path, config, is_bare) as (testbed, connect):
         for name, spec in layout["switches"].items():
             has_its_own = "program" in spec or "program" not in layout["switches"]["s1"]
@@ -118,9 +128,10 @@ def rule_files(exercise, path, layout, is_bare):
 
 
 def controller(exercise, path, layout, is_bare):
+    config = program_of(exercise, is_bare)
     with (
-        workplace(exercise) as folder,
-        lab(layout, path, solution(exercise), is_bare) as (testbed, _),
+        workplace(exercise, config) as folder,
+        lab(layout, path, config, is_bare) as (testbed, _),
     ):
         files = "--p4info", "p4info.txtpb", "--bmv2-json", "program.json"
         shutil.copy(folder / "solution/mycontroller.py", folder)
@@ -146,9 +157,10 @@ def ptf(exercise, path, _, is_bare):
     hosts = {f"h{n}": {"ip": f"10.9.9.{n + 1}", "mac": f"02:00:00:00:00:0{n}"} for n in range(8)}
     layout = {"hosts": hosts, "switches": {"s1": {}}}
     layout["links"] = [[host, f"s1-p{n}"] for n, host in enumerate(hosts)]
+    config = program_of(exercise, is_bare)
     with (
-        workplace(exercise) as folder,
-        lab(layout, path, solution(exercise), is_bare) as (testbed, _),
+        workplace(exercise, config) as folder,
+        lab(layout, path, config, is_bare) as (testbed, _),
     ):
         wires = [testbed.wire(host) for host in hosts]
         settings = f"grpcaddr='127.0.0.1:{FIRST_PORT}';p4info='p4info.txtpb';config='program.json'"
@@ -170,14 +182,14 @@ def ptf(exercise, path, _, is_bare):
 
 
 @contextlib.contextmanager
-def workplace(exercise):
+def workplace(exercise, config):
     """A copy, since the scripts write logs beside themselves."""
     with tempfile.TemporaryDirectory() as root:
         folder = shutil.copytree(exercise, Path(root, "exercises", exercise.name))
         Path(root, "utils").symlink_to(EXERCISES.absolute().parent / "utils")
         (folder / "logs").mkdir(exist_ok=True)
-        (folder / "p4info.txtpb").write_text(str(solution(exercise).p4info))
-        (folder / "program.json").write_bytes(solution(exercise).p4_device_config)
+        (folder / "p4info.txtpb").write_text(str(config.p4info))
+        (folder / "program.json").write_bytes(config.p4_device_config)
         yield folder
 
 

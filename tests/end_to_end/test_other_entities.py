@@ -133,20 +133,21 @@ def test_reading_half_a_million_counters_takes_no_switch_down(testbed):
 
 
 def test_a_restart_writes_none_of_4000_multicast_groups_again(start):
-    testbed, flows = start(capacity=20), live.flows(8)
+    testbed, flows = start(live.star(1), capacity=20), live.flows(30)
     controller = ControllerProcess(testbed)
-    with testbed.client("s1") as client:
-        groups = [
-            {"multicast_group_id": n + 1, "replicas": [{"egress_port": flows[n % 8].destination}]}
-            for n in range(4000)
-        ]
-        updates = [messages.update(messages.INSERT, messages.multicast_group(g)) for g in groups]
-        assert not any(client.write(updates))
-        assert not any(client.insert(f.rule(client, "multicast", 3993 + f.number) for f in flows))
+    groups = [
+        {"multicast_group_id": n + 1, "replicas": [{"egress_port": flows[n % 30].destination}]}
+        for n in range(4000)
+    ]
+    updates = [messages.update(messages.INSERT, messages.multicast_group(g)) for g in groups]
+    with testbed.client("s1") as client, testbed.client("s2") as remote:
+        assert not any(client.write(updates) + remote.write(updates))
+        assert not any(client.insert(f.rule(client, "multicast", 3961 + f.number) for f in flows))
 
     with live.Traffic(testbed, flows).running() as traffic:
         controller.kill()
         controller.start()
+        live.wait_until_whole(testbed)
 
     assert traffic.received == traffic.sent
 

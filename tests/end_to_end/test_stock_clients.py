@@ -56,7 +56,7 @@ def test_a_client_that_sends_keepalives_stays_connected(testbed):
         requests.put(bid)
         next(stream)
 
-        time.sleep(2)  # gRPC's default is to hang up at the third
+        time.sleep(6)  # it pings once a second, and gRPC's default is to hang up at the fourth
         requests.put(bid)
 
         assert next(stream).arbitration.status.code == 0

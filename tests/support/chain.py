@@ -20,19 +20,23 @@ TABLES = {table.alias: table for table in table_schemas(CONFIG.p4info).values()}
 PROFILE = TABLES["next"].profile_id
 
 
-def enlarged(config, size=100_000):
-    """As the bare switch gets it."""
+def resized(config, size, names):
     program = json.loads(config.p4_device_config)
     for table in (each for control in program["pipelines"] for each in control["tables"]):
-        table["max_size"] = size
-    for meter in (each for each in program["meter_arrays"] if each["is_direct"]):
+        table["max_size"] = size if table["name"] in names else table["max_size"]
+    for meter in (each for each in program["meter_arrays"] if each.get("binding") in names):
         meter["size"] = size
-    large = p4r.ForwardingPipelineConfig(
+    result = p4r.ForwardingPipelineConfig(
         p4info=config.p4info, p4_device_config=json.dumps(program).encode()
     )
-    for table in large.p4info.tables:
+    for table in (each for each in result.p4info.tables if each.preamble.name in names):
         table.size = size
-    return large
+    return result
+
+
+def enlarged(config):
+    """As the bare switch gets it."""
+    return resized(config, 100_000, {table.preamble.name for table in config.p4info.tables})
 
 
 def setting(rng, count=SIZE * 5 // 2):

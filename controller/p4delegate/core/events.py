@@ -107,6 +107,11 @@ class Core:
         results = [self._update(change, table, switch, update) for update in updates]
         return Outcome(change.steps, change.roll_back, results)
 
+    def new_rule_id(self) -> int:
+        """For a rule that is to come with a recovery."""
+        self._last_rule_id += 1
+        return self._last_rule_id
+
     def flush(self, table: str, switch: str) -> Outcome:
         """Something that the table's packets meet after their detours is about to change."""
         outlook = self._tables[table]
@@ -205,8 +210,8 @@ class Core:
         if op is Op.INSERT and action:
             if placed:
                 return Refusal.EXISTS
-            placement.last_rule_id = self._last_rule_id = self._last_rule_id + 1
-            rule = Rule(self._last_rule_id, match, priority, action)
+            placement.last_rule_id = self.new_rule_id()
+            rule = Rule(placement.last_rule_id, match, priority, action)
             admission = Admission(change, self._tables[table].proposer, owner)
             fits = admission.admit(PlacedRule(rule, owner, placement.period, group))
             return rule if fits else Refusal.NO_ROOM

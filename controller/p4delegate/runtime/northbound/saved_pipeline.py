@@ -35,6 +35,7 @@ class SavedPipeline:
     def __init__(self, network: LiveNetwork, journal: Journal, switch: str, program: Program):
         self.program = program
         self._journal, self._switch, self._place = journal, switch, saved_place(switch)
+        self._new_rule_id = network.core.new_rule_id
         self._trial = _trial_core(network, switch, program)
         self._sizes = {number: table.size for number, table in program.schemas.items()}
         for entity in entities.stored(journal, self._place):
@@ -48,7 +49,7 @@ class SavedPipeline:
             for key, value in journal.entities(self._place).items():
                 if not key.startswith(_COUNT):
                     journal.put_entity(switch, key, value)
-            entities.refile(journal, switch, self.program)
+            entities.refile(journal, switch, self.program, self._new_rule_id)
             journal.put_pipeline(switch, self.program.encoded)
             journal.clear(self._place)
             journal.put_pipeline(self._place, None)

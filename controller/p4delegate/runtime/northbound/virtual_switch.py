@@ -206,7 +206,10 @@ class VirtualSwitch:
     def _record(self, config: _Config, program: Program, *, keep_entries: bool) -> None:
         journal, name = self._journal, self._real.name
         with journal.promising():
-            entities.refile(journal, name, program) if keep_entries else journal.clear(name)
+            if keep_entries:
+                entities.refile(journal, name, program, self._network.core.new_rule_id)
+            else:
+                journal.clear(name)
             if program is not self._real.program:
                 journal.put_pipeline(name, program.encoded)
             journal.put_entity(name, entities.COOKIE_KEY, _cookie_of(config))

@@ -1,6 +1,6 @@
 """What applications write besides delegated rules: kept in the journal, to refill a switch with."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from finsy.proto import p4i, p4r
@@ -147,7 +147,9 @@ def check_fit(journal: Journal, switch: str, program: Program) -> None:
             raise invalid(f"there is a {kind_of(each)} for {number}, which the program lacks")
 
 
-def refile(journal: Journal, switch: str, program: Program) -> None:
+def refile(
+    journal: Journal, switch: str, program: Program, new_id: Callable[[], int | None] = lambda: None
+) -> None:
     """Within a transaction. Under another program or release, other tables may be delegated."""
     for rule_id, _, entry in stored_rules(journal, switch):
         if entry.table_id not in program.tables:
@@ -161,7 +163,7 @@ def refile(journal: Journal, switch: str, program: Program) -> None:
             record(journal, switch, messages.update(messages.MODIFY, entity))
         elif entry.table_id in program.tables and not entry.is_default_action:
             record(journal, switch, messages.update(messages.DELETE, entity))
-            journal.put_rules([(None, switch, entry.SerializeToString())])
+            journal.put_rules([(new_id(), switch, entry.SerializeToString())])
 
 
 def _ids_of(p4info: p4i.P4Info) -> Iterator[int]:

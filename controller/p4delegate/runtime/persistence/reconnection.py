@@ -78,11 +78,8 @@ class Supervisor:
                 real.is_up, real.problem = False, "it is getting a new program"
                 await self._until_reconciled()
                 await self._push(program.for_switch(real.config.capacity, real.config.cpu_port))
-                # The commit may give out rule ids, which the core must learn before it gives any.
-                async with self._writer.holding(*self._network.switches):
-                    commit()
-                    real.program, real.sizes = program, program.capacities(real.config.capacity)
-                    self._writer.note_failure(None)
+                commit()
+                real.program, real.sizes = program, program.capacities(real.config.capacity)
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
                     del self._network.defaults[key]
             finally:
