@@ -9,7 +9,7 @@ from p4delegate.from_settings import core_options, delegated_table
 from p4delegate.model.writes import Op
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
-from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.p4runtime.status import Code, P4Error, unimplemented
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.northbound.entity_checks import check_entity, is_selected, references
 from p4delegate.runtime.persistence import entities
@@ -81,6 +81,8 @@ class SavedPipeline:
 
     def read(self, wanted: p4r.Entity) -> list[p4r.Entity]:
         table_id = wanted.table_entry.table_id
+        if wanted.HasField("digest_entry") and not wanted.digest_entry.digest_id:
+            raise unimplemented("reading all digests at once")
         if wanted.table_entry.is_default_action and table_id in self.program.schemas:
             stored = entities.stored_default(self._journal, self._place, table_id)
             return [messages.canonical(self.program.in_full(stored))]
