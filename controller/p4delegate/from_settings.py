@@ -63,7 +63,8 @@ def delegated_table(
     named = [["in_port"]] if config.templates == "ports" else config.slices
     scheme = template_scheme(config, layout) if _has_fields(layout, named) else FoundRegions()
     forecaster = TrendForecaster(config.look_ahead)
-    return DelegatedTable(capacities, forecaster, scheme, pinned, table.lookup)
+    fields = [*table.visible.fields.values()] if config.planner == "joint" else []
+    return DelegatedTable(capacities, forecaster, scheme, pinned, table.lookup, fields)
 
 
 def check_settings(config: ControllerConfig, program: Program) -> None:

@@ -6,7 +6,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
-from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.match import Field, KeyLayout, Match
 from p4delegate.model.order import Lookup
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
@@ -21,6 +21,7 @@ SCHEMES = [
 ]
 RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
 FABRICS = [star(6), star(9), fabric_of({"s1": 7, "s2": 5, "s3": 12, "s4": 6}, RING)]
+KINDS = {Lookup.PREFIX: "lpm", Lookup.EXACT: "exact"}
 
 bits = st.integers(0, 31)
 matches = st.builds(lambda v, a, b: Match(v & (a | b), a | b), bits, bits, bits)
@@ -57,6 +58,7 @@ class Exactness(RuleBasedStateMachine):
             max_hops=max_hops,
             pinned={"s1": pinned},
             lookup=lookup,
+            fields=[(Field("key", 5, 0), KINDS.get(lookup, "ternary"))],
         )
 
     @rule(
@@ -81,6 +83,12 @@ class Exactness(RuleBasedStateMachine):
         ids = [rule.id for name in ("s1", "s2") for rule in self.network.view.rules(TABLE, name)]
         self.network.core.measure(TABLE, {each: rng.choice([0, 0, 1e3, 1e7]) for each in ids})
         self.network.end_period()
+
+    @rule(switch=switches, keys=st.lists(bits, min_size=1, max_size=6))
+    def keep_keys_busy(self, switch, keys):
+        for _ in range(8):  # young rules get no shortcut
+            self.network.core.end_period({})
+        self.network.carry(switch, keys * 3)
 
     @precondition(lambda self: self.network.delegations())
     @rule(data=st.data())

@@ -53,7 +53,7 @@ class ControllerProcess:
         return (self.testbed.directory / "testbed.run/controller.log").read_text()
 
     def _answers(self):
-        assert self._process.poll() is None
+        assert self._process.poll() is None, self.log()
         try:
             return self.testbed.status()
         except RunError:

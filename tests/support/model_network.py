@@ -4,13 +4,14 @@ It knows what the P4 program does with an entry, and nothing about how the core 
 """
 
 import random
+from collections import Counter
 from dataclasses import dataclass, field
 
-from p4delegate.core.events import Core, DelegatedTable, Refusal, Update
+from p4delegate.core.events import Core, DelegatedTable, Refusal, Traffic, Update
 from p4delegate.from_settings import core_options, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
-from p4delegate.model.rule import Action
+from p4delegate.model.rule import DEFAULT_RULE, Action
 from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray, Write
 from p4delegate.pipeline.encoding import scope_of
 from p4delegate.planning.forecast import TrendForecaster
@@ -46,6 +47,8 @@ class Packet:
     has_missed: bool = False
     is_done: bool = False
     result: Action | None = None
+    served_by: RuleEntry | None = None
+    """If that is at home."""
 
 
 class ModelNetwork:
@@ -111,13 +114,25 @@ class ModelNetwork:
         self.core.end_period(link_bits or {})
         self._carry_out(self.planner.plan(self.view.snapshot(TABLE)))
 
+    def carry(self, switch, keys):
+        """One period's packets. Gives the detours that they took."""
+        journeys = [self.journey(switch, key) for key in keys]
+        detours = sum(len(each.layers_taken) for each in journeys)
+        self.core.count(Counter(each.served_by for each in journeys if each.served_by))
+        sample = [each.key for each in journeys if each.layers_taken]
+        self.core.observe(TABLE, switch, Traffic(len(keys), detours, sample))
+        for move in self.core.refresh_shortcuts():
+            self._run(move.make())
+        self.core.end_period({})
+        return detours
+
     def _carry_out(self, plan):
         for move in self.core.follow(TABLE, plan):
             self._run(move.make())
 
     def recover(self, after_each_write=lambda: None, stop_after=None):
         """As after a restart: the acknowledged rules and the real tables are all there is."""
-        known = {rule.id for rules in self.journal.values() for rule in rules}
+        known = {0, *(rule.id for rules in self.journal.values() for rule in rules)}
         found = [
             Stray(TABLE, e.switch, e.match, e.priority, e)
             if isinstance(e, RuleEntry) and e.rule.id not in known
@@ -246,7 +261,9 @@ class ModelNetwork:
             packet.layers_taken.add(hit.layer)
             packet.detour, packet.has_missed = hit, False
         else:
-            packet.is_done, packet.result = True, hit and hit.rule.action
+            packet.served_by = hit
+            is_default = hit is None or hit.rule == DEFAULT_RULE
+            packet.is_done, packet.result = True, None if is_default else hit.rule.action
 
     def works(self, route):
         return route.hops and self.dead.isdisjoint(route.switches)
@@ -257,5 +274,6 @@ class ModelNetwork:
             for ((value, mask), priority, scope, layer), entry in self.tables[switch].items()
             if key & mask == value and scope == wanted_scope and layer not in layers_taken
         )
-        assert len(hits) < 2 or hits[-1][0] != hits[-2][0], "a switch may break a tie either way"
+        tied = [entry for priority, _, entry in hits if priority == hits[-1][0]]
+        assert len({getattr(e, "rule", e) for e in tied}) < 2, "a switch may break a tie either way"
         return hits[-1][2] if hits else None

@@ -50,12 +50,15 @@ def _troubles(status: Json) -> Iterator[str]:
 
 
 def table_use(status: Json) -> Table:
-    counts = "rules", "own", "aggregation", "hosted", "used", "capacity"
+    counts = "rules", "own", "aggregation", "hosted", "shortcuts", "used", "capacity"
     tables = [
         (n, t, use) for n, each in status["switches"].items() for t, use in each["tables"].items()
     ]
-    rows = [(name, table, *(use[count] for count in counts)) for name, table, use in tables]
-    return plain_table(("switch", "table", *counts), rows)
+    rows = [
+        (name, table, *(use[count] for count in counts), f"{use['detours_per_packet']:.2f}")
+        for name, table, use in tables
+    ]
+    return plain_table(("switch", "table", *counts, "detours a packet"), rows)
 
 
 def plain_table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> Table:

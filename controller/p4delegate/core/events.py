@@ -16,19 +16,33 @@ from p4delegate.core.batches import batches
 from p4delegate.core.rebalancing.assignments import edits_for
 from p4delegate.core.rebalancing.evacuation import evacuate, needs_evacuation
 from p4delegate.core.recovery import recover
+from p4delegate.core.shortcuts.cutting import Cutter
+from p4delegate.core.shortcuts.heat import Heat, Traffic
+from p4delegate.core.shortcuts.refreshing import refresh
 from p4delegate.core.snapshots import Outlook
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import PlacedRule, Placement
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.core.view import View
 from p4delegate.model.fabric import Fabric, LinkBits
-from p4delegate.model.match import Match
+from p4delegate.model.match import Field, Match
 from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action, Rule
-from p4delegate.model.writes import Batch, Entry, Op, Step
+from p4delegate.model.writes import Batch, Entry, Op, RuleEntry, Step
 from p4delegate.planning.forecast import Forecaster
 from p4delegate.planning.snapshot import Plan
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
+
+__all__ = [
+    "Core",
+    "CoreOptions",
+    "DelegatedTable",
+    "Move",
+    "Outcome",
+    "Refusal",
+    "Traffic",
+    "Update",
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +68,8 @@ class DelegatedTable:
     pinned: Mapping[str, tuple[Match, ...]] = field(default_factory=dict)
     """By switch: the rules inside these never leave it."""
     lookup: Lookup = Lookup.TERNARY
+    fields: Sequence[tuple[Field, str]] = ()
+    """Those of its key, each with its match kind. Without them it gets no shortcuts."""
 
 
 class Update(NamedTuple):
@@ -99,6 +115,7 @@ class Core:
         self._options = options
         self._last_rule_id = last_rule_id
         self._network = UsableRoutes(fabric, options.max_hops)
+        self._heat: dict[str, dict[str, Heat]] = {}
         self._tables = {name: self._outlook(name, table) for name, table in tables.items()}
         self.view = View(self._network, self._tables)
 
@@ -122,6 +139,30 @@ class Core:
         rules = self._tables[table].placement.rules
         for rule_id in bits_by_rule.keys() & rules.keys():
             rules[rule_id].bits = bits_by_rule[rule_id]
+
+    def count(self, packets: Mapping[RuleEntry, int]) -> None:
+        """What entries have counted since the last time."""
+        for entry, count in packets.items():
+            if (outlook := self._tables.get(entry.table)) is None:
+                continue
+            placement = outlook.placement
+            if entry.cut is None:
+                if rule := placement.rules.get(entry.rule.id):
+                    rule.heat += count * (rule.delegation is None)
+            elif shortcut := placement.tables[entry.owner].shortcuts.get(entry.cut):
+                shortcut.heat += count * shortcut.saving
+                shortcut.last_hit = placement.period
+
+    def observe(self, table: str, switch: str, traffic: Traffic) -> None:
+        if heat := self._heat.get(table, {}).get(switch):
+            heat.observe(traffic)
+
+    def refresh_shortcuts(self) -> Iterator[Move]:
+        for table, outlook in list(self._tables.items()):
+            for switch, heat in self._heat.get(table, {}).items():
+                if heat.wishes or heat.owner.shortcuts:
+                    edit = partial(refresh, heat=heat, proposer=outlook.proposer)
+                    yield Move(switch, partial(self._edit, outlook, edit))
 
     def end_period(self, link_bits: LinkBits) -> None:
         """`link_bits` includes the detours. New ones avoid the links that are full."""
@@ -154,6 +195,7 @@ class Core:
     def set_table(self, name: str, table: DelegatedTable | None) -> None:
         """It is new, or gone, or on other switches than before. A recovery must follow."""
         self._tables.pop(name, None)
+        self._heat.pop(name, None)
         if table:
             self._tables[name] = self._outlook(name, table)
 
@@ -195,6 +237,8 @@ class Core:
             table.lookup,
         )
         proposer = Proposer(table.scheme, options.max_detours, options.cascades)
+        owners = placement.real_tables.items() if table.fields else ()
+        self._heat[name] = {switch: Heat(each, Cutter(table.fields)) for switch, each in owners}
         return Outlook(placement, table.forecaster, proposer, options.period_s)
 
     def _edit(self, outlook: Outlook, edit: Callable[[Change], object]) -> Outcome:

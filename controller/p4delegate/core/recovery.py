@@ -7,7 +7,7 @@ crash, a failed write, a switch that died or came back empty, and entries that w
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from p4delegate.core.admission.cover_sets import everything_beyond
 from p4delegate.core.admission.labels import assign_label
@@ -16,7 +16,7 @@ from p4delegate.core.admission.new_rules import Admission
 from p4delegate.core.rebalancing.evacuation import evacuate
 from p4delegate.core.state import indexes
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_rank
+from p4delegate.core.state.placement import Delegation, PlacedRule, Shortcut, Table, by_rank
 from p4delegate.model import order
 from p4delegate.model.fabric import LOST, lost_route
 from p4delegate.model.match import EVERYTHING
@@ -32,6 +32,7 @@ def recover(
 ) -> None:
     """`found` is every entry of every switch that is up. This change cannot be rolled back."""
     placement = change.placement
+    known = {each.entry: each for t in placement.tables.values() for each in t.shortcuts.values()}
     earlier = placement.clear()
     by_owner = defaultdict(list)
     for entry in found:
@@ -49,11 +50,12 @@ def recover(
             placement.last_rule_id = max(placement.last_rule_id, rule.rule.id)
             if before := earlier.get(rule.rule.id):
                 rule.born, rule.bits, rule.group = before.born, before.bits, before.group
+                rule.heat = before.heat
         placed.sort(key=by_rank, reverse=True)
         if name in placement.network.obstacles.down:
             _set_aside(change, owner, placed)
         else:
-            recoveries.append(_Recovery(change, proposer, owner, placed, by_owner[name]))
+            recoveries.append(_Recovery(change, proposer, owner, placed, by_owner[name], known))
     # All tables are cleared of what is superfluous before any has to take something new.
     for step in _Recovery.keep_what_is_sound, _Recovery.place_what_is_missing, _Recovery.evacuate:
         for recovery in recoveries:
@@ -93,6 +95,7 @@ class _Recovery:
     _owner: Table
     _rules: list[PlacedRule]
     _found: list[Entry]
+    _earlier_shortcuts: Mapping[RuleEntry, Shortcut]
 
     def keep_what_is_sound(self) -> None:
         change, owner = self._change, self._owner
@@ -102,9 +105,12 @@ class _Recovery:
 
         copies = defaultdict(list)
         for each in self._found:
-            if isinstance(each, RuleEntry):
+            if isinstance(each, RuleEntry) and each.cut is None:
                 copies[each.rule.id].append(each)
         kept = {self._keep_first(rule, copies[rule.rule.id]) for rule in self._rules}
+        for each in self._found:
+            if isinstance(each, RuleEntry) and each.cut is not None:
+                self._keep_or_drop_shortcut(each)
         superfluous: list[Entry] = [e for its in copies.values() for e in its if e not in kept]
         superfluous += [e for e in self._found if isinstance(e, Stray) and not e.replaces]
         if superfluous and aggregations:
@@ -139,6 +145,20 @@ class _Recovery:
             entry = entry._replace(route=lost_route(entry.owner))
             self._change.write(Op.MODIFY, entry)
         _register(self._change, entry)
+
+    def _keep_or_drop_shortcut(self, entry: RuleEntry) -> None:
+        """A rule that is still to be placed will drop those that it outranks."""
+        owner, match, placement = self._owner, entry.match, self._change.placement
+        rule = placement.rules.get(entry.rule.id)
+        shortcut = Shortcut(owner, match, rule, match.value, last_hit=placement.period)
+        if before := self._earlier_shortcuts.get(entry):
+            shortcut = replace(before, rule=rule)
+        is_inside = rule is None or (rule.owner is owner and rule.match.contains(match))
+        is_sound = shortcut.entry == entry and is_inside and match not in owner.shortcuts
+        if is_sound and not any(map(shortcut.loses_to, owner.index.overlapping(match))):
+            indexes.file_shortcut(shortcut)
+        else:
+            self._change.write(Op.DELETE, entry)
 
     def _keep_first(self, rule: PlacedRule, copies: list[RuleEntry]) -> RuleEntry | None:
         """Takes the copy that packets meet first as the rule's place, if it is in order."""
@@ -194,6 +214,7 @@ class _Recovery:
     def _give_up(self, rule: PlacedRule) -> None:
         """Has the packets of a rule that fits nowhere dropped. The rules below it must give way."""
         change, owner, layer = self._change, self._owner, self._owner.lookup.last_resort
+        change.drop_shortcuts(owner.shortcuts.values())
         lost = next(iter(owner.layers.get(layer, ())), None)
         if lost is None and owner.lookup.has_directory:
             lost = change.open(owner, EVERYTHING, layer, lost_route(owner.switch))

@@ -60,12 +60,13 @@ class Outlook:
     def _table(self, table: Table) -> SwitchOutlook:
         name = table.switch
         demand, arriving = self.forecaster.demand(name), self.forecaster.arrivals(name)
+        capacity = table.usable - len(table.shortcuts)
         if not self._needs_a_plan(table):
-            return SwitchOutlook(name, table.usable, demand, arriving=arriving)
+            return SwitchOutlook(name, capacity, demand, arriving=arriving)
         templates = [self._delegated(delegation) for delegation in table.delegations()]
         if self._is_pressed(table):
             templates += self._free_templates(table)
-        return SwitchOutlook(name, table.usable, demand, table.routes, tuple(templates), arriving)
+        return SwitchOutlook(name, capacity, demand, table.routes, tuple(templates), arriving)
 
     def _delegated(self, delegation: Delegation) -> TemplateOutlook:
         owner, region = delegation.owner, delegation.region

@@ -23,6 +23,7 @@ class TableUse(NamedTuple):
     aggregation: int
     degraded: int
     hosted: int
+    shortcuts: int
 
 
 class DelegationFacts(NamedTuple):
@@ -60,8 +61,17 @@ class View:
     def use(self, table: str, switch: str) -> TableUse:
         it = self._table(table, switch)
         aggregation = sum(map(len, it.layers.values())) * (switch not in self.obstacles.down)
-        away = (sum(len(each.members) for each in some) for some in (it.lost, it.guests))
-        return TableUse(it.capacity, it.used, len(it.rules), len(it.at_home), aggregation, *away)
+        lost, hosted = (sum(len(each.members) for each in some) for some in (it.lost, it.guests))
+        return TableUse(
+            it.capacity,
+            it.used,
+            len(it.rules),
+            len(it.at_home),
+            aggregation,
+            lost,
+            hosted,
+            len(it.shortcuts),
+        )
 
     def used(self, table: str, switch: str) -> int:
         return self._table(table, switch).used
@@ -83,6 +93,10 @@ class View:
         placed = self._tables[table].placement.rules.get(rule_id)
         return placed.entry if placed else None
 
+    def shortcuts(self, table: str, rule_id: int) -> list[RuleEntry]:
+        placed = self._tables[table].placement.rules.get(rule_id)
+        return [each.entry for each in placed.owner.shortcuts_of(placed)] if placed else []
+
     def whereabouts(self, table: str, rule_id: int) -> Whereabouts:
         placed = self._tables[table].placement.rules[rule_id]
         is_covered = any(placed in each.stayers for each in placed.owner.delegations())
@@ -93,6 +107,7 @@ class View:
         """What the real table must hold."""
         it = self._table(table, switch)
         yield from (rule.entry for rule in it.at_home)
+        yield from (shortcut.entry for shortcut in it.shortcuts.values())
         yield from (delegation.entry for delegation in it.delegations())
         yield from (rule.entry for guest in it.guests for rule in guest.members)
 

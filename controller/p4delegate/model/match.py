@@ -22,6 +22,20 @@ class Match(NamedTuple):
     def contains(self, other: Match) -> bool:
         return other.mask & self.mask == self.mask and other.value & self.mask == self.value
 
+    def meets(self, other: Match) -> bool:
+        """Like `overlaps`, which is quicker, but exact for ranges too."""
+        return self.overlaps(other) and all(
+            a.low <= b.high and b.low <= a.high
+            for a in self.ranges
+            for b in other.ranges
+            if a.field == b.field
+        )
+
+    def has(self, key: int) -> bool:
+        return key & self.mask == self.value and all(
+            low <= key >> field.shift & field.full_mask <= high for field, low, high in self.ranges
+        )
+
     def halves(self, bit: int) -> tuple[Match, Match]:
         """The parts in which `bit`, a power of two outside the mask, is clear and set."""
         return Match(self.value, self.mask | bit), Match(self.value | bit, self.mask | bit)

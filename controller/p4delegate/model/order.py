@@ -29,6 +29,8 @@ _LAYER_SPACING = 2
 _TIER_SPAN = (MAX_PRIORITY + 1) // 64
 LOWEST_LABEL = 1 << 13  # what lies below is for aggregation rules
 HIGHEST_LABEL = _TIER_SPAN - 1
+SHORTCUT_PRIORITY = (LAYERS + 1) * _TIER_SPAN
+"""Before the first tier. Shortcuts that overlap are of one rule, so they need no order."""
 
 _SPREAD_PRIORITIES = 1 << 16
 _SPREAD = 64

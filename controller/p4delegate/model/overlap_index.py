@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
 from p4delegate.model.match import Match
@@ -83,12 +83,13 @@ class OverlapIndex(Generic[Item]):
         if self._removals > _REMOVALS_PER_REBUILD * (len(self._matches) + _LEAF_SIZE):
             self._plant()
 
-    def overlapping(self, match: Match) -> list[Item]:
+    def overlapping(self, match: Match) -> Iterator[Item]:
+        """The index must not change until the caller is done with them."""
         root = self._tree_for(match.mask)
         if root is None:
-            return list(self._by_value.get(match.value, ()))
+            yield from self._by_value.get(match.value, ())
+            return
         value, mask = match
-        found: list[Item] = []
         pending = [root]
         while pending:
             node = pending.pop()
@@ -100,8 +101,7 @@ class OverlapIndex(Generic[Item]):
                 node = node.one if value & bit else node.zero
             for item, (other_value, other_mask) in node.items.items():
                 if not (value ^ other_value) & mask & other_mask:
-                    found.append(item)
-        return found
+                    yield item
 
     def _tree_for(self, mask: int) -> _Node[Item] | None:
         if self._root is None and mask != self._only_mask:

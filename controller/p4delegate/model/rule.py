@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from p4delegate.model.match import Match
+from p4delegate.model.match import EVERYTHING, Match
 
 MAX_PRIORITY = 2**31 - 1
 
@@ -25,3 +25,7 @@ class Rule(NamedTuple):
     def rank(self) -> tuple[int, int]:
         """Of two rules that match a packet, the higher rank wins: priority first, then age."""
         return self.priority, -self.id
+
+
+DEFAULT_RULE = Rule(0, EVERYTHING, 0, Action(-2))
+"""Stands for a table's default action, whatever that is at the time."""

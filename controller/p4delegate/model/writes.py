@@ -9,7 +9,7 @@ from p4delegate.model.rule import Rule
 
 
 class RuleEntry(NamedTuple):
-    """An application's rule in a real table: at home, or as a remote rule."""
+    """An application's rule in a real table: at home, as a remote rule, or as a shortcut."""
 
     table: str
     switch: str
@@ -19,10 +19,12 @@ class RuleEntry(NamedTuple):
     """0 at home."""
     priority: int
     """In the real table."""
+    cut: Match | None = None
+    """In a shortcut: the part of the rule that it serves."""
 
     @property
     def match(self) -> Match:
-        return self.rule.match
+        return self.rule.match if self.cut is None else self.cut
 
 
 class AggregationEntry(NamedTuple):

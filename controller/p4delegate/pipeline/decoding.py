@@ -9,7 +9,7 @@ from finsy.proto import p4r
 from p4delegate.model import order
 from p4delegate.model.fabric import Fabric, lost_route
 from p4delegate.model.match import Match
-from p4delegate.model.rule import Action, Rule
+from p4delegate.model.rule import DEFAULT_RULE, Action, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.encoding import scope_of
@@ -40,13 +40,16 @@ class EntryDecoder:
         self._answers = Answers(table.visible)
         self._aggregate = table.regions.action(table.prefix + "aggregate").id
         self._record = table.real.action(f"{table.prefix}record_{table.number}").id
+        self._take_default = table.real.action(table.prefix + "take_default").id
 
     def parts(self, entry: p4r.TableEntry) -> Parts:
         match, scope, schema = self._table.parse_real_key(entry)
         action = schema.parse_action(entry)
         if action.id == self._aggregate:
             return Parts(match, scope, action, True)
-        if bool(scope.value & GUEST or self._table.visible.profile_id) != (
+        if action.id == self._take_default and not scope.value & GUEST:
+            action = DEFAULT_RULE.action
+        elif bool(scope.value & GUEST or self._table.visible.profile_id) != (
             action.id == self._record
         ):
             action = _NO_ACTION
@@ -75,10 +78,17 @@ class EntryDecoder:
     ) -> Entry:
         table = self._table
         match, scope, action, is_aggregation = self.parts(entry)
+        tag = read_tag(entry.metadata)
         if is_aggregation:
             if found := self.aggregation(switch, entry):
                 return found
-        elif (tag := read_tag(entry.metadata)) and (known := find_rule(tag.rule_id)):
+        elif tag and tag.is_shortcut:
+            _, rule = find_rule(tag.rule_id) or (switch, DEFAULT_RULE)
+            priority = entry.priority or order.SHORTCUT_PRIORITY
+            ours = RuleEntry(table.key, switch, switch, rule, 0, priority, match)
+            if action == rule.action and scope == scope_of(ours, table.lookup):
+                return ours
+        elif tag and (known := find_rule(tag.rule_id)):
             (owner, rule), number = known, scope.value % order.SCOPES
             delegation, priority = 0, entry.priority or order.natural_label(rule.priority)
             if scope.value & GUEST:

@@ -7,7 +7,7 @@ from finsy.proto import p4r
 from p4delegate.model import order
 from p4delegate.model.match import Match
 from p4delegate.model.order import Lookup
-from p4delegate.model.rule import Action
+from p4delegate.model.rule import DEFAULT_RULE, Action
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.answers import Answers
@@ -27,7 +27,7 @@ def scope_of(entry: RuleEntry | AggregationEntry, lookup: Lookup) -> Match:
         return Match(GUEST | entry.delegation % order.SCOPES, _WHOLE_SCOPE)
     if lookup is Lookup.TERNARY:
         return Match(0, GUEST)
-    tier = order.home_place(entry.priority)[0] // 2
+    tier = order.home_place(entry.priority)[0] // 2 if entry.cut is None else 0
     if lookup is Lookup.RANKED:
         return Match(0, GUEST | (1 << tier) - 1)  # one that no earlier layer is waiting for
     return Match(tier, _WHOLE_SCOPE)
@@ -75,7 +75,9 @@ class EntryEncoder:
             self._table.regions.fill_action(target, action)
 
     def _make_action(self, action: Action, is_remote: bool) -> bytes:
-        if is_remote or self._table.visible.profile_id:
+        if action == DEFAULT_RULE.action:
+            action = Action(self._table.real.action(self._table.prefix + "take_default").id)
+        elif is_remote or self._table.visible.profile_id:
             action = Action(self._record, (self._answers.pack(action),))
         entry = p4r.TableEntry()
         self._table.real.fill_action(entry, action)

@@ -18,6 +18,7 @@ from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
 from p4delegate.pipeline.reading.defaults import initial_defaults
 from p4delegate.pipeline.reading.validation import refusing_odd_shapes, validate
+from p4delegate.pipeline.weaving import telemetry
 from p4delegate.pipeline.weaving.hand_adopted import make_plain
 from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
 from p4delegate.pipeline.weaving.weaver import WOVEN, weave
@@ -53,7 +54,12 @@ class Program:
         self._woven_p4info, self._woven_json = compiled.p4info, json.dumps(compiled.json)
         real = {table.name: table for table in table_schemas(compiled.p4info).values()}
         self.links_table = real[prefix + "links"]
-        self.hidden_ids = _ids_in(compiled.p4info) - _ids_in(self.p4info)
+        ids = {each.name: each.id for each in _preambles(compiled.p4info)}
+        self.traffic_counter, self.sample_meter, self.sample_digest = (
+            ids[prefix + name] for name in (telemetry.COUNTER, telemetry.METER, telemetry.DIGEST)
+        )
+        own = {each.id for each in _preambles(self.p4info)}
+        self.hidden_ids = {each.id for each in _preambles(compiled.p4info)} - own
         self.tables: dict[int, WovenTable] = {}
         """The delegated ones, by id."""
         for name, detour in analysis.detours.items():
@@ -151,9 +157,9 @@ def _resized(p4info: p4i.P4Info, sizes: Mapping[int, int]) -> p4i.P4Info:
     return result
 
 
-def _ids_in(p4info: p4i.P4Info) -> set[int]:
-    groups = p4info.tables, p4info.actions, p4info.counters, p4info.direct_counters
-    return {item.preamble.id for group in groups for item in group}
+def _preambles(p4info: p4i.P4Info) -> list[p4i.Preamble]:
+    kinds = "tables", "actions", "counters", "direct_counters", "meters", "digests"
+    return [item.preamble for kind in kinds for item in getattr(p4info, kind)]
 
 
 def _interface(p4info: p4i.P4Info) -> Sequence[object]:

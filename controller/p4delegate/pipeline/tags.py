@@ -4,7 +4,7 @@ import struct
 from typing import NamedTuple
 
 _TAG = struct.Struct("!4sQII")
-_TAG_MAGIC = b"p4dg"
+_MAGICS = b"p4dg", b"p4ds"  # of a rule's own entry, and of a shortcut
 
 
 class Tag(NamedTuple):
@@ -13,13 +13,15 @@ class Tag(NamedTuple):
     rule_id: int
     priority: int
     serial: int
+    is_shortcut: bool = False
 
     def pack(self) -> bytes:
-        return _TAG.pack(_TAG_MAGIC, *self)
+        return _TAG.pack(_MAGICS[self.is_shortcut], *self[:-1])
 
 
 def read_tag(metadata: bytes) -> Tag | None:
-    if len(metadata) != _TAG.size or not metadata.startswith(_TAG_MAGIC):
+    if len(metadata) != _TAG.size or not metadata.startswith(_MAGICS):
         return None
-    tag = Tag(*_TAG.unpack(metadata)[1:])
-    return tag if 0 < tag.rule_id < 2**62 and 0 < tag.priority < 2**31 else None
+    magic, rule_id, priority, serial = _TAG.unpack(metadata)
+    tag = Tag(rule_id, priority, serial, magic == _MAGICS[True])
+    return tag if tag.is_shortcut or (0 < rule_id < 2**62 and 0 < priority < 2**31) else None

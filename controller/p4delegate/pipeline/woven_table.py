@@ -54,6 +54,13 @@ class WovenTable:
             )
         return match, schema.layout[self.prefix + "scope"].of(key), schema
 
+    def key_in(self, lookup: int) -> int:
+        """A marker has the first field in the lowest bits, and a match has it in the highest."""
+        key = 0
+        for field in self.visible.layout:
+            key, lookup = key | (lookup & field.full_mask) << field.shift, lookup >> field.width
+        return key
+
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         if not self.visible.profile_id:
             return self.visible.parse_action(entry)

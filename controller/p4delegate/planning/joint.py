@@ -10,14 +10,20 @@ from dataclasses import dataclass
 from p4delegate.model.fabric import Route
 from p4delegate.planning.joint_costs import Costs
 from p4delegate.planning.joint_model import Decision, FreeCapacity, Offer, solve_neighbourhood
-from p4delegate.planning.snapshot import Assignment, Exchange, Plan, Snapshot, SwitchOutlook
+from p4delegate.planning.snapshot import (
+    HEADROOM,
+    Assignment,
+    Exchange,
+    Plan,
+    Snapshot,
+    SwitchOutlook,
+)
 from p4delegate.planning.solver import Solver
 
 _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
 # This fraction of a table may always move in a period; more, if no new rules would be held up.
 _BUSY_BUDGET, _IDLE_BUDGET = 256, 4
-_HEADROOM = 128  # this fraction of each table is left to admission
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +60,7 @@ def _room(snapshot: Snapshot) -> FreeCapacity:
     """What would be free at the end of the coming period, if all delegations stayed as they are."""
     room = FreeCapacity(
         {
-            name: switch.capacity - switch.capacity // _HEADROOM - round(switch.demand[0])
+            name: switch.capacity - switch.capacity // HEADROOM - round(switch.demand[0])
             for name, switch in snapshot.switches.items()
         },
         {link: bits[0] for link, bits in snapshot.link_room.items()},

@@ -13,6 +13,8 @@ from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
 
 Series = tuple[float, ...]
+HEADROOM = 128
+"""This fraction of each table is left to admission."""
 
 
 class Template(NamedTuple):

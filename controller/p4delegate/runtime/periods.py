@@ -47,6 +47,7 @@ class Periods:
             self._report_idle(await self._poller.poll())
             each_period()
             await self._make(self._core.evacuate(), lambda _: "its rules had lost their place")
+            await self._make(self._core.refresh_shortcuts(), lambda _: "busy keys needed slots")
             self._history.end_period()
             self._report_degraded()
             self._core.end_period(self._poller.link_bits)

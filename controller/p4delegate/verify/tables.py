@@ -78,7 +78,7 @@ def real_table(
     table: WovenTable, entries: Sequence[p4r.TableEntry], choices: Mapping[int, p4r.TableAction]
 ) -> Table:
     """`choices` are those of the switch whose rules are being proved."""
-    answers = Answers(table.visible)
+    answers, default = Answers(table.visible), _default(table, entries)
 
     def row(entry: p4r.TableEntry) -> Row:
         key, scope, schema = table.parse_real_key(entry)
@@ -86,6 +86,8 @@ def real_table(
         name = schema.actions[action.id].name
         if name == table.prefix + "aggregate":
             return Row(key, scope, Call(AGGREGATE, action.arguments))
+        if name == table.prefix + "take_default":
+            return Row(key, scope, default)
         if not name.startswith(table.prefix):
             return Row(key, scope, _call(table, entry.action))
         meant = p4r.TableEntry()
@@ -102,7 +104,7 @@ def real_table(
         return [row for row, _ in ranked]
 
     directory = rows(table.regions.id) if table.lookup.has_directory else []
-    return Table(rows(table.real.id), _default(table, entries), directory)
+    return Table(rows(table.real.id), default, directory)
 
 
 def choices_in(table: WovenTable, entries: Iterable[p4r.TableEntry]) -> dict[int, p4r.TableAction]:

@@ -1,5 +1,6 @@
 """Makes room in a full table, by a chain of moves that ends in a table with room to spare."""
 
+import heapq
 from collections.abc import Collection, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from p4delegate.core.admission.cover_sets import CoverSet, Limits, cover_set, homecoming
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, PlacedRule, Table
+from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_heat
 
 _MAX_ROUNDS = 12
 _ELEPHANT = 2  # times a typical rule's traffic
@@ -42,7 +43,7 @@ class ChainFinder:
 
     def make_room(self, wanted: Collection[Table]) -> bool:
         """Frees a slot on one of the tables. After a failure, the caller rolls back."""
-        if all(table.free <= 0 for table in self.change.placement.tables.values()):
+        if all(t.free <= 0 and not t.shortcuts for t in self.change.placement.tables.values()):
             return any(map(self._close_an_empty_delegation, wanted))
         for _ in range(_MAX_ROUNDS):
             if not (
@@ -62,11 +63,20 @@ class ChainFinder:
             return False
         return self._open(owner, plenty, widening=True)
 
+    def open_nearby(self) -> bool:
+        """Starts a delegation with some of the pressed table's rules, and disturbs no other's."""
+        return self._open(self.pressed, self.pressed.capacity // _WORTH_OPENING)
+
     def _relieve(self, wanted: Collection[Table]) -> bool:
         """Searches breadth first from the full tables; True if that moved anything."""
         reached: dict[Table, Shift | None] = dict.fromkeys(wanted)
         queue = list(wanted)
         for table in queue:
+            if table.shortcuts:
+                coldest = heapq.nsmallest(table.chunk, table.shortcuts.values(), key=by_heat)
+                self.change.drop_shortcuts(coldest)
+                self._shift_along(reached, table)
+                return True
             for shift in self._shifts_from(table, reached):
                 reached[shift.to_table] = shift
                 if shift.to_table.free > 0:

@@ -30,6 +30,16 @@ class Admission:
 
     def admit(self, rule: PlacedRule) -> bool:
         """Installs the rule, or else changes nothing."""
+        change, savepoint = self._change, self._change.savepoint()
+        if self._attempt(rule):
+            return True
+        change.drop_all_shortcuts()
+        if change.savepoint() != savepoint and self._attempt(rule):
+            return True
+        change.roll_back(savepoint)
+        return False
+
+    def _attempt(self, rule: PlacedRule) -> bool:
         savepoint = self._change.savepoint()
         if rule.owner.layers and rule.owner.free <= 0:
             self._spend_credit()

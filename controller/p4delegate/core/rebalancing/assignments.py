@@ -89,7 +89,8 @@ def _exchange(change: Change, delegation: Delegation, exchange: Exchange) -> Non
     # Either table may be full, so the rules take turns; if both are, by way of the spare slot.
     while send > 0 or loudest:
         savepoint, remote = change.savepoint(), delegation.remote
-        count = min(send, remote.free or int(bool(loudest))) if delegation.is_open else 0
+        may_borrow = bool(loudest) and remote.used < remote.capacity
+        count = min(send, remote.free or int(may_borrow)) if delegation.is_open else 0
         sent = send_quietest(change, delegation, count) if count > 0 else 0
         wanted = min(len(loudest), owner.free)
         coming = homecoming(loudest.keys(), wanted, {}) if wanted > 0 else {}

@@ -11,6 +11,7 @@ def evacuate(change: Change, owner: Table, proposer: Proposer) -> None:
     """Does what the tables allow, highest rules first. The rest waits for the next attempt."""
     if not needs_evacuation(owner):
         return
+    change.drop_shortcuts(owner.shortcuts.values())
     chains = ChainFinder(change, proposer, {}, owner)
     if owner.free < 0:  # its spare slot is in use
         _make_room(chains, owner)

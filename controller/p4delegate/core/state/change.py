@@ -9,6 +9,7 @@ from p4delegate.core.state.placement import (
     Intake,
     PlacedRule,
     Placement,
+    Shortcut,
     Table,
     by_rank,
 )
@@ -49,6 +50,9 @@ class Change:
 
     def enlist(self, rule: PlacedRule) -> None:
         """Makes a new rule known. It has no entry until it is installed."""
+        if rule.owner.shortcuts:
+            near = rule.owner.shortcut_index.overlapping(rule.match)
+            self.drop_shortcuts(each for each in near if each.loses_to(rule))
         indexes.link(self.placement, rule)
         self._undo.append((indexes.unlink, self.placement, rule))
 
@@ -60,12 +64,14 @@ class Change:
         self.write(Op.INSERT, rule.entry)
 
     def modify(self, rule: PlacedRule, action: Action) -> None:
+        self.drop_shortcuts(rule.owner.shortcuts_of(rule))
         self._wait_for_packets_that_missed_higher_rules(rule)
         self._undo.append((indexes.restate, rule, rule.rule, rule.label))
         rule.rule = rule.rule._replace(action=action)
         self.write(Op.MODIFY, rule.entry)
 
     def remove(self, rule: PlacedRule) -> None:
+        self.drop_shortcuts(rule.owner.shortcuts_of(rule))
         if rule.above:
             self._wait_for_packets_that_missed_higher_rules(rule)
         self.write(Op.DELETE, rule.entry)
@@ -73,6 +79,22 @@ class Change:
         indexes.vacate(rule)
         self._undo.append((indexes.link, self.placement, rule))
         indexes.unlink(self.placement, rule)
+
+    def add_shortcut(self, shortcut: Shortcut) -> None:
+        indexes.file_shortcut(shortcut)
+        self._undo.append((indexes.unfile_shortcut, shortcut))
+        self.write(Op.INSERT, shortcut.entry)
+
+    def drop_shortcuts(self, shortcuts: Iterable[Shortcut]) -> None:
+        for shortcut in list(shortcuts):
+            indexes.unfile_shortcut(shortcut)
+            self._undo.append((indexes.file_shortcut, shortcut))
+            self.write(Op.DELETE, shortcut.entry)
+
+    def drop_all_shortcuts(self) -> None:
+        """Capacity comes first."""
+        for table in self.placement.real_tables.values():
+            self.drop_shortcuts(table.shortcuts.values())
 
     def relabel(self, rule: PlacedRule, label: int) -> None:
         old = rule.entry
@@ -154,6 +176,8 @@ class Change:
         flush = self._flush_for(positions, closing)
         old_entries: list[RuleEntry] = []
         for rule in rules:
+            if positions[rule] == order.FIRST_POSITION:  # without priorities, the keys could clash
+                self.drop_shortcuts(rule.owner.shortcuts_of(rule))
             old_entries.append(rule.entry)
             self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
             indexes.occupy(rule, positions[rule], target)

@@ -2,7 +2,14 @@
 
 from operator import attrgetter
 
-from p4delegate.core.state.placement import Delegation, Intake, PlacedRule, Placement, Table
+from p4delegate.core.state.placement import (
+    Delegation,
+    Intake,
+    PlacedRule,
+    Placement,
+    Shortcut,
+    Table,
+)
 from p4delegate.model.rule import Rule
 
 
@@ -78,6 +85,16 @@ def deregister(placement: Placement, delegation: Delegation) -> None:
         del layers[delegation.layer]
     del delegation.remote.guests[delegation], placement.delegations[delegation.id]
     delegation.owner.has_lost_rules = bool(delegation.owner.lost)
+
+
+def file_shortcut(shortcut: Shortcut) -> None:
+    shortcut.owner.shortcuts[shortcut.match] = shortcut
+    shortcut.owner.shortcut_index.add(shortcut, shortcut.match)
+
+
+def unfile_shortcut(shortcut: Shortcut) -> None:
+    del shortcut.owner.shortcuts[shortcut.match]
+    shortcut.owner.shortcut_index.remove(shortcut)
 
 
 def restate(placed: PlacedRule, rule: Rule, label: int) -> None:

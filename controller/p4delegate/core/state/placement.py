@@ -14,7 +14,7 @@ from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, LOST, Route
 from p4delegate.model.match import Match
 from p4delegate.model.overlap_index import OverlapIndex
-from p4delegate.model.rule import Rule
+from p4delegate.model.rule import DEFAULT_RULE, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 
 _UNLIMITED = 1 << 62
@@ -28,9 +28,8 @@ class PlacedRule:
     """A rule, its one entry in the network, and the rules that it overlaps."""
 
     __slots__ = (
-        *("above", "below", "bits", "born", "delegation", "group", "is_installed"),
-        "is_pinned",
-        *("label", "match", "owner", "position", "rank", "rule"),
+        *("above", "below", "bits", "born", "delegation", "group", "heat", "is_installed"),
+        *("is_pinned", "label", "match", "owner", "position", "rank", "rule"),
     )
 
     def __init__(self, rule: Rule, owner: Table, born: int, group: int | None = None) -> None:
@@ -48,6 +47,7 @@ class PlacedRule:
         self.position = order.FIRST_POSITION
         self.label = order.natural_label(rule.priority)
         self.bits: float | None = None  # in a period, once measured
+        self.heat = 0.0  # its recent packets
 
     @property
     def overlaps_others(self) -> bool:
@@ -74,6 +74,7 @@ class PlacedRule:
 
 by_rank = attrgetter("rank")
 by_traffic = attrgetter("traffic")
+by_heat = attrgetter("heat")
 
 
 def rules_by_region(
@@ -88,6 +89,32 @@ def rules_by_region(
             if value & mask in by_value and its_mask & mask == mask:
                 by_value[value & mask].append(rule)
     return inside
+
+
+@dataclass(eq=False, slots=True)
+class Shortcut:
+    """A further entry at home, for keys that one rule wins whatever else they match."""
+
+    owner: Table
+    match: Match
+    rule: PlacedRule | None
+    """None for the default action."""
+    key: int
+    """One that it serves."""
+    saving: int = 1
+    """The detours that it spares a packet."""
+    heat: float = 0
+    """The detours that it has spared lately."""
+    last_hit: int = 0
+    """The period."""
+
+    @property
+    def entry(self) -> RuleEntry:
+        home, rule = self.owner.switch, self.rule.rule if self.rule else DEFAULT_RULE
+        return RuleEntry(self.owner.name, home, home, rule, 0, order.SHORTCUT_PRIORITY, self.match)
+
+    def loses_to(self, rule: PlacedRule) -> bool:
+        return (self.rule is None or rule.rank > self.rule.rank) and rule.match.meets(self.match)
 
 
 class Intake(NamedTuple):
@@ -176,6 +203,8 @@ class Table:
     layers: dict[int, list[Delegation]] = field(default_factory=dict)
     """Its delegations, in the order in which a packet meets those of a layer."""
     guests: dict[Delegation, None] = field(default_factory=dict)
+    shortcuts: dict[Match, Shortcut] = field(default_factory=dict)
+    shortcut_index: OverlapIndex[Shortcut] = field(default_factory=OverlapIndex)
     flushed_up_to: int = 0
     """No packet on a detour is older than the rule with this id."""
 
@@ -246,6 +275,10 @@ class Table:
             for each in self.lost
         )
 
+    def shortcuts_of(self, rule: PlacedRule) -> list[Shortcut]:
+        near = self.shortcut_index.overlapping(rule.match) if self.shortcuts else ()
+        return [each for each in near if each.rule is rule]
+
     def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
         """The main layer's regions, and the rules at home that might move but are in none."""
         delegations = self.layers.get(self.main_layer, [])
@@ -304,6 +337,7 @@ class Placement:
             table.used, table.index, table.has_lost_rules = 0, OverlapIndex(), False
             for each in table.rules, table.births, table.at_home, table.layers, table.guests:
                 each.clear()
+            table.shortcuts, table.shortcut_index = {}, OverlapIndex()
         rules, self.rules, self.delegations = self.rules, {}, {}
         return rules
 

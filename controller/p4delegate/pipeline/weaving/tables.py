@@ -28,6 +28,7 @@ from p4delegate.pipeline.weaving.statements import (
     set_valid,
     split,
 )
+from p4delegate.pipeline.weaving.telemetry import Telemetry
 
 AGGREGATE_PARAMETERS = {"delegation": 24, "layer_bit": LAYERS, "hops": 3, "route": 63}
 _HIT_PHASE = 1
@@ -43,16 +44,23 @@ class WovenLookup:
     after     directory → table ─ the program's action ─────────────────────→ the program goes on
                             ├─ an aggregation rule, or a miss in a region ──→ suspend
                             ├─ a guest's hit or miss ───────────────────────→ reply
-                            └─ any other miss → the default action's table ─→ the program goes on
+                            └─ a shortcut to it, or any other miss → default ─→ the program goes on
 
     A ternary table has no directory. One with prefixes is applied again for its second tier.
     """
 
     def __init__(
-        self, editor: Editor, skeleton: Skeleton, context: Context, detour: Detour, number: int
+        self,
+        editor: Editor,
+        skeleton: Skeleton,
+        context: Context,
+        telemetry: Telemetry,
+        detour: Detour,
+        number: int,
     ) -> None:
         self.detour, self.number = detour, number
         self._editor, self._skeleton, self._context = editor, skeleton, context
+        self._telemetry = telemetry
         self._name = detour.table.name
         self._table = bmv2_json.nodes_of(editor.ingress)[self._name]
         self._info = next(t for t in editor.p4info.tables if t.preamble.id == detour.table.id)
@@ -62,7 +70,8 @@ class WovenLookup:
         self._stop = editor.variable(f"stop_{number}", LAYERS)
         is_staged = detour.lookup.has_directory
         self._scope = editor.variable(f"scope_{number}", SCOPE_BITS) if is_staged else self._passed
-        self.entrance = self._helper("directory") if is_staged else self._name
+        self._first = self._helper("directory") if is_staged else self._name
+        self.entrance = f"{editor.prefix}count_{number}"
         sizes = {"lookup": detour.lookup_bytes, "context": detour.context_bytes}
         self.headers = [
             editor.header(f"{kind}_{size}", [["value", 8 * size, False]])
@@ -74,6 +83,7 @@ class WovenLookup:
     def weave(self) -> dict[str, str | None]:
         """Gives this table's first node for each hook. The program leads to `entrance` by now."""
         original = copy.deepcopy(self._table)
+        self._step("count", self._telemetry.lookup(self.number), self._first)
         fallback = self._add_fallback(original)
         suspend, reply = self._suspend(), self._reply()
         self._extend_the_table(original, fallback, suspend, reply)
@@ -146,6 +156,7 @@ class WovenLookup:
         action = editor.action(f"record_{self.number}", record, {"answer": self._answers.width})
         self._offer(table, self._info, action, recorded)
 
+        self._offer(table, self._info, editor.action("take_default", []), fallback)
         missed = fallback
         if lookup is Lookup.PREFIX:
             again = self._step("second_tier", [assign(self._scope, 1)], self._name)
@@ -233,7 +244,7 @@ class WovenLookup:
         body = [assign((self._skeleton.marker, "length"), length)]
         for header, value in zip(self.headers, (self._lookup, self._context.field), strict=False):
             body += [set_valid(header), assign((header, "value"), value)]
-        return self._step("attach", body, None)
+        return self._step("attach", [*body, *self._telemetry.detour(self.number)], None)
 
     def _look_up(self) -> str:
         """A header is made valid only for a value other than 0, which suits unions too."""
@@ -275,7 +286,7 @@ class WovenLookup:
             assign(self._passed, self._skeleton.field("passed")),
             *self._context.restoring(self.detour),
         ]
-        return self._step("resume", body, self._branch("hit", is_hit, answered, self.entrance))
+        return self._step("resume", body, self._branch("hit", is_hit, answered, self._first))
 
     def _run_answer(self, original: Json, action_id: int) -> str:
         """A copy of the program's action that takes its arguments from the answer."""

@@ -9,6 +9,7 @@ from p4delegate.pipeline.weaving.editor import Editor
 from p4delegate.pipeline.weaving.skeleton import Skeleton
 from p4delegate.pipeline.weaving.statements import binary, call, is_valid
 from p4delegate.pipeline.weaving.tables import WovenLookup
+from p4delegate.pipeline.weaving.telemetry import Telemetry
 
 WOVEN = "p4delegate"
 """A woven JSON has this in its `__meta__`."""
@@ -20,8 +21,10 @@ def weave(compiled: Compiled, analysis: Analysis, cpu_port: int) -> str:
     editor = Editor(compiled)
     skeleton = Skeleton(editor, packet_out_bytes(compiled.p4info), cpu_port)
     context = Context(editor, skeleton, analysis)
+    key_bits = 8 * max([1, *(detour.lookup_bytes for detour in analysis.detours.values())])
+    telemetry = Telemetry(editor, skeleton, len(numbers), key_bits)
     lookups = [
-        WovenLookup(editor, skeleton, context, detour, numbers[detour.table.id])
+        WovenLookup(editor, skeleton, context, telemetry, detour, numbers[detour.table.id])
         for detour in analysis.detours.values()
     ]
     skeleton.keep([editor.variable("lookup", 1)])

@@ -73,6 +73,8 @@ class Explainer:
         why = f"It is on {away.route.remote}, since its region, {region}, takes the detour {way}."
         if opening := self.history.openings.get((away.table, away.delegation)):
             why += f" That opened {_ago(opening.time)}: {opening.why}."
+        if count := len(self.view.shortcuts(self.table.key, rule.id)):
+            why += f" Its busy keys take none, thanks to {count} shortcut{'s' * (count > 1)}."
         return self._answer(text, "delegated", away.route.remote, why)
 
     def _why_home(self, place: Whereabouts) -> str:

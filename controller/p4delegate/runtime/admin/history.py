@@ -45,7 +45,9 @@ class History:
         """With no reason given, it was an application's write."""
         if len(steps) == 1 and not why:
             return
-        writes = [step for step in steps if isinstance(step, Write)]
+        writes = [
+            s for s in steps if isinstance(s, Write) and getattr(s.entry, "cut", None) is None
+        ]
         regions = [(op, e) for op, e in writes if isinstance(e, AggregationEntry)]
         left = {e.rule.id for op, e in writes if op is Op.DELETE and isinstance(e, RuleEntry)}
         if not regions and not left:

@@ -57,7 +57,9 @@ class OperatorRequests:
         states |= dict.fromkeys(view.obstacles.down, "down")
         for name in self.switches:
             uses = {
-                t.visible.name: view.use(t.key, name)._asdict() for t in self.network.tables(name)
+                t.visible.name: view.use(t.key, name)._asdict()
+                | self.network.traffic.tables[name, t.key].facts()
+                for t in self.network.tables(name)
             }
             totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
             facts = {"state": states.get(name, "up"), "refused": self.history.refused[name]}

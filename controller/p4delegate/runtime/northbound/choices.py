@@ -35,8 +35,9 @@ class Choices:
         async with self._network.writer.settled(self._real.name):
             errors = await self._write(messages.INSERT, self._offered)
         for choice, error in errors.items():
-            del self._offered[choice]
-            if error.code is Code.UNKNOWN:  # BMv2's word for a full table
+            is_set = self._offered.pop(choice).HasField("action_profile_action_set")
+            is_full = len(self.actions) + len(self._offered) >= self._table.fallback.size
+            if error.code is Code.UNKNOWN and (is_set or is_full):  # BMv2's word for that too
                 errors[choice] = P4Error(Code.RESOURCE_EXHAUSTED, "the action profile is full")
         self.actions |= self._offered
         return errors

@@ -48,6 +48,12 @@ def check_entity(program: Program, update: p4r.Update) -> None:
             raise unimplemented("writing this kind of entity")
 
 
+def check_group_use(program: Program, entry: p4r.TableEntry, group: p4r.ActionProfileGroup) -> None:
+    profile = _declared(program.p4info.action_profiles, program.schemas[entry.table_id].profile_id)
+    if not (profile.with_selector and group.members):
+        raise P4Error(Code.UNKNOWN, "the group is empty, or has no selector")  # BMv2's code
+
+
 def references(program: Program, entity: p4r.Entity) -> dict[bytes, P4Error]:
     """The keys of the entities that it needs, each with the error if that is missing."""
     part = part_of(entity)

@@ -84,10 +84,12 @@ class PassThrough:
 
 
 def id_of(entity: p4r.Entity) -> int:
-    """The table or counter that an entity belongs to; 0 if none."""
+    """The table, array or digest that an entity belongs to; 0 if none."""
     return (
         entity.table_entry.table_id
         or entity.direct_counter_entry.table_entry.table_id
         or entity.direct_meter_entry.table_entry.table_id
         or entity.counter_entry.counter_id
+        or entity.meter_entry.meter_id
+        or entity.digest_entry.digest_id
     )

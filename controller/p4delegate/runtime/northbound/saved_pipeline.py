@@ -11,10 +11,16 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.p4runtime.status import Code, P4Error, unimplemented
 from p4delegate.pipeline.program import Program
-from p4delegate.runtime.northbound.entity_checks import check_entity, is_selected, references
+from p4delegate.runtime.northbound.entity_checks import (
+    check_entity,
+    check_group_use,
+    is_selected,
+    references,
+)
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.entities import is_permanent, key_of, kind_of
 from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.refill import fill_blank, passed_through
 from p4delegate.runtime.southbound.network import LiveNetwork
 
 _COUNT = b"count "
@@ -35,15 +41,18 @@ class SavedPipeline:
     def __init__(self, network: LiveNetwork, journal: Journal, switch: str, program: Program):
         self.program = program
         self._journal, self._switch, self._place = journal, switch, saved_place(switch)
-        self._new_rule_id = network.core.new_rule_id
+        self._real, self._new_rule_id = network.switches[switch], network.core.new_rule_id
         self._trial = _trial_core(network, switch, program)
         self._sizes = {number: table.size for number, table in program.schemas.items()}
         for entity in entities.stored(journal, self._place):
             self._reserve(messages.update(INSERT, entity))
 
-    def put_in_force(self) -> None:
-        """In the journal, in place of all that the switch had."""
+    async def put_in_force(self) -> None:
+        """Once the switch has the program. If it rejects something, the pipeline stays saved."""
         journal, switch = self._journal, self._switch
+        stored = entities.stored(journal, self._place)
+        rules = (e.table_entry for e in stored if not e.table_entry.is_default_action)
+        await fill_blank(self._real, passed_through(self.program, stored, rules))
         with journal.promising():
             journal.clear(switch)
             for key, value in journal.entities(self._place).items():
@@ -116,6 +125,10 @@ class SavedPipeline:
         ):
             before = p4r.Entity.FromString(self._journal.entity(self._place, own_key) or b"")
             entity.table_entry.action.CopyFrom(before.table_entry.action)
+        if update.type != DELETE and entity.table_entry.action.action_profile_group_id:
+            (key,) = references(self.program, entity)
+            group = p4r.Entity.FromString(self._journal.entity(self._place, key) or b"")
+            check_group_use(self.program, entity.table_entry, group.action_profile_group)
         if not self._reserve(update):
             raise _FULL
         entities.record(self._journal, self._place, update)

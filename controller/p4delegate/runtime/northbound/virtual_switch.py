@@ -131,7 +131,7 @@ class VirtualSwitch:
             if is_the_same and (keep_entries or self._can_be_cleared_in_place()):
                 if not keep_entries:
                     await self._clear()
-                record()
+                await record()
                 real.program = program
             else:
                 await self._supervisor.load(program, record)
@@ -203,7 +203,7 @@ class VirtualSwitch:
             await table.clear()
         await self._others.reset()
 
-    def _record(self, config: _Config, program: Program, *, keep_entries: bool) -> None:
+    async def _record(self, config: _Config, program: Program, *, keep_entries: bool) -> None:
         journal, name = self._journal, self._real.name
         with journal.promising():
             if keep_entries:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import groupby
 
 from finsy.proto import p4r
 
@@ -60,13 +61,29 @@ class VirtualTable:
             errors = await self._choices.offer(
                 requests[n].entity.table_entry.action for n in choosing
             )
-            for n, action in choosing.items():
-                parsed[n] = errors.get(action.arguments[0], parsed[n])
-            return await self._write(requests, parsed)
+            unusable = {n: errors.get(action.arguments[0]) for n, action in choosing.items()}
+            results: list[P4Error | None] = []
+            for error, group in groupby(range(len(requests)), unusable.get):
+                run = list(group)
+                if error:
+                    results += [self._first_error(parsed[n], error) for n in run]
+                else:
+                    results += await self._write(
+                        [requests[n] for n in run], [parsed[n] for n in run]
+                    )
+            return results
         except P4Error as error:
             return [error] * len(requests)
         finally:
             await self._choices.settle()
+
+    def _first_error(self, update: Update | P4Error, of_its_action: P4Error) -> P4Error:
+        """A switch checks a valid action's use only after the key."""
+        if isinstance(update, Update) and of_its_action.code is not Code.INVALID_ARGUMENT:
+            exists = self.core.view.find(*self._place, update.match, update.priority) is not None
+            if exists == (update.op is Op.INSERT):
+                return P4Error(*_REFUSALS[Refusal.EXISTS if exists else Refusal.MISSING])
+        return of_its_action
 
     async def _write(
         self, requests: Sequence[p4r.Update], parsed: list[Update | P4Error]
@@ -188,7 +205,9 @@ class VirtualTable:
             self.schema.fill_action(entry, action)
 
     def _real_entries(self, rules: Iterable[Rule]) -> Iterator[RuleEntry]:
-        return filter(None, (self.core.view.entry(self.woven.key, rule.id) for rule in rules))
+        view, key = self.core.view, self.woven.key
+        for rule in rules:
+            yield from filter(None, [view.entry(key, rule.id), *view.shortcuts(key, rule.id)])
 
     def _parse(self, request: p4r.Update) -> Update | P4Error:
         entry = request.entity.table_entry
@@ -233,8 +252,8 @@ class VirtualTable:
 
     async def _set_counts(self, rule: Rule, counts: p4r.CounterData) -> None:
         async with self.writer.settled(self.switch):
-            for entry in self._real_entries([rule]):
-                await self.writer.read_counters([entry])
+            if entries := list(self._real_entries([rule])):
+                await self.writer.read_counters(entries)
                 account = self.counters.account(rule.id)
                 account.packets, account.bytes = counts.packet_count, counts.byte_count
 

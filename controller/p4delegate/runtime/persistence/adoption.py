@@ -100,7 +100,8 @@ def _rules_of(
                 if action.id == CHOICE
                 else action.id in table.visible.actions
             )
-            if owner is None or owner not in owners or key in seen or not is_known:
+            is_rule = is_known and not (tag and tag.is_shortcut)
+            if owner is None or owner not in owners or key in seen or not is_rule:
                 continue
             seen.add(key)
             rule = p4r.TableEntry()

@@ -14,6 +14,7 @@ from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.decoding import by_scope, decoder_for
+from p4delegate.pipeline.tags import read_tag
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.adoption import Readings, adopt_rules
@@ -170,7 +171,7 @@ class Reconciler:
                 each = decoder.decode(name, entry, rules[table.key].get, guests)
                 if isinstance(each, RuleEntry):
                     tagged.append((each, entry.metadata))
-                elif isinstance(each, Stray) and not each.is_in_directory:
+                elif isinstance(each, Stray) and not (each.is_in_directory or _is_shortcut(entry)):
                     rule_id = by_key.pop((table.key, name, each.match, each.priority), 0)
                     each = each._replace(replaces=rule_id)
                 found.append(each)
@@ -194,3 +195,7 @@ class Reconciler:
             raise SwitchError(real.name, error.message) from None
         for table, entity in zip(tables, found, strict=True):
             self._network.defaults[real.name, table.key] = entity.table_entry
+
+
+def _is_shortcut(entry: p4r.TableEntry) -> bool:
+    return bool((tag := read_tag(entry.metadata)) and tag.is_shortcut)

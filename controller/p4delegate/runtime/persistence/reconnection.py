@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from finsy.proto import p4r
 
@@ -15,6 +15,7 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import refill, undoing
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.traffic import start_sampling
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
@@ -62,7 +63,7 @@ class Supervisor:
             )
             await asyncio.sleep(pause_s)
 
-    async def load(self, program: Program, commit: Callable[[], None]) -> None:
+    async def load(self, program: Program, commit: Callable[[], Awaitable[None]]) -> None:
         """Gives the switch a fresh pipeline, and journals that with `commit` once it runs.
 
         To the rest of the network this is a planned restart: guests leave first if they can.
@@ -78,7 +79,7 @@ class Supervisor:
                 real.is_up, real.problem = False, "it is getting a new program"
                 await self._until_reconciled()
                 await self._push(program.for_switch(real.config.capacity, real.config.cpu_port))
-                commit()
+                await commit()
                 real.program, real.sizes = program, program.capacities(real.config.capacity)
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
                     del self._network.defaults[key]
@@ -140,6 +141,7 @@ class Supervisor:
             # Guests' packets would miss here and meet lower rules, so their homes drop them first.
             self.has_answered.set()
             await self._until_reconciled()
+        await start_sampling(real)
         await trust_links(real, self._core.view.fabric.link_ports(real.name))
         real.is_up = True
         self._writer.note_failure(None)

@@ -8,6 +8,7 @@ from finsy.proto import p4i, p4r
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.entities import (
     in_dependency_order,
@@ -40,7 +41,7 @@ async def read_entities(
         for kind in "action_profile_member", "action_profile_group":
             getattr(entity := p4r.Entity(), kind).action_profile_id = profile.preamble.id
             found += await _read_unless(Code.INVALID_ARGUMENT, real, entity)
-    meters = [p4r.Entity(meter_entry=p4r.MeterEntry())] if p4info.meters else []
+    meters = [p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=m.preamble.id)) for m in p4info.meters]
     for each in (meter for meter in p4info.direct_meters if meter.direct_table_id in wanted):
         meters.append(p4r.Entity())
         meters[-1].direct_meter_entry.table_entry.table_id = each.direct_table_id
@@ -64,24 +65,32 @@ def has_settable_default(table: p4i.Table) -> bool:
 async def refill(real: RealSwitch, journal: Journal, *, is_blank: bool) -> None:
     """All but the delegated tables' rules and default actions, which the reconciler sees to."""
     program = real.program
-    wanted = [
-        e
-        for e in entities.stored(journal, real.name)
-        if e.table_entry.table_id not in program.tables
-    ]
-    chosen = {n: table for n, table in program.tables.items() if table.visible.profile_id}
-    for *_, rule in entities.stored_rules(journal, real.name) if chosen else ():
-        if rule.table_id in chosen:
-            wanted.append(chosen[rule.table_id].choice_entry(rule.action))
-    found = []
-    if not is_blank:
-        found = await read_entities(real, program.p4info, program.schemas.keys() - program.tables)
-        found += await real.read(
-            [messages.all_entries(t.fallback.id) for t in chosen.values()], _OTHER_ENTITIES
-        )
-    wanted, found = ([e for e in some if not program.is_initial(e)] for some in (wanted, found))
+    helpers = [t.fallback.id for t in program.tables.values() if t.visible.profile_id]
+    rules = (rule for *_, rule in entities.stored_rules(journal, real.name)) if helpers else ()
+    wanted = passed_through(program, entities.stored(journal, real.name), rules)
+    if is_blank:
+        return await fill_blank(real, wanted)
+    found = await read_entities(real, program.p4info, program.schemas.keys() - program.tables)
+    found += await real.read([*map(messages.all_entries, helpers)], _OTHER_ENTITIES)
+    found = [each for each in found if not program.is_initial(each)]
     is_adopted = real.name in journal.switches()
-    await write_in_order(real, list(_differences(wanted, found, may_delete=is_adopted)))
+    return await write_in_order(real, list(_differences(wanted, found, may_delete=is_adopted)))
+
+
+async def fill_blank(real: RealSwitch, wanted: list[p4r.Entity]) -> None:
+    await write_in_order(real, list(_differences(wanted, [], may_delete=False)))
+
+
+def passed_through(
+    program: Program, stored: Iterable[p4r.Entity], rules: Iterable[p4r.TableEntry]
+) -> list[p4r.Entity]:
+    """What a switch must hold for these, besides what the core places."""
+    kept = (each for each in stored if each.table_entry.table_id not in program.tables)
+    wanted = [each for each in kept if key_of(each) and not program.is_initial(each)]
+    for rule in rules:
+        if (table := program.tables.get(rule.table_id)) and table.visible.profile_id:
+            wanted.append(table.choice_entry(rule.action))
+    return wanted
 
 
 async def write_in_order(real: RealSwitch, updates: list[p4r.Update]) -> None:

@@ -26,6 +26,7 @@ class CounterPoller:
         self._neighbours = {(b, fabric.port(b, a)): a for a, b in fabric.bandwidths()}
         self._polls: dict[str, asyncio.Task[list[RuleEntry]]] = {}
         self._last_read: dict[str, float] = {}
+        self._last_recorded: dict[str, float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
 
     async def poll(self) -> dict[str, list[RuleEntry]]:
@@ -38,6 +39,8 @@ class CounterPoller:
                 self._polls[name] = asyncio.create_task(self._poll_switch(switch))
         if self._polls:
             await asyncio.wait(self._polls.values(), timeout=self._period_s / 2)
+        self._core.count(self._network.counters.packets)
+        self._network.counters.packets.clear()
         idle: dict[str, list[RuleEntry]] = {}
         for name in [name for name, poll in self._polls.items() if poll.done()]:
             for rule in self._polls.pop(name).result():
@@ -50,6 +53,8 @@ class CounterPoller:
         try:
             await self._read_links(switch)
             await self._check_defaults(switch)
+            for table, traffic in (await self._network.traffic.read(switch)).items():
+                self._core.observe(table, switch.name, traffic)
             return await self._read_rules(switch)
         except P4Error as error:
             if switch.is_up and switch.times_prepared == prepared:  # else its program has changed
@@ -70,7 +75,7 @@ class CounterPoller:
         by_table = defaultdict(list)
         for entity in await switch.read(queries, entries):
             by_table[entity.table_entry.table_id].append(entity)
-        idle = []
+        idle, self._last_recorded[switch.name] = [], began
         for table in uses if recoveries == network.recoveries else ():
             self._tampering.check_rules(
                 switch, table, [e for n in table.real_ids for e in by_table[n]]
@@ -85,7 +90,10 @@ class CounterPoller:
             account = self._network.counters.account(rule.rule.id)
             if now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
                 bits[rule.rule.id] = account.take_rate(now) * self._period_s
-            quiet_ns = 1e9 * (read_at - max(account.last_hit, account.reported_idle))
+            known_until = read_at
+            if account.idle_timeout_ns and self._core.view.shortcuts(table, rule.rule.id):
+                known_until = min(read_at, self._last_recorded.get(rule.owner, 0))
+            quiet_ns = 1e9 * (known_until - max(account.last_hit, account.reported_idle))
             if 0 < account.idle_timeout_ns <= quiet_ns:
                 account.reported_idle = read_at
                 idle.append(rule)

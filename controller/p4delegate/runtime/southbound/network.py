@@ -9,6 +9,7 @@ from p4delegate.core.events import Core
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.rule_counters import RuleCounters
+from p4delegate.runtime.southbound.traffic import TrafficWatch
 from p4delegate.runtime.southbound.writer import Writer
 
 
@@ -19,6 +20,7 @@ class LiveNetwork:
     switches: dict[str, RealSwitch]
     writer: Writer
     counters: RuleCounters
+    traffic: TrafficWatch = field(default_factory=TrafficWatch)
     defaults: dict[tuple[str, str], p4r.TableEntry] = field(default_factory=dict)
     """By switch and table: what the real default entry has to be, as the switch words it."""
     recoveries: int = 0

@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import secrets
 import time
+from collections import deque
 from collections.abc import Awaitable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -20,6 +21,7 @@ from p4delegate.pipeline.program import Program
 
 Result = TypeVar("Result")
 
+_SAMPLE_LISTS = 64
 _PATIENCE_S = 2.0
 _PATIENCE_PER_ENTRY_S = 0.001
 
@@ -55,6 +57,8 @@ class RealSwitch:
         self.problem = "not connected yet"
         self.last_overruled = float("-inf")
         """When another client last became its primary, or ceased to be."""
+        self.samples: deque[p4r.DigestList] = deque(maxlen=_SAMPLE_LISTS)
+        """Of keys that took a detour. The oldest go if nobody takes them."""
         self._client: SwitchClient | None = None
         self._broken = asyncio.Event()
         self._to_application = to_application
@@ -170,6 +174,8 @@ class RealSwitch:
             returned = self._probes.get(token)
             if returned and not returned.done():
                 returned.set_result(None)
+        elif message.digest.digest_id == self.program.sample_digest:
+            self.samples.append(message.digest)
         elif message.HasField("arbitration"):
             self.last_overruled = time.monotonic()
         else:

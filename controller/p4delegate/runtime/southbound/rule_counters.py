@@ -3,6 +3,7 @@
 import itertools
 import secrets
 import time
+from collections import Counter
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
@@ -40,7 +41,7 @@ class Account:
 
 @dataclass(slots=True)
 class _Reading:
-    rule_id: int
+    entry: RuleEntry
     account: Account
     overhead: int
     """The bytes of each counted packet that are the marker's."""
@@ -54,8 +55,10 @@ class RuleCounters:
     def __init__(self, added_bytes: Callable[[RuleEntry], int]) -> None:
         self._added_bytes = added_bytes
         self.accounts: dict[int, Account] = {}
+        self.packets = Counter[RuleEntry]()
+        """What has been counted since someone last cleared this."""
         self._serials = itertools.count(secrets.randbits(31))
-        self._tags: dict[tuple[int, int, int], bytes] = {}
+        self._tags: dict[object, bytes] = {}
         self._readings: dict[bytes, _Reading] = {}
 
     def account(self, rule_id: int) -> Account:
@@ -67,7 +70,9 @@ class RuleCounters:
         key = _key(entry)
         if key not in self._tags:
             serial = next(self._serials) % 2**32
-            self._open(entry, Tag(entry.rule.id, entry.rule.priority, serial).pack())
+            self._open(
+                entry, Tag(entry.rule.id, entry.rule.priority, serial, entry.cut is not None).pack()
+            )
         return self._tags[key]
 
     def start_from(
@@ -83,13 +88,13 @@ class RuleCounters:
     def _open(self, entry: RuleEntry, tag: bytes) -> None:
         self._tags[_key(entry)] = tag
         overhead = self._added_bytes(entry) if entry.delegation else 0
-        self._readings[tag] = _Reading(entry.rule.id, self.account(entry.rule.id), overhead)
+        self._readings[tag] = _Reading(entry, self.account(entry.rule.id), overhead)
 
     def forget(self, entry: RuleEntry) -> None:
         self._readings.pop(self._tags.pop(_key(entry), b""), None)
 
     def record(self, entities: Iterable[p4r.Entity]) -> list[int]:
-        """Takes entries as read with their counters, and tells whose they were.
+        """Takes entries as read with their counters, and tells which rules' own they were.
 
         A stale reading does no harm.
         """
@@ -98,17 +103,19 @@ class RuleCounters:
             entry = entity.table_entry
             if (reading := self._readings.get(entry.metadata)) is None:
                 continue
-            rule_ids.append(reading.rule_id)
+            is_own = reading.entry.cut is None  # a shortcut's packets put no load on any link
+            rule_ids += [reading.entry.rule.id] * is_own
             counts, account = entry.counter_data, reading.account
             if (packets := counts.packet_count - reading.packets) > 0:
                 size = counts.byte_count - reading.bytes - packets * reading.overhead
                 reading.packets, reading.bytes = counts.packet_count, counts.byte_count
                 account.packets += packets
                 account.bytes += size
-                account.unrated_bytes += size
+                account.unrated_bytes += size * is_own
+                self.packets[reading.entry] += packets
                 account.last_hit = now
         return rule_ids
 
 
-def _key(entry: RuleEntry) -> tuple[int, int, int]:
-    return entry.rule.id, entry.delegation, entry.priority
+def _key(entry: RuleEntry) -> object:
+    return (entry.rule.id, entry.delegation, entry.priority) if entry.cut is None else entry

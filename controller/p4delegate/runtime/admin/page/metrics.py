@@ -5,12 +5,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 _Sample = tuple[Mapping[str, str], float]
-_KINDS = "own", "aggregation", "hosted"
+_KINDS = "own", "aggregation", "hosted", "shortcuts"
 _BY_SWITCH = {
     "capacity": ("table_capacity", "gauge", "Slots in the real table."),
     "rules": ("rules", "gauge", "The application's rules, wherever they are."),
     "degraded": ("degraded_rules", "gauge", "Rules that are in no table."),
     "refused": ("refused_rules_total", "counter", "Rules refused for lack of room."),
+}
+_TRAFFIC = {
+    "lookups": ("lookups_total", "counter", "Packets of its own switch that met the table."),
+    "detours": ("detours_total", "counter", "The detours that they took."),
+    "detours_per_packet": ("detours_per_packet", "gauge", "Over the last ten periods."),
 }
 
 
@@ -37,6 +42,8 @@ def to_prometheus(status: Mapping[str, Any]) -> str:
         )
     kinds = ((at | {"kind": kind}, use[kind]) for at, use in tables for kind in _KINDS)
     lines += _family("per_table_entries", "gauge", "Entries in the real table.", kinds)
+    for key, family in _TRAFFIC.items():
+        lines += _family(*family, ((at, use[key]) for at, use in tables))
     traffic: dict[tuple[str, str], float] = {}
     for each in status["delegations"]:
         ends = each["owner"], each["remote"]

@@ -176,13 +176,14 @@ function drawFill({ switches, fill }) {
 }
 
 function drawTables({ switches }) {
-  const counts = ["rules", "own", "aggregation", "hosted", "used", "capacity"];
+  const counts = ["rules", "own", "aggregation", "hosted", "shortcuts", "used", "capacity"];
   const row = (tag, cells) => html("tr", ...cells.map((cell) => html(tag, String(cell))));
   const rows = Object.entries(switches).flatMap(([name, { tables }]) =>
     Object.entries(tables)
       .filter(([, use]) => use.rules || use.used)
-      .map(([table, use]) => row("td", [name, table, ...counts.map((count) => use[count])])));
-  show("tables", [row("th", ["switch", "table", ...counts]), ...rows]);
+      .map(([table, use]) =>
+        row("td", [name, table, ...counts.map((n) => use[n]), use.detours_per_packet.toFixed(2)])));
+  show("tables", [row("th", ["switch", "table", ...counts, "detours a packet"]), ...rows]);
 }
 
 function draw(state) {

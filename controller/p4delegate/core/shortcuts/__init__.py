@@ -1,0 +1,1 @@
+"""Keeps busy traffic at home, with further entries for the keys that would take detours."""
