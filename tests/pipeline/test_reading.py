@@ -101,3 +101,18 @@ def test_a_table_that_p4c_removed_as_dead_code_is_no_disagreement():
     config.p4info.actions.add(preamble={"id": 0x01000099, "name": "only_its_own"})
 
     assert Program(config).for_applications({}) == config.p4info
+
+
+@pytest.mark.parametrize("translated", ["key", "parameter"])
+def test_a_type_that_is_translated_to_another_width_is_passed_through(translated):
+    config = load("chain")
+    route = next(each for each in config.p4info.tables if each.preamble.name.endswith(".route"))
+    its_actions = [a for a in config.p4info.actions if a.preamble.id == route.action_refs[0].id]
+    declared = route.match_fields[0] if translated == "key" else its_actions[0].params[0]
+    declared.bitwidth += 16
+    with pytest.raises(InputError, match="disagree"):
+        Program(config)
+
+    declared.type_name.name = "port_t"
+
+    assert route.preamble.name in Program(config).reasons

@@ -120,8 +120,12 @@ class Analysis:
         for (field, _), key in zip(table.fields.values(), spec["key"], strict=True):
             if key.get("mask") or self.headers.widths[bmv2_json.key_field(key)] != field.width:
                 yield f"the switch matches {field.name} under a mask, or with another width"
-        if not all(p.width for action in table.actions.values() for p in action.parameters):
-            yield "an action takes a string"
+        actions = {each["id"]: each for each in self._program["actions"]}
+        parameters = {actions[n]["name"]: actions[n]["runtime_data"] for n in spec["action_ids"]}
+        for action in table.actions.values():
+            widths = [each["bitwidth"] for each in parameters[action.name]]
+            if widths != [each.width for each in action.parameters]:
+                yield f"{action.name} takes a string, or a value that is translated"
         yield from self._obstacles_to_resuming(table)
 
     def _obstacles_to_resuming(self, table: TableSchema) -> Iterator[str]:

@@ -299,7 +299,7 @@ class _Check:
                 f"{field.name} is {kinds[0]} in one, and {kinds[1]} in the other",
             )
             width = self._headers.widths[bmv2_json.key_field(key)]
-            fits = key.get("mask") or _same_bytes(field.bitwidth, width)
+            fits = key.get("mask") or _same_bytes(field, width)
             _require(
                 fits, f"{field.name} has {field.bitwidth} bits in one, and {width} in the other"
             )
@@ -311,12 +311,14 @@ class _Check:
             "runtime_data"
         ]
         fits = len(parameters) == len(action.params) and all(
-            _same_bytes(ours.bitwidth, theirs["bitwidth"])
+            _same_bytes(ours, theirs["bitwidth"])
             for ours, theirs in zip(action.params, parameters, strict=False)
         )
         _require(fits, f"they give {name} different parameters")
 
 
-def _same_bytes(p4info_bits: int, json_bits: int | None) -> bool:
-    """A type that is translated to a string has no width in the P4Info."""
-    return not p4info_bits or json_bits is None or (p4info_bits + 7) // 8 == (json_bits + 7) // 8
+def _same_bytes(declared: p4i.MatchField | p4i.Action.Param, json_bits: int | None) -> bool:
+    """A named type may be translated: to another width, or to a string, which has none."""
+    if declared.type_name.name or not declared.bitwidth or json_bits is None:
+        return True
+    return (declared.bitwidth + 7) // 8 == (json_bits + 7) // 8
