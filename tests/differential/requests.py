@@ -38,6 +38,11 @@ class Requests:
             for _ in range(count)
         ]
 
+    def filling(self):
+        """Enough updates to overfill every table."""
+        members = [self._member() for _ in range(4 * _IDS * len(self._p4info.action_profiles))]
+        return members + [self._entry(t) for t in self._tables for _ in range(2 * KEYS_PER_TABLE)]
+
     def read(self):
         """Of one entity, of all that have its table, profile or array, or of all of its kind."""
         entity = self.updates()[0].entity

@@ -61,11 +61,13 @@ class Session:
         for name in "s2", "s3", "s4":
             with self._testbed.client(name) as neighbour:
                 neighbour.set_pipeline(self._config)
-        with self._clients:
+        with self._watching_the_log(), self._clients:
             self._connect()
             self._ours.set_pipeline(self._config)
             self._theirs.set_pipeline(chain.enlarged(self._config))
             self._counts_agree = not self._has_planner
+            self._write(self._requests.filling())
+            self._compare_everything()
             while self.done["operations"] < operations or kill_at:
                 if kill_at and kill_at[-1] < self.done["operations"]:
                     kill_at.pop()
@@ -76,6 +78,15 @@ class Session:
             self._compare_everything()
             assert self._testbed.verify() == []
 
+    @contextlib.contextmanager
+    def _watching_the_log(self):
+        """A traceback there explains whatever else went wrong."""
+        try:
+            yield
+        finally:
+            log = self._controller.log()
+            assert "Traceback" not in log, log[log.find("Traceback") :]
+
     def _connect(self):
         self._election_id += 1
         self._ours = self._clients.enter_context(self._testbed.client("s1", self._election_id))
@@ -83,8 +94,8 @@ class Session:
             self._bare.client("s1", self._election_id, direct=True)
         )
 
-    def _write(self):
-        updates = self._requests.updates()
+    def _write(self, updates=None):
+        updates = updates or self._requests.updates()
         answers = [
             (update, _code(error))
             for update, error in zip(updates, self._ours.write(updates), strict=True)

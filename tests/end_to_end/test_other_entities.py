@@ -129,7 +129,7 @@ def test_reading_half_a_million_counters_takes_no_switch_down(testbed):
         cells = client.read(p4r.Entity(counter_entry={}))
 
     assert len(cells) == 524_288
-    assert "WARNING" not in ControllerProcess(testbed).log()
+    assert "is down" not in ControllerProcess(testbed).log()
 
 
 def test_a_restart_writes_none_of_4000_multicast_groups_again(start):

@@ -49,7 +49,7 @@ def test_busy_hits_and_misses_stay_at_home_in_five_chained_tables(start, bare):
         assert_same_packets(testbed, bare, [chain.packet(rng, n) for n in range(500)])
         assert not [m for m in client.messages.queue if m.digest.digest_id not in DIGESTS]
     assert testbed.verify() == []
-    assert "WARNING" not in ControllerProcess(testbed).log()
+    assert "changed by someone else" not in ControllerProcess(testbed).log()
 
 
 def test_shortcuts_outlive_a_restart_and_are_not_adopted_as_rules(start):

@@ -44,15 +44,22 @@ class Periods:
         period_s = self._network.config.period_s
         while True:
             await asyncio.sleep(period_s - time.monotonic() % period_s)
-            self._report_idle(await self._poller.poll())
-            each_period()
-            await self._make(self._core.evacuate(), lambda _: "its rules had lost their place")
-            await self._make(self._core.refresh_shortcuts(), lambda _: "busy keys needed slots")
-            self._history.end_period()
-            self._report_degraded()
-            self._core.end_period(self._poller.link_bits)
-            if self._solving is None or self._solving.done():
-                await self._plan()
+            try:
+                await self._end_period(each_period)
+            except Exception:  # applications need not suffer; the core is built afresh
+                log.exception("a period failed")
+                self._network.writer.note_failure(None)
+
+    async def _end_period(self, each_period: Callable[[], None]) -> None:
+        self._report_idle(await self._poller.poll())
+        each_period()
+        await self._make(self._core.evacuate(), lambda _: "its rules had lost their place")
+        await self._make(self._core.refresh_shortcuts(), lambda _: "busy keys needed slots")
+        self._history.end_period()
+        self._report_degraded()
+        self._core.end_period(self._poller.link_bits)
+        if self._solving is None or self._solving.done():
+            await self._plan()
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries

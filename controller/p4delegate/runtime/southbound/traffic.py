@@ -39,9 +39,10 @@ class TableTraffic:
 
     def take(self, lookups: int, detours: int) -> tuple[int, int]:
         """Gives what is new since the last reading."""
-        if self.totals and lookups < self.totals[-1][0]:  # the pipeline has started afresh
-            self.totals.clear()
         before = self.totals[-1] if self.totals else (lookups, detours)
+        if lookups < before[0] or detours < before[1]:  # the pipeline has started afresh
+            self.totals.clear()
+            before = lookups, detours
         self.totals.append((lookups, detours))
         return lookups - before[0], detours - before[1]
 
