@@ -39,9 +39,11 @@ class Requests:
         ]
 
     def filling(self):
-        """Enough updates to overfill every table."""
-        members = [self._member() for _ in range(4 * _IDS * len(self._p4info.action_profiles))]
-        return members + [self._entry(t) for t in self._tables for _ in range(2 * KEYS_PER_TABLE)]
+        """Enough inserts to overfill every table."""
+        choices = 4 * _IDS * len(self._p4info.action_profiles)
+        updates = [kind() for kind in (self._member, self._group) for _ in range(choices)]
+        updates += [self._entry(t) for t in self._tables for _ in range(6 * KEYS_PER_TABLE)]
+        return [each for each in updates if each.type == INSERT]
 
     def read(self):
         """Of one entity, of all that have its table, profile or array, or of all of its kind."""

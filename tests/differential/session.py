@@ -66,7 +66,8 @@ class Session:
             self._ours.set_pipeline(self._config)
             self._theirs.set_pipeline(chain.enlarged(self._config))
             self._counts_agree = not self._has_planner
-            self._write(self._requests.filling())
+            for update in self._requests.filling():
+                self._write([update])
             self._compare_everything()
             while self.done["operations"] < operations or kill_at:
                 if kill_at and kill_at[-1] < self.done["operations"]:
