@@ -46,10 +46,16 @@ def make_planner(settings: PlanningSettings) -> Planner:
 
 
 def core_options(settings: PlanningSettings) -> CoreOptions:
-    """The paper's planners know neither cascades nor, unless told otherwise, longer detours."""
+    """The paper's planners know no cascades or full links, nor by default longer detours."""
     is_papers = settings.planner in PAPER_PLANNERS
     max_hops = settings.max_hops or (1 if is_papers else 3)
-    return CoreOptions(max_hops, settings.max_detours, settings.period_s, cascades=not is_papers)
+    return CoreOptions(
+        max_hops,
+        settings.max_detours,
+        settings.period_s,
+        cascades=not is_papers,
+        use_full_links=settings.use_full_links and not is_papers,
+    )
 
 
 def delegated_table(

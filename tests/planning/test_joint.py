@@ -122,6 +122,18 @@ def test_a_detour_goes_round_a_full_link():
     assert routes == {("s1", "s3"), ("s1", "s3", "s2")}
 
 
+@pytest.mark.parametrize(("use_full_links", "taken"), [(True, 150), (False, 99)])
+def test_a_full_link_is_the_last_resort_and_gets_the_quiet_rules(use_full_links, taken):
+    network = ModelNetwork(fabric_of(tables(2), LINE[:1]), use_full_links=use_full_links)
+    add(network, 99)
+    loud = [rule.id for rule in network.view.rules(TABLE, "s1")][::4]
+    network.core.measure(TABLE, dict.fromkeys(range(1, 100), 1e3) | dict.fromkeys(loud, 1e6))
+    network.end_period({("s2", "s1"): 1e10})
+
+    assert 99 + add(network, 51) == taken
+    assert {network.view.entry(TABLE, rule).switch for rule in loud} == {"s1"}
+
+
 def test_elephants_end_up_at_home_and_then_nothing_flaps():
     rng, network = random.Random(0), ModelNetwork(star(100))
     add(network, 300)

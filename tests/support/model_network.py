@@ -52,10 +52,14 @@ class Packet:
 
 
 class ModelNetwork:
-    def __init__(self, layout, keys=(), seed=0, planner="joint", max_hops=None, **table):
-        """`keys` are looked up on the switch concerned after every write."""
+    def __init__(self, layout, keys=(), seed=0, **table):
+        """`keys` are looked up on the switch concerned after every write.
+
+        The other arguments are the planner's settings, and the table's.
+        """
         fabric, capacities = layout
-        settings = PlanningSettings(planner=planner, max_hops=max_hops)
+        chosen = table.keys() & PlanningSettings.model_fields
+        settings = PlanningSettings(**{name: table.pop(name) for name in chosen})
         tables = {TABLE: DelegatedTable(capacities, TrendForecaster(3), **table)}
         self.core = Core(fabric, core_options(settings), tables)
         self.view = self.core.view

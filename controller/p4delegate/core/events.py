@@ -13,6 +13,7 @@ from typing import NamedTuple
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.admission.new_rules import Admission
 from p4delegate.core.batches import batches
+from p4delegate.core.counter_budget import CounterBudget, Reading
 from p4delegate.core.rebalancing.assignments import edits_for
 from p4delegate.core.rebalancing.evacuation import evacuate, needs_evacuation
 from p4delegate.core.recovery import recover
@@ -39,6 +40,7 @@ __all__ = [
     "DelegatedTable",
     "Move",
     "Outcome",
+    "Reading",
     "Refusal",
     "Traffic",
     "Update",
@@ -56,6 +58,8 @@ class CoreOptions:
     """False is the paper's evaluation: tables may overflow, and there is a backup switch."""
     cascades: bool = True
     """Whether a switch that has room for its own rules may delegate them, to host another's."""
+    use_full_links: bool = True
+    """Whether a rule that fits nowhere else may go behind a full link."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,7 +118,8 @@ class Core:
     ) -> None:
         self._options = options
         self._last_rule_id = last_rule_id
-        self._network = UsableRoutes(fabric, options.max_hops)
+        self._network = UsableRoutes(fabric, options.max_hops, options.use_full_links)
+        self._counter_budget = CounterBudget(options.period_s)
         self._heat: dict[str, dict[str, Heat]] = {}
         self._tables = {name: self._outlook(name, table) for name, table in tables.items()}
         self.view = View(self._network, self._tables)
@@ -133,6 +138,11 @@ class Core:
         """Something that the table's packets meet after their detours is about to change."""
         outlook = self._tables[table]
         return self._edit(outlook, lambda change: change.flush(outlook.placement.tables[switch]))
+
+    def next_reading(self, switch: str) -> Reading:
+        """The counters to read there in this period."""
+        placements = (self._tables[table].placement for table in self.view.tables(switch))
+        return self._counter_budget.spend(switch, [each.tables[switch] for each in placements])
 
     def measure(self, table: str, bits_by_rule: Mapping[int, float]) -> None:
         """What rules carry in a period."""

@@ -5,7 +5,7 @@ neighbourhood. It leaves bursts to admission, and works on what makes those chea
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from p4delegate.model.fabric import Route
 from p4delegate.planning.joint_costs import Costs
@@ -24,13 +24,15 @@ _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
 # This fraction of a table may always move in a period; more, if no new rules would be held up.
 _BUSY_BUDGET, _IDLE_BUDGET = 256, 4
+_PERIODS_SAVED, _LARGEST_WITHDRAWAL = 60, 1  # each in periods' earnings
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class JointPlanner:
     link_weight: float
     move_budget: float
     solver: Solver
+    _saved_moves: float = field(default=0, init=False)
 
     def plan(self, snapshot: Snapshot) -> Plan:
         self.solver.seconds = 0
@@ -43,7 +45,8 @@ class JointPlanner:
             for decision in solve_neighbourhood(offers, room, self.solver):
                 decisions[decision.candidate.outlook.template.owner].append(decision)
         # The whole network earns the budget, and those that delegate most get most of it.
-        budget = self.move_budget * sum(switch.arriving for switch in snapshot.switches.values())
+        arriving = sum(switch.arriving for switch in snapshot.switches.values())
+        budget = self._budget(self.move_budget * arriving, is_needed=bool(decisions))
         shares = {name: sum(each.rules + 1 for each in its) for name, its in decisions.items()}
         per_share = budget / max(1, sum(shares.values()))
         assignments: list[Assignment] = []
@@ -54,6 +57,15 @@ class JointPlanner:
         # Rules that leave home make the room for those that come back.
         assignments.sort(key=lambda each: -each.exchange.send if each.exchange else -math.inf)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
+
+    def _budget(self, earned: float, *, is_needed: bool) -> float:
+        """What is earned while no switch delegates is saved for the next overload."""
+        if not is_needed:
+            self._saved_moves = min(self._saved_moves + earned, _PERIODS_SAVED * earned)
+            return 0
+        withdrawn = min(self._saved_moves, _LARGEST_WITHDRAWAL * earned)
+        self._saved_moves -= withdrawn
+        return earned + withdrawn
 
 
 def _room(snapshot: Snapshot) -> FreeCapacity:

@@ -67,7 +67,7 @@ class Simulation:
         )
         self._core = Core(fabric, options, {TABLE: table})
         self._planner = make_planner(settings)
-        self._unmeasured: list[tuple[float, int, float]] = []
+        self._unrated_since: dict[int, float] = {}
         # With no bound and no need to learn, a rule matters only near its own switch's overload.
         can_skip = (
             self._oracle and not is_bounded and not log and settings.planner in PAPER_PLANNERS
@@ -133,7 +133,7 @@ class Simulation:
             self.recorder.refuse(now, switch, flow)
             return None
         self._flow_of_rule[rule.id] = flow
-        self._unmeasured.append((now, rule.id, self.recorder.rates[flow]))
+        self._unrated_since[rule.id] = now
         self.recorder.record(now, steps, own_writes=1)
         self.recorder.note_peak(steps[-1], self._core.view)
         return rule
@@ -142,6 +142,7 @@ class Simulation:
         outcome = self._core.write(TABLE, switch, [Update(Op.DELETE, rule.match, rule.priority)])
         self.recorder.record(now, outcome.steps, own_writes=1)
         del self._flow_of_rule[rule.id]
+        self._unrated_since.pop(rule.id, None)
 
     def _start_slot(self, slot: int) -> None:
         core, recorder, now = self._core, self.recorder, slot * self._demand.period_s
@@ -162,12 +163,15 @@ class Simulation:
             recorder.record(now, move.make().steps, own_writes=0)
 
     def _read_counters(self, now: float, slot: int) -> dict[tuple[str, str], float]:
-        """As the live monitor would: the rates of rules that have been there a while, and links."""
-        period_s = self._demand.period_s
-        old_enough = now - SHORTEST_SAMPLE * period_s
-        bits_by_rule = {n: rate * period_s for t, n, rate in self._unmeasured if t < old_enough}
-        self._core.measure(TABLE, bits_by_rule)
-        self._unmeasured = [each for each in self._unmeasured if each[0] >= old_enough]
+        """Rates rules as the live controller would, unless an oracle knows all. Gives the links."""
+        core, period_s, since = self._core, self._demand.period_s, self._unrated_since
+        readings = map(core.next_reading, self._demand.rules)
+        read = since if self._oracle else [e.rule.id for each in readings for e in each.unrated]
+        rated = [n for n in read if since[n] < now - SHORTEST_SAMPLE * period_s]
+        rates = self.recorder.rates
+        core.measure(TABLE, {n: rates[self._flow_of_rule[n]] * period_s for n in rated})
+        for rule_id in rated:
+            del since[rule_id]
         links = {
             link: float(bits[slot - 1]) * (slot > 0)
             for link, bits in self._demand.link_bits.items()

@@ -1,5 +1,6 @@
 """Admission: finds a new rule a place at once, making room if it must."""
 
+from statistics import fmean
 from typing import NamedTuple
 
 from p4delegate.core.admission.cover_sets import everything_beyond, send_quietest
@@ -7,7 +8,7 @@ from p4delegate.core.admission.labels import assign_label
 from p4delegate.core.admission.move_chains import ChainFinder
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, PlacedRule, Table
+from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_traffic
 from p4delegate.model import order
 
 _REMOTE_MOVE_COST = 4  # against a change of tier at home, which needs no room
@@ -36,8 +37,18 @@ class Admission:
         change.drop_all_shortcuts()
         if change.savepoint() != savepoint and self._attempt(rule):
             return True
+        if self._owner.network.has_a_last_resort and self._attempt_across_full_links(rule):
+            return True
         change.roll_back(savepoint)
         return False
+
+    def _attempt_across_full_links(self, rule: PlacedRule) -> bool:
+        """If they can, rules that are known to be quiet go there, and the new one stays at home."""
+        savepoint = self._change.savepoint()
+        with self._owner.network.opening_full_links():
+            if self._owner.free <= 0 and not self._make_room([self._owner]):
+                self._change.roll_back(savepoint)
+            return self._attempt(rule)
 
     def _attempt(self, rule: PlacedRule) -> bool:
         savepoint = self._change.savepoint()
@@ -65,15 +76,17 @@ class Admission:
 
     def _spend_credit(self) -> None:
         """A rule that is known to be quiet is a better one to delegate than a new one."""
-        for delegation in self._owner.delegations():
-            intake, free = delegation.intake, delegation.remote.free
-            if intake.credit > 0 and free > 0 and delegation.is_open:
-                count = min(intake.credit, free, self._owner.chunk // 4 + 1)
-                sent = send_quietest(self._change, delegation, count)
-                left = intake.credit - sent if sent else 0
-                self._change.set_intake(delegation, intake._replace(credit=left))
-                if sent:
-                    return
+        owner = self._owner
+        payer = next((d for d in owner.delegations() if d.intake.credit > 0), None)
+        if payer is None:
+            return
+        count, sent = min(payer.intake.credit, owner.chunk // 4 + 1), 0
+        targets = [d for d in owner.delegations() if d.stayers and d.remote.free > 0 and d.is_open]
+        for target in sorted(targets, key=lambda each: _quietest_traffic(each, count)):
+            if sent := send_quietest(self._change, target, min(count, target.remote.free)):
+                break
+        left = payer.intake.credit - sent if sent else 0
+        self._change.set_intake(payer, payer.intake._replace(credit=left))
 
     def _fit_between_its_neighbours(self, rule: PlacedRule) -> bool:
         if not rule.overlaps_others:
@@ -166,6 +179,11 @@ def _places(rule: PlacedRule) -> list[Place]:
     if owner.has_lost_rules:
         return [place for place in places if not owner.would_drop(rule, place.position)]
     return places
+
+
+def _quietest_traffic(delegation: Delegation, count: int) -> float:
+    """The mean of that many of the rules that could join it."""
+    return fmean(sorted(map(by_traffic, delegation.stayers))[:count])
 
 
 def _cost_of_clearing(rule: PlacedRule, tier: int) -> int:

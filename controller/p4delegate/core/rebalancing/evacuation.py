@@ -18,6 +18,9 @@ def evacuate(change: Change, owner: Table, proposer: Proposer) -> None:
     for delegation in sorted(owner.delegations(), key=lambda each: each.layer):
         if not owner.network.is_welcome(delegation.route):
             _vacate(change, delegation, chains)
+    if owner.has_lost_rules and owner.network.has_a_last_resort:
+        with owner.network.opening_full_links():
+            evacuate(change, owner, proposer)
 
 
 def needs_evacuation(owner: Table) -> bool:

@@ -1,6 +1,8 @@
 """Which remote switches each switch can use at present, and by which routes."""
 
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 from p4delegate.model.fabric import Fabric, Route
 
@@ -18,8 +20,9 @@ class Obstacles:
 
 
 class UsableRoutes:
-    def __init__(self, fabric: Fabric, max_hops: int) -> None:
+    def __init__(self, fabric: Fabric, max_hops: int, may_use_full_links: bool) -> None:
         self.fabric = fabric
+        self._may_use_full_links = may_use_full_links
         self.obstacles = Obstacles()
         self._max_hops = max_hops
         self._routes: dict[str, tuple[Route, ...]] = {}
@@ -28,6 +31,20 @@ class UsableRoutes:
     def avoid(self, obstacles: Obstacles) -> None:
         if obstacles != self.obstacles:
             self.obstacles, self._routes, self._is_open = obstacles, {}, {}
+
+    @property
+    def has_a_last_resort(self) -> bool:
+        return self._may_use_full_links and bool(self.obstacles.full_links)
+
+    @contextlib.contextmanager
+    def opening_full_links(self) -> Iterator[None]:
+        """For a rule that has no other place: without one, all of its packets would be lost."""
+        before = self.obstacles, self._routes, self._is_open
+        self.avoid(replace(self.obstacles, full_links=frozenset()))
+        try:
+            yield
+        finally:
+            self.obstacles, self._routes, self._is_open = before
 
     def works(self, route: Route) -> bool:
         is_cut = not self.obstacles.cut_links.isdisjoint(route.directed_links())

@@ -13,8 +13,6 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.tamper_watch import TamperWatch
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
-_ENTRIES_PER_S = 600  # for each switch; it takes BMv2 and us about 50 ms to read that many
-
 
 class CounterPoller:
     def __init__(self, network: LiveNetwork) -> None:
@@ -25,7 +23,6 @@ class CounterPoller:
         self._tampering = TamperWatch(network)
         self._neighbours = {(b, fabric.port(b, a)): a for a, b in fabric.bandwidths()}
         self._polls: dict[str, asyncio.Task[list[RuleEntry]]] = {}
-        self._last_read: dict[str, float] = {}
         self._last_recorded: dict[str, float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
 
@@ -55,20 +52,36 @@ class CounterPoller:
             await self._check_defaults(switch)
             for table, traffic in (await self._network.traffic.read(switch)).items():
                 self._core.observe(table, switch.name, traffic)
-            return await self._read_rules(switch)
+            reading = self._core.next_reading(switch.name)
+            if reading.is_whole:
+                return await self._read_tables(switch)
+            if reading.unrated:
+                await self._read_newcomers(switch, reading.unrated)
+            return []
         except P4Error as error:
             if switch.is_up and switch.times_prepared == prepared:  # else its program has changed
                 switch.fail(f"its counters cannot be read: {error.message}")
             return []
 
-    async def _read_rules(self, switch: RealSwitch) -> list[RuleEntry]:
-        """Large tables are read less often, so that reading takes a bounded share of the time."""
+    async def _read_newcomers(self, switch: RealSwitch, entries: list[RuleEntry]) -> None:
+        """Nothing may move meanwhile: one entry that is missing fails the whole Read."""
+        async with self._network.writer.settled(switch.name):
+            view = self._core.view
+            tables = view.tables(switch.name)
+            there = [
+                e for e in entries if e.table in tables and view.entry(e.table, e.rule.id) == e
+            ]
+            try:
+                await self._network.writer.read_counters(there)
+            except P4Error:
+                return  # the next whole reading finds out what is wrong
+            for table in tables:
+                self._rate(table, [each.rule.id for each in there if each.table == table])
+
+    async def _read_tables(self, switch: RealSwitch) -> list[RuleEntry]:
         network, began = self._network, time.monotonic()
         uses = {t: self._core.view.use(t.key, switch.name) for t in network.tables(switch.name)}
         entries, recoveries = sum(use.used for use in uses.values()), network.recoveries
-        if not uses or began - self._last_read.get(switch.name, 0) < entries / _ENTRIES_PER_S:
-            return []
-        self._last_read[switch.name] = began
         queries = [
             messages.all_entries(n, with_counters=n == t.real.id) for t in uses for n in t.real_ids
         ]
@@ -80,25 +93,29 @@ class CounterPoller:
             self._tampering.check_rules(
                 switch, table, [e for n in table.real_ids for e in by_table[n]]
             )
-            idle += self._rate(table.key, network.counters.record(by_table[table.real.id]), began)
+            rules = self._rate(table.key, network.counters.record(by_table[table.real.id]))
+            idle += [rule for rule in rules if self._reports_idle(rule, began)]
         return idle
 
-    def _rate(self, table: str, rule_ids: list[int], read_at: float) -> list[RuleEntry]:
-        """Tells the core what the rules carry, and gives those that are idle."""
-        now, idle, bits = time.monotonic(), [], {}
-        for rule in filter(None, (self._core.view.entry(table, each) for each in rule_ids)):
-            account = self._network.counters.account(rule.rule.id)
+    def _rate(self, table: str, rule_ids: list[int]) -> list[RuleEntry]:
+        """Tells the core what the rules carry, and gives those that still exist."""
+        rules = [*filter(None, (self._core.view.entry(table, each) for each in rule_ids))]
+        now, bits = time.monotonic(), {}
+        for rule_id in (each.rule.id for each in rules):
+            account = self._network.counters.account(rule_id)
             if now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
-                bits[rule.rule.id] = account.take_rate(now) * self._period_s
-            known_until = read_at
-            if account.idle_timeout_ns and self._core.view.shortcuts(table, rule.rule.id):
-                known_until = min(read_at, self._last_recorded.get(rule.owner, 0))
-            quiet_ns = 1e9 * (known_until - max(account.last_hit, account.reported_idle))
-            if 0 < account.idle_timeout_ns <= quiet_ns:
-                account.reported_idle = read_at
-                idle.append(rule)
+                bits[rule_id] = account.take_rate(now) * self._period_s
         self._core.measure(table, bits)
-        return idle
+        return rules
+
+    def _reports_idle(self, rule: RuleEntry, read_at: float) -> bool:
+        account, known_until = self._network.counters.account(rule.rule.id), read_at
+        if account.idle_timeout_ns and self._core.view.shortcuts(rule.table, rule.rule.id):
+            known_until = min(read_at, self._last_recorded.get(rule.owner, 0))
+        quiet_ns = 1e9 * (known_until - max(account.last_hit, account.reported_idle))
+        if is_idle := 0 < account.idle_timeout_ns <= quiet_ns:
+            account.reported_idle = read_at
+        return is_idle
 
     async def _check_defaults(self, switch: RealSwitch) -> None:
         expected = [e for (name, _), e in self._network.defaults.items() if name == switch.name]

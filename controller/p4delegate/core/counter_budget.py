@@ -1,0 +1,44 @@
+"""Which counters to read in a period. The live controller and the simulator both ask here."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import NamedTuple
+
+from p4delegate.core.state.placement import PlacedRule, Table
+from p4delegate.model.writes import RuleEntry
+
+_ENTRIES_PER_S = 600  # for each switch; it takes BMv2 and us about 50 ms to read that many
+_NEARLY_FULL = 0.85
+
+
+class Reading(NamedTuple):
+    """Of one switch."""
+
+    is_whole: bool
+    """Whether to read all its delegated tables."""
+    unrated: list[RuleEntry]
+    """The entries among those to read whose rules have no rate yet."""
+
+
+class CounterBudget:
+    """Large tables are read whole less often. In between, only new rules that may move are."""
+
+    def __init__(self, period_s: float) -> None:
+        self._entries = _ENTRIES_PER_S * period_s
+        self._periods_waited = Counter[str]()
+
+    def spend(self, switch: str, tables: Sequence[Table]) -> Reading:
+        self._periods_waited[switch] += 1
+        if self._periods_waited[switch] * self._entries >= sum(each.used for each in tables):
+            del self._periods_waited[switch]
+            return Reading(bool(tables), [*_unrated(tables, at_home=tables)])
+        crowded = [t for t in tables if t.layers or t.used > _NEARLY_FULL * t.capacity]
+        return Reading(False, [*islice(_unrated(tables, at_home=crowded), int(self._entries))])
+
+
+def _unrated(hosts: Sequence[Table], at_home: Sequence[Table]) -> Iterator[RuleEntry]:
+    """Guests first, since an elephant among them loads links already; then the latest arrivals."""
+    groups: list[dict[PlacedRule, None]] = [g.members for table in hosts for g in table.guests]
+    groups += [table.at_home for table in at_home]
+    return (rule.entry for rule in chain.from_iterable(map(reversed, groups)) if rule.bits is None)
