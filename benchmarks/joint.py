@@ -1,39 +1,40 @@
-"""The joint planner on the authors' traces, against admission alone and against `paper`."""
+"""What each part adds on the authors' traces, all with a live controller's knowledge and limits."""
 
 from benchmarks._scenarios import demand_of, has_scenarios, in_parallel, run, table
 
+STEPS = {
+    "paper": {"planner": "paper"},
+    "paper, 3 hops": {"planner": "paper", "max_hops": 3},
+    "admission, 1 hop": {"planner": "none", "max_hops": 1, "use_full_links": False},
+    "admission, 3 hops": {"planner": "none", "use_full_links": False},
+    "admission, full links": {"planner": "none"},
+    "joint": {},
+}
 
-def describe(name, planner, metrics):
-    return (
-        f"{name} {planner:5} tables {metrics.capacity}: {metrics.refused_rules} refused,"
+
+def compare(name, capacity):
+    return "\n".join(
+        f"{name}, tables of {capacity}, {step}: {metrics.refused_rules} refused,"
         f" {metrics.writes_per_rule} writes a rule, {metrics.link_overhead_mbps} Mbit/s,"
         f" period {metrics.plan_ms_p50} ms (p99 {metrics.plan_ms_p99})"
+        for step, settings in STEPS.items()
+        for metrics in [run(name, capacity, **settings)]
     )
 
 
 def near_the_limit(limit):
-    name, capacity = limit["scenario"], int(limit["smallest_any_hops"]) * 105 // 100
-    hops = {"joint": 4, "none": 4, "paper": 1}
-    runs = {p: run(name, capacity, planner=p, max_hops=hops[p]) for p in hops}
-    return "\n".join(describe(name, planner, metrics) for planner, metrics in runs.items())
+    return compare(limit["scenario"], int(limit["smallest_any_hops"]) * 103 // 100)
 
 
 def mild_pressure(reference):
     name = reference["scenario"]
-    runs = {
-        p: run(name, demand_of(name).capacity_at(20), planner=p) for p in ("joint", "none", "paper")
-    }
-    theirs = float(reference["link_overhead_mbps"])
-    return "\n".join(
-        f"{describe(name, planner, metrics)};"
-        f" {metrics.link_overhead_mbps / theirs:.2f} of fdeval's traffic"
-        for planner, metrics in runs.items()
-    )
+    ours = compare(name, demand_of(name).capacity_at(20))
+    return f"{ours}\n{name}, fdeval: {reference['link_overhead_mbps']} Mbit/s"
 
 
 def main():
     if has_scenarios():
-        print("tables 5 % above the smallest possible")
+        print("tables 3 % above the smallest possible")
         in_parallel(near_the_limit, table("limits.csv"))
         print("20 % reduction")
         in_parallel(

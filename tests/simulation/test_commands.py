@@ -113,6 +113,15 @@ def test_the_headline_figure_is_the_last_reduction_before_a_percentile_leaves_ze
     assert (series.last_clean_reduction(50), series.last_clean_reduction(90)) == (20, 10)
 
 
+def test_the_interval_of_a_median_is_what_order_statistics_give():
+    values = np.arange(400.0)
+    series = Series("", "", "", "", [], {"reduction_pct": values, "x": values})
+
+    half_width = 1.96 * 400**0.5 / 2
+    expected = [200 - half_width, 200 + half_width]
+    assert series.interval(lambda each: each.median("x")) == pytest.approx(expected, abs=4)
+
+
 @pytest.mark.parametrize("text", ["=1+1", "'quoted", "@x", "plain"])
 def test_text_is_no_formula_in_a_spreadsheet_and_reads_back(text):
     assert as_cell(text)[0] not in "=+-@"

@@ -69,9 +69,11 @@ def failure_rates(results: Sequence[Series]) -> Figure:
         for label, series, column, colour in lines:
             clean = series.last_clean_reduction(percentile, column)
             style = "--" if colour == "0.35" else "-"
-            axes.plot(
-                *series.curve(percentile, column), style, color=colour, label=f"{clean} %  {label}"
-            )
+            points, rates = series.curve(percentile, column)
+            axes.plot(points, rates, style, color=colour, label=f"{clean} %  {label}")
+            if column == "failure_rate_pct":
+                low, high = series.band(percentile)
+                axes.fill_between(points, low, high, color=colour, alpha=0.12, linewidth=0)
             axes.plot([clean], [0], "o", color=colour, clip_on=False)
         axes.set(
             xlabel="capacity reduction (%)", title=f"{percentile}th percentile", xlim=(0, None)

@@ -2,8 +2,9 @@
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
+from operator import methodcaller
 from pathlib import Path
 
 import matplotlib.style
@@ -43,10 +44,13 @@ def summary(results: Sequence[Series]) -> list[tuple[str, ...]]:
         (
             series.label,
             str(len(series.scenarios)),
-            *(f"{series.last_clean_reduction(percentile)} %" for percentile in (50, 90)),
             *(
-                f"{np.median(series.columns[c]):.2f}"
-                for c in ("link_overhead_mbps", "writes_per_rule")
+                _with_interval(series, methodcaller("last_clean_reduction", percentile), 0, " %")
+                for percentile in (50, 90)
+            ),
+            *(
+                _with_interval(series, methodcaller("median", column), 2)
+                for column in ("link_overhead_mbps", "writes_per_rule")
             ),
         )
         for series in results
@@ -54,11 +58,19 @@ def summary(results: Sequence[Series]) -> list[tuple[str, ...]]:
     return [_HEADINGS, *rows]
 
 
+def _with_interval(
+    series: Series, figure: Callable[[Series], float], digits: int, unit: str = ""
+) -> str:
+    low, high = series.interval(figure)
+    return f"{figure(series):.{digits}f}{unit} ({low:.{digits}f} to {high:.{digits}f})"
+
+
 def write_report(results: Sequence[Series], folder: Path, case: tuple[str, int] | None) -> Path:
     """`case` is the scenario and the capacity whose tables are drawn, under the first planner."""
     with matplotlib.style.context(figures.STYLE):
         caption, tables = _case_study(results[0], *case or _hardest_clean_run(results[0]))
         near = f"Each point takes in the runs within {WINDOW_PCT} points of its reduction."
+        near += " Bands, and the brackets in the table, are 95 % bootstrap intervals."
         parts = {
             "failure-rate": ("Failure rate", near, figures.failure_rates(results)),
             "table-use": ("Table use", caption, tables),
