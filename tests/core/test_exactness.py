@@ -53,7 +53,7 @@ class Exactness(RuleBasedStateMachine):
             fabric,
             range(32),
             seed,
-            planner,
+            planner=planner,
             scheme=scheme,
             max_hops=max_hops,
             pinned={"s1": pinned},
