@@ -101,9 +101,9 @@ def frames(testbed):
     return [(host, bytes(frame / n.to_bytes(8, "big"))) for n, (host, frame) in enumerate(found)]
 
 
-def arrivals(testbed):
+def arrivals(testbed, packets):
     """One at a time, since some programs keep state or report their queues."""
-    return [sorted(testbed.send(frame, host, 0).arrivals) for host, frame in frames(testbed)]
+    return [sorted(testbed.send(frame, host, 0).arrivals) for host, frame in packets]
 
 
 def remote_rules(testbed):
@@ -123,7 +123,7 @@ def rule_files(exercise, path, layout, is_bare):
                 solved if solved.exists() else exercise / spec["runtime_json"], tables
             )
             assert load(connect, layout["switches"], rules, name) == []
-        found = arrivals(testbed)
+        found = arrivals(testbed, frames(testbed))
         return found, is_bare or f"{sum(map(len, found))} arrivals, {remote_rules(testbed)} remote"
 
 
@@ -143,10 +143,12 @@ def controller(exercise, path, layout, is_bare):
             stderr=log,
         ) as process:
             time.sleep(10)
-            arrivals(testbed)  # a reactive controller learns from these
-            found = arrivals(testbed)
+            # flowcache's controller learns from the first round, and dies of an unknown address.
+            packets = [each for each in frames(testbed) if each[1][:6] != b"\xff" * 6]
+            found = [arrivals(testbed, packets) for _ in range(2)][-1]
             time.sleep(2.5)
-            counts = re.findall(r".*Counter \d+: .*", (folder / "output").read_text())[-4:]
+            # flowcache prints its counters while packets are in flight, so those vary anyway.
+            counts = re.findall(r".*TunnelCounter \d+: .*", (folder / "output").read_text())[-4:]
             assert process.poll() is None, (folder / "output").read_text()
             note = is_bare or f"{sum(map(len, found))} arrivals, {remote_rules(testbed)} remote"
             process.send_signal(signal.SIGKILL)
