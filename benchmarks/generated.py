@@ -20,7 +20,6 @@ AS_IN_THE_PAPER = Forecast.ORACLE, Accounting.PAPER
 METHODS = [
     Method(PlanningSettings(planner="joint")),
     Method(PlanningSettings(planner="paper"), *AS_IN_THE_PAPER),
-    Method(PlanningSettings(planner="paper", max_hops=3), *AS_IN_THE_PAPER),
 ]
 
 
