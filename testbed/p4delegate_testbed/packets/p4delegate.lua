@@ -7,7 +7,6 @@ local PHASES = { [0] = "outbound", [1] = "hit", [2] = "miss" }
 
 -- The first byte, the number of bytes, and the field.
 local fields = {
-    { 0, 8, ProtoField.uint64("p4delegate.route", "Route", base.HEX, nil, UInt64.max() - 1) },
     { 7, 2, ProtoField.uint16("p4delegate.ahead", "Hops ahead", base.DEC, nil, 0x01c0) },
     { 8, 1, ProtoField.uint8("p4delegate.behind", "Hops behind", base.DEC, nil, 0x38) },
     { 8, 1, ProtoField.bool("p4delegate.probe", "Probe", 8, nil, 0x04) },
@@ -20,7 +19,9 @@ local fields = {
     { 16, 2, ProtoField.uint16("p4delegate.length", "Bytes carried", base.DEC, nil, 0x01ff) },
 }
 local carried = ProtoField.bytes("p4delegate.carried", "Key or answer, then context")
-local declared = { carried }
+-- It has no mask, since Wireshark 4.0 takes none wider than 32 bits.
+local route = ProtoField.uint64("p4delegate.route", "Route", base.HEX)
+local declared = { route, carried }
 for _, field in ipairs(fields) do table.insert(declared, field[3]) end
 marker.fields = declared
 
@@ -31,6 +32,7 @@ local function dissect(bytes, packet, tree)
     local size = FIXED_BYTES + bytes(16, 2):bitfield(7, 9)
     if bytes:len() <= size then return false end
     local branch = tree:add(marker, bytes(0, size))
+    branch:add(route, bytes(0, 8), bytes(0, 8):uint64():rshift(1))
     for _, field in ipairs(fields) do branch:add(field[3], bytes(field[1], field[2])) end
     if size > FIXED_BYTES then branch:add(carried, bytes(FIXED_BYTES, size - FIXED_BYTES)) end
     ethernet:call(bytes(size):tvb(), packet, tree)
