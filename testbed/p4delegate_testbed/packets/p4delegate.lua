@@ -19,7 +19,7 @@ local fields = {
     { 16, 2, ProtoField.uint16("p4delegate.length", "Bytes carried", base.DEC, nil, 0x01ff) },
 }
 local carried = ProtoField.bytes("p4delegate.carried", "Key or answer, then context")
--- It has no mask, since Wireshark 4.0 takes none wider than 32 bits.
+-- The route's 63 bits have no mask, since Wireshark 4.0 takes none wider than 32 bits.
 local route = ProtoField.uint64("p4delegate.route", "Route", base.HEX)
 local declared = { route, carried }
 for _, field in ipairs(fields) do table.insert(declared, field[3]) end
