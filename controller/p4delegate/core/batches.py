@@ -3,17 +3,22 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from itertools import groupby
+from operator import attrgetter
+from typing import cast
 
 from p4delegate.model.overlap_index import OverlapIndex
-from p4delegate.model.writes import Batch, Flush, Op, Step, Write
+from p4delegate.model.writes import Batch, Flush, LooseWrite, Op, Step, Write
 
 
 def batches(in_order: Iterable[Step]) -> list[Batch]:
     result: list[Batch] = []
-    for _, group in groupby(in_order, key=type):
+    for kind, group in groupby(in_order, key=type):
         steps = list(group)
-        result += [step for step in steps if isinstance(step, Flush)]
-        result += _pack([step for step in steps if isinstance(step, Write)])
+        writes = cast(list[Write], steps)
+        if kind is LooseWrite:
+            result += [list(alike) for _, alike in groupby(writes, key=attrgetter("op"))]
+        else:
+            result += cast(list[Flush], steps) if kind is Flush else _pack(writes)
     return result
 
 

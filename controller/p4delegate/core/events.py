@@ -125,9 +125,11 @@ class Core:
         self.view = View(self._network, self._tables)
 
     def write(self, table: str, switch: str, updates: Iterable[Update]) -> Outcome:
-        change = Change(self._tables[table].placement)
-        results = [self._update(change, table, switch, update) for update in updates]
-        return Outcome(change.steps, change.roll_back, results)
+        outlook = self._tables[table]
+        change = Change(outlook.placement, is_a_batch=True)
+        admission = Admission(change, outlook.proposer, outlook.placement.tables[switch])
+        results = [self._update(change, admission, update) for update in updates]
+        return Outcome(change.finish(), change.roll_back, results)
 
     def new_rule_id(self) -> int:
         """For a rule that is to come with a recovery."""
@@ -233,7 +235,7 @@ class Core:
             its_rules = {switch: its for (table, switch), its in rules.items() if table == name}
             recover(change, outlook.proposer, its_rules, (e for e in found if e.table == name))
             self._last_rule_id = max(self._last_rule_id, outlook.placement.last_rule_id)
-            steps += change.steps
+            steps += change.finish()
         return Outcome(steps, lambda: None)
 
     def _outlook(self, name: str, table: DelegatedTable) -> Outlook:
@@ -255,18 +257,17 @@ class Core:
         change = Change(outlook.placement)
         if any(each is outlook for each in self._tables.values()):  # a move may outlive its table
             edit(change)
-        return Outcome(change.steps, change.roll_back)
+        return Outcome(change.finish(), change.roll_back)
 
-    def _update(self, change: Change, table: str, switch: str, update: Update) -> Rule | Refusal:
+    def _update(self, change: Change, admission: Admission, update: Update) -> Rule | Refusal:
         (op, match, priority, action, group), placement = update, change.placement
-        owner = placement.tables[switch]
+        owner = admission.owner
         placed = owner.rules.get((match, priority))
         if op is Op.INSERT and action:
             if placed:
                 return Refusal.EXISTS
             placement.last_rule_id = self.new_rule_id()
             rule = Rule(placement.last_rule_id, match, priority, action)
-            admission = Admission(change, self._tables[table].proposer, owner)
             fits = admission.admit(PlacedRule(rule, owner, placement.period, group))
             return rule if fits else Refusal.NO_ROOM
         if placed is None:

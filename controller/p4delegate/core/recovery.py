@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from p4delegate.core.admission.cover_sets import everything_beyond
+from p4delegate.core.admission.cover_sets import all_in_the_way
 from p4delegate.core.admission.labels import assign_label
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.admission.new_rules import Admission
@@ -115,7 +115,7 @@ class _Recovery:
         superfluous += [e for e in self._found if isinstance(e, Stray) and not e.replaces]
         if superfluous and aggregations:
             routes = frozenset(e.route for e in aggregations if owner.network.works(e.route))
-            change.steps.append(Flush(owner.switch, routes, len(owner.layers)))
+            change.wait(Flush(owner.switch, routes, len(owner.layers)))
         for each in sorted(superfluous, key=lambda entry: entry.priority):
             change.write(Op.DELETE, each)
 
@@ -155,7 +155,7 @@ class _Recovery:
             shortcut = replace(before, rule=rule)
         is_inside = rule is None or (rule.owner is owner and rule.match.contains(match))
         is_sound = shortcut.entry == entry and is_inside and match not in owner.shortcuts
-        if is_sound and not any(map(shortcut.loses_to, owner.index.overlapping(match))):
+        if is_sound and not any(map(shortcut.loses_to, owner.overlaps.overlapping(match))):
             indexes.file_shortcut(shortcut)
         else:
             self._change.write(Op.DELETE, entry)
@@ -166,9 +166,8 @@ class _Recovery:
         if not places:
             return None
         (position, label, delegation), entry = min(places, key=lambda p: (p[0][0], -p[0][1]))
-        indexes.link(self._change.placement, rule)
-        in_order = all(h.position <= position and h.label > label for h in rule.above)
-        if not (in_order and order.LOWEST_LABEL <= label <= order.HIGHEST_LABEL):
+        bounds = indexes.link(self._change.placement, rule)
+        if bounds.first > position or not order.LOWEST_LABEL <= label < bounds.ceiling:
             indexes.unlink(self._change.placement, rule)
             return None
         rule.label = label
@@ -198,10 +197,11 @@ class _Recovery:
     def _was_lost(self, rule: PlacedRule) -> bool:
         """Puts a rule behind the aggregation rule that drops its packets, if there is one."""
         change, savepoint = self._change, self._change.savepoint()
-        change.enlist(rule)
-        first, last = rule.window()
+        if not self._owner.has_lost_rules:
+            return False
+        first, last, *_ = bounds = change.enlist(rule)
         hosts = [d for d in self._owner.lost if first <= d.position <= last and d.accepts(rule)]
-        if hosts and assign_label(change, rule):
+        if hosts and assign_label(change, rule, bounds):
             host = min(hosts, key=lambda each: each.position)
             change.install(rule, host.position, host)
             return True
@@ -229,14 +229,12 @@ class _Recovery:
                 self._evict_guests()
             lost = change.open(owner, EVERYTHING, layer, lost_route(owner.switch))
         change.enlist(rule)
-        change.delegate(
-            [r for r in everything_beyond(rule, downwards=True) if r.delegation is not lost], lost
-        )
+        change.delegate(all_in_the_way(rule, lost.position, downwards=True), lost)
         while owner.used + 1 - owner.lookup.has_directory > owner.capacity and owner.at_home:
             lowest = min(owner.at_home, key=by_rank)
-            below = everything_beyond(lowest, downwards=True)
+            below = all_in_the_way(lowest, lost.position, downwards=True)
             change.delegate([lowest, *(each for each in below if each.is_installed)], lost)
-        assign_label(change, rule)
+        assign_label(change, rule, rule.bounds())
         change.install(rule, lost.position, lost)
 
     def _evict_guests(self) -> None:
@@ -259,9 +257,9 @@ class _Recovery:
         is_full = owner.used >= owner.capacity
         if is_full:
             change.write(Op.DELETE, predecessor)
-        change.enlist(rule)
-        assign_label(change, rule)
-        change.install(rule, order.first_tier_from(rule.window()[0]), None)
+        bounds = change.enlist(rule)
+        assign_label(change, rule, bounds)
+        change.install(rule, order.first_tier_from(bounds.first), None)
         if not is_full and predecessor.priority < order.home_priority(order.FIRST_POSITION, 0):
             change.write(Op.DELETE, predecessor)
             return True

@@ -78,6 +78,12 @@ class Write(NamedTuple):
     entry: Entry
 
 
+class LooseWrite(Write):
+    """No packet depends on its order among the like writes next to it."""
+
+    __slots__ = ()
+
+
 class Flush(NamedTuple):
     """Wait for the packets that are on a detour now, so that later writes do not overtake them."""
 

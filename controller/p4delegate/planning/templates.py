@@ -61,7 +61,8 @@ class FoundRegions:
     def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
         if size > _SAMPLE_PER_REGION and len(matches) > size:
             count = len(matches) * _SAMPLE_PER_REGION // size
-            matches, size = random.Random(0).sample(matches, count), _SAMPLE_PER_REGION
+            picks = random.Random(0).sample(range(len(matches)), count)
+            matches, size = [matches[index] for index in picks], _SAMPLE_PER_REGION
         return list(self._divide(EVERYTHING, matches, taken, size))
 
     def merge(self, a: Match, b: Match) -> Match | None:

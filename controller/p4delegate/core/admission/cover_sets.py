@@ -5,17 +5,16 @@ moved too, and loses the packets that it has outside the region. Here such a rul
 in a tier behind the aggregation rule.
 """
 
-import heapq
-from collections.abc import Callable, Collection, Mapping
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_rank, by_traffic
+from p4delegate.core.state.placement import Delegation, PlacedRule, by_rank, by_traffic
 from p4delegate.model import order
 
 Limits = Mapping[PlacedRule, range]
 """The positions that some rules are confined to, on top of what their windows allow."""
+Fits = Callable[[PlacedRule], bool]
 
 
 class CoverSet(NamedTuple):
@@ -29,36 +28,32 @@ class CoverSet(NamedTuple):
 
 
 def cover_set(
-    pool: Collection[PlacedRule],
-    fits: Callable[[PlacedRule], bool],
-    position: int,
-    count: int,
-    limits: Limits,
+    pool: Collection[PlacedRule], fits: Fits, position: int, count: int, limits: Limits
 ) -> CoverSet:
-    """Up to `count` rules of one switch's `pool` that `fit` a delegation at `position`."""
-    # Of equally quiet rules the youngest go, since they are likely to stay longest.
-    quietest = [rule for rule in pool if not (rule.above or rule.below)][::-1]
-    if quietest and quietest[0].owner.has_lost_rules:
-        quietest = [rule for rule in quietest if _allowed(limits, rule, position)]
-    quietest.sort(key=by_traffic)
-    loners = list(islice(filter(fits, quietest), count))
-    if len(loners) == count:
-        return CoverSet(loners, {})
-    candidates = [rule for rule in pool if rule.overlaps_others and fits(rule)]
-    for downwards in True, False:
-        side = {rule: None for rule in candidates if (rule.position < position) == downwards}
-        if side:
-            owner = next(iter(side)).owner
-            found = _sweep(owner, side, position, count - len(loners), limits, downwards)
-            if found.rules:
-                return CoverSet(loners + found.rules, found.making_way)
-    return CoverSet(loners, {})
+    """Up to `count` rules that `fit` a delegation at `position`, mostly from one switch's `pool`.
+
+    The quietest go first, and of those the lowest, which hold the most others back. Among equals
+    these are the youngest, which are likely to stay longest.
+    """
+    return _Sweep.either_way(pool, fits, position, count, limits, enough=count)
+
+
+def can_move(pool: Collection[PlacedRule], fits: Fits, position: int, count: int, limits: Limits) -> bool:
+    """Whether that cover set would have any rule."""
+    loners = (rule for rule in pool if not rule.overlaps_others and fits(rule))
+    if any(_allowed(limits, rule, position) for rule in loners):
+        return True
+    return bool(_Sweep.either_way(pool, fits, position, count, limits, enough=1).rules)
 
 
 def send_quietest(change: Change, delegation: Delegation, count: int) -> int:
     """Moves up to `count` quiet rules from home into a delegation, and tells how many that were."""
-    quiet = [rule for rule in delegation.stayers if rule.traffic <= delegation.intake.quiet_bits]
-    cover = cover_set(quiet, delegation.accepts, delegation.position, count, {})
+    limit = delegation.intake.quiet_bits
+
+    def fits(rule: PlacedRule) -> bool:
+        return rule.delegation is None and rule.traffic <= limit and delegation.accepts(rule)
+
+    cover = cover_set(delegation.stayers, fits, delegation.position, count, {})
     cover.clear_the_way(change)
     change.delegate(cover.rules, delegation)
     return len(cover.rules)
@@ -68,78 +63,118 @@ def homecoming(
     members: Collection[PlacedRule], count: int, limits: Limits
 ) -> dict[PlacedRule, int]:
     """Up to `count` rules of one delegation, each with a tier at home that it can move to."""
-    loners = [rule for rule in members if not rule.overlaps_others]
-    tiers = dict.fromkeys(heapq.nlargest(count, loners, key=by_traffic), order.FIRST_POSITION)
+    loners = sorted((r for r in members if not r.overlaps_others), key=by_traffic, reverse=True)
+    tiers = dict.fromkeys(loners[:count], order.FIRST_POSITION)
     if len(tiers) == count or len(loners) == len(members):
         return tiers
     ranked = sorted((rule for rule in members if rule.overlaps_others), key=by_rank)
     for rule in reversed(ranked):
-        first = max((tiers.get(higher, higher.position) for higher in rule.above), default=0)
-        tier = order.first_tier_from(first)
-        if tier < rule.position and _allowed(limits, rule, tier) and len(tiers) < count:
+        higher = rule.above(behind=order.FIRST_POSITION)
+        tier = order.first_tier_from(max([tiers.get(r, r.position) for r in higher], default=0))
+        if tier < rule.position and _allowed(limits, rule, tier):
             tiers[rule] = tier
-    if not tiers:
-        for rule in ranked:
-            tier = rule.position + 1
-            clear = all(tiers.get(lower, lower.position) >= tier for lower in rule.below)
-            if clear and _allowed(limits, rule, tier) and len(tiers) < count:
-                tiers[rule] = tier
+            if len(tiers) == count:
+                break
+    for rule in () if tiers else ranked:
+        tier = rule.position + 1
+        if _allowed(limits, rule, tier) and all(lower in tiers for lower in rule.below(tier)):
+            tiers[rule] = tier
+            if len(tiers) == count:
+                break
     return tiers
 
 
-def everything_beyond(rule: PlacedRule, *, downwards: bool) -> list[PlacedRule]:
-    """All rules that a chain of overlaps puts below `rule`, or above it; nearest rank first."""
+def all_in_the_way(rule: PlacedRule, position: int, *, downwards: bool) -> list[PlacedRule]:
+    """Those that a chain of overlaps takes along, if `rule` goes there; the farthest first."""
     found: dict[PlacedRule, None] = {}
     pending = [rule]
     while pending:
-        current = pending.pop()
-        fresh = [r for r in (current.below if downwards else current.above) if r not in found]
+        near = pending.pop().in_the_way(position, downwards=downwards)
+        fresh = [other for other in near if other not in found]
         found.update(dict.fromkeys(fresh))
         pending += fresh
-    return sorted(found, key=by_rank, reverse=downwards)
+    return sorted(found, key=by_rank, reverse=not downwards)
 
 
-def _sweep(
-    owner: Table,
-    candidates: Collection[PlacedRule],
-    position: int,
-    count: int,
-    limits: Limits,
-    downwards: bool,
-) -> CoverSet:
-    """Goes through the rules from the far end of the move, where nothing stands in the way."""
-    sign = 1 if downwards else -1
-    beyond, has_spare = position + sign, owner.used < owner.capacity
-    bystanders = [r for r in owner.at_home if (position - r.position) * sign > 0]
-    chosen: dict[PlacedRule, None] = {}
-    can_make_way: dict[PlacedRule, None] = {}
-    for rule in sorted({*candidates, *bystanders}, key=by_rank, reverse=not downwards):
-        meets_the_layer = False
-        for other in rule.below if downwards else rule.above:
-            if other.position == position or other in chosen:
-                meets_the_layer = True
-            elif (position - other.position) * sign > 0 and other not in can_make_way:
+class _Sweep:
+    """Collects rules that all sink to a position, or all rise to it."""
+
+    def __init__(
+        self, fits: Fits, position: int, count: int, limits: Limits, downwards: bool
+    ) -> None:
+        self._fits, self._position, self._limits = fits, position, limits
+        self._room, self._downwards = count, downwards
+        self._beyond = position + (1 if downwards else -1)
+        self._targets: dict[PlacedRule, int] = {}
+        self._stuck: set[PlacedRule] = set()
+        self._wanted = 0
+        """The slots that the rule being tried would take, with those that come along."""
+
+    @classmethod
+    def either_way(
+        cls, pool: Collection[PlacedRule], fits: Fits, position: int, count: int, limits: Limits, *, enough: int
+    ) -> CoverSet:
+        in_order = sorted(pool, key=by_rank)
+        sinking = [r for r in in_order if r.position < position or not r.overlaps_others]
+        sinking.sort(key=by_traffic)
+        found = cls(fits, position, count, limits, True).over(sinking, enough)
+        if found.rules or len(sinking) == len(pool):
+            return found
+        rising = (rule for rule in reversed(in_order) if rule.position > position)
+        return cls(fits, position, count, limits, False).over(rising, enough)
+
+    def over(self, candidates: Iterable[PlacedRule], enough: int) -> CoverSet:
+        targets, least_room = self._targets, self._room - enough
+        for rule in candidates:
+            if self._room <= least_room:
                 break
-        else:
-            if rule in candidates and _allowed(limits, rule, position):
-                chosen[rule] = None
-                if len(chosen) == count:
-                    break
-            elif (
-                has_spare
-                and not meets_the_layer
-                and not rule.delegation
-                and _allowed(limits, rule, beyond)
-            ):
-                can_make_way[rule] = None
+            if rule not in targets and rule not in self._stuck and self._may_join(rule):
+                self._try(rule)
+        rules = [rule for rule, target in targets.items() if target == self._position]
+        others = [rule for rule, target in targets.items() if target == self._beyond]
+        others.sort(key=by_rank, reverse=not self._downwards)
+        return CoverSet(rules, dict.fromkeys(others, self._beyond))
 
-    needed = set(chosen)
-    for rule in reversed(can_make_way):
-        if not needed.isdisjoint(rule.above if downwards else rule.below):
-            needed.add(rule)
-    return CoverSet(list(chosen), {rule: beyond for rule in can_make_way if rule in needed})
+    def _try(self, rule: PlacedRule) -> None:
+        moving, self._wanted = {rule: self._position}, 1
+        for other in rule.in_the_way(self._position, downwards=self._downwards):
+            if not self._take_along(other, moving):
+                # Whatever holds one rule back tends to hold back many. They need no query each.
+                self._stuck.update([other, *(other.above() if self._downwards else other.below())])
+                return
+        self._targets |= moving
+        self._room -= [*moving.values()].count(self._position)
+
+    def _take_along(self, first: PlacedRule, moving: dict[PlacedRule, int]) -> bool:
+        """Adds a rule to `moving`, with all that are in its way in turn."""
+        pending = [(first, self._position)]
+        while pending:
+            rule, least = pending.pop()
+            if moving.get(rule, self._targets.get(rule)) in (least, self._beyond):
+                continue
+            if rule in self._stuck or rule in self._targets:
+                return False
+            if least == self._position and self._may_join(rule):
+                moving[rule] = self._position
+                self._wanted += 1
+                if self._wanted > self._room:
+                    return False
+            elif self._may_make_way(rule):
+                moving[rule] = self._beyond
+            else:
+                return False
+            near = rule.in_the_way(moving[rule], downwards=self._downwards)
+            pending += [(other, moving[rule]) for other in near]
+        return True
+
+    def _may_join(self, rule: PlacedRule) -> bool:
+        return self._fits(rule) and _allowed(self._limits, rule, self._position)
+
+    def _may_make_way(self, rule: PlacedRule) -> bool:
+        has_spare = rule.owner.used < rule.owner.capacity
+        return has_spare and not rule.delegation and _allowed(self._limits, rule, self._beyond)
 
 
 def _allowed(limits: Limits, rule: PlacedRule, position: int) -> bool:
     is_within = rule not in limits or position in limits[rule]
-    return is_within and not rule.owner.would_drop(rule, position)
+    return rule.is_installed and is_within and not rule.owner.would_drop(rule, position)

@@ -1,11 +1,13 @@
 """Makes room in a full table, by a chain of moves that ends in a table with room to spare."""
 
 import heapq
+import math
 from collections.abc import Collection, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from p4delegate.core.admission.cover_sets import CoverSet, Limits, cover_set, homecoming
+from p4delegate.core.admission.cover_sets import Fits, Limits, can_move, cover_set, homecoming
+from p4delegate.core.admission.crossings import lasting_in
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_heat
@@ -47,7 +49,7 @@ class ChainFinder:
             return any(map(self._close_an_empty_delegation, wanted))
         for _ in range(_MAX_ROUNDS):
             if not (
-                self._relieve(wanted) or replace(self, spares_elephants=False)._relieve(wanted)
+                self.relieve(wanted) or replace(self, spares_elephants=False).relieve(wanted)
             ):
                 return False
             if any(table.free > 0 for table in wanted):
@@ -58,8 +60,9 @@ class ChainFinder:
         """Delegates a region that no delegation covers yet, if a neighbour has plenty of room."""
         owner = self.pressed
         plenty = owner.capacity // _WORTH_WIDENING
-        uncovered = len(owner.at_home) - sum(len(each.stayers) for each in owner.delegations())
-        if owner.guests or uncovered < plenty:
+        regions = owner.layers.get(owner.main_layer, ())
+        uncovered = len(owner.at_home) - sum(len(each.stayers) for each in regions)
+        if owner.guests or uncovered < plenty or owner.is_tangled:
             return False
         return self._open(owner, plenty, widening=True)
 
@@ -67,7 +70,7 @@ class ChainFinder:
         """Starts a delegation with some of the pressed table's rules, and disturbs no other's."""
         return self._open(self.pressed, self.pressed.capacity // _WORTH_OPENING)
 
-    def _relieve(self, wanted: Collection[Table]) -> bool:
+    def relieve(self, wanted: Collection[Table], *, is_urgent: bool = True) -> bool:
         """Searches breadth first from the full tables; True if that moved anything."""
         reached: dict[Table, Shift | None] = dict.fromkeys(wanted)
         queue = list(wanted)
@@ -86,8 +89,12 @@ class ChainFinder:
             if not table.guests and self._open(table, table.capacity // _WORTH_OPENING):
                 self._shift_along(reached, table)
                 return True
+        if not is_urgent:
+            return False
+        if any(map(self._hand_over_a_guest, queue)):
+            return True
         for table in queue:
-            if self._close_an_empty_delegation(table) or self._open(table):
+            if self._close_an_empty_delegation(table) or self._open(table, is_urgent=True):
                 self._shift_along(reached, table)
                 return True
         return self.pressed in reached and self._open_after_cascade(reached)
@@ -102,9 +109,9 @@ class ChainFinder:
                     self, proposer=replace(self.proposer, cascades=False), pressed=remote
                 )
                 for _ in range(_MAX_ROUNDS):
-                    if remote.free >= remote.smallest_useful or not on_its_own._relieve([remote]):
+                    if remote.free >= remote.smallest_useful or not on_its_own.relieve([remote]):
                         break
-                if self._open(self.pressed):
+                if self._open(self.pressed, is_urgent=True):
                     return True
                 self.change.roll_back(savepoint)
         return False
@@ -125,19 +132,13 @@ class ChainFinder:
             return any(not r.overlaps_others for r in pool) or bool(
                 homecoming(pool, 1, self.limits)
             )
-        if not target.is_open:
-            return False
-        hosted = filter(target.accepts, pool)
-        return any(not r.overlaps_others for r in hosted) or bool(
-            self._cover(shift, target, 1).rules
-        )
+        return target.is_open and can_move(pool, self._fits(shift), target.position, self._count(shift), self.limits)
 
     def _shift_along(self, reached: dict[Table, Shift | None], end: Table) -> bool:
         """Works back from the end of the chain, so that each shift finds the room that it needs."""
         moved = False
         while (shift := reached[end]) and end.free > 0:
-            count = min((end.free + 1) // 2, shift.from_table.chunk)
-            if not self._carry_out(shift, count):
+            if not self._carry_out(shift, self._count(shift)):
                 break
             end, moved = shift.from_table, True
         return moved
@@ -147,24 +148,29 @@ class ChainFinder:
             tiers = homecoming(self._pool(shift), count, self.limits)
             self.change.bring_home(tiers)
             return bool(tiers)
-        cover = self._cover(shift, shift.target, count)
+        cover = cover_set(self._pool(shift), self._fits(shift), shift.target.position, count, self.limits)
         cover.clear_the_way(self.change)
         self.change.delegate(cover.rules, shift.target)
         return bool(cover.rules)
 
+    def _count(self, shift: Shift) -> int:
+        free = shift.to_table.free
+        return min((free + 1) // 2, shift.from_table.chunk) if free > 0 else 1
+
     def _pool(self, shift: Shift) -> Collection[PlacedRule]:
-        if shift.source:
-            return shift.source.members
-        stayers = shift.target.stayers if shift.target else {}
-        limit = _ELEPHANT * shift.owner.typical_bits
-        if self.spares_elephants and limit:
-            return [rule for rule in stayers if (rule.bits or 0) <= limit]
-        return stayers
+        return shift.source.members if shift.source else shift.target.stayers if shift.target else ()
 
-    def _cover(self, shift: Shift, target: Delegation, count: int) -> CoverSet:
-        return cover_set(self._pool(shift), target.accepts, target.position, count, self.limits)
+    def _fits(self, shift: Shift) -> Fits:
+        """Only rules that relieve the same table may come along."""
+        target, table = shift.target, shift.from_table
+        assert target
+        if self.spares_elephants:
+            limit = not shift.source and _ELEPHANT * shift.owner.typical_bits or math.inf
+            lasts = lasting_in(target.region, target.position)
+            return lambda r: r.holder is table and (r.bits or 0) <= limit and target.accepts(r) and lasts(r)
+        return target.accepts
 
-    def _open(self, owner: Table, least_room: int = 0, *, widening: bool = False) -> bool:
+    def _open(self, owner: Table, least_room: int = 0, *, widening: bool = False, is_urgent: bool = False) -> bool:
         """Opens a delegation to the nearest remote switch that has at least this much room."""
         if not owner.may_open or not (
             self.proposer.cascades or owner is self.pressed or owner.layers
@@ -178,14 +184,35 @@ class ChainFinder:
         route = min(routes, key=lambda route: (route.hops, -tables[route.remote].free))
         if widening and route.hops > 1:
             return False
-        find = self.proposer.find_uncovered if widening else self.proposer.find
-        proposal = find(owner, tables[route.remote].free, self.limits)
+        room = tables[route.remote].free
+        if widening:
+            proposal = self.proposer.find_uncovered(owner, room, self.limits)
+        else:
+            proposal = self.proposer.find(owner, room, self.limits, is_urgent=is_urgent)
         if proposal is None:
             return False
-        cover = proposal.cover(min(proposal.relief, owner.chunk + 1), self.limits)
+        savepoint, least_free = self.change.savepoint(), min(0, owner.free)
+        cover = proposal.cover(self.limits)
         cover.clear_the_way(self.change)
         rules = cover.rules + proposal.taken_over
         self.change.open(owner, proposal.region, proposal.layer, route, rules, proposal.group)
+        if owner.free < least_free:  # only remote rules moved, and the spare slot is in use
+            self.relieve([owner], is_urgent=False)
+        if owner.free < least_free:
+            self.change.roll_back(savepoint)
+        return self.change.savepoint() != savepoint
+
+    def _hand_over_a_guest(self, table: Table) -> bool:
+        """Sends its smallest delegation to another switch, where that has room to grow."""
+        guests = (each for each in table.guests if each.members and each.owner.is_tangled)
+        guest = min(guests, key=lambda each: len(each.members), default=None)
+        if guest is None or guest.owner.free < 0 or not guest.owner.may_open:
+            return False
+        owner = guest.owner
+        route = max(owner.routes, key=lambda each: owner.peers[each.remote].free, default=None)
+        if route is None or owner.peers[route.remote].free < len(guest.members) + owner.chunk:
+            return False
+        self.change.open(owner, guest.region, guest.layer, route)
         return True
 
     def _close_an_empty_delegation(self, owner: Table) -> bool:

@@ -1,17 +1,27 @@
-"""Looks for a new delegation that would relieve a switch."""
+"""Looks for a new delegation that would relieve a switch.
+
+The aim is one layer, cut into regions, with the rules that cross its cuts at home behind it. Any
+further layer costs some packets a further detour, so it goes last, and takes the lowest rules.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import islice
+from operator import and_, attrgetter
 from typing import NamedTuple
 
 from p4delegate.core.admission.cover_sets import CoverSet, Limits, cover_set
-from p4delegate.core.state.placement import Delegation, PlacedRule, Table, rules_by_region
+from p4delegate.core.admission.crossings import Reaches, lasting_in
+from p4delegate.core.state.placement import PlacedRule, Table, rules_by_region
 from p4delegate.model import order
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.planning.templates import TemplateScheme
 
-_REGIONS_TO_TRY = 3
+_REGIONS_TO_TRY, _SAMPLE = 3, 128
+_LARGE_REGIONS = 8  # down to this fraction of the usual size
+_TOO_MANY_FOR_HOME = 1.35  # times its share of all slots within reach
 
 
 class Proposal(NamedTuple):
@@ -20,13 +30,25 @@ class Proposal(NamedTuple):
     taken_over: list[PlacedRule]
     """Remote rules of a delegation around the region, which have to come along."""
     pool: list[PlacedRule]
-    """The rules at home inside the region."""
+    """The rules inside the region that are to move."""
     relief: int
-    """How many of those could move."""
+    """About how many of those could."""
     group: int | None = None
 
-    def cover(self, count: int, limits: Limits) -> CoverSet:
-        return _cover(self.pool, self.layer, count, limits)
+    def cover(self, limits: Limits) -> CoverSet:
+        """The first to go. Into a new layer, remote rules in their way may go too."""
+        owner, pool = self.pool[0].owner, set(self.pool)
+        count, position = min(self.relief, owner.chunk + 1), order.position_of_layer(self.layer)
+        takes_others = self.layer not in owner.layers and self.group is None
+        lasts = lasting_in(self.region, position)
+
+        def fits(rule: PlacedRule) -> bool:
+            is_away = rule.delegation is not None and not rule.is_pinned
+            return rule in pool or (takes_others and is_away and self.region.contains(rule.match))
+
+        best = cover_set(self.pool, lambda r: fits(r) and lasts(r), position, count, limits)
+        is_enough = len(best.rules) >= owner.smallest_useful
+        return best if is_enough else cover_set(self.pool, fits, position, count, limits)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,111 +60,168 @@ class Proposer:
     def template_size(self, owner: Table) -> int:
         """Small enough that every neighbour can get a region, and one is left for the home."""
         neighbours = sum(route.hops == 1 for route in owner.routes)
-        return max(owner.smallest_useful, len(owner.rules) // max(2, neighbours))
+        away = sum(len(each.members) for each in owner.layers.get(owner.main_layer, ()))
+        return max(owner.smallest_useful, (len(owner.at_home) + away) // max(2, neighbours))
 
-    def find(self, owner: Table, room: int, limits: Limits) -> Proposal | None:
-        """A proposal for a remote switch with this much room, in a layer in use if possible."""
-        size, best = self.template_size(owner), None
-        for layer, pool, first_size in self._layers(owner, size):
-            for proposal in self._proposals(owner, layer, pool, first_size, room, limits):
-                if best is None or proposal.relief > best.relief:
-                    best = proposal
-                if best.relief >= min(room, size) / 4:
-                    return best
-        return best or self._for_a_group(owner, room, limits)
+    def find(self, owner: Table, room: int, limits: Limits, *, is_urgent: bool) -> Proposal | None:
+        """For a remote switch with this much room. Only an urgent one may cost further detours."""
+        search = _Search(self, owner, room, limits)
+        stages = [search.for_those_behind(), search.large_ones(adds_a_layer=is_urgent)]
+        if is_urgent or not owner.is_tangled:
+            stages.append(search.small_ones())
+        if is_urgent or not owner.layers:
+            stages += [search.in_front(), search.for_a_group()]
+        for stage in stages:
+            seen = []
+            for proposal in stage:
+                if proposal.relief >= search.enough:
+                    return proposal
+                seen.append(proposal)
+            if seen:
+                return max(seen, key=attrgetter("relief"))
+        return None
 
     def find_uncovered(self, owner: Table, room: int, limits: Limits) -> Proposal | None:
         """One in the main layer that takes no region from another delegation."""
         taken, free = owner.uncovered()
-        matches = [rule.match for rule in free if not rule.overlaps_others]
-        regions = self.scheme.regions(matches, taken, min(room, self.template_size(owner)))
+        size = min(room, self.template_size(owner))
+        regions = self.scheme.regions([rule.match for rule in free], taken, size)
         regions = [region for region in regions if not any(map(region.overlaps, taken))]
-        return next(_best_of(owner, regions, owner.main_layer, free, [], room, limits), None)
+        search = _Search(self, owner, room, limits)
+        return next(search.best_of(regions, owner.main_layer, free), None)
 
-    def _new_layers(self, owner: Table) -> list[int]:
-        in_use = {owner.main_layer, *owner.layers}
-        return owner.lookup.free_layers(in_use) if len(in_use) < self.max_detours else []
 
-    def _for_a_group(self, owner: Table, room: int, limits: Limits) -> Proposal | None:
-        """Any port may have packets for such rules, so the region has to be everything."""
-        groups = Counter(rule.group for rule in owner.at_home if rule.group is not None)
-        for group, _ in groups.most_common():
-            pool = [rule for rule in owner.at_home if rule.group == group and not rule.is_pinned]
-            # Behind the main layer if possible, where it is in no other delegated rule's way.
-            for layer in sorted(self._new_layers(owner), reverse=True):
-                for proposal in _best_of(owner, [EVERYTHING], layer, pool, [], room, limits):
-                    return proposal._replace(group=group)
-        return None
+class _Search:
+    """Each stage gives its proposals lazily, the most welcome first."""
 
-    def _layers(self, owner: Table, size: int) -> Iterator[tuple[int, Collection[PlacedRule], int]]:
-        for layer in dict.fromkeys([owner.main_layer, *owner.layers]):
-            yield layer, owner.at_home, size
-        if not owner.layers:
-            yield owner.main_layer, owner.at_home, len(owner.at_home)  # in case no cut is clean
+    def __init__(self, proposer: Proposer, owner: Table, room: int, limits: Limits) -> None:
+        self._scheme, self._owner, self._room, self._limits = proposer.scheme, owner, room, limits
+        self._at_home = [rule for rule in owner.at_home if not rule.is_pinned]
+        self._size = proposer.template_size(owner)
+        self.enough = min(room, self._size) // 4
+        self._least_large = max(self.enough, self._size // _LARGE_REGIONS)
+        self._in_use = list(dict.fromkeys([owner.main_layer, *owner.layers]))
+        may_add = len(self._in_use) < proposer.max_detours
+        self._new_layers = sorted(owner.lookup.free_layers(self._in_use) * may_add, reverse=True)
+
+    def for_those_behind(self) -> Iterator[Proposal]:
+        """If they are bound to outgrow the home, they need a switch while a whole one is free."""
+        owner, main = self._owner, self._owner.main_layer
+        if not owner.is_tangled or list(owner.layers) != [main] or not self._new_layers:
             return
-        # A further layer may cost packets a further detour. It is only for rules that need it.
-        stuck = [r for r in owner.at_home if r.overlaps_others or _crosses_every_layer(owner, r)]
-        for layer in self._new_layers(owner):
-            yield layer, stuck, max(size, len(stuck))
+        sample, cuts = Reaches(owner, self._sample, main), self._cuts(main)
+        behind = sum(bool(cuts & ~reach.mask) for reach in sample) / max(1, len(sample))
+        slots = owner.capacity + sum(owner.peers[route.remote].capacity for route in owner.routes)
+        share = behind * len(self._at_home) / len(owner.rules)
+        if share >= _TOO_MANY_FOR_HOME * owner.capacity / slots and self._new_layers[0] > main:
+            yield from self._widest(self._new_layers[0], self._at_home)
 
-    def _proposals(
+    def large_ones(self, *, adds_a_layer: bool) -> Iterator[Proposal]:
+        owner, sizes = self._owner, range(self._least_large, self._size + 1)
+        for layer in self._in_use:
+            if self._could_move_to(layer) >= self.enough:
+                matches = Reaches(owner, self._with_members(layer), layer)
+                yield from self._by_halving(layer, matches, sizes)
+        if owner.main_layer not in owner.layers:  # in case no cut is clean
+            yield from self._widest(owner.main_layer, self._at_home)
+        for layer in self._new_layers if adds_a_layer and owner.layers else ():
+            if layer > min(owner.layers):
+                yield from self._widest(layer, self._stuck)
+
+    def small_ones(self) -> Iterator[Proposal]:
+        sizes = range(self._size + 1 if self._owner.is_tangled else self._least_large)
+        for layer in self._in_use:
+            yield from self._by_halving(layer, [r.match for r in self._with_members(layer)], sizes)
+
+    def in_front(self) -> Iterator[Proposal]:
+        """The last resort, since nearly all packets would pay for it."""
+        for layer in self._new_layers:
+            if layer < min(self._owner.layers, default=0):
+                regions = self._scheme.regions(Reaches(self._owner, self._stuck, layer), [], self._size)
+                yield from self.best_of(regions, layer, self._stuck)
+                yield from self._widest(layer, self._stuck)
+
+    def for_a_group(self) -> Iterator[Proposal]:
+        """Any port may have packets for such rules, so the region has to be everything."""
+        groups = Counter(rule.group for rule in self._at_home if rule.group is not None)
+        for group, _ in groups.most_common():
+            pool = [rule for rule in self._at_home if rule.group == group]
+            for layer in self._new_layers:
+                yield from self.best_of([EVERYTHING], layer, pool, group)
+
+    def best_of(
         self,
-        owner: Table,
+        regions: Sequence[Match],
         layer: int,
-        pool: Collection[PlacedRule],
-        size: int,
-        room: int,
-        limits: Limits,
+        rules: Sequence[PlacedRule],
+        group: int | None = None,
     ) -> Iterator[Proposal]:
-        """The most promising regions of each size, from `size` down."""
-        pool = [rule for rule in pool if not rule.is_pinned]
-        movable = [rule for rule in pool if not rule.overlaps_others]
-        tangled = [rule for rule in pool if rule.overlaps_others]
-        movable += _cover(tangled, layer, len(tangled), limits).rules
+        owner, hopeful = self._owner, []
         delegations = owner.layers.get(layer, [])
-        away = [rule for delegation in delegations for rule in delegation.members]
-        matches = [rule.match for rule in (*movable, *away)]
-        taken = [delegation.region for delegation in delegations]
+        pools = rules_by_region(rules, regions)
+        regions = [region for region, pool in pools.items() if len(pool) >= owner.smallest_useful]
+        away = [r for d in delegations if any(map(d.region.overlaps, regions)) for r in d.members]
+        for region, taken_over in rules_by_region(away, regions).items():
+            relief = min(len(pools[region]), self._room - len(taken_over))
+            if relief >= owner.smallest_useful:
+                hopeful.append(Proposal(region, layer, taken_over, pools[region], relief, group))
+        hopeful.sort(key=lambda proposal: (bool(proposal.taken_over), -proposal.relief))
+        clean = (p for p in hopeful if sum(p.region.overlaps(r.match) for r in away) == len(p.taken_over))
+        for proposal in islice(clean, _REGIONS_TO_TRY):
+            found = len(set(proposal.pool).intersection(proposal.cover(self._limits).rules))
+            if found >= owner.smallest_useful:
+                is_short = 2 * found < min(proposal.relief, owner.chunk + 1)
+                yield proposal._replace(relief=found) if is_short else proposal
+
+    def _by_halving(self, layer: int, matches: Sequence[Match], sizes: range) -> Iterator[Proposal]:
+        taken = [delegation.region for delegation in self._owner.layers.get(layer, ())]
         tried: set[Match] = set()
-        while min(size, len(movable)) >= owner.smallest_useful:
-            regions = [r for r in self.scheme.regions(matches, taken, size) if r not in tried]
-            tried.update(regions)
-            yield from _best_of(owner, regions, layer, movable, delegations, room, limits)
-            size //= 2
+        for size in (self._size >> n for n in range(self._size.bit_length())):
+            if size in sizes and min(size, len(self._at_home)) >= self._owner.smallest_useful:
+                regions = [r for r in self._scheme.regions(matches, taken, size) if r not in tried]
+                tried.update(regions)
+                yield from self.best_of(regions, layer, self._at_home)
+
+    def _widest(self, layer: int, pool: Sequence[PlacedRule]) -> Iterator[Proposal]:
+        """Behind a layer that takes everything, the lowest rules of that layer go first."""
+        owner = self._owner
+        regions = self._scheme.regions([rule.match for rule in pool], [], len(pool))
+        if layer > (last := max(owner.layers, default=layer)) and regions == [EVERYTHING]:
+            whole = (d for d in owner.layers[last] if d.region == EVERYTHING and d.group is None)
+            pool = [*pool, *(rule for each in whole for rule in each.members)]
+        return self.best_of(regions, layer, pool)
+
+    def _could_move_to(self, layer: int) -> float:
+        """How many rules at home, by a sample, if the layer had room for those within its cuts."""
+        owner, sample, cuts = self._owner, self._sample, self._cuts(layer)
+        if not owner.is_tangled or not sample:
+            return len(owner.rules)
+
+        def fits(rule: PlacedRule) -> bool:
+            return not (rule.delegation or cuts & ~rule.match.mask)
+
+        position, count = order.position_of_layer(layer), len(sample) + owner.chunk
+        found = cover_set(sample, fits, position, count, self._limits).rules
+        return len(self._at_home) * min(1, len(found) / len(sample))
+
+    def _cuts(self, layer: int) -> int:
+        """The bits that all of its regions test."""
+        masks = [each.region.mask for each in self._owner.layers.get(layer, ())]
+        return reduce(and_, masks) if masks else 0
+
+    def _with_members(self, layer: int) -> list[PlacedRule]:
+        return [*self._at_home, *(r for d in self._owner.layers.get(layer, ()) for r in d.members)]
+
+    @cached_property
+    def _sample(self) -> list[PlacedRule]:
+        return self._at_home[:: len(self._at_home) // _SAMPLE + 1]
+
+    @cached_property
+    def _stuck(self) -> list[PlacedRule]:
+        """Only these may need a further layer."""
+        return [r for r in self._at_home if r.overlaps_others or _crosses_every_layer(r)]
 
 
-def _best_of(
-    owner: Table,
-    regions: Sequence[Match],
-    layer: int,
-    movable: Sequence[PlacedRule],
-    delegations: Sequence[Delegation],
-    room: int,
-    limits: Limits,
-) -> Iterator[Proposal]:
-    hopeful = []
-    for region, pool in rules_by_region(movable, regions).items():
-        if len(pool) < owner.smallest_useful:
-            continue
-        around = (d for d in delegations if d.region.overlaps(region))
-        taken_over = [rule for d in around for rule in d.members if region.overlaps(rule.match)]
-        relief = min(len(pool), room - len(taken_over))
-        if relief >= owner.smallest_useful and all(region.contains(r.match) for r in taken_over):
-            hopeful.append(Proposal(region, layer, taken_over, pool, relief))
-    hopeful.sort(key=lambda proposal: (bool(proposal.taken_over), -proposal.relief))
-    for proposal in hopeful[:_REGIONS_TO_TRY]:
-        relief = len(proposal.cover(proposal.relief, limits).rules)
-        if relief >= owner.smallest_useful:
-            yield proposal._replace(relief=relief)
-
-
-def _cover(pool: Collection[PlacedRule], layer: int, count: int, limits: Limits) -> CoverSet:
-    return cover_set(pool, lambda _: True, order.position_of_layer(layer), count, limits)
-
-
-def _crosses_every_layer(owner: Table, rule: PlacedRule) -> bool:
-    return all(
-        owner.host_for(rule, layer) is None
-        and any(delegation.region.overlaps(rule.match) for delegation in delegations)
-        for layer, delegations in owner.layers.items()
-    )
+def _crosses_every_layer(rule: PlacedRule) -> bool:
+    nearest = (rule.owner.region_for(rule.match, layer) for layer in rule.owner.layers)
+    return all(each is not None and not each.covers(rule) for each in nearest)

@@ -20,14 +20,14 @@ class Cutter:
 
     def around(self, key: int, owner: Table) -> Shortcut:
         whole = Match(key, sum(field.matching(0).mask for field, _ in self.fields))
-        matching = (rule for rule in owner.index.overlapping(whole) if rule.match.has(key))
+        matching = (rule for rule in owner.overlaps.overlapping(whole) if rule.match.has(key))
         winner = max(matching, key=by_rank, default=None)
         mask = self._mask_inside(winner.match if winner else EVERYTHING, key)
         shortcut = Shortcut(
             owner, self._match(key, mask), winner, key, _detours(key, winner, owner)
         )
         while rival := next(
-            filter(shortcut.loses_to, owner.index.overlapping(shortcut.match)), None
+            filter(shortcut.loses_to, owner.overlaps.overlapping(shortcut.match)), None
         ):
             widest = min(self._ways_around(rival.match, key, mask))
             mask |= widest[-1]

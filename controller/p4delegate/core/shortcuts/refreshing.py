@@ -100,7 +100,7 @@ class _Refresh:
                     (r for r in delegation.stayers if r in cold), key=_worth, reverse=True
                 )
                 count = min(room, owner.chunk)
-                cover = cover_set(pool, delegation.accepts, delegation.position, count, {})
+                cover = cover_set(pool, lambda r, d=delegation: r in cold and d.accepts(r), delegation.position, count, {})
                 if cover.rules:
                     cover.clear_the_way(change)
                     change.delegate(cover.rules, delegation)
@@ -127,7 +127,7 @@ class _Refresh:
             return False
         route = max(routes, key=lambda route: owner.peers[route.remote].free)
         count = min(owner.chunk + 1, owner.peers[route.remote].free)
-        cover = cover_set(behind, lambda _: True, order.position_of_layer(layer), count, {})
+        cover = cover_set(behind, set(behind).__contains__, order.position_of_layer(layer), count, {})
         if count < owner.smallest_useful or len(cover.rules) < owner.smallest_useful:
             return False
         cover.clear_the_way(change)

@@ -1,9 +1,16 @@
-"""A change to the placement: it writes down its own steps, and can be taken back."""
+"""A change to the placement: it writes down its own steps, and can be taken back.
 
+The placement changes at once, but writes are put off for as long as the real tables have room. So
+the moves of a whole batch share their calls and their flush, and a new rule is written only once.
+"""
+
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from p4delegate.core.state import indexes
+from p4delegate.core.state.moves import Departure, breaking, flush_between, making
+from p4delegate.core.state.overlaps.queries import BEYOND_ALL, Bounds
 from p4delegate.core.state.placement import (
     Delegation,
     Intake,
@@ -11,13 +18,12 @@ from p4delegate.core.state.placement import (
     Placement,
     Shortcut,
     Table,
-    by_rank,
 )
 from p4delegate.model import order
 from p4delegate.model.fabric import LOST, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
-from p4delegate.model.writes import Entry, Flush, Op, RuleEntry, Step, Write
+from p4delegate.model.writes import Entry, Flush, LooseWrite, Op, Step, Write
 
 Savepoint = tuple[int, int]
 _SLOTS_TAKEN = {Op.INSERT: 1, Op.MODIFY: 0, Op.DELETE: -1}
@@ -26,54 +32,66 @@ _SLOTS_TAKEN = {Op.INSERT: 1, Op.MODIFY: 0, Op.DELETE: -1}
 class Change:
     """Each method keeps forwarding exact at every step, provided that its result is exact."""
 
-    __slots__ = "_undo", "placement", "steps"
+    __slots__ = "_arriving", "_is_a_batch", "_leaving", "_moving", "_steps", "_undo", "placement"
 
-    def __init__(self, placement: Placement) -> None:
+    def __init__(self, placement: Placement, *, is_a_batch: bool = False) -> None:
+        """The new rules of a batch may take effect in any order, as P4Runtime allows."""
         self.placement = placement
-        self.steps: list[Step] = []
+        self._is_a_batch = is_a_batch
+        self._steps: list[Step] = []
         self._undo: list[tuple[Any, ...]] = []
         """Functions, each with its arguments."""
+        self._arriving: dict[PlacedRule, int] = {}
+        """New rules that are not written yet, each with the id of the youngest rule above it."""
+        self._moving: dict[PlacedRule, Departure] = {}
+        self._leaving: dict[str, int] = {}
+        """By switch: the entries that those rules have yet to give up."""
+
+    def finish(self) -> list[Step]:
+        self._write_new_rules()
+        return self._steps
 
     def savepoint(self) -> Savepoint:
-        return len(self.steps), len(self._undo)
+        return len(self._steps), len(self._undo)
 
     def roll_back(self, savepoint: Savepoint = (0, 0)) -> None:
         steps, undos = savepoint
-        for step in self.steps[steps:]:
-            if isinstance(step, Write):
-                table = self.placement.tables[step.entry.switch]
-                table.used -= _SLOTS_TAKEN[step.op] * table.slots_for(step.entry)
-        del self.steps[steps:]
+        del self._steps[steps:]
         while len(self._undo) > undos:
             function, *arguments = self._undo.pop()
             function(*arguments)
+        self._leaving = Counter(each.entry.switch for each in self._moving.values())
 
-    def enlist(self, rule: PlacedRule) -> None:
+    def enlist(self, rule: PlacedRule) -> Bounds:
         """Makes a new rule known. It has no entry until it is installed."""
         if rule.owner.shortcuts:
             near = rule.owner.shortcut_index.overlapping(rule.match)
             self.drop_shortcuts(each for each in near if each.loses_to(rule))
-        indexes.link(self.placement, rule)
         self._undo.append((indexes.unlink, self.placement, rule))
+        return indexes.link(self.placement, rule)
 
-    def install(self, rule: PlacedRule, position: int, delegation: Delegation | None) -> None:
-        if rule.above:
-            self._wait_for_packets_that_missed_higher_rules(rule)
+    def install(
+        self,
+        rule: PlacedRule,
+        position: int,
+        delegation: Delegation | None,
+        bounds: Bounds | None = None,
+    ) -> None:
         indexes.occupy(rule, position, delegation)
-        self._undo.append((indexes.vacate, rule))
-        self.write(Op.INSERT, rule.entry)
+        rule.holder.used += 1
+        self._arriving[rule] = (bounds or rule.bounds()).newest
+        self._undo.append((self._uninstall, rule))
+        if not self._is_a_batch:
+            self._write_new_rules()
 
     def modify(self, rule: PlacedRule, action: Action) -> None:
-        self.drop_shortcuts(rule.owner.shortcuts_of(rule))
-        self._wait_for_packets_that_missed_higher_rules(rule)
+        self._prepare_to_alter(rule)
         self._undo.append((indexes.restate, rule, rule.rule, rule.label))
         rule.rule = rule.rule._replace(action=action)
         self.write(Op.MODIFY, rule.entry)
 
     def remove(self, rule: PlacedRule) -> None:
-        self.drop_shortcuts(rule.owner.shortcuts_of(rule))
-        if rule.above:
-            self._wait_for_packets_that_missed_higher_rules(rule)
+        self._prepare_to_alter(rule)
         self.write(Op.DELETE, rule.entry)
         self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
         indexes.vacate(rule)
@@ -97,11 +115,13 @@ class Change:
             self.drop_shortcuts(table.shortcuts.values())
 
     def relabel(self, rule: PlacedRule, label: int) -> None:
+        self._write_moves()
         old = rule.entry
         self._undo.append((indexes.restate, rule, rule.rule, rule.label))
-        rule.label = label
-        self.write(Op.INSERT, rule.entry)
-        self.write(Op.DELETE, old)
+        indexes.restate(rule, rule.rule, label)
+        if rule.is_installed and rule not in self._arriving:
+            self.write(Op.INSERT, rule.entry)
+            self.write(Op.DELETE, old)
 
     def bring_home(
         self, positions: Mapping[PlacedRule, int], closing: Delegation | None = None
@@ -138,101 +158,151 @@ class Change:
             new_id, owner, remote, route, region, layer, priority, self.placement.period, group
         )
         moving = dict.fromkeys([*rules, *(twin.members if twin else ())], delegation.position)
-        self._move(moving, delegation, opening=True, closing=twin)
+        self._move(moving, delegation, opening=delegation, closing=twin)
         return delegation
 
     def flush(self, owner: Table) -> None:
         """Waits for all of a switch's packets that are on a detour."""
         if owner.layers:
-            routes = frozenset(
-                delegation.route for delegation in owner.delegations() if delegation.route.hops
-            )
-            self.steps.append(Flush(owner.switch, routes, len(owner.layers)))
+            routes = frozenset(each.route for each in owner.delegations() if each.route.hops)
+            self._steps.append(Flush(owner.switch, routes, len(owner.layers)))
+            oldest_unwritten = next((r.id for r in self._arriving), self.placement.last_rule_id)
+            self._set_flushed(owner, oldest_unwritten - 1, BEYOND_ALL)
+
+    def wait(self, flush: Flush) -> None:
+        self._steps.append(flush)
 
     def write(self, op: Op, entry: Entry) -> None:
+        self._write_moves()
         if entry.switch != LOST:
-            self.steps.append(Write(op, entry))
-            table = self.placement.tables[entry.switch]
-            table.used += _SLOTS_TAKEN[op] * table.slots_for(entry)
+            self._steps.append(Write(op, entry))
+        table = self.placement.tables[entry.switch]
+        self._count(table, _SLOTS_TAKEN[op] * table.slots_for(entry))
 
     def set_intake(self, delegation: Delegation, intake: Intake) -> None:
         self._undo.append((indexes.set_intake, delegation, delegation.intake))
         delegation.intake = intake
 
     def note_crowding(self, table: Table) -> None:
-        self._undo.append((indexes.set_marks, table, table.last_crowded, table.flushed_up_to))
+        self._undo.append((indexes.set_crowded, table, table.last_crowded))
         table.last_crowded = self.placement.period
+
+    def _uninstall(self, rule: PlacedRule) -> None:
+        del self._arriving[rule]
+        rule.holder.used -= 1
+        indexes.vacate(rule)
+
+    def _count(self, table: Table, slots: int) -> None:
+        table.used += slots
+        self._undo.append((indexes.add_used, table, -slots))
+
+    def _set_flushed(self, owner: Table, up_to: int, first_unflushed: int) -> None:
+        self._undo.append((indexes.set_flushed, owner, owner.flushed_up_to, owner.first_unflushed))
+        indexes.set_flushed(owner, up_to, first_unflushed)
+
+    def _prepare_to_alter(self, rule: PlacedRule) -> None:
+        """A packet that was too early for a higher rule must be too early for this write too."""
+        owner = rule.owner
+        self._write_new_rules()
+        self.drop_shortcuts(owner.shortcuts_of(rule))
+        if (
+            owner.first_unflushed < BEYOND_ALL
+            and rule.bounds().newest > owner.flushed_up_to
+            and any(delegation.region.overlaps(rule.match) for delegation in owner.delegations())
+        ):
+            self.flush(owner)
+
+    def _write_new_rules(self) -> None:
+        self._write_moves()
+        if not (arriving := self._arriving):
+            return
+        owner = next(iter(arriving)).owner
+        if owner.layers and any(
+            newest > owner.flushed_up_to and rule.position > owner.first_unflushed
+            for rule, newest in arriving.items()
+        ):
+            self.flush(owner)  # of packets that were too early for a higher rule in front
+        if (first := min([rule.position for rule in arriving])) < owner.first_unflushed:
+            self._set_flushed(owner, owner.flushed_up_to, first)
+        kind, entries = LooseWrite if self._is_a_batch else Write, [r.entry for r in arriving]
+        self._steps += [kind(Op.INSERT, entry) for entry in entries if entry.switch != LOST]
+        self._undo.append((setattr, self, "_arriving", arriving))
+        self._arriving = {}
 
     def _move(
         self,
         positions: Mapping[PlacedRule, int],
         target: Delegation | None,
         *,
-        opening: bool = False,
+        opening: Delegation | None = None,
         closing: Delegation | None = None,
     ) -> None:
-        """Make before break: new entries highest first, then the old ones lowest first."""
-        rules = sorted(positions, key=by_rank, reverse=True)
-        flush = self._flush_for(positions, closing)
-        old_entries: list[RuleEntry] = []
-        for rule in rules:
-            if positions[rule] == order.FIRST_POSITION:  # without priorities, the keys could clash
+        for rule, position in positions.items():
+            if position == order.FIRST_POSITION:  # without priorities, the keys could clash
                 self.drop_shortcuts(rule.owner.shortcuts_of(rule))
-            old_entries.append(rule.entry)
-            self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
-            indexes.occupy(rule, positions[rule], target)
-            self.write(Op.INSERT, rule.entry)
-        if opening and target:
-            if target.owner.used + target.owner.aggregation_slots > target.owner.capacity and (
-                at_home := [e for e in old_entries if not e.delegation]
-            ):
+        if positions:
+            holder = target.remote if target else next(iter(positions)).owner
+            if opening or closing or self._really_used(holder) + len(positions) > holder.capacity:
+                self._write_moves()
+            for rule, position in positions.items():
+                if rule not in self._arriving and rule not in self._moving:
+                    self._note_departure(rule)
+                self._undo.append((indexes.relocate, rule, rule.position, rule.delegation))
+                indexes.relocate(rule, position, target)
+        elif opening or closing:
+            self._write_moves()
+        if delegation := opening or closing:
+            self._carry_out(delegation.owner, self._take_moves(), opening, closing)
+
+    def _really_used(self, table: Table) -> int:
+        return table.used + self._leaving.get(table.switch, 0)
+
+    def _note_departure(self, rule: PlacedRule) -> None:
+        self._moving[rule] = departure = Departure(rule, rule.entry, rule.position)
+        self._leaving[departure.entry.switch] = self._leaving.get(departure.entry.switch, 0) + 1
+        self._undo.append((self._moving.pop, rule))
+
+    def _take_moves(self) -> list[Departure]:
+        moving, self._moving, self._leaving = self._moving, {}, {}
+        self._undo.append((setattr, self, "_moving", moving))
+        return [
+            each
+            for rule, each in moving.items()
+            if rule.position != each.position or rule.entry != each.entry
+        ]
+
+    def _write_moves(self) -> None:
+        if self._moving:
+            by_owner = defaultdict(list)
+            for each in self._take_moves():
+                by_owner[each.rule.owner].append(each)
+            for owner, moves in by_owner.items():
+                self._carry_out(owner, moves)
+
+    def _carry_out(
+        self,
+        owner: Table,
+        moves: list[Departure],
+        opening: Delegation | None = None,
+        closing: Delegation | None = None,
+    ) -> None:
+        sunk = [each.rule.position for each in moves if each.sinks and each.rule.overlaps_others]
+        if max(sunk, default=0) > owner.first_unflushed:
+            self.flush(owner)  # as for a new rule there
+        flush = flush_between(owner, moves, closing)
+        self._steps += making(moves, flush)
+        if opening:
+            at_home = [each for each in moves if not each.entry.delegation]
+            if at_home and owner.used + len(at_home) + owner.aggregation_slots > owner.capacity:
                 # With no slot to spare, the lowest rule is out of force for one write.
-                old_entries.remove(at_home[-1])
-                self.write(Op.DELETE, at_home[-1])
-            indexes.register(self.placement, target)
-            self._undo.append((indexes.deregister, self.placement, target))
-            self.write(Op.INSERT, target.entry)
+                moves.remove(lowest := min(at_home, key=lambda each: each.rule.rank))
+                self._steps += breaking([lowest])
+            indexes.register(self.placement, opening)
+            self._undo.append((indexes.deregister, self.placement, opening))
+            self.write(Op.INSERT, opening.entry)
         if closing:
             self.write(Op.DELETE, closing.entry)
             indexes.deregister(self.placement, closing)
             self._undo.append((indexes.register, self.placement, closing))
-        if flush:
-            self.steps.append(flush)
-        elif (opening or rules) and (owner := (target or rules[0]).owner).lookup.has_directory:
-            # A packet may be between its lookups: the directory's, and those of the tiers.
-            self.steps.append(Flush(owner.switch, frozenset([Route((owner.switch,), ())]), 1))
-        for entry in reversed(old_entries):
-            self.write(Op.DELETE, entry)
-
-    def _flush_for(
-        self, positions: Mapping[PlacedRule, int], closing: Delegation | None
-    ) -> Flush | None:
-        """A packet on a detour must not find its rule gone from the places still ahead of it.
-
-        That cannot happen when a rule at home moves to a later position: the rule would have
-        matched the packet before the detour began.
-        """
-        at_risk = [r for r, new in positions.items() if r.delegation or new < r.position]
-        if not at_risk and not closing:
-            return None
-        owner = closing.owner if closing else at_risk[0].owner
-        routes = frozenset(
-            delegation.route
-            for delegation in owner.delegations()
-            if delegation.route.hops
-            if delegation is closing
-            or len(owner.layers) > 1
-            or any(delegation.region.overlaps(rule.match) for rule in at_risk)
-        )
-        return Flush(owner.switch, routes, len(owner.layers)) if routes else None
-
-    def _wait_for_packets_that_missed_higher_rules(self, rule: PlacedRule) -> None:
-        """A packet that was too early for a higher rule must be too early for this write too."""
-        owner = rule.owner
-        if any(higher.rule.id > owner.flushed_up_to for higher in rule.above) and any(
-            delegation.region.overlaps(rule.match) for delegation in owner.delegations()
-        ):
-            self.flush(owner)
-            newest = self.placement.last_rule_id
-            self._undo.append((indexes.set_marks, owner, owner.last_crowded, owner.flushed_up_to))
-            owner.flushed_up_to = newest if rule.is_installed else newest - 1
+        self._steps += [flush] if flush else []
+        self._steps += breaking(moves)

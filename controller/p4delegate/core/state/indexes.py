@@ -2,6 +2,8 @@
 
 from operator import attrgetter
 
+from p4delegate.core.state.overlaps.any_masks import AnyMasks
+from p4delegate.core.state.overlaps.queries import Bounds
 from p4delegate.core.state.placement import (
     Delegation,
     Intake,
@@ -13,24 +15,19 @@ from p4delegate.core.state.placement import (
 from p4delegate.model.rule import Rule
 
 
-def link(placement: Placement, rule: PlacedRule) -> None:
+def link(placement: Placement, rule: PlacedRule) -> Bounds:
     owner = rule.owner
-    for other in owner.index.overlapping(rule.match):
-        higher, lower = (other, rule) if other.rank > rule.rank else (rule, other)
-        higher.below[lower] = lower.above[higher] = None
-    owner.index.add(rule, rule.match)
-    owner.rules[rule.match, rule.rule.priority] = placement.rules[rule.rule.id] = rule
+    if not owner.overlaps.accepts(rule.match):
+        owner.overlaps = AnyMasks(owner.rules.values())
+    owner.rules[rule.match, rule.priority] = placement.rules[rule.id] = rule
     owner.births[rule.born] += 1
+    return owner.overlaps.add(rule)
 
 
 def unlink(placement: Placement, rule: PlacedRule) -> None:
     owner = rule.owner
-    while rule.above:
-        del rule.above.popitem()[0].below[rule]
-    while rule.below:
-        del rule.below.popitem()[0].above[rule]
-    owner.index.remove(rule)
-    del owner.rules[rule.match, rule.rule.priority], placement.rules[rule.rule.id]
+    owner.overlaps.remove(rule)
+    del owner.rules[rule.match, rule.priority], placement.rules[rule.id]
     owner.births[rule.born] -= 1
     if not owner.births[rule.born]:
         del owner.births[rule.born]
@@ -41,6 +38,7 @@ def occupy(rule: PlacedRule, position: int, delegation: Delegation | None) -> No
     if rule.is_installed:
         vacate(rule)
     rule.is_installed, rule.position, rule.delegation = True, position, delegation
+    rule.owner.overlaps.restate(rule)
     if delegation:
         delegation.members[rule] = None
         return
@@ -51,6 +49,12 @@ def occupy(rule: PlacedRule, position: int, delegation: Delegation | None) -> No
             region = other.region
             if value & region.mask == region.value and other.covers(rule):
                 other.stayers[rule] = None
+
+
+def relocate(rule: PlacedRule, position: int, delegation: Delegation | None) -> None:
+    rule.holder.used -= 1
+    occupy(rule, position, delegation)
+    rule.holder.used += 1
 
 
 def vacate(rule: PlacedRule) -> None:
@@ -70,7 +74,9 @@ def register(placement: Placement, delegation: Delegation) -> None:
     owner, (value, mask) = delegation.owner, delegation.region
     likely = [rule for rule in owner.at_home if rule.match.value & mask == value]
     delegation.stayers = dict.fromkeys(filter(delegation.covers, likely))
-    layer = owner.layers.setdefault(delegation.layer, [])
+    if delegation.layer not in owner.layers:
+        owner.layers = dict(sorted({**owner.layers, delegation.layer: []}.items()))
+    layer = owner.layers[delegation.layer]
     layer.append(delegation)
     layer.sort(key=attrgetter("priority"), reverse=True)
     delegation.remote.guests[delegation] = None
@@ -99,11 +105,26 @@ def unfile_shortcut(shortcut: Shortcut) -> None:
 
 def restate(placed: PlacedRule, rule: Rule, label: int) -> None:
     placed.rule, placed.label = rule, label
+    placed.owner.overlaps.restate(placed)
+
+
+def aim(rule: PlacedRule, position: int) -> None:
+    """For a rule that is not installed yet: others keep to their side of it meanwhile."""
+    rule.position = position
+    rule.owner.overlaps.restate(rule)
 
 
 def set_intake(delegation: Delegation, intake: Intake) -> None:
     delegation.intake = intake
 
 
-def set_marks(table: Table, last_crowded: int, flushed_up_to: int) -> None:
-    table.last_crowded, table.flushed_up_to = last_crowded, flushed_up_to
+def add_used(table: Table, slots: int) -> None:
+    table.used += slots
+
+
+def set_crowded(table: Table, period: int) -> None:
+    table.last_crowded = period
+
+
+def set_flushed(table: Table, up_to: int, first_unflushed: int) -> None:
+    table.flushed_up_to, table.first_unflushed = up_to, first_unflushed

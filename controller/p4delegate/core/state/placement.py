@@ -9,6 +9,8 @@ from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
 
+from p4delegate.core.state.overlaps.nested_masks import NestedMasks
+from p4delegate.core.state.overlaps.queries import BEYOND_ALL, UNBOUNDED, Bounds, Overlaps
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, LOST, Route
@@ -18,40 +20,42 @@ from p4delegate.model.rule import DEFAULT_RULE, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 
 _UNLIMITED = 1 << 62
-_CHUNKS_PER_TABLE = 32
+_ID_BITS = 64
+_CHUNKS_PER_TABLE, _LARGEST_CHUNK = 32, 1024
 _DELEGATION_IDS = 2**24 - 1
 
 # Sets are dicts throughout: their order is repeatable, and so is every decision.
 
 
 class PlacedRule:
-    """A rule, its one entry in the network, and the rules that it overlaps."""
+    """A rule, and its one entry in the network."""
 
     __slots__ = (
-        *("above", "below", "bits", "born", "delegation", "group", "heat", "is_installed"),
-        *("is_pinned", "label", "match", "owner", "position", "rank", "rule"),
+        *("bits", "born", "delegation", "group", "heat", "id", "is_installed", "is_pinned"),
+        *("label", "match", "overlaps_others", "owner", "position", "priority", "rank", "rule"),
     )
 
     def __init__(self, rule: Rule, owner: Table, born: int, group: int | None = None) -> None:
-        self.rule, self.match, self.rank = rule, rule.match, rule.rank
+        self.rule = rule
+        self.id, self.match, self.priority, _ = rule
+        self.rank = (self.priority << _ID_BITS) - self.id  # in the order of `Rule.rank`
         self.owner = owner
         self.born = born
         self.group = group  # the port of the packet-in that it answers
         self.is_pinned = bool(owner.pinned) and any(
             pin.contains(rule.match) for pin in owner.pinned
         )
-        self.above: dict[PlacedRule, None] = {}
-        self.below: dict[PlacedRule, None] = {}
-        self.is_installed = False
+        self.overlaps_others = self.is_installed = False
         self.delegation: Delegation | None = None
         self.position = order.FIRST_POSITION
-        self.label = order.natural_label(rule.priority)
+        self.label = order.natural_label(self.priority)
         self.bits: float | None = None  # in a period, once measured
         self.heat = 0.0  # its recent packets
 
     @property
-    def overlaps_others(self) -> bool:
-        return bool(self.above or self.below)
+    def holder(self) -> Table:
+        """The table that has its entry."""
+        return self.delegation.remote if self.delegation else self.owner
 
     @property
     def entry(self) -> RuleEntry:
@@ -65,11 +69,19 @@ class PlacedRule:
     def traffic(self) -> float:
         return self.owner.typical_bits if self.bits is None else self.bits
 
-    def window(self) -> tuple[int, int]:
-        """The first and the last position that the overlapping rules leave this one."""
-        first = max([r.position for r in self.above]) if self.above else order.FIRST_POSITION
-        last = min([r.position for r in self.below]) if self.below else self.owner.last_position
-        return first, last
+    def bounds(self) -> Bounds:
+        return self.owner.overlaps.bounds(self) if self.overlaps_others else UNBOUNDED
+
+    def above(self, behind: int = -1) -> list[PlacedRule]:
+        """The higher rules that it overlaps; maybe only those behind some position."""
+        return self.owner.overlaps.above(self, behind) if self.overlaps_others else []
+
+    def below(self, before: int = BEYOND_ALL) -> list[PlacedRule]:
+        return self.owner.overlaps.below(self, before) if self.overlaps_others else []
+
+    def in_the_way(self, position: int, *, downwards: bool) -> list[PlacedRule]:
+        """The rules that must move too, if this one is to sink to that position, or rise to it."""
+        return self.below(position) if downwards else self.above(position)
 
 
 by_rank = attrgetter("rank")
@@ -192,21 +204,25 @@ class Table:
     has_lost_rules: bool = False
     last_crowded: int = -1
     """The last period in which admission had to move rules to make room here."""
+    tried_headroom_at: int = -1
+    """How many rules it had when admission last failed to make room ahead of need."""
     typical_bits: float = 0
     """What one of its rules carries in a period, on average."""
     rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
     """Its own rules, wherever they are, by match and priority."""
-    index: OverlapIndex[PlacedRule] = field(default_factory=OverlapIndex)
+    overlaps: Overlaps[PlacedRule] = field(default_factory=NestedMasks)
     births: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     """Its rules, counted by the period in which they came."""
     at_home: dict[PlacedRule, None] = field(default_factory=dict)
     layers: dict[int, list[Delegation]] = field(default_factory=dict)
-    """Its delegations, in the order in which a packet meets those of a layer."""
+    """Its delegations, in the order in which a packet meets them."""
     guests: dict[Delegation, None] = field(default_factory=dict)
     shortcuts: dict[Match, Shortcut] = field(default_factory=dict)
     shortcut_index: OverlapIndex[Shortcut] = field(default_factory=OverlapIndex)
     flushed_up_to: int = 0
     """No packet on a detour is older than the rule with this id."""
+    first_unflushed: int = order.FIRST_POSITION
+    """The earliest position that a younger rule was written to."""
 
     @property
     def routes(self) -> tuple[Route, ...]:
@@ -252,7 +268,12 @@ class Table:
     @property
     def chunk(self) -> int:
         """How many rules move at once. One by one, every write of a burst would wait for a move."""
-        return self.capacity // _CHUNKS_PER_TABLE or 1
+        return min(self.capacity // _CHUNKS_PER_TABLE or 1, _LARGEST_CHUNK)
+
+    @property
+    def is_tangled(self) -> bool:
+        """Whether its rules are more than exact values or prefixes."""
+        return not isinstance(self.overlaps, NestedMasks)
 
     @property
     def free(self) -> int:
@@ -286,14 +307,19 @@ class Table:
         free = [rule for rule in self.at_home if rule not in covered and not rule.is_pinned]
         return [delegation.region for delegation in delegations], free
 
-    def host_for(self, rule: PlacedRule, layer: int) -> Delegation | None:
-        """The delegation that all of the rule's packets go to in this layer, if there is one."""
-        value, mask = rule.match
+    def region_for(self, match: Match, layer: int) -> Delegation | None:
+        """The first delegation of this layer that any of the match's packets go to."""
+        value, mask = match
         for delegation in self.layers[layer]:
             region_value, region_mask = delegation.region
             if not (value ^ region_value) & mask & region_mask:
-                return delegation if delegation.covers(rule) else None
+                return delegation
         return None
+
+    def host_for(self, rule: PlacedRule, layer: int) -> Delegation | None:
+        """The delegation that all of the rule's packets go to in this layer, if there is one."""
+        delegation = self.region_for(rule.match, layer)
+        return delegation if delegation and delegation.covers(rule) else None
 
 
 class Placement:
@@ -334,7 +360,7 @@ class Placement:
         """Forgets where everything is, and gives the rules that there were."""
         for table in self.tables.values():
             table.reserved_scopes.clear()
-            table.used, table.index, table.has_lost_rules = 0, OverlapIndex(), False
+            table.used, table.overlaps, table.has_lost_rules = 0, NestedMasks(), False
             for each in table.rules, table.births, table.at_home, table.layers, table.guests:
                 each.clear()
             table.shortcuts, table.shortcut_index = {}, OverlapIndex()
