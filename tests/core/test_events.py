@@ -1,4 +1,4 @@
-from p4delegate.core.events import Core, CoreOptions, DelegatedTable, Refusal, Update
+from p4delegate.core.events import Core, CoreOptions, DelegatedTable, Findings, Refusal, Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op, Write
@@ -44,7 +44,7 @@ def test_a_restart_finds_nothing_to_write_in_either_table():
     rules = {(table, "s1"): core.view.rules(table, "s1") for table in SIZES}
     found = [entry for entries in real_tables(core).values() for entry in entries]
 
-    assert two_tables().recover(rules, found).steps == []
+    assert two_tables().recover(Findings(SIZES["acl"].keys(), rules, found)).steps == []
 
 
 def test_an_outcome_that_is_taken_back_leaves_no_trace():

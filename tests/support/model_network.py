@@ -7,7 +7,7 @@ import random
 from collections import Counter
 from dataclasses import dataclass, field
 
-from p4delegate.core.events import Core, DelegatedTable, Refusal, Traffic, Update
+from p4delegate.core.events import Core, DelegatedTable, Findings, Refusal, Traffic, Update
 from p4delegate.from_settings import core_options, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
@@ -134,7 +134,7 @@ class ModelNetwork:
         for move in self.core.follow(TABLE, plan):
             self._run(move.make())
 
-    def recover(self, after_each_write=lambda: None, stop_after=None):
+    def recover(self, after_each_write=lambda: None, stop_after=None, suspects=None):
         """As after a restart: the acknowledged rules and the real tables are all there is."""
         known = {0, *(rule.id for rules in self.journal.values() for rule in rules)}
         found = [
@@ -144,7 +144,9 @@ class ModelNetwork:
             for name in self.tables.keys() - self.dead
             for e in self.entries(name)
         ]
-        outcome = self.core.recover(self.journal, sorted(found, key=repr), self.dead)
+        suspects = self.tables.keys() if suspects is None else suspects
+        found = sorted((entry for entry in found if entry.switch in suspects), key=repr)
+        outcome = self.core.recover(Findings(suspects, self.journal, found, self.dead))
         for write in [step for step in outcome.steps if isinstance(step, Write)][:stop_after]:
             self.write(
                 write._replace(entry=write.entry.key) if isinstance(write.entry, Stray) else write

@@ -16,11 +16,12 @@ from p4delegate.core.batches import batches
 from p4delegate.core.counter_budget import CounterBudget, Reading
 from p4delegate.core.rebalancing.assignments import edits_for
 from p4delegate.core.rebalancing.evacuation import evacuate, needs_evacuation
-from p4delegate.core.recovery import recover
+from p4delegate.core.recovery import Findings, recover
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.core.shortcuts.heat import Heat, Traffic
 from p4delegate.core.shortcuts.refreshing import refresh
 from p4delegate.core.snapshots import Outlook
+from p4delegate.core.state import indexes
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import PlacedRule, Placement
 from p4delegate.core.state.usable_routes import UsableRoutes
@@ -29,7 +30,7 @@ from p4delegate.model.fabric import Fabric, LinkBits
 from p4delegate.model.match import Field, Match
 from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action, Rule
-from p4delegate.model.writes import Batch, Entry, Op, RuleEntry, Step
+from p4delegate.model.writes import Batch, Op, RuleEntry, Step
 from p4delegate.planning.forecast import Forecaster
 from p4delegate.planning.snapshot import Plan
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
@@ -38,6 +39,7 @@ __all__ = [
     "Core",
     "CoreOptions",
     "DelegatedTable",
+    "Findings",
     "Move",
     "Outcome",
     "Reading",
@@ -149,8 +151,9 @@ class Core:
     def measure(self, table: str, bits_by_rule: Mapping[int, float]) -> None:
         """What rules carry in a period."""
         rules = self._tables[table].placement.rules
-        for rule_id in bits_by_rule.keys() & rules.keys():
-            rules[rule_id].bits = bits_by_rule[rule_id]
+        for rule_id, bits in bits_by_rule.items():
+            if rule := rules.get(rule_id):
+                indexes.measure(rule, bits)
 
     def count(self, packets: Mapping[RuleEntry, int]) -> None:
         """What entries have counted since the last time."""
@@ -218,24 +221,21 @@ class Core:
                 edit = partial(evacuate, owner=owner, proposer=outlook.proposer)
                 yield Move(owner.switch, partial(self._edit, outlook, edit))
 
-    def recover(
-        self,
-        rules: Mapping[tuple[str, str], Sequence[Rule]],
-        found: Sequence[Entry],
-        down: Iterable[str] = (),
-    ) -> Outcome:
-        """Starts afresh from the acknowledged rules, by table and switch, and the real entries.
+    def recover(self, findings: Findings) -> Outcome:
+        """Starts afresh for the switches concerned. Others only lend room, unless they are busy.
 
         There is no taking this back: after a failure, the caller recovers again.
         """
-        self._network.avoid(replace(self.view.obstacles, down=frozenset(down)))
+        owners = self.view.concerned(findings.suspects)
+        obstacles = replace(self.view.obstacles, down=frozenset(findings.down))
+        self._network.avoid(replace(obstacles, busy=frozenset(findings.busy)))
         steps: list[Step] = []
-        for name, outlook in self._tables.items():
+        for outlook in self._tables.values():
             change = Change(outlook.placement)
-            its_rules = {switch: its for (table, switch), its in rules.items() if table == name}
-            recover(change, outlook.proposer, its_rules, (e for e in found if e.table == name))
+            recover(change, outlook.proposer, findings, owners)
             self._last_rule_id = max(self._last_rule_id, outlook.placement.last_rule_id)
             steps += change.finish()
+        self._network.avoid(obstacles)
         return Outcome(steps, lambda: None)
 
     def _outlook(self, name: str, table: DelegatedTable) -> Outlook:

@@ -6,8 +6,11 @@ crash, a failed write, a switch that died or came back empty, and entries that w
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 from p4delegate.core.admission.cover_sets import all_in_the_way
 from p4delegate.core.admission.labels import assign_label
@@ -16,7 +19,7 @@ from p4delegate.core.admission.new_rules import Admission
 from p4delegate.core.rebalancing.evacuation import evacuate
 from p4delegate.core.state import indexes
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, PlacedRule, Shortcut, Table, by_rank
+from p4delegate.core.state.placement import Delegation, PlacedRule, Placement, Shortcut, Table, by_rank
 from p4delegate.model import order
 from p4delegate.model.fabric import LOST, lost_route
 from p4delegate.model.match import EVERYTHING
@@ -24,42 +27,82 @@ from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Entry, Flush, Op, RuleEntry, Stray
 
 
-def recover(
-    change: Change,
-    proposer: Proposer,
-    rules: Mapping[str, Sequence[Rule]],
-    found: Iterable[Entry],
-) -> None:
-    """`found` is every entry of every switch that is up. This change cannot be rolled back."""
-    placement = change.placement
-    known = {each.entry: each for t in placement.tables.values() for each in t.shortcuts.values()}
-    earlier = placement.clear()
-    by_owner = defaultdict(list)
-    for entry in found:
-        table = placement.tables[entry.switch]
-        table.used += table.slots_for(entry)
-        if entry.owner in placement.network.obstacles.down:
-            table.reserved_scopes.add(entry.delegation % order.SCOPES)
-        placement.reserve_delegation_id(entry.delegation)
-        by_owner[entry.owner].append(entry)
+class Findings(NamedTuple):
+    """What is known of the switches whose real tables may not be as the core has them."""
 
+    suspects: AbstractSet[str]
+    rules: Mapping[tuple[str, str], Sequence[Rule]]
+    """Their acknowledged rules, by table and switch."""
+    entries: Sequence[Entry]
+    """All that those which are up really hold."""
+    down: AbstractSet[str] = frozenset()
+    """All switches that are down, whether or not that is new."""
+    busy: AbstractSet[str] = frozenset()
+
+
+def recover(change: Change, proposer: Proposer, findings: Findings, concerned: Container[str]) -> None:
+    """This change cannot be rolled back."""
+    placement = change.placement
+    owners = {name: table for name, table in placement.real_tables.items() if name in concerned}
+    found = _take_stock(placement, findings, owners)
     recoveries = []
-    for name, owner in placement.real_tables.items():
-        placed = [PlacedRule(rule, owner, placement.period) for rule in rules.get(name, ())]
-        for rule in placed:
-            placement.last_rule_id = max(placement.last_rule_id, rule.rule.id)
-            if before := earlier.get(rule.rule.id):
-                rule.born, rule.bits, rule.group = before.born, before.bits, before.group
-                rule.heat = before.heat
+    for name, owner in owners.items():
+        shortcuts = {each.entry: each for each in owner.shortcuts.values()}
+        earlier = {each.id: each for each in indexes.forget(placement, owner)}
+        rules: Iterable[Rule] = (each.rule for each in earlier.values())
+        if name in findings.suspects:
+            rules = findings.rules.get((placement.name, name), ())
+        placed = [_as_before(PlacedRule(r, owner, placement.period), earlier) for r in rules]
         placed.sort(key=by_rank, reverse=True)
-        if name in placement.network.obstacles.down:
-            _set_aside(change, owner, placed)
-        else:
-            recoveries.append(_Recovery(change, proposer, owner, placed, by_owner[name], known))
+        placement.last_rule_id = max([placement.last_rule_id, *(rule.id for rule in placed)])
+        recoveries.append(_Recovery(change, proposer, owner, placed, found[name], shortcuts))
+    _count_entries(placement, findings, found)
+    for each in recoveries:
+        if each.owner.switch in findings.down:
+            _set_aside(change, each.owner, each.rules)
     # All tables are cleared of what is superfluous before any has to take something new.
     for step in _Recovery.keep_what_is_sound, _Recovery.place_what_is_missing, _Recovery.evacuate:
         for recovery in recoveries:
-            step(recovery)
+            if recovery.owner.switch not in findings.down:
+                step(recovery)
+
+
+def _take_stock(
+    placement: Placement, findings: Findings, owners: Mapping[str, Table]
+) -> Mapping[str, list[Entry]]:
+    """By owner: the entries read from the suspects, and those known to be on other switches."""
+    unknown = {LOST, *findings.suspects, *findings.down}
+    entries = [entry for entry in findings.entries if entry.table == placement.name]
+    for owner in owners.values():
+        entries += [entry for entry in owner.own_entries() if entry.switch not in unknown]
+    for table in placement.real_tables.values():
+        if table.switch not in unknown:
+            entries += table.orphans
+            table.used -= len(table.orphans)
+        table.orphans = []
+    by_owner = defaultdict(list)
+    for entry in entries:
+        by_owner[entry.owner].append(entry)
+    return by_owner
+
+
+def _count_entries(placement: Placement, findings: Findings, found: Mapping[str, list[Entry]]) -> None:
+    """The tables no longer count any of them."""
+    for name in placement.real_tables.keys() & {*findings.suspects, *findings.down}:
+        placement.tables[name].used = 0
+    for entry in chain.from_iterable(found.values()):
+        table = placement.tables[entry.switch]
+        table.used += table.slots_for(entry)
+        placement.reserve_delegation_id(entry.delegation)
+        if entry.owner in findings.down:
+            table.orphans.append(entry)
+
+
+def _as_before(rule: PlacedRule, earlier: Mapping[int, PlacedRule]) -> PlacedRule:
+    if before := earlier.get(rule.id):
+        rule.born, rule.bits, rule.group = before.born, before.bits, before.group
+        rule.heat = before.heat
+    return rule
 
 
 def _set_aside(change: Change, owner: Table, rules: list[PlacedRule]) -> None:
@@ -92,13 +135,13 @@ class _Recovery:
 
     _change: Change
     _proposer: Proposer
-    _owner: Table
-    _rules: list[PlacedRule]
+    owner: Table
+    rules: list[PlacedRule]
     _found: list[Entry]
     _earlier_shortcuts: Mapping[RuleEntry, Shortcut]
 
     def keep_what_is_sound(self) -> None:
-        change, owner = self._change, self._owner
+        change, owner = self._change, self.owner
         aggregations = [entry for entry in self._found if isinstance(entry, AggregationEntry)]
         for entry in sorted(aggregations, key=lambda entry: -entry.priority):
             self._keep_or_delete(entry)
@@ -107,7 +150,7 @@ class _Recovery:
         for each in self._found:
             if isinstance(each, RuleEntry) and each.cut is None:
                 copies[each.rule.id].append(each)
-        kept = {self._keep_first(rule, copies[rule.rule.id]) for rule in self._rules}
+        kept = {self._keep_first(rule, copies[rule.rule.id]) for rule in self.rules}
         for each in self._found:
             if isinstance(each, RuleEntry) and each.cut is not None:
                 self._keep_or_drop_shortcut(each)
@@ -122,7 +165,7 @@ class _Recovery:
     def place_what_is_missing(self) -> None:
         outranking = []
         predecessors = {e.replaces: e for e in self._found if isinstance(e, Stray) and e.replaces}
-        for rule in [rule for rule in self._rules if not rule.is_installed]:
+        for rule in [rule for rule in self.rules if not rule.is_installed]:
             if predecessor := predecessors.get(rule.rule.id):
                 if not self._take_over(rule, predecessor):
                     outranking.append(predecessor)
@@ -132,23 +175,23 @@ class _Recovery:
             self._change.write(Op.DELETE, predecessor)
 
     def evacuate(self) -> None:
-        evacuate(self._change, self._owner, self._proposer)
+        evacuate(self._change, self.owner, self._proposer)
 
     def _keep_or_delete(self, entry: AggregationEntry) -> None:
         """Behind a detour that has failed, packets are dropped until their rules are back."""
-        has_twin = any(d.region == entry.match for d in self._owner.layers.get(entry.layer, ()))
+        has_twin = any(d.region == entry.match for d in self.owner.layers.get(entry.layer, ()))
         is_ours = entry.priority & ~1 == order.aggregation_priority(entry.layer, entry.match)
         if has_twin or not is_ours or entry.delegation in self._change.placement.delegations:
             self._change.write(Op.DELETE, entry)
             return
-        if entry.route.hops and not self._owner.network.works(entry.route):
+        if entry.route.hops and not self.owner.network.works(entry.route):
             entry = entry._replace(route=lost_route(entry.owner))
             self._change.write(Op.MODIFY, entry)
         _register(self._change, entry)
 
     def _keep_or_drop_shortcut(self, entry: RuleEntry) -> None:
         """A rule that is still to be placed will drop those that it outranks."""
-        owner, match, placement = self._owner, entry.match, self._change.placement
+        owner, match, placement = self.owner, entry.match, self._change.placement
         rule = placement.rules.get(entry.rule.id)
         shortcut = Shortcut(owner, match, rule, match.value, last_hit=placement.period)
         if before := self._earlier_shortcuts.get(entry):
@@ -181,13 +224,13 @@ class _Recovery:
     ) -> tuple[int, int, Delegation | None] | None:
         """Position, label and delegation; None if no packet gets there."""
         if not entry.delegation:
-            is_home = entry.switch == self._owner.switch
+            is_home = entry.switch == self.owner.switch
             return (*order.home_place(entry.priority), None) if is_home else None
         delegation = self._change.placement.delegations.get(entry.delegation)
-        if delegation is None or delegation.owner is not self._owner:
+        if delegation is None or delegation.owner is not self.owner:
             return None
         first = next(
-            (d for d in self._owner.layers[delegation.layer] if d.region.overlaps(rule.match)), None
+            (d for d in self.owner.layers[delegation.layer] if d.region.overlaps(rule.match)), None
         )
         is_reached = first is delegation and delegation.region.contains(rule.match)
         if not is_reached or entry.switch != delegation.remote.switch:
@@ -197,10 +240,10 @@ class _Recovery:
     def _was_lost(self, rule: PlacedRule) -> bool:
         """Puts a rule behind the aggregation rule that drops its packets, if there is one."""
         change, savepoint = self._change, self._change.savepoint()
-        if not self._owner.has_lost_rules:
+        if not self.owner.has_lost_rules:
             return False
         first, last, *_ = bounds = change.enlist(rule)
-        hosts = [d for d in self._owner.lost if first <= d.position <= last and d.accepts(rule)]
+        hosts = [d for d in self.owner.lost if first <= d.position <= last and d.accepts(rule)]
         if hosts and assign_label(change, rule, bounds):
             host = min(hosts, key=lambda each: each.position)
             change.install(rule, host.position, host)
@@ -209,11 +252,11 @@ class _Recovery:
         return False
 
     def _admit(self, rule: PlacedRule) -> bool:
-        return Admission(self._change, self._proposer, self._owner).admit(rule)
+        return Admission(self._change, self._proposer, self.owner).admit(rule)
 
     def _give_up(self, rule: PlacedRule) -> None:
         """Has the packets of a rule that fits nowhere dropped. The rules below it must give way."""
-        change, owner, layer = self._change, self._owner, self._owner.lookup.last_resort
+        change, owner, layer = self._change, self.owner, self.owner.lookup.last_resort
         change.drop_shortcuts(owner.shortcuts.values())
         lost = next(iter(owner.layers.get(layer, ())), None)
         if lost is None and owner.lookup.has_directory:
@@ -240,10 +283,10 @@ class _Recovery:
     def _evict_guests(self) -> None:
         """For a table that has neither a free slot nor a rule of its own."""
         change = self._change
-        guest = next((each for each in self._owner.guests if each.members), None)
+        guest = next((each for each in self.owner.guests if each.members), None)
         if guest and guest.owner.used < guest.owner.capacity:
             change.open(guest.owner, guest.region, guest.layer, lost_route(guest.owner.switch))
-        elif own := max(self._owner.delegations(), key=lambda each: each.layer, default=None):
+        elif own := max(self.owner.delegations(), key=lambda each: each.layer, default=None):
             members = list(own.members)
             for member in members:
                 change.remove(member)
@@ -253,7 +296,7 @@ class _Recovery:
 
     def _take_over(self, rule: PlacedRule, predecessor: Stray) -> bool:
         """Rewrites an adopted entry. False if it outranks ours, and so has to go last."""
-        change, owner = self._change, self._owner
+        change, owner = self._change, self.owner
         is_full = owner.used >= owner.capacity
         if is_full:
             change.write(Op.DELETE, predecessor)

@@ -33,8 +33,7 @@ class Outlook:
         }
         self.forecaster.observe(ages, ordinary_bits)
         for table in filter(self._needs_a_plan, tables.values()):
-            measured = [rule.bits for rule in table.rules.values() if rule.bits is not None]
-            table.typical_bits = sum(measured) / max(1, len(measured))
+            table.typical_bits = max(0, table.measured_bits) / max(1, table.measured_rules)
         self.placement.period += 1
 
     def link_room(self, taken: LinkBits) -> dict[tuple[str, str], Series]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from collections.abc import Set as AbstractSet
 from typing import NamedTuple
 
 from p4delegate.core.snapshots import Outlook
@@ -117,8 +118,23 @@ class View:
     def delegations(self) -> Iterator[DelegationFacts]:
         for outlook in self._tables.values():
             for each in outlook.placement.delegations.values():
-                bits = sum([rule.bits or 0 for rule in each.members])
-                yield DelegationFacts(each.entry, len(each.members), bits)
+                yield DelegationFacts(each.entry, len(each.members), each.bits)
+
+    def concerned(self, suspects: AbstractSet[str]) -> set[str]:
+        """Those switches, and the owners of the detours that lead to them or no longer work."""
+        placements = (outlook.placement for outlook in self._tables.values())
+        return set(suspects) | {
+            each.owner.switch
+            for placement in placements
+            for each in placement.delegations.values()
+            if each.route.hops
+            if not (suspects.isdisjoint(each.route.switches) and self.works(each.route))
+        }
+
+    def hosts_of_orphans(self, owners: AbstractSet[str]) -> set[str]:
+        """The switches that have kept entries for these, while they were down."""
+        tables = (t for each in self._tables.values() for t in each.placement.real_tables.values())
+        return {t.switch for t in tables if owners and any(e.owner in owners for e in t.orphans)}
 
     def routes(self) -> set[Route]:
         """Those that detours take."""

@@ -56,7 +56,7 @@ class Controller:
         history = self._history = History(core.view)
         writer = self._writer = Writer(core.view, self._real, counters, history.note_steps)
         network = self._network = LiveNetwork(config, core, self._real, writer, counters)
-        self._links = LinkWatch(core, self._real, partial(writer.note_failure, None))
+        self._links = LinkWatch(core, self._real, partial(writer.note_failure, ()))
         self._reconciler = Reconciler(network, journal, self._links)
         self._supervisors = [Supervisor(each, network, journal) for each in self._real.values()]
         self._arbitrations = {n: Arbitration(s.device_id) for n, s in config.switches.items()}
@@ -87,7 +87,7 @@ class Controller:
         )
         for answer in answers:
             answer.cancel()
-        self._writer.note_failure(None)
+        self._writer.note_failure(self._real)
         await asyncio.gather(self._reconciler.run(), self._links.run(self._config.period_s / 2))
 
     async def _serve(self, first_contact: set[str]) -> None:

@@ -48,7 +48,7 @@ class Periods:
                 await self._end_period(each_period)
             except Exception:  # applications need not suffer; the core is built afresh
                 log.exception("a period failed")
-                self._network.writer.note_failure(None)
+                self._network.writer.note_failure(self._network.switches)
 
     async def _end_period(self, each_period: Callable[[], None]) -> None:
         self._report_idle(await self._poller.poll())

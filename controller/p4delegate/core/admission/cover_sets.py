@@ -28,22 +28,36 @@ class CoverSet(NamedTuple):
 
 
 def cover_set(
-    pool: Collection[PlacedRule], fits: Fits, position: int, count: int, limits: Limits
+    pool: Collection[PlacedRule],
+    fits: Fits,
+    position: int,
+    count: int,
+    limits: Limits,
+    room: int | None = None,
 ) -> CoverSet:
-    """Up to `count` rules that `fit` a delegation at `position`, mostly from one switch's `pool`.
+    """`count` rules that `fit` a delegation at `position`, mostly from one switch's `pool`.
 
+    They may be fewer; or, with those that must come along, as many as there is `room` for.
     The quietest go first, and of those the lowest, which hold the most others back. Among equals
     these are the youngest, which are likely to stay longest.
     """
-    return _Sweep.either_way(pool, fits, position, count, limits, enough=count)
+    in_order, room = sorted(pool, key=by_rank), room or count
+    sinking = [rule for rule in in_order if rule.position < position or not rule.overlaps_others]
+    sinking.sort(key=by_traffic)
+    found = _Sweep(fits, position, room, limits, downwards=True).over(sinking, count)
+    if found.rules or len(sinking) == len(pool):
+        return found
+    rising = (rule for rule in reversed(in_order) if rule.position > position)
+    return _Sweep(fits, position, room, limits, downwards=False).over(rising, count)
 
 
-def can_move(pool: Collection[PlacedRule], fits: Fits, position: int, count: int, limits: Limits) -> bool:
-    """Whether that cover set would have any rule."""
+def can_move(
+    pool: Collection[PlacedRule], fits: Fits, position: int, limits: Limits, room: int
+) -> bool:
     loners = (rule for rule in pool if not rule.overlaps_others and fits(rule))
     if any(_allowed(limits, rule, position) for rule in loners):
         return True
-    return bool(_Sweep.either_way(pool, fits, position, count, limits, enough=1).rules)
+    return bool(cover_set(pool, fits, position, 1, limits, room).rules)
 
 
 def send_quietest(change: Change, delegation: Delegation, count: int) -> int:
@@ -100,28 +114,15 @@ class _Sweep:
     """Collects rules that all sink to a position, or all rise to it."""
 
     def __init__(
-        self, fits: Fits, position: int, count: int, limits: Limits, downwards: bool
+        self, fits: Fits, position: int, room: int, limits: Limits, *, downwards: bool
     ) -> None:
         self._fits, self._position, self._limits = fits, position, limits
-        self._room, self._downwards = count, downwards
+        self._room, self._downwards = room, downwards
         self._beyond = position + (1 if downwards else -1)
         self._targets: dict[PlacedRule, int] = {}
         self._stuck: set[PlacedRule] = set()
         self._wanted = 0
         """The slots that the rule being tried would take, with those that come along."""
-
-    @classmethod
-    def either_way(
-        cls, pool: Collection[PlacedRule], fits: Fits, position: int, count: int, limits: Limits, *, enough: int
-    ) -> CoverSet:
-        in_order = sorted(pool, key=by_rank)
-        sinking = [r for r in in_order if r.position < position or not r.overlaps_others]
-        sinking.sort(key=by_traffic)
-        found = cls(fits, position, count, limits, True).over(sinking, enough)
-        if found.rules or len(sinking) == len(pool):
-            return found
-        rising = (rule for rule in reversed(in_order) if rule.position > position)
-        return cls(fits, position, count, limits, False).over(rising, enough)
 
     def over(self, candidates: Iterable[PlacedRule], enough: int) -> CoverSet:
         targets, least_room = self._targets, self._room - enough

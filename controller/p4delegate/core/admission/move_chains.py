@@ -13,6 +13,7 @@ from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, PlacedRule, Table, by_heat
 
 _MAX_ROUNDS = 12
+_MOST_TO_DISSOLVE = 128
 _ELEPHANT = 2  # times a typical rule's traffic
 _WORTH_WIDENING = 8
 _WORTH_OPENING = 16  # a remote switch with this fraction of the table free beats a longer chain
@@ -41,19 +42,36 @@ class ChainFinder:
     limits: Limits
     pressed: Table
     """The one whose new rule needs the room."""
-    spares_elephants: bool = True
+    is_choosy: bool = True
+    """Whether to move only quiet rules, that can stay where they go and take no others along."""
+    closing: Delegation | None = None
 
     def make_room(self, wanted: Collection[Table]) -> bool:
         """Frees a slot on one of the tables. After a failure, the caller rolls back."""
-        if all(t.free <= 0 and not t.shortcuts for t in self.change.placement.tables.values()):
+        if self.change.placement.is_full:
             return any(map(self._close_an_empty_delegation, wanted))
         for _ in range(_MAX_ROUNDS):
-            if not (
-                self.relieve(wanted) or replace(self, spares_elephants=False).relieve(wanted)
-            ):
+            if not (self.relieve(wanted) or replace(self, is_choosy=False).relieve(wanted)):
                 return False
             if any(table.free > 0 for table in wanted):
                 return True
+        return False
+
+    def dissolve_a_delegation(self) -> bool:
+        """Wins the slot of a small one's aggregation rule. Its rules pass through the spare slot."""
+        owner, change = self.pressed, self.change
+        for delegation in sorted(owner.delegations(), key=lambda each: len(each.members)):
+            if len(delegation.members) > _MOST_TO_DISSOLVE or not owner.aggregation_slots:
+                break
+            savepoint, chains = change.savepoint(), replace(self, is_choosy=False, closing=delegation)
+            while owner.free >= 0 and (tiers := homecoming(delegation.members, 1, {})):
+                change.bring_home(tiers)
+                if owner.free < 0:
+                    chains.relieve([owner], may_open=False)
+            if owner.free >= 0 and not delegation.members:
+                change.bring_home({}, closing=delegation)
+                return True
+            change.roll_back(savepoint)
         return False
 
     def widen_coverage(self) -> bool:
@@ -70,7 +88,7 @@ class ChainFinder:
         """Starts a delegation with some of the pressed table's rules, and disturbs no other's."""
         return self._open(self.pressed, self.pressed.capacity // _WORTH_OPENING)
 
-    def relieve(self, wanted: Collection[Table], *, is_urgent: bool = True) -> bool:
+    def relieve(self, wanted: Collection[Table], *, is_urgent: bool = True, may_open: bool = True) -> bool:
         """Searches breadth first from the full tables; True if that moved anything."""
         reached: dict[Table, Shift | None] = dict.fromkeys(wanted)
         queue = list(wanted)
@@ -86,10 +104,10 @@ class ChainFinder:
                     return self._shift_along(reached, shift.to_table)
                 queue.append(shift.to_table)
             # Its guests are asked to leave before its own rules are.
-            if not table.guests and self._open(table, table.capacity // _WORTH_OPENING):
+            if may_open and not table.guests and self._open(table, table.capacity // _WORTH_OPENING):
                 self._shift_along(reached, table)
                 return True
-        if not is_urgent:
+        if not (is_urgent and may_open):
             return False
         if any(map(self._hand_over_a_guest, queue)):
             return True
@@ -118,7 +136,7 @@ class ChainFinder:
 
     def _shifts_from(self, table: Table, reached: Container[Table]) -> Iterator[Shift]:
         shifts = [Shift(table, None, delegation) for delegation in table.delegations()]
-        for guest in table.guests:
+        for guest in _movable_guests(table):
             shifts.append(Shift(guest.owner, guest, None))
             if len(guest.owner.layers) > 1:
                 others = (d for d in guest.owner.delegations() if d.layer != guest.layer)
@@ -132,7 +150,7 @@ class ChainFinder:
             return any(not r.overlaps_others for r in pool) or bool(
                 homecoming(pool, 1, self.limits)
             )
-        return target.is_open and can_move(pool, self._fits(shift), target.position, self._count(shift), self.limits)
+        return target.is_open and target is not self.closing and can_move(pool, self._fits(shift), target.position, self.limits, self._room(shift))
 
     def _shift_along(self, reached: dict[Table, Shift | None], end: Table) -> bool:
         """Works back from the end of the chain, so that each shift finds the room that it needs."""
@@ -148,7 +166,7 @@ class ChainFinder:
             tiers = homecoming(self._pool(shift), count, self.limits)
             self.change.bring_home(tiers)
             return bool(tiers)
-        cover = cover_set(self._pool(shift), self._fits(shift), shift.target.position, count, self.limits)
+        cover = cover_set(self._pool(shift), self._fits(shift), shift.target.position, count, self.limits, self._room(shift))
         cover.clear_the_way(self.change)
         self.change.delegate(cover.rules, shift.target)
         return bool(cover.rules)
@@ -157,6 +175,10 @@ class ChainFinder:
         free = shift.to_table.free
         return min((free + 1) // 2, shift.from_table.chunk) if free > 0 else 1
 
+    def _room(self, shift: Shift) -> int:
+        """For the rules that move, and those that must come along."""
+        return self._count(shift) if self.is_choosy else max(1, shift.to_table.free)
+
     def _pool(self, shift: Shift) -> Collection[PlacedRule]:
         return shift.source.members if shift.source else shift.target.stayers if shift.target else ()
 
@@ -164,7 +186,7 @@ class ChainFinder:
         """Only rules that relieve the same table may come along."""
         target, table = shift.target, shift.from_table
         assert target
-        if self.spares_elephants:
+        if self.is_choosy:
             limit = not shift.source and _ELEPHANT * shift.owner.typical_bits or math.inf
             lasts = lasting_in(target.region, target.position)
             return lambda r: r.holder is table and (r.bits or 0) <= limit and target.accepts(r) and lasts(r)
@@ -192,7 +214,7 @@ class ChainFinder:
         if proposal is None:
             return False
         savepoint, least_free = self.change.savepoint(), min(0, owner.free)
-        cover = proposal.cover(self.limits)
+        cover = proposal.cover(owner.chunk + 1, self.limits)
         cover.clear_the_way(self.change)
         rules = cover.rules + proposal.taken_over
         self.change.open(owner, proposal.region, proposal.layer, route, rules, proposal.group)
@@ -204,7 +226,7 @@ class ChainFinder:
 
     def _hand_over_a_guest(self, table: Table) -> bool:
         """Sends its smallest delegation to another switch, where that has room to grow."""
-        guests = (each for each in table.guests if each.members and each.owner.is_tangled)
+        guests = (each for each in _movable_guests(table) if each.members and each.owner.is_tangled)
         guest = min(guests, key=lambda each: len(each.members), default=None)
         if guest is None or guest.owner.free < 0 or not guest.owner.may_open:
             return False
@@ -220,3 +242,8 @@ class ChainFinder:
         if empty:
             self.change.bring_home({}, closing=empty)
         return empty is not None
+
+
+def _movable_guests(table: Table) -> Iterator[Delegation]:
+    busy = table.network.obstacles.busy
+    return (guest for guest in table.guests if guest.owner.switch not in busy)

@@ -19,7 +19,8 @@ from p4delegate.model import order
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.planning.templates import TemplateScheme
 
-_REGIONS_TO_TRY, _SAMPLE = 3, 128
+_REGIONS_TO_TRY, _LEAST_TRIAL, _SAMPLE = 3, 32, 128
+_FOCUS = 1024  # rules
 _LARGE_REGIONS = 8  # down to this fraction of the usual size
 _TOO_MANY_FOR_HOME = 1.35  # times its share of all slots within reach
 
@@ -33,12 +34,14 @@ class Proposal(NamedTuple):
     """The rules inside the region that are to move."""
     relief: int
     """About how many of those could."""
+    room: int
+    """For those, and the rules that must come along."""
     group: int | None = None
 
-    def cover(self, limits: Limits) -> CoverSet:
+    def cover(self, count: int, limits: Limits) -> CoverSet:
         """The first to go. Into a new layer, remote rules in their way may go too."""
         owner, pool = self.pool[0].owner, set(self.pool)
-        count, position = min(self.relief, owner.chunk + 1), order.position_of_layer(self.layer)
+        count, position = min(self.relief, count), order.position_of_layer(self.layer)
         takes_others = self.layer not in owner.layers and self.group is None
         lasts = lasting_in(self.region, position)
 
@@ -46,9 +49,9 @@ class Proposal(NamedTuple):
             is_away = rule.delegation is not None and not rule.is_pinned
             return rule in pool or (takes_others and is_away and self.region.contains(rule.match))
 
-        best = cover_set(self.pool, lambda r: fits(r) and lasts(r), position, count, limits)
+        best = cover_set(self.pool, lambda r: fits(r) and lasts(r), position, count, limits, self.room)
         is_enough = len(best.rules) >= owner.smallest_useful
-        return best if is_enough else cover_set(self.pool, fits, position, count, limits)
+        return best if is_enough else cover_set(self.pool, fits, position, count, limits, self.room)
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,7 +134,9 @@ class _Search:
     def small_ones(self) -> Iterator[Proposal]:
         sizes = range(self._size + 1 if self._owner.is_tangled else self._least_large)
         for layer in self._in_use:
-            yield from self._by_halving(layer, [r.match for r in self._with_members(layer)], sizes)
+            matches = [rule.match for rule in self._with_members(layer)]
+            focus = self._focus(layer, matches) if len(matches) > 4 * _FOCUS else EVERYTHING
+            yield from self._by_halving(layer, [*filter(focus.contains, matches)], sizes, focus)
 
     def in_front(self) -> Iterator[Proposal]:
         """The last resort, since nearly all packets would pay for it."""
@@ -162,25 +167,37 @@ class _Search:
         regions = [region for region, pool in pools.items() if len(pool) >= owner.smallest_useful]
         away = [r for d in delegations if any(map(d.region.overlaps, regions)) for r in d.members]
         for region, taken_over in rules_by_region(away, regions).items():
-            relief = min(len(pools[region]), self._room - len(taken_over))
+            relief = min(len(pools[region]), room := self._room - len(taken_over))
             if relief >= owner.smallest_useful:
-                hopeful.append(Proposal(region, layer, taken_over, pools[region], relief, group))
+                hopeful.append(Proposal(region, layer, taken_over, pools[region], relief, room, group))
         hopeful.sort(key=lambda proposal: (bool(proposal.taken_over), -proposal.relief))
         clean = (p for p in hopeful if sum(p.region.overlaps(r.match) for r in away) == len(p.taken_over))
         for proposal in islice(clean, _REGIONS_TO_TRY):
-            found = len(set(proposal.pool).intersection(proposal.cover(self._limits).rules))
+            wanted = min(proposal.relief, max(owner.chunk + 1, _LEAST_TRIAL))
+            found = len(set(proposal.pool).intersection(proposal.cover(wanted, self._limits).rules))
             if found >= owner.smallest_useful:
-                is_short = 2 * found < min(proposal.relief, owner.chunk + 1)
-                yield proposal._replace(relief=found) if is_short else proposal
+                yield proposal._replace(relief=found) if found < wanted else proposal
 
-    def _by_halving(self, layer: int, matches: Sequence[Match], sizes: range) -> Iterator[Proposal]:
-        taken = [delegation.region for delegation in self._owner.layers.get(layer, ())]
+    def _by_halving(
+        self, layer: int, matches: Sequence[Match], sizes: range, within: Match = EVERYTHING
+    ) -> Iterator[Proposal]:
+        taken = self._taken(layer) if within == EVERYTHING else []
         tried: set[Match] = set()
         for size in (self._size >> n for n in range(self._size.bit_length())):
             if size in sizes and min(size, len(self._at_home)) >= self._owner.smallest_useful:
-                regions = [r for r in self._scheme.regions(matches, taken, size) if r not in tried]
+                parts = self._scheme.regions(matches, taken, size)
+                regions = [Match(p.value | within.value, p.mask | within.mask) for p in parts]
+                yield from self.best_of([r for r in regions if r not in tried], layer, self._at_home)
                 tried.update(regions)
-                yield from self.best_of(regions, layer, self._at_home)
+
+    def _focus(self, layer: int, matches: Sequence[Match]) -> Match:
+        """In a large table, small regions are sought only where most rules are at home."""
+        regions = self._scheme.regions(matches, self._taken(layer), _FOCUS)
+        pools = rules_by_region(self._at_home, regions)
+        return max(regions, key=lambda region: len(pools[region]), default=EVERYTHING)
+
+    def _taken(self, layer: int) -> list[Match]:
+        return [delegation.region for delegation in self._owner.layers.get(layer, ())]
 
     def _widest(self, layer: int, pool: Sequence[PlacedRule]) -> Iterator[Proposal]:
         """Behind a layer that takes everything, the lowest rules of that layer go first."""
@@ -206,7 +223,7 @@ class _Search:
 
     def _cuts(self, layer: int) -> int:
         """The bits that all of its regions test."""
-        masks = [each.region.mask for each in self._owner.layers.get(layer, ())]
+        masks = [region.mask for region in self._taken(layer)]
         return reduce(and_, masks) if masks else 0
 
     def _with_members(self, layer: int) -> list[PlacedRule]:

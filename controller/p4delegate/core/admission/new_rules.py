@@ -31,19 +31,35 @@ class Admission:
     def admit(self, rule: PlacedRule) -> bool:
         """Installs the rule, or else changes nothing."""
         change, owner, savepoint = self._change, self.owner, self._change.savepoint()
-        if owner.free == self._headroom >= _LEAST_HEADROOM and owner.is_tangled:
-            self._restore_headroom()
-        if self._attempt(rule):
-            return True
-        before = change.savepoint()
+        if owner.free <= 0 and owner.stuck_at and owner.stuck_at == change.placement.fingerprint:
+            if self._attempt(rule, may_move_others=False):
+                return True
+        else:
+            if owner.free == self._headroom >= _LEAST_HEADROOM and owner.is_tangled:
+                self._restore_headroom()
+            if self._attempt(rule) or self._attempt_with_all_means(rule):
+                return True
+        change.roll_back(savepoint)
+        return False
+
+    def _attempt_with_all_means(self, rule: PlacedRule) -> bool:
+        change, owner, before = self._change, self.owner, self._change.savepoint()
+        fingerprint = change.placement.fingerprint
         change.drop_all_shortcuts()
         if change.savepoint() != before and self._attempt(rule):
             return True
-        if owner.is_tangled and self._attempt_with_room_made_first(rule):
-            return True
         if owner.network.has_a_last_resort and self._attempt_across_full_links(rule):
             return True
+        if owner.free > 0:
+            return False
+        # The new rule may itself have been in the way of the only rules that could leave.
+        savepoint = change.savepoint()
+        if self._make_room([owner], {}):
+            return self._attempt(rule)
         change.roll_back(savepoint)
+        if ChainFinder(change, self._proposer, {}, owner).dissolve_a_delegation():
+            return self._attempt(rule)
+        owner.stuck_at = fingerprint
         return False
 
     def _restore_headroom(self) -> None:
@@ -55,14 +71,6 @@ class Admission:
                 self._change.roll_back(savepoint)
                 owner.tried_headroom_at = len(owner.rules)
 
-    def _attempt_with_room_made_first(self, rule: PlacedRule) -> bool:
-        """The new rule may itself have been in the way of the only rules that could leave."""
-        savepoint = self._change.savepoint()
-        if self.owner.free <= 0 and self._make_room([self.owner], {}) and self._attempt(rule):
-            return True
-        self._change.roll_back(savepoint)
-        return False
-
     def _attempt_across_full_links(self, rule: PlacedRule) -> bool:
         """If they can, rules that are known to be quiet go there, and the new one stays at home."""
         savepoint = self._change.savepoint()
@@ -71,17 +79,18 @@ class Admission:
                 self._change.roll_back(savepoint)
             return self._attempt(rule)
 
-    def _attempt(self, rule: PlacedRule) -> bool:
+    def _attempt(self, rule: PlacedRule, *, may_move_others: bool = True) -> bool:
         change, savepoint = self._change, self._change.savepoint()
         if rule.owner.layers and rule.owner.free <= 0:
             self._spend_credit()
         bounds = change.enlist(rule)
-        if assign_label(change, rule, bounds) and (
-            self._take_a_good_place(rule, bounds)
-            or self._settle(rule, bounds)
-            or self._take_the_spare_slot(rule)
-        ):
-            return True
+        if assign_label(change, rule, bounds):
+            if may_move_others:
+                has_place = self._take_a_good_place(rule, bounds) or self._settle(rule, bounds)
+            else:
+                has_place = self._take_any(rule, places_for(rule, bounds), bounds)
+            if has_place or self._take_the_spare_slot(rule):
+                return True
         change.roll_back(savepoint)
         return False
 

@@ -93,6 +93,7 @@ class Change:
     def remove(self, rule: PlacedRule) -> None:
         self._prepare_to_alter(rule)
         self.write(Op.DELETE, rule.entry)
+        self.placement.removals += 1
         self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
         indexes.vacate(rule)
         self._undo.append((indexes.link, self.placement, rule))
@@ -111,8 +112,9 @@ class Change:
 
     def drop_all_shortcuts(self) -> None:
         """Capacity comes first."""
-        for table in self.placement.real_tables.values():
-            self.drop_shortcuts(table.shortcuts.values())
+        for switch, table in self.placement.real_tables.items():
+            if switch not in self.placement.network.obstacles.busy:
+                self.drop_shortcuts(table.shortcuts.values())
 
     def relabel(self, rule: PlacedRule, label: int) -> None:
         self._write_moves()

@@ -3,6 +3,7 @@
 from operator import attrgetter
 
 from p4delegate.core.state.overlaps.any_masks import AnyMasks
+from p4delegate.core.state.overlaps.nested_masks import NestedMasks
 from p4delegate.core.state.overlaps.queries import Bounds
 from p4delegate.core.state.placement import (
     Delegation,
@@ -12,6 +13,8 @@ from p4delegate.core.state.placement import (
     Shortcut,
     Table,
 )
+from p4delegate.model.order import FIRST_POSITION
+from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import Rule
 
 
@@ -21,6 +24,9 @@ def link(placement: Placement, rule: PlacedRule) -> Bounds:
         owner.overlaps = AnyMasks(owner.rules.values())
     owner.rules[rule.match, rule.priority] = placement.rules[rule.id] = rule
     owner.births[rule.born] += 1
+    if rule.bits is not None:
+        owner.measured_rules += 1
+        owner.measured_bits += rule.bits
     return owner.overlaps.add(rule)
 
 
@@ -28,6 +34,9 @@ def unlink(placement: Placement, rule: PlacedRule) -> None:
     owner = rule.owner
     owner.overlaps.remove(rule)
     del owner.rules[rule.match, rule.priority], placement.rules[rule.id]
+    if rule.bits is not None:
+        owner.measured_rules -= 1
+        owner.measured_bits -= rule.bits
     owner.births[rule.born] -= 1
     if not owner.births[rule.born]:
         del owner.births[rule.born]
@@ -41,6 +50,7 @@ def occupy(rule: PlacedRule, position: int, delegation: Delegation | None) -> No
     rule.owner.overlaps.restate(rule)
     if delegation:
         delegation.members[rule] = None
+        delegation.bits += rule.bits or 0
         return
     rule.owner.at_home[rule] = None
     value = rule.match.value
@@ -61,6 +71,7 @@ def vacate(rule: PlacedRule) -> None:
     rule.is_installed = False
     if rule.delegation:
         del rule.delegation.members[rule]
+        rule.delegation.bits = max(0, rule.delegation.bits - (rule.bits or 0))
         rule.delegation = None
         return
     del rule.owner.at_home[rule]
@@ -93,6 +104,24 @@ def deregister(placement: Placement, delegation: Delegation) -> None:
     delegation.owner.has_lost_rules = bool(delegation.owner.lost)
 
 
+def forget(placement: Placement, owner: Table) -> list[PlacedRule]:
+    """Forgets all of a table's own entries, wherever they are, and gives the rules that it had."""
+    rules = list(owner.rules.values())
+    for delegation in list(owner.delegations()):
+        delegation.remote.used -= len(delegation.members)
+        deregister(placement, delegation)
+        owner.used -= owner.aggregation_slots
+    owner.used -= len(owner.at_home) + len(owner.shortcuts)
+    for rule in rules:
+        del placement.rules[rule.id]
+    for each in owner.rules, owner.births, owner.at_home, owner.shortcuts:
+        each.clear()
+    owner.overlaps, owner.shortcut_index = NestedMasks(), OverlapIndex()
+    owner.measured_bits = owner.measured_rules = 0
+    owner.stuck_at, owner.first_unflushed = None, FIRST_POSITION
+    return rules
+
+
 def file_shortcut(shortcut: Shortcut) -> None:
     shortcut.owner.shortcuts[shortcut.match] = shortcut
     shortcut.owner.shortcut_index.add(shortcut, shortcut.match)
@@ -101,6 +130,15 @@ def file_shortcut(shortcut: Shortcut) -> None:
 def unfile_shortcut(shortcut: Shortcut) -> None:
     del shortcut.owner.shortcuts[shortcut.match]
     shortcut.owner.shortcut_index.remove(shortcut)
+
+
+def measure(rule: PlacedRule, bits: float) -> None:
+    rise = bits - (rule.bits or 0)
+    rule.owner.measured_rules += rule.bits is None
+    rule.owner.measured_bits += rise
+    if rule.delegation:
+        rule.delegation.bits = max(0, rule.delegation.bits + rise)
+    rule.bits = bits
 
 
 def restate(placed: PlacedRule, rule: Rule, label: int) -> None:

@@ -154,6 +154,8 @@ class Delegation:
     """The period."""
     group: int | None = None
     """If set, the delegation is only for the rules of this group."""
+    bits: float = 0
+    """What its rules carry in a period, as far as it has been measured."""
     intake: Intake = field(default_factory=Intake)
     members: dict[PlacedRule, None] = field(default_factory=dict)
     stayers: dict[PlacedRule, None] = field(default_factory=dict)
@@ -199,13 +201,17 @@ class Table:
     pinned: tuple[Match, ...] = ()
     """The rules inside these never leave."""
     used: int = 0
-    reserved_scopes: set[int] = field(default_factory=set)
-    """Those of guests whose switch is down."""
+    orphans: list[Entry] = field(default_factory=list)
+    """The entries of guests whose switch is down."""
     has_lost_rules: bool = False
     last_crowded: int = -1
     """The last period in which admission had to move rules to make room here."""
     tried_headroom_at: int = -1
     """How many rules it had when admission last failed to make room ahead of need."""
+    stuck_at: object = None
+    """The placement's fingerprint when no move could free a slot here. None will, until it changes."""
+    measured_rules: int = 0
+    measured_bits: float = 0
     typical_bits: float = 0
     """What one of its rules carries in a period, on average."""
     rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
@@ -300,6 +306,12 @@ class Table:
         near = self.shortcut_index.overlapping(rule.match) if self.shortcuts else ()
         return [each for each in near if each.rule is rule]
 
+    def own_entries(self) -> Iterator[Entry]:
+        """Here and on remote switches."""
+        yield from (rule.entry for rule in self.rules.values())
+        yield from (shortcut.entry for shortcut in self.shortcuts.values())
+        yield from (delegation.entry for delegation in self.delegations())
+
     def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
         """The main layer's regions, and the rules at home that might move but are in none."""
         delegations = self.layers.get(self.main_layer, [])
@@ -334,7 +346,7 @@ class Placement:
         pinned: Mapping[str, tuple[Match, ...]],
         lookup: order.Lookup,
     ) -> None:
-        self.network = network
+        self.name, self.network = name, network
         self.real_tables: dict[str, Table] = {}
         """By switch."""
         for switch, size in capacities.items():
@@ -349,23 +361,22 @@ class Placement:
         self.rules: dict[int, PlacedRule] = {}
         self.delegations: dict[int, Delegation] = {}
         self.period = 0
-        self.last_rule_id = 0
+        self.last_rule_id = self.removals = 0
         self._last_delegation_id = 0
+
+    @property
+    def is_full(self) -> bool:
+        return all(table.free <= 0 and not table.shortcuts for table in self.tables.values())
+
+    @property
+    def fingerprint(self) -> object:
+        """Differs after whatever could make room."""
+        free = [table.free for table in self.real_tables.values()]
+        return free, len(self.delegations), self.removals, self.network.obstacles
 
     def resize(self, switch: str, capacity: int) -> None:
         table = self.tables[switch]
         table.capacity, table.usable = capacity, capacity - (table.capacity - table.usable)
-
-    def clear(self) -> dict[int, PlacedRule]:
-        """Forgets where everything is, and gives the rules that there were."""
-        for table in self.tables.values():
-            table.reserved_scopes.clear()
-            table.used, table.overlaps, table.has_lost_rules = 0, NestedMasks(), False
-            for each in table.rules, table.births, table.at_home, table.layers, table.guests:
-                each.clear()
-            table.shortcuts, table.shortcut_index = {}, OverlapIndex()
-        rules, self.rules, self.delegations = self.rules, {}, {}
-        return rules
 
     def reserve_delegation_id(self, in_use: int) -> None:
         self._last_delegation_id = max(self._last_delegation_id, in_use)
@@ -374,14 +385,13 @@ class Placement:
         """What delegated rules put on each link in a period, as far as it has been measured."""
         loads: dict[tuple[str, str], float] = {}
         for delegation in self.delegations.values():
-            bits = sum([rule.bits or 0 for rule in delegation.members])
             for link in delegation.route.directed_links():
-                loads[link] = loads.get(link, 0) + bits
+                loads[link] = loads.get(link, 0) + delegation.bits
         return loads
 
     def new_delegation_id(self, remote: Table) -> int:
         """Ids go round, so that a marker still on its way never finds its scope reused."""
-        taken = {0, *remote.reserved_scopes}
+        taken = {0, *(entry.delegation % order.SCOPES for entry in remote.orphans)}
         if remote.switch in self.real_tables:
             taken.update(guest.id % order.SCOPES for guest in remote.guests)
         while True:

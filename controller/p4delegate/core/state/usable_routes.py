@@ -17,6 +17,8 @@ class Obstacles:
     down: frozenset[str] = frozenset()
     drained: frozenset[str] = frozenset()
     """Switches that neither host for others nor carry their detours."""
+    busy: frozenset[str] = frozenset()
+    """During a recovery: those that other writes are going to, and that it must leave alone."""
 
 
 class UsableRoutes:
@@ -59,7 +61,8 @@ class UsableRoutes:
         """Whether more rules may be put behind it."""
         if route not in self._is_open:
             has_room = self.obstacles.full_links.isdisjoint(route.directed_links())
-            self._is_open[route] = has_room and self.is_welcome(route)
+            is_at_hand = route.remote not in self.obstacles.busy
+            self._is_open[route] = has_room and is_at_hand and self.is_welcome(route)
         return self._is_open[route]
 
     def routes(self, home: str) -> tuple[Route, ...]:

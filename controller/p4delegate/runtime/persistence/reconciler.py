@@ -4,10 +4,11 @@ import asyncio
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from itertools import chain
 
 from finsy.proto import p4r
 
+from p4delegate.core.events import Findings, Outcome
 from p4delegate.from_settings import delegated_table
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
@@ -23,6 +24,7 @@ from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.writer import switches_in
 
 Rules = dict[str, dict[int, tuple[str, Rule]]]
 """Each with its switch, by table and id."""
@@ -44,11 +46,10 @@ class Reconciler:
         """Reconciles whenever the writer finds that it has to."""
         while True:
             await self._writer.out_of_step.wait()
-            async with self._writer.holding(*self._switches):
-                strikes = Counter[str]()
-                while self._writer.out_of_step.is_set():
-                    await self._attempt(strikes)
-                self._writer.in_step.set()
+            strikes = Counter[str]()
+            while self._writer.out_of_step.is_set():
+                await self._attempt(strikes)
+            self._writer.in_step.set()
 
     def restore_sizes(self) -> None:
         for (key, name), since in list(self._shrunk.items()):
@@ -66,44 +67,83 @@ class Reconciler:
                 strikes[failure.switch] += 1
                 if strikes[failure.switch] >= _STRIKES:
                     self._switches[failure.switch].fail("it keeps rejecting writes")
-        self._writer.out_of_step.clear()
+        full = {each.full_table for each in failures if isinstance(each, SwitchError)}
+        held: set[str] = set()
         try:
-            await self._reconcile(
-                {each.full_table for each in failures if isinstance(each, SwitchError)}
-            )
-        except P4Error as error:
-            self._writer.note_failure(error)
-
-    async def _reconcile(self, full: set[tuple[str, str] | None]) -> None:
-        up = {name: real for name, real in self._switches.items() if real.is_up}
-        answers = await asyncio.gather(*map(self._read, up.values()), return_exceptions=True)
-        readings: dict[tuple[str, WovenTable], Sequence[p4r.TableEntry]] = {}
-        for real, answer in zip(list(up.values()), answers, strict=True):
-            if isinstance(answer, BaseException):
-                up.pop(real.name).fail(f"its tables cannot be read: {answer}")
+            suspects, readings = await self._hold_and_read(held)
+            outcome = self._recover(suspects, readings, full, busy=self._writer.locks.busy() - held)
+            written = switches_in(outcome.steps)
+            await self._hold(written, held)
+            try:
+                await self._writer.carry_out(outcome)
+                up = (self._switches[name] for name in suspects if self._switches[name].is_up)
+                await asyncio.gather(*map(self._restore_defaults, up))
+            except P4Error as error:
+                self._writer.note_failure(suspects | written, error)
             else:
-                readings |= answer
+                if outcome.steps:
+                    log.info("reconciled the switches with the journal, in %d steps", len(outcome.steps))
+        finally:
+            self._writer.locks.release(held)
+
+    async def _hold(self, switches: set[str], held: set[str]) -> None:
+        await self._writer.locks.take(switches - held, goes_first=True)
+        held |= switches
+
+    async def _hold_and_read(self, held: set[str]) -> tuple[set[str], Readings]:
+        """Holds the switches concerned, and reads the suspects. More may turn up meanwhile."""
+        suspects: set[str] = set()
+        readings: dict[str, Readings] = {}
+        while True:
+            suspects |= self._suspects()
+            if not held >= (concerned := self._core.view.concerned(suspects)):
+                await self._hold(concerned, held)
+                continue
+            self._writer.out_of_step.clear()
+            for name in self._writer.suspects:  # again, if they have been read already
+                readings.pop(name, None)
+            self._writer.suspects.clear()
+            up = [self._switches[name] for name in sorted(suspects) if self._switches[name].is_up]
+            if not (unread := [real for real in up if real.name not in readings]):
+                return suspects, dict(chain.from_iterable(readings[r.name].items() for r in up))
+            answers = await asyncio.gather(*map(self._read, unread), return_exceptions=True)
+            for real, answer in zip(unread, answers, strict=True):
+                if isinstance(answer, BaseException):
+                    real.fail(f"its tables cannot be read: {answer}")
+                else:
+                    readings[real.name] = answer
+
+    def _suspects(self) -> set[str]:
+        view = self._core.view
+        if view.switches() != {key: its.keys() for key, its in self._sizes().items()}:
+            return set(self._switches)  # a table has come or gone, and the core starts afresh
+        changed = view.obstacles.down ^ self._down()
+        back = view.obstacles.down - self._down()
+        return self._writer.suspects | changed | view.hosts_of_orphans(back)
+
+    def _down(self) -> set[str]:
+        return {name for name, real in self._switches.items() if not real.is_up}
+
+    def _recover(
+        self, suspects: set[str], readings: Readings, full: set[tuple[str, str] | None], busy: set[str]
+    ) -> Outcome:
+        view, down = self._core.view, self._down()
         self._network.recoveries += 1
         self._share_tables()
         self._set_sizes(readings, full)
-
-        newcomers = sorted(up.keys() - self._journal.switches())
-        if newcomers and (
-            count := adopt_rules(self._journal, self._core.view.fabric, newcomers, readings)
-        ):
+        newcomers = sorted(suspects - down - self._journal.switches())
+        if newcomers and (count := adopt_rules(self._journal, view.fabric, newcomers, readings)):
             log.info("adopted %d rules that the switches already had", count)
-        rules = self._acknowledged()
+        rules = self._acknowledged(suspects)
         by_table = defaultdict(list)
         for key, its_rules in rules.items():
             for switch, rule in its_rules.values():
                 by_table[key, switch].append(rule)
-        outcome = self._core.recover(
-            by_table, self._decode(readings, rules), self._switches.keys() - up
-        )
-        await self._writer.carry_out(outcome)
-        await asyncio.gather(*map(self._restore_defaults, up.values()))
-        if outcome.steps:
-            log.info("reconciled the switches with the journal, in %d steps", len(outcome.steps))
+        for name in (view.concerned(suspects) | down) - suspects if readings else ():
+            for key in view.tables(name):  # the suspects may hold entries of these too
+                rules[key] |= {rule.id: (name, rule) for rule in view.rules(key, name)}
+        found = self._decode(suspects, readings, rules)
+        return self._core.recover(Findings(suspects, by_table, found, down, busy))
 
     async def _read(self, real: RealSwitch) -> Readings:
         """An action profile's choices come along, in case the switch is new to the journal."""
@@ -116,12 +156,18 @@ class Reconciler:
             readings[real.name, ids[entity.table_entry.table_id]].append(entity.table_entry)
         return readings
 
-    def _share_tables(self) -> None:
-        """Tells the core which switches have which table."""
-        sizes, tables = defaultdict[str, dict[str, int]](dict), {}
+    def _sizes(self) -> dict[str, dict[str, int]]:
+        """By table and switch."""
+        sizes = defaultdict[str, dict[str, int]](dict)
         for name, real in self._switches.items():
             for number, table in real.program.tables.items():
-                sizes[table.key][name], tables[table.key] = real.sizes[number], table
+                sizes[table.key][name] = real.sizes[number]
+        return sizes
+
+    def _share_tables(self) -> None:
+        """Tells the core which switches have which table."""
+        sizes = self._sizes()
+        tables = {key: t for real in self._switches.values() for key, t in real.program.by_key.items()}
         known = self._core.view.switches()
         for key in known.keys() - tables.keys():
             self._core.set_table(key, None)
@@ -142,41 +188,39 @@ class Reconciler:
             elif (table.key, name) not in self._shrunk:
                 self._core.resize(table.key, name, size)
 
-    def _acknowledged(self) -> Rules:
+    def _acknowledged(self, switches: set[str]) -> Rules:
         rules: Rules = defaultdict(dict)
-        for rule_id, switch, entry in entities.stored_rules(self._journal):
-            if switch in self._switches:  # others wait, in case their switch returns to the config
-                table = self._switches[switch].program.tables[entry.table_id]
+        for switch in sorted(switches):
+            tables = self._switches[switch].program.tables
+            for rule_id, _, entry in entities.stored_rules(self._journal, switch):
+                table = tables[entry.table_id]
                 rule = Rule(rule_id, *table.parse_key(entry), table.parse_action(entry))
                 rules[table.key][rule_id] = switch, rule
                 self._network.counters.account(rule_id).take_extras(entry)
         return rules
 
-    def _decode(self, readings: Readings, rules: Rules) -> list[Entry]:
-        fabric, aggregations = (
-            self._core.view.fabric,
-            defaultdict[str, list[AggregationEntry]](list),
-        )
+    def _decode(self, suspects: set[str], readings: Readings, rules: Rules) -> list[Entry]:
+        view, aggregations = self._core.view, defaultdict[str, list[AggregationEntry]](list)
+        for each in view.delegations():
+            if each.entry.owner not in suspects:
+                aggregations[each.entry.table].append(each.entry)
         for (name, table), entries in readings.items():
-            decoder = decoder_for(table, fabric)
+            decoder = decoder_for(table, view.fabric)
             aggregations[table.key] += filter(None, (decoder.aggregation(name, e) for e in entries))
-        found, tagged = [], []
-        # An untagged entry that equals a rule is what that rule was adopted from.
-        by_key = {
-            (key, s, r.match, r.priority): r.id for key in rules for s, r in rules[key].values()
-        }
+        found: list[Entry] = []
+        counters, untagged = self._network.counters, []
+        earlier = counters.forget_switches(suspects, lambda e: e.rule.id in rules[e.table])
         for (name, table), entries in readings.items():
-            decoder, guests = decoder_for(table, fabric), by_scope(aggregations[table.key])
+            decoder, guests = decoder_for(table, view.fabric), by_scope(aggregations[table.key])
             for entry in (each for each in entries if each.table_id != table.fallback.id):
-                each = decoder.decode(name, entry, rules[table.key].get, guests)
-                if isinstance(each, RuleEntry):
-                    tagged.append((each, entry.metadata))
-                elif isinstance(each, Stray) and not (each.is_in_directory or _is_shortcut(entry)):
-                    rule_id = by_key.pop((table.key, name, each.match, each.priority), 0)
-                    each = each._replace(replaces=rule_id)
-                found.append(each)
-        self._network.counters.start_from(tagged, {n for its in rules.values() for n in its})
-        return found
+                decoded = decoder.decode(name, entry, rules[table.key].get, guests)
+                if isinstance(decoded, RuleEntry):
+                    counters.take_over(decoded, entry.metadata, earlier)
+                if isinstance(decoded, Stray) and not (decoded.is_in_directory or _is_shortcut(entry)):
+                    untagged.append(decoded)
+                else:
+                    found.append(decoded)
+        return found + _with_successors(untagged, rules)
 
     async def _restore_defaults(self, real: RealSwitch) -> None:
         """After the rules, or a default action would serve their packets meanwhile."""
@@ -199,3 +243,10 @@ class Reconciler:
 
 def _is_shortcut(entry: p4r.TableEntry) -> bool:
     return bool((tag := read_tag(entry.metadata)) and tag.is_shortcut)
+
+
+def _with_successors(strays: list[Stray], rules: Rules) -> list[Stray]:
+    """An untagged entry that equals a rule is what that rule was adopted from."""
+    tables = {each.table for each in strays}
+    ids = {(key, s, r.match, r.priority): r.id for key in tables for s, r in rules[key].values()}
+    return [e._replace(replaces=ids.pop((e.table, e.switch, e.match, e.priority), 0)) for e in strays]

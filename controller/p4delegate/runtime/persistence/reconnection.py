@@ -54,7 +54,7 @@ class Supervisor:
             if real.problem != reported:
                 log.warning("%s is down: %s", real.name, real.problem)
             if real.name not in self._core.view.obstacles.down and self.has_been_up.is_set():
-                self._writer.note_failure(None)
+                self._writer.note_failure([self.real.name])
             # One that fails again and again is given longer and longer.
             pause_s = (
                 _RETRY_S
@@ -107,7 +107,7 @@ class Supervisor:
         raise SwitchError(real.name, "it takes none of our election ids")
 
     async def _until_reconciled(self) -> None:
-        self._writer.note_failure(None)
+        self._writer.note_failure([self.real.name])
         await self._writer.in_step.wait()
 
     async def _push(self, config: p4r.ForwardingPipelineConfig) -> None:
@@ -144,7 +144,7 @@ class Supervisor:
         await start_sampling(real)
         await trust_links(real, self._core.view.fabric.link_ports(real.name))
         real.is_up = True
-        self._writer.note_failure(None)
+        self._writer.note_failure([self.real.name])
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
         try:

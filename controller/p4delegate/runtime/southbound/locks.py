@@ -18,11 +18,16 @@ class SwitchLocks:
         self._held |= names
         return True
 
-    async def take(self, names: AbstractSet[str]) -> None:
-        if self.try_take(names):
+    def busy(self) -> set[str]:
+        return self._held.union(*self._waiting.values())
+
+    async def take(self, names: AbstractSet[str], *, goes_first: bool = False) -> None:
+        """Whoever holds some switches already must go first, and only one task may do that."""
+        if self._is_free(names, () if goes_first else self._waiting.values()):
+            self._held |= names
             return
         turn = asyncio.get_running_loop().create_future()
-        self._waiting[turn] = names
+        self._waiting = {turn: names} | self._waiting if goes_first else self._waiting | {turn: names}
         try:
             await turn
         except asyncio.CancelledError:

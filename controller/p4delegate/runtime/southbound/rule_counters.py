@@ -4,7 +4,7 @@ import itertools
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from finsy.proto import p4r
@@ -75,15 +75,21 @@ class RuleCounters:
             )
         return self._tags[key]
 
-    def start_from(
-        self, entries: Iterable[tuple[RuleEntry, bytes]], rule_ids: Container[int]
-    ) -> None:
-        """Keeps just these entries, with their tags, and these rules."""
-        self.accounts = {n: account for n, account in self.accounts.items() if n in rule_ids}
-        known, self._readings, self._tags = self._readings, {}, {}
-        for entry, tag in entries:
-            self._open(entry, tag)
-            self._readings[tag] = known.get(tag, self._readings[tag])
+    def forget_switches(
+        self, switches: Container[str], is_acknowledged: Callable[[RuleEntry], bool]
+    ) -> Mapping[bytes, _Reading]:
+        """Their entries are about to be found anew. Gives what was known, for `take_over`."""
+        known = {tag: it for tag, it in self._readings.items() if it.entry.switch in switches}
+        for reading in known.values():
+            self.forget(entry := reading.entry)
+            if entry.owner in switches and not is_acknowledged(entry):
+                self.accounts.pop(entry.rule.id, None)
+        return known
+
+    def take_over(self, entry: RuleEntry, tag: bytes, known: Mapping[bytes, _Reading]) -> None:
+        self._open(entry, tag)
+        if before := known.get(tag):
+            self._readings[tag].packets, self._readings[tag].bytes = before.packets, before.bytes
 
     def _open(self, entry: RuleEntry, tag: bytes) -> None:
         self._tags[_key(entry)] = tag

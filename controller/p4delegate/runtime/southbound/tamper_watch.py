@@ -56,4 +56,4 @@ class TamperWatch:
                 "%s: %d of its %s were changed by someone else", real.name, len(confirmed), what
             )
             del self._suspects[real.name, what]
-            self._writer.note_failure(None)
+            self._writer.note_failure([real.name])

@@ -52,23 +52,16 @@ class Writer:
     ) -> None:
         """`on_done` is told the switch, the steps, and the reason."""
         self.in_step, self.out_of_step = asyncio.Event(), asyncio.Event()
+        self.suspects: set[str] = set()
+        """The switches whose real tables may not be as the core has them."""
         self.failures: list[P4Error] = []
         """What has gone wrong since the last reconciliation."""
         self._view = view
         self._on_done = on_done
         self._switches = switches
         self._counters = counters
-        self._locks = SwitchLocks()
+        self.locks = SwitchLocks()
         self._prober = Prober(switches, view.fabric)
-
-    @contextlib.asynccontextmanager
-    async def holding(self, *switches: str) -> AsyncIterator[None]:
-        """While this lasts, the switches' rules are all acknowledged and none is moving."""
-        await self._locks.take(set(switches))
-        try:
-            yield
-        finally:
-            self._locks.release(set(switches))
 
     @contextlib.asynccontextmanager
     async def settled(self, *switches: str) -> AsyncIterator[None]:
@@ -77,13 +70,14 @@ class Writer:
         try:
             yield
         finally:
-            self._locks.release(set(switches))
+            self.locks.release(set(switches))
 
-    def note_failure(self, failure: P4Error | None) -> None:
-        """The real tables can no longer be taken to be as the core has them."""
+    def note_failure(self, suspects: Iterable[str], failure: P4Error | None = None) -> None:
+        """Calls for a reconciliation. Until then, only writes to these switches wait."""
         if failure:
             log.warning("%s", failure.message)
             self.failures.append(failure)
+        self.suspects.update(suspects)
         self.in_step.clear()
         self.out_of_step.set()
 
@@ -107,8 +101,8 @@ class Writer:
                 if home in self._view.obstacles.down:
                     raise SwitchError(home, f"it is down: {self._switches[home].problem}")
                 outcome = event()
-                needed |= _switches_in(outcome.steps)
-                if not self._locks.try_take(needed - held):
+                needed |= switches_in(outcome.steps)
+                if not (self.suspects.isdisjoint(needed) and self.locks.try_take(needed - held)):
                     outcome.take_back()  # and wait, since the others may change what is best
                     continue
                 held = needed
@@ -119,7 +113,7 @@ class Writer:
                 self._on_done(home, outcome.steps, why)
                 return outcome
             finally:
-                self._locks.release(held)
+                self.locks.release(held)
 
     async def read_counters(self, entries: Iterable[RuleEntry]) -> None:
         """Brings the rules' counters up to date for these entries."""
@@ -153,11 +147,11 @@ class Writer:
 
     async def _take_in_step(self, switches: set[str]) -> None:
         while True:
-            await self.in_step.wait()
-            await self._locks.take(switches)
-            if self.in_step.is_set():
+            await self.locks.take(switches)
+            if self.suspects.isdisjoint(switches):
                 return
-            self._locks.release(switches)
+            self.locks.release(switches)
+            await self.in_step.wait()
 
     async def _see_through(
         self, outcome: Outcome, commit: Callable[[Outcome], None]
@@ -173,7 +167,7 @@ class Writer:
             commit(outcome)
         except BaseException:
             if outcome.steps:  # some of them may have reached the switches
-                self.note_failure(failure)
+                self.note_failure(switches_in(outcome.steps), failure)
             outcome.take_back()
             if failure is None:
                 raise
@@ -213,7 +207,7 @@ class Writer:
         return update
 
 
-def _switches_in(steps: Iterable[Step]) -> set[str]:
+def switches_in(steps: Iterable[Step]) -> set[str]:
     entries = [step.entry for step in steps if isinstance(step, Write)]
     return {entry.switch for entry in entries} | {entry.owner for entry in entries}
 
