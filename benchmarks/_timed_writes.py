@@ -1,4 +1,7 @@
-"""Writes with a plain blocking client, whose requests are serialised before the clock starts."""
+"""Writes from a client that costs next to nothing: its requests are ready before the clock starts.
+
+That makes a bare switch as fast as it can be, and so is the hardest comparison for the controller.
+"""
 
 import contextlib
 import time
@@ -11,42 +14,34 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import CHANNEL_OPTIONS
 
 
-class Writes:
-    """For a switch on which election id 1 is the primary's."""
-
-    def __init__(self, channel, device_id):
-        self._call, self._device_id = channel.unary_unary("/p4.v1.P4Runtime/Write"), device_id
-
-    def requests(self, entries, batch, kind=messages.INSERT):
-        updates = [messages.update(kind, p4r.Entity(table_entry=each)) for each in entries]
-        return [
-            p4r.WriteRequest(
-                device_id=self._device_id, election_id={"low": 1}, updates=updates[n : n + batch]
-            ).SerializeToString()
-            for n in range(0, len(updates), batch)
-        ]
-
-    def seconds(self, request):
-        """A refusal raises."""
-        began = time.perf_counter()
-        self._call(request)
-        return time.perf_counter() - began
-
-    def load(self, entries, batch=100):
-        """The seconds that each batch took."""
-        return [self.seconds(request) for request in self.requests(entries, batch)]
+def requests(entries, batch, kind=messages.INSERT, device_id=1):
+    """For a switch whose primary has election id 1."""
+    updates = [messages.update(kind, p4r.Entity(table_entry=each)) for each in entries]
+    batches = (updates[start : start + batch] for start in range(0, len(updates), batch))
+    return [
+        p4r.WriteRequest(
+            device_id=device_id, election_id={"low": 1}, updates=each
+        ).SerializeToString()
+        for each in batches
+    ]
 
 
 @contextlib.contextmanager
-def writes_to(testbed, switch, *, direct=False):
-    spec = testbed.switch(switch)
-    address = spec["switch_address" if direct else "address"]
+def timed_writes(testbed, switch, *, direct=False):
+    """Gives a function that sends a request and tells its seconds. A refusal raises."""
+    address = testbed.switch(switch)["switch_address" if direct else "address"]
     with grpc.insecure_channel(address, CHANNEL_OPTIONS) as channel:
         grpc.channel_ready_future(channel).result()
-        yield Writes(channel, spec["device_id"])
+        call = channel.unary_unary("/p4.v1.P4Runtime/Write")
+
+        def write(request):
+            began = time.perf_counter()
+            call(request)
+            return time.perf_counter() - began
+
+        yield write
 
 
-def megabytes(testbed, measure="VmHWM"):
-    """The controller's peak memory; or with VmRSS, its present one."""
-    status = Path(f"/proc/{testbed.description['controller']['pid']}/status").read_text()
-    return int(status.split(measure + ":")[1].split()[0]) / 1024
+def megabytes(pid):
+    """A process's peak memory."""
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from benchmarks._shared import TARGET, interval, running
-from benchmarks._timed_writes import megabytes, writes_to
+from benchmarks._timed_writes import megabytes, requests, timed_writes
 from benchmarks.busy_traffic import detours_a_packet
 from benchmarks.rule_sets import read_rules
 from p4delegate.p4runtime import messages
@@ -28,12 +28,12 @@ LARGE = 10_000
 @contextlib.contextmanager
 def neighbour_writing(testbed):
     """Gives the seconds of its writes on the idle network, and a list for those from now on."""
-    with testbed.client("s2") as client, writes_to(testbed, "s2") as writes:
+    with testbed.client("s2") as client, timed_writes(testbed, "s2") as timed:
         rule, seconds = [live.Flow(0).rule(client)], []
-        requests = writes.requests(rule, 1) + writes.requests(rule, 1, messages.DELETE)
+        both = requests(rule, 1, device_id=2) + requests(rule, 1, messages.DELETE, device_id=2)
 
         def write():
-            seconds.extend(map(writes.seconds, requests))
+            seconds.extend(map(timed, both))
             time.sleep(0.02)
 
         for _ in range(25):
@@ -44,14 +44,14 @@ def neighbour_writing(testbed):
             yield idle, seconds
 
 
-def bare_seconds(entries):
+def bare_seconds(batches):
     with (
         running(live.network(), controller=False) as plain,
         plain.client("s1", direct=True) as client,
-        writes_to(plain, "s1", direct=True) as writes,
+        timed_writes(plain, "s1", direct=True) as write,
     ):
         client.set_pipeline(plain_pipeline())
-        return sum(writes.load(entries))
+        return sum(map(write, batches))
 
 
 def measure(rules, rng):
@@ -59,20 +59,21 @@ def measure(rules, rng):
     with (
         running(live.star(4), capacity=capacity) as testbed,
         testbed.client("s1") as client,
-        writes_to(testbed, "s1") as writes,
+        timed_writes(testbed, "s1") as write,
     ):
         entries = [
             client.entry(fields, *telling_action(number), priority=priority)
             for number, ((_, priority), fields) in enumerate(rules)
         ]
-        requests, empty = writes.requests(entries, 100), megabytes(testbed)
+        pid = testbed.description["controller"]["pid"]
+        batches, empty = requests(entries, 100), megabytes(pid)
         with neighbour_writing(testbed) as (idle, neighbour):
-            seconds = sum(map(writes.seconds, requests))
+            seconds = sum(map(write, batches))
         figures = {
             "µs an insert": 1e6 * seconds / len(rules),
-            "times bare": seconds / bare_seconds(entries),
+            "times bare": seconds / bare_seconds(batches),
             "neighbour's slowest write, times idle": max(neighbour) / idle,
-            "kB a rule": 1e3 * (megabytes(testbed) - empty) / len(rules),
+            "kB a rule": 1e3 * (megabytes(pid) - empty) / len(rules),
         }
         client.modify([client.entry(None, *telling_action(len(rules)))])
         matches = [match for (match, _), _ in rules[:PACKETS]]

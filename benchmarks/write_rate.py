@@ -1,63 +1,97 @@
-"""Inserts a second through a delegating controller, against a switch written to directly."""
+"""Inserts a second through the controller, against a switch written to directly; and refusals."""
 
+import contextlib
+import itertools
 import statistics
 import time
 
-import grpc
-from finsy.proto import p4r, p4r_grpc
-
-from benchmarks._shared import TARGET, running
-from p4delegate.p4runtime.client import CHANNEL_OPTIONS
+from benchmarks._shared import TARGET, interval, running
+from benchmarks._timed_writes import requests, timed_writes
+from p4delegate.p4runtime import messages
 from p4delegate.pipeline.program import Program
-from tests.support import live
+from tests.support import chain, live
+from tests.switch.programs import load
 
-CAPACITY = 2000
-ROUNDS = 5
-
-
-def rate(address, rules, batch):
-    """Times the inserts alone, with a blocking client, then takes the rules out again."""
-    requests = [
-        p4r.WriteRequest(
-            device_id=1,
-            election_id={"low": 1},
-            updates=[
-                {"type": "INSERT", "entity": {"table_entry": r}} for r in rules[n : n + batch]
-            ],
-        )
-        for n in range(0, len(rules), batch)
-    ]
-    with grpc.insecure_channel(address, CHANNEL_OPTIONS) as channel:
-        grpc.channel_ready_future(channel).result()
-        stub = p4r_grpc.P4RuntimeStub(channel)
-        began = time.perf_counter()
-        for request in requests:
-            stub.Write(request)
-        return len(rules) / (time.perf_counter() - began)
+CAPACITY, ROUNDS = 2000, 7
 
 
-def main():
-    print(f"on {TARGET.description}; s1 is full before each round; median of {ROUNDS} rounds")
+def rate(write, rules, batch):
+    """Times the inserts alone, then takes the rules out again."""
+    seconds = sum(map(write, requests(rules, batch)))
+    for request in requests(rules, 500, messages.DELETE):
+        write(request)
+    return len(rules) / seconds
+
+
+def compare(name, sides, rules, batch):
+    rounds = [[rate(write, rules, batch) for write in sides] for _ in range(ROUNDS)]
+    ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+    ratio = interval([a / b for a, b in rounds])
+    print(f"{name}: {ours:.0f}/s against {theirs:.0f}/s, ratio {ratio}", flush=True)
+
+
+@contextlib.contextmanager
+def side_by_side():
+    """The clients and the timed writes of a star's centre, and of a bare switch."""
     with (
         running("star", capacity=CAPACITY) as delegating,
         running(live.network(), controller=False) as plain,
         delegating.client("s1") as application,
         plain.client("s1", direct=True) as direct,
+        timed_writes(delegating, "s1") as ours,
+        timed_writes(plain, "s1", direct=True) as theirs,
     ):
+        yield (application, direct), (ours, theirs)
+
+
+def while_delegating():
+    with side_by_side() as ((application, direct), sides):
         direct.set_pipeline(Program.built_in().for_switch(4 * CAPACITY))
-        sides = [
-            (application, delegating.switch("s1")["address"]),
-            (direct, plain.switch("s1")["switch_address"]),
-        ]
-        for client, _ in sides:
+        for client in application, direct:
             live.install(client, live.flows(CAPACITY + 100))
-        for batch, count in (1, 1500), (100, 4000):
-            rules = [flow.rule(application) for flow in live.flows(count, first=10_000)]
-            rounds = []
-            for _ in range(ROUNDS):
-                rounds.append([rate(address, rules, batch) for _, address in sides])
-                for client, _ in sides:
-                    assert not any(client.delete(rules))
-            ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-            ratio = statistics.median(a / b for a, b in rounds)
-            print(f"batches of {batch}: {ours:.0f}/s against {theirs:.0f}/s, ratio {ratio:.2f}")
+        rules = [flow.rule(application) for flow in live.flows(4000, first=10_000)]
+        compare("into a full switch, singly", sides, rules[:1500], 1)
+        compare("in batches of 100", sides, rules, 100)
+
+
+def passing_through():
+    with side_by_side() as (clients, sides):
+        for client in clients:
+            client.set_pipeline(chain.resized(load("v1model_entities"), 8000, {"Arrive.ranges"}))
+        rules = [
+            clients[0].entry(
+                {"a": f"{n % 200}..{n % 200 + 9}", "extra": n % 251},
+                "metered_mark",
+                1,
+                priority=n + 1,
+                table="ranges",
+            )
+            for n in range(4000)
+        ]
+        compare("to a table that is not delegated, in batches of 100", sides, rules, 100)
+
+
+def refusals():
+    """Single inserts, while five tables of 4,000 fill up, and afterwards."""
+    with running(live.star(4), capacity=4000) as testbed, testbed.client("s1") as client:
+        flows = live.flows(20_200)
+        for start in range(0, 19_700, 100):
+            live.install(client, flows[start : start + 100])
+        accepted, refused = [], []
+        for rule in (flow.rule(client) for flow in itertools.islice(flows, 19_700, None)):
+            began = time.perf_counter()
+            (error,) = client.insert([rule])
+            (refused if error else accepted).append(time.perf_counter() - began)
+    usual = statistics.median(accepted)
+    print(
+        f"a pool of 20,000 takes {19_700 + len(accepted)}. In usual inserts, the slowest costs"
+        f" {max(accepted) / usual:.0f}; the first refusal {refused[0] / usual:.0f}, the slowest"
+        f" {max(refused) / usual:.0f}, and the median one {statistics.median(refused) / usual:.1f}"
+    )
+
+
+def main():
+    print(f"on {TARGET.description}; the median and the range of {ROUNDS} rounds")
+    while_delegating()
+    passing_through()
+    refusals()

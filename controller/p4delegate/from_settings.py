@@ -55,6 +55,7 @@ def core_options(settings: PlanningSettings) -> CoreOptions:
         settings.period_s,
         cascades=not is_papers,
         use_full_links=settings.use_full_links and not is_papers,
+        spares_templates=settings.planner in ("joint", "none"),
     )
 
 

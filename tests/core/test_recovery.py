@@ -97,6 +97,7 @@ def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(
 
 @pytest.mark.parametrize("seed", range(40))
 def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misrouted(seed):
+    """In half of the cases no other switch is read."""
     rng, network = random.Random(seed), ModelNetwork(star(8))
     for _ in range(rng.choice([16, 22, 30])):
         rule = random_rule(rng, [0.5, 0.8, 1][seed % 3])
@@ -113,7 +114,8 @@ def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misro
             )
 
     network.dead, network.tables[victim] = {victim}, {}
-    network.recover(check)
+    suspects = {victim} if seed % 2 else None
+    network.recover(check, suspects=suspects)
     if len(network.rules("s1")) <= 14:
         assert all(each.route.hops for each in network.delegations())
 
@@ -121,7 +123,7 @@ def test_when_a_remote_switch_dies_packets_are_served_or_dropped_but_never_misro
     for rule in network.rules("s1")[20:]:
         network.delete("s1", *rule)
     network.acknowledge()
-    network.recover(check)
+    network.recover(check, suspects=suspects and {victim, "s1"})
 
     assert [network.journey("s1", k).result for k in KEYS] == [
         network.oracles["s1"].look_up(k) for k in KEYS
@@ -148,3 +150,23 @@ def test_a_table_that_comes_back_empty_and_smaller_keeps_its_highest_rules(seed)
     assert all(result in (expected, DROPPED) for result, expected in results)
     assert any(result == expected for result, expected in results)
     assert network.view.use(TABLE, "s1").rules == len(network.rules("s1"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_home_switch_that_was_only_out_of_reach_finds_its_remote_rules_again(seed):
+    rng, network = random.Random(seed), ModelNetwork(FABRICS[1])
+    for switch in ["s1"] * 14 + ["s3"] * 12:
+        if (rule := random_rule(rng, 0.8)) not in network.rules(switch):
+            network.insert(switch, *rule)
+    network.acknowledge()
+    before = answers(network)
+
+    network.dead = {"s1"}
+    network.recover(suspects={"s1"})
+    assert network.view.hosts_of_orphans({"s1"})
+    network.dead = set()
+    network.recover(suspects={"s1"} | network.view.hosts_of_orphans({"s1"}))
+    network.recover(suspects={"s3"})
+
+    assert answers(network) == before
+    assert_tables_hold_just_the_journal(network)

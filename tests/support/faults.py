@@ -35,11 +35,11 @@ class ControllerProcess:
             self._process.wait()
         live.eventually(lambda: not is_running(self.pid))
 
-    def start(self, command=live.P4DELEGATE):
+    def start(self, command=live.P4DELEGATE, timeout_s=60):
         with (self.testbed.directory / "testbed.run/controller.log").open("ab") as log:
             self._process = subprocess.Popen([*command, "controller", self.config], stderr=log)
         self.pid = self._process.pid
-        live.eventually(self._answers, timeout_s=60)
+        live.eventually(self._answers, timeout_s)
 
     @property
     def journal(self):

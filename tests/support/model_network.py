@@ -88,6 +88,20 @@ class ModelNetwork:
         self._run(outcome, switch, lambda rules: rules.update({(*match, priority): action}))
         return True
 
+    def insert_all(self, switch, keys):
+        """One batch. Any of its rules may be in force before any other."""
+        updates = [Update(Op.INSERT, *key, self._new_action()) for key in keys]
+        outcome = self.core.write(TABLE, switch, updates)
+        taken = [rule for rule in outcome.results if rule is not Refusal.NO_ROOM]
+        *moves, arrivals = outcome.batches() or [[]]
+        assert {write.entry.rule for write in arrivals} == set(taken)
+        self._write_checked(moves, self._answers(), self._answers())
+        self._in_flight.clear()
+        for write in arrivals:
+            self.write(write)
+        self.oracles[switch].rules |= {(*r.match, r.priority): r.action for r in taken}
+        assert all(self.journey(*place).result == it for place, it in self._answers().items())
+
     def modify(self, switch, match, priority):
         action = self._new_action()
         outcome = self.core.write(TABLE, switch, [Update(Op.MODIFY, match, priority, action)])
@@ -178,13 +192,7 @@ class ModelNetwork:
         after = self._answers() if self.keys else {}
         for packet in self._in_flight:
             packet.acceptable.add(after[packet.home, packet.key])
-        for batch in outcome.batches():
-            if isinstance(batch, Flush):
-                self._flush(batch)
-                continue
-            for write in self.random.sample(batch, len(batch)):
-                self.write(write)
-                self._check(write.entry.owner, before, after)
+        self._write_checked(outcome.batches(), before, after)
         assert all(
             self.journey(*place).result == after[place]
             for place in after
@@ -192,6 +200,15 @@ class ModelNetwork:
         )
         for name, table in self.tables.items():
             assert self._slots(table) == self.view.used(TABLE, name)
+
+    def _write_checked(self, batches, before, after):
+        for batch in batches:
+            if isinstance(batch, Flush):
+                self._flush(batch)
+                continue
+            for write in self.random.sample(batch, len(batch)):
+                self.write(write)
+                self._check(write.entry.owner, before, after)
 
     def _answers(self):
         return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}

@@ -61,6 +61,5 @@ class AllRemote:
 
     def _insert(self, table, entry):
         real, encoder = p4r.TableEntry(), encoder_for(table)
-        encoder.fill_key(real, entry)
-        encoder.fill_action(real, entry)
+        real.MergeFromString(encoder.key(entry) + encoder.action(entry))
         self.switch.write([update(INSERT, p4r.Entity(table_entry=real))])

@@ -14,9 +14,10 @@ from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.admission.new_rules import Admission
 from p4delegate.core.batches import batches
 from p4delegate.core.counter_budget import CounterBudget, Reading
+from p4delegate.core.findings import Findings
 from p4delegate.core.rebalancing.assignments import edits_for
 from p4delegate.core.rebalancing.evacuation import evacuate, needs_evacuation
-from p4delegate.core.recovery import Findings, recover
+from p4delegate.core.recovery import recover
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.core.shortcuts.heat import Heat, Traffic
 from p4delegate.core.shortcuts.refreshing import refresh
@@ -62,6 +63,8 @@ class CoreOptions:
     """Whether a switch that has room for its own rules may delegate them, to host another's."""
     use_full_links: bool = True
     """Whether a rule that fits nowhere else may go behind a full link."""
+    spares_templates: bool = False
+    """Whether the planner wants free templates only when its delegations may not suffice."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -251,7 +254,9 @@ class Core:
         proposer = Proposer(table.scheme, options.max_detours, options.cascades)
         owners = placement.real_tables.items() if table.fields else ()
         self._heat[name] = {switch: Heat(each, Cutter(table.fields)) for switch, each in owners}
-        return Outlook(placement, table.forecaster, proposer, options.period_s)
+        return Outlook(
+            placement, table.forecaster, proposer, options.period_s, options.spares_templates
+        )
 
     def _edit(self, outlook: Outlook, edit: Callable[[Change], object]) -> Outcome:
         change = Change(outlook.placement)

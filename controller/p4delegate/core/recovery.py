@@ -7,19 +7,24 @@ crash, a failed write, a switch that died or came back empty, and entries that w
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
-from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
 
 from p4delegate.core.admission.cover_sets import all_in_the_way
 from p4delegate.core.admission.labels import assign_label
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.admission.new_rules import Admission
+from p4delegate.core.findings import Findings, count_entries, take_stock
 from p4delegate.core.rebalancing.evacuation import evacuate
 from p4delegate.core.state import indexes
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, PlacedRule, Placement, Shortcut, Table, by_rank
+from p4delegate.core.state.placement import (
+    Delegation,
+    PlacedRule,
+    Shortcut,
+    Table,
+    by_rank,
+)
 from p4delegate.model import order
 from p4delegate.model.fabric import LOST, lost_route
 from p4delegate.model.match import EVERYTHING
@@ -27,24 +32,13 @@ from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Entry, Flush, Op, RuleEntry, Stray
 
 
-class Findings(NamedTuple):
-    """What is known of the switches whose real tables may not be as the core has them."""
-
-    suspects: AbstractSet[str]
-    rules: Mapping[tuple[str, str], Sequence[Rule]]
-    """Their acknowledged rules, by table and switch."""
-    entries: Sequence[Entry]
-    """All that those which are up really hold."""
-    down: AbstractSet[str] = frozenset()
-    """All switches that are down, whether or not that is new."""
-    busy: AbstractSet[str] = frozenset()
-
-
-def recover(change: Change, proposer: Proposer, findings: Findings, concerned: Container[str]) -> None:
+def recover(
+    change: Change, proposer: Proposer, findings: Findings, concerned: Container[str]
+) -> None:
     """This change cannot be rolled back."""
     placement = change.placement
     owners = {name: table for name, table in placement.real_tables.items() if name in concerned}
-    found = _take_stock(placement, findings, owners)
+    found = take_stock(placement, findings, owners)
     recoveries = []
     for name, owner in owners.items():
         shortcuts = {each.entry: each for each in owner.shortcuts.values()}
@@ -56,7 +50,7 @@ def recover(change: Change, proposer: Proposer, findings: Findings, concerned: C
         placed.sort(key=by_rank, reverse=True)
         placement.last_rule_id = max([placement.last_rule_id, *(rule.id for rule in placed)])
         recoveries.append(_Recovery(change, proposer, owner, placed, found[name], shortcuts))
-    _count_entries(placement, findings, found)
+    count_entries(placement, findings, found)
     for each in recoveries:
         if each.owner.switch in findings.down:
             _set_aside(change, each.owner, each.rules)
@@ -65,37 +59,6 @@ def recover(change: Change, proposer: Proposer, findings: Findings, concerned: C
         for recovery in recoveries:
             if recovery.owner.switch not in findings.down:
                 step(recovery)
-
-
-def _take_stock(
-    placement: Placement, findings: Findings, owners: Mapping[str, Table]
-) -> Mapping[str, list[Entry]]:
-    """By owner: the entries read from the suspects, and those known to be on other switches."""
-    unknown = {LOST, *findings.suspects, *findings.down}
-    entries = [entry for entry in findings.entries if entry.table == placement.name]
-    for owner in owners.values():
-        entries += [entry for entry in owner.own_entries() if entry.switch not in unknown]
-    for table in placement.real_tables.values():
-        if table.switch not in unknown:
-            entries += table.orphans
-            table.used -= len(table.orphans)
-        table.orphans = []
-    by_owner = defaultdict(list)
-    for entry in entries:
-        by_owner[entry.owner].append(entry)
-    return by_owner
-
-
-def _count_entries(placement: Placement, findings: Findings, found: Mapping[str, list[Entry]]) -> None:
-    """The tables no longer count any of them."""
-    for name in placement.real_tables.keys() & {*findings.suspects, *findings.down}:
-        placement.tables[name].used = 0
-    for entry in chain.from_iterable(found.values()):
-        table = placement.tables[entry.switch]
-        table.used += table.slots_for(entry)
-        placement.reserve_delegation_id(entry.delegation)
-        if entry.owner in findings.down:
-            table.orphans.append(entry)
 
 
 def _as_before(rule: PlacedRule, earlier: Mapping[int, PlacedRule]) -> PlacedRule:
@@ -146,15 +109,18 @@ class _Recovery:
         for entry in sorted(aggregations, key=lambda entry: -entry.priority):
             self._keep_or_delete(entry)
 
-        copies = defaultdict(list)
+        copies = defaultdict[int, tuple[RuleEntry, ...]](tuple)
         for each in self._found:
             if isinstance(each, RuleEntry) and each.cut is None:
-                copies[each.rule.id].append(each)
-        kept = {self._keep_first(rule, copies[rule.rule.id]) for rule in self.rules}
+                copies[each.rule.id] += (each,)
+        superfluous: list[Entry] = []
+        for rule in self.rules:
+            kept = self._keep_first(rule, its := copies.pop(rule.id, ()))
+            superfluous += [each for each in its if each is not kept]
         for each in self._found:
             if isinstance(each, RuleEntry) and each.cut is not None:
                 self._keep_or_drop_shortcut(each)
-        superfluous: list[Entry] = [e for its in copies.values() for e in its if e not in kept]
+        superfluous += chain.from_iterable(copies.values())
         superfluous += [e for e in self._found if isinstance(e, Stray) and not e.replaces]
         if superfluous and aggregations:
             routes = frozenset(e.route for e in aggregations if owner.network.works(e.route))
@@ -203,7 +169,7 @@ class _Recovery:
         else:
             self._change.write(Op.DELETE, entry)
 
-    def _keep_first(self, rule: PlacedRule, copies: list[RuleEntry]) -> RuleEntry | None:
+    def _keep_first(self, rule: PlacedRule, copies: Sequence[RuleEntry]) -> RuleEntry | None:
         """Takes the copy that packets meet first as the rule's place, if it is in order."""
         places = [(place, entry) for entry in copies if (place := self._place_of(rule, entry))]
         if not places:

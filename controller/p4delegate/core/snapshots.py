@@ -13,7 +13,15 @@ from p4delegate.core.state.placement import (
 )
 from p4delegate.model.fabric import BACKUP, LinkBits, Route
 from p4delegate.planning.forecast import Forecaster, RuleFacts
-from p4delegate.planning.snapshot import Series, Snapshot, SwitchOutlook, Template, TemplateOutlook
+from p4delegate.planning.snapshot import (
+    HEADROOM,
+    QUIET_SHARE,
+    Series,
+    Snapshot,
+    SwitchOutlook,
+    Template,
+    TemplateOutlook,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +32,8 @@ class Outlook:
     forecaster: Forecaster
     proposer: Proposer
     period_s: float
+    is_sparing: bool
+    """Whether to leave out free templates, which are slow to find, while delegated ones will do."""
 
     def end_period(self, ordinary_bits: LinkBits) -> None:
         tables, now = self.placement.real_tables, self.placement.period
@@ -38,11 +48,11 @@ class Outlook:
 
     def link_room(self, taken: LinkBits) -> dict[tuple[str, str], Series]:
         """What ordinary traffic and `taken` leave of each link."""
-        return {
-            link: tuple(max(0.0, left - bits) for bits in self.forecaster.link_bits(link))
-            for link, rate in self.placement.network.fabric.bandwidths().items()
-            for left in [rate * self.period_s - taken.get(link, 0)]
-        }
+        room, link_bits = {}, self.forecaster.link_bits
+        for link, rate in self.placement.network.fabric.bandwidths().items():
+            left = rate * self.period_s - taken.get(link, 0)
+            room[link] = tuple([left - bits if bits < left else 0.0 for bits in link_bits(link)])
+        return room
 
     def snapshot(self, other_tables_bits: LinkBits) -> Snapshot:
         tables = {name: self._table(table) for name, table in self.placement.real_tables.items()}
@@ -63,9 +73,27 @@ class Outlook:
         if not self._needs_a_plan(table):
             return SwitchOutlook(name, capacity, demand, arriving=arriving)
         templates = [self._delegated(delegation) for delegation in table.delegations()]
-        if self._is_pressed(table):
+        if self._is_pressed(table) and not (self.is_sparing and self._will_do(table, templates)):
             templates += self._free_templates(table)
         return SwitchOutlook(name, capacity, demand, table.routes, tuple(templates), arriving)
+
+    def _will_do(self, table: Table, templates: list[TemplateOutlook]) -> bool:
+        """Whether their quiet rules, and their remote switches, leave room for the next period."""
+        lacking = self._lacking(table)
+        for delegation, each in zip(table.delegations(), templates, strict=True):
+            quiet = QUIET_SHARE * (each.staying + each.staying_at_home + each.arriving)
+            remote = delegation.remote
+            is_usable = remote.switch != BACKUP and delegation.is_open
+            share = -self._lacking(remote) / len(remote.guests) if is_usable else 0
+            lacking -= min(quiet - each.staying, max(0, share))
+        return lacking < 0
+
+    def _lacking(self, table: Table) -> float:
+        """Slots, at the end of the next period, if no rule were to move."""
+        away = sum(len(each.members) - table.aggregation_slots for each in table.delegations())
+        guests = sum(len(each.members) for each in table.guests) + len(table.shortcuts)
+        needed = self.forecaster.demand(table.switch)[0] - away + guests
+        return needed - table.usable + table.capacity // HEADROOM
 
     def _delegated(self, delegation: Delegation) -> TemplateOutlook:
         owner, region = delegation.owner, delegation.region

@@ -69,13 +69,14 @@ class Fabric:
                 self._graph.add_edge(
                     near.switch, far.switch, port=near.number, bits_per_s=link.bits_per_s
                 )
+        self._bandwidths = {(a, b): e["bits_per_s"] for a, b, e in self._graph.edges(data=True)}
 
     def port(self, switch: str, towards: str) -> int:
         return int(self._graph[switch][towards]["port"])
 
-    def bandwidths(self) -> dict[tuple[str, str], float]:
+    def bandwidths(self) -> Mapping[tuple[str, str], float]:
         """Bits a second from switch to switch."""
-        return {(a, b): edge["bits_per_s"] for a, b, edge in self._graph.edges(data=True)}
+        return self._bandwidths
 
     def link_ports(self, switch: str) -> set[int]:
         return {port.number for port in self._peers if port.switch == switch}

@@ -40,6 +40,8 @@ _MARGIN = 1 << 23
 class Lookup(Enum):
     """How a real table can be made to follow the order. Its match kinds decide that."""
 
+    __hash__ = object.__hash__  # Enum's own is written in Python
+
     TERNARY = auto()
     """Aggregation rules are among its entries. All others keep them in a small *directory*."""
     RANKED = auto()

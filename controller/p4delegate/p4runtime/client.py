@@ -8,6 +8,7 @@ from typing import Any, cast
 import grpc
 from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
+from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.status import Code, P4Error, batch_results
 
 CHANNEL_OPTIONS = (
@@ -46,6 +47,7 @@ class SwitchClient:
         else:
             self._channel = grpc.aio.insecure_channel(self.address, CHANNEL_OPTIONS)
         self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)  # its hints are for blocking calls
+        self._write: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")  # takes bytes
 
     async def claim(
         self, election_id: int, on_message: StreamHandler, on_end: Callable[[], None] = lambda: None
@@ -86,17 +88,18 @@ class SwitchClient:
         with _as_p4_error():
             await self._stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT_S)
 
-    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    async def write(self, updates: Sequence[p4r.Update | bytes]) -> list[P4Error | None]:
         """A result for each update. A deadline's timer would add a sixth to a small call."""
+        header = p4r.WriteRequest(device_id=self.device_id, election_id=self._election_id)
+        encoded = [
+            each if isinstance(each, bytes) else each.SerializeToString() for each in updates
+        ]
         results: list[P4Error | None] = []
-        for start in range(0, len(updates), _UPDATES_PER_WRITE):
-            some = updates[start : start + _UPDATES_PER_WRITE]
-            request = p4r.WriteRequest(
-                device_id=self.device_id, election_id=self._election_id, updates=some
-            )
+        for start in range(0, len(encoded), _UPDATES_PER_WRITE):
+            some = encoded[start : start + _UPDATES_PER_WRITE]
             with _as_p4_error():
                 try:
-                    await self._stub.Write(request)
+                    await self._write(wire.write_request(header.SerializeToString(), some))
                     results += [None] * len(some)
                 except grpc.aio.AioRpcError as error:
                     if not (details := batch_results(error)):

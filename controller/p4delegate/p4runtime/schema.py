@@ -11,8 +11,10 @@ from p4delegate.p4runtime.status import Code, P4Error, invalid
 
 MAX_METADATA_BYTES = 2048
 
+_CACHE_SIZE = 4096
 _number = int.from_bytes
 _Kind = p4i.MatchField
+_TABLE_ONLY, _DEFAULT_ONLY = p4i.ActionRef.TABLE_ONLY, p4i.ActionRef.DEFAULT_ONLY
 _KIND_NAMES = {
     _Kind.EXACT: "exact",
     _Kind.LPM: "lpm",
@@ -52,11 +54,11 @@ class ActionSchema:
 
     def parse(self, action: p4r.Action) -> Action:
         given = {param.param_id: param.value for param in action.params}
-        if len(action.params) != len(self.parameters) or any(
-            parameter.id not in given for parameter in self.parameters
-        ):
+        arguments = [
+            from_bytes(given[p.id], p.width, p.name) for p in self.parameters if p.id in given
+        ]
+        if not len(arguments) == len(self.parameters) == len(action.params):
             raise invalid(f"{self.alias} takes ({', '.join(p.name for p in self.parameters)})")
-        arguments = [from_bytes(given[p.id], p.width, p.name) for p in self.parameters]
         return Action(self.id, tuple(arguments))
 
     def fill(self, target: p4r.Action, arguments: tuple[int, ...]) -> None:
@@ -82,12 +84,14 @@ class TableSchema:
             field.id: (self.layout[field.name], _KIND_NAMES.get(field.match_type, "other"))
             for field in table.match_fields
         }
+        self._field_facts = {n: (f, k, f.shift, f.full_mask) for n, (f, k) in self.fields.items()}
+        self._shared_mask = functools.lru_cache(_CACHE_SIZE)(int)  # to save memory
         kinds = [kind for _, kind in self.fields.values()]
         self.needs_priority = not {"exact", "lpm"}.issuperset(kinds)
         self._required = sum(f.matching(0).mask for f, k in self.fields.values() if k == "exact")
         declared = {action.preamble.id: action for action in p4info.actions}
         self.actions = {ref.id: _action_schema(declared[ref.id], ref) for ref in table.action_refs}
-        self._known_action = functools.lru_cache(1024)(self._parse_action)
+        self._known_action = functools.lru_cache(_CACHE_SIZE)(self._parse_action)
 
     def action(self, alias: str) -> ActionSchema:
         return next(action for action in self.actions.values() if action.alias == alias)
@@ -97,44 +101,47 @@ class TableSchema:
         value = mask = 0
         ranges: dict[str, Range] = {}
         for item in entry.match:
-            if item.field_id not in self.fields:
+            if (facts := self._field_facts.get(item.field_id)) is None:
                 raise invalid(f"{self.alias} has no field with id {item.field_id}")
-            field, kind = self.fields[item.field_id]
-            name, width, shift = field
-            if kind == "range":
-                if name in ranges:
-                    raise invalid(f"{name} is matched twice")
-                ranges[name] = _parse_range(item, field)
+            field, kind, shift, full = facts
+            if kind == "ternary":
+                given = item.ternary
+                its_value, its_mask = _number(given.value, "big"), _number(given.mask, "big")
+            elif kind == "lpm" and (length := (prefix := item.lpm).prefix_len) > 0:
+                its_value, its_mask = _number(prefix.value, "big"), full >> length ^ full
+                its_mask *= length <= field.width
+            elif kind == "range":
+                if field.name in ranges:
+                    raise invalid(f"{field.name} is matched twice")
+                ranges[field.name] = _parse_range(item, field)
                 continue
-            ternary = item.ternary
-            its_value, its_mask = _number(ternary.value, "big"), _number(ternary.mask, "big")
-            if kind != "ternary" or not its_mask or its_mask >> width or its_value & ~its_mask:
+            else:
+                its_value = its_mask = 0
+            if not 0 < its_mask <= full or its_value & its_mask != its_value:
                 its_value, its_mask = _parse_field(item, field, kind)  # the slow way, with reasons
-            if mask >> shift & (1 << width) - 1:
-                raise invalid(f"{name} is matched twice")
+            if mask >> shift & full:
+                raise invalid(f"{field.name} is matched twice")
             value |= its_value << shift
             mask |= its_mask << shift
         if self._required & ~mask:
             raise invalid(f"an exact field of {self.alias} is missing")
-        if entry.priority < 0 or bool(entry.priority) != self.needs_priority:
+        if (priority := entry.priority) < 0 or bool(priority) != self.needs_priority:
             raise invalid(f"the priority must be {'above 0' if self.needs_priority else '0'}")
-        match = Match(value, mask)
-        return RangeMatch.narrowing(match, ranges.values()) if ranges else match, entry.priority
+        match = Match(value, self._shared_mask(mask))
+        return RangeMatch.narrowing(match, ranges.values()) if ranges else match, priority
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         return self._known_action(entry.action.SerializeToString(), entry.is_default_action)
 
     def _parse_action(self, encoded: bytes, is_default: bool) -> Action:
         action = p4r.TableAction.FromString(encoded)
-        if not action.HasField("action"):
-            raise invalid("the entry needs an action, given directly")
-        schema = self.actions.get(action.action.action_id)
-        if schema is None:
-            raise invalid(f"{self.alias} has no action with id {action.action.action_id}")
-        barred = p4i.ActionRef.TABLE_ONLY if is_default else p4i.ActionRef.DEFAULT_ONLY
-        if schema.scope == barred:
+        if (schema := self.actions.get((call := action.action).action_id)) is None:
+            if not action.HasField("action"):
+                raise invalid("the entry needs an action, given directly")
+            raise invalid(f"{self.alias} has no action with id {call.action_id}")
+        if schema.scope == (_TABLE_ONLY if is_default else _DEFAULT_ONLY):
             raise P4Error(Code.PERMISSION_DENIED, f"{schema.alias} is not for this kind of entry")
-        return schema.parse(action.action)
+        return schema.parse(call)
 
     def check_default_entry(self, entry: p4r.TableEntry, kind: int) -> None:
         """For a write of the given `Update` type."""
@@ -203,6 +210,11 @@ class TableSchema:
 
     def fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
         self.actions[action.id].fill(entry.action.action, action.arguments)
+
+
+def has_extras(entry: p4r.TableEntry) -> bool:
+    """False if it surely has just a key and an action. That is quicker than asking for each."""
+    return entry.ListFields()[-1][0].number > p4r.TableEntry.PRIORITY_FIELD_NUMBER
 
 
 def table_schemas(p4info: p4i.P4Info) -> dict[int, TableSchema]:

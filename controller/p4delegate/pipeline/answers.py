@@ -33,8 +33,10 @@ class Answers:
         self._ids = list(widths)
 
     def pack(self, action: Action) -> int:
-        pairs = zip(self.arguments[action.id], action.arguments, strict=True)
-        return self._ids.index(action.id) + sum(value << field.shift for field, value in pairs)
+        answer = self._ids.index(action.id)
+        for field, value in zip(self.arguments[action.id], action.arguments, strict=True):
+            answer |= value << field.shift
+        return answer
 
     def unpack(self, answer: int) -> Action | None:
         if (index := answer & self.index.full_mask) >= len(self._ids):

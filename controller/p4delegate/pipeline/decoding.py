@@ -96,9 +96,8 @@ class EntryDecoder:
                 delegation = guest.delegation if guest else _UNKNOWN_DELEGATION + number
             elif not table.lookup.has_priorities:
                 priority = order.home_priority(2 * min(number, 1), priority)
-            ours = RuleEntry(
-                table.key, switch, owner, rule._replace(action=action), delegation, priority
-            )
+            as_found = rule if action == rule.action else rule._replace(action=action)
+            ours = RuleEntry(table.key, switch, owner, as_found, delegation, priority)
             if rule.match == match and scope == scope_of(ours, table.lookup):
                 return ours
         key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)

@@ -5,104 +5,129 @@ import functools
 from finsy.proto import p4r
 
 from p4delegate.model import order
-from p4delegate.model.match import Match
+from p4delegate.model.match import Field, Match
 from p4delegate.model.order import Lookup
 from p4delegate.model.rule import DEFAULT_RULE, Action
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
-from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.p4runtime import wire
+from p4delegate.p4runtime.schema import ActionSchema, TableSchema
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.marker import GUEST, SCOPE_BITS, encode_route
 from p4delegate.pipeline.woven_table import WovenTable
 
-_CACHE_SIZE = 2048
+_CACHE_SIZE = 4096
 _WHOLE_SCOPE = (1 << SCOPE_BITS) - 1
-_Stencil = list[tuple[bytes, int, int, int, bytes]]
+_Gap = tuple[bytes, int, int, int, bytes]
+"""What goes before a field's value; its shift, its mask and its bytes; and what goes after it."""
 
 
 def scope_of(entry: RuleEntry | AggregationEntry, lookup: Lookup) -> Match:
     """What an entry asks of the hidden field."""
     if isinstance(entry, AggregationEntry):
         return Match(0, GUEST | 1 << entry.layer)  # a packet that has not passed this layer
-    if entry.delegation:
-        return Match(GUEST | entry.delegation % order.SCOPES, _WHOLE_SCOPE)
+    tier = order.home_place(entry.priority)[0] // 2 if entry.cut is None else 0
+    return _scope_of_rule(entry.delegation, 0 if entry.delegation else tier, lookup)
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _scope_of_rule(delegation: int, tier: int, lookup: Lookup) -> Match:
+    if delegation:
+        return Match(GUEST | delegation % order.SCOPES, _WHOLE_SCOPE)
     if lookup is Lookup.TERNARY:
         return Match(0, GUEST)
-    tier = order.home_place(entry.priority)[0] // 2 if entry.cut is None else 0
     if lookup is Lookup.RANKED:
         return Match(0, GUEST | (1 << tier) - 1)  # one that no earlier layer is waiting for
     return Match(tier, _WHOLE_SCOPE)
 
 
 class EntryEncoder:
-    """Joins serialised parts of a `TableEntry`, which protobuf merges.
-
-    That is ten times quicker than setting fields one by one.
-    """
+    """Gives serialised parts of a `TableEntry`, to be joined. It fills values into stencils."""
 
     def __init__(self, table: WovenTable) -> None:
         self._table = table
         self._answers = Answers(table.visible)
         self._aggregate = table.regions.action(table.prefix + "aggregate").id
         self._record = table.real.action(f"{table.prefix}record_{table.number}").id
-        self._stencil = functools.lru_cache(_CACHE_SIZE)(_stencil)
-        self._hidden_key = functools.lru_cache(_CACHE_SIZE)(_hidden_key)
+        self._take_default = table.real.action(table.prefix + "take_default").id
         self._action = functools.lru_cache(_CACHE_SIZE)(self._make_action)
+        self._action_stencils = {
+            number: _action_stencil(action)
+            for number, action in (table.real.actions | table.regions.actions).items()
+        }
 
-    def fill_key(self, target: p4r.TableEntry, entry: Entry) -> None:
+    def key(self, entry: Entry) -> bytes:
         if isinstance(entry, Stray):
-            target.MergeFromString(entry.key)
-            return
-        table, (value, mask) = self._table, entry.match
+            return entry.key
+        table, match = self._table, entry.match
         schema = table.regions if isinstance(entry, AggregationEntry) else table.real
-        if entry.match.ranges:
-            table.visible.fill_key(target, entry.match, 0)
-            parts = []
+        if match.ranges:
+            table.visible.fill_key(message := p4r.TableEntry(), match, 0)
+            parts = [message.SerializeToString()]
         else:
+            value, mask = match
             parts = [
                 before + (value >> shift & full).to_bytes(size, "big") + after
-                for before, shift, full, size, after in self._stencil(schema, mask)
+                for before, shift, full, size, after in _key_stencil(schema, mask)
             ]
-        parts.append(self._hidden_key(schema, scope_of(entry, table.lookup)))
-        target.MergeFromString(b"".join(parts))
-        target.priority = entry.priority * schema.needs_priority
+        parts.append(_hidden_key(schema, scope_of(entry, table.lookup)))
+        if schema.needs_priority:
+            parts.append(wire.PRIORITY + wire.varint(entry.priority))
+        return b"".join(parts)
 
-    def fill_action(self, target: p4r.TableEntry, entry: RuleEntry | AggregationEntry) -> None:
+    def action(self, entry: RuleEntry | AggregationEntry) -> bytes:
         if isinstance(entry, RuleEntry):
-            target.MergeFromString(self._action(entry.rule.action, bool(entry.delegation)))
-        else:
-            route = entry.route.hops, encode_route(entry.route.ports)
-            action = Action(self._aggregate, (entry.delegation, 1 << entry.layer, *route))
-            self._table.regions.fill_action(target, action)
+            return self._action(entry.rule.action, entry.delegation > 0)
+        route = entry.route.hops, encode_route(entry.route.ports)
+        return self._filled(self._aggregate, (entry.delegation, 1 << entry.layer, *route))
 
     def _make_action(self, action: Action, is_remote: bool) -> bytes:
         if action == DEFAULT_RULE.action:
-            action = Action(self._table.real.action(self._table.prefix + "take_default").id)
-        elif is_remote or self._table.visible.profile_id:
-            action = Action(self._record, (self._answers.pack(action),))
-        entry = p4r.TableEntry()
-        self._table.real.fill_action(entry, action)
-        return entry.SerializeToString()
+            return self._filled(self._take_default, ())
+        if is_remote or self._table.visible.profile_id:
+            return self._filled(self._record, (self._answers.pack(action),))
+        return self._filled(*action)
+
+    def _filled(self, action_id: int, arguments: tuple[int, ...]) -> bytes:
+        result, gaps = self._action_stencils[action_id]
+        for argument, (before, size) in zip(arguments, gaps, strict=True):
+            result += before + argument.to_bytes(size, "big")
+        return result
 
 
 encoder_for = functools.lru_cache(1024)(EntryEncoder)
 
 
-def _stencil(schema: TableSchema, mask: int) -> _Stencil:
-    """For each field that the mask tests: what goes around its value, and where that is."""
-    sample, stencil = p4r.TableEntry(), []
-    schema.fill_key(sample, Match(0, mask << SCOPE_BITS), 0)
-    for item in sample.match:
-        field, kind = schema.fields[item.field_id]
-        size, part = (field.width + 7) // 8, getattr(item, kind)
-        part.ClearField("value")
-        after, part.value = part.SerializeToString(), bytes(size)
-        before = p4r.TableEntry(match=[item]).SerializeToString()[: -size - len(after)]
-        stencil.append((before, field.shift - SCOPE_BITS, field.full_mask, size, after))
-    return stencil
+@functools.lru_cache(_CACHE_SIZE)
+def _key_stencil(schema: TableSchema, mask: int) -> list[_Gap]:
+    masks = ((field, field.of(Match(0, mask << SCOPE_BITS)).mask) for field in schema.layout)
+    return [_gap(schema, field, its_mask) for field, its_mask in masks if its_mask]
 
 
+@functools.lru_cache(_CACHE_SIZE)
+def _gap(schema: TableSchema, field: Field, mask: int) -> _Gap:
+    schema.fill_key(sample := p4r.TableEntry(), field.matching(0, mask), 0)
+    (item,), size = sample.match, (field.width + 7) // 8
+    part = getattr(item, schema.fields[item.field_id][1])
+    part.ClearField("value")
+    after, part.value = part.SerializeToString(), bytes(size)
+    before = p4r.TableEntry(match=[item]).SerializeToString()[: -size - len(after)]
+    return before, field.shift - SCOPE_BITS, field.full_mask, size, after
+
+
+@functools.lru_cache(_CACHE_SIZE)
 def _hidden_key(schema: TableSchema, scope: Match) -> bytes:
-    """The hidden field is the last, and so has the lowest bits."""
-    entry = p4r.TableEntry()
-    schema.fill_key(entry, scope, 0)
+    """With the table's id. The hidden field is the last, and so has the lowest bits."""
+    schema.fill_key(entry := p4r.TableEntry(), scope, 0)
     return entry.SerializeToString()
+
+
+def _action_stencil(action: ActionSchema) -> tuple[bytes, list[tuple[bytes, int]]]:
+    """How it begins; and for each parameter, what goes before its value, and that one's bytes."""
+    entry, gaps = p4r.TableEntry(), []
+    entry.action.action.action_id = action.id
+    for parameter in action.parameters:
+        size = (parameter.width + 7) // 8 or 1
+        item = entry.action.action.params.add(param_id=parameter.id, value=bytes(size))
+        gaps.append((p4r.Action(params=[item]).SerializeToString()[:-size], size))
+    whole = entry.SerializeToString()
+    return whole[: len(whole) - sum(len(before) + size for before, size in gaps)], gaps

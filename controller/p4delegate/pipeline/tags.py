@@ -4,6 +4,7 @@ import struct
 from typing import NamedTuple
 
 _TAG = struct.Struct("!4sQII")
+TAG_BYTES = _TAG.size
 _MAGICS = b"p4dg", b"p4ds"  # of a rule's own entry, and of a shortcut
 
 
@@ -15,8 +16,9 @@ class Tag(NamedTuple):
     serial: int
     is_shortcut: bool = False
 
-    def pack(self) -> bytes:
-        return _TAG.pack(_MAGICS[self.is_shortcut], *self[:-1])
+
+def make_tag(rule_id: int, priority: int, serial: int, is_shortcut: bool) -> bytes:
+    return _TAG.pack(_MAGICS[is_shortcut], rule_id, priority, serial)
 
 
 def read_tag(metadata: bytes) -> Tag | None:

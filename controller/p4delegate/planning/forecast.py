@@ -56,8 +56,9 @@ class TrendForecaster:
         self._ages: Mapping[str, Mapping[int, int]] = {}
         self._link_bits: Mapping[tuple[str, str], float] = {}
         self._newcomers: dict[str, tuple[int, int]] = {}
-        self._seen = [0.0] * (_OLDEST_AGE + 1)
-        self._gone = [0.0] * (_OLDEST_AGE + 1)
+        self._demands: dict[str, Series] = {}
+        self._present, self._seen, self._gone = np.zeros((3, _OLDEST_AGE + 1))
+        """Rules, by age."""
         self._survival = np.ones((_OLDEST_AGE + 1, look_ahead))
         """By age: the chance that a rule is still there at the end of each slot."""
         self._build_up: list[float] = []
@@ -66,23 +67,32 @@ class TrendForecaster:
     def observe(
         self, ages: Mapping[str, Mapping[int, int]], link_bits: Mapping[tuple[str, str], float]
     ) -> None:
-        seen = self._seen = [count * _MEMORY for count in self._seen]
-        gone = self._gone = [count * _MEMORY for count in self._gone]
-        for switch, by_age in ages.items():
-            for age, count in self._ages.get(switch, {}).items():
-                seen[min(age, _OLDEST_AGE)] += count
-                gone[min(age, _OLDEST_AGE)] += count - by_age.get(age + 1, 0)
-            self._newcomers[switch] = by_age.get(0, 0), self._newcomers.get(switch, (0, 0))[0]
-            self.peak_rules = max(self.peak_rules, sum(by_age.values()))
-        self._ages, self._link_bits = ages, link_bits
-        stays = 1 - np.array(gone) / (np.array(seen) + 1)
+        counts = np.zeros((len(ages), _OLDEST_AGE + 1))
+        stayed = [0] * (_OLDEST_AGE + 1)
+        for row, (switch, by_age) in enumerate(ages.items()):
+            its = [0] * (_OLDEST_AGE + 1)
+            for age, count in by_age.items():
+                its[age if age < _OLDEST_AGE else _OLDEST_AGE] += count
+                if age:
+                    stayed[age - 1 if age <= _OLDEST_AGE else _OLDEST_AGE] += count
+            counts[row] = its
+            self._newcomers[switch] = its[0], self._newcomers.get(switch, (0, 0))[0]
+            self.peak_rules = max(self.peak_rules, sum(its))
+        self._seen = self._seen * _MEMORY + self._present
+        self._gone = self._gone * _MEMORY + np.maximum(0, self._present - stayed)
+        self._ages, self._link_bits, self._present = ages, link_bits, counts.sum(axis=0)
+        stays = 1 - self._gone / (self._seen + 1)
         later_ages = np.add.outer(np.arange(_OLDEST_AGE + 1), np.arange(self._look_ahead))
         self._survival = stays.take(later_ages, mode="clip").cumprod(axis=1)
         self._build_up = list(accumulate([1.0, *self._survival[0, :-1].tolist()]))
+        left = (counts @ self._survival).tolist()
+        self._demands = {
+            switch: self._with_arrivals(its, self.arrivals(switch))
+            for switch, its in zip(ages, left, strict=True)
+        }
 
     def demand(self, switch: str) -> Series:
-        by_age = self._ages[switch]
-        return self._with_arrivals(self._left_of(by_age.values(), by_age), self.arrivals(switch))
+        return self._demands[switch]
 
     def link_bits(self, link: tuple[str, str]) -> Series:
         return (self._link_bits.get(link, 0.0),) * self._look_ahead

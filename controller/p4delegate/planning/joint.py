@@ -24,6 +24,7 @@ _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
 # This fraction of a table may always move in a period; more, if no new rules would be held up.
 _BUSY_BUDGET, _IDLE_BUDGET = 256, 4
+_LARGEST_BUDGET = 4096  # moves hold up the writes to their switches
 _PERIODS_SAVED, _LARGEST_WITHDRAWAL = 60, 1  # each in periods' earnings
 
 
@@ -53,7 +54,8 @@ class JointPlanner:
         for name, its in decisions.items():
             switch = snapshot.switches[name]
             least = 2 + switch.capacity // (_BUSY_BUDGET if switch.arriving else _IDLE_BUDGET)
-            assignments += _assignments(its, max(least, round(per_share * shares[name])))
+            earned = max(least, round(per_share * shares[name]))
+            assignments += _assignments(its, min(earned, _LARGEST_BUDGET))
         # Rules that leave home make the room for those that come back.
         assignments.sort(key=lambda each: -each.exchange.send if each.exchange else -math.inf)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)

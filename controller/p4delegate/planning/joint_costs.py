@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from p4delegate.planning.snapshot import TemplateOutlook
+from p4delegate.planning.snapshot import QUIET_SHARE, TemplateOutlook
 
 MOVE = 2.0
 """A rule that changes place is written once and deleted once."""
@@ -13,7 +13,6 @@ _AGGREGATION_RULE = 0.5  # a period
 _HOSTED_RULE = 0.15  # a period and a hop, even with no traffic
 _LONGEST_HORIZON = 20  # periods
 _TRAFFIC_HORIZON = 5  # a rate says little about the periods after these
-_QUIET_SHARE = 0.75
 _LEAST_TYPICAL_BITS_PER_S = 10_000  # a stray packet among silent rules makes no elephant
 
 
@@ -65,13 +64,13 @@ class Costs:
         bits = sorted(outlook.away_bits + outlook.home_bits) or [0.0]
         lasting = outlook.staying + outlook.staying_at_home
         size = round(lasting + outlook.arriving)
-        split = max(1, round(len(bits) * _QUIET_SHARE))
+        split = max(1, round(len(bits) * QUIET_SHARE))
         horizon = min(_LONGEST_HORIZON, len(bits) / max(1e-9, len(bits) - lasting))
         typical = max(outlook.typical_bits, _LEAST_TYPICAL_BITS_PER_S * self.period_s)
         return Candidate(
             outlook,
             size,
-            quiet=round(size * _QUIET_SHARE),
+            quiet=round(size * QUIET_SHARE),
             staying=round(outlook.staying),
             arriving=round(outlook.arriving),
             quiet_bits=sum(bits[:split]) / split,

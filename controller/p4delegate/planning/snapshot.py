@@ -15,6 +15,8 @@ from p4delegate.model.match import Match
 Series = tuple[float, ...]
 HEADROOM = 128
 """This fraction of each table is left to admission."""
+QUIET_SHARE = 0.75
+"""Of a template's rules: the quietest, which count as cheap to delegate."""
 
 
 class Template(NamedTuple):

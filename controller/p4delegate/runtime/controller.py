@@ -49,8 +49,7 @@ class Controller:
             )
             for name, program in programs.at_the_start(journal).items()
         }
-        last_rule_id = max((rule_id for rule_id, _, _ in journal.rules()), default=0)
-        core = Core(_fabric(config), core_options(config), {}, last_rule_id)
+        core = Core(_fabric(config), core_options(config), {}, journal.last_rule_id())
         core.set_drained(journal.drained())
         counters = RuleCounters(lambda e: self._real[e.owner].program.by_key[e.table].added_bytes)
         history = self._history = History(core.view)

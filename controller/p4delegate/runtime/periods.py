@@ -1,6 +1,7 @@
 """Each period: read the counters, report, and carry out the planners' moves."""
 
 import asyncio
+import gc
 import logging
 import time
 from collections import defaultdict
@@ -20,6 +21,8 @@ from p4delegate.runtime.southbound.counter_polling import CounterPoller
 from p4delegate.runtime.southbound.network import LiveNetwork
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
+_RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
+_RULES_PER_FREEZE = 10_000
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +40,7 @@ class Periods:
         self._poller = CounterPoller(network)
         self._planners: dict[str, Planner] = defaultdict(partial(make_planner, network.config))
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
+        self._periods_unplanned = self._rules_frozen = 0
         self._degraded = dict.fromkeys(network.switches, 0)
         make_planner(network.config)  # so that its libraries load now, and a bad one is noticed
 
@@ -58,7 +62,14 @@ class Periods:
         self._history.end_period()
         self._report_degraded()
         self._core.end_period(self._poller.link_bits)
-        if self._solving is None or self._solving.done():
+        view, self._periods_unplanned = self._core.view, self._periods_unplanned + 1
+        rules = sum(view.use(t, name).rules for name in self._switches for t in view.tables(name))
+        if rules > self._rules_frozen + _RULES_PER_FREEZE:
+            gc.freeze()  # or each full collection would walk through all rules, for seconds
+            self._rules_frozen = rules
+        allowance = self._periods_unplanned * self._network.config.period_s * _RULES_PLANNED_PER_S
+        if rules <= allowance and (self._solving is None or self._solving.done()):
+            self._periods_unplanned = 0
             await self._plan()
 
     async def _plan(self) -> None:

@@ -81,8 +81,9 @@ def verify_network(
     )
     findings, real_tables = [], dict[object, dict[str, Table]]()
     for name, program in programs.items():
+        parts = map(bytes.fromhex, held["switches"][name]["entries"])
         entries = [
-            p4r.TableEntry.FromString(bytes.fromhex(e)) for e in held["switches"][name]["entries"]
+            e.table_entry for part in parts for e in p4r.ReadResponse.FromString(part).entities
         ]
         for key, table in program.by_key.items():
             choices = choices_in(table, readings[name].entries[key])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from p4delegate.verify.tables import AGGREGATE, Call, Network, Row, Table
 
 LOST = Call("lost on the detour")
 _GUEST = 1 << 11
+_FEW_ROWS, _SAMPLE = 4000, 200
 
 
 class Keys(NamedTuple):
@@ -69,12 +71,50 @@ def differences(
     rules: Table, network: Network, home: str, width: int, kind: Lookup
 ) -> Iterator[Difference]:
     """If there is none, every key fares at `home` as it would in `rules`."""
-    spec = _Rows([*rules.rows, Row(Match(), Match(), rules.default)], width)
-    real = {name: _Rows(table.rows, width) for name, table in network.tables.items()}
+    tables = [rules.rows, *(table.rows for table in network.tables.values())]
+    for part, (wanted, *found) in _parts(Match(), tables, width):
+        spec = _Rows([*wanted, Row(Match(), Match(), rules.default)], width)
+        real = {name: _Rows(rows, width) for name, rows in zip(network.tables, found, strict=True)}
+        yield from _differences_in(part, spec, real, network, home, width, kind)
+
+
+def _parts(
+    part: Match, tables: list[list[Row]], width: int
+) -> Iterator[tuple[Match, list[list[Row]]]]:
+    """Halves the header space for as long as that nearly halves the rows, and there are many."""
+    rows = list(chain.from_iterable(tables))
+    sample = [row.key for row in rows[:: len(rows) // _SAMPLE + 1]]
+
+    def larger_half(bit: int) -> int:
+        ones, zeros = (
+            sum(k.value & bit > 0 for k in sample),
+            sum((k.mask ^ k.value) & bit > 0 for k in sample),
+        )
+        return len(sample) - min(ones, zeros)
+
+    bits = [1 << n for n in range(width)] if len(rows) > _FEW_ROWS else []
+    bit = min((each for each in bits if not each & part.mask), key=larger_half, default=0)
+    if not bit or larger_half(bit) > 0.7 * len(sample):
+        yield part, tables
+        return
+    for half in part.halves(bit):
+        yield from _parts(half, [[r for r in its if half.overlaps(r.key)] for its in tables], width)
+
+
+def _differences_in(
+    part: Match,
+    spec: _Rows,
+    real: dict[str, _Rows],
+    network: Network,
+    home: str,
+    width: int,
+    kind: Lookup,
+) -> Iterator[Difference]:
     higher: set[Match] = set()
     for rule in spec.rows:
         lookup = _Paths(network, home, kind, real, rule.key, higher)
-        for keys, actual in () if rule.key in higher else lookup.at_home(Keys(rule.key), passed=0):
+        its_keys = None if rule.key in higher else Keys(part).split(rule.key)[0]
+        for keys, actual in lookup.at_home(its_keys, passed=0) if its_keys else ():
             if actual != rule.call:
                 shadows = [row.key for row in spec.overlapping(keys.inside) if row.key in higher]
                 suspects = Keys(keys.inside, (*keys.outside, *shadows))

@@ -1,5 +1,6 @@
 """Table entries in the plain form that the proof works on."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -113,7 +114,12 @@ def choices_in(table: WovenTable, entries: Iterable[p4r.TableEntry]) -> dict[int
 
 
 def _call(table: WovenTable, action: p4r.TableAction) -> Call:
-    return Call(format_action(table.visible, canonical(action)))
+    return _described(table, action.SerializeToString())
+
+
+@functools.lru_cache(1 << 16)
+def _described(table: WovenTable, action: bytes) -> Call:
+    return Call(format_action(table.visible, canonical(p4r.TableAction.FromString(action))))
 
 
 def _default(table: WovenTable, entries: Iterable[p4r.TableEntry]) -> Call:

@@ -58,12 +58,15 @@ class ChainFinder:
         return False
 
     def dissolve_a_delegation(self) -> bool:
-        """Wins the slot of a small one's aggregation rule. Its rules pass through the spare slot."""
+        """Wins a small one's aggregation slot. Its rules pass through the spare slot."""
         owner, change = self.pressed, self.change
         for delegation in sorted(owner.delegations(), key=lambda each: len(each.members)):
             if len(delegation.members) > _MOST_TO_DISSOLVE or not owner.aggregation_slots:
                 break
-            savepoint, chains = change.savepoint(), replace(self, is_choosy=False, closing=delegation)
+            savepoint, chains = (
+                change.savepoint(),
+                replace(self, is_choosy=False, closing=delegation),
+            )
             while owner.free >= 0 and (tiers := homecoming(delegation.members, 1, {})):
                 change.bring_home(tiers)
                 if owner.free < 0:
@@ -80,15 +83,19 @@ class ChainFinder:
         plenty = owner.capacity // _WORTH_WIDENING
         regions = owner.layers.get(owner.main_layer, ())
         uncovered = len(owner.at_home) - sum(len(each.stayers) for each in regions)
-        if owner.guests or uncovered < plenty or owner.is_tangled:
+        if owner.guests or uncovered < plenty:
             return False
+        if owner.is_tangled:  # rules that cross its cuts are uncovered too, and will stay so
+            return len(owner.layers) == 1 and self._open(owner, owner.capacity - plenty)
         return self._open(owner, plenty, widening=True)
 
     def open_nearby(self) -> bool:
         """Starts a delegation with some of the pressed table's rules, and disturbs no other's."""
         return self._open(self.pressed, self.pressed.capacity // _WORTH_OPENING)
 
-    def relieve(self, wanted: Collection[Table], *, is_urgent: bool = True, may_open: bool = True) -> bool:
+    def relieve(
+        self, wanted: Collection[Table], *, is_urgent: bool = True, may_open: bool = True
+    ) -> bool:
         """Searches breadth first from the full tables; True if that moved anything."""
         reached: dict[Table, Shift | None] = dict.fromkeys(wanted)
         queue = list(wanted)
@@ -104,7 +111,11 @@ class ChainFinder:
                     return self._shift_along(reached, shift.to_table)
                 queue.append(shift.to_table)
             # Its guests are asked to leave before its own rules are.
-            if may_open and not table.guests and self._open(table, table.capacity // _WORTH_OPENING):
+            if (
+                may_open
+                and not table.guests
+                and self._open(table, table.capacity // _WORTH_OPENING)
+            ):
                 self._shift_along(reached, table)
                 return True
         if not (is_urgent and may_open):
@@ -150,7 +161,11 @@ class ChainFinder:
             return any(not r.overlaps_others for r in pool) or bool(
                 homecoming(pool, 1, self.limits)
             )
-        return target.is_open and target is not self.closing and can_move(pool, self._fits(shift), target.position, self.limits, self._room(shift))
+        return (
+            target.is_open
+            and target is not self.closing
+            and can_move(pool, self._fits(shift), target.position, self.limits, self._room(shift))
+        )
 
     def _shift_along(self, reached: dict[Table, Shift | None], end: Table) -> bool:
         """Works back from the end of the chain, so that each shift finds the room that it needs."""
@@ -166,7 +181,14 @@ class ChainFinder:
             tiers = homecoming(self._pool(shift), count, self.limits)
             self.change.bring_home(tiers)
             return bool(tiers)
-        cover = cover_set(self._pool(shift), self._fits(shift), shift.target.position, count, self.limits, self._room(shift))
+        cover = cover_set(
+            self._pool(shift),
+            self._fits(shift),
+            shift.target.position,
+            count,
+            self.limits,
+            self._room(shift),
+        )
         cover.clear_the_way(self.change)
         self.change.delegate(cover.rules, shift.target)
         return bool(cover.rules)
@@ -180,19 +202,25 @@ class ChainFinder:
         return self._count(shift) if self.is_choosy else max(1, shift.to_table.free)
 
     def _pool(self, shift: Shift) -> Collection[PlacedRule]:
-        return shift.source.members if shift.source else shift.target.stayers if shift.target else ()
+        return (
+            shift.source.members if shift.source else shift.target.stayers if shift.target else ()
+        )
 
     def _fits(self, shift: Shift) -> Fits:
         """Only rules that relieve the same table may come along."""
         target, table = shift.target, shift.from_table
         assert target
         if self.is_choosy:
-            limit = not shift.source and _ELEPHANT * shift.owner.typical_bits or math.inf
+            limit = (not shift.source and _ELEPHANT * shift.owner.typical_bits) or math.inf
             lasts = lasting_in(target.region, target.position)
-            return lambda r: r.holder is table and (r.bits or 0) <= limit and target.accepts(r) and lasts(r)
+            return lambda r: (
+                r.holder is table and (r.bits or 0) <= limit and target.accepts(r) and lasts(r)
+            )
         return target.accepts
 
-    def _open(self, owner: Table, least_room: int = 0, *, widening: bool = False, is_urgent: bool = False) -> bool:
+    def _open(
+        self, owner: Table, least_room: int = 0, *, widening: bool = False, is_urgent: bool = False
+    ) -> bool:
         """Opens a delegation to the nearest remote switch that has at least this much room."""
         if not owner.may_open or not (
             self.proposer.cascades or owner is self.pressed or owner.layers

@@ -49,7 +49,9 @@ class Proposal(NamedTuple):
             is_away = rule.delegation is not None and not rule.is_pinned
             return rule in pool or (takes_others and is_away and self.region.contains(rule.match))
 
-        best = cover_set(self.pool, lambda r: fits(r) and lasts(r), position, count, limits, self.room)
+        best = cover_set(
+            self.pool, lambda r: fits(r) and lasts(r), position, count, limits, self.room
+        )
         is_enough = len(best.rules) >= owner.smallest_useful
         return best if is_enough else cover_set(self.pool, fits, position, count, limits, self.room)
 
@@ -142,7 +144,9 @@ class _Search:
         """The last resort, since nearly all packets would pay for it."""
         for layer in self._new_layers:
             if layer < min(self._owner.layers, default=0):
-                regions = self._scheme.regions(Reaches(self._owner, self._stuck, layer), [], self._size)
+                regions = self._scheme.regions(
+                    Reaches(self._owner, self._stuck, layer), [], self._size
+                )
                 yield from self.best_of(regions, layer, self._stuck)
                 yield from self._widest(layer, self._stuck)
 
@@ -169,9 +173,13 @@ class _Search:
         for region, taken_over in rules_by_region(away, regions).items():
             relief = min(len(pools[region]), room := self._room - len(taken_over))
             if relief >= owner.smallest_useful:
-                hopeful.append(Proposal(region, layer, taken_over, pools[region], relief, room, group))
+                hopeful.append(
+                    Proposal(region, layer, taken_over, pools[region], relief, room, group)
+                )
         hopeful.sort(key=lambda proposal: (bool(proposal.taken_over), -proposal.relief))
-        clean = (p for p in hopeful if sum(p.region.overlaps(r.match) for r in away) == len(p.taken_over))
+        clean = (
+            p for p in hopeful if sum(p.region.overlaps(r.match) for r in away) == len(p.taken_over)
+        )
         for proposal in islice(clean, _REGIONS_TO_TRY):
             wanted = min(proposal.relief, max(owner.chunk + 1, _LEAST_TRIAL))
             found = len(set(proposal.pool).intersection(proposal.cover(wanted, self._limits).rules))
@@ -187,7 +195,9 @@ class _Search:
             if size in sizes and min(size, len(self._at_home)) >= self._owner.smallest_useful:
                 parts = self._scheme.regions(matches, taken, size)
                 regions = [Match(p.value | within.value, p.mask | within.mask) for p in parts]
-                yield from self.best_of([r for r in regions if r not in tried], layer, self._at_home)
+                yield from self.best_of(
+                    [r for r in regions if r not in tried], layer, self._at_home
+                )
                 tried.update(regions)
 
     def _focus(self, layer: int, matches: Sequence[Match]) -> Match:

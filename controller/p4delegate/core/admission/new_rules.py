@@ -65,11 +65,13 @@ class Admission:
     def _restore_headroom(self) -> None:
         """In a full table, rules could change tiers only one by one, through the spare slot."""
         owner, savepoint = self.owner, self._change.savepoint()
-        if owner.tried_headroom_at not in range(len(owner.rules) - owner.chunk, len(owner.rules) + 1):
-            self._change.note_crowding(owner)
-            if not ChainFinder(self._change, self._proposer, {}, owner).relieve([owner], is_urgent=False):
-                self._change.roll_back(savepoint)
-                owner.tried_headroom_at = len(owner.rules)
+        if 0 <= len(owner.rules) - owner.tried_headroom_at <= owner.chunk:
+            return
+        self._change.note_crowding(owner)
+        chains = ChainFinder(self._change, self._proposer, {}, owner)
+        if not (chains.widen_coverage() or chains.relieve([owner], is_urgent=False)):
+            self._change.roll_back(savepoint)
+            owner.tried_headroom_at = len(owner.rules)
 
     def _attempt_across_full_links(self, rule: PlacedRule) -> bool:
         """If they can, rules that are known to be quiet go there, and the new one stays at home."""

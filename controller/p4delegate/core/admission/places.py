@@ -19,7 +19,9 @@ def places_for(rule: PlacedRule, bounds: Bounds) -> list[Place]:
     last = bounds.last if bounds.last < BEYOND_ALL else owner.last_position
     tier = order.first_tier_from(first)
     # In a burst, the last slots at home are for the rules that have no other place.
-    in_burst = owner.last_crowded == rule.born and owner.free <= owner.chunk
+    in_burst = owner.last_crowded == rule.born and owner.free <= owner.chunk * (
+        1 + owner.is_tangled
+    )
     better: list[Place] = []
     others = [Place(owner, tier, None)] if tier <= last else []
     for layer in owner.layers:

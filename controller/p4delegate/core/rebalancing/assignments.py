@@ -76,7 +76,9 @@ def _start(
         return None
     # One rule has to go, for the aggregation rule's sake.
     pool = [r for r in owner.at_home if region.contains(r.match) and not r.is_pinned]
-    cover = cover_set(pool, set(pool).__contains__, order.position_of_layer(owner.main_layer), 1, {})
+    cover = cover_set(
+        pool, set(pool).__contains__, order.position_of_layer(owner.main_layer), 1, {}
+    )
     cover.clear_the_way(change)
     return change.open(owner, region, owner.main_layer, route, cover.rules) if cover.rules else None
 

@@ -18,6 +18,7 @@ _FEWEST_SAMPLES = 1.5  # one packet makes no habit
 _CONFIDENCE = 0.9  # in standard deviations of the difference of two counts
 _BUDGET, _LEAST_BUDGET = 8, 4  # this fraction of a table may change in a period
 _OPENING_PAUSE = 4  # periods; the search for a region is slow
+_CHOICE = 2  # chunks of the coldest rules
 _WORTH_A_LAYER = 8  # this fraction of a table
 _YOUNG_FOR, _STALE_AFTER = 8, 300  # periods; young rules may soon be gone, and are the planner's
 
@@ -96,11 +97,12 @@ class _Refresh:
         for delegation in sorted(owner.delegations(), key=lambda each: each.layer):
             room = delegation.remote.free - delegation.remote.capacity // HEADROOM
             if delegation.is_open and room > 0:
-                pool = sorted(
-                    (r for r in delegation.stayers if r in cold), key=_worth, reverse=True
-                )
-                count = min(room, owner.chunk)
-                cover = cover_set(pool, lambda r, d=delegation: r in cold and d.accepts(r), delegation.position, count, {})
+                pool = [rule for rule in delegation.stayers if rule in cold]
+                fits = {*filter(delegation.accepts, pool)}.__contains__
+                coldest = heapq.nsmallest(_CHOICE * owner.chunk, pool, key=_worth)
+                count, position = min(room, owner.chunk), delegation.position
+                cover = cover_set(coldest, fits, position, count, {})
+                cover = cover if cover.rules else cover_set(pool, fits, position, count, {})
                 if cover.rules:
                     cover.clear_the_way(change)
                     change.delegate(cover.rules, delegation)
@@ -127,7 +129,9 @@ class _Refresh:
             return False
         route = max(routes, key=lambda route: owner.peers[route.remote].free)
         count = min(owner.chunk + 1, owner.peers[route.remote].free)
-        cover = cover_set(behind, set(behind).__contains__, order.position_of_layer(layer), count, {})
+        cover = cover_set(
+            behind, set(behind).__contains__, order.position_of_layer(layer), count, {}
+        )
         if count < owner.smallest_useful or len(cover.rules) < owner.smallest_useful:
             return False
         cover.clear_the_way(change)

@@ -206,10 +206,10 @@ class Table:
     has_lost_rules: bool = False
     last_crowded: int = -1
     """The last period in which admission had to move rules to make room here."""
-    tried_headroom_at: int = -1
+    tried_headroom_at: int = -_UNLIMITED
     """How many rules it had when admission last failed to make room ahead of need."""
     stuck_at: object = None
-    """The placement's fingerprint when no move could free a slot here. None will, until it changes."""
+    """The placement's fingerprint when no move could free a slot here."""
     measured_rules: int = 0
     measured_bits: float = 0
     typical_bits: float = 0

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterable, Mapping
 
+from finsy.proto import p4r
+
 from p4delegate.core.view import TableUse
 from p4delegate.errors import InputError, RunError
 from p4delegate.p4runtime.notation import format_match, parse_match
@@ -130,16 +132,17 @@ class OperatorRequests:
         async with self.writer.settled(*self.switches):
             switches, numbers = {}, dict[Program, int]()
             for name in self.switches.keys() - self.core.view.obstacles.down:
-                entries = [entry for table in self._tables(name) for entry in table.entries()]
-                entries += [
-                    self.switches[name].default(t)
-                    for t in self._tables(name)
-                    if not t.schema.profile_id
+                parts = [part for table in self._tables(name) for part in await table.serialised()]
+                defaults = [
+                    p4r.Entity(table_entry=self.switches[name].default(table))
+                    for table in self._tables(name)
+                    if not table.schema.profile_id
                 ]
+                parts.append(p4r.ReadResponse(entities=defaults).SerializeToString())
                 number = numbers.setdefault(self.network.switches[name].program, len(numbers))
                 switches[name] = {
                     "program": number,
-                    "entries": [e.SerializeToString().hex() for e in entries],
+                    "entries": [part.hex() for part in parts],
                 }
             programs = [program.encoded.hex() for program in numbers]
             yield {"switches": switches, "programs": programs}

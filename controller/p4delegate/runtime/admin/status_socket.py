@@ -17,7 +17,7 @@ Json = dict[str, Any]
 Handler = Callable[[Json], AbstractAsyncContextManager[Json]]
 """Gives the answer. Its context lasts until the client hangs up."""
 
-_LONGEST_CALL_S, _LONGEST_REQUEST = 30, 64 << 20
+_LONGEST_CALL_S, _LONGEST_REQUEST = 120, 64 << 20
 
 
 async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio.Server:

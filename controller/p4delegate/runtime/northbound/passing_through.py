@@ -1,5 +1,6 @@
 """Entities that the real switch holds as the application wrote them."""
 
+import asyncio
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -46,12 +47,20 @@ class PassThrough:
             for update, table in zip(updates, defaults, strict=True)
         ]
         async with self._network.writer.settled(real.name):
-            results = await real.write(on_the_switch)
+            writing = asyncio.ensure_future(real.write(on_the_switch))
+            await asyncio.sleep(0)  # the call goes out, and the switch works while we do
+            await asyncio.sleep(0)
+            rows = [entities.new_row(update) for update in updates]
+            results = await writing
             try:
                 with self._journal.promising():
-                    for update, error in zip(updates, results, strict=True):
-                        if not error:
-                            entities.record(self._journal, real.name, update)
+                    self._record(
+                        [
+                            (u, row)
+                            for u, row, error in zip(updates, rows, results, strict=True)
+                            if not error
+                        ]
+                    )
             except P4Error:
                 real.fail("it has a change that the journal could not take")  # a refill undoes it
                 raise
@@ -59,6 +68,14 @@ class PassThrough:
                 (entity,) = await real.read([messages.default_entry(table.fallback.id)])
                 self._network.defaults[real.name, table.key] = entity.table_entry
         return results
+
+    def _record(self, done: list[tuple[p4r.Update, tuple[bytes, bytes] | None]]) -> None:
+        for is_new, run in groupby(done, key=lambda each: each[1] is not None):
+            if is_new:
+                self._journal.add_entities(self._real.name, (row for _, row in run if row))
+            else:
+                for update, _ in run:
+                    entities.record(self._journal, self._real.name, update)
 
     async def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
         p4info = self._real.program.p4info

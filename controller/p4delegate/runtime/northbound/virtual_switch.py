@@ -157,11 +157,12 @@ class VirtualSwitch:
 
     async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         results: list[P4Error | None] = []
-        for (number, is_rule), group in groupby(updates, key=self._destination):
-            run = list(group)
+        entries = [(update, update.entity.table_entry) for update in updates]
+        for (number, is_rule), group in groupby(entries, key=self._destination):
             if is_rule:
-                results += await self.tables[number].write(run)
+                results += await self.tables[number].write([(u.type, entry) for u, entry in group])
                 continue
+            run = [update for update, _ in group]
             for batch in [[update] for update in run] if number else [run]:
                 try:
                     results += await self._write_others(number, batch)
@@ -214,16 +215,14 @@ class VirtualSwitch:
                 journal.put_pipeline(name, program.encoded)
             journal.put_entity(name, entities.COOKIE_KEY, _cookie_of(config))
 
-    def _destination(self, update: p4r.Update) -> tuple[int, bool]:
+    def _destination(self, item: tuple[p4r.Update, p4r.TableEntry]) -> tuple[int, bool]:
         """The id, if the real switch may not simply be given it, and whether it is a rule."""
-        entry = update.entity.table_entry
-        if entry.table_id in self.tables:
-            return entry.table_id, not entry.is_default_action
-        number = id_of(update.entity)
-        return (
-            number if number in self.tables or number in self._real.program.hidden_ids else 0,
-            False,
-        )
+        update, entry = item
+        if (number := entry.table_id) in self.tables:
+            return number, not entry.is_default_action
+        number = number or id_of(update.entity)
+        is_ours = number in self.tables or number in self._real.program.hidden_ids
+        return number * is_ours, False
 
     async def _write_others(self, number: int, updates: list[p4r.Update]) -> list[P4Error | None]:
         if not number:

@@ -12,21 +12,29 @@ from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import Op, RuleEntry
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.schema import has_extras
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.northbound.choices import Choices
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
 from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.slices import in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 
-_OPS = {messages.INSERT: Op.INSERT, messages.MODIFY: Op.MODIFY, messages.DELETE: Op.DELETE}
+_OPS: dict[int, Op] = {
+    messages.INSERT: Op.INSERT,
+    messages.MODIFY: Op.MODIFY,
+    messages.DELETE: Op.DELETE,
+}
 _REFUSALS = {
     Refusal.EXISTS: (Code.ALREADY_EXISTS, "the entry exists; use MODIFY"),
     Refusal.MISSING: (Code.NOT_FOUND, "there is no such entry"),
     Refusal.NO_ROOM: (Code.RESOURCE_EXHAUSTED, "no table within reach has room"),
 }
 _Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
+Request = tuple[int, p4r.TableEntry]
+"""An update's type, and its entry."""
 OnRefusal = Callable[[str, str, Match, int], None]
 """Is told the table, the switch and the key of a rule that fitted nowhere."""
 
@@ -52,15 +60,17 @@ class VirtualTable:
                 if entry.table_id == woven.visible.id:
                     self._choices.use(rule_id, entry.action)
 
-    async def write(self, requests: Sequence[p4r.Update]) -> list[P4Error | None]:
-        parsed = [self._parse(request) for request in requests]
+    async def write(self, requests: Sequence[Request]) -> list[P4Error | None]:
+        """A very long batch goes in parts, so that it holds up no other switch's writes."""
+        return [each async for some in in_slices(requests) for each in await self._offer(some)]
+
+    async def _offer(self, requests: Sequence[Request]) -> list[P4Error | None]:
+        parsed = [self._parse(*request) for request in requests]
         if self._choices is None:
             return await self._write(requests, parsed)
         choosing = {n: u.action for n, u in enumerate(parsed) if isinstance(u, Update) and u.action}
         try:
-            errors = await self._choices.offer(
-                requests[n].entity.table_entry.action for n in choosing
-            )
+            errors = await self._choices.offer(requests[n][1].action for n in choosing)
             unusable = {n: errors.get(action.arguments[0]) for n, action in choosing.items()}
             results: list[P4Error | None] = []
             for error, group in groupby(range(len(requests)), unusable.get):
@@ -86,24 +96,24 @@ class VirtualTable:
         return of_its_action
 
     async def _write(
-        self, requests: Sequence[p4r.Update], parsed: list[Update | P4Error]
+        self, requests: Sequence[Request], parsed: list[Update | P4Error]
     ) -> list[P4Error | None]:
         errors = [each if isinstance(each, P4Error) else None for each in parsed]
         updates = {n: each for n, each in enumerate(parsed) if isinstance(each, Update)}
+        accepted: _Accepted = []
 
-        def accepted(outcome: Outcome) -> _Accepted:
-            return [
-                (update.op, requests[n].entity.table_entry, rule)
+        def commit(outcome: Outcome) -> None:
+            accepted[:] = [
+                (update.op, requests[n][1], rule)
                 for (n, update), rule in zip(updates.items(), outcome.results, strict=True)
                 if isinstance(rule, Rule)
             ]
+            self._commit(accepted)
 
         event = partial(self.core.write, *self._place, updates.values())
         try:
-            outcome = await self.writer.apply(
-                self.switch, event, lambda o: self._commit(accepted(o))
-            )
-            for op, entry, rule in accepted(outcome):
+            outcome = await self.writer.apply(self.switch, event, commit)
+            for op, entry, rule in accepted:
                 if op is Op.MODIFY and entry.HasField("counter_data"):
                     await self._set_counts(rule, entry.counter_data)
         except P4Error as failure:
@@ -111,8 +121,8 @@ class VirtualTable:
         for (n, update), result in zip(updates.items(), outcome.results, strict=True):
             if isinstance(result, Refusal):
                 errors[n] = P4Error(*_REFUSALS[result])
-            if result is Refusal.NO_ROOM:
-                self.on_refusal(*self._place, update.match, update.priority)
+                if result is Refusal.NO_ROOM:
+                    self.on_refusal(*self._place, update.match, update.priority)
         return errors
 
     async def clear(self) -> None:
@@ -140,21 +150,26 @@ class VirtualTable:
         if with_age and not self.schema.has_idle_timeout:
             raise invalid(f"{self.schema.alias} has no idle timeout")
         async with self.writer.settled(self.switch):
-            rules = self._select(wanted)
-            if with_counts or with_age:
-                await self.writer.read_counters(self._real_entries(rules))
-            entities = [p4r.Entity() for _ in rules]
-            for rule, entity in zip(rules, entities, strict=True):
-                self._describe(entity.table_entry, rule, with_counts=with_counts, with_age=with_age)
+            entities: list[p4r.Entity] = []
+            async for rules in in_slices(self._select(wanted)):
+                if with_counts or with_age:
+                    await self.writer.read_counters(self._real_entries(rules))
+                found = p4r.ReadResponse().entities  # they share its memory
+                for rule in rules:
+                    entry = found.add().table_entry
+                    self._describe(entry, rule, with_counts=with_counts, with_age=with_age)
+                entities += found
         return entities
 
-    def entries(self) -> list[p4r.TableEntry]:
-        """Oldest first. The caller holds the switch."""
-        rules = self._select(p4r.TableEntry())
-        entries = [p4r.TableEntry() for _ in rules]
-        for rule, entry in zip(rules, entries, strict=True):
-            self._describe(entry, rule)
-        return entries
+    async def serialised(self) -> list[bytes]:
+        """Its rules, oldest first, in `ReadResponse`s. The caller holds the switch."""
+        parts = []
+        async for rules in in_slices(self.core.view.rules(*self._place)):
+            response = p4r.ReadResponse()
+            for rule in rules:
+                self._describe(response.entities.add().table_entry, rule)
+            parts.append(response.SerializeToString())
+        return parts
 
     async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         self.schema.check_extras(p4r.TableEntry(counter_data=p4r.CounterData()))
@@ -209,15 +224,15 @@ class VirtualTable:
         for rule in rules:
             yield from filter(None, [view.entry(key, rule.id), *view.shortcuts(key, rule.id)])
 
-    def _parse(self, request: p4r.Update) -> Update | P4Error:
-        entry = request.entity.table_entry
+    def _parse(self, kind: int, entry: p4r.TableEntry) -> Update | P4Error:
         try:
-            if (op := _OPS.get(request.type)) is None:
+            if (op := _OPS.get(kind)) is None:
                 raise invalid("the update has no type")
             match, priority = self.woven.parse_key(entry)
             if op is Op.DELETE:
                 return Update(op, match, priority)
-            self.schema.check_extras(entry)
+            if has_extras(entry):
+                self.schema.check_extras(entry)
             keeps_action = op is Op.MODIFY and not entry.HasField("action")
             action = None if keeps_action else self.woven.parse_action(entry)
         except P4Error as error:
@@ -229,8 +244,8 @@ class VirtualTable:
         """Journals the batch, and keeps what the switches never get to see of its entries."""
         gone = [rule.id for op, _, rule in accepted if op is Op.DELETE]
         present = [each for each in accepted if each[0] is not Op.DELETE]
-        for _, entry, rule in present:
-            if not entry.HasField("action"):
+        for op, entry, rule in present:
+            if op is Op.MODIFY and not entry.HasField("action"):
                 self._fill_action(entry, rule.action)
         if accepted:
             with self.journal.promising():
@@ -240,8 +255,9 @@ class VirtualTable:
                 self.journal.delete_rules(gone)
         for op, entry, rule in present:
             account = self.counters.account(rule.id)
-            account.take_extras(entry)
-            if op is Op.INSERT:
+            if op is Op.MODIFY or has_extras(entry):
+                account.take_extras(entry)
+            if op is Op.INSERT and entry.HasField("counter_data"):
                 account.packets += entry.counter_data.packet_count
                 account.bytes += entry.counter_data.byte_count
         if self._choices:

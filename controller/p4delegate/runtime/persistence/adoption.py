@@ -1,6 +1,6 @@
 """On first contact with a switch, takes what it has as acknowledged."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from finsy.proto import p4r
 
@@ -18,7 +18,7 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import has_settable_default, read_entities
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
-Readings = Mapping[tuple[str, WovenTable], Sequence[p4r.TableEntry]]
+Readings = dict[tuple[str, WovenTable], list[p4r.TableEntry]]
 """Real entries, by switch and table."""
 
 

@@ -1,5 +1,6 @@
 """What applications write besides delegated rules: kept in the journal, to refill a switch with."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
 
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.schema import has_extras
 from p4delegate.p4runtime.status import P4Error, invalid
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.journal import Journal, damaged
@@ -93,6 +95,13 @@ def record(journal: Journal, switch: str, update: p4r.Update) -> None:
     journal.put_entity(switch, key, entity.SerializeToString())
 
 
+def new_row(update: p4r.Update) -> tuple[bytes, bytes] | None:
+    """The key and the value for an INSERT of a plain table entry. All else is for `record`."""
+    entry = update.entity.table_entry
+    is_plain = entry.table_id and not has_extras(entry) and update.type == messages.INSERT
+    return (_entry_key(entry), update.entity.SerializeToString()) if is_plain else None
+
+
 def stored(journal: Journal, switch: str) -> list[p4r.Entity]:
     values = (value for key, value in journal.entities(switch).items() if key != COOKIE_KEY)
     try:
@@ -172,15 +181,18 @@ def _ids_of(p4info: p4i.P4Info) -> Iterator[int]:
 
 
 def _entry_key(entry: p4r.TableEntry) -> bytes:
-    fields = sorted(_canonical(each) for each in entry.match)
-    return repr((entry.table_id, entry.is_default_action, entry.priority, fields)).encode()
+    fields = sorted([_canonical(each.SerializeToString()) for each in entry.match])
+    listed = ", ".join([text for _, text in fields])
+    return f"({entry.table_id}, {entry.is_default_action}, {entry.priority}, [{listed}])".encode()
 
 
-def _canonical(field: p4r.FieldMatch) -> tuple[int, list[tuple[str, int]]]:
+@functools.lru_cache(4096)
+def _canonical(serialised: bytes) -> tuple[int, str]:
     """Padded and unpadded values are the same key."""
+    field = p4r.FieldMatch.FromString(serialised)
     kind = getattr(field, field.WhichOneof("field_match_type") or "exact")
     numbers = [
         (descriptor.name, int.from_bytes(value, "big") if isinstance(value, bytes) else value)
         for descriptor, value in kind.ListFields()
     ]
-    return field.field_id, [each for each in numbers if each[1]]
+    return field.field_id, repr((field.field_id, [each for each in numbers if each[1]]))

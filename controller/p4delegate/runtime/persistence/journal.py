@@ -85,6 +85,9 @@ class Journal:
             switch,
         )
 
+    def last_rule_id(self) -> int:
+        return int(self._query("SELECT coalesce(max(id), 0) FROM rules")[0][0])
+
     def entities(self, switch: str) -> dict[bytes, bytes]:
         """Oldest first, as entries of equal priority must be put back."""
         query = "SELECT key, value FROM entities WHERE switch = ? ORDER BY rowid"
@@ -152,6 +155,11 @@ class Journal:
         change = "UPDATE entities SET value = ? WHERE switch = ? AND key = ?"
         if not self._database.execute(change, (value, switch, key)).rowcount:
             self._database.execute("INSERT INTO entities VALUES (?, ?, ?)", (switch, key, value))
+
+    def add_entities(self, switch: str, rows: Iterable[tuple[bytes, bytes]]) -> None:
+        """Keys and values, of entities that the switch did not have."""
+        query = "REPLACE INTO entities VALUES (?, ?, ?)"
+        self._database.executemany(query, [(switch, *row) for row in rows])
 
     def _query(self, query: str, *arguments: object) -> list[Any]:
         with self._errors():

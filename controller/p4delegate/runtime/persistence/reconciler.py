@@ -1,33 +1,29 @@
 """Makes the real switches agree with the journal, whatever state they are in."""
 
 import asyncio
+import contextlib
+import gc
 import logging
 import time
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from itertools import chain
 
 from finsy.proto import p4r
 
-from p4delegate.core.events import Findings, Outcome
+from p4delegate.core.events import Outcome
 from p4delegate.from_settings import delegated_table
-from p4delegate.model.rule import Rule
-from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.pipeline.decoding import by_scope, decoder_for
-from p4delegate.pipeline.tags import read_tag
-from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.adoption import Readings, adopt_rules
 from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.stocktaking import take_stock
 from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.writer import switches_in
-
-Rules = dict[str, dict[int, tuple[str, Rule]]]
-"""Each with its switch, by table and id."""
 
 _STRIKES = 3  # failed attempts in a row, after which a switch counts as down
 _SHRUNK_FOR_S = 60  # then a table that was full too early is tried at its full size again
@@ -71,7 +67,8 @@ class Reconciler:
         held: set[str] = set()
         try:
             suspects, readings = await self._hold_and_read(held)
-            outcome = self._recover(suspects, readings, full, busy=self._writer.locks.busy() - held)
+            with _without_collections():
+                outcome = self._recover(suspects, readings, full, self._writer.locks.busy() - held)
             written = switches_in(outcome.steps)
             await self._hold(written, held)
             try:
@@ -82,7 +79,9 @@ class Reconciler:
                 self._writer.note_failure(suspects | written, error)
             else:
                 if outcome.steps:
-                    log.info("reconciled the switches with the journal, in %d steps", len(outcome.steps))
+                    log.info(
+                        "reconciled the switches with the journal, in %d steps", len(outcome.steps)
+                    )
         finally:
             self._writer.locks.release(held)
 
@@ -106,6 +105,7 @@ class Reconciler:
             up = [self._switches[name] for name in sorted(suspects) if self._switches[name].is_up]
             if not (unread := [real for real in up if real.name not in readings]):
                 return suspects, dict(chain.from_iterable(readings[r.name].items() for r in up))
+            log.info("reading the tables of %s", ", ".join(real.name for real in unread))
             answers = await asyncio.gather(*map(self._read, unread), return_exceptions=True)
             for real, answer in zip(unread, answers, strict=True):
                 if isinstance(answer, BaseException):
@@ -125,7 +125,11 @@ class Reconciler:
         return {name for name, real in self._switches.items() if not real.is_up}
 
     def _recover(
-        self, suspects: set[str], readings: Readings, full: set[tuple[str, str] | None], busy: set[str]
+        self,
+        suspects: set[str],
+        readings: Readings,
+        full: set[tuple[str, str] | None],
+        busy: set[str],
     ) -> Outcome:
         view, down = self._core.view, self._down()
         self._network.recoveries += 1
@@ -134,16 +138,8 @@ class Reconciler:
         newcomers = sorted(suspects - down - self._journal.switches())
         if newcomers and (count := adopt_rules(self._journal, view.fabric, newcomers, readings)):
             log.info("adopted %d rules that the switches already had", count)
-        rules = self._acknowledged(suspects)
-        by_table = defaultdict(list)
-        for key, its_rules in rules.items():
-            for switch, rule in its_rules.values():
-                by_table[key, switch].append(rule)
-        for name in (view.concerned(suspects) | down) - suspects if readings else ():
-            for key in view.tables(name):  # the suspects may hold entries of these too
-                rules[key] |= {rule.id: (name, rule) for rule in view.rules(key, name)}
-        found = self._decode(suspects, readings, rules)
-        return self._core.recover(Findings(suspects, by_table, found, down, busy))
+        findings = take_stock(self._network, self._journal, suspects, down, readings)
+        return self._core.recover(findings._replace(busy=busy))
 
     async def _read(self, real: RealSwitch) -> Readings:
         """An action profile's choices come along, in case the switch is new to the journal."""
@@ -167,7 +163,9 @@ class Reconciler:
     def _share_tables(self) -> None:
         """Tells the core which switches have which table."""
         sizes = self._sizes()
-        tables = {key: t for real in self._switches.values() for key, t in real.program.by_key.items()}
+        tables = {
+            key: t for real in self._switches.values() for key, t in real.program.by_key.items()
+        }
         known = self._core.view.switches()
         for key in known.keys() - tables.keys():
             self._core.set_table(key, None)
@@ -188,40 +186,6 @@ class Reconciler:
             elif (table.key, name) not in self._shrunk:
                 self._core.resize(table.key, name, size)
 
-    def _acknowledged(self, switches: set[str]) -> Rules:
-        rules: Rules = defaultdict(dict)
-        for switch in sorted(switches):
-            tables = self._switches[switch].program.tables
-            for rule_id, _, entry in entities.stored_rules(self._journal, switch):
-                table = tables[entry.table_id]
-                rule = Rule(rule_id, *table.parse_key(entry), table.parse_action(entry))
-                rules[table.key][rule_id] = switch, rule
-                self._network.counters.account(rule_id).take_extras(entry)
-        return rules
-
-    def _decode(self, suspects: set[str], readings: Readings, rules: Rules) -> list[Entry]:
-        view, aggregations = self._core.view, defaultdict[str, list[AggregationEntry]](list)
-        for each in view.delegations():
-            if each.entry.owner not in suspects:
-                aggregations[each.entry.table].append(each.entry)
-        for (name, table), entries in readings.items():
-            decoder = decoder_for(table, view.fabric)
-            aggregations[table.key] += filter(None, (decoder.aggregation(name, e) for e in entries))
-        found: list[Entry] = []
-        counters, untagged = self._network.counters, []
-        earlier = counters.forget_switches(suspects, lambda e: e.rule.id in rules[e.table])
-        for (name, table), entries in readings.items():
-            decoder, guests = decoder_for(table, view.fabric), by_scope(aggregations[table.key])
-            for entry in (each for each in entries if each.table_id != table.fallback.id):
-                decoded = decoder.decode(name, entry, rules[table.key].get, guests)
-                if isinstance(decoded, RuleEntry):
-                    counters.take_over(decoded, entry.metadata, earlier)
-                if isinstance(decoded, Stray) and not (decoded.is_in_directory or _is_shortcut(entry)):
-                    untagged.append(decoded)
-                else:
-                    found.append(decoded)
-        return found + _with_successors(untagged, rules)
-
     async def _restore_defaults(self, real: RealSwitch) -> None:
         """After the rules, or a default action would serve their packets meanwhile."""
         tables = [table for table in real.program.tables.values() if not table.visible.profile_id]
@@ -241,12 +205,11 @@ class Reconciler:
             self._network.defaults[real.name, table.key] = entity.table_entry
 
 
-def _is_shortcut(entry: p4r.TableEntry) -> bool:
-    return bool((tag := read_tag(entry.metadata)) and tag.is_shortcut)
-
-
-def _with_successors(strays: list[Stray], rules: Rules) -> list[Stray]:
-    """An untagged entry that equals a rule is what that rule was adopted from."""
-    tables = {each.table for each in strays}
-    ids = {(key, s, r.match, r.priority): r.id for key in tables for s, r in rules[key].values()}
-    return [e._replace(replaces=ids.pop((e.table, e.switch, e.match, e.priority), 0)) for e in strays]
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """They would walk through the rules again and again, to find next to nothing."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()

@@ -8,6 +8,7 @@ from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.planning.forecast import SHORTEST_SAMPLE
+from p4delegate.runtime.slices import in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.tamper_watch import TamperWatch
@@ -55,8 +56,9 @@ class CounterPoller:
             reading = self._core.next_reading(switch.name)
             if reading.is_whole:
                 return await self._read_tables(switch)
-            if reading.unrated:
-                await self._read_newcomers(switch, reading.unrated)
+            tables = self._network.traffic.tables
+            if busy := [e for e in reading.unrated if not tables[e.owner, e.table].is_silent]:
+                await self._read_newcomers(switch, busy)
             return []
         except P4Error as error:
             if switch.is_up and switch.times_prepared == prepared:  # else its program has changed
@@ -88,13 +90,16 @@ class CounterPoller:
         by_table = defaultdict(list)
         for entity in await switch.read(queries, entries):
             by_table[entity.table_entry.table_id].append(entity)
-        idle, self._last_recorded[switch.name] = [], began
-        for table in uses if recoveries == network.recoveries else ():
-            self._tampering.check_rules(
-                switch, table, [e for n in table.real_ids for e in by_table[n]]
-            )
-            rules = self._rate(table.key, network.counters.record(by_table[table.real.id]))
-            idle += [rule for rule in rules if self._reports_idle(rule, began)]
+        idle, self._last_recorded[switch.name] = list[RuleEntry](), began
+        for table in uses:
+            async for some in in_slices(by_table[table.real.id]):
+                if recoveries != network.recoveries:
+                    return idle
+                rules = self._rate(table.key, network.counters.record(some))
+                idle += [rule for rule in rules if self._reports_idle(rule, began)]
+            if recoveries == network.recoveries:
+                found = [entity for number in table.real_ids for entity in by_table[number]]
+                await self._tampering.check_rules(switch, table, found)
         return idle
 
     def _rate(self, table: str, rule_ids: list[int]) -> list[RuleEntry]:

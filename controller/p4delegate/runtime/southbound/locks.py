@@ -27,7 +27,9 @@ class SwitchLocks:
             self._held |= names
             return
         turn = asyncio.get_running_loop().create_future()
-        self._waiting = {turn: names} | self._waiting if goes_first else self._waiting | {turn: names}
+        self._waiting = (
+            {turn: names} | self._waiting if goes_first else self._waiting | {turn: names}
+        )
         try:
             await turn
         except asyncio.CancelledError:

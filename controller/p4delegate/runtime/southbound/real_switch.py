@@ -106,7 +106,7 @@ class RealSwitch:
         if client:
             await client.close(politely=False)
 
-    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    async def write(self, updates: Sequence[p4r.Update | bytes]) -> list[P4Error | None]:
         return await self.bounded(self.client.write(updates), len(updates))
 
     async def write_all(self, updates: Sequence[p4r.Update]) -> None:

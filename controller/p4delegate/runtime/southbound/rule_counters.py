@@ -5,27 +5,27 @@ import secrets
 import time
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from finsy.proto import p4r
 
-from p4delegate.model.writes import RuleEntry
-from p4delegate.pipeline.tags import Tag
+from p4delegate.model.writes import Entry, RuleEntry
+from p4delegate.pipeline.tags import make_tag
 
 
 @dataclass(slots=True)
 class Account:
     """What is known about a rule besides its match, priority and action."""
 
+    last_hit: float
+    unrated_since: float
     metadata: bytes = b""
     controller_metadata: int = 0
     idle_timeout_ns: int = 0
     packets: int = 0
     bytes: int = 0
-    last_hit: float = field(default_factory=time.monotonic)
     reported_idle: float = 0.0
     unrated_bytes: int = 0
-    unrated_since: float = field(default_factory=time.monotonic)
 
     def take_extras(self, entry: p4r.TableEntry) -> None:
         self.metadata, self.controller_metadata = entry.metadata, entry.controller_metadata
@@ -42,11 +42,10 @@ class Account:
 @dataclass(slots=True)
 class _Reading:
     entry: RuleEntry
-    account: Account
-    overhead: int
-    """The bytes of each counted packet that are the marker's."""
     packets: int = 0
     bytes: int = 0
+    sound_as: int | None = None
+    """A hash of the real entry, when it was last found to be `entry`."""
 
 
 class RuleCounters:
@@ -62,18 +61,29 @@ class RuleCounters:
         self._readings: dict[bytes, _Reading] = {}
 
     def account(self, rule_id: int) -> Account:
-        if rule_id not in self.accounts:
-            self.accounts[rule_id] = Account()
-        return self.accounts[rule_id]
+        if (account := self.accounts.get(rule_id)) is None:
+            now = time.monotonic()
+            account = self.accounts[rule_id] = Account(now, now)
+        return account
 
     def tag(self, entry: RuleEntry) -> bytes:
-        key = _key(entry)
-        if key not in self._tags:
-            serial = next(self._serials) % 2**32
-            self._open(
-                entry, Tag(entry.rule.id, entry.rule.priority, serial, entry.cut is not None).pack()
-            )
-        return self._tags[key]
+        if (tag := self._tags.get(key := _key(entry))) is None:
+            rule, serial = entry.rule, next(self._serials) % 2**32
+            tag = self._tags[key] = make_tag(rule.id, rule.priority, serial, entry.cut is not None)
+            self._readings[tag] = _Reading(entry)
+        else:
+            self._readings[tag].entry, self._readings[tag].sound_as = entry, None
+        return tag
+
+    def recognise(self, real: p4r.TableEntry, decode: Callable[[p4r.TableEntry], Entry]) -> Entry:
+        """Decodes a real entry, unless it is just as it was the last time."""
+        reading, digest = self._readings.get(real.metadata), hash(real.SerializeToString())
+        if reading and reading.sound_as == digest:
+            return reading.entry
+        decoded = decode(real)
+        if reading and decoded == reading.entry:
+            reading.sound_as = digest
+        return decoded
 
     def forget_switches(
         self, switches: Container[str], is_acknowledged: Callable[[RuleEntry], bool]
@@ -87,14 +97,9 @@ class RuleCounters:
         return known
 
     def take_over(self, entry: RuleEntry, tag: bytes, known: Mapping[bytes, _Reading]) -> None:
-        self._open(entry, tag)
+        self._tags[_key(entry)], self._readings[tag] = tag, _Reading(entry)
         if before := known.get(tag):
             self._readings[tag].packets, self._readings[tag].bytes = before.packets, before.bytes
-
-    def _open(self, entry: RuleEntry, tag: bytes) -> None:
-        self._tags[_key(entry)] = tag
-        overhead = self._added_bytes(entry) if entry.delegation else 0
-        self._readings[tag] = _Reading(entry, self.account(entry.rule.id), overhead)
 
     def forget(self, entry: RuleEntry) -> None:
         self._readings.pop(self._tags.pop(_key(entry), b""), None)
@@ -111,9 +116,11 @@ class RuleCounters:
                 continue
             is_own = reading.entry.cut is None  # a shortcut's packets put no load on any link
             rule_ids += [reading.entry.rule.id] * is_own
-            counts, account = entry.counter_data, reading.account
+            counts = entry.counter_data
             if (packets := counts.packet_count - reading.packets) > 0:
-                size = counts.byte_count - reading.bytes - packets * reading.overhead
+                account = self.account(reading.entry.rule.id)
+                marker = self._added_bytes(reading.entry) if reading.entry.delegation else 0
+                size = counts.byte_count - reading.bytes - packets * marker
                 reading.packets, reading.bytes = counts.packet_count, counts.byte_count
                 account.packets += packets
                 account.bytes += size

@@ -2,13 +2,15 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 
 from finsy.proto import p4r
 
 from p4delegate.model.rule import Rule
 from p4delegate.pipeline.decoding import by_scope, decoder_for
 from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.runtime.slices import in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
@@ -21,15 +23,15 @@ class TamperWatch:
     """A reading races with writes, so a difference counts only if the next reading has it too."""
 
     def __init__(self, network: LiveNetwork) -> None:
-        self._view, self._writer = network.core.view, network.writer
+        self._network, self._view, self._writer = network, network.core.view, network.writer
         self._grace_s = _GRACE_PERIODS * network.config.period_s
         self._suspects: dict[tuple[str, str], set[object]] = {}
 
     def may_repair(self, real: RealSwitch) -> bool:
         return real.is_primary and time.monotonic() - real.last_overruled > self._grace_s
 
-    def check_rules(
-        self, real: RealSwitch, woven: WovenTable, entities: Iterable[p4r.Entity]
+    async def check_rules(
+        self, real: RealSwitch, woven: WovenTable, entities: Sequence[p4r.Entity]
     ) -> None:
         table, down = woven.key, self._view.obstacles.down
         decoder, guests = (
@@ -41,11 +43,15 @@ class TamperWatch:
             entry = self._view.entry(table, rule_id)
             return (entry.owner, entry.rule) if entry else None
 
-        found = (decoder.decode(real.name, e.table_entry, find_rule, guests) for e in entities)
-        ours = {each for each in found if each.owner not in down}
-        self.check(
-            real, f"entries in {woven.visible.name}", ours ^ {*self._view.entries(table, real.name)}
-        )
+        decode = partial(decoder.decode, real.name, find_rule=find_rule, guests=guests)
+        differences: set[object] = {*self._view.entries(table, real.name)}
+        recoveries, recognise = self._network.recoveries, self._network.counters.recognise
+        async for some in in_slices(entities):
+            if recoveries != self._network.recoveries:
+                return
+            found = (recognise(entity.table_entry, decode) for entity in some)
+            differences ^= {each for each in found if each.owner not in down}
+        self.check(real, f"entries in {woven.visible.name}", differences)
 
     def check(self, real: RealSwitch, what: str, differences: Iterable[object]) -> None:
         suspects = set(differences)

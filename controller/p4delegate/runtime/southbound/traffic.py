@@ -37,6 +37,11 @@ class TableTraffic:
         share = (last[1] - first[1]) / max(1, last[0] - first[0])
         return {"lookups": last[0], "detours": last[1], "detours_per_packet": round(share, 3)}
 
+    @property
+    def is_silent(self) -> bool:
+        """If so, its rules' counters have nothing to tell."""
+        return len(self.totals) > 1 and self.totals[-1] == self.totals[0]
+
     def take(self, lookups: int, detours: int) -> tuple[int, int]:
         """Gives what is new since the last reading."""
         before = self.totals[-1] if self.totals else (lookups, detours)

@@ -5,6 +5,8 @@ import contextlib
 import logging
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import TypeVar
 
 from finsy.proto import p4r
@@ -22,8 +24,10 @@ from p4delegate.model.writes import (
     Stray,
     Write,
 )
+from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.encoding import EntryEncoder, encoder_for
+from p4delegate.pipeline.tags import TAG_BYTES
 from p4delegate.runtime.southbound.locks import SwitchLocks
 from p4delegate.runtime.southbound.probes import Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
@@ -38,6 +42,8 @@ _UPDATE_TYPES = {
 }
 _TABLE_FULL = Code.RESOURCE_EXHAUSTED, Code.UNKNOWN  # the specification's, and BMv2's
 _ATTEMPTS = 5
+_WITH_COUNTERS = p4r.TableEntry(counter_data=p4r.CounterData()).SerializeToString()
+_TAG_FIELD = wire.METADATA + wire.varint(TAG_BYTES)
 
 log = logging.getLogger(__name__)
 
@@ -119,10 +125,8 @@ class Writer:
         """Brings the rules' counters up to date for these entries."""
         requests: dict[str, list[p4r.Entity]] = defaultdict(list)
         for entry in (each for each in entries if each.switch != LOST):
-            entity = p4r.Entity()
-            self._encoder(entry).fill_key(entity.table_entry, entry)
-            entity.table_entry.counter_data.SetInParent()
-            requests[entry.switch].append(entity)
+            query = wire.entity(self._encoder(entry).key(entry) + _WITH_COUNTERS)
+            requests[entry.switch].append(p4r.Entity.FromString(query))
         reads = [self._switches[name].read(wanted) for name, wanted in requests.items()]
         for entities in await _together(reads):
             self._counters.record(entities)
@@ -181,12 +185,14 @@ class Writer:
         try:
             if moving := [each for each in leaving if self._view.entry(each.table, each.rule.id)]:
                 await self.read_counters(moving)
-            results = await self._switches[name].write([self._encode(write) for write in writes])
+            runs = groupby(writes, attrgetter("entry.table"))
+            updates = [update for _, run in runs for update in self._encode(list(run))]
+            results = await self._switches[name].write(updates)
         except P4Error as error:
             raise SwitchError(name, error.message) from None
         for entry in leaving:
             self._counters.forget(entry)
-        for write, failure in zip(writes, results, strict=True):
+        for write, failure in zip(writes, results, strict=True) if any(results) else ():
             if failure:
                 is_full = write.op is Op.INSERT and failure.code in _TABLE_FULL
                 cause = f"it rejected a write: {failure.message}"
@@ -195,16 +201,17 @@ class Writer:
     def _encoder(self, entry: Entry) -> EntryEncoder:
         return encoder_for(self._switches[entry.switch].program.by_key[entry.table])
 
-    def _encode(self, write: Write) -> p4r.Update:
-        (op, entry), encoder = write, self._encoder(write.entry)
-        update = p4r.Update()
-        update.type = _UPDATE_TYPES[op]
-        encoder.fill_key(target := update.entity.table_entry, entry)
-        if op is not Op.DELETE and not isinstance(entry, Stray):
-            encoder.fill_action(target, entry)
-            if isinstance(entry, RuleEntry):
-                target.metadata = self._counters.tag(entry)
-        return update
+    def _encode(self, writes: list[Write]) -> list[bytes]:
+        """They are all for one table."""
+        encoder, tag_for, updates = self._encoder(writes[0].entry), self._counters.tag, []
+        for op, entry in writes:
+            encoded = encoder.key(entry)
+            if op is not Op.DELETE and not isinstance(entry, Stray):
+                encoded += encoder.action(entry)
+                if isinstance(entry, RuleEntry):
+                    encoded += _TAG_FIELD + tag_for(entry)
+            updates.append(wire.update(_UPDATE_TYPES[op], encoded))
+        return updates
 
 
 def switches_in(steps: Iterable[Step]) -> set[str]:

@@ -1,7 +1,7 @@
 """Overlaps among ternary rules.
 
 A filter of a real access list overlaps up to half of the others, so no tree can narrow the search.
-NumPy tests all rules in less time than Python takes to touch a hundredth of them.
+Bitmaps test 64 rules at a time instead: one for each key bit and value, of the rules that want it.
 """
 
 from collections.abc import Iterable
@@ -13,9 +13,7 @@ from numpy.typing import NDArray
 from p4delegate.core.state.overlaps.queries import BEYOND_ALL, UNBOUNDED, Bounds, Item
 from p4delegate.model.match import Match
 
-_WORD_BITS = 64
-_WORD = (1 << _WORD_BITS) - 1
-_FIRST_SIZE = 64
+_WORD = 64
 _PRIORITY, _ID, _POSITION, _LABEL, _OVERLAPS = _FACTS = range(5)
 _Columns = NDArray[np.intp]
 
@@ -25,11 +23,11 @@ class AnyMasks(Generic[Item]):
 
     def __init__(self, rules: Iterable[Item] = ()) -> None:
         self._columns: dict[Item, int] = {}
-        self._rules = np.empty(_FIRST_SIZE, object)
-        self._facts = np.zeros((len(_FACTS), _FIRST_SIZE), np.int64)
-        self._values = np.zeros((0, _FIRST_SIZE), np.uint64)
-        self._masks = np.zeros((0, _FIRST_SIZE), np.uint64)
-        """A row for each word of the key."""
+        self._rules = np.empty(_WORD, object)
+        self._facts = np.zeros((len(_FACTS), _WORD), np.int64)
+        self._width = 0
+        self._wanting = np.zeros((0, 1), "<u8")
+        """A row for each key bit to be set, then one for each to be clear."""
         self._ones = self._zeros = 0
         """The bits that some rule has wanted set, and clear."""
         for rule in rules:
@@ -40,15 +38,12 @@ class AnyMasks(Generic[Item]):
 
     def add(self, rule: Item) -> Bounds:
         value, mask = match = rule.match
-        near, column = self._meeting(match), len(self._columns)
-        if column == len(self._rules) or mask >> _WORD_BITS * len(self._masks):
+        if len(self._columns) == len(self._rules) or mask >> self._width:
             self._grow(mask)
+        near, column = self._meeting(match), len(self._columns)
         self._columns[rule], self._rules[column] = column, rule
         self._facts[:, column] = rule.priority, rule.id, rule.position, rule.label, len(near)
-        for row in range(len(self._masks)):
-            if mask_word := mask >> _WORD_BITS * row & _WORD:
-                self._masks[row, column] = mask_word
-                self._values[row, column] = value >> _WORD_BITS * row & _WORD
+        self._flip(match, column)
         self._ones |= value
         self._zeros |= mask ^ value
         rule.overlaps_others = len(near) > 0
@@ -64,11 +59,13 @@ class AnyMasks(Generic[Item]):
     def remove(self, rule: Item) -> None:
         column = self._columns.pop(rule)
         last = len(self._columns)
+        self._flip(rule.match, column)
         if column != last:
-            self._columns[self._rules[last]] = column
-        for array in self._rules, self._facts, self._values, self._masks:
-            array[..., column] = array[..., last]
-            array[..., last] = 0
+            moved = self._rules[column] = self._rules[last]
+            self._columns[moved], self._facts[:, column] = column, self._facts[:, last]
+            self._flip(moved.match, last)
+            self._flip(moved.match, column)
+        self._rules[last] = None
         if rule.overlaps_others:
             rule.overlaps_others = False
             near, counts = self._meeting(rule.match), self._facts[_OVERLAPS]
@@ -106,27 +103,33 @@ class AnyMasks(Generic[Item]):
 
     def _meeting(self, match: Match) -> _Columns:
         (value, mask), count = match, len(self._columns)
-        telling = value & self._zeros | (mask ^ value) & self._ones
-        clashes, row = None, 0
-        while telling:
-            if word := telling & _WORD:
-                differences = self._values[row, :count] ^ (value & _WORD)
-                differences &= self._masks[row, :count]
-                differences &= word
-                if clashes is None:
-                    clashes = differences
-                else:
-                    clashes |= differences
-            value, telling, row = value >> _WORD_BITS, telling >> _WORD_BITS, row + 1
-        return np.arange(count) if clashes is None else (clashes == 0).nonzero()[0]
+        opposed = self._rows((mask ^ value) & self._ones, value & self._zeros)
+        clashes = np.bitwise_or.reduce(self._wanting.take(opposed, axis=0))
+        return _set_bits((~clashes).view(np.uint8), count)
+
+    def _flip(self, match: Match, column: int) -> None:
+        word = self._wanting[:, column // _WORD]
+        word[self._rows(match.value, match.mask ^ match.value)] ^= 1 << column % _WORD
+
+    def _rows(self, ones: int, zeros: int) -> _Columns:
+        both = (zeros << self._width | ones).to_bytes(self._width // 4, "little")
+        return _set_bits(np.frombuffer(both, np.uint8), 2 * self._width)
 
     def _grow(self, mask: int) -> None:
-        columns = len(self._rules) * (len(self._columns) == len(self._rules))
-        rows = max(0, -(-mask.bit_length() // _WORD_BITS) - len(self._masks))
-        self._rules = np.pad(self._rules, (0, columns))
-        self._facts = np.pad(self._facts, ((0, 0), (0, columns)))
-        self._values = np.pad(self._values, ((0, rows), (0, columns)))
-        self._masks = np.pad(self._masks, ((0, rows), (0, columns)))
+        """By a quarter, since a query pays for the empty columns too."""
+        words = (len(self._rules) // _WORD // 4 + 1) * (len(self._columns) == len(self._rules))
+        bits = max(0, (mask.bit_length() + 7) // 8 * 8 - self._width)
+        halves = self._wanting.reshape(2, self._width, len(self._rules) // _WORD)
+        self._width += bits
+        self._rules = np.pad(self._rules, (0, words * _WORD))
+        self._facts = np.pad(self._facts, ((0, 0), (0, words * _WORD)))
+        self._wanting = np.pad(halves, ((0, 0), (0, bits), (0, words))).reshape(
+            2 * self._width, len(self._rules) // _WORD
+        )
+
+
+def _set_bits(data: NDArray[np.uint8], count: int) -> _Columns:
+    return np.unpackbits(data, count=count, bitorder="little").view(np.bool_).nonzero()[0]
 
 
 def _outrank(facts: NDArray[np.int64], rule: Item) -> NDArray[np.bool_]:
