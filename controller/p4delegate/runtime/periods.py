@@ -10,7 +10,7 @@ from functools import partial
 
 from finsy.proto import p4r
 
-from p4delegate.core.events import Move
+from p4delegate.core.events import Move, Outcome
 from p4delegate.from_settings import make_planner
 from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime.status import P4Error
@@ -19,6 +19,7 @@ from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.southbound.counter_polling import CounterPoller
 from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.writer import switches_in
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
 _RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
@@ -98,11 +99,19 @@ class Periods:
         for switch, move in moves:
             real = self._network.switches.get(switch)
             try:
-                # A move would only fail while an operator's client is the switch's primary.
                 if real and real.is_primary and real.is_up:
-                    await self._network.writer.apply(switch, move, why=why(switch))
+                    event = partial(self._unless_overruled, move)
+                    await self._network.writer.apply(switch, event, why=why(switch))
             except P4Error as error:
                 log.error("%s: a planned move failed: %s", switch, error.message)
+
+    def _unless_overruled(self, move: Callable[[], Outcome]) -> Outcome:
+        """A move would only fail while an operator's client is a switch's primary."""
+        outcome, switches = move(), self._network.switches
+        if all(switches[name].is_primary for name in switches_in(outcome.steps)):
+            return outcome
+        outcome.take_back()
+        return Outcome([], lambda: None)
 
     def _report_degraded(self) -> None:
         view = self._core.view

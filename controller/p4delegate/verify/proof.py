@@ -71,11 +71,21 @@ def differences(
     rules: Table, network: Network, home: str, width: int, kind: Lookup
 ) -> Iterator[Difference]:
     """If there is none, every key fares at `home` as it would in `rules`."""
-    tables = [rules.rows, *(table.rows for table in network.tables.values())]
+    within_reach = _rows_within_reach(network, home)
+    tables = [rules.rows, *within_reach.values()]
     for part, (wanted, *found) in _parts(Match(), tables, width):
         spec = _Rows([*wanted, Row(Match(), Match(), rules.default)], width)
-        real = {name: _Rows(rows, width) for name, rows in zip(network.tables, found, strict=True)}
+        real = {name: _Rows(rows, width) for name, rows in zip(within_reach, found, strict=True)}
         yield from _differences_in(part, spec, real, network, home, width, kind)
+
+
+def _rows_within_reach(network: Network, home: str) -> dict[str, list[Row]]:
+    """By switch: all that a lookup could meet, at home or at the end of one of its detours."""
+    table = network.tables[home]
+    calls = (row.call for row in chain(table.rows, table.directory))
+    ends = {network.end_of_route(home, *c.arguments[2:]) for c in calls if c.action == AGGREGATE}
+    own = [row for row in table.rows if not row.scope.value & _GUEST]
+    return {home: own} | {name: network.tables[name].rows for name in ends if name}
 
 
 def _parts(
