@@ -58,8 +58,13 @@ stf: setup
 differential: setup
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks differential
 
-bench: setup .venv-shell/installed
+bench: setup .venv-shell/for-benchmarks
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks $(ONLY)
+
+# What p4-utils imports.
+.venv-shell/for-benchmarks: .venv-shell/installed
+	.venv-shell/bin/pip install --quiet networkx psutil
+	touch $@
 
 lock:
 	uv pip compile --quiet --universal --python-version 3.10 --all-extras --no-header \

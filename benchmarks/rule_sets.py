@@ -12,7 +12,8 @@ from pathlib import Path
 from benchmarks._shared import TARGET, running
 from p4delegate.p4runtime.notation import parse_match
 from p4delegate.pipeline.built_in_frames import LAYOUT
-from p4delegate_testbed.rules.classbench import read_classbench
+from p4delegate.pipeline.program import Program
+from p4delegate_testbed.rules.classbench import fields_by_role, matches_of, read_filters
 from tests.support import live
 from tests.support.model_network import ModelNetwork, star
 from tests.support.plain_packets import packets_for, plain_pipeline, telling_action, wrong_packets
@@ -29,7 +30,14 @@ ORDERS = 3
 
 def read_rules(path):
     if path.suffix == ".classbench":
-        rules = read_classbench(path.read_text(), path)
+        (table,), filters = (
+            Program.built_in().schemas.values(),
+            read_filters(path.read_text(), path),
+        )
+        fields = fields_by_role(table)
+        rules = [
+            (m, len(filters) - n) for n, f in enumerate(filters) for m in matches_of(f, fields)
+        ]
     else:
         prefixes = [line.split()[0] for line in path.read_text().splitlines() if line[:1].isdigit()]
         rules = [

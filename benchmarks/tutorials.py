@@ -117,10 +117,10 @@ def rule_files(exercise, path, layout, is_bare):
             has_its_own = "program" in spec or "program" not in layout["switches"]["s1"]
             with connect(name) as client:
                 client.set_pipeline(config if has_its_own else solution(EXERCISES / "basic"))
-                tables = [*client.tables.values()]
+                p4info = client.p4info
             solved = exercise / "solution" / Path(spec["runtime_json"]).name
             rules = read_rules(
-                solved if solved.exists() else exercise / spec["runtime_json"], tables
+                solved if solved.exists() else exercise / spec["runtime_json"], p4info
             )
             assert load(connect, layout["switches"], rules, name) == []
         found = arrivals(testbed, frames(testbed))

@@ -35,10 +35,35 @@ CpuPort = Annotated[int, Field(ge=0, le=510)]
 DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
 
 
+def is_p4info(path: Path) -> bool:
+    return bool(_P4INFO.search(path.name))
+
+
 def split_port(text: str) -> tuple[str, int] | None:
     """`s1-p3` is port 3 of s1."""
     found = _PORT.fullmatch(text)
     return (found[1], int(found[2])) if found and int(found[2]) <= MAX_PORT else None
+
+
+class ProgramConfig(Strict):
+    """p4c's output for a v1model program."""
+
+    p4info: FilePath
+    device_config: FilePath
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> ProgramConfig:
+        """The one P4Info and the one JSON file there."""
+        files = sorted(path for path in folder.absolute().glob("*") if path.is_file())
+        p4infos = [each for each in files if is_p4info(each)]
+        programs = [f for f in files if f.suffix == ".json" and f not in p4infos]
+        if len(programs) > 1:  # topologies and rule files may lie beside it
+            programs = [each for each in programs if b'"pipelines"' in read_bytes(each)]
+        for what, found in ("P4Info", p4infos), ("JSON for BMv2", programs):
+            if len(found) != 1:
+                listed = "".join(f", {each.name}" for each in found)
+                raise InputError(f"{folder}: needs one {what}, and has {len(found)}{listed}")
+        return cls(p4info=p4infos[0], device_config=programs[0])
 
 
 class SwitchConfig(Strict):
@@ -49,6 +74,8 @@ class SwitchConfig(Strict):
     capacity: Capacity | None = None
     """Of each delegated table. Without it, each has the size that the program declares."""
     cpu_port: CpuPort = 510
+    program: ProgramConfig | None = None
+    """If it is not the one that the others run."""
     switch_tls: Tls | None = None
     may_host: bool = True
     pinned: tuple[dict[str, int | str], ...] = ()
@@ -64,27 +91,6 @@ class LinkConfig(Strict):
     @property
     def ports(self) -> list[tuple[str, int]]:
         return [port for port in map(split_port, self.ends) if port]
-
-
-class ProgramConfig(Strict):
-    """p4c's output for a v1model program."""
-
-    p4info: FilePath
-    device_config: FilePath
-
-    @classmethod
-    def in_folder(cls, folder: Path) -> ProgramConfig:
-        """The one P4Info and the one JSON file there."""
-        files = sorted(path for path in folder.absolute().glob("*") if path.is_file())
-        p4infos = [each for each in files if _P4INFO.search(each.name)]
-        programs = [f for f in files if f.suffix == ".json" and f not in p4infos]
-        if len(programs) > 1:  # topologies and rule files may lie beside it
-            programs = [each for each in programs if b'"pipelines"' in read_bytes(each)]
-        for what, found in ("P4Info", p4infos), ("JSON for BMv2", programs):
-            if len(found) != 1:
-                listed = "".join(f", {each.name}" for each in found)
-                raise InputError(f"{folder}: needs one {what}, and has {len(found)}{listed}")
-        return cls(p4info=p4infos[0], device_config=programs[0])
 
 
 class ControllerConfig(PlanningSettings):

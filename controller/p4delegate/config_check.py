@@ -6,10 +6,9 @@ from p4delegate.settings import PLANNERS
 
 def check_against_program(config: ControllerConfig) -> None:
     """Raises `InputError`."""
-    has_pins = any(switch.pinned for switch in config.switches.values())
-    if has_pins or config.program or config.slices or config.planner not in PLANNERS:
-        from p4delegate.from_settings import check_settings, make_planner
-        from p4delegate.pipeline.program import Program
+    has_own = any(switch.pinned or switch.program for switch in config.switches.values())
+    if has_own or config.program or config.slices or config.planner not in PLANNERS:
+        from p4delegate.from_settings import configured_programs, make_planner
 
-        check_settings(config, Program.load(config.program))
+        configured_programs(config)
         make_planner(config)

@@ -1,6 +1,7 @@
 """Reads users' files, with errors that name the place and the cause."""
 
 import codecs
+import contextlib
 import json
 import re
 from pathlib import Path
@@ -36,13 +37,16 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, path: Path) -> str:
-    """UTF-8, unless a byte-order mark says otherwise."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    """UTF-8, unless a byte-order mark says otherwise; failing that, as Excel saves on Windows."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     try:
-        return data.decode(encoding)
+        return data.decode(marked or "utf-8-sig")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line}: not Unicode text; save it as UTF-8") from None
+    if not marked and b"\0" not in data and data.decode(errors="ignore").isascii():
+        with contextlib.suppress(UnicodeDecodeError):
+            return data.decode("cp1252")
+    raise InputError(f"{path}: line {line}: not Unicode text; save it as UTF-8")
 
 
 def read_text(path: Path) -> str:
@@ -61,9 +65,9 @@ def read_json(path: Path) -> Any:
     try:
         data = json.loads(read_text(path), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}: line {error.lineno}, column {error.colno}: {error.msg}"
-        ) from None
+        is_comment = error.doc.startswith(("//", "/*", "#"), error.pos)
+        cause = "JSON has no comments; take this one out" if is_comment else error.msg
+        raise InputError(f"{path}: line {error.lineno}, column {error.colno}: {cause}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: nested too deeply, or a number is too long") from None
     level = [data]

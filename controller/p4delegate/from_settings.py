@@ -1,5 +1,6 @@
 """Builds the planner, and the core's options, that the settings ask for."""
 
+import functools
 import importlib
 import runpy
 from collections.abc import Iterable, Mapping
@@ -74,9 +75,17 @@ def delegated_table(
     return DelegatedTable(capacities, forecaster, scheme, pinned, table.lookup, fields)
 
 
-def check_settings(config: ControllerConfig, program: Program) -> None:
-    """Raises `InputError` if a pin or a template suits no table of the program."""
-    layouts = [table.visible.layout for table in program.tables.values()] or [KeyLayout([])]
+def configured_programs(config: ControllerConfig) -> dict[str, Program]:
+    """By switch. Raises `InputError`, also if a pin or a template suits none of their tables."""
+    load = functools.cache(Program.load)
+    programs = {name: load(s.program or config.program) for name, s in config.switches.items()}
+    _check_settings(config, programs.values())
+    return programs
+
+
+def _check_settings(config: ControllerConfig, programs: Iterable[Program]) -> None:
+    tables = (table for program in dict.fromkeys(programs) for table in program.tables.values())
+    layouts = [table.visible.layout for table in tables] or [KeyLayout([])]
 
     def fittest(named: Iterable[Iterable[str]]) -> KeyLayout:
         return max(layouts, key=lambda layout: _has_fields(layout, named))

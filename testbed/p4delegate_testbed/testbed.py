@@ -8,6 +8,7 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsBytes
@@ -22,6 +23,8 @@ from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.packets.capture import Capture, Journey
 
 if TYPE_CHECKING:
+    from finsy.proto import p4i
+
     from p4delegate.p4runtime.schema import TableSchema
     from p4delegate_testbed.client import Client
     from p4delegate_testbed.rules.model import RuleFile
@@ -53,39 +56,55 @@ class Testbed(RunningController):
         directory: str | Path = DEFAULT_DIRECTORY,
         *,
         target: str = "auto",
-        capacity: int | None = None,
+        capacity: int | Mapping[str, int] | None = None,
         settings: Mapping[str, Any] | None = None,
         program: str | Path | None = None,
         controller: bool = True,
         pcap: str | Path | None = None,
+        tutorials: bool = False,
     ) -> Testbed:
-        """`settings` are for the controller. With no controller, the switches have no program."""
-        from p4delegate.config import ProgramConfig
-        from p4delegate_testbed.network.lifecycle import start
-        from p4delegate_testbed.rules.reading import read_rule_files
-        from p4delegate_testbed.topology.loading import load_topology
+        """`topology` may be a lab's folder. `settings` are for the controller.
 
-        if isinstance(topology, str | Path):
-            topology = load_topology(topology)
-        folder = Folder(Path(directory).absolute())
+        With no controller, the switches have no program. `tutorials` gives those device ids and
+        ports, and leaves p4c's output in the folder's `build`.
+        """
+        from p4delegate.config import ProgramConfig
+        from p4delegate.files import validate
+        from p4delegate_testbed.labs.finding import find_lab
+        from p4delegate_testbed.labs.preparing import Prepared, leave_in_build, prepare
+        from p4delegate_testbed.network.lifecycle import start
+
+        lab = find_lab(topology, program=Path(program) if program else None).with_capacity(capacity)
+        lab = lab.numbered_from_0() if tutorials else lab
         wanted = dict(settings or {}) if controller else None
-        if program and wanted is not None:
-            wanted["program"] = ProgramConfig.in_folder(Path(program)).model_dump(mode="json")
-        rule_files, warnings = (
-            read_rule_files(topology, wanted.get("program")) if wanted is not None else ({}, [])
-        )
-        recordings = Path(pcap).absolute() if pcap else None
-        start(
-            folder, topology.with_capacity(capacity), Target(target).resolve(), wanted, recordings
-        )
+        with tempfile.TemporaryDirectory() as scratch:
+            prepared = Prepared({}, [], [])
+            if wanted is not None:
+                default = wanted.get("program") and validate(
+                    ProgramConfig, wanted["program"], "program"
+                )
+                prepared = prepare(lab, Path(scratch), default)
+                if tutorials:
+                    leave_in_build(lab, prepared.programs)
+            folder, recordings = Folder(Path(directory).absolute()), pcap and Path(pcap).absolute()
+            resolved = Target(target).resolve()
+            start(
+                folder,
+                lab,
+                resolved,
+                wanted,
+                recordings or None,
+                prepared.programs,
+                has_fixed_ports=tutorials,
+            )
         testbed = cls(directory)
-        testbed.warnings = warnings + [
+        testbed.warnings = prepared.warnings + [
             f"this kernel cannot add {quality} to links, so they run without"
             for quality in testbed.description["links_lack"]
         ]
         try:
-            for switch, rules in rule_files.items():
-                testbed._load(rules, switch)
+            for switch, rules in prepared.rule_files:
+                testbed._load(rules, switch, skips_the_unsupported=True)
         except BaseException:
             testbed.down()
             raise
@@ -117,8 +136,13 @@ class Testbed(RunningController):
 
     def tables(self, switch: str | None = None) -> list[TableSchema]:
         """Those that applications see on a switch; by default, on the first."""
+        from p4delegate.p4runtime.schema import table_schemas
+
+        return list(table_schemas(self.p4info(switch)).values())
+
+    def p4info(self, switch: str | None = None) -> p4i.P4Info:
         with self.client(switch or next(iter(self.description["switches"])), None) as client:
-            return list(client.tables.values())
+            return client.p4info
 
     def host(self, name: str) -> Host:
         """Its `address` and its `mac`."""
@@ -127,7 +151,7 @@ class Testbed(RunningController):
     def load_rules(self, path: str | Path, switch: str | None = None) -> None:
         from p4delegate_testbed.rules.reading import read_rules
 
-        self._load(read_rules(Path(path), self.tables(switch)), switch)
+        self._load(read_rules(Path(path), self.p4info(switch)), switch)
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""
@@ -214,10 +238,17 @@ class Testbed(RunningController):
         except OSError as error:
             raise InputError(f"{command[0]}: {error.strerror}") from None
 
-    def _load(self, rules: RuleFile, switch: str | None) -> None:
+    def _load(
+        self, rules: RuleFile, switch: str | None, *, skips_the_unsupported: bool = False
+    ) -> None:
+        from p4delegate.p4runtime.status import Code
         from p4delegate_testbed.rules.transfer import load
 
-        if refusals := load(self.client, self.topology.switches, rules, switch):
+        refusals = load(self.client, self.topology.switches, rules, switch)
+        if skips_the_unsupported:
+            self.warnings += [str(r) for r in refusals if r.error.code is Code.UNIMPLEMENTED]
+            refusals = [each for each in refusals if each.error.code is not Code.UNIMPLEMENTED]
+        if refusals:
             raise RunError(f"{len(refusals)} rules were refused, first {refusals[0]}")
 
     def _hosts_on(self, switch: str) -> Mapping[str, int]:

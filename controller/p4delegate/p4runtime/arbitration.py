@@ -30,15 +30,20 @@ class Client:
 class Arbitration:
     """As on BMv2, the primary is the connected client with the highest election id."""
 
-    def __init__(self, device_id: int) -> None:
-        self.device_id = device_id
+    def __init__(self, device_id: int, advice_for_id_0: str = "") -> None:
+        self.device_id, self._advice_for_id_0 = device_id, advice_for_id_0
         self.primary: Client | None = None
         self._clients: dict[int, Client] = {}
+
+    def denial(self, other_id: int) -> str:
+        return f"this is device {self.device_id}, not {other_id}" + self._advice_for_id_0 * (
+            not other_id
+        )
 
     def bid(self, client: Client, update: p4r.MasterArbitrationUpdate) -> None:
         if update.device_id != self.device_id:
             code = Code.NOT_FOUND if client.election_id is None else Code.FAILED_PRECONDITION
-            raise P4Error(code, f"this is device {self.device_id}, not {update.device_id}")
+            raise P4Error(code, self.denial(update.device_id))
         if update.role.name or update.role.id or update.role.HasField("config"):
             raise unimplemented("a role other than the default")
         election_id = U128.decode(update.election_id)

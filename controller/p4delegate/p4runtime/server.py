@@ -232,8 +232,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 
     def _check_device(self, device_id: int) -> None:
         if device_id != self._arbitration.device_id:
-            message = f"this is device {self._arbitration.device_id}, not {device_id}"
-            raise P4Error(Code.NOT_FOUND, message)
+            raise P4Error(Code.NOT_FOUND, self._arbitration.denial(device_id))
 
     def _check_writer(self, request: p4r.WriteRequest | _Set) -> None:
         self._check_device(request.device_id)

@@ -34,6 +34,7 @@ from p4delegate.runtime.southbound.rule_counters import RuleCounters
 from p4delegate.runtime.southbound.writer import Writer
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
+_IDS_FROM_0 = "; for ids from 0, use `p4delegate up --tutorials`, or device_id in the config"
 _ALLOCATIONS_PER_COLLECTION = 20_000
 
 log = logging.getLogger(__name__)
@@ -58,7 +59,9 @@ class Controller:
         self._links = LinkWatch(core, self._real, partial(writer.note_failure, ()))
         self._reconciler = Reconciler(network, journal, self._links)
         self._supervisors = [Supervisor(each, network, journal) for each in self._real.values()]
-        self._arbitrations = {n: Arbitration(s.device_id) for n, s in config.switches.items()}
+        self._arbitrations = {
+            n: Arbitration(s.device_id, _IDS_FROM_0) for n, s in config.switches.items()
+        }
         self._virtual: dict[str, VirtualSwitch] = {}
         self._open_switch = partial(
             VirtualSwitch, network, journal, programs, on_refusal=history.note_refusal

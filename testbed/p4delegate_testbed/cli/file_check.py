@@ -3,15 +3,18 @@
 import io
 import json
 import re
+import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from p4delegate.config import ProgramConfig, load_config
+from p4delegate.config import ProgramConfig, is_p4info, load_config
 from p4delegate.files import read_bytes, read_json, read_text, with_plain_keys
-from p4delegate_testbed.topology.loading import is_graph, load_topology
-
-_FLOWS_HEADER = re.compile(r"start[ _-]s\b", re.IGNORECASE)
+from p4delegate_testbed.formats import RULE_FILES, TOPOLOGIES, Format, format_of, unknown_format
+from p4delegate_testbed.labs.compiling import Compiler, NoCompilerError
+from p4delegate_testbed.labs.finding import find_lab, is_a_lab
+from p4delegate_testbed.topology.model import Topology
 
 
 class Understood(NamedTuple):
@@ -20,43 +23,70 @@ class Understood(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def check_file(name: str, program: ProgramConfig | None = None) -> Understood:
+def check_file(name: str, program: Path | None = None, topology: Path | None = None) -> Understood:
+    path = Path(name)
+    kind = "lab" if topology or not path.exists() else _kind_of(path)
+    with tempfile.TemporaryDirectory() as scratch:
+        compiler = Compiler(Path(scratch))
+        if kind == "lab":
+            return _lab(find_lab(name, topology, program), Path(scratch))
+        if kind == "program":
+            found = _program(compiler.files_of(path))
+        elif kind == "rules":
+            found = _rules(path, compiler.files_of(program) if program else None)
+        else:
+            found = _config(path) if kind == "config" else _scenario(path)
+    return found._replace(warnings=[*compiler.warnings, *found.warnings])
+
+
+def _kind_of(path: Path) -> str:
     from p4delegate_testbed.spreadsheet import GZIP_MAGIC
 
-    path = Path(name)
-    if not path.exists():
-        return _topology(name, program)
-    if path.is_dir() and not any(path.glob("flows.csv*")):
-        return _program(ProgramConfig.in_folder(path))
-    if path.is_dir() or read_bytes(path).startswith(GZIP_MAGIC):
-        return _scenario(path)
-    if is_graph(text := read_text(path)):
-        return _topology(name, program)
-    if not text.lstrip().startswith(("{", "[")):
-        return _scenario(path) if _FLOWS_HEADER.search(text, 0, 10_000) else _rules(path, program)
+    if path.is_dir():
+        if any(path.glob("flows.csv*")):
+            return "scenario"
+        is_compiled = sum(map(is_p4info, path.iterdir())) == 1
+        return "lab" if is_a_lab(path) and not is_compiled else "program"
+    if path.suffix == ".p4":
+        return "program"
+    form = Format.FLOWS if read_bytes(path).startswith(GZIP_MAGIC) else format_of(read_text(path))
+    if form is Format.UNKNOWN:
+        others = "P4 source, a scenario's flows.csv, and the controller's config"
+        raise unknown_format(path, f"{TOPOLOGIES}; {RULE_FILES}; {others}")
+    if form is not Format.JSON:
+        return "lab" if form.is_graph else "scenario" if form is Format.FLOWS else "rules"
     data = read_json(path)
     parts = with_plain_keys(data) if isinstance(data, dict) else {}
     if parts.keys() & {"table_entries", "multicast_group_entries", "clone_session_entries"}:
-        return _rules(path, program)
+        return "rules"
+    if "pipelines" in parts:
+        return "program"
     is_config = re.search(r'address\s*"\s*:', json.dumps(parts.get("switches")), re.IGNORECASE)
-    return _config(path) if is_config else _topology(name, program)
+    return "config" if is_config else "lab"
 
 
-def _topology(name: str, program: ProgramConfig | None) -> Understood:
-    topology = load_topology(name)
-    counts = len(topology.switches), len(topology.hosts), len(topology.links)
+def _lab(lab: Topology, scratch: Path) -> Understood:
+    counts = len(lab.switches), len(lab.hosts), len(lab.links)
     lines = ["A topology. Switches: {}, hosts: {}, links: {}.".format(*counts)]
-    lines += [f"  {name}: {host.ip}, {host.mac}" for name, host in topology.hosts.items()]
-    for link in topology.links:
+    lines += [f"  {name}: {host.ip}, {host.mac}" for name, host in lab.hosts.items()]
+    for link in lab.links:
         quality = (link.mbps, "Mbit/s"), (link.delay_ms, "ms"), (link.loss_pct, "% loss")
         facts = (f"{number:g} {unit}" for number, unit in quality if number)
         lines.append(", ".join([f"  {link.a} to {link.b}", *facts]))
-    warnings = list(topology.warnings)
-    if any(switch.rule_file for switch in topology.switches.values()):
-        from p4delegate_testbed.rules.reading import read_rule_files
+    files = {
+        name: [*filter(None, (switch.program, switch.command_file, switch.rule_file))]
+        for name, switch in lab.switches.items()
+    }
+    lines += [f"  {name} has {', '.join(map(str, its))}" for name, its in files.items() if its]
+    warnings = list(lab.warnings)
+    if any(files.values()):
+        from p4delegate_testbed.labs.preparing import prepare
 
-        warnings += read_rule_files(topology, program)[1]
-    return Understood("\n".join(lines), topology.to_json(), warnings)
+        try:
+            warnings += prepare(lab, scratch).warnings
+        except NoCompilerError as error:
+            warnings.append(f"{error}. Without it, the rule files cannot be checked")
+    return Understood("\n".join(lines), lab.to_json(), warnings)
 
 
 def _program(files: ProgramConfig) -> Understood:
@@ -81,18 +111,30 @@ def _program(files: ProgramConfig) -> Understood:
 
 
 def _rules(path: Path, files: ProgramConfig | None) -> Understood:
+    from google.protobuf import json_format, text_format
+
     from p4delegate.pipeline.program import Program
     from p4delegate_testbed.rules.reading import read_rules
     from p4delegate_testbed.rules.runtime_json import to_runtime_json
     from p4delegate_testbed.rules.sheet import write_rule_sheet
 
-    tables, listing = [*Program.load(files).schemas.values()], io.StringIO()
-    file = read_rules(path, tables)
+    program, listing = Program.load(files), io.StringIO()
+    tables, whole = [*program.schemas.values()], read_rules(path, program.p4info)
+    # Neither CSV nor the tutorials' JSON has a form for the rest, so that is shown as P4Runtime's.
+    file = replace(whole, rules=[r for r in whole.rules if r.entry.action.HasField("action")])
+    rest: list[tuple[str, Any]] = [
+        r[:2] for r in whole.rules if not r.entry.action.HasField("action")
+    ]
+    rest += whole.others
     write_rule_sheet(file, tables, listing)
+    listing.writelines(
+        f"{place}: {text_format.MessageToString(m, as_one_line=True)}\n" for place, m in rest
+    )
     data = to_runtime_json(file, tables)
     for rule, item in zip(file.rules, data["table_entries"], strict=True):
-        item |= {"switch": rule.switch} if rule.switch else {}
-    heading = f"Rules: {len(file.rules)}, multicast groups: {len(file.groups)}."
+        item |= {key: text for key in ("switch", "comment") if (text := getattr(rule, key))}
+    data |= {"others": [json_format.MessageToDict(each) for _, each in rest]} if rest else {}
+    heading = f"Rules: {len(whole.rules)}, multicast groups: {len(file.groups)}."
     return Understood(f"{heading}\n{listing.getvalue().rstrip()}", data, file.warnings)
 
 

@@ -24,35 +24,51 @@ def demo(
     topology: options.TopologyName = "star",
     directory: Directory = DEFAULT_DIRECTORY,
     target: options.TargetChoice = Target.AUTO,
-    capacity: options.Capacity = None,
+    capacity: options.Capacities = None,
     wave: Annotated[
         bool, typer.Option("--wave", help="Then let the load rise and fall, until Ctrl-C.")
     ] = False,
+    program: options.Program = None,
+    file: options.TopologyFile = None,
 ) -> None:
     """Overfill a switch, and check that every packet still arrives unchanged.
+
+    With a program of your own, it fills one of that one's tables, and shows what went remote.
 
     At a terminal the testbed then stays up until Ctrl-C.
 
     Example: p4delegate demo fat-tree
     """
     from p4delegate_testbed.cli.demo import run_demo
+    from p4delegate_testbed.cli.lab_demo import run_lab_demo
 
-    stay = sys.stdin.isatty() and sys.stdout.isatty()
-    run_demo(
-        _load(topology).with_capacity(capacity), directory, target.resolve(), stay=stay, wave=wave
-    )
+    lab, stay = _load(topology, file, program, capacity), sys.stdin.isatty() and sys.stdout.isatty()
+    if not any(switch.program for switch in lab.switches.values()):
+        run_demo(lab, directory, target.resolve(), stay=stay, wave=wave)
+    elif wave:
+        raise InputError("--wave needs the built-in program, whose packets the demo can make")
+    else:
+        run_lab_demo(lab, directory, target.resolve(), stay=stay)
 
 
 def up(
     topology: options.TopologyName,
     directory: Directory = DEFAULT_DIRECTORY,
     target: options.TargetChoice = Target.AUTO,
-    capacity: options.Capacity = None,
+    capacity: options.Capacities = None,
     planner: options.Planner = None,
     max_hops: options.MaxHops = None,
     program: options.Program = None,
     pcap: Annotated[Path | None, typer.Option(help="A folder to record every link in.")] = None,
     assignments: options.Settings = None,
+    file: options.TopologyFile = None,
+    tutorials: Annotated[
+        bool,
+        typer.Option(
+            "--tutorials",
+            help="Device ids from 0 and ports from 50051, for p4lang/tutorials' controllers.",
+        ),
+    ] = False,
 ) -> None:
     """Start switches, hosts and the controller in the background.
 
@@ -60,16 +76,15 @@ def up(
     """
     settings = options.parse_settings(assignments)
     settings |= options.given(planner=planner, max_hops=max_hops)
-    network = _load(topology)
+    network = _load(topology, file, program, capacity)
     with progress(f"Starting {len(network.switches)} switches", total=None):
         testbed = Testbed.up(
             network,
             directory,
             target=target,
-            capacity=capacity,
             settings=settings,
-            program=program,
             pcap=pcap,
+            tutorials=tutorials,
         )
     warn(testbed.warnings)
     print(f"The testbed in {directory} is up, on {testbed.target.description}.")
@@ -128,9 +143,11 @@ def exec_in_host(
     Testbed(directory).exec(host, command)
 
 
-def _load(name: str) -> "Topology":
-    from p4delegate_testbed.topology.loading import load_topology
+def _load(
+    name: str, file: Path | None, program: Path | None, capacities: list[str] | None
+) -> "Topology":
+    from p4delegate_testbed.labs.finding import find_lab
 
-    topology = load_topology(name)
-    warn(topology.warnings)
-    return topology
+    lab = find_lab(name, file, program)
+    warn(lab.warnings)
+    return lab.with_capacity(options.parse_capacities(capacities, lab.switches))

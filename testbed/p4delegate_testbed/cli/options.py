@@ -1,6 +1,7 @@
 """Arguments and options that several commands take."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,14 +13,25 @@ from p4delegate_testbed.network.targets import Target
 TopologyName = Annotated[
     str,
     typer.Argument(
-        metavar="TOPOLOGY",
-        help="A file; line, star, triangle or fat-tree; or a shape: star:5, ba:20,2.",
+        metavar="FOLDER|TOPOLOGY",
+        help="A lab's folder; a file; line, star, triangle, fat-tree; or a shape, as star:5.",
     ),
+]
+TopologyFile = Annotated[
+    Path | None, typer.Option("--topology", help="Which of a folder's topologies to take.")
 ]
 TargetChoice = Annotated[Target, typer.Option(help="auto takes BMv2 if it is installed.")]
 Capacity = Annotated[
     int | None,
     typer.Option(min=2, help="Entries in every delegated table, whatever the topology says."),
+]
+Capacities = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--capacity",
+        metavar="[SWITCH=]N",
+        help="Entries in every delegated table, whatever the topology says; repeatable.",
+    ),
 ]
 Planner = Annotated[
     str | None,
@@ -33,13 +45,28 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Any setting of the controller; repeatable."),
 ]
 Program = Annotated[
-    Path | None, typer.Option(help="A folder with p4c's JSON and P4Info for any v1model program.")
+    Path | None,
+    typer.Option(help="A v1model program: its .p4 source, or a folder with p4c's output."),
 ]
 
 
 def given(**settings: object) -> dict[str, object]:
     """The settings that the user chose."""
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def parse_capacities(given: list[str] | None, switches: Iterable[str]) -> dict[str, int]:
+    """One for a switch counts more than one for all."""
+    everywhere, single = dict[str, int](), {}
+    for text in given or ():
+        name, _, number = text.rpartition("=")
+        if not (number.strip().isdecimal() and int(number) >= 2):
+            raise InputError(f"--capacity {text}: it must be a whole number, and 2 at least")
+        if name:
+            single[name] = int(number)
+        else:
+            everywhere = dict.fromkeys(switches, int(number))
+    return everywhere | single
 
 
 def parse_settings(assignments: list[str] | None) -> dict[str, object]:

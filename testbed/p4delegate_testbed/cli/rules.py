@@ -24,17 +24,17 @@ def check(
     file: Annotated[str, typer.Argument(metavar="FILE")],
     as_json: AsJson = False,
     program: options.Program = None,
+    topology: options.TopologyFile = None,
 ) -> None:
-    """Read a topology, a rule file, a scenario, a config or a P4 program's folder.
+    """Read a lab's folder, a topology, a P4 program, a rule file, a scenario or a config.
 
     Print what was understood; for a program, which of its tables can be delegated.
 
     Example: p4delegate check topology.json --json
     """
-    from p4delegate.config import ProgramConfig
     from p4delegate_testbed.cli.file_check import check_file
 
-    understood = check_file(file, ProgramConfig.in_folder(program) if program else None)
+    understood = check_file(file, program, topology)
     warn(understood.warnings)
     print(json.dumps(understood.data, indent=2) if as_json else understood.text)
 
@@ -45,18 +45,18 @@ def load(
     action: Annotated[str, typer.Option(help="For ClassBench filters: 'forward 2', say.")] = "drop",
     directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
-    """Write a file of rules: CSV, ClassBench, or the tutorials' JSON.
+    """Write a file of rules: CSV, the tutorials' JSON, simple_switch_CLI commands or ClassBench.
 
     Example: p4delegate rules load s1-runtime.json --switch s1
     """
     from p4delegate_testbed.rules import reading, transfer
 
     testbed = Testbed(directory)
-    rules = reading.read_rules(file, testbed.tables(switch), action)
+    rules = reading.read_rules(file, testbed.p4info(switch), action)
     warn(rules.warnings)
     with progress("Writing rules") as report:
         refusals = transfer.load(testbed.client, testbed.topology.switches, rules, switch, report)
-    total = len(rules.rules) + len(rules.groups) + len(rules.sessions)
+    total = len(rules.rules) + len(rules.groups) + len(rules.sessions) + len(rules.others)
     print(f"Loaded {total - len(refusals)} of {total}.")
     if refusals:
         raise RunError(f"{len(refusals)} were refused, first {refusals[0]}")

@@ -4,14 +4,16 @@ import contextlib
 import fcntl
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from p4delegate.config import BUILT_IN_CAPACITY, ControllerConfig
+from p4delegate.config import BUILT_IN_CAPACITY, ControllerConfig, ProgramConfig
 from p4delegate.config_check import check_against_program
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
@@ -33,6 +35,9 @@ def start(
     target: Target,
     settings: Mapping[str, Any] | None,
     pcap: Path | None,
+    programs: Mapping[str, ProgramConfig],
+    *,
+    has_fixed_ports: bool,
 ) -> None:
     """Returns when all is ready. With `settings` None there is no controller."""
     if sys.platform != "linux":
@@ -45,7 +50,8 @@ def start(
             is_new = folder.clear()
         try:
             folder.create(owns_path=is_new)
-            _Start(folder, topology, target, settings).run(pcap)
+            ports = _PORTS[: len(topology.switches)] if has_fixed_ports else range(0)
+            _Start(folder, topology, target, settings, programs).run(pcap, ports)
         except BaseException:
             if folder.exists():
                 _stop_processes(folder)
@@ -66,19 +72,26 @@ def stop(folder: Folder) -> bool:
 
 class _Start:
     def __init__(
-        self, folder: Folder, topology: Topology, target: Target, settings: Mapping[str, Any] | None
+        self,
+        folder: Folder,
+        topology: Topology,
+        target: Target,
+        settings: Mapping[str, Any] | None,
+        programs: Mapping[str, ProgramConfig],
     ) -> None:
         self._folder = folder
         self._topology = topology
         self._target = target
-        self._settings = settings
+        self._settings, self._programs = settings, programs
         self._pids: dict[str, int] = {}
         """By the name of the process's log."""
 
-    def run(self, pcap: Path | None) -> None:
+    def run(self, pcap: Path | None, needed_ports: range) -> None:
         folder = self._folder
         folder.topology.write_text(json.dumps(self._topology.to_json()))
         with _claim_ports(len(self._topology.switches) + 1) as claims:
+            for port in (port for port in needed_ports if port not in claims):
+                raise RunError(f"the tutorials' controllers need port {port}, which is in use")
             config = self._config(list(claims))
             keeper = ["p4delegate_testbed.network.keeper", str(folder.path), self._target.value]
             keeper += [str(pcap)] if pcap else []
@@ -102,8 +115,9 @@ class _Start:
                 "page": f"http://127.0.0.1:{config['page_port']}" if config["page_port"] else None,
             }
         description["switches"] = {n: s | {"pid": pids[n]} for n, s in config["switches"].items()}
-        for switch in description["switches"].values() if not config.get("program") else ():
-            switch["capacity"] = switch["capacity"] or BUILT_IN_CAPACITY
+        for switch in description["switches"].values():
+            if not (switch.pop("program", None) or config.get("program")):
+                switch["capacity"] = switch["capacity"] or BUILT_IN_CAPACITY
         description["topology"] = self._topology.to_json()
         folder.description.write_text(json.dumps(description, indent=2) + "\n")
 
@@ -119,6 +133,9 @@ class _Start:
             }
             for index, (name, switch) in enumerate(self._topology.switches.items())
         }
+        kept = {files: self._keep(files) for files in set(self._programs.values())}
+        for name, files in self._programs.items():
+            switches[name]["program"] = kept[files]
         links = [
             {"ends": [str(link.a), str(link.b)], "mbps": link.mbps or DEFAULT_MBPS}
             for link in self._topology.links
@@ -131,6 +148,11 @@ class _Start:
         # The controller would refuse them too, but this is bad input, not a failed start.
         check_against_program(validate(ControllerConfig, config, "the controller's settings"))
         return config
+
+    def _keep(self, files: ProgramConfig) -> Json:
+        """A copy, which a restart of the controller can count on."""
+        folder = tempfile.mkdtemp(prefix="program-", dir=self._folder.private)
+        return {name: shutil.copy(path, folder) for name, path in files}
 
     def _spawn(self, name: str, module: list[str], descriptors: Sequence[int] = ()) -> None:
         with self._folder.log(name).open("ab") as log:

@@ -1,49 +1,193 @@
-"""Reads ClassBench filter sets."""
+"""Reads ClassBench filter sets, for IPv4 or IPv6, and ClassBench-ng's OpenFlow form."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 from p4delegate.errors import InputError
-from p4delegate.p4runtime.notation import Pattern, parse_pattern
+from p4delegate.model.match import Field
+from p4delegate.p4runtime.notation import Pattern, parse_pattern, parse_value
+from p4delegate.p4runtime.schema import TableSchema
+from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
 
-_PORTS = 1 << 16
+_PORTS, _TCP = 1 << 16, 6
 _FILTER = re.compile(
-    r"@(\S+)\s+(\S+)\s+(\d+)\s*:\s*(\d+)\s+(\d+)\s*:\s*(\d+)\s+(0x\w+)/(0x\w+)(\s.*)?",
+    r"@(\S+)\s+(\S+)\s+(\d+\s*:\s*\d+)\s+(\d+\s*:\s*\d+)\s+(0x\w+/0x\w+)(?:\s+(0x\w+/0x\w+))?(\s.*)?",
     re.IGNORECASE,
 )
+_SOURCE, _DESTINATION = "src|source|saddr", "dst|dest|daddr"
+_ROLES = {
+    "in_port": (r"in(gress)?_?port", range(1, 33)),
+    "dl_src": (_SOURCE, [48]),
+    "dl_dst": (_DESTINATION, [48]),
+    "eth_type": (r"eth(er(net)?)?[_.]?type", [16]),
+    "dl_vlan": (r"vlan_?id|vid|vlan$", [12, 16]),
+    "dl_vlan_pcp": (r"pcp", [3]),
+    "nw_tos": (r"tos|diffserv", [8]),
+    "nw_proto": (r"proto|next_?h", [8]),
+    "nw_src": (_SOURCE, [32]),
+    "nw_dst": (_DESTINATION, [32]),
+    "ipv6_src": (_SOURCE, [128]),
+    "ipv6_dst": (_DESTINATION, [128]),
+    "tp_src": (rf"{_SOURCE}|sport", [16]),
+    "tp_dst": (rf"{_DESTINATION}|dport", [16]),
+    "tcp_flags": (r"(tcp|l4).*(flags|ctrl)|^flags$", [6, 8, 9, 12, 16]),
+}
+"""What a filter may test, in OpenFlow's words; and the name and width of a field for that."""
+_OPTIONAL = "eth_type", "tcp_flags"
 
 
-def read_classbench(text: str, source: object) -> Iterator[tuple[dict[str, Pattern], int]]:
-    """Matches and priorities, highest first. A port range takes several matches."""
-    lines = [
-        (number, line.strip()) for number, line in enumerate(text.splitlines(), 1) if line.strip()
-    ]
-    for rank, (number, line) in enumerate(lines):
+class Filter(NamedTuple):
+    line: int
+    tests: dict[str, str]
+    needs: set[str]
+    """The roles that a table must have for it."""
+
+
+def read_filters(text: str, source: object) -> list[Filter]:
+    """The highest first."""
+    filters = []
+    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         try:
-            for match in _matches(line):
-                yield match, len(lines) - rank
+            if line and not line.startswith("#"):
+                filters.append((_classic if line.startswith("@") else _openflow)(number, line))
         except ValueError as error:
             raise InputError(f"{source}: line {number}: {error}") from None
+    return filters
 
 
-def _matches(line: str) -> Iterator[dict[str, Pattern]]:
-    found = _FILTER.fullmatch(line)
-    if not found:
-        raise ValueError("expected @source destination low : high low : high protocol/mask")
-    fixed: dict[str, Pattern] = {
-        "ether_type": 0x0800,
-        "ipv4_src": parse_pattern(found[1], 32),
-        "ipv4_dst": parse_pattern(found[2], 32),
-        "ip_proto": parse_pattern((found[7], found[8]), 8),
+def read_filter_set(
+    text: str, source: object, tables: Sequence[TableSchema], call: str
+) -> RuleFile:
+    """Into the first table that has their fields. `call` is an action and its arguments."""
+    filters, file = read_filters(text, source), RuleFile(source)
+    name, *values = call.split() or [""]
+    table = _table_for(filters, tables, name, source)
+    try:
+        action = find_action(table, name)
+        names = [parameter.name for parameter in action.parameters]
+        if len(names) != len(values):
+            raise ValueError(f"{name} takes {', '.join(names) or 'nothing'}")
+    except ValueError as error:
+        raise InputError(f"{source}: with the action {call!r}: {error}") from None
+    arguments, fields = dict(zip(names, values, strict=True)), fields_by_role(table)
+    for rank, each in enumerate(filters):
+        try:
+            for match in matches_of(each, fields):
+                entry = make_entry(table, match, len(filters) - rank, action, arguments)
+                file.rules.append(FileRule(f"filter {rank + 1}", entry))
+        except ValueError as error:
+            raise InputError(f"{source}: line {each.line}: {error}") from None
+    if count := sum("tcp_flags" in f.tests and not _flags(f, fields) for f in filters):
+        file.warnings.append(
+            f"{source}: {count} of {len(filters)} filters test flags that {table.alias} cannot"
+            " match, so their rules are wider than the file says"
+        )
+    return file
+
+
+def fields_by_role(table: TableSchema) -> dict[str, tuple[Field, str]]:
+    """Each with its match kind."""
+    return {
+        role: (field, kind)
+        for role, (name, widths) in _ROLES.items()
+        for field, kind in reversed(table.fields.values())
+        if field.width in widths and re.search(name, field.name, re.IGNORECASE)
     }
-    ranges = _prefixes(int(found[3]), int(found[4])), _prefixes(int(found[5]), int(found[6]))
-    for source, destination in product(*ranges):
-        yield fixed | {"l4_src": source, "l4_dst": destination}
+
+
+def matches_of(
+    one: Filter, fields: Mapping[str, tuple[Field, str]]
+) -> Iterator[dict[str, Pattern]]:
+    """A port range takes several, unless its field takes ranges."""
+    choices: dict[str, Sequence[Pattern]] = {}
+    for role, text in one.tests.items():
+        if role not in fields:
+            continue
+        field, kind = fields[role]
+        if role == "tcp_flags":
+            choices |= {field.name: [flags]} if (flags := _flags(one, fields)) else {}
+        elif role.startswith("tp_") and ":" in text:
+            low, high = (parse_value(each, 16) for each in text.split(":", 1))
+            choices[field.name] = [f"{low}..{high}"] if kind == "range" else [*_prefixes(low, high)]
+        else:
+            choices[field.name] = [_pattern(text, field.width)]
+    return (dict(zip(choices, each, strict=True)) for each in product(*choices.values()))
+
+
+def _classic(number: int, line: str) -> Filter:
+    if not (found := _FILTER.fullmatch(line)):
+        raise ValueError("expected @source destination low : high low : high protocol/mask")
+    source, destination, *rest = found.groups()[:6]
+    if (is_ipv6 := ":" in source) != (":" in destination):
+        raise ValueError("one address is IPv4, and the other IPv6")
+    addresses = ["ipv6_src", "ipv6_dst"] if is_ipv6 else ["nw_src", "nw_dst"]
+    roles = [*addresses, "tp_src", "tp_dst", "nw_proto", "tcp_flags"]
+    given = dict(zip(roles, [source, destination, *rest], strict=True))
+    tests = {role: text for role, text in given.items() if text and not _is_any(text)}
+    tests["eth_type"] = "0x86dd" if is_ipv6 else "0x0800"
+    return Filter(number, tests, {*addresses, *tests}.difference(_OPTIONAL))
+
+
+def _openflow(number: int, line: str) -> Filter:
+    tests = {}
+    for item in filter(str.strip, line.split(",")):
+        name, _, value = (each.strip() for each in item.partition("="))
+        role = {"dl_type": "eth_type"}.get(name.lower(), name.lower())
+        if role not in _ROLES or not value:
+            raise ValueError(f"{item.strip()!r} is not NAME=VALUE for one of {', '.join(_ROLES)}")
+        tests[
+            role.replace("nw_", "ipv6_") if role[3:] in ("src", "dst") and ":" in value else role
+        ] = value
+    needs = set(tests)
+    if any(role.startswith(("nw_", "tp_", "ipv6_")) for role in tests):
+        tests.setdefault("eth_type", "0x86dd" if any("ipv6" in r for r in tests) else "0x0800")
+    return Filter(number, tests, needs)
+
+
+def _table_for(
+    filters: Sequence[Filter], tables: Sequence[TableSchema], action: str, source: object
+) -> TableSchema:
+    needs = set[str]().union(*(each.needs for each in filters))
+    usable = [table for table in tables if table.needs_priority and not table.is_const]
+
+    def unfitness(table: TableSchema) -> tuple[int, bool]:
+        has_action = any(action in (each.name, each.alias) for each in table.actions.values())
+        return len(needs - fields_by_role(table).keys()), not has_action
+
+    table = min(usable, key=unfitness, default=None)
+    if table is None or (missing := sorted(needs - fields_by_role(table).keys())):
+        kind = "IPv6 ClassBench filters" if "ipv6_src" in needs else "ClassBench filters"
+        lack = f"{table.alias} has no field for {', '.join(missing)}" if table else "none has them"
+        raise InputError(
+            f"{source}: these {kind} need a table with priorities and their fields, and {lack};"
+            " run a program that has one, with --program"
+        )
+    return table
+
+
+def _flags(one: Filter, fields: Mapping[str, tuple[Field, str]]) -> tuple[int, int] | None:
+    """ClassBench has TCP's flags in the upper of two bytes. Other protocols use them otherwise."""
+    if "tcp_flags" not in fields:
+        return None
+    (value, mask), width = _pattern(one.tests["tcp_flags"], 16), fields["tcp_flags"][0].width
+    if width == 16:
+        return value, mask
+    is_tcp = _pattern(one.tests.get("nw_proto", "*"), 8) == (_TCP, 0xFF)
+    return (value >> 8, mask >> 8) if is_tcp and not (mask & 0xFF or mask >> 8 + width) else None
+
+
+def _is_any(text: str) -> bool:
+    return bool(re.fullmatch(r".*/(0x)?0+|0\s*:\s*65535", text, re.IGNORECASE))
+
+
+def _pattern(text: str, width: int) -> tuple[int, int]:
+    return parse_pattern(re.sub("/(?=0x)", "&&&", text, flags=re.IGNORECASE), width)
 
 
 def _prefixes(low: int, high: int) -> Iterator[tuple[int, int]]:
-    if not low <= high < _PORTS:
+    if low > high:
         raise ValueError(f"{low} : {high} is not a range of ports")
     while low <= high:
         size = min(low & -low or _PORTS, 1 << (high - low + 1).bit_length() - 1)

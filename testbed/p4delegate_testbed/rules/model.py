@@ -21,6 +21,12 @@ class FileRule(NamedTuple):
     entry: p4r.TableEntry
     switch: str | None = None
     """If the file names one."""
+    comment: str = ""
+
+
+class FileEntity(NamedTuple):
+    place: str
+    entity: p4r.Entity
 
 
 @dataclass(slots=True)
@@ -29,6 +35,8 @@ class RuleFile:
     rules: list[FileRule] = field(default_factory=list)
     groups: list[p4r.MulticastGroupEntry] = field(default_factory=list)
     sessions: list[p4r.CloneSessionEntry] = field(default_factory=list)
+    others: list[FileEntity] = field(default_factory=list)
+    """Action profiles' members and groups; and values for meters, registers and counters."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -40,6 +48,16 @@ def find_action(table: TableSchema, name: str) -> ActionSchema:
     raise ValueError(f"{name!r} is none of the actions {known}")
 
 
+def make_key(
+    table: TableSchema, match: Mapping[str, Pattern], priority: Value | None
+) -> p4r.TableEntry:
+    """An entry without an action. Raises `ValueError`."""
+    rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
+    entry = p4r.TableEntry()
+    table.fill_checked_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
+    return entry
+
+
 def make_entry(
     table: TableSchema,
     match: Mapping[str, Pattern] | None,
@@ -48,10 +66,8 @@ def make_entry(
     arguments: Mapping[str, Value],
 ) -> p4r.TableEntry:
     """With None for the match, the default entry. Raises `ValueError`."""
-    entry = p4r.TableEntry(table_id=table.id, is_default_action=match is None)
-    if match is not None:
-        rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
-        table.fill_checked_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
+    default = p4r.TableEntry(table_id=table.id, is_default_action=True)
+    entry = default if match is None else make_key(table, match, priority)
     names = [parameter.name for parameter in action.parameters]
     if set(arguments) != set(names):
         given = ", ".join(arguments) or "nothing"

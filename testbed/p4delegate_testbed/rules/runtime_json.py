@@ -31,6 +31,7 @@ class _Entry(Lenient, extra="forbid"):
     action_name: str
     action_params: dict[str, Value] = {}
     default_action: bool = False
+    comment: str = ""
 
 
 class _Replica(Lenient):

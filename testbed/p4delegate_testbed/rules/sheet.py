@@ -43,7 +43,8 @@ def read_rule_sheet(path: Path, tables: Sequence[TableSchema]) -> RuleFile:
             entry = make_entry(table, key, cells.get("priority"), action, arguments)
         except ValueError as error:
             raise sheet.error(index, str(error)) from None
-        result.rules.append(FileRule(f"row {sheet.rows[index]}", entry, cells.get("switch")))
+        place, comment = f"row {sheet.rows[index]}", from_cell(record.get("comment", ""))
+        result.rules.append(FileRule(place, entry, cells.get("switch"), comment))
     return result
 
 
@@ -56,10 +57,11 @@ def write_rule_sheet(file: RuleFile, tables: Sequence[TableSchema], output: Text
         *fields,
         "action",
         *parameters.values(),
+        *["comment"] * any(rule.comment for rule in file.rules),
     ]
     writer = csv.DictWriter(output, columns, lineterminator="\n", extrasaction="ignore")
     writer.writerow({name: as_cell(name) for name in columns})
-    for _, entry, switch in file.rules:
+    for _, entry, switch, comment in file.rules:
         table = by_id[entry.table_id]
         action = table.parse_action(entry)
         schema = table.actions[action.id]
@@ -68,6 +70,7 @@ def write_rule_sheet(file: RuleFile, tables: Sequence[TableSchema], output: Text
             "table": as_cell(table.alias),
             "priority": _DEFAULT,
             "action": as_cell(schema.alias),
+            "comment": as_cell(comment),
         }
         for parameter, value in zip(schema.parameters, action.arguments, strict=True):
             row[parameters[parameter.name]] = str(format_value(value, parameter.width))

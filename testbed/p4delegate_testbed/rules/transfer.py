@@ -1,7 +1,9 @@
 """Writes files of rules to a testbed's switches, and reads them back."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
@@ -14,6 +16,20 @@ from p4delegate_testbed.rules.model import FileRule, RuleFile
 Connect = Callable[[str, int | None], Client]
 """Takes a switch and an election id."""
 _BATCH = 100
+_STAGES = {"action_profile_member": 0, "action_profile_group": 1, "table_entry": 3}
+_STAGES |= {"packet_replication_engine_entry": 2}
+_VALUES = 4
+"""The last stage: meters, registers and counters, which are there already."""
+
+
+class Refusal(NamedTuple):
+    place: str
+    error: P4Error
+
+    def __str__(self) -> str:
+        if self.error.code is Code.UNIMPLEMENTED:
+            return f"{self.place}: this switch cannot do that through P4Runtime"
+        return f"{self.place}: {self.error.message}"
 
 
 def load(
@@ -22,8 +38,8 @@ def load(
     file: RuleFile,
     switch: str | None,
     on_progress: Callable[[float], None] = lambda _: None,
-) -> list[str]:
-    """`switch` is for the rules that name none. Gives a line for each rule that was refused.
+) -> list[Refusal]:
+    """`switch` is for the rules that name none.
 
     A rule that is there already gets the file's action, so a file can be loaded again.
     """
@@ -33,6 +49,7 @@ def load(
         items.append((f"group {group.multicast_group_id}", None, messages.multicast_group(group)))
     for session in file.sessions:
         items.append((f"session {session.session_id}", None, messages.clone_session(session)))
+    items += [(place, None, entity) for place, entity in file.others]
     by_switch = defaultdict(list)
     for place, named, entity in items:
         if not (wanted := named or switch):
@@ -46,11 +63,11 @@ def load(
     refusals, done = [], 0
     for name, its_items in by_switch.items():
         with _as_primary(connect, name) as client:
-            for start in range(0, len(its_items), _BATCH):
-                places, entities = zip(*its_items[start : start + _BATCH], strict=True)
+            for batch in _batches(its_items):
+                places, entities = zip(*batch, strict=True)
                 for place, error in zip(places, _put(client, entities), strict=True):
                     if error:
-                        refusals.append(f"{file.source}: {place}: {name}: {error.message}")
+                        refusals.append(Refusal(f"{file.source}: {place}: {name}", error))
                 on_progress((done := done + len(places)) / len(items))
     return refusals
 
@@ -79,6 +96,18 @@ def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
     return file
 
 
+def _stage(entity: p4r.Entity) -> int:
+    return _STAGES.get(entity.WhichOneof("entity") or "", _VALUES)
+
+
+def _batches(items: list[tuple[str, p4r.Entity]]) -> Iterator[list[tuple[str, p4r.Entity]]]:
+    """A switch may reorder a batch, so what others refer to goes in an earlier one."""
+    items = sorted(items, key=lambda item: _stage(item[1]))
+    for _, group in groupby(items, key=lambda item: _stage(item[1])):
+        stage = list(group)
+        yield from (stage[start : start + _BATCH] for start in range(0, len(stage), _BATCH))
+
+
 def _as_primary(connect: Connect, switch: str) -> Client:
     busy = RunError(f"{switch}: an application is connected as its primary; stop that first")
     try:
@@ -93,7 +122,10 @@ def _as_primary(connect: Connect, switch: str) -> Client:
 
 def _put(client: Client, entities: Sequence[p4r.Entity]) -> list[P4Error | None]:
     kinds = [
-        messages.MODIFY if e.table_entry.is_default_action else messages.INSERT for e in entities
+        messages.MODIFY
+        if e.table_entry.is_default_action or _stage(e) == _VALUES
+        else messages.INSERT
+        for e in entities
     ]
     results = client.write(
         [p4r.Update(type=k, entity=e) for k, e in zip(kinds, entities, strict=True)]

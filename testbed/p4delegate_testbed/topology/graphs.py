@@ -47,8 +47,6 @@ def from_node_link(data: Any, source: object) -> Topology:
 
 
 def from_graphml(text: str, source: object) -> Topology:
-    if "<!ENTITY" in text:
-        raise InputError(f"{source}: it declares XML entities, which GraphML has no need of")
     try:
         graph = nx.parse_graphml(text.lstrip(), force_multigraph=True)
     except (ParseError, nx.NetworkXError, ValueError, KeyError, RecursionError) as error:
@@ -77,7 +75,9 @@ def from_attributes(
     for node, given in nodes:
         if node != _CPU_BRIDGE:
             facts = _in_lower_case(given)
-            name = names[node] = _unique(str(facts.get("label", node)), set(names.values()))
+            name = names[node] = _unique(
+                str(facts.get("label") or facts.get("name") or node), set(names.values())
+            )
             if _is_host(name, facts):
                 sketch.hosts[name] = _pick(facts, "ip", "mac")
             else:
@@ -90,7 +90,8 @@ def from_attributes(
 
     joined = set[frozenset[Hashable]]()
     for a, b, given in edges:
-        if a == b or frozenset((a, b)) in joined or _CPU_BRIDGE in (a, b):
+        has_a_host = any(names.get(end) in sketch.hosts for end in (a, b))
+        if a == b or (has_a_host and frozenset((a, b)) in joined) or _CPU_BRIDGE in (a, b):
             sketch.unused.append(f"a further link from {names.get(a, a)} to {names.get(b, b)}")
             continue
         joined.add(frozenset((a, b)))

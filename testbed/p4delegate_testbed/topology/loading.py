@@ -1,16 +1,15 @@
 """Finds and reads a topology. A file's format is told from its content."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text, with_plain_keys
+from p4delegate_testbed.formats import TOPOLOGIES, Format, format_of, unknown_format
 from p4delegate_testbed.topology.model import Topology
 from p4delegate_testbed.topology.tutorials import from_tutorials
 
 SHIPPED = Path(__file__).parent.parent / "topologies"
-_GRAPH = re.compile(r"\A\s*<|^\s*graph\s*\[", re.MULTILINE)
 
 
 def load_topology(name: str | Path) -> Topology:
@@ -24,19 +23,23 @@ def load_topology(name: str | Path) -> Topology:
             return topology
         built_in = ", ".join([*shipped, *EXAMPLES])
         raise InputError(f"{name}: no such file; the built-in topologies are {built_in}")
-    if is_graph(text := read_text(path)):
-        from p4delegate_testbed.topology.graphs import from_gml, from_graphml
+    form = format_of(text := read_text(path))
+    if form is Format.JSON:
+        return _from_json(read_json(path), path)
+    if not form.is_graph:
+        raise unknown_format(path, f"{TOPOLOGIES}, for a topology")
+    if "<!ENTITY" in text:
+        raise InputError(f"{path}: it declares XML entities, which a topology has no need of")
+    from p4delegate_testbed.topology.graphs import from_gml, from_graphml
+    from p4delegate_testbed.topology.sndlib import from_sndlib
 
-        return (from_graphml if text.lstrip().startswith("<") else from_gml)(text, path)
-    return _from_json(read_json(path), path)
-
-
-def is_graph(text: str) -> bool:
-    return bool(_GRAPH.search(text))
+    readers = {Format.SNDLIB: from_sndlib, Format.GRAPHML: from_graphml, Format.GML: from_gml}
+    return readers[form](text, path)
 
 
 def _from_json(data: Any, path: Path) -> Topology:
-    from p4delegate_testbed.topology.mininet import from_p4app, from_tutorials_2018
+    from p4delegate_testbed.topology.mininet import from_p4app_2017, from_tutorials_2018
+    from p4delegate_testbed.topology.p4utils import from_p4app
 
     parts = with_plain_keys(data) if isinstance(data, dict) else {}
     if "nodes" in parts:
@@ -45,6 +48,7 @@ def _from_json(data: Any, path: Path) -> Topology:
         return from_node_link(data, path)
     if "topology" in parts:
         return from_p4app(data, path)
-    return (from_tutorials_2018 if isinstance(parts.get("hosts"), list) else from_tutorials)(
-        data, path
-    )
+    if "targets" in parts:
+        return from_p4app_2017(data, path)
+    is_older = isinstance(parts.get("hosts"), list)
+    return (from_tutorials_2018 if is_older else from_tutorials)(data, path)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from p4delegate.errors import InputError
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -13,6 +16,11 @@ if TYPE_CHECKING:
 DEFAULT_CPU_PORT = 510
 DEFAULT_MBPS = 1000
 ROUTER_MAC = "02:00:00:00:00:01"
+
+
+def natural(name: str) -> list[str | int]:
+    """Sorts s2 before s10, as Mininet does."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
 class End(NamedTuple):
@@ -78,6 +86,9 @@ class Switch:
     """`may_host` and `pinned`, as in the controller's config."""
     rule_file: Path | None = None
     cpu_port: int = DEFAULT_CPU_PORT
+    command_file: Path | None = None
+    program: Path | None = None
+    """A source, p4c's JSON, or a folder with one of those."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,14 +98,26 @@ class Topology:
     links: tuple[Link, ...]
     warnings: tuple[str, ...] = field(default=(), compare=False)
     """About settings in the file that have no effect."""
+    folder: Path | None = field(default=None, compare=False)
+    """The lab's, if it came from one."""
 
-    def with_capacity(self, capacity: int | None) -> Topology:
-        """`capacity` is for every switch; without it, each keeps its own, if it has one."""
+    def with_capacity(self, capacity: int | Mapping[str, int] | None) -> Topology:
+        """For every switch, or for some. The others keep their own, if they have one."""
+        given = (
+            capacity if isinstance(capacity, Mapping) else dict.fromkeys(self.switches, capacity)
+        )
+        for name in given.keys() - self.switches.keys():
+            raise InputError(f"capacity: {name} is none of the switches {', '.join(self.switches)}")
         switches = {
-            name: replace(switch, capacity=capacity or switch.capacity)
+            name: replace(switch, capacity=given.get(name) or switch.capacity)
             for name, switch in self.switches.items()
         }
         return replace(self, switches=switches)
+
+    def numbered_from_0(self) -> Topology:
+        """With the tutorials' device ids."""
+        names = enumerate(sorted(self.switches, key=natural))
+        return replace(self, switches={n: replace(self.switches[n], device_id=i) for i, n in names})
 
     def hosts_on(self, switch: str) -> dict[str, int]:
         """Each host of a switch, with its port."""
@@ -102,12 +125,12 @@ class Topology:
         return {link.a.node: link.b.port or 0 for link in links}
 
     def graph(self) -> nx.Graph[str]:
-        """Each edge's `ports` maps its ends' names to their ports."""
+        """An edge's `ports` maps its ends' names to their ports, on the fastest link."""
         import networkx as nx
 
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from([*self.switches, *self.hosts])
-        for link in self.links:
+        for link in sorted(self.links, key=lambda link: link.mbps or DEFAULT_MBPS):
             graph.add_edge(link.a.node, link.b.node, ports=dict([link.a, link.b]))
         return graph
 
@@ -118,6 +141,8 @@ class Topology:
             | ({"capacity": s.capacity} if s.capacity else {})
             | ({"cpu_port": s.cpu_port} if s.cpu_port != DEFAULT_CPU_PORT else {})
             | ({"runtime_json": str(s.rule_file)} if s.rule_file else {})
+            | ({"cli_input": str(s.command_file)} if s.command_file else {})
+            | ({"program": str(s.program)} if s.program else {})
             for name, s in self.switches.items()
         }
         return {

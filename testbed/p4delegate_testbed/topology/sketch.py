@@ -28,8 +28,8 @@ def mac_of(address: str, prefix: str = "00:00") -> str:
     return f"{prefix}:{ipaddress.IPv4Interface(address).packed.hex(':')}"
 
 
-def behind_gateway(ip: str, gateway: str) -> Json:
-    commands = [f"route add default gw {gateway}", f"arp -s {gateway} {mac_of(gateway, '00:01')}"]
+def behind_gateway(ip: str, gateway: str, its_mac: str) -> Json:
+    commands = [f"route add default gw {gateway}", f"arp -s {gateway} {its_mac}"]
     return {"ip": ip, "commands": commands}
 
 

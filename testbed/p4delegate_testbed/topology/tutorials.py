@@ -1,5 +1,6 @@
 """Reads the `topology.json` of p4lang/tutorials."""
 
+import contextlib
 import ipaddress
 import re
 from collections.abc import Collection
@@ -37,6 +38,8 @@ class _SwitchSpec(Lenient):
     may_host: bool = True
     pinned: list[dict[str, int | str]] = []
     runtime_json: str | None = None
+    cli_input: str | None = None
+    program: str | None = None
     cpu_port: StrictBool | CpuPort = DEFAULT_CPU_PORT
 
 
@@ -53,8 +56,12 @@ def from_tutorials(data: Any, source: object) -> Topology:
             raise ValueError(f"{name} is both a host and a switch; rename one")
         unused = _unused(file)
         hosts, switches = _hosts(file, unused), _switches(file, Path(str(source)), unused)
-        warnings = tuple(f"{source}: {place} has no effect here" for place in unused)
-        return Topology(hosts, switches, _links(file), warnings)
+        links = _links(file)
+        warnings = [f"{source}: {place} has no effect here" for place in unused]
+        joined = {end.node for link in links if link.joins_switches for end in (link.a, link.b)}
+        alone = [name for name in switches if name not in joined and len(switches) > 1]
+        warnings += [f"{source}: {name} has no neighbour to delegate to" for name in alone]
+        return Topology(hosts, switches, links, tuple(warnings))
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -85,20 +92,38 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
         if owners.setdefault(device_id, name) != name:
             raise ValueError(f"switches.{name}: {owners[device_id]} has device id {device_id} too")
         policy = spec.model_dump(include={"may_host", "pinned"}, exclude_defaults=True)
-        rule_file = _find(spec.runtime_json, path) if spec.runtime_json else None
-        if spec.runtime_json and not rule_file:
-            unused.append(f"switches.{name}.runtime_json, the missing file {spec.runtime_json},")
+        files = {}
+        for key in "runtime_json", "cli_input", "program":
+            if named := getattr(spec, key):
+                files[key] = _find(named, path, is_program=key == "program")
+                if not files[key]:
+                    unused.append(f"switches.{name}.{key}, the missing file {named},")
         cpu_port = DEFAULT_CPU_PORT if isinstance(spec.cpu_port, bool) else spec.cpu_port
         if spec.cpu_port is True:
             unused.append(f"switches.{name}.cpu_port, which should be a number,")
-        switches[name] = Switch(device_id, spec.capacity, policy, rule_file, cpu_port)
+        switches[name] = Switch(
+            device_id,
+            spec.capacity,
+            policy,
+            files.get("runtime_json"),
+            cpu_port,
+            files.get("cli_input"),
+            files.get("program"),
+        )
     return switches
 
 
-def _find(name: str, topology_file: Path) -> Path | None:
-    """The tutorials count from the exercise's folder, which may be above the topology's."""
-    candidates = (folder / name for folder in topology_file.absolute().parents[:2])
-    return next((path for path in candidates if path.is_file()), None)
+def _find(name: str, topology_file: Path, *, is_program: bool) -> Path | None:
+    """The tutorials count from the exercise's folder, which may be above the topology's.
+
+    They name a program by what their Makefile makes of its source.
+    """
+    is_built = is_program and name.startswith("build/") and name.endswith(".json")
+    names = [f"{Path(name).stem}.p4", name] if is_built else [name]
+    candidates = (f / each for f in topology_file.absolute().parents[:2] for each in names)
+    with contextlib.suppress(OSError, ValueError):  # no file can have that name
+        return next((p for p in candidates if p.is_file() or (is_program and p.is_dir())), None)
+    return None
 
 
 def _links(file: _File) -> tuple[Link, ...]:

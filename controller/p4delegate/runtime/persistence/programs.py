@@ -7,7 +7,7 @@ from google.protobuf.message import DecodeError
 
 from p4delegate.config import ControllerConfig
 from p4delegate.errors import InputError, RunError
-from p4delegate.from_settings import check_settings
+from p4delegate.from_settings import configured_programs
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
@@ -17,8 +17,7 @@ from p4delegate.runtime.persistence.journal import Journal, damaged
 class Programs:
     def __init__(self, config: ControllerConfig) -> None:
         self._config = config
-        self._configured = Program.load(config.program)
-        check_settings(config, self._configured)
+        self._configured = configured_programs(config)
         self._woven = functools.lru_cache(8)(self._weave)  # many switches get the same
 
     def pushed(self, config: p4r.ForwardingPipelineConfig) -> Program:
@@ -39,7 +38,7 @@ class Programs:
         """By switch. A journal that does not suit them is noticed before any switch is touched."""
         programs = {}
         for name in self._config.switches:
-            programs[name] = self.journalled(journal, name) or self._configured
+            programs[name] = self.journalled(journal, name) or self._configured[name]
             try:
                 entities.check_fit(journal, name, programs[name])
             except P4Error as error:
@@ -54,6 +53,6 @@ class Programs:
 
     def _weave(self, encoded: bytes) -> Program:
         program = Program(p4r.ForwardingPipelineConfig.FromString(encoded))
-        if program.is_the_same(self._configured):
-            program.default_capacity = self._configured.default_capacity
+        for same in filter(program.is_the_same, dict.fromkeys(self._configured.values())):
+            program.default_capacity = same.default_capacity
         return program

@@ -1,0 +1,96 @@
+"""Gets p4c's output for a program: by running p4c, or from where an earlier run left it."""
+
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from p4delegate.config import ProgramConfig, is_p4info
+from p4delegate.errors import InputError
+from p4delegate.files import read_bytes
+
+P4C = "p4c-bm2-ss"
+_OUTPUT_FOLDERS = ".", "build", "compiled"
+_P4_14 = re.compile(rb"^\s*(header_type\s+\w+|parser\s+start|control\s+ingress)\s*\{", re.MULTILINE)
+
+
+class NoCompilerError(InputError):
+    """The program may be sound."""
+
+
+class Compiler:
+    """Compiles each source once, into a folder that the caller owns."""
+
+    def __init__(self, output: Path) -> None:
+        self.warnings: list[str] = []
+        self._output = output
+        self._known: dict[Path, ProgramConfig] = {}
+
+    def files_of(self, program: Path) -> ProgramConfig:
+        """`program` is a source, a JSON for BMv2, or a folder with one program."""
+        if (path := program.absolute()) not in self._known:
+            self._known[path] = self._find(path, program)
+        return self._known[path]
+
+    def _find(self, path: Path, name: Path) -> ProgramConfig:
+        if not path.exists():
+            raise InputError(f"{name}: no such file or folder")
+        if path.is_dir():
+            has_output = any(map(is_p4info, path.iterdir()))
+            if not has_output and len(sources := list(path.glob("*.p4"))) == 1:
+                return self.files_of(sources[0])
+            return ProgramConfig.in_folder(name)
+        if path.suffix == ".json":
+            if p4info := _p4info_for(path):
+                return ProgramConfig(p4info=p4info, device_config=path)
+            raise InputError(f"{name}: no P4Info is beside it; compile with --p4runtime-files")
+        if shutil.which(P4C):
+            return self._compile(path, name)
+        for output in (path.parent / each / f"{path.stem}.json" for each in _OUTPUT_FOLDERS):
+            if output.is_file() and (p4info := _p4info_for(output)):
+                self.warnings.append(f"{name}: {P4C} is not installed, so {output} stands for it")
+                return ProgramConfig(p4info=p4info, device_config=output)
+        raise NoCompilerError(
+            f"{name}: {P4C} is not installed, and no JSON with a P4Info is beside the source or in"
+            " build/; install p4c (the package p4lang-p4c, or the image p4lang/p4c)"
+        )
+
+    def _compile(self, source: Path, name: Path) -> ProgramConfig:
+        from p4delegate.pipeline.reading.compiled import source_folder
+
+        folder = Path(tempfile.mkdtemp(dir=self._output))
+        files = ProgramConfig(
+            p4info=folder / "program.p4info.txt", device_config=folder / "program.json"
+        )
+        language = "p4-14" if _P4_14.search(read_bytes(source)) else "p4-16"
+        command = [P4C, "--std", language, "-I", str(source_folder()), "--Wdisable"]
+        command += ["--p4runtime-files", files.p4info.name, "-o", files.device_config.name]
+        # p4c hands the path to a shell, so it gets a link with a harmless name.
+        (folder / "lab").symlink_to(source.parent)
+        is_harmless = re.fullmatch(r"[\w.+-]+", source.name)
+        linked = Path("lab", source.name) if is_harmless else Path("source.p4")
+        if not is_harmless:
+            (folder / linked).symlink_to(source)
+        command += ["-I", "lab", str(linked)]
+        run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+        if run.returncode:
+            errors = run.stderr.replace(str(linked), str(name)).replace("lab/", f"{name.parent}/")
+            raise InputError(f"{name}: p4c cannot compile it:\n{errors.strip()}")
+        return files
+
+
+def compiled_programs_in(folder: Path) -> list[Path]:
+    """The JSON files that have a P4Info."""
+    found = (path for each in _OUTPUT_FOLDERS for path in sorted((folder / each).glob("*.json")))
+    return [path for path in found if _p4info_for(path) and b'"pipelines"' in read_bytes(path)]
+
+
+def _p4info_for(program: Path) -> Path | None:
+    """The one whose name begins as the program's does; else the only one there."""
+    found = [each for each in sorted(program.parent.iterdir()) if is_p4info(each)]
+    start = re.compile(rf"{re.escape(program.stem)}(\.|_p4)")
+    named = [each for each in found if start.match(each.name)]
+    others = [p for p in program.parent.glob("*.json") if p != program and p not in found]
+    is_alone = len(found) == 1 and not any(b'"pipelines"' in read_bytes(p) for p in others)
+    return next(iter(named or found * is_alone), None)

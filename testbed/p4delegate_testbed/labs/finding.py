@@ -1,0 +1,135 @@
+"""Finds a lab's parts, by the conventions of p4lang/tutorials and of p4-utils."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from p4delegate.errors import InputError
+from p4delegate.files import read_text
+from p4delegate_testbed.labs.compiling import compiled_programs_in
+from p4delegate_testbed.topology.loading import SHIPPED, load_topology
+from p4delegate_testbed.topology.model import Switch, Topology
+
+_SOLUTION = "solution"
+_TOPOLOGIES = "p4app.json", "p4app*.json", "topology.json", "*topo*.json", "*/topology.json"
+"""The first that fits counts. p4-utils leaves a `topology.json` of its own beside its file."""
+
+
+def find_lab(
+    name: str | Path | Topology, topology: Path | None = None, program: Path | None = None
+) -> Topology:
+    """`name` is a folder, or anything that `load_topology` takes. The other two are the flags."""
+    if isinstance(name, Topology):
+        return _each_switch(name, lambda s: replace(s, program=program or s.program))
+    folder = Path(name)
+    if not folder.is_dir() or ((SHIPPED / f"{name}.json").is_file() and not topologies_in(folder)):
+        if topology:
+            raise InputError(f"--topology chooses a file in a folder, and {name} is none")
+        return _without_a_folder(load_topology(name), program)
+    root = folder
+    if folder.absolute().name == _SOLUTION and not topologies_in(folder):
+        root = folder.absolute().parent  # whose files of the same names it replaces
+    lab = load_topology(_inside(root, topology) if topology else _topology_in(root))
+    given = program and _inside(root, program)
+    lab = replace(_with_program(lab, given, lambda: _program_in(root, lab)), folder=root)
+    return lab if root is folder else _with_solutions(lab, folder)
+
+
+def is_a_lab(folder: Path) -> bool:
+    whole = folder.absolute()
+    return bool(topologies_in(folder) or (whole.name == _SOLUTION and topologies_in(whole.parent)))
+
+
+def topologies_in(folder: Path) -> list[Path]:
+    if (named := _make_variable(folder, "TOPO")) and (folder / named).is_file():
+        return [folder / named]
+    return next(filter(None, (sorted(folder.glob(pattern)) for pattern in _TOPOLOGIES)), [])
+
+
+def sources_in(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*.p4")) or sorted(folder.glob("p4src/*.p4"))
+
+
+def _without_a_folder(lab: Topology, program: Path | None) -> Topology:
+    """A file says which program to run only if it does so for every switch."""
+    with_own = [name for name, switch in lab.switches.items() if switch.program]
+    if program:
+        return _each_switch(lab, lambda switch: replace(switch, program=program))
+    if len(with_own) == len(lab.switches):
+        return lab
+    notes = (f"the program of {name} counts only if you give its folder" for name in with_own)
+    lab = replace(lab, warnings=(*lab.warnings, *notes))
+    return _each_switch(lab, lambda switch: replace(switch, program=None))
+
+
+def _with_program(
+    lab: Topology, given: Path | None, default: Callable[[], Path | None]
+) -> Topology:
+    """The one given replaces a switch's own of the same name; if there is none, all."""
+    own = {switch.program.stem for switch in lab.switches.values() if switch.program}
+    if given and given.stem not in own:
+        return _each_switch(lab, lambda switch: replace(switch, program=given))
+    rest = None if all(switch.program for switch in lab.switches.values()) else default()
+
+    def chosen(switch: Switch) -> Switch:
+        program = switch.program or rest
+        is_replaced = given and program and program.stem == given.stem
+        return replace(switch, program=given if is_replaced else program)
+
+    return _each_switch(lab, chosen)
+
+
+def _with_solutions(lab: Topology, solutions: Path) -> Topology:
+    def solved(path: Path | None) -> Path | None:
+        return solutions / path.name if path and (solutions / path.name).is_file() else path
+
+    return _each_switch(
+        lab,
+        lambda switch: replace(
+            switch,
+            program=solved(switch.program),
+            rule_file=solved(switch.rule_file),
+            command_file=solved(switch.command_file),
+        ),
+    )
+
+
+def _topology_in(folder: Path) -> Path:
+    if not (found := topologies_in(folder)):
+        raise InputError(
+            f"{folder}: it has no topology.json or p4app.json; name one with --topology"
+        )
+    return _only_one(folder, found, "topologies", "--topology")
+
+
+def _program_in(folder: Path, lab: Topology) -> Path | None:
+    """For the switches that name none. None stands for the built-in one."""
+    if (named := _make_variable(folder, "DEFAULT_PROG")) and (folder / named).is_file():
+        return folder / named
+    found = sources_in(folder) or compiled_programs_in(folder)
+    own = {switch.program.stem for switch in lab.switches.values() if switch.program}
+    found = [each for each in found if each.stem not in own] or found
+    return _only_one(folder, found, "programs", "--program") if found else None
+
+
+def _only_one(folder: Path, found: Sequence[Path], what: str, flag: str) -> Path:
+    if len(found) > 1:
+        listed = ", ".join(str(each.relative_to(folder)) for each in found)
+        raise InputError(f"{folder}: it has several {what}: {listed}; choose one with {flag}")
+    return found[0]
+
+
+def _inside(folder: Path, path: Path) -> Path:
+    """A flag's path may count from the lab's folder."""
+    return folder / path if (folder / path).exists() and not path.exists() else path
+
+
+def _make_variable(folder: Path, name: str) -> str | None:
+    text = read_text(folder / "Makefile") if (folder / "Makefile").is_file() else ""
+    found = re.search(rf"^{name}[ \t]*[:?]?=[ \t]*(\S+)", text, re.MULTILINE)
+    return found[1] if found else None
+
+
+def _each_switch(lab: Topology, change: Callable[[Switch], Switch]) -> Topology:
+    return replace(lab, switches={name: change(each) for name, each in lab.switches.items()})

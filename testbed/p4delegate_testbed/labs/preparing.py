@@ -1,0 +1,55 @@
+"""Compiles a lab's programs and reads its rule files, before anything is started."""
+
+import functools
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from p4delegate.cli.output import writing
+from p4delegate.config import ProgramConfig
+from p4delegate.pipeline.program import Program
+from p4delegate_testbed.labs.compiling import Compiler
+from p4delegate_testbed.rules.model import OtherProgramError, RuleFile
+from p4delegate_testbed.rules.reading import read_rules
+from p4delegate_testbed.topology.model import Topology
+
+
+class Prepared(NamedTuple):
+    programs: dict[str, ProgramConfig]
+    """Of the switches that do not run the controller's default."""
+    rule_files: list[tuple[str, RuleFile]]
+    warnings: list[str]
+
+
+def prepare(lab: Topology, scratch: Path, default: ProgramConfig | None = None) -> Prepared:
+    """p4c's output goes into `scratch`."""
+    compiler, load = Compiler(scratch), functools.cache(Program.load)
+    programs = {n: compiler.files_of(s.program) for n, s in lab.switches.items() if s.program}
+    prepared = Prepared(programs, [], compiler.warnings)
+    for name, switch in lab.switches.items():
+        for path in filter(None, (switch.command_file, switch.rule_file)):
+            try:
+                p4info = load(programs.get(name, default)).p4info
+                file = read_rules(path, p4info, skips_bad_commands=True)
+            except OtherProgramError as error:
+                prepared.warnings.append(f"{error}; {name} starts without these rules")
+            else:
+                prepared.rule_files.append((name, file))
+                prepared.warnings.extend(w for w in file.warnings if w not in prepared.warnings)
+    return prepared
+
+
+def leave_in_build(lab: Topology, programs: Mapping[str, ProgramConfig]) -> None:
+    """Makes what the tutorials' Makefile does, and their controllers expect: `build` and `logs`."""
+    for name, switch in lab.switches.items():
+        if lab.folder and name in programs and switch.program and switch.program.suffix == ".p4":
+            files, start = programs[name], lab.folder / "build" / switch.program.stem
+            copies = {f"{start}.json": files.device_config}
+            copies |= {f"{start}.p4.p4info.{end}": files.p4info for end in ("txt", "txtpb")}
+            with writing(start.parent):
+                for each in "build", "logs":
+                    (lab.folder / each).mkdir(exist_ok=True)
+                for copy, original in copies.items():
+                    if original.parent != start.parent.absolute():
+                        shutil.copyfile(original, copy)

@@ -1,0 +1,1 @@
+"""Command files for simple_switch_CLI."""

@@ -1,0 +1,59 @@
+"""Runs a file's commands on paper, and gives what a switch would hold afterwards."""
+
+import inspect
+import re
+
+from finsy.proto import p4i
+
+from p4delegate.errors import InputError
+from p4delegate_testbed.rules.commands.arguments import NoEquivalentError, NoSuchTableError
+from p4delegate_testbed.rules.commands.resources import ResourceCommands
+from p4delegate_testbed.rules.commands.tables import TableCommands
+from p4delegate_testbed.rules.model import OtherProgramError, RuleFile
+
+_COMMAND = re.compile(r"(table|act_prof|mc|mirroring|meter|register|counter)_\w+")
+_ONLY_PRINTS = re.compile(r"show_\w+|get_\w+|help|\w+_(dump\w*|info|read|get\w*|show\w*|num_\w+)")
+_NO_EQUIVALENT = re.compile(
+    r"set_\w+|pvs_\w+|port_(add|remove)|mc_set_lag_membership|table_indirect_(re)?set_default\w*"
+    r"|load_new_config_file|swap_configs|reset_state|serialize_state|write_config_to_file|shell"
+)
+
+
+def read_commands(text: str, source: object, p4info: p4i.P4Info, *, skips_bad: bool) -> RuleFile:
+    """With `skips_bad`, a bad line gets a warning and the rest count, as in simple_switch_CLI."""
+    tables = TableCommands(p4info)
+    resources, notes = ResourceCommands(p4info, tables.entries), []
+    for number, line in enumerate(text.splitlines(), 1):
+        name, *words = re.split(r"(?:^|\s)(?:#|//)", line)[0].replace("=>", " => ").split() or [""]
+        tables.place = resources.place = place = f"line {number}"
+        try:
+            if name:
+                _run(name, words, tables, resources)
+        except NoEquivalentError as error:
+            notes.append(f"{place}: {name} is left out: {error}")
+        except ValueError as error:
+            if not skips_bad:
+                kind = OtherProgramError if isinstance(error, NoSuchTableError) else InputError
+                raise kind(f"{source}: {place}: {name}: {error}") from None
+            notes.append(f"{place}: {name} is left out: {error}")
+    file = RuleFile(source, tables.rules(), [*resources.groups()], [*resources.sessions()])
+    file.others = [*tables.profile_parts(), *resources.settings]
+    file.warnings = [f"{source}: {note}" for note in notes + resources.notes]
+    return file
+
+
+def _run(name: str, words: list[str], *interpreters: object) -> None:
+    methods = (getattr(each, name, None) for each in interpreters if _COMMAND.fullmatch(name))
+    if command := next(filter(None, methods), None):
+        signature = inspect.signature(command)
+        try:
+            signature.bind(*words)
+        except TypeError:
+            raise ValueError(f"it takes {', '.join(signature.parameters)}") from None
+        command(*words)
+    elif _ONLY_PRINTS.fullmatch(name):
+        raise NoEquivalentError("it only prints something")
+    elif _NO_EQUIVALENT.fullmatch(name):
+        raise NoEquivalentError("it has no P4Runtime equivalent")
+    else:
+        raise ValueError("simple_switch_CLI has no such command")

@@ -1,0 +1,185 @@
+"""The commands about tables and action profiles."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from finsy.proto import p4i, p4r
+
+from p4delegate.model.rule import MAX_PRIORITY
+from p4delegate.p4runtime.schema import TableSchema, table_schemas
+from p4delegate_testbed.rules.commands.arguments import Handles, exactly, named, number
+from p4delegate_testbed.rules.model import FileEntity, FileRule, make_entry, make_key
+
+
+@dataclass(slots=True)
+class _Profile:
+    """A P4Runtime id is the handle plus one, since 0 is none."""
+
+    members: Handles[FileEntity] = field(default_factory=lambda: Handles("a member"))
+    groups: Handles[FileEntity] = field(default_factory=lambda: Handles("a group"))
+
+
+class TableCommands:
+    """A method that is named like a command is that one."""
+
+    def __init__(self, p4info: p4i.P4Info) -> None:
+        self.place = ""
+        self.entries = defaultdict[int, Handles[FileRule]](lambda: Handles("an entry"))
+        """By table id."""
+        self._p4info, self._tables = p4info, table_schemas(p4info)
+        self._places: dict[object, str] = {}
+        self._defaults: dict[int, FileRule] = {}
+        self._profiles = defaultdict[int, _Profile](_Profile)
+
+    def rules(self) -> list[FileRule]:
+        entries = (rule for its in self.entries.values() for rule in its.values())
+        return [*self._defaults.values(), *entries]
+
+    def profile_parts(self) -> Iterator[FileEntity]:
+        for profile in self._profiles.values():
+            yield from (*profile.members.values(), *profile.groups.values())
+
+    def table_add(self, table: str, action: str, *words: str) -> None:
+        schema = self._table(table)
+        entry, arguments = self._key(schema, words)
+        entry.action.CopyFrom(self._action(schema, action, arguments))
+        self._add(schema, entry)
+
+    def table_modify(self, table: str, action: str, handle: str, *arguments: str) -> None:
+        call = self._action(self._table(table), action, [a for a in arguments if a != "=>"])
+        self._entry(table, handle).action.CopyFrom(call)
+
+    def table_delete(self, table: str, handle: str) -> None:
+        schema = self._table(table)
+        entries = self.entries[schema.id]
+        del self._places[schema.id, schema.parse_key(entries.remove(entries.find(handle)).entry)]
+
+    table_indirect_delete = table_delete
+
+    def table_clear(self, table: str) -> None:
+        for handle in list(self.entries[self._table(table).id]):
+            self.table_delete(table, str(handle))
+
+    def table_set_timeout(self, table: str, handle: str, milliseconds: str) -> None:
+        self._entry(table, handle).idle_timeout_ns = number(milliseconds, 32) * 10**6
+
+    def table_set_default(self, table: str, action: str, *arguments: str) -> None:
+        schema = self._table(table)
+        call = self._action(schema, action, [each for each in arguments if each != "=>"])
+        if schema.has_const_default:
+            raise ValueError(f"{schema.alias} has a constant default action")
+        entry = p4r.TableEntry(table_id=schema.id, is_default_action=True, action=call)
+        self._defaults[schema.id] = FileRule(self.place, entry)
+
+    def table_reset_default(self, table: str) -> None:
+        entry = p4r.TableEntry(table_id=self._table(table).id, is_default_action=True)
+        self._defaults[entry.table_id] = FileRule(self.place, entry)
+
+    def table_indirect_add(self, table: str, *words: str) -> None:
+        schema = self._table(table)
+        entry, rest = self._key(schema, words)
+        members = self._profile(table).members
+        entry.action.action_profile_member_id = members.find(*exactly(rest, "a member")) + 1
+        self._add(schema, entry)
+
+    def table_indirect_add_with_group(self, table: str, *words: str) -> None:
+        schema = self._table(table)
+        entry, rest = self._key(schema, words)
+        groups = self._profile(table).groups
+        entry.action.action_profile_group_id = groups.find(*exactly(rest, "a group")) + 1
+        self._add(schema, entry)
+
+    def act_prof_create_member(self, profile: str, action: str, *arguments: str) -> None:
+        table, entity = self._table_with(profile), p4r.Entity()
+        member = entity.action_profile_member
+        member.action.CopyFrom(self._action(table, action, [*arguments]).action)
+        member.action_profile_id = table.profile_id
+        member.member_id = self._profile(profile).members.add(FileEntity(self.place, entity)) + 1
+
+    def act_prof_modify_member(self, profile: str, action: str, handle: str, *words: str) -> None:
+        members = self._profile(profile).members
+        call = self._action(self._table_with(profile), action, [w for w in words if w != "=>"])
+        members[members.find(handle)].entity.action_profile_member.action.CopyFrom(call.action)
+
+    def act_prof_delete_member(self, profile: str, handle: str) -> None:
+        members = self._profile(profile).members
+        members.remove(members.find(handle))
+
+    def act_prof_create_group(self, profile: str) -> None:
+        entity = p4r.Entity()
+        group = entity.action_profile_group
+        group.action_profile_id = self._table_with(profile).profile_id
+        group.group_id = self._profile(profile).groups.add(FileEntity(self.place, entity)) + 1
+
+    def act_prof_delete_group(self, profile: str, handle: str) -> None:
+        groups = self._profile(profile).groups
+        groups.remove(groups.find(handle))
+
+    def act_prof_add_member_to_group(self, profile: str, member: str, group: str) -> None:
+        its = self._profile(profile)
+        members = its.groups[its.groups.find(group)].entity.action_profile_group.members
+        members.add(member_id=its.members.find(member) + 1, weight=1)
+
+    def act_prof_remove_member_from_group(self, profile: str, member: str, group: str) -> None:
+        its = self._profile(profile)
+        members = its.groups[its.groups.find(group)].entity.action_profile_group.members
+        for each in [m for m in members if m.member_id == its.members.find(member) + 1]:
+            members.remove(each)
+
+    # The older names take a table for the profile.
+    table_indirect_create_member = act_prof_create_member
+    table_indirect_modify_member = act_prof_modify_member
+    table_indirect_delete_member = act_prof_delete_member
+    table_indirect_create_group = act_prof_create_group
+    table_indirect_delete_group = act_prof_delete_group
+    table_indirect_add_member_to_group = act_prof_add_member_to_group
+    table_indirect_remove_member_from_group = act_prof_remove_member_from_group
+
+    def _table(self, name: str) -> TableSchema:
+        return named(self._tables.values(), name, "table")
+
+    def _table_with(self, profile: str) -> TableSchema:
+        """`profile` may name the table instead."""
+        users = [table for table in self._tables.values() if table.profile_id]
+        try:
+            found = named(self._p4info.action_profiles, profile, "action profile")
+        except ValueError:
+            return named(users, profile, "action profile, or table with one,")
+        return self._tables[found.table_ids[0]]
+
+    def _profile(self, name: str) -> _Profile:
+        return self._profiles[self._table_with(name).profile_id]
+
+    def _entry(self, table: str, handle: str) -> p4r.TableEntry:
+        entries = self.entries[self._table(table).id]
+        return entries[entries.find(handle)].entry
+
+    def _add(self, table: TableSchema, entry: p4r.TableEntry) -> None:
+        key = table.id, table.parse_key(entry)
+        if self._places.setdefault(key, self.place) != self.place:
+            raise ValueError(f"{self._places[key]} has this entry already")
+        self.entries[table.id].add(FileRule(self.place, entry))
+
+    def _key(self, table: TableSchema, given: tuple[str, ...]) -> tuple[p4r.TableEntry, list[str]]:
+        """An entry without an action, and the words after the arrow."""
+        words, priority = list(given), None
+        if table.needs_priority:
+            if not (words and words[-1].isdecimal() and int(words[-1]) < MAX_PRIORITY):
+                raise ValueError(f"{table.alias} needs a priority, at the end of the line")
+            priority = MAX_PRIORITY - int(words.pop())  # here the lowest number wins
+        arrow = words.index("=>") if "=>" in words else len(words)
+        names = [each.name for each in table.layout]
+        if arrow != len(names):
+            raise ValueError(
+                f"{table.alias} has the fields {', '.join(names)}, and {arrow} are given"
+            )
+        match = {name: word.replace("->", "..") for name, word in zip(names, words, strict=False)}
+        return make_key(table, match, priority), words[arrow + 1 :]
+
+    def _action(self, table: TableSchema, name: str, words: list[str]) -> p4r.TableAction:
+        action = named(table.actions.values(), name, f"action of {table.alias} called")
+        names = [parameter.name for parameter in action.parameters]
+        if len(words) != len(names):
+            raise ValueError(f"{name} takes {', '.join(names) or 'nothing'}, and has {len(words)}")
+        return make_entry(table, None, None, action, dict(zip(names, words, strict=True))).action
