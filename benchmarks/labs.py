@@ -31,7 +31,7 @@ COMMAND = (
 LABS = {
     "tutorials/exercises/basic/solution": ["--capacity", "s1=3"],
     "tutorials/exercises/firewall/solution": ["--capacity", "s2=3"],
-    "tutorials/exercises/p4runtime/solution": ["--capacity", "s1=2", "--tutorials"],
+    "tutorials/exercises/p4runtime/solution": ["--capacity=s2=9", "--capacity=s3=9", "--tutorials"],
     "p4-learning/examples/ip_forwarding": ["--capacity", "s1=2"],
     "p4-learning/examples/ip_forwarding_two_tables": ["--capacity", "s1=2"],
     "p4-learning/examples/ecmp": ["--capacity", "s1=3"],
@@ -100,8 +100,11 @@ def bring_up(name, flags):
             FOLDER / project, Path(folder, project), ignore=shutil.ignore_patterns(".git")
         )
         lab = Path(folder, project, rest)
+        if "--tutorials" in flags:  # s1 gets two rules, and no capacity can be as small as 1
+            source = lab.parent / "advanced_tunnel.p4"
+            source.write_text(source.read_text().replace("size = 1024", "size = 1"))
         up = [*COMMAND, "up", lab, "--target", TARGET.value, *flags]
-        subprocess.run(up, cwd=folder, check=True, capture_output=True)
+        subprocess.run(up, cwd=folder, check=True, stdout=subprocess.DEVNULL)
         with Testbed(Path(folder, ".p4delegate")) as testbed, contextlib.ExitStack() as stack:
             if "--tutorials" in flags:
                 shutil.copy(lab / "mycontroller.py", lab.parent)  # as its README says

@@ -11,7 +11,7 @@ import tempfile
 
 sys.path[:0] = [f"{sys.argv[1]}/{name}" for name in ("p4-utils", "mininet")]
 
-from p4utils.p4run import AppRunner
+from p4utils.p4run import AppRunner  # noqa: E402
 
 
 class DryRun(AppRunner):

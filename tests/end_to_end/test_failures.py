@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,7 +7,7 @@ import pytest
 from grpc import StatusCode
 
 from p4delegate.pipeline.program import Program
-from tests.support import live
+from tests.support import faults, live
 from tests.support.faults import WRONG_WAY, ControllerProcess, time_to_heal
 
 
@@ -162,4 +163,22 @@ def test_a_drained_switch_can_be_switched_off_unnoticed(start):
     assert traffic.received == traffic.sent
     refusal = live.run_cli("drain", busiest_remote(testbed), "--dir", testbed.directory)
     assert (refusal.returncode, "fit nowhere else" in refusal.stderr) == (1, True)
+    live.assert_all_arrive(testbed, flows)
+
+
+def test_a_death_reads_no_table_and_a_return_only_its_own(start):
+    testbed = start(capacity=30)
+    flows, victim = loaded(testbed, 60), busiest_remote(testbed)
+    controller = faults.ControllerProcess(testbed)
+    before = len(controller.log())
+
+    def tables_read():
+        return set(re.findall("reading the tables of (.*)", controller.log()[before:]))
+
+    testbed.kill(victim)
+    live.eventually(lambda: state(testbed, victim) == "down")
+    assert tables_read() == set()
+    faults.restart_switch(testbed, victim)
+
+    assert tables_read() == {victim}
     live.assert_all_arrive(testbed, flows)

@@ -35,14 +35,15 @@ def output_of(page, target, tmp_path):
     return run.stdout
 
 
-def test_the_readmes_commands_give_a_table_of_20_its_40_rules(target, tmp_path):
-    assert re.search(r"s1\W.*\b40\b", output_of(ROOT / "README.md", target, tmp_path))
+def test_the_readmes_commands_give_a_table_of_12_its_15_rules(target, tmp_path):
+    assert re.search(r"s1\W.*\b15\b", output_of(ROOT / "README.md", target, tmp_path))
 
 
 def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
     output = output_of(ROOT / "docs/tutorial.md", target, tmp_path)
 
-    assert output.count("20 of 20 pings were answered") == 2
+    assert "6 of 6 pings were answered" in output
+    assert re.search(r"dst=172.16.12.0/24: forward.*\nIt is on s[23], since", output)
     assert output.count("Delivered to h2.") == 2
     assert "marked: delegation" in output
 
@@ -58,4 +59,4 @@ def test_json_is_all_that_check_prints_to_stdout():
     checked = live.run_cli("check", ROOT / "tests/testbed/files/p4app.json", "--json")
 
     assert list(json.loads(checked.stdout)["switches"]) == ["s1", "s2"]
-    assert "p4_src has no effect" in checked.stderr
+    assert "the missing file basic.p4, has no effect" in checked.stderr

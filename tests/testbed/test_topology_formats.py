@@ -36,7 +36,11 @@ EXPECTED = {
         {"h1": "10.0.0.1/16", "h2": "10.0.0.2/16", "h3": "10.0.0.3/16"},
         [
             *(["h1", "New_York-p1"], ["h2", "None-p1"], ["h3", "None_2-p1"]),
-            *(["New_York-p2", "None-p2"], ["None-p3", "None_2-p2", 0, 45]),
+            *(
+                ["New_York-p2", "None-p2"],
+                ["New_York-p3", "None-p3"],
+                ["None-p4", "None_2-p2", 0, 45],
+            ),
         ],
     ),
 }
@@ -64,7 +68,7 @@ def test_commands_become_routes_and_what_cannot_be_honoured_is_named():
     assert hosts["h1"].routes == {"0.0.0.0/0": "10.0.1.0"}
     assert hosts["h1"].neighbours == {"10.0.1.0": "08:00:00:00:01:00"}
     assert hosts["h2"].routes == {"10.0.0.0/8": "10.0.2.20"}
-    named = "iperf", "MyIngress.ipv4_lpm", "p4_src", "links[1].weight", "s1.cpu_port"
+    named = "iperf", "MyIngress.ipv4_lpm", "links[1].weight", "s1.cpu_port", "basic.p4", "basic.p4"
     assert all(word in warning for word, warning in zip(named, warnings, strict=True))
 
 

@@ -2,6 +2,8 @@
 
 import random
 
+import pytest
+
 from p4delegate.model.match import Match
 from p4delegate.model.order import Lookup
 from p4delegate.model.writes import AggregationEntry
@@ -51,7 +53,9 @@ def find(network, trusted=PEERS):
     return list(differences(Table(rules, DROP), real, "s1", WIDTH, Lookup.TERNARY))
 
 
-def test_it_finds_exactly_the_keys_that_a_lost_entry_changes():
+@pytest.mark.parametrize("rows_per_part", [4000, 12])
+def test_it_finds_exactly_the_keys_that_a_lost_entry_changes(monkeypatch, rows_per_part):
+    monkeypatch.setattr("p4delegate.verify.proof._FEW_ROWS", rows_per_part)
     faults = 0
     for seed in range(40):
         rng = random.Random(seed)

@@ -119,9 +119,9 @@ class ResourceCommands:
         ]
         info = named(meters, name, "meter")
         if isinstance(info, p4i.Meter):
-            cell = None if index is None else _index(index, info.size)
-            entry = p4r.MeterEntry(meter_id=info.preamble.id, index=cell, config=config)
-            self._set(p4r.Entity(meter_entry=entry))
+            for cell in _cells(index, info.size):
+                entry = p4r.MeterEntry(meter_id=info.preamble.id, index=cell, config=config)
+                self._set(p4r.Entity(meter_entry=entry))
             return
         for key in self._keys(info.direct_table_id, index):
             direct = p4r.DirectMeterEntry(table_entry=key, config=config)
@@ -139,11 +139,8 @@ class ResourceCommands:
                 direct = p4r.DirectCounterEntry(table_entry=key, data=data)
                 self._set(p4r.Entity(direct_counter_entry=direct))
             return
-        # BMv2 cannot write a whole array.
-        for cell in map(str, range(info.size)) if index is None else [index]:
-            entry = p4r.CounterEntry(
-                counter_id=info.preamble.id, index=_index(cell, info.size), data=data
-            )
+        for cell in _cells(index, info.size):
+            entry = p4r.CounterEntry(counter_id=info.preamble.id, index=cell, data=data)
             self._set(p4r.Entity(counter_entry=entry))
 
     def _keys(self, table: int, handle: str | None) -> Iterator[p4r.TableEntry]:
@@ -186,6 +183,11 @@ class ResourceCommands:
         nodes = (self._nodes[handle] for handle in self._groups.get(group, ()))
         pairs = dict.fromkeys((port, node.instance) for node in nodes for port in node.ports)
         return [p4r.Replica(egress_port=port, instance=instance) for port, instance in pairs]
+
+
+def _cells(word: str | None, size: int) -> list[p4r.Index]:
+    """None means all. They go one by one, since BMv2 cannot write a whole array."""
+    return [p4r.Index(index=n) for n in range(size)] if word is None else [_index(word, size)]
 
 
 def _index(word: str, size: int) -> p4r.Index:
