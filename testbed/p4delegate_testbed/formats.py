@@ -5,6 +5,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from p4delegate.errors import InputError
+from p4delegate.files import read_text
 
 TOPOLOGIES = "the tutorials' or p4-utils' JSON, node-link JSON, GraphML, GML and SNDlib"
 RULE_FILES = "CSV with a column action, the tutorials' JSON, simple_switch_CLI commands, ClassBench"
@@ -40,4 +41,6 @@ def format_of(text: str) -> Format:
 
 
 def unknown_format(path: Path, known: str) -> InputError:
+    if not read_text(path).strip():
+        return InputError(f"{path}: the file is empty")
     return InputError(f"{path}: this is in no format that is known here. Those are {known}")

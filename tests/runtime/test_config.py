@@ -20,6 +20,10 @@ GOOD = {"switches": {"s1": SWITCH, "s2": SWITCH}, "links": [{"ends": ["s1-p1", "
         ),
         ({"slices": json.loads("[" * 200 + "]" * 200)}, "nested more than 100 deep"),
         ({"look_ahead": 0}, "look_ahead: Input should be greater than or equal to 1"),
+        (
+            {"switches": {"s1": SWITCH | {"capacity": 10**7 + 1}}},
+            "switches.s1.capacity: Input should",
+        ),
         ({"switches": {"s1": SWITCH | {"capacity": "big"}}}, "switches.s1.capacity: Input should"),
         ({"links": [{"ends": ["s1-p1", "s3-p1"]}]}, "links[0]: s3-p1 is not a switch's port"),
         ({"links": GOOD["links"] * 2}, "links[1]: s1-p1 is already used by links[0]"),

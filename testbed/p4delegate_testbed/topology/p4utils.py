@@ -17,6 +17,7 @@ _CPU_BRIDGE = "sw-cpu"  # a switch's CPU port is a link to it, numbered like any
 _LINK_OPTIONS = "port1", "port2", "delay", "bw", "loss"
 _ADDRESS_OPTIONS = {f"{name}{side}" for name in ("params", "addr", "sw_ip") for side in (1, 2)}
 _ARP_OPTIONS = "auto_arp_tables", "auto_gw_arp"
+_ABOUT_THE_RUNNER = "cli", "enable_log", "pcap_dump"
 _P4_SWITCHES = "P4Switch", "P4RuntimeSwitch"
 
 
@@ -55,7 +56,8 @@ class _Link:
 def from_p4app(data: Any, source: object) -> Topology:
     app = validate(_App, data, source)
     network = app.topology
-    unused = [*(app.model_extra or ()), *(f"topology.{key}" for key in network.model_extra or ())]
+    unused = [key for key in app.model_extra or () if key not in _ABOUT_THE_RUNNER]
+    unused += [f"topology.{key}" for key in network.model_extra or ()]
     try:
         _refuse_other_nodes(app)
         links = list(_links(network, unused))
@@ -144,6 +146,8 @@ def _hosts(
     for name, given in network.hosts.items():
         hosts[name] = {key: value for key, value in given.items() if key != "defaultRoute"}
         if it := attached.get(name):
+            if given.get("defaultRoute") and not it.gateway:
+                unused.append(f"topology.hosts.{name}.defaultRoute, which is not via a gateway,")
             theirs = given.get("commands", [])
             ours = list(_commands(it, list(attached.values()), network.default))
             commands = [*theirs, *ours] if isinstance(theirs, list) else theirs
