@@ -242,7 +242,7 @@ class ChainFinder:
         if proposal is None:
             return False
         savepoint, least_free = self.change.savepoint(), min(0, owner.free)
-        cover = proposal.cover(owner.chunk + 1, self.limits)
+        cover = proposal.trial or proposal.cover(owner.chunk + 1, self.limits)
         cover.clear_the_way(self.change)
         rules = cover.rules + proposal.taken_over
         self.change.open(owner, proposal.region, proposal.layer, route, rules, proposal.group)

@@ -37,6 +37,8 @@ class Proposal(NamedTuple):
     room: int
     """For those, and the rules that must come along."""
     group: int | None = None
+    trial: CoverSet | None = None
+    """The rules that were found to be able to go, if those are no more than go at once."""
 
     def cover(self, count: int, limits: Limits) -> CoverSet:
         """The first to go. Into a new layer, remote rules in their way may go too."""
@@ -182,9 +184,13 @@ class _Search:
         )
         for proposal in islice(clean, _REGIONS_TO_TRY):
             wanted = min(proposal.relief, max(owner.chunk + 1, _LEAST_TRIAL))
-            found = len(set(proposal.pool).intersection(proposal.cover(wanted, self._limits).rules))
+            trial = proposal.cover(wanted, self._limits)
+            found = len(set(proposal.pool).intersection(trial.rules))
             if found >= owner.smallest_useful:
-                yield proposal._replace(relief=found) if found < wanted else proposal
+                relief = found if found < wanted else proposal.relief
+                yield proposal._replace(
+                    relief=relief, trial=trial if wanted <= owner.chunk + 1 else None
+                )
 
     def _by_halving(
         self, layer: int, matches: Sequence[Match], sizes: range, within: Match = EVERYTHING

@@ -117,11 +117,12 @@ class Change:
                 self.drop_shortcuts(table.shortcuts.values())
 
     def relabel(self, rule: PlacedRule, label: int) -> None:
-        self._write_moves()
+        if is_written := rule.is_installed and rule not in self._arriving:
+            self._write_moves()
         old = rule.entry
         self._undo.append((indexes.restate, rule, rule.rule, rule.label))
         indexes.restate(rule, rule.rule, label)
-        if rule.is_installed and rule not in self._arriving:
+        if is_written:
             self.write(Op.INSERT, rule.entry)
             self.write(Op.DELETE, old)
 

@@ -66,24 +66,23 @@ class Reconciler:
         full = {each.full_table for each in failures if isinstance(each, SwitchError)}
         held: set[str] = set()
         try:
-            suspects, readings = await self._hold_and_read(held)
-            with _without_collections():
-                outcome = self._recover(suspects, readings, full, self._writer.locks.busy() - held)
-            written = switches_in(outcome.steps)
-            await self._hold(written, held)
-            try:
-                await self._writer.carry_out(outcome)
-                up = (self._switches[name] for name in suspects if self._switches[name].is_up)
-                await asyncio.gather(*map(self._restore_defaults, up))
-            except P4Error as error:
-                self._writer.note_failure(suspects | written, error)
-            else:
-                if outcome.steps:
-                    log.info(
-                        "reconciled the switches with the journal, in %d steps", len(outcome.steps)
-                    )
+            await self._reconcile(held, full)
+        except P4Error as error:
+            self._writer.note_failure(held, error)
         finally:
             self._writer.locks.release(held)
+
+    async def _reconcile(self, held: set[str], full: set[tuple[str, str] | None]) -> None:
+        """Adds the switches that it takes to `held`."""
+        suspects, readings = await self._hold_and_read(held)
+        with _without_collections():
+            outcome = self._recover(suspects, readings, full, self._writer.locks.busy() - held)
+        await self._hold(switches_in(outcome.steps), held)
+        await self._writer.carry_out(outcome)
+        up = (self._switches[name] for name in suspects if self._switches[name].is_up)
+        await asyncio.gather(*map(self._restore_defaults, up))
+        if outcome.steps:
+            log.info("reconciled the switches with the journal, in %d steps", len(outcome.steps))
 
     async def _hold(self, switches: set[str], held: set[str]) -> None:
         await self._writer.locks.take(switches - held, goes_first=True)
