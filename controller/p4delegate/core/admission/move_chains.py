@@ -93,6 +93,14 @@ class ChainFinder:
         """Starts a delegation with some of the pressed table's rules, and disturbs no other's."""
         return self._open(self.pressed, self.pressed.capacity // _WORTH_OPENING)
 
+    def unburden(self, table: Table) -> bool:
+        """Moves guests out of a full table, so that none of them costs a further detour."""
+        for shift in self._shifts_from(table, [self.pressed]):
+            source, target = shift.source, shift.target
+            if source and target and target.layer < source.layer and shift.to_table.spare > 0:
+                return self._carry_out(shift, min(shift.to_table.spare, table.chunk))
+        return self._hand_over_a_guest(table)
+
     def relieve(
         self, wanted: Collection[Table], *, is_urgent: bool = True, may_open: bool = True
     ) -> bool:

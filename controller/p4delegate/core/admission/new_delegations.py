@@ -63,6 +63,8 @@ class Proposer:
     scheme: TemplateScheme
     max_detours: int
     cascades: bool
+    modesty: int = 4
+    """A delegation is worth opening if this fraction of the usual number of rules could go."""
 
     def template_size(self, owner: Table) -> int:
         """Small enough that every neighbour can get a region, and one is left for the home."""
@@ -105,7 +107,7 @@ class _Search:
         self._scheme, self._owner, self._room, self._limits = proposer.scheme, owner, room, limits
         self._at_home = [rule for rule in owner.at_home if not rule.is_pinned]
         self._size = proposer.template_size(owner)
-        self.enough = min(room, self._size) // 4
+        self.enough = min(room, self._size) // proposer.modesty
         self._least_large = max(self.enough, self._size // _LARGE_REGIONS)
         self._in_use = list(dict.fromkeys([owner.main_layer, *owner.layers]))
         may_add = len(self._in_use) < proposer.max_detours

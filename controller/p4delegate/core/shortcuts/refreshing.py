@@ -9,15 +9,15 @@ from p4delegate.core.admission.move_chains import ChainFinder
 from p4delegate.core.admission.new_delegations import Proposer
 from p4delegate.core.shortcuts.heat import Heat
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import PlacedRule, Shortcut, by_heat
+from p4delegate.core.state.placement import Delegation, PlacedRule, Shortcut, by_heat
 from p4delegate.model import order
 from p4delegate.model.match import EVERYTHING
-from p4delegate.planning.snapshot import HEADROOM
 
 _FEWEST_SAMPLES = 1.5  # one packet makes no habit
 _CONFIDENCE = 0.9  # in standard deviations of the difference of two counts
 _BUDGET, _LEAST_BUDGET = 8, 4  # this fraction of a table may change in a period
 _OPENING_PAUSE = 4  # periods; the search for a region is slow
+_MODESTY = 16  # at most one region opens in a pause, so a small one will do
 _CHOICE = 2  # chunks of the coldest rules
 _WORTH_A_LAYER = 8  # this fraction of a table
 _YOUNG_FOR, _STALE_AFTER = 8, 300  # periods; young rules may soon be gone, and are the planner's
@@ -33,8 +33,10 @@ class _Refresh:
         self._change, self._heat, self._owner = change, heat, heat.owner
         self._max_detours = proposer.max_detours
         # A layer in front of others would cost most detoured packets a further detour.
-        self._chains = ChainFinder(change, replace(proposer, max_detours=1), {}, heat.owner)
-        self._now, self._can_send = change.placement.period, True
+        proposer = replace(proposer, max_detours=1, modesty=_MODESTY)
+        self._chains = ChainFinder(change, proposer, {}, heat.owner)
+        self._now = change.placement.period
+        self._can_send = self._may_unburden = True
 
     def run(self) -> None:
         change, owner = self._change, self._owner
@@ -73,7 +75,7 @@ class _Refresh:
     def _make_room(self, wish: Shortcut, victims: list[Shortcut]) -> bool:
         """`victims` ends with the coldest shortcut."""
         owner = self._owner
-        while owner.free <= owner.capacity // HEADROOM:
+        while owner.spare <= 0:
             limit = self._clearly_colder_than(wish)
             if self._can_send:
                 self._can_send = self._send_rules(min([limit, *map(by_heat, victims[-1:])]))
@@ -95,8 +97,7 @@ class _Refresh:
         change, owner = self._change, self._owner
         cold = {rule for rule in owner.at_home if _worth(rule) < limit and not rule.is_pinned}
         for delegation in sorted(owner.delegations(), key=lambda each: each.layer):
-            room = delegation.remote.free - delegation.remote.capacity // HEADROOM
-            if delegation.is_open and room > 0:
+            if delegation.is_open and (room := self._room_in(delegation)) > 0:
                 pool = [rule for rule in delegation.stayers if rule in cold]
                 fits = {*filter(delegation.accepts, pool)}.__contains__
                 coldest = heapq.nsmallest(_CHOICE * owner.chunk, pool, key=_worth)
@@ -117,6 +118,14 @@ class _Refresh:
                 return True
         change.roll_back(savepoint)
         return self._open_last_layer([rule for rule in owner.at_home if rule in cold])
+
+    def _room_in(self, delegation: Delegation) -> int:
+        """The lowest rules can go nowhere but to the last layer, so its switch makes way."""
+        remote, layers = delegation.remote, self._owner.layers
+        is_last = len(layers) > 1 and delegation.layer == max(layers)
+        if is_last and remote.spare <= 0 and self._may_unburden:
+            self._may_unburden = self._chains.unburden(remote)
+        return remote.spare
 
     def _open_last_layer(self, cold: list[PlacedRule]) -> bool:
         """For rules behind all regions. Only packets that have missed there take its detour."""

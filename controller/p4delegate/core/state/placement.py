@@ -18,6 +18,7 @@ from p4delegate.model.match import Match
 from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import DEFAULT_RULE, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
+from p4delegate.planning.snapshot import HEADROOM
 
 _UNLIMITED = 1 << 62
 _ID_BITS = 64
@@ -284,6 +285,11 @@ class Table:
     @property
     def free(self) -> int:
         return self.usable - self.used if self.is_bounded else _UNLIMITED
+
+    @property
+    def spare(self) -> int:
+        """The free slots that optional moves may take."""
+        return self.free - self.capacity // HEADROOM
 
     def delegations(self) -> Iterator[Delegation]:
         return chain.from_iterable(self.layers.values())
