@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from p4delegate.model.match import Match
 
 _SAMPLE_SIZE = 256
+_EVEN_ENOUGH = 0.45
 
 
 def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
@@ -15,6 +16,7 @@ def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
 
     Its smaller side should be large, and few matches should ignore it. Of equally good bits the
     lowest wins: the low bits of addresses and ports are the likeliest to divide later rules too.
+    Among wildcards the highest wins, since the sample may have missed some short prefixes.
     """
     if len(matches) > _SAMPLE_SIZE:
         # A plain stride would see only one side of a bit that alternates.
@@ -30,7 +32,12 @@ def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
     clear_counts = _count_bits([each & within for each in zeros], size)
     smaller = np.minimum(set_counts, clear_counts)
     undecided = len(matches) - set_counts - clear_counts
-    best = int(np.where(smaller > 0, smaller - undecided, -len(matches)).argmax())
+    if undecided[smaller > 0].any():
+        evenness = np.minimum(smaller, _EVEN_ENOUGH * (set_counts + clear_counts))
+        scores = np.where(smaller > 0, evenness - undecided, -len(matches))
+        best = int(np.flatnonzero(scores == scores.max())[-1])
+    else:
+        best = int(smaller.argmax())
     return 1 << best if smaller[best] else 0
 
 
