@@ -150,6 +150,16 @@ def test_entries_changed_behind_the_controllers_back_are_repaired(start):
     live.assert_all_arrive(testbed, flows)
 
 
+def test_a_rule_that_keeps_coming_and_going_is_not_taken_for_tampering(start):
+    testbed = start(capacity=30, settings={"period_s": 0.02})
+    with testbed.client("s1") as client:
+        rule = [live.Flow(0).rule(client)]
+        for _ in range(400):
+            assert not any(client.insert(rule) + client.delete(rule))
+
+    assert "changed by someone else" not in ControllerProcess(testbed).log()
+
+
 def test_a_drained_switch_can_be_switched_off_unnoticed(start):
     testbed = start(capacity=30, settings={"period_s": 0.25})
     flows, victim = loaded(testbed, 60), busiest_remote(testbed)

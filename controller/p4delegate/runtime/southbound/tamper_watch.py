@@ -8,6 +8,7 @@ from functools import partial
 from finsy.proto import p4r
 
 from p4delegate.model.rule import Rule
+from p4delegate.model.writes import Stray
 from p4delegate.pipeline.decoding import by_scope, decoder_for
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.slices import in_slices
@@ -49,8 +50,11 @@ class TamperWatch:
         async for some in in_slices(entities):
             if recoveries != self._network.recoveries:
                 return
-            found = (recognise(entity.table_entry, decode) for entity in some)
-            differences ^= {each for each in found if each.owner not in down}
+            for entry in (entity.table_entry for entity in some):
+                if isinstance(found := recognise(entry, decode), Stray):
+                    differences.add((found, entry.metadata))  # its key may be another rule's next
+                elif found.owner not in down:
+                    differences ^= {found}
         self.check(real, f"entries in {woven.visible.name}", differences)
 
     def check(self, real: RealSwitch, what: str, differences: Iterable[object]) -> None:
