@@ -23,11 +23,25 @@ def rate(write, rules, batch):
     return len(rules) / seconds
 
 
-def compare(name, sides, rules, batch):
-    rounds = [[rate(write, rules, batch) for write in sides] for _ in range(ROUNDS)]
-    ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-    ratio = interval([a / b for a, b in rounds])
-    print(f"{name}: {ours:.0f}/s against {theirs:.0f}/s, ratio {ratio}", flush=True)
+def library_rate(client, rules, batch):
+    """Through `Testbed.client`, which makes its requests on the clock, as applications do."""
+    began = time.perf_counter()
+    for start in range(0, len(rules), batch):
+        assert not any(client.insert(rules[start : start + batch]))
+    seconds = time.perf_counter() - began
+    assert not any(client.delete(rules))
+    return len(rules) / seconds
+
+
+def compare(name, clients, writes, rules, batch):
+    for kind, measure, sides in (
+        ("ready requests", rate, writes),
+        ("library", library_rate, clients),
+    ):
+        rounds = [[measure(side, rules, batch) for side in sides] for _ in range(ROUNDS)]
+        ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+        ratio = interval([a / b for a, b in rounds])
+        print(f"{name}; {kind}: {ours:.0f}/s against {theirs:.0f}/s, ratio {ratio}", flush=True)
 
 
 @contextlib.contextmanager
@@ -45,17 +59,18 @@ def side_by_side():
 
 
 def while_delegating():
-    with side_by_side() as ((application, direct), sides):
+    with side_by_side() as (clients, writes):
+        application, direct = clients
         direct.set_pipeline(Program.built_in().for_switch(4 * CAPACITY))
-        for client in application, direct:
+        for client in clients:
             live.install(client, live.flows(CAPACITY + 100))
         rules = [flow.rule(application) for flow in live.flows(4000, first=10_000)]
-        compare("into a full switch, singly", sides, rules[:1500], 1)
-        compare("in batches of 100", sides, rules, 100)
+        compare("into a full switch, singly", clients, writes, rules[:1500], 1)
+        compare("in batches of 100", clients, writes, rules, 100)
 
 
 def passing_through():
-    with side_by_side() as (clients, sides):
+    with side_by_side() as (clients, writes):
         for client in clients:
             client.set_pipeline(chain.resized(load("v1model_entities"), 8000, {"Arrive.ranges"}))
         rules = [
@@ -68,7 +83,7 @@ def passing_through():
             )
             for n in range(4000)
         ]
-        compare("to a table that is not delegated, in batches of 100", sides, rules, 100)
+        compare("to a table that is not delegated, in batches of 100", clients, writes, rules, 100)
 
 
 def refusals():

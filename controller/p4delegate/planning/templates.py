@@ -63,7 +63,15 @@ class FoundRegions:
             count = len(matches) * _SAMPLE_PER_REGION // size
             picks = random.Random(0).sample(range(len(matches)), count)
             matches, size = [matches[index] for index in picks], _SAMPLE_PER_REGION
-        return list(self._divide(EVERYTHING, matches, taken, size))
+        parts = dict(self._divide(EVERYTHING, matches, taken, size))
+        if not taken and len(parts) > 2 and sum(parts.values()) < len(matches):
+            # The best first cut may lose matches that the later cuts alone would have kept.
+            first = best_split_bit(matches)
+            its_like = reduce(and_, (mask for _, mask in matches if mask & first))
+            others = dict(self._divide(EVERYTHING, matches, taken, size, ~its_like))
+            if len(others) > 2 and sum(others.values()) > sum(parts.values()):
+                parts = others
+        return list(parts)
 
     def merge(self, a: Match, b: Match) -> Match | None:
         if a.contains(b) or b.contains(a):
@@ -73,8 +81,14 @@ class FoundRegions:
         return Match(a.value & ~bit, a.mask & ~bit) if are_halves else None
 
     def _divide(
-        self, region: Match, matches: Sequence[Match], taken: Sequence[Match], size: int
-    ) -> Iterator[Match]:
+        self,
+        region: Match,
+        matches: Sequence[Match],
+        taken: Sequence[Match],
+        size: int,
+        allowed: int = -1,
+    ) -> Iterator[tuple[Match, int]]:
+        """The parts, each with the number of matches inside."""
         if not matches:
             return
         inner = [other for other in taken if other != region and region.contains(other)]
@@ -83,11 +97,11 @@ class FoundRegions:
             shared = reduce(and_, (other.mask for other in inner)) & ~region.mask
             bit = best_split_bit([*matches, *inner], shared) or shared & -shared
         else:
-            bit = best_split_bit(matches) if len(matches) > size else 0
+            bit = best_split_bit(matches, allowed) if len(matches) > size else 0
             if not bit:
-                yield region
+                yield region, len(matches)
         if bit:
             for half in region.halves(bit):
                 side = half.value & bit
                 inside = [m for m in matches if m.mask & bit and m.value & bit == side]
-                yield from self._divide(half, inside, inner, size)
+                yield from self._divide(half, inside, inner, size, allowed)

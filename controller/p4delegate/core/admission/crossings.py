@@ -6,6 +6,7 @@ rules below it there too. Home is the scarcer place, so only one with few above 
 
 import functools
 from collections.abc import Callable, Sequence
+from operator import and_
 from typing import overload
 
 from p4delegate.core.state.placement import PlacedRule, Table
@@ -54,6 +55,7 @@ class Reaches(Sequence[Match]):
     def __init__(self, owner: Table, rules: Sequence[PlacedRule], layer: int) -> None:
         in_front = (order.position_of_layer(each) for each in owner.layers if each < layer)
         self._rules, self._settled_up_to = rules, max(in_front, default=-1)
+        self._owner = owner
         self._known: dict[PlacedRule, Match] = {}
         self._stays = functools.cache(belongs_in_front)
 
@@ -79,5 +81,11 @@ class Reaches(Sequence[Match]):
             for higher in rule.above(self._settled_up_to):
                 if mask & ~higher.match.mask and not self._stays(higher):
                     mask &= higher.match.mask
+                    if self._owner.is_tangled and mask == self._tested_by_all:
+                        break
             self._known[rule] = Match(value & mask, mask)
         return self._known[rule]
+
+    @functools.cached_property
+    def _tested_by_all(self) -> int:
+        return functools.reduce(and_, {match.mask for match, _ in self._owner.rules})
