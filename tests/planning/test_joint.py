@@ -5,12 +5,14 @@ import random
 
 import pytest
 
+from p4delegate.core.events import Update
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
-from p4delegate.model.writes import RuleEntry
+from p4delegate.model.rule import Action
+from p4delegate.model.writes import Op, RuleEntry
 from p4delegate.planning.joint_costs import Costs
 from p4delegate.planning.joint_model import FreeCapacity, Offer, solve_neighbourhood
-from p4delegate.planning.snapshot import Template, TemplateOutlook
+from p4delegate.planning.snapshot import LARGEST_MOVE, Template, TemplateOutlook
 from p4delegate.planning.solver import Solver
 from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
@@ -213,3 +215,22 @@ def test_the_model_finds_the_brute_force_optimum(seed):
     choices = [decided.get(each.outlook.template, (None, 0)) for each, _ in offers]
     best = min(cost for cost in costs if cost is not None)
     assert cost_of(offers, choices, without_delegation) == pytest.approx(best, abs=1e-5)
+
+
+def test_a_large_delegation_comes_home_in_bounded_steps():
+    network, count = ModelNetwork(star(12_000, neighbours=1)), 20_000
+    core, view = network.core, network.view
+    core.write(
+        TABLE, "s1", [Update(Op.INSERT, Match(n, 0xFFFF), 1, Action(1)) for n in range(count)]
+    )
+    at_home = [e for e in view.entries(TABLE, "s1") if isinstance(e, RuleEntry)]
+    core.write(TABLE, "s1", [Update(Op.DELETE, each.match, 1) for each in at_home])
+
+    writes = []
+    for _ in range(12):
+        core.end_period({})
+        plan = network.planner.plan(view.snapshot(TABLE))
+        writes += [len(move.make().steps) for move in core.follow(TABLE, plan)]
+
+    assert view.used(TABLE, "s2") == 0
+    assert max(writes) <= 2 * LARGEST_MOVE + 4 < sum(writes)

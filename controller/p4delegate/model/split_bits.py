@@ -1,6 +1,7 @@
 """Choosing the key bit that divides a set of matches most evenly."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
 
     Its smaller side should be large, and few matches should ignore it. Of equally good bits the
     lowest wins: the low bits of addresses and ports are the likeliest to divide later rules too.
-    Among wildcards the highest wins, since the sample may have missed some short prefixes.
+    In an access list the highest wins, since a short prefix that the sample lacks would be costly.
     """
     if len(matches) > _SAMPLE_SIZE:
         # A plain stride would see only one side of a bit that alternates.
@@ -32,13 +33,18 @@ def best_split_bit(matches: Sequence[Match], allowed: int = -1) -> int:
     clear_counts = _count_bits([each & within for each in zeros], size)
     smaller = np.minimum(set_counts, clear_counts)
     undecided = len(matches) - set_counts - clear_counts
-    if undecided[smaller > 0].any():
+    if _are_nested(matches):
+        best = int(np.where(smaller > 0, smaller - undecided, -len(matches)).argmax())
+    else:
         evenness = np.minimum(smaller, _EVEN_ENOUGH * (set_counts + clear_counts))
         scores = np.where(smaller > 0, evenness - undecided, -len(matches))
         best = int(np.flatnonzero(scores == scores.max())[-1])
-    else:
-        best = int(smaller.argmax())
     return 1 << best if smaller[best] else 0
+
+
+def _are_nested(matches: Sequence[Match]) -> bool:
+    """As those of exact rules and of prefixes are."""
+    return all(a & b == a for a, b in pairwise(sorted({mask for _, mask in matches})))
 
 
 def _count_bits(numbers: Sequence[int], size: int) -> NDArray[np.int64]:

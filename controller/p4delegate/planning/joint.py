@@ -12,6 +12,7 @@ from p4delegate.planning.joint_costs import Costs
 from p4delegate.planning.joint_model import Decision, FreeCapacity, Offer, solve_neighbourhood
 from p4delegate.planning.snapshot import (
     HEADROOM,
+    LARGEST_MOVE,
     Assignment,
     Exchange,
     Plan,
@@ -24,7 +25,6 @@ _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
 # This fraction of a table may always move in a period; more, if no new rules would be held up.
 _BUSY_BUDGET, _IDLE_BUDGET = 256, 4
-_LARGEST_BUDGET = 4096  # moves hold up the writes to their switches
 _PERIODS_SAVED, _LARGEST_WITHDRAWAL = 60, 1  # each in periods' earnings
 
 
@@ -55,7 +55,7 @@ class JointPlanner:
             switch = snapshot.switches[name]
             least = 2 + switch.capacity // (_BUSY_BUDGET if switch.arriving else _IDLE_BUDGET)
             earned = max(least, round(per_share * shares[name]))
-            assignments += _assignments(its, min(earned, _LARGEST_BUDGET))
+            assignments += _assignments(its, min(earned, LARGEST_MOVE))
         # Rules that leave home make the room for those that come back.
         assignments.sort(key=lambda each: -each.exchange.send if each.exchange else -math.inf)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
@@ -124,7 +124,8 @@ def _offers(switch: SwitchOutlook, costs: Costs, room: FreeCapacity) -> list[Off
         is_cramped = room.on(current) < 0 or (
             lacking > 0 and room.on(current) < each.quiet - each.staying
         )
-        others = best_routes(each.outlook.rules_now + 1) if is_cramped or current.hops > 1 else []
+        may_go = (is_cramped or current.hops > 1) and each.outlook.rules_now <= LARGEST_MOVE
+        others = best_routes(each.outlook.rules_now + 1) if may_go else []
         better = [r for r in others if r != current and (is_cramped or r.hops < current.hops)]
         offers.append(Offer(each, [current, *better[:1]]))
     return offers
@@ -166,8 +167,9 @@ def _assignments(decisions: list[Decision], budget: int) -> Iterator[Assignment]
     for (candidate, route, rules), send, elephants in zip(kept, sends, fetches, strict=True):
         fetch = max(candidate.staying - rules, elephants)
         credit = budget * (rules + 1) // all_rules if candidate.has_loud_rules else 0
+        counts = min(send, LARGEST_MOVE), min(fetch, LARGEST_MOVE), credit
         yield Assignment(
-            candidate.outlook.template, route, Exchange(send, fetch, credit, candidate.quiet_limit)
+            candidate.outlook.template, route, Exchange(*counts, candidate.quiet_limit)
         )
     yield from (
         Assignment(each.outlook.template, None) for each, route, _ in decisions if not route

@@ -13,6 +13,8 @@ from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
 
 Series = tuple[float, ...]
+LARGEST_MOVE = 4096
+"""Of rules that need not move, since a move holds up the writes to its switches."""
 HEADROOM = 128
 """This fraction of each table is left to admission."""
 QUIET_SHARE = 0.75

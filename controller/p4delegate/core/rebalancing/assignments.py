@@ -10,7 +10,7 @@ from p4delegate.core.state.placement import Delegation, Intake, Placement, Table
 from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, Route
 from p4delegate.model.match import Match
-from p4delegate.planning.snapshot import Assignment, Exchange, Plan
+from p4delegate.planning.snapshot import LARGEST_MOVE, Assignment, Exchange, Plan
 from p4delegate.planning.templates import TemplateScheme
 
 
@@ -111,7 +111,7 @@ def _reroute(change: Change, delegation: Delegation, route: Route) -> Delegation
 
 
 def _recall(change: Change, delegation: Delegation) -> bool:
-    members, room = delegation.members, delegation.owner.free
+    members, room = delegation.members, min(delegation.owner.free, LARGEST_MOVE)
     all_fit = len(members) <= room + delegation.owner.aggregation_slots
     tiers = homecoming(members, len(members) if all_fit else room, {})
     change.bring_home(tiers, closing=delegation if all_fit else None)

@@ -5,6 +5,7 @@ from itertools import combinations
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import Delegation, Table
 from p4delegate.model.match import Match
+from p4delegate.planning.snapshot import LARGEST_MOVE
 from p4delegate.planning.templates import TemplateScheme
 
 _FEW_PER_TABLE = 6
@@ -15,7 +16,7 @@ def merge_small_delegations(change: Change, owner: Table, scheme: TemplateScheme
     """Saves one aggregation rule, where that takes few writes and crowds no switch or link."""
     if owner.free < 0 or not all(owner.network.is_welcome(d.route) for d in owner.delegations()):
         return
-    few, now = owner.capacity // _FEW_PER_TABLE, change.placement.period
+    few, now = min(owner.capacity // _FEW_PER_TABLE, LARGEST_MOVE), change.placement.period
     for layer in owner.layers.values():
         settled = [each for each in layer if now - each.opened >= _SETTLED_AFTER]
         for a, b in combinations(settled, 2):  # a is not the wider one
