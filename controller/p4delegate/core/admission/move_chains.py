@@ -115,7 +115,7 @@ class ChainFinder:
                 return True
             for shift in self._shifts_from(table, reached):
                 reached[shift.to_table] = shift
-                if shift.to_table.free > 0:
+                if shift.to_table.free > self._reserve(shift.to_table):
                     return self._shift_along(reached, shift.to_table)
                 queue.append(shift.to_table)
             # Its guests are asked to leave before its own rules are.
@@ -200,6 +200,10 @@ class ChainFinder:
         cover.clear_the_way(self.change)
         self.change.delegate(cover.rules, shift.target)
         return bool(cover.rules)
+
+    def _reserve(self, table: Table) -> int:
+        """In a full home, crossing rules could change tiers only one by one."""
+        return table.chunk if self.is_choosy and table.is_tangled and table.layers else 0
 
     def _count(self, shift: Shift) -> int:
         free = shift.to_table.free
