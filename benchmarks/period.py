@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks._scenarios import FOLDER, has_scenarios
 from benchmarks._shared import interval
 
-ROUNDS = 5
+ROUNDS = 11
 
 
 def period_ms(checkout):
