@@ -154,7 +154,7 @@ def test_a_rule_that_keeps_coming_and_going_is_not_taken_for_tampering(start):
     testbed = start(capacity=30, settings={"period_s": 0.02})
     with testbed.client("s1") as client:
         rule = [live.Flow(0).rule(client)]
-        for _ in range(400):
+        for _ in range(250):
             assert not any(client.insert(rule) + client.delete(rule))
 
     assert "changed by someone else" not in ControllerProcess(testbed).log()

@@ -28,12 +28,14 @@ def prepare(lab: Topology, scratch: Path, default: ProgramConfig | None = None) 
     programs = {n: compiler.files_of(s.program) for n, s in lab.switches.items() if s.program}
     prepared = Prepared(programs, [], compiler.warnings)
     for name, switch in lab.switches.items():
-        for path in filter(None, (switch.command_file, switch.rule_file)):
+        paths = [*filter(None, (switch.command_file, switch.rule_file))]
+        for path in paths:
             try:
                 p4info = load(programs.get(name, default)).p4info
                 file = read_rules(path, p4info, skips_bad_commands=True)
             except OtherProgramError as error:
-                prepared.warnings.append(f"{error}; {name} starts without these rules")
+                state = "empty" if len(paths) == 1 else "without these rules"
+                prepared.warnings.append(f"{error}; {name} starts {state}")
             else:
                 prepared.rule_files.append((name, file))
                 prepared.warnings.extend(w for w in file.warnings if w not in prepared.warnings)
