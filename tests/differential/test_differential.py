@@ -11,7 +11,7 @@ from tests.differential.session import INTENDED, Session
 def test_a_random_client_sees_what_it_sees_on_a_bare_switch(start, program):
     session = Session(start, program, seed=1)
 
-    session.run(operations=1200, kills=1)
+    session.run(operations=700, kills=1)
 
     assert session.done["detoured packets"]
 

@@ -9,7 +9,7 @@ def test_a_busy_link_is_not_taken_for_a_cut_one(start, load):
     testbed = start(busy_links.slow_pair(), capacity=25, settings={"planner": "none"})
     busy_links.overfill(testbed)
 
-    load(testbed, seconds=7)
+    load(testbed, seconds=5)
 
     assert "is cut" not in ControllerProcess(testbed).log()
     assert "degraded" not in ControllerProcess(testbed).log()

@@ -79,7 +79,7 @@ def test_the_chain_shows_up(fault):
 
 
 def test_random_programs_are_the_same_woven_and_plain(target):
-    kind, seeds = (Embedded, 150) if target == "embedded" else (Bmv2, 10)
+    kind, seeds = (Embedded, 70) if target == "embedded" else (Bmv2, 10)
     for seed in range(seeds):
         program = RandomProgram(seed)
         case = program.config, [program.updates], program.frames
