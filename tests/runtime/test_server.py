@@ -3,7 +3,7 @@ import asyncio
 import grpc
 from finsy.proto import p4r, p4r_grpc
 
-from p4delegate.p4runtime import server
+from p4delegate.p4runtime import arbitration, server
 from p4delegate.p4runtime.arbitration import Arbitration
 
 
@@ -38,6 +38,27 @@ def test_calls_past_the_limit_are_refused_with_another_code_than_a_full_table(
         return [first, *rest]
 
     assert asyncio.run(codes()) == [grpc.StatusCode.UNAVAILABLE] + [grpc.StatusCode.OK] * 6
+
+
+def test_a_bid_that_overtakes_the_end_of_its_predecessors_stream_wins(tmp_path, monkeypatch):
+    monkeypatch.setattr(arbitration, "_GRACE_S", 60)
+    address = f"unix:{tmp_path}/s"
+    bid = p4r.StreamMessageRequest(arbitration={"device_id": 1, "election_id": {"low": 1}})
+
+    async def answer():
+        running = await server.serve(SlowDevice(), Arbitration(1), address)
+        async with grpc.aio.insecure_channel(address) as channel:
+            old, new = (p4r_grpc.P4RuntimeStub(channel).StreamChannel() for _ in range(2))
+            await old.write(bid)
+            await old.read()
+            await new.write(bid)
+            await asyncio.sleep(0.05)
+            await old.done_writing()
+            message = await new.read()
+        await running.stop(None)
+        return message.arbitration.status.message
+
+    assert asyncio.run(answer()) == "Is primary"
 
 
 async def drain(call):

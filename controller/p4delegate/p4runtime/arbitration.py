@@ -1,6 +1,7 @@
 """Which of a device's clients is the primary."""
 
 import asyncio
+import contextlib
 
 from finsy.proto import U128, p4r, rpc_code
 
@@ -10,6 +11,7 @@ MAX_CLIENTS = 16
 MAX_QUEUED_MESSAGES = 4096
 """For a client that is slow to read its stream. Further packet-ins are dropped."""
 _RESERVE = 64
+_GRACE_S = 0.25
 
 
 class Client:
@@ -19,6 +21,7 @@ class Client:
         self.election_id: int | None = None
         self.outbox: asyncio.Queue[p4r.StreamMessageResponse | P4Error | None] = asyncio.Queue()
         """An error or None ends the stream."""
+        self.has_left = asyncio.Event()
 
     def offer(self, message: p4r.StreamMessageResponse) -> None:
         """The last places in the queue are kept for news of the primary."""
@@ -39,6 +42,12 @@ class Arbitration:
         return f"this is device {self.device_id}, not {other_id}" + self._advice_for_id_0 * (
             not other_id
         )
+
+    async def let_predecessor_leave(self, client: Client, election_id: p4r.Uint128) -> None:
+        """A client that closes its stream and opens another may be heard in the wrong order."""
+        if (holder := self._clients.get(U128.decode(election_id), client)) is not client:
+            with contextlib.suppress(asyncio.TimeoutError):
+                await asyncio.wait_for(holder.has_left.wait(), _GRACE_S)
 
     def bid(self, client: Client, update: p4r.MasterArbitrationUpdate) -> None:
         if update.device_id != self.device_id:
@@ -62,6 +71,7 @@ class Arbitration:
         if client.election_id is not None:
             del self._clients[client.election_id]
             self._elect()
+        client.has_left.set()
 
     def check_primary(self, election_id: p4r.Uint128 | None) -> None:
         """A device that nobody has claimed also takes writes that carry no election id."""

@@ -165,7 +165,9 @@ class _Service(p4r_grpc.P4RuntimeServicer):
         try:
             async for request in requests:
                 if request.HasField("arbitration"):
-                    self._arbitration.bid(client, request.arbitration)
+                    bid = request.arbitration
+                    await self._arbitration.let_predecessor_leave(client, bid.election_id)
+                    self._arbitration.bid(client, bid)
                 else:
                     await self._pass_on(client, request)
         except P4Error as error:
