@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import signal
@@ -148,6 +149,21 @@ def test_entries_changed_behind_the_controllers_back_are_repaired(start):
     live.eventually(lambda: testbed.verify() == [])
 
     live.assert_all_arrive(testbed, flows)
+
+
+def test_verify_covers_a_switch_with_another_primary_and_names_a_dead_one(start):
+    testbed = start(live.star(2), capacity=30, settings={"period_s": 0.25})
+    loaded(testbed, 40)
+    with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True) as direct:
+        testbed.kill(victim := busiest_remote(testbed))
+        live.eventually(lambda: state(testbed, "s1") == "down")  # it cannot be mended now
+
+        result = live.run_cli("verify", "--dir", testbed.directory, "--json")
+
+        assert direct.is_primary
+    verdict = json.loads(result.stdout)
+    assert [finding["switch"] for finding in verdict["findings"]] == ["s1"]
+    assert (result.returncode, verdict["left_out"]) == (1, [victim])
 
 
 def test_a_rule_that_keeps_coming_and_going_is_not_taken_for_tampering(start):

@@ -67,11 +67,14 @@ def verify(
     Example: p4delegate verify
     """
     with progress("Proving", total=None):
-        findings = _find(context, directory, config).verify()
+        findings, left_out = _find(context, directory, config).verdict()
     if as_json:
-        print(json.dumps({"equal": not findings, "findings": [f.to_json() for f in findings]}))
+        found = [finding.to_json() for finding in findings]
+        print(json.dumps({"equal": not findings, "findings": found, "left_out": left_out}))
     else:
         print("\n".join(map(str, findings)) or "Every packet fares as the applications' rules say.")
+        if left_out:
+            print(f"Down, and left out of the proof: {', '.join(left_out)}")
     if findings:
         names = ", ".join(dict.fromkeys(finding.switch for finding in findings))
         raise RunError(f"the real tables differ from the applications' rules for {names}")

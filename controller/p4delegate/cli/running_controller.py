@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from p4delegate.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from p4delegate.verify.findings import Finding
+    from p4delegate.verify.findings import Finding, Verdict
 
 Json = dict[str, Any]
 _TIMEOUT_S = 120
@@ -57,7 +57,10 @@ class RunningController:
         return int(self._ask("drain", switch=switch, undo=undo)["remaining"])
 
     def verify(self) -> list[Finding]:
-        """Compares the real tables with the applications' rules. No finding is a proof."""
+        """Compares the real tables with the applications' rules, on the switches that run."""
+        return self.verdict().findings
+
+    def verdict(self) -> Verdict:
         from p4delegate.verify.findings import verify_network
 
         return verify_network(self._config, self._calling("hold"), self._hosts_on)

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from finsy.proto import p4r
 
@@ -58,12 +58,19 @@ class Finding:
         return "\n".join(lines)
 
 
+class Verdict(NamedTuple):
+    findings: list[Finding]
+    """At most one for each table."""
+    left_out: list[str]
+    """Switches that are down. Nothing is proved of their rules."""
+
+
 def verify_network(
     config_path: Path,
     hold: AbstractContextManager[Mapping[str, Any]],
     hosts_on: Callable[[str], Mapping[str, int]],
-) -> list[Finding]:
-    """At most one finding for each table. `hold` stops the controller, and gives its rules."""
+) -> Verdict:
+    """`hold` stops the controller, and gives its rules."""
     config = load_config(config_path)
     with hold as held:
         sources = (
@@ -73,19 +80,20 @@ def verify_network(
         programs = {
             name: distinct[each["program"]] for name, each in sorted(held["switches"].items())
         }
-        readings = wait_for(read_switches(config, programs))
+        down = {name for name, each in held["switches"].items() if each.get("is_down")}
+        readings = wait_for(read_switches(config, programs, down))
 
     peers = {a: b for link in config.links for a, b in (link.ports, link.ports[::-1])}
     trusted = frozenset(
         (name, port) for name, each in readings.items() for port in each.trusted_ports
     )
     findings, real_tables = [], dict[object, dict[str, Table]]()
-    for name, program in programs.items():
+    for name in readings:
         parts = map(bytes.fromhex, held["switches"][name]["entries"])
         entries = [
             e.table_entry for part in parts for e in p4r.ReadResponse.FromString(part).entities
         ]
-        for key, table in program.by_key.items():
+        for key, table in programs[name].by_key.items():
             choices = choices_in(table, readings[name].entries[key])
             if (shared := (key, name if choices else None)) not in real_tables:
                 real_tables[shared] = {
@@ -100,7 +108,7 @@ def verify_network(
             faults = differences(rules, network, name, table.visible.layout.width, table.lookup)
             if found := list(islice(faults, _DIFFERENCES_TO_CONSIDER)):
                 findings.append(_best_example(name, table.visible, found, hosts_on(name)))
-    return findings
+    return Verdict(findings, [name for name in config.switches if name not in readings])
 
 
 def _best_example(

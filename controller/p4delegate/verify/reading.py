@@ -1,7 +1,7 @@
 """Reads the real switches for the proof. It needs no primary's rights, and disturbs nobody."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from finsy.proto import p4r
@@ -13,6 +13,8 @@ from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 
+_PATIENCE_S = 20
+
 
 class Reading(NamedTuple):
     entries: dict[str, list[p4r.TableEntry]]
@@ -21,10 +23,21 @@ class Reading(NamedTuple):
 
 
 async def read_switches(
-    config: ControllerConfig, programs: Mapping[str, Program]
+    config: ControllerConfig, programs: Mapping[str, Program], down: Container[str]
 ) -> dict[str, Reading]:
-    reads = (_read(name, config.switches[name], program) for name, program in programs.items())
-    return dict(zip(programs, await asyncio.gather(*reads), strict=True))
+    """A switch that is `down` for the controller is left out if it does not answer."""
+
+    async def read(name: str) -> Reading | None:
+        reading = _read(name, config.switches[name], programs[name])
+        if name not in down:
+            return await reading
+        try:
+            return await asyncio.wait_for(reading, _PATIENCE_S)
+        except (RunError, asyncio.TimeoutError):
+            return None
+
+    readings = await asyncio.gather(*map(read, programs))
+    return {name: each for name, each in zip(programs, readings, strict=True) if each}
 
 
 async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:

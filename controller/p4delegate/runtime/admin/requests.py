@@ -131,7 +131,7 @@ class OperatorRequests:
         """Gives programs and entries, and writes nothing until the caller hangs up."""
         async with self.writer.settled(*self.switches):
             switches, numbers = {}, dict[Program, int]()
-            for name in self.switches.keys() - self.core.view.obstacles.down:
+            for name in filter(self._may_be_forwarding, self.switches):
                 parts = [part for table in self._tables(name) for part in await table.serialised()]
                 defaults = [
                     p4r.Entity(table_entry=self.switches[name].default(table))
@@ -142,10 +142,18 @@ class OperatorRequests:
                 number = numbers.setdefault(self.network.switches[name].program, len(numbers))
                 switches[name] = {
                     "program": number,
+                    "is_down": name in self.core.view.obstacles.down,
                     "entries": [part.hex() for part in parts],
                 }
             programs = [program.encoded.hex() for program in numbers]
             yield {"switches": switches, "programs": programs}
+
+    def _may_be_forwarding(self, switch: str) -> bool:
+        if switch not in self.core.view.obstacles.down:
+            return True
+        tables = (table.woven for table in self._tables(switch) if not table.schema.profile_id)
+        is_known = all((switch, table.key) in self.network.defaults for table in tables)
+        return is_known and self.network.switches[switch].is_shut_out
 
     def _tables(self, switch: str) -> list[VirtualTable]:
         known = {table.key for table in self.network.tables(switch)}

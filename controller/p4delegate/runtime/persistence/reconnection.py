@@ -143,7 +143,7 @@ class Supervisor:
             await self._until_reconciled()
         await start_sampling(real)
         await trust_links(real, self._core.view.fabric.link_ports(real.name))
-        real.is_up = True
+        real.is_up, real.is_shut_out = True, False
         self._writer.note_failure([self.real.name])
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:

@@ -57,6 +57,8 @@ class RealSwitch:
         self.problem = "not connected yet"
         self.last_overruled = float("-inf")
         """When another client last became its primary, or ceased to be."""
+        self.is_shut_out = False
+        """By another primary, and not up again since. So it may be down and yet forwarding."""
         self.samples: deque[p4r.DigestList] = deque(maxlen=_SAMPLE_LISTS)
         """Of keys that took a detour. The oldest go if nobody takes them."""
         self._client: SwitchClient | None = None
@@ -89,6 +91,7 @@ class RealSwitch:
             election_id, self._receive, lambda: self.fail("the connection was lost")
         )
         if not self._client.is_primary:
+            self.is_shut_out = True
             raise P4Error(Code.PERMISSION_DENIED, "another client is its primary")
 
     def fail(self, problem: str) -> None:
@@ -178,5 +181,6 @@ class RealSwitch:
             self.samples.append(message.digest)
         elif message.HasField("arbitration"):
             self.last_overruled = time.monotonic()
+            self.is_shut_out = not (self.is_up and self.is_primary)
         else:
             self._to_application(message)
