@@ -21,7 +21,7 @@ from p4delegate.pipeline.built_in_frames import LAYOUT
 from tests.support import live
 from tests.support.plain_packets import packets_for, plain_pipeline, telling_action
 
-FILL, ORDERS, PACKETS = 0.91, 3, 3000
+FILL, ORDERS, PACKETS = 0.91, 7, 3000
 LARGE = 10_000
 
 

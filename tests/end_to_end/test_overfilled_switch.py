@@ -1,5 +1,7 @@
 """A star with tables of 100, whose centre is filled until it refuses."""
 
+import random
+import sys
 from dataclasses import dataclass
 
 import pytest
@@ -9,8 +11,15 @@ from grpc import StatusCode
 from p4delegate.pipeline.program import Program
 from p4delegate_testbed.testbed import Testbed
 from tests.support import live
+from tests.support.faults import ControllerProcess
 
 SWITCHES = "s1", "s2", "s3", "s4"
+WITH_SHORT_TURNS = """
+from p4delegate.runtime import slices
+from p4delegate_testbed.cli import main
+slices.TURN_S = 0.0001
+main()
+"""
 
 
 @dataclass
@@ -110,3 +119,26 @@ def test_a_marked_packet_from_a_host_is_dropped_and_counted(overfilled):
         counter = next(c for c in client.p4info.counters if c.preamble.name == "detour_forged")
         query = p4r.Entity(counter_entry={"counter_id": counter.preamble.id, "index": {"index": 3}})
         assert client.read(query)[0].counter_entry.data.packet_count == 2
+
+
+def test_a_batch_that_takes_many_turns_gets_each_answer_in_its_place(start):
+    testbed, rng, flows = start(capacity=20), random.Random(0), live.flows(60)
+    controller = ControllerProcess(testbed)
+    controller.kill()
+    controller.start([sys.executable, "-c", WITH_SHORT_TURNS])
+    batch, expected, present = rng.choices([*flows, *[None] * 10], k=120), [], {}
+    for flow in batch:
+        code = StatusCode.ALREADY_EXISTS if flow in present else None
+        expected.append(code if flow else StatusCode.INVALID_ARGUMENT)
+        present[flow] = None
+
+    with testbed.client("s1") as client:
+        bad = flows[0].rule(client)
+        bad.priority = 0
+        errors = client.insert([flow.rule(client) if flow else bad for flow in batch])
+
+    assert [error and error.code for error in errors] == expected
+    controller.kill()
+    controller.start()
+    live.assert_all_arrive(testbed, [flow for flow in present if flow])
+    assert testbed.verify() == []

@@ -19,7 +19,7 @@ from p4delegate.runtime.northbound.choices import Choices
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
 from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.slices import for_a_turn, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 
 _OPS: dict[int, Op] = {
@@ -99,31 +99,44 @@ class VirtualTable:
         self, requests: Sequence[Request], parsed: list[Update | P4Error]
     ) -> list[P4Error | None]:
         errors = [each if isinstance(each, P4Error) else None for each in parsed]
-        updates = {n: each for n, each in enumerate(parsed) if isinstance(each, Update)}
+        waiting = [(n, each) for n, each in enumerate(parsed) if isinstance(each, Update)]
+        while waiting:
+            try:
+                results = await self._take_a_turn([(u, requests[n][1]) for n, u in waiting])
+            except P4Error as failure:
+                for n, _ in waiting:
+                    errors[n] = failure
+                break
+            for (n, update), result in zip(waiting, results, strict=False):
+                if isinstance(result, Refusal):
+                    errors[n] = P4Error(*_REFUSALS[result])
+                    if result is Refusal.NO_ROOM:
+                        self.on_refusal(*self._place, update.match, update.priority)
+            del waiting[: len(results)]
+        return errors
+
+    async def _take_a_turn(
+        self, waiting: Sequence[tuple[Update, p4r.TableEntry]]
+    ) -> Sequence[Rule | Refusal]:
+        """Carries out the first few, if they call for many moves; others get the switches next."""
         accepted: _Accepted = []
+
+        def event() -> Outcome:
+            return self.core.write(*self._place, for_a_turn(update for update, _ in waiting))
 
         def commit(outcome: Outcome) -> None:
             accepted[:] = [
-                (update.op, requests[n][1], rule)
-                for (n, update), rule in zip(updates.items(), outcome.results, strict=True)
+                (update.op, entry, rule)
+                for (update, entry), rule in zip(waiting, outcome.results, strict=False)
                 if isinstance(rule, Rule)
             ]
             self._commit(accepted)
 
-        event = partial(self.core.write, *self._place, updates.values())
-        try:
-            outcome = await self.writer.apply(self.switch, event, commit)
-            for op, entry, rule in accepted:
-                if op is Op.MODIFY and entry.HasField("counter_data"):
-                    await self._set_counts(rule, entry.counter_data)
-        except P4Error as failure:
-            return [error or failure for error in errors]
-        for (n, update), result in zip(updates.items(), outcome.results, strict=True):
-            if isinstance(result, Refusal):
-                errors[n] = P4Error(*_REFUSALS[result])
-                if result is Refusal.NO_ROOM:
-                    self.on_refusal(*self._place, update.match, update.priority)
-        return errors
+        outcome = await self.writer.apply(self.switch, event, commit)
+        for op, entry, rule in accepted:
+            if op is Op.MODIFY and entry.HasField("counter_data"):
+                await self._set_counts(rule, entry.counter_data)
+        return outcome.results
 
     async def clear(self) -> None:
         def event() -> Outcome:

@@ -1,6 +1,7 @@
 """Reads the switches' counters: the traffic of each rule and link, and which rules are idle."""
 
 import asyncio
+import contextlib
 import time
 from collections import defaultdict
 
@@ -8,7 +9,7 @@ from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.planning.forecast import SHORTEST_SAMPLE
-from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.slices import BACKGROUND_SLICE, SLICE, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.tamper_watch import TamperWatch
@@ -26,6 +27,8 @@ class CounterPoller:
         self._polls: dict[str, asyncio.Task[list[RuleEntry]]] = {}
         self._last_recorded: dict[str, float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
+        self._large_reading = asyncio.Lock()
+        """Several at once would slow every write."""
 
     async def poll(self) -> dict[str, list[RuleEntry]]:
         """Gives the idle rules, by switch. One that stays idle comes again after each timeout.
@@ -55,7 +58,9 @@ class CounterPoller:
                 self._core.observe(table, switch.name, traffic)
             reading = self._core.next_reading(switch.name)
             if reading.is_whole:
-                return await self._read_tables(switch)
+                is_large = self._entries_on(switch) > SLICE
+                async with self._large_reading if is_large else contextlib.nullcontext():
+                    return await self._read_tables(switch)
             tables = self._network.traffic.tables
             if busy := [e for e in reading.unrated if not tables[e.owner, e.table].is_silent]:
                 await self._read_newcomers(switch, busy)
@@ -82,17 +87,18 @@ class CounterPoller:
 
     async def _read_tables(self, switch: RealSwitch) -> list[RuleEntry]:
         network, began = self._network, time.monotonic()
-        uses = {t: self._core.view.use(t.key, switch.name) for t in network.tables(switch.name)}
-        entries, recoveries = sum(use.used for use in uses.values()), network.recoveries
+        tables, recoveries = list(network.tables(switch.name)), network.recoveries
         queries = [
-            messages.all_entries(n, with_counters=n == t.real.id) for t in uses for n in t.real_ids
+            messages.all_entries(n, with_counters=n == t.real.id)
+            for t in tables
+            for n in t.real_ids
         ]
         by_table = defaultdict(list)
-        for entity in await switch.read(queries, entries):
+        for entity in await switch.read(queries, self._entries_on(switch)):
             by_table[entity.table_entry.table_id].append(entity)
         idle, self._last_recorded[switch.name] = list[RuleEntry](), began
-        for table in uses:
-            async for some in in_slices(by_table[table.real.id]):
+        for table in tables:
+            async for some in in_slices(by_table[table.real.id], BACKGROUND_SLICE):
                 if recoveries != network.recoveries:
                     return idle
                 rules = self._rate(table.key, network.counters.record(some))
@@ -101,6 +107,10 @@ class CounterPoller:
                 found = [entity for number in table.real_ids for entity in by_table[number]]
                 await self._tampering.check_rules(switch, table, found)
         return idle
+
+    def _entries_on(self, switch: RealSwitch) -> int:
+        view = self._core.view
+        return sum(view.used(table, switch.name) for table in view.tables(switch.name))
 
     def _rate(self, table: str, rule_ids: list[int]) -> list[RuleEntry]:
         """Tells the core what the rules carry, and gives those that still exist."""

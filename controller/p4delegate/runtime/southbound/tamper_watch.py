@@ -11,7 +11,7 @@ from p4delegate.model.rule import Rule
 from p4delegate.model.writes import Stray
 from p4delegate.pipeline.decoding import by_scope, decoder_for
 from p4delegate.pipeline.woven_table import WovenTable
-from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.slices import BACKGROUND_SLICE, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
@@ -47,7 +47,7 @@ class TamperWatch:
         decode = partial(decoder.decode, real.name, find_rule=find_rule, guests=guests)
         differences: set[object] = {*self._view.entries(table, real.name)}
         recoveries, recognise = self._network.recoveries, self._network.counters.recognise
-        async for some in in_slices(entities):
+        async for some in in_slices(entities, BACKGROUND_SLICE):
             if recoveries != self._network.recoveries:
                 return
             for entry in (entity.table_entry for entity in some):
