@@ -136,6 +136,18 @@ def test_a_full_link_is_the_last_resort_and_gets_the_quiet_rules(use_full_links,
     assert {network.view.entry(TABLE, rule).switch for rule in loud} == {"s1"}
 
 
+@pytest.mark.parametrize(("capacity", "rules"), [(130, 700), (300, 1485), (300, 1600)])
+def test_nothing_moves_in_an_idle_pool_that_is_full_to_the_brim(capacity, rules):
+    network = ModelNetwork(star(capacity, 4))
+    add(network, rules)
+    settle(network)
+    before = {name: dict(table) for name, table in network.tables.items()}
+
+    for _ in range(3):
+        network.end_period()
+        assert network.tables == before
+
+
 def test_elephants_end_up_at_home_and_then_nothing_flaps():
     rng, network = random.Random(0), ModelNetwork(star(100))
     add(network, 300)

@@ -55,7 +55,8 @@ class JointPlanner:
             switch = snapshot.switches[name]
             least = 2 + switch.capacity // (_BUSY_BUDGET if switch.arriving else _IDLE_BUDGET)
             earned = max(least, round(per_share * shares[name]))
-            assignments += _assignments(its, min(earned, LARGEST_MOVE))
+            excess = max(0, -room.tables[name] - switch.capacity // HEADROOM)
+            assignments += _assignments(its, min(earned, LARGEST_MOVE), excess)
         # Rules that leave home make the room for those that come back.
         assignments.sort(key=lambda each: -each.exchange.send if each.exchange else -math.inf)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
@@ -151,10 +152,11 @@ def _neighbourhoods(offers_by_switch: Iterator[list[Offer]]) -> Iterator[list[Of
     return (offers for _, offers in groups)
 
 
-def _assignments(decisions: list[Decision], budget: int) -> Iterator[Assignment]:
+def _assignments(decisions: list[Decision], budget: int, excess: int) -> Iterator[Assignment]:
     """Those of one switch. Optional moves stay within the budget, elephants coming first.
 
     Admission gets the rest, to move quiet rules out instead of new ones that may turn out loud.
+    The decisions overfill its table by `excess`. That many stay away: each would only be swapped.
     """
     kept = [(candidate, route, rules) for candidate, route, rules in decisions if route]
     sends = [max(0, rules - each.staying - each.arriving) for each, _, rules in kept]
@@ -165,7 +167,8 @@ def _assignments(decisions: list[Decision], budget: int) -> Iterator[Assignment]
         budget -= 2 * fetches[-1]  # a quiet rule takes each one's place
     all_rules = sum(rules + 1 for _, _, rules in kept)
     for (candidate, route, rules), send, elephants in zip(kept, sends, fetches, strict=True):
-        fetch = max(candidate.staying - rules, elephants)
+        left_away = min(excess, max(0, candidate.staying - rules))
+        fetch, excess = max(candidate.staying - rules - left_away, elephants), excess - left_away
         credit = budget * (rules + 1) // all_rules if candidate.has_loud_rules else 0
         counts = min(send, LARGEST_MOVE), min(fetch, LARGEST_MOVE), credit
         yield Assignment(
