@@ -137,15 +137,29 @@ def test_a_full_link_is_the_last_resort_and_gets_the_quiet_rules(use_full_links,
 
 
 @pytest.mark.parametrize(("capacity", "rules"), [(130, 700), (300, 1485), (300, 1600)])
-def test_nothing_moves_in_an_idle_pool_that_is_full_to_the_brim(capacity, rules):
-    network = ModelNetwork(star(capacity, 4))
+def test_nothing_moves_under_even_traffic_in_a_pool_that_is_full_to_the_brim(capacity, rules):
+    rng, network, writes = random.Random(0), ModelNetwork(star(capacity, 4)), []
     add(network, rules)
-    settle(network)
-    before = {name: dict(table) for name, table in network.tables.items()}
 
-    for _ in range(3):
+    for _ in range(9):
+        ids = [rule.id for rule in network.view.rules(TABLE, "s1")]
+        network.core.measure(TABLE, {n: 1e4 * rng.uniform(0.9, 1.1) for n in ids})
         network.end_period()
-        assert network.tables == before
+        writes.append(network.writes)
+
+    assert writes[-4] == writes[-1]
+
+
+def test_a_plan_that_cannot_be_carried_out_is_not_turned_into_endless_swaps():
+    edges = [("s1", "s2"), ("s1", "s3"), ("s2", "s4"), ("s2", "s5"), ("s2", "s6")]
+    network = ModelNetwork(fabric_of(tables(6, 40), edges))
+    add(network, 216)
+    settle(network)
+    writes = network.writes
+
+    settle(network)
+
+    assert network.writes == writes
 
 
 def test_elephants_end_up_at_home_and_then_nothing_flaps():

@@ -1,12 +1,14 @@
 """Carries out a planner's assignments, as far as the tables allow at that moment."""
 
+import heapq
+import operator
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from p4delegate.core.admission.cover_sets import cover_set, homecoming, send_quietest
 from p4delegate.core.rebalancing.merging import merge_small_delegations
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Delegation, Intake, Placement, Table
+from p4delegate.core.state.placement import Delegation, Intake, Placement, Table, by_traffic
 from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, Route
 from p4delegate.model.match import Match
@@ -86,7 +88,9 @@ def _start(
 def _exchange(change: Change, delegation: Delegation, exchange: Exchange) -> None:
     owner, (send, fetch, credit, quiet_bits) = delegation.owner, exchange
     change.set_intake(delegation, Intake(False, credit, quiet_bits))
-    send += max(0, fetch - owner.free - send)
+    lacking = max(0, fetch - owner.free - send)
+    swaps = _swaps_worth_making(delegation, lacking)
+    send, fetch = send + swaps, fetch - lacking + swaps
     loudest = homecoming(delegation.members, fetch, {}) if fetch else {}
     # Either table may be full, so the rules take turns; if both are, by way of the spare slot.
     while send > 0 or loudest:
@@ -102,6 +106,13 @@ def _exchange(change: Change, delegation: Delegation, exchange: Exchange) -> Non
             return
         send -= sent
         loudest = {rule: tier for rule, tier in loudest.items() if rule not in coming}
+
+
+def _swaps_worth_making(delegation: Delegation, most: int) -> int:
+    """A swap frees no slot, so it has to bring home more traffic than it sends away."""
+    coming = heapq.nlargest(most, map(by_traffic, delegation.members))
+    going = heapq.nsmallest(most, map(by_traffic, delegation.stayers))
+    return sum(map(operator.gt, coming, going))
 
 
 def _reroute(change: Change, delegation: Delegation, route: Route) -> Delegation | None:
