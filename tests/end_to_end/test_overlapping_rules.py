@@ -7,6 +7,7 @@ from tests.support.plain_packets import packets_for, plain_pipeline, telling_act
 
 
 def random_match(rng):
+    """Narrow enough that more of 200 such rules win some packet than one table holds."""
     choices = {
         "in_port": rng.randint(1, 4),
         "ipv4_src": f"10.{rng.randrange(4) * 64}.0.0/{rng.choice([8, 9, 10])}",
@@ -14,7 +15,7 @@ def random_match(rng):
         "ip_proto": rng.choice([6, 17]),
         "l4_dst": (rng.randrange(8), rng.randrange(1, 8)),
     }
-    return {name: pattern for name, pattern in choices.items() if rng.random() < 0.6}
+    return dict(rng.sample(list(choices.items()), rng.choice([4, 4, 4, 5])))
 
 
 def test_two_hundred_overlapping_rules_on_tables_of_100_through_rounds_of_replacement(start):
