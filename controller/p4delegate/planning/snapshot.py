@@ -93,7 +93,7 @@ class Exchange(NamedTuple):
     send: int = 0
     """How many of the quietest rules at home are to move out."""
     fetch: int = 0
-    """How many of the loudest remote rules are to come home. Quiet ones make room for them."""
+    """How many of the loudest remote rules are to come home. Only quieter ones make room."""
     credit: int = 0
     """How many more quiet rules admission may move out, to keep new rules at home."""
     quiet_bits: float = math.inf
