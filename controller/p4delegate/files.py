@@ -17,6 +17,7 @@ FilePath = Annotated[Path, AfterValidator(lambda path, info: Path(info.context o
 
 MAX_FILE_BYTES = 256 << 20
 MAX_NESTING = 100
+_MOST_DIGITS = 40
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -99,3 +100,9 @@ def validate(model: type[Model], data: Any, source: object, folder: Path = Path(
         elif first["type"] == "model_type":
             cause = "should be an object, in braces"
         raise InputError(f"{source}: {place + ': ' if place else ''}{cause}") from None
+
+
+def whole_number(text: str) -> int | None:
+    """None unless it is decimal digits, and not endless: `int` raises an error at thousands."""
+    text = text.strip()
+    return int(text) if text.isdecimal() and len(text) <= _MOST_DIGITS else None

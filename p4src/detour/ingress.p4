@@ -1,5 +1,7 @@
 #define HOOK(name) table name { actions = { NoAction; } }
 
+const int PERMITS = 4096;  // delegations from one switch, and to one
+
 control DetourIngress(inout headers_t hdr, inout detour_t detour,
                       inout standard_metadata_t standard) {
     HOOK(hook_program)  // the program's ingress, from its start
@@ -25,6 +27,47 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         const default_action = trust();
         counters = link_load;
         size = 512;
+    }
+
+    @name(".detour_hold")
+    action hold() {
+        mark_to_drop(standard);
+    }
+
+    // A switch that is being filled would let out packets that its rules deny. So the controller
+    // loads the program with `hold` as the default action, and changes that when all is there.
+    @name(".detour_gate")
+    table gate {
+        actions = { trust; hold; }
+        default_action = trust();
+        size = 1;
+    }
+
+    // The delegations whose rules are all here. For any other, "miss" would be a guess.
+    @name(".detour_guests")
+    table guests {
+        key = {
+            hdr.marker.table_number : exact @name("table_number");
+            hdr.marker.scope        : exact @name("scope");
+            hdr.marker.route        : exact @name("way_back");
+            hdr.marker.behind       : exact @name("hops");
+        }
+        actions = { trust; }
+        const default_action = trust();
+        size = PERMITS;
+    }
+
+    // This switch's own delegations. An answer that outlives its own is about rules that have moved.
+    @name(".detour_awaited")
+    table awaited {
+        key = {
+            hdr.marker.table_number : exact @name("table_number");
+            hdr.marker.scope        : exact @name("scope");
+            standard.ingress_port   : exact @name("port");
+        }
+        actions = { trust; }
+        const default_action = trust();
+        size = PERMITS;
     }
 
     // Ends the program's ingress. Only a resubmit gives back the frame as it came.
@@ -89,7 +132,9 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
 
     apply {
         if (detour.pass == PLAIN) {
-            hook_program.apply();
+            switch (gate.apply().action_run) {
+                trust: { hook_program.apply(); }
+            }
         } else if (detour.pass == SUSPENDED && detour.hops == 0) {
             mark_to_drop(standard);  // the rules behind this aggregation rule are in no table now
         } else if (detour.pass == SUSPENDED) {
@@ -114,20 +159,25 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
             note_the_way_back();
             if (hdr.marker.ahead != 0) {
                 go_out();
-            } else {
+            } else if (hdr.marker.is_probe == 1) {
                 hdr.marker.phase = MISS;
-                if (hdr.marker.is_probe == 0) {
-                    hook_look_up.apply();
-                }
                 go_back();
+            } else if (guests.apply().hit) {
+                hdr.marker.phase = MISS;
+                hook_look_up.apply();
+                go_back();
+            } else {
+                mark_to_drop(standard);
             }
         } else if (hdr.marker.behind != 0) {
             go_back();
-        } else {
+        } else if (hdr.marker.is_probe == 1) {
             come_home();
-            if (detour.phase != OUTBOUND) {
-                hook_detach.apply();
-            }
+        } else if (awaited.apply().hit) {
+            come_home();
+            hook_detach.apply();
+        } else {
+            mark_to_drop(standard);
         }
         hook_actions.apply();
     }

@@ -15,7 +15,7 @@ from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime.schema import TableSchema, table_schemas, to_bytes
-from p4delegate.p4runtime.status import P4Error
+from p4delegate.p4runtime.status import Code, P4Error
 
 _CONNECT_TIMEOUT_S = 30
 
@@ -31,7 +31,11 @@ class Client:
         wait_for(self._client.open())
         if election_id is not None:
             claim = self._client.claim(election_id, self.messages.put)
-            wait_for(asyncio.wait_for(claim, _CONNECT_TIMEOUT_S))
+            try:
+                wait_for(asyncio.wait_for(claim, _CONNECT_TIMEOUT_S))
+            except asyncio.TimeoutError:
+                self.close()
+                raise P4Error(Code.UNAVAILABLE, f"nothing answers at {address}") from None
 
     def __enter__(self) -> Client:
         return self

@@ -172,6 +172,7 @@ class RandomProgram:
                 elif kind != "optional" or rng.random() < 0.5:
                     part = each.matching(rng.randrange(4), masks.get(kind))
                     value, mask = value | part.value, mask | part.mask
+            value &= table.padding.matched(Match(0, mask)).mask
             match = RangeMatch.narrowing(Match(value, mask), ranges)
             table.fill_key(entry := p4r.TableEntry(), match, (number + 1) * table.needs_priority)
             table.fill_action(entry, Action(rng.choice([*table.actions]), (rng.randrange(256),)))

@@ -12,6 +12,7 @@ from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import AggregationEntry, RuleEntry
 from p4delegate.p4runtime.messages import INSERT, MODIFY, update
 from p4delegate.pipeline.encoding import encoder_for
+from p4delegate.pipeline.guards import permits_for
 from p4delegate.pipeline.program import Program
 
 CABLE = {508: 509, 509: 508}
@@ -39,6 +40,9 @@ class AllRemote:
             layer = table.lookup.main_layer
             place = _DELEGATION, order.aggregation_priority(layer, EVERYTHING), layer, _ROUTE
             self._insert(table, AggregationEntry(table.key, "home", EVERYTHING, *place))
+            (port,) = _ROUTE.ports
+            for permit in permits_for(table.number, _DELEGATION, port, [CABLE[port]]):
+                self.switch.write([update(INSERT, self.program.guards.permit(permit))])
 
     def write(self, updates):
         for each in updates:

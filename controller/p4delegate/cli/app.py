@@ -11,7 +11,7 @@ import typer
 
 from p4delegate.cli import commands
 from p4delegate.cli.running_controller import RunningController
-from p4delegate.errors import InputError, RunError
+from p4delegate.errors import InputError, RunError, abridged
 
 app = typer.Typer(
     help="Flow delegation for P4 switches: a full table borrows room from its neighbours.",
@@ -47,8 +47,14 @@ def main(join_testbed: Callable[[Path], RunningController] = _without_testbeds) 
         _fail(error.format_message(), error.exit_code)
     except typer.Abort:
         sys.exit(130)
+    except Exception as error:
+        from p4delegate.p4runtime.status import P4Error  # late, since it brings gRPC along
+
+        if not isinstance(error, P4Error):
+            raise
+        _fail(f"a P4Runtime call failed with {error.code.name}: {error.message}", 1)
 
 
 def _fail(message: str, code: int) -> None:
-    print(message, file=sys.stderr)
+    print(abridged(message), file=sys.stderr)
     sys.exit(code)

@@ -46,12 +46,12 @@ def status(
     if as_json:
         print(json.dumps(running.status(), indent=2))
         return
-    from p4delegate.cli.tables import console, status_view, watch_status
+    from p4delegate.cli.tables import status_view, watch_status
 
     if watch:
         watch_status(running)
     else:
-        console().print(status_view(running))
+        print(status_view(running))
 
 
 def verify(
@@ -67,17 +67,23 @@ def verify(
     Example: p4delegate verify
     """
     with progress("Proving", total=None):
-        findings, left_out = _find(context, directory, config).verdict()
+        findings, left_out, unproved = _find(context, directory, config).verdict()
+    is_equal = not (findings or unproved)
     if as_json:
         found = [finding.to_json() for finding in findings]
-        print(json.dumps({"equal": not findings, "findings": found, "left_out": left_out}))
+        print(json.dumps({"equal": is_equal, "findings": found, "left_out": left_out}))
     else:
-        print("\n".join(map(str, findings)) or "Every packet fares as the applications' rules say.")
-        if left_out:
-            print(f"Down, and left out of the proof: {', '.join(left_out)}")
+        lines = [
+            *map(str, findings),
+            *["Every packet fares as the applications' rules say."] * is_equal,
+        ]
+        lines += [f"Down, and left out of the proof: {', '.join(left_out)}"] * bool(left_out)
+        print("\n".join(lines))
     if findings:
         names = ", ".join(dict.fromkeys(finding.switch for finding in findings))
         raise RunError(f"the real tables differ from the applications' rules for {names}")
+    if unproved:
+        raise RunError(f"nothing is proved of the rules of {', '.join(unproved)}")
 
 
 def explain(

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from p4delegate.errors import InputError
+from p4delegate.errors import InputError, abridged
 
 
 @contextlib.contextmanager
@@ -22,7 +22,7 @@ def progress(what: str, total: int | None = 1) -> Iterator[Callable[[float], Non
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {abridged(warning)}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -83,7 +83,10 @@ class RunningController:
                 line.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
                 answer = json.loads(answers.readline())
             except (OSError, ValueError):
-                raise RunError(f"no controller answers at {self._status_socket}") from None
+                raise RunError(
+                    f"no controller answers at {self._status_socket};"
+                    f" `p4delegate controller {self._config}` starts it"
+                ) from None
             if isinstance(answer.get("error"), str):
                 raise (InputError if answer.get("is_bad_input") else RunError)(answer["error"])
             yield answer

@@ -1,72 +1,106 @@
-"""Tables for the terminal."""
+"""Tables for the terminal. However narrow that is, no word is broken."""
 
 import contextlib
+import shutil
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
-from rich import box
-from rich.console import Console, Group
-from rich.live import Live
-from rich.table import Table
-
 from p4delegate.cli.running_controller import Json, RunningController
 
-
-def console() -> Console:
-    """Names from users' files are text, not markup."""
-    return Console(markup=False, highlight=False, emoji=False)
+_COUNTS = "rules", "own", "aggregation", "hosted", "shortcuts"
+_GAP, _NARROWEST = "  ", 20
 
 
-def status_view(controller: RunningController) -> Group:
+def say(text: str) -> None:
+    """Prose, with its lines broken between words."""
+    print("\n".join(_wrapped(line) for line in text.split("\n")), flush=True)
+
+
+def status_view(controller: RunningController) -> str:
     status = controller.status()
     heading = f"Running on {controller.description_of_target}; planner: {status['planner']}."
-    delegations = [
-        (" → ".join(d["route"]), d["table"], d["region"], d["rules"], round(d["bits_per_s"] / 1000))
-        for d in status["delegations"]
-    ]
-    columns = "delegation", "table", "region", "rules", "kbit/s"
-    listing = plain_table(columns, delegations) if delegations else "No rules are delegated."
-    return Group(heading, table_use(status), listing, *_troubles(status))
+    parts = [heading, table_use(status)]
+    for table in dict.fromkeys(each["table"] for each in status["delegations"]):
+        rows = [
+            (" → ".join(d["route"]), d["rules"], round(d["bits_per_s"] / 1000), d["region"])
+            for d in status["delegations"]
+            if d["table"] == table
+        ]
+        listing = plain_table(("detour", "rules", "kbit/s", "region"), rows)
+        parts.append(f"Delegations of {table}:\n{listing}")
+    parts += ["No rules are delegated."] * (not status["delegations"])
+    return "\n\n".join(filter(None, [*parts, "\n".join(map(_wrapped, _troubles(status)))]))
 
 
 def watch_status(controller: RunningController) -> None:
-    with (
-        contextlib.suppress(KeyboardInterrupt),
-        Live(console=console(), auto_refresh=False) as screen,
-    ):
+    from rich.live import Live
+    from rich.text import Text
+
+    with contextlib.suppress(KeyboardInterrupt), Live(auto_refresh=False) as screen:
         while True:
-            screen.update(status_view(controller), refresh=True)
+            screen.update(Text(status_view(controller)), refresh=True)
             time.sleep(1)
+
+
+def table_use(status: Json) -> str:
+    """Detours are shown only for the tables that packets have met lately."""
+    by_table: dict[str, dict[str, Json]] = {}
+    for name, switch in status["switches"].items():
+        for table, use in switch["tables"].items():
+            by_table.setdefault(table, {})[name] = use
+    parts = []
+    for table, uses in by_table.items():
+        columns = ["switch", *_COUNTS, "slots used"]
+        rows = [
+            [name, *(use[count] for count in _COUNTS), f"{use['used']}/{use['capacity']}"]
+            for name, use in uses.items()
+        ]
+        if any(use["recent_lookups"] for use in uses.values()):
+            columns.append("detours/packet")
+            for row, use in zip(rows, uses.values(), strict=True):
+                row.append(f"{use['detours_per_packet']:.2f}" if use["recent_lookups"] else "-")
+        parts.append(f"Table {table}:\n{plain_table(columns, rows)}")
+    return "\n\n".join(parts)
+
+
+def plain_table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> str:
+    """Numbers stand to the right. Words in the last column go on in further lines."""
+    cells = [[str(cell) for cell in row] for row in (columns, *rows)]
+    by_column = [*zip(*cells, strict=True)]
+    widths = [max(map(len, column)) for column in by_column]
+    are_numbers = [not "".join(column[1:]).strip("0123456789./-") for column in by_column]
+    lines = []
+    for row in cells:
+        *first, last = (
+            cell.rjust(width) if is_number else cell.ljust(width)
+            for cell, width, is_number in zip(row, widths, are_numbers, strict=True)
+        )
+        start = "".join(cell + _GAP for cell in first)
+        lines.append((start + last if are_numbers[-1] else _wrapped(last, start)).rstrip())
+    return "\n".join(lines)
 
 
 def _troubles(status: Json) -> Iterator[str]:
     for name, switch in status["switches"].items():
+        problems = "; ".join(switch["problems"])
+        if switch["state"] == "down":
+            yield f"{name} is down: {problems}."
+            if count := switch["rules"]:
+                yield f"{name} may still be forwarding; its {count} rules count as degraded."
+            continue
         if switch["state"] != "up":
             yield f"{name} is {switch['state']}."
+        if problems:
+            yield f"{name}: {problems}."
         if count := switch["degraded"]:
             yield f"{name} has {count} degraded rules: their packets are dropped."
     for a, b in status["cut_links"]:
         yield f"The link between {a} and {b} is cut."
 
 
-def table_use(status: Json) -> Table:
-    counts = "rules", "own", "aggregation", "hosted", "shortcuts", "used", "capacity"
-    tables = [
-        (n, t, use) for n, each in status["switches"].items() for t, use in each["tables"].items()
-    ]
-    rows = [
-        (name, table, *(use[count] for count in counts), f"{use['detours_per_packet']:.2f}")
-        for name, table, use in tables
-    ]
-    return plain_table(("switch", "table", *counts, "detours a packet"), rows)
-
-
-def plain_table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> Table:
-    rows = list(rows)
-    table = Table(box=box.SIMPLE_HEAD)
-    for index, name in enumerate(columns):
-        is_number = all(isinstance(row[index], int) for row in rows)
-        table.add_column(name, justify="right" if is_number else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(str, row))
-    return table
+def _wrapped(text: str, start: str = "") -> str:
+    width = max(shutil.get_terminal_size().columns, len(start) + _NARROWEST)
+    wrapper = textwrap.TextWrapper(width, start, " " * len(start))
+    wrapper.break_long_words = wrapper.break_on_hyphens = False
+    return wrapper.fill(text) or start

@@ -207,6 +207,9 @@ class Core:
     def set_drained(self, switches: Iterable[str]) -> None:
         self._network.avoid(replace(self.view.obstacles, drained=frozenset(switches)))
 
+    def set_shunned(self, switches: Iterable[str]) -> None:
+        self._network.avoid(replace(self.view.obstacles, shunned=frozenset(switches)))
+
     def resize(self, table: str, switch: str, capacity: int) -> None:
         self._tables[table].placement.resize(switch, capacity)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from p4delegate.core.state.placement import Placement, Table
 from p4delegate.model.fabric import LOST
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import Entry
+from p4delegate.model.writes import AggregationEntry, Entry
 
 
 class Findings(NamedTuple):
@@ -23,6 +23,8 @@ class Findings(NamedTuple):
     down: AbstractSet[str] = frozenset()
     """All switches that are down, whether or not that is new."""
     busy: AbstractSet[str] = frozenset()
+    void: AbstractSet[AggregationEntry] = frozenset()
+    """Those whose remote switch can no longer be trusted to have their rules."""
 
 
 def take_stock(

@@ -49,7 +49,9 @@ def recover(
         placed = [_as_before(PlacedRule(r, owner, placement.period), earlier) for r in rules]
         placed.sort(key=by_rank, reverse=True)
         placement.last_rule_id = max([placement.last_rule_id, *(rule.id for rule in placed)])
-        recoveries.append(_Recovery(change, proposer, owner, placed, found[name], shortcuts))
+        recoveries.append(
+            _Recovery(change, proposer, owner, placed, found[name], shortcuts, findings.void)
+        )
     count_entries(placement, findings, found)
     for each in recoveries:
         if each.owner.switch in findings.down:
@@ -102,6 +104,7 @@ class _Recovery:
     rules: list[PlacedRule]
     _found: list[Entry]
     _earlier_shortcuts: Mapping[RuleEntry, Shortcut]
+    _void: Container[AggregationEntry]
 
     def keep_what_is_sound(self) -> None:
         change, owner = self._change, self.owner
@@ -150,7 +153,7 @@ class _Recovery:
         if has_twin or not is_ours or entry.delegation in self._change.placement.delegations:
             self._change.write(Op.DELETE, entry)
             return
-        if entry.route.hops and not self.owner.network.works(entry.route):
+        if entry.route.hops and (entry in self._void or not self.owner.network.works(entry.route)):
             entry = entry._replace(route=lost_route(entry.owner))
             self._change.write(Op.MODIFY, entry)
         _register(self._change, entry)

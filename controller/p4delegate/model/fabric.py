@@ -81,6 +81,12 @@ class Fabric:
     def link_ports(self, switch: str) -> set[int]:
         return {port.number for port in self._peers if port.switch == switch}
 
+    def way_back(self, route: Route) -> list[int]:
+        """The ports by which a packet returns from the remote switch."""
+        return [
+            self._peers[Port(*end)].number for end in zip(route.switches, route.ports, strict=False)
+        ][::-1]
+
     def follow(self, home: str, ports: Sequence[int]) -> Route | None:
         """The route that these ports make; None if they lead nowhere else."""
         switches = [home]

@@ -102,7 +102,7 @@ class SwitchClient:
                     await self._write(wire.write_request(header.SerializeToString(), some))
                     results += [None] * len(some)
                 except grpc.aio.AioRpcError as error:
-                    if not (details := batch_results(error)):
+                    if len(details := batch_results(error)) != len(some):
                         raise
                     results += details
         return results

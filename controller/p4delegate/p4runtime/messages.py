@@ -29,6 +29,19 @@ def default_entry(table_id: int) -> p4r.Entity:
     return p4r.Entity(table_entry=p4r.TableEntry(table_id=table_id, is_default_action=True))
 
 
+def key_alone(entry: p4r.TableEntry) -> p4r.TableEntry:
+    return p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
+
+
+def entry_in(entity: p4r.Entity) -> p4r.TableEntry:
+    """The table entry that it is, or whose counter or meter it is; otherwise an empty one."""
+    if entity.HasField("direct_counter_entry"):
+        return entity.direct_counter_entry.table_entry
+    if entity.HasField("direct_meter_entry"):
+        return entity.direct_meter_entry.table_entry
+    return entity.table_entry
+
+
 def multicast_group(group: p4r.MulticastGroupEntry) -> p4r.Entity:
     entry = p4r.PacketReplicationEngineEntry(multicast_group_entry=group)
     return p4r.Entity(packet_replication_engine_entry=entry)

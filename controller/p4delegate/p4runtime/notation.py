@@ -7,6 +7,7 @@ from finsy import p4values
 from finsy.proto import p4r
 
 from p4delegate.errors import InputError
+from p4delegate.files import whole_number
 from p4delegate.model.match import KeyLayout, Match, Range, RangeMatch
 from p4delegate.p4runtime.schema import TableSchema
 
@@ -39,7 +40,7 @@ def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
     value, has_prefix, length = pattern.partition("/")
     if "." in length:  # a netmask
         return parse_value(value, width), parse_value(length, width)
-    if has_prefix and not (length.strip().isdecimal() and int(length) <= width):
+    if has_prefix and whole_number(length) not in range(width + 1):
         raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
     return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
 
@@ -128,6 +129,8 @@ def _parse_text(text: str) -> int:
     """An address may stand in a field of another width."""
     with contextlib.suppress(ValueError):
         return int(text, 10 if text.isdecimal() else 0)
+    if text.isdecimal():
+        raise ValueError(f"{text} is too large")
     for width in _ADDRESS_WIDTHS:
         with contextlib.suppress(ValueError):
             return int.from_bytes(p4values.encode_exact(text, width), "big")

@@ -1,12 +1,14 @@
 """Checks table entries against a P4Info, and converts them to and from matches and actions."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from finsy.proto import p4i, p4r
 
 from p4delegate.model.match import Field, KeyLayout, Match, Range, RangeMatch
 from p4delegate.model.rule import Action
+from p4delegate.p4runtime.padding import Padding, make_writable
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 
 MAX_METADATA_BYTES = 2048
@@ -84,11 +86,12 @@ class TableSchema:
             field.id: (self.layout[field.name], _KIND_NAMES.get(field.match_type, "other"))
             for field in table.match_fields
         }
+        self.padding = Padding(self.fields)
         self._field_facts = {n: (f, k, f.shift, f.full_mask) for n, (f, k) in self.fields.items()}
         self._shared_mask = functools.lru_cache(_CACHE_SIZE)(int)  # to save memory
         kinds = [kind for _, kind in self.fields.values()]
         self.needs_priority = not {"exact", "lpm"}.issuperset(kinds)
-        self._required = sum(f.matching(0).mask for f, k in self.fields.values() if k == "exact")
+        self.exact_bits = sum(f.matching(0).mask for f, k in self.fields.values() if k == "exact")
         declared = {action.preamble.id: action for action in p4info.actions}
         self.actions = {ref.id: _action_schema(declared[ref.id], ref) for ref in table.action_refs}
         self._known_action = functools.lru_cache(_CACHE_SIZE)(self._parse_action)
@@ -97,7 +100,7 @@ class TableSchema:
         return next(action for action in self.actions.values() if action.alias == alias)
 
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
-        """The match and the priority, which together identify an entry."""
+        """The match as it is written and the priority, which together identify an entry."""
         value = mask = 0
         ranges: dict[str, Range] = {}
         for item in entry.match:
@@ -123,12 +126,19 @@ class TableSchema:
                 raise invalid(f"{field.name} is matched twice")
             value |= its_value << shift
             mask |= its_mask << shift
-        if self._required & ~mask:
+        if self.exact_bits & ~mask:
             raise invalid(f"an exact field of {self.alias} is missing")
         if (priority := entry.priority) < 0 or bool(priority) != self.needs_priority:
             raise invalid(f"the priority must be {'above 0' if self.needs_priority else '0'}")
         match = Match(value, self._shared_mask(mask))
-        return RangeMatch.narrowing(match, ranges.values()) if ranges else match, priority
+        if self.padding.shifts_prefixes:
+            self.padding.check_prefixes(match)
+        return _narrowed(match, ranges.values()) if ranges else match, priority
+
+    def parse_request(self, entry: p4r.TableEntry) -> tuple[Match, int]:
+        """As `parse_key`, for what a client sends: BMv2 refuses one form that it reads back."""
+        self.padding.check_ranges(entry)
+        return self.parse_key(entry)
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         return self._known_action(entry.action.SerializeToString(), entry.is_default_action)
@@ -188,6 +198,8 @@ class TableSchema:
                 item.ternary.mask = to_bytes(mask)
             elif kind == "lpm":
                 item.lpm.prefix_len = mask.bit_count()
+        if match.ranges:
+            make_writable(entry)
 
     def fill_checked_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
         """For a match that a person wrote. Raises `ValueError` if a field cannot take it."""
@@ -201,8 +213,7 @@ class TableSchema:
                 raise ValueError(f"{field.name} is a field of kind {kind}, and cannot match that")
             if kind == "range" and mask and field not in ranges:
                 ranges[field] = Range(field, value, value | open_bits)
-        narrow = (each for each in ranges.values() if each.high - each.low < each.field.full_mask)
-        self.fill_key(entry, RangeMatch.narrowing(Match(*match), narrow), priority)
+        self.fill_key(entry, _narrowed(Match(*match), ranges.values()), priority)
         try:
             self.parse_key(entry)
         except P4Error as error:
@@ -227,14 +238,17 @@ def _action_schema(action: p4i.Action, reference: p4i.ActionRef) -> ActionSchema
     return ActionSchema(preamble.id, preamble.name, preamble.alias, parameters, reference.scope)
 
 
+def _narrowed(match: Match, ranges: Iterable[Range]) -> Match:
+    narrow = (each for each in ranges if each.high - each.low < each.field.full_mask)
+    return RangeMatch.narrowing(match, narrow)
+
+
 def _parse_range(item: p4r.FieldMatch, field: Field) -> Range:
     if not item.HasField("range"):
         raise invalid(f"{field.name} needs a match of kind range")
     low, high = (from_bytes(b, field.width, field.name) for b in (item.range.low, item.range.high))
     if low > high:
         raise invalid(f"the range of {field.name} is empty")
-    if high - low == field.full_mask:
-        raise invalid(f"leave {field.name} out instead of matching all its values")
     return Range(field, low, high)
 
 

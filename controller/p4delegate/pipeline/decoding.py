@@ -11,6 +11,9 @@ from p4delegate.model.fabric import Fabric, lost_route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import DEFAULT_RULE, Action, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
+from p4delegate.p4runtime.messages import key_alone
+from p4delegate.p4runtime.padding import make_writable
+from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.encoding import scope_of
 from p4delegate.pipeline.marker import GUEST, decode_route
@@ -43,8 +46,13 @@ class EntryDecoder:
         self._take_default = table.real.action(table.prefix + "take_default").id
 
     def parts(self, entry: p4r.TableEntry) -> Parts:
-        match, scope, schema = self._table.parse_real_key(entry)
-        action = schema.parse_action(entry)
+        """One that makes no sense might match anything, and has no action of any rule."""
+        match = scope = Match()
+        try:
+            match, scope, schema = self._table.parse_real_key(entry)
+            action = schema.parse_action(entry)
+        except P4Error:
+            return Parts(match, scope, _NO_ACTION, False)
         if action.id == self._aggregate:
             return Parts(match, scope, action, True)
         if action.id == self._take_default and not scope.value & GUEST:
@@ -61,7 +69,9 @@ class EntryDecoder:
         """None unless it is one, and sound."""
         if entry.action.action.action_id != self._aggregate:
             return None
-        match, scope, action, _ = self.parts(entry)
+        match, scope, action, is_aggregation = self.parts(entry)
+        if not is_aggregation:
+            return None
         delegation, layer_bit, hops, ports = action.arguments
         layer, lookup = layer_bit.bit_length() - 1, self._table.lookup
         route = self._fabric.follow(switch, decode_route(ports, hops)) or lost_route(switch)
@@ -100,7 +110,7 @@ class EntryDecoder:
             ours = RuleEntry(table.key, switch, owner, as_found, delegation, priority)
             if rule.match == match and scope == scope_of(ours, table.lookup):
                 return ours
-        key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
+        make_writable(key := key_alone(entry))
         is_in_directory = entry.table_id != table.real.id
         return Stray(
             table.key, switch, match, entry.priority, key.SerializeToString(), 0, 0, is_in_directory

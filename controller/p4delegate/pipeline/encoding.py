@@ -60,6 +60,8 @@ class EntryEncoder:
             return entry.key
         table, match = self._table, entry.match
         schema = table.regions if isinstance(entry, AggregationEntry) else table.real
+        if schema is table.real:
+            match = table.visible.padding.written(match)
         if match.ranges:
             table.visible.fill_key(message := p4r.TableEntry(), match, 0)
             parts = [message.SerializeToString()]

@@ -36,6 +36,15 @@ def decode_route(route: int, hops: int) -> list[int]:
     return [route >> _PORT_BITS * hop & (1 << _PORT_BITS) - 1 for hop in range(hops)]
 
 
+def encode_way_back(ports: Sequence[int]) -> int:
+    """As the remote switch finds it in the marker: its own port is in the highest bits."""
+    return encode_route(ports[::-1]) << LAYOUT["route"].width - _PORT_BITS * len(ports)
+
+
+def decode_way_back(route: int, hops: int) -> list[int]:
+    return decode_route(route >> LAYOUT["route"].width - _PORT_BITS * hops, hops)[::-1]
+
+
 def probe_packet(ports: Sequence[int], token: bytes) -> bytes:
     """Takes the detour, and comes back as a packet-in that ends with `token`."""
     ether_type = int.from_bytes(MARKER_ETHER_TYPE, "big")

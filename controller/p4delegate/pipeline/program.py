@@ -11,9 +11,10 @@ from finsy.proto import p4i, p4r
 
 from p4delegate.config import BUILT_IN_CAPACITY, ProgramConfig
 from p4delegate.errors import InputError
-from p4delegate.p4runtime.messages import canonical
+from p4delegate.p4runtime.messages import canonical, entry_in
 from p4delegate.p4runtime.schema import table_schemas
 from p4delegate.pipeline.analysis.detours import Analysis
+from p4delegate.pipeline.guards import Guards
 from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
 from p4delegate.pipeline.reading.defaults import initial_defaults
@@ -53,7 +54,7 @@ class Program:
         prefix = weave(compiled, analysis, DEFAULT_CPU_PORT)
         self._woven_p4info, self._woven_json = compiled.p4info, json.dumps(compiled.json)
         real = {table.name: table for table in table_schemas(compiled.p4info).values()}
-        self.links_table = real[prefix + "links"]
+        self.links_table, self.guards = real[prefix + "links"], Guards(real, prefix)
         ids = {each.name: each.id for each in _preambles(compiled.p4info)}
         self.traffic_counter, self.sample_meter, self.sample_digest = (
             ids[prefix + name] for name in (telemetry.COUNTER, telemetry.METER, telemetry.DIGEST)
@@ -101,13 +102,15 @@ class Program:
         return {number: capacity or table.visible.size for number, table in self.tables.items()}
 
     def for_switch(
-        self, capacity: int | None = None, cpu_port: int = DEFAULT_CPU_PORT
+        self, capacity: int | None = None, cpu_port: int = DEFAULT_CPU_PORT, *, is_open: bool = True
     ) -> p4r.ForwardingPipelineConfig:
-        """The upper half of its cookie stands for all but the tables' sizes."""
+        """The upper half of its cookie stands for all but the tables' sizes and the gate."""
         sizes, program = self.capacities(capacity), json.loads(self._woven_json)
         if cpu_port != DEFAULT_CPU_PORT:
             plain = Compiled(_resized(self.p4info, {}), program := json.loads(self._plain_json))
             weave(plain, Analysis(plain), cpu_port)
+        if not is_open:
+            self.guards.close_in(program)
         config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
         by_name = {self.schemas[number].name: size for number, size in sizes.items()}
         for table in (each for control in program["pipelines"] for each in control["tables"]):
@@ -125,6 +128,12 @@ class Program:
         """A default entry without an action stands for the one that the program starts with."""
         entry = default.table_entry
         return default if entry.HasField("action") else self._initial_defaults[entry.table_id]
+
+    def normalise(self, entity: p4r.Entity) -> None:
+        """Leaves its ranges out where they match any value, so that one key has one form."""
+        entry = entry_in(entity)
+        if (table := self.schemas.get(entry.table_id)) and table.padding.has_ranges:
+            table.padding.leave_out(entry)
 
     def is_initial(self, entity: p4r.Entity) -> bool:
         """Whether it is a default entry or a meter, as a fresh pipeline has it."""

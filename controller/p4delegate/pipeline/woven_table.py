@@ -35,13 +35,14 @@ class WovenTable:
         """The tables that hold its rules and its aggregation rules."""
         return list(dict.fromkeys([self.real.id, self.regions.id]))
 
-    def rank(self, match: Match, priority: int) -> int:
-        """The core's priority: without one of its own, a longer prefix wins."""
-        return priority if self.lookup.has_priorities else match.mask.bit_count() + 1
-
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
-        match, priority = self.visible.parse_key(entry)
-        return match, self.rank(match, priority)
+        """The keys that it matches, and the core's priority: without one, a longer prefix wins."""
+        written, priority = self.visible.parse_key(entry)
+        return self.visible.padding.matched(written), priority or written.mask.bit_count() + 1
+
+    def parse_request(self, entry: p4r.TableEntry) -> tuple[Match, int]:
+        self.visible.padding.check_ranges(entry)
+        return self.parse_key(entry)
 
     def parse_real_key(self, entry: p4r.TableEntry) -> tuple[Match, Match, TableSchema]:
         """What applications see of it, its hidden field, and the table that it is in."""
@@ -52,6 +53,8 @@ class WovenTable:
             match = RangeMatch.narrowing(
                 match, (r._replace(field=layout[r.field.name]) for r in key.ranges)
             )
+        if schema is self.real:  # a directory has masks in place of prefixes
+            match = self.visible.padding.matched(match)
         return match, schema.layout[self.prefix + "scope"].of(key), schema
 
     def key_in(self, lookup: int) -> int:
@@ -69,7 +72,8 @@ class WovenTable:
         return Action(CHOICE, (choice_of(entry.action),))
 
     def fill_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
-        self.visible.fill_key(entry, match, priority * self.lookup.has_priorities)
+        written = self.visible.padding.written(match)
+        self.visible.fill_key(entry, written, priority * self.lookup.has_priorities)
 
     def in_fallback(self, default: p4r.Entity) -> p4r.Entity:
         """The default entry, where the real switch has it."""

@@ -95,13 +95,9 @@ class Controller:
     async def _serve(self, first_contact: set[str]) -> None:
         config = self._config
         await self._writer.in_step.wait()
-        for real, supervisor in zip(self._real.values(), self._supervisors, strict=True):
-            if supervisor.has_answered.is_set():
-                with contextlib.suppress(asyncio.TimeoutError):
-                    await asyncio.wait_for(supervisor.has_been_up.wait(), _RESTART_WAIT_S)
-            if real.name in first_contact and not real.is_up:
+        for real in (self._real[name] for name in sorted(first_contact)):
+            if not real.is_up:
                 raise RunError(f"{real.name} at {real.config.switch_address}: {real.problem}")
-        await self._writer.in_step.wait()
         self._virtual |= {each.real.name: self._open_switch(each) for each in self._supervisors}
         async with contextlib.AsyncExitStack() as stack:
             tls = config.tls.for_server() if config.tls else None
@@ -121,7 +117,7 @@ class Controller:
                 stack.callback(path.unlink, missing_ok=True)
             gc.freeze()  # spares every full collection a walk through the imported libraries
             gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-            await self._periods.run(self._reconciler.restore_sizes)
+            await self._periods.run(self._reconciler.forgive)
 
     def _to_application(self, switch: str, message: p4r.StreamMessageResponse) -> None:
         if (

@@ -16,6 +16,7 @@ from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.planning.snapshot import Plan, Planner, Snapshot
 from p4delegate.runtime.admin.history import History
+from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.southbound.counter_polling import CounterPoller
 from p4delegate.runtime.southbound.network import LiveNetwork
@@ -42,6 +43,7 @@ class Periods:
         self._planners: dict[str, Planner] = defaultdict(partial(make_planner, network.config))
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
         self._periods_unplanned = self._rules_frozen = 0
+        self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._degraded = dict.fromkeys(network.switches, 0)
         make_planner(network.config)  # so that its libraries load now, and a bad one is noticed
 
@@ -58,8 +60,12 @@ class Periods:
     async def _end_period(self, each_period: Callable[[], None]) -> None:
         self._report_idle(await self._poller.poll())
         each_period()
-        await self._make(self._core.evacuate(), lambda _: "its rules had lost their place")
-        await self._make(self._core.refresh_shortcuts(), lambda _: "busy keys needed slots")
+        await self._make(
+            "an evacuation", self._core.evacuate(), lambda _: "its rules had lost their place"
+        )
+        await self._make(
+            "a shortcut", self._core.refresh_shortcuts(), lambda _: "busy keys needed slots"
+        )
         self._history.end_period()
         self._report_degraded()
         self._core.end_period(self._poller.link_bits)
@@ -92,18 +98,20 @@ class Periods:
             for table, plan in solving.result().items():
                 if recoveries == self._network.recoveries:
                     await self._make(
-                        self._core.follow(table, plan), partial(_planned, snapshots[table])
+                        "a planned move",
+                        self._core.follow(table, plan),
+                        partial(_planned, snapshots[table]),
                     )
 
-    async def _make(self, moves: Iterable[Move], why: Callable[[str], str]) -> None:
+    async def _make(self, kind: str, moves: Iterable[Move], why: Callable[[str], str]) -> None:
         for switch, move in moves:
-            real = self._network.switches.get(switch)
+            real, pause = self._network.switches.get(switch), self._pauses[kind, switch]
             try:
-                if real and real.is_primary and real.is_up:
+                if real and real.is_primary and real.is_up and not pause.is_waiting:
                     event = partial(self._unless_overruled, move)
-                    await self._network.writer.apply(switch, event, why=why(switch))
+                    await self._network.writer.apply(switch, event, why=why(switch), attempts=1)
             except P4Error as error:
-                log.error("%s: a planned move failed: %s", switch, error.message)
+                log.error("%s: %s failed, and waits %g s: %s", switch, kind, pause.fail(), error)
 
     def _unless_overruled(self, move: Callable[[], Outcome]) -> Outcome:
         """A move would only fail while an operator's client is a switch's primary."""
@@ -115,7 +123,7 @@ class Periods:
 
     def _report_degraded(self) -> None:
         view = self._core.view
-        for name in self._switches:
+        for name in (each for each in self._switches if each not in view.obstacles.down):
             count = sum(view.use(table, name).degraded for table in view.tables(name))
             if count != self._degraded[name]:
                 log.warning(

@@ -62,7 +62,9 @@ class Verdict(NamedTuple):
     findings: list[Finding]
     """At most one for each table."""
     left_out: list[str]
-    """Switches that are down. Nothing is proved of their rules."""
+    """Switches that are down."""
+    unproved: list[str]
+    """Those of them that have rules."""
 
 
 def verify_network(
@@ -87,6 +89,8 @@ def verify_network(
     trusted = frozenset(
         (name, port) for name, each in readings.items() for port in each.trusted_ports
     )
+    permits = {name: each.permits for name, each in readings.items()}
+    closed = {name for name, each in readings.items() if not each.is_open}
     findings, real_tables = [], dict[object, dict[str, Table]]()
     for name in readings:
         parts = map(bytes.fromhex, held["switches"][name]["entries"])
@@ -104,11 +108,12 @@ def verify_network(
             rules = acknowledged_table(
                 table, [e for e in entries if e.table_id == table.visible.id]
             )
-            network = Network(real_tables[shared], peers, trusted)
+            network = Network(real_tables[shared], peers, trusted, permits, table.number, closed)
             faults = differences(rules, network, name, table.visible.layout.width, table.lookup)
             if found := list(islice(faults, _DIFFERENCES_TO_CONSIDER)):
                 findings.append(_best_example(name, table.visible, found, hosts_on(name)))
-    return Verdict(findings, [name for name in config.switches if name not in readings])
+    left_out = [name for name in config.switches if name not in readings]
+    return Verdict(findings, left_out, [name for name in left_out if name in held["with_rules"]])
 
 
 def _best_example(

@@ -19,7 +19,7 @@ from p4delegate.model.match import Match, RangeMatch
 from p4delegate.model.order import Lookup
 from p4delegate.verify.tables import AGGREGATE, Call, Network, Row, Table
 
-LOST = Call("lost on the detour")
+LOST, HELD = Call("lost on the detour"), Call("dropped until the switch is filled")
 _GUEST = 1 << 11
 _FEW_ROWS, _SAMPLE = 4000, 200
 
@@ -71,6 +71,10 @@ def differences(
     rules: Table, network: Network, home: str, width: int, kind: Lookup
 ) -> Iterator[Difference]:
     """If there is none, every key fares at `home` as it would in `rules`."""
+    if home in network.closed:
+        first = rules.rows[0] if rules.rows else Row(Match(), Match(), rules.default)
+        yield Difference(Keys(first.key), first.call, HELD)
+        return
     within_reach = _rows_within_reach(network, home)
     tables = [rules.rows, *within_reach.values()]
     for part, (wanted, *found) in _parts(Match(), tables, width):
@@ -83,7 +87,7 @@ def _rows_within_reach(network: Network, home: str) -> dict[str, list[Row]]:
     """By switch: all that a lookup could meet, at home or at the end of one of its detours."""
     table = network.tables[home]
     calls = (row.call for row in chain(table.rows, table.directory))
-    ends = {network.end_of_route(home, *c.arguments[2:]) for c in calls if c.action == AGGREGATE}
+    ends = {network.end_of_detour(home, call) for call in calls if call.action == AGGREGATE}
     own = [row for row in table.rows if not row.scope.value & _GUEST]
     return {home: own} | {name: network.tables[name].rows for name in ends if name}
 
@@ -183,8 +187,8 @@ class _Paths:
         if call.action != AGGREGATE:
             yield keys, call
             return
-        delegation, layer_bit, hops, route = call.arguments
-        if (remote := self.network.end_of_route(self.home, hops, route)) is None:
+        delegation, layer_bit, *_ = call.arguments
+        if (remote := self.network.end_of_detour(self.home, call)) is None:
             yield keys, LOST
             return
         for taken, row in self._look_up(remote, keys, _GUEST | delegation % _GUEST):

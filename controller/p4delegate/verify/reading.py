@@ -11,6 +11,7 @@ from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.pipeline.guards import Permit
 from p4delegate.pipeline.program import Program
 
 _PATIENCE_S = 20
@@ -20,6 +21,9 @@ class Reading(NamedTuple):
     entries: dict[str, list[p4r.TableEntry]]
     """For each delegated table: its own, and its helper tables'."""
     trusted_ports: list[int]
+    permits: set[Permit]
+    is_open: bool
+    """Its gate."""
 
 
 async def read_switches(
@@ -50,8 +54,12 @@ async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
             queries = [*map(messages.all_entries, table.real_ids), fallback(table.fallback.id)]
             entries[key] = [entity.table_entry for entity in await client.read(queries)]
         links = await client.read([messages.all_entries(program.links_table.id)])
+        guards = await client.read(program.guards.queries)
     except P4Error as error:
         raise RunError(f"{name}: cannot read the switch: {error.message}") from None
     finally:
         await client.close()
-    return Reading(entries, [program.links_table.parse_key(e.table_entry)[0].value for e in links])
+    ports = [program.links_table.parse_key(each.table_entry)[0].value for each in links]
+    return Reading(
+        entries, ports, program.guards.permits_in(guards), program.guards.is_open(guards)
+    )

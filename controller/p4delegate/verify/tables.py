@@ -1,7 +1,7 @@
 """Table entries in the plain form that the proof works on."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from p4delegate.model.match import Match
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.notation import format_action
 from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.guards import Permit, permits_for
 from p4delegate.pipeline.woven_table import WovenTable
 
 Port = tuple[str, int]
@@ -56,15 +57,26 @@ class Network:
     trusted: frozenset[Port]
     """The ports that accept a marked packet."""
 
-    def end_of_route(self, switch: str, hops: int, route: int) -> str | None:
-        """None if a marked packet would not get there and back."""
-        for _ in range(hops):
-            route, port = divmod(route, _PORTS)
+    permits: Mapping[str, Container[Permit]] | None = None
+    """By switch. None stands for all that there could be."""
+    table_number: int = 0
+    closed: Container[str] = ()
+    """The switches whose gate lets none of their own packets pass."""
+
+    def end_of_detour(self, home: str, aggregation: Call) -> str | None:
+        """None if a marked packet would not get there, be answered, and be taken back."""
+        (delegation, _, hops, route), switch, way_back = aggregation.arguments, home, list[int]()
+        ports = [route // _PORTS**hop % _PORTS for hop in range(hops)]
+        for port in ports:
             peer = self.peers.get((switch, port))
             if peer is None or not self.trusted >= {peer, (switch, port)}:
                 return None
-            switch = peer[0]
-        return switch if hops and switch in self.tables else None
+            switch, way_back = peer[0], [peer[1], *way_back]
+        if not ports or switch not in self.tables:
+            return None
+        awaited, guest = permits_for(self.table_number, delegation, ports[0], way_back)
+        held = self.permits
+        return switch if held is None or (awaited in held[home] and guest in held[switch]) else None
 
 
 def acknowledged_table(table: WovenTable, entries: Sequence[p4r.TableEntry]) -> Table:
@@ -100,9 +112,9 @@ def real_table(
         return Row(key, scope, NOTHING, _call(table, meant.action))
 
     def rows(table_id: int) -> list[Row]:
-        ranked = [(row(each), each.priority) for each in entries if each.table_id == table_id]
-        ranked.sort(key=lambda pair: -(pair[1] or pair[0].key.mask.bit_count()))
-        return [row for row, _ in ranked]
+        its = [each for each in entries if each.table_id == table_id]
+        its.sort(key=lambda e: -(e.priority or sum(item.lpm.prefix_len for item in e.match)))
+        return [*map(row, its)]
 
     directory = rows(table.regions.id) if table.lookup.has_directory else []
     return Table(rows(table.real.id), default, directory)

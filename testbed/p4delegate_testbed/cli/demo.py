@@ -13,7 +13,7 @@ from pathlib import Path
 from finsy.proto import p4r
 
 from p4delegate.cli.options import DEFAULT_DIRECTORY
-from p4delegate.cli.tables import console, plain_table, table_use
+from p4delegate.cli.tables import plain_table, say, table_use
 from p4delegate.config import BUILT_IN_CAPACITY
 from p4delegate.errors import InputError, RunError
 from p4delegate.pipeline.marker import looks_marked
@@ -27,8 +27,6 @@ _BATCH = 10
 _PRIORITY = 10
 _WAVE_S, _STEP_S, _PACKETS_A_STEP = 40, 0.1, 30
 _SOURCE_PORTS = range(10_000, 60_000)
-
-say = console().print
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,13 +86,13 @@ def run_demo(
         say(f"\nAn ordinary P4Runtime client wrote {len(flows)} rules to {switch}.")
         say(f"  A plain switch takes      {_plain_switch_takes(flows, target):5}")
         say(f"  With delegation, it takes {accepted:5}")
-        say(table_use(testbed.status()))
+        print(f"\n{table_use(testbed.status())}\n")
 
         journeys = testbed.send_all((flow.hosts[0], flow.packet()) for flow in flows)
         longest = max(journeys, key=lambda journey: len(journey.hops))
         say(f"One packet's journey, captured on the links: {' → '.join(longest.switches)}")
         hops = [(str(a), str(b), len(f), "marked" * looks_marked(f)) for a, b, f in longest.hops]
-        say(plain_table(("from", "to", "bytes", ""), hops))
+        print(plain_table(("from", "to", "bytes", ""), hops), end="\n\n")
         unchanged = sum(
             journey.arrivals == [(flow.hosts[1], journey.sent)]
             for flow, journey in zip(flows, journeys, strict=True)
@@ -181,8 +179,8 @@ def _stay(testbed: Testbed, switch: str) -> None:
     where = "" if is_default else f" --dir {shlex.quote(str(testbed.directory))}"
     spec = testbed.description["switches"][switch]
     say("\nThe testbed stays up until Ctrl-C. In another terminal, in this folder, try:\n")
-    say(f"  {command} status{where}", soft_wrap=True)
-    say(f"  {command} exec{where} {first} -- ping -c 3 {hosts[last].address}", soft_wrap=True)
+    print(f"  {command} status{where}")
+    print(f"  {command} exec{where} {first} -- ping -c 3 {hosts[last].address}")
     say(f"  make shell SWITCH={switch}    # in a checkout")
     say(f"\nThe live page is at {testbed.description['controller']['page']}")
     say(f"P4Runtime clients find {switch} at {spec['address']}, device id {spec['device_id']}.")

@@ -174,13 +174,13 @@ def report(
 
     Example: p4delegate report sweep.csv --out report
     """
-    from p4delegate.cli.tables import console, plain_table
+    from p4delegate.cli.tables import plain_table
     from p4delegate_testbed.simulation.reporting.report import summary, write_report
     from p4delegate_testbed.simulation.reporting.results import read_results
 
     series = read_results(results)
     headings, *rows = summary(series)
-    console().print(plain_table(headings, rows))
+    print(plain_table(headings, rows))
     with writing(out), progress("drawing", None):
         out.mkdir(parents=True, exist_ok=True)
         page = write_report(series, out, case)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from finsy.proto import p4i, p4r
 
 from p4delegate.cli.output import warn
-from p4delegate.cli.tables import console, plain_table, table_use
+from p4delegate.cli.tables import plain_table, say, table_use
 from p4delegate.errors import InputError, RunError
 from p4delegate.model.match import Match, Range, RangeMatch
 from p4delegate.model.rule import Action
@@ -27,8 +27,6 @@ from p4delegate_testbed.topology.model import Topology
 
 _LARGEST_TABLE, _BATCH, _SHOWN = 1024, 100, 5
 _KEYS_PER_SLOT = 4
-
-say = console().print
 
 
 class Choice(NamedTuple):
@@ -50,11 +48,11 @@ def run_lab_demo(lab: Topology, directory: Path, target: Target, *, stay: bool) 
         count = _fill(testbed, switch, table, wanted)
         say(f"\n{table.name} has {sizes[switch]} slots on {switch}.")
         say(f"An ordinary P4Runtime client wrote {count} generated entries to it.")
-        say(table_use(status := testbed.status()))
+        print(f"\n{table_use(status := testbed.status())}\n")
         use = status["switches"][switch]["tables"][table.name]
         say(f"{use['rules'] - use['own']} of its {use['rules']} rules went remote, such as:")
         remote = _remote_rules(testbed, switch, table)
-        say(plain_table(("rule", "is on"), islice(remote, _SHOWN)))
+        print(plain_table(("is on", "rule"), islice(remote, _SHOWN)), end="\n\n")
         if findings := testbed.verify():
             raise RunError(f"the real tables differ from the rules: {findings[0]}")
         say("verify proves that every packet fares as it would in one large table.")
@@ -94,7 +92,8 @@ def _fill(testbed: Testbed, switch: str, table: TableSchema, wanted: int) -> int
     rng, whole = random.Random(0), (1 << table.layout.width) - 1
     with testbed.client(switch) as client:
         present = {table.parse_key(each)[0].value for each in client.entries(table.alias)}
-        drawn = dict.fromkeys(rng.randint(0, whole) for _ in range(8 * wanted))
+        testable = table.padding.matched(Match(0, whole)).mask
+        drawn = dict.fromkeys(rng.randint(0, whole) & testable for _ in range(8 * wanted))
         entries = []
         for key in [key for key in drawn if key not in present][: max(0, wanted - len(present))]:
             ranges = [
@@ -118,4 +117,4 @@ def _remote_rules(testbed: Testbed, switch: str, table: TableSchema) -> Iterator
         fields = format_fields(table.layout, table.parse_key(entry)[0])
         answer = testbed.explain(switch, fields, table=table.name)
         if answer["state"] == "delegated":
-            yield answer["rule"], answer["switch"]
+            yield answer["switch"], answer["rule"]

@@ -57,10 +57,13 @@ def given(**settings: object) -> dict[str, object]:
 
 def parse_capacities(given: list[str] | None, switches: Iterable[str]) -> dict[str, int]:
     """One for a switch counts more than one for all."""
+    from p4delegate.files import whole_number
+
     everywhere, single = dict[str, int](), {}
     for text in given or ():
         name, _, number = text.rpartition("=")
-        if not (number.strip().isdecimal() and int(number) >= 2):
+
+        if (whole_number(number) or 0) < 2:
             raise InputError(f"--capacity {text}: it must be a whole number, and 2 at least")
         if name:
             single[name] = int(number)

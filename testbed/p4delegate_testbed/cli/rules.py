@@ -51,7 +51,7 @@ def load(
     """
     from p4delegate_testbed.rules import reading, transfer
 
-    testbed = Testbed(directory)
+    testbed = _with_its_controller(directory)
     rules = reading.read_rules(file, testbed.p4info(switch), action)
     warn(rules.warnings)
     with progress("Writing rules") as report:
@@ -77,7 +77,7 @@ def dump(
 
     if form is Format.JSON and not switch:
         raise InputError("a JSON rule file is for one switch; choose it with --switch")
-    testbed = Testbed(directory)
+    testbed = _with_its_controller(directory)
     names = [switch] if switch else list(testbed.topology.switches)
     rules = transfer.dump(testbed.client, names)
     tables = [*{table.id: table for name in names for table in testbed.tables(name)}.values()]
@@ -94,5 +94,12 @@ def route(directory: Directory = DEFAULT_DIRECTORY) -> None:
     Example: p4delegate route
     """
     with progress("Writing rules", total=None):
-        count = Testbed(directory).route()
+        count = _with_its_controller(directory).route()
     print(f"Installed {count} rules.")
+
+
+def _with_its_controller(directory: Path) -> Testbed:
+    """A client would wait for a dead one, and then name only a port."""
+    testbed = Testbed(directory)
+    testbed.status()
+    return testbed

@@ -1,16 +1,21 @@
 """Reads ClassBench filter sets, for IPv4 or IPv6, and ClassBench-ng's OpenFlow form."""
 
+import contextlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
+from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError
 from p4delegate.model.match import Field
 from p4delegate.p4runtime.notation import Pattern, parse_pattern, parse_value
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
 
+MAX_ENTRIES = 1_000_000  # about a minute and a gigabyte
+_MANY_ENTRIES = 50_000  # a few seconds
 _PORTS, _TCP = 1 << 16, 6
 _FILTER = re.compile(
     r"@(\S+)\s+(\S+)\s+(\d+\s*:\s*\d+)\s+(\d+\s*:\s*\d+)\s+(0x\w+/0x\w+)(?:\s+(0x\w+/0x\w+))?(\s.*)?",
@@ -49,11 +54,9 @@ def read_filters(text: str, source: object) -> list[Filter]:
     """The highest first."""
     filters = []
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
-        try:
-            if line and not line.startswith("#"):
+        if line and not line.startswith("#"):
+            with _at_line(source, number):
                 filters.append((_classic if line.startswith("@") else _openflow)(number, line))
-        except ValueError as error:
-            raise InputError(f"{source}: line {number}: {error}") from None
     return filters
 
 
@@ -72,13 +75,18 @@ def read_filter_set(
     except ValueError as error:
         raise InputError(f"{source}: with the action {call!r}: {error}") from None
     arguments, fields = dict(zip(names, values, strict=True)), fields_by_role(table)
-    for rank, each in enumerate(filters):
-        try:
-            for match in matches_of(each, fields):
-                entry = make_entry(table, match, len(filters) - rank, action, arguments)
-                file.rules.append(FileRule(f"filter {rank + 1}", entry))
-        except ValueError as error:
-            raise InputError(f"{source}: line {each.line}: {error}") from None
+    total = _count_entries(filters, fields, source)
+    if total > _MANY_ENTRIES:
+        warn(
+            [f"{source}: its {len(filters):,} filters make {total:,} entries, which takes a while"]
+        )
+    with progress("Reading filters", total) as report:
+        for rank, each in enumerate(filters):
+            with _at_line(source, each.line):
+                for match in matches_of(each, fields):
+                    entry = make_entry(table, match, len(filters) - rank, action, arguments)
+                    file.rules.append(FileRule(f"filter {rank + 1}", entry))
+            report(len(file.rules))
     if count := sum("tcp_flags" in f.tests and not _flags(f, fields) for f in filters):
         file.warnings.append(
             f"{source}: {count} of {len(filters)} filters test flags that {table.alias} cannot"
@@ -100,7 +108,35 @@ def fields_by_role(table: TableSchema) -> dict[str, tuple[Field, str]]:
 def matches_of(
     one: Filter, fields: Mapping[str, tuple[Field, str]]
 ) -> Iterator[dict[str, Pattern]]:
-    """A port range takes several, unless its field takes ranges."""
+    choices = _choices(one, fields)
+    return (dict(zip(choices, each, strict=True)) for each in product(*choices.values()))
+
+
+def _count_entries(
+    filters: Sequence[Filter], fields: Mapping[str, tuple[Field, str]], source: object
+) -> int:
+    total = 0
+    for each in filters:
+        with _at_line(source, each.line):
+            total += prod(map(len, _choices(each, fields).values()))
+            if total > MAX_ENTRIES:
+                raise ValueError(
+                    f"by here, the port ranges have expanded to more than {MAX_ENTRIES:,} entries;"
+                    " use a table that matches ports by range, or split the file"
+                )
+    return total
+
+
+@contextlib.contextmanager
+def _at_line(source: object, number: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{source}: line {number}: {error}") from None
+
+
+def _choices(one: Filter, fields: Mapping[str, tuple[Field, str]]) -> dict[str, Sequence[Pattern]]:
+    """A port range takes several patterns, unless its field takes ranges."""
     choices: dict[str, Sequence[Pattern]] = {}
     for role, text in one.tests.items():
         if role not in fields:
@@ -113,7 +149,7 @@ def matches_of(
             choices[field.name] = [f"{low}..{high}"] if kind == "range" else [*_prefixes(low, high)]
         else:
             choices[field.name] = [_pattern(text, field.width)]
-    return (dict(zip(choices, each, strict=True)) for each in product(*choices.values()))
+    return choices
 
 
 def _classic(number: int, line: str) -> Filter:

@@ -7,7 +7,7 @@ from finsy.proto import p4r
 from pydantic import Field
 
 from p4delegate.errors import InputError
-from p4delegate.files import validate
+from p4delegate.files import validate, whole_number
 from p4delegate.p4runtime.notation import Pattern, Value, format_value
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate_testbed.rules.model import (
@@ -148,12 +148,7 @@ def _pattern(table: TableSchema, name: str, value: Value | list[Value]) -> Patte
     if kind == "range":
         return f"{value[0]}..{value[1]}"
     is_prefix = kind == "lpm"
-    if (
-        not is_prefix
-        and "." in str(value[0])
-        and str(value[1]).isdecimal()
-        and 0 < int(value[1]) <= 32
-    ):
+    if not is_prefix and "." in str(value[0]) and whole_number(str(value[1])) in range(1, 33):
         way_out = f'for a prefix, write "{value[0]}/{value[1]}"'
         raise ValueError(f"{name}: the second of a ternary pair is a mask; {way_out}")
     return f"{value[0]}/{value[1]}" if is_prefix else (value[0], value[1])

@@ -20,7 +20,7 @@ ROUTER_MAC = "02:00:00:00:00:01"
 
 def natural(name: str) -> list[str | int]:
     """Sorts s2 before s10, as Mininet does."""
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", name))]
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]{1,40})", name))]
 
 
 class End(NamedTuple):

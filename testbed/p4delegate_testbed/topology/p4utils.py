@@ -7,7 +7,7 @@ from itertools import count
 from typing import Any, Literal
 
 from p4delegate.errors import InputError
-from p4delegate.files import validate
+from p4delegate.files import validate, whole_number
 from p4delegate_testbed.topology.mininet import Network, check_ends
 from p4delegate_testbed.topology.model import Topology, natural
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch, mac_of
@@ -179,7 +179,7 @@ def _assign(
     """Host hN has the number N. Others get the first that is free, in the order of the file."""
     hosts = {name: attached[name] for name in network.hosts if name in attached}
     hosts = {name: host for name, host in hosts.items() if host.switch in switches}
-    numbers = {name: int(name[1:]) for name in hosts if name[:1] == "h" and name[1:].isdecimal()}
+    numbers = {h: n for h in hosts if h[:1] == "h" and (n := whole_number(h[1:])) is not None}
     for name, host in hosts.items():
         if name not in numbers:
             rivals = (n for n in numbers if strategy == "l2" or hosts[n].switch == host.switch)

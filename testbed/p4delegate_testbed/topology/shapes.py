@@ -12,6 +12,7 @@ import networkx as nx
 
 from p4delegate.config import MAX_PORT
 from p4delegate.errors import InputError
+from p4delegate.files import whole_number
 from p4delegate_testbed.topology.model import End, Host, Link, Switch, Topology
 
 EXAMPLES = "line:4", "ring:5", "star:5", "fat-tree:4", "ba:20,2"
@@ -52,7 +53,7 @@ def from_shape(text: str) -> Topology | None:
     example = next(each for each in EXAMPLES if each.startswith(kind))
     if len(numbers) != len(example.split(",")) or not all(map(str.isdecimal, numbers)):
         raise InputError(f"{text}: write it like {example}")
-    size, attachment = int(numbers[0]), int(numbers[-1])
+    size, attachment = (whole_number(numbers[place]) or 0 for place in (0, -1))
     if not 1 <= (size * size * 5 // 4 if kind == "fat-tree" else size) <= MAX_SWITCHES:
         raise InputError(f"{text}: a shape has 1 to {MAX_SWITCHES} switches")
     if kind == "fat-tree":

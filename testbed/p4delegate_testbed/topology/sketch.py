@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from p4delegate.errors import InputError
+from p4delegate.files import whole_number
 from p4delegate_testbed.topology.model import Topology
 from p4delegate_testbed.topology.tutorials import from_tutorials
 
@@ -92,7 +93,7 @@ def _whole(port: object) -> str:
 
 def _numbers(nodes: Mapping[str, object]) -> dict[str, int]:
     """Those in the names, as in h11, if all have different ones. Otherwise by order."""
-    written = {name: int(name[1:]) for name in nodes if name[1:].isdecimal()}
+    written = {name: whole_number(name[1:]) or 0 for name in nodes}
     if len(set(written.values()) - {0}) == len(nodes):
         return written
     return {name: number for number, name in enumerate(nodes, start=1)}

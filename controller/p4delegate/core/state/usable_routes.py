@@ -17,6 +17,8 @@ class Obstacles:
     down: frozenset[str] = frozenset()
     drained: frozenset[str] = frozenset()
     """Switches that neither host for others nor carry their detours."""
+    shunned: frozenset[str] = frozenset()
+    """Switches that get no new guests for now, having rejected some."""
     busy: frozenset[str] = frozenset()
     """During a recovery: those that other writes are going to, and that it must leave alone."""
 
@@ -61,7 +63,7 @@ class UsableRoutes:
         """Whether more rules may be put behind it."""
         if route not in self._is_open:
             has_room = self.obstacles.full_links.isdisjoint(route.directed_links())
-            is_at_hand = route.remote not in self.obstacles.busy
+            is_at_hand = route.remote not in self.obstacles.busy | self.obstacles.shunned
             self._is_open[route] = has_room and is_at_hand and self.is_welcome(route)
         return self._is_open[route]
 

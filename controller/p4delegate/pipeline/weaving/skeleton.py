@@ -13,6 +13,7 @@ from p4delegate.pipeline.weaving.statements import operand
 
 DEFAULT_CPU_PORT = 510
 _ETHER_TYPE_OFFSET = 96
+_TABLES = "links", "gate", "guests", "awaited"
 
 
 class Skeleton:
@@ -68,7 +69,8 @@ class Skeleton:
         ids = {
             action["id"]: editor.add(program, "actions", action)["id"] for action in own["actions"]
         }
-        first = {self._hook("program"): self._counting_links(nodes["program"], ids)}
+        self._publish(ids)
+        first = {self._hook("program"): self._counting_links(nodes["program"])}
         self._splice("ingress", {self._hook(n): node for n, node in nodes.items()} | first, ids)
         egress = bmv2_json.control(program, "egress")["init_table"]
         self._splice("egress", {self._hook("program", "Egress"): egress}, ids)
@@ -101,25 +103,33 @@ class Skeleton:
                 f for f in fields if f[0] in ("mcast_grp", "priority") and f[0] not in present
             ]
 
-    def _counting_links(self, then: str | None, ids: dict[int, int]) -> str:
+    def _counting_links(self, then: str | None) -> str:
         """Plain packets and marked ones share the one table, and part again after it."""
         editor, links = self._editor, self._nodes[self._editor.prefix + "links"]
         is_plain = self._nodes[bmv2_json.control(self._own, "ingress")["init_table"]]["expression"]
         for outcome, marked in links["next_tables"].items():
             links["next_tables"][outcome] = editor.branch(f"link{outcome}", is_plain, then, marked)
-        table = editor.publish_table(links)
-        table.match_fields.add(id=1, name="port", bitwidth=9, match_type=p4i.MatchField.EXACT)
-        trust = next(a for a in editor.json["actions"] if a["id"] == ids[links["action_ids"][0]])
-        table.action_refs.append(editor.publish_action(trust))
+        return str(links["name"])
+
+    def _publish(self, ids: dict[int, int]) -> None:
+        """Adds its counters to the program, and those and its tables to the P4Info."""
+        editor, widths, tables = self._editor, bmv2_json.Headers(self._own).widths, {}
+        actions = {action["id"]: action for action in editor.json["actions"]}
+        for spec in (self._nodes[editor.prefix + name] for name in _TABLES):
+            table = tables[spec["name"]] = editor.publish_table(spec)
+            for number, key in enumerate(spec["key"], start=1):
+                width, kind = widths[bmv2_json.key_field(key)], p4i.MatchField.EXACT
+                table.match_fields.add(id=number, name=key["name"], bitwidth=width, match_type=kind)
+            for action in spec["action_ids"]:
+                table.action_refs.append(editor.publish_action(actions[ids[action]]))
         for counter in self._own["counter_arrays"]:
             editor.add(editor.json, "counter_arrays", counter)
             if counter["is_direct"]:
-                editor.publish_counter(counter["name"], table)
+                editor.publish_counter(counter["name"], tables[counter["binding"]])
             else:
                 preamble = editor.preamble(p4i.P4Ids.COUNTER, counter["name"])
-                spec = p4i.CounterSpec(unit=p4i.CounterSpec.PACKETS)
-                editor.p4info.counters.add(preamble=preamble, size=counter["size"], spec=spec)
-        return str(links["name"])
+                unit = p4i.CounterSpec(unit=p4i.CounterSpec.PACKETS)
+                editor.p4info.counters.add(preamble=preamble, size=counter["size"], spec=unit)
 
     def _splice(self, name: str, hooks: dict[str, str | None], ids: dict[int, int]) -> None:
         ours, theirs = (bmv2_json.control(each, name) for each in (self._own, self._editor.json))

@@ -24,10 +24,11 @@ class Explainer:
     action_of: Callable[[Rule], p4r.TableAction]
 
     def about_rule(self, match: Match, priority: int | None) -> Json:
-        """The one with this very match; failing that, the one that serves such packets."""
+        """The one that is written so; failing that, the one that serves such packets."""
+        written = self.table.visible.padding.written
 
         def is_meant(each: Rule | Refusal) -> bool:
-            return each.match == match and priority in (None, each.priority)
+            return written(each.match) == match and priority in (None, each.priority)
 
         if same := list(filter(is_meant, self.view.rules(self.table.key, self.switch))):
             return self.describe(same)
@@ -51,7 +52,8 @@ class Explainer:
 
     def _key(self, rule: Rule | Refusal) -> str:
         priority = f"priority {rule.priority}, " if self.table.lookup.has_priorities else ""
-        return priority + format_match(self.table.visible.layout, rule.match)
+        visible = self.table.visible
+        return priority + format_match(visible.layout, visible.padding.written(rule.match))
 
     def describe(self, rivals: list[Rule]) -> Json:
         if not rivals:

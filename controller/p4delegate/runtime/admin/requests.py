@@ -18,6 +18,7 @@ from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.real_switch import OVERRULED
 
 Switches = Mapping[str, VirtualSwitch]
 _PAGE_WAIT_S = 10
@@ -56,7 +57,7 @@ class OperatorRequests:
     def _describe(self) -> Json:
         view, switches, delegations = self.core.view, {}, []
         states = dict.fromkeys(view.obstacles.drained, "drained")
-        states |= dict.fromkeys(view.obstacles.down, "down")
+        states |= dict.fromkeys(self._not_forwarding(), "down")
         for name in self.switches:
             uses = {
                 t.visible.name: view.use(t.key, name)._asdict()
@@ -65,7 +66,7 @@ class OperatorRequests:
             }
             totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
             facts = {"state": states.get(name, "up"), "refused": self.history.refused[name]}
-            switches[name] = facts | totals | {"tables": uses}
+            switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
         for entry, rules, bits in view.delegations():
             table = self.network.switches[entry.owner].program.by_key.get(entry.table)
             if table and entry.route.hops:
@@ -88,6 +89,21 @@ class OperatorRequests:
             "delegations": delegations,
             "cut_links": sorted(link for link in view.obstacles.cut_links if link[0] < link[1]),
         }
+
+    def _not_forwarding(self) -> set[str]:
+        """As far as the controller can tell."""
+        unready = (
+            n for n, real in self.network.switches.items() if not (real.is_up and real.is_open)
+        )
+        return {*self.core.view.obstacles.down, *unready}
+
+    def _problems(self, name: str) -> list[str]:
+        real = self.network.switches[name]
+        if not real.is_up:
+            return [real.problem]
+        if name in self._not_forwarding():
+            return ["it is being filled"]
+        return [*real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
 
     def _known(self, request: Json) -> str:
         if (name := str(request["switch"])) not in self.switches:
@@ -146,7 +162,11 @@ class OperatorRequests:
                     "entries": [part.hex() for part in parts],
                 }
             programs = [program.encoded.hex() for program in numbers]
-            yield {"switches": switches, "programs": programs}
+            with_rules = [name for name in self.switches if self._has_rules(name)]
+            yield {"switches": switches, "programs": programs, "with_rules": with_rules}
+
+    def _has_rules(self, switch: str) -> bool:
+        return any(self.core.view.use(t, switch).rules for t in self.core.view.tables(switch))
 
     def _may_be_forwarding(self, switch: str) -> bool:
         if switch not in self.core.view.obstacles.down:
@@ -189,5 +209,21 @@ class OperatorRequests:
             await self.network.evacuate(f"{name} is being drained")
         except P4Error as error:
             raise RunError(error.message) from None
+        await self.writer.in_step.wait()
+        if not request.get("undo") and (users := self._unseen_users(name)):
+            causes = (f"{each} is down ({self.network.switches[each].problem})" for each in users)
+            raise RunError(
+                f"{name} may still carry rules or detours that cannot be moved now:"
+                f" {', '.join(causes)}. They leave once that is mended"
+            )
         through = [each for each in view.delegations() if name in each.entry.route.switches[1:]]
         yield {"remaining": sum(each.rules for each in through)}
+
+    def _unseen_users(self, name: str) -> list[str]:
+        """The switches that are down, and may yet be sending packets to this one."""
+        real, down = self.network.switches, self.core.view.obstacles.down
+        routes = self.writer.permits.unseen_routes()
+        users = {route.remote for route in routes if name in route.switches[:-1]}
+        never_read = {each for each in down if not real[each].times_prepared}
+        users.update(each for each in down if never_read - {each} and self._has_rules(each))
+        return sorted(users - {name})

@@ -24,7 +24,7 @@ def check_entity(program: Program, update: p4r.Update) -> None:
             _check_entry(_table(program, part), part, kind)
         case p4r.DirectCounterEntry() | p4r.DirectMeterEntry():
             table = _table(program, part.table_entry)
-            table.parse_key(part.table_entry)
+            table.parse_request(part.table_entry)
             if not (
                 table.has_meter if entity.HasField("direct_meter_entry") else table.has_counter
             ):
@@ -105,7 +105,7 @@ def _check_entry(table: TableSchema, entry: p4r.TableEntry, kind: int) -> None:
     if entry.is_default_action:
         table.check_default_entry(entry, kind)
     else:
-        table.parse_key(entry)
+        table.parse_request(entry)
         if table.is_const and kind == INSERT:
             raise P4Error(Code.UNKNOWN, f"{table.alias} has constant entries")  # BMv2's code
     if kind != DELETE:

@@ -1,17 +1,19 @@
 """Entities that the real switch holds as the application wrote them."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from itertools import groupby
 
 from finsy.proto import p4r
 
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.status import P4Error
+from p4delegate.p4runtime.status import P4Error, invalid
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import undoing, write_in_order
 from p4delegate.runtime.southbound.network import LiveNetwork
+
+_Writing = Callable[[Sequence[p4r.Update]], Awaitable[list[P4Error | None]]]
 
 
 class PassThrough:
@@ -20,12 +22,17 @@ class PassThrough:
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         results: list[P4Error | None] = []
-        for is_group, run in groupby(updates, lambda u: u.entity.HasField("action_profile_group")):
-            if is_group:
-                results += [await self._write_group(update) for update in run]
-            else:
-                results += await self._write(list(run))
+        for write, run in groupby(updates, self._way_to_write):
+            results += await write(list(run))
         return results
+
+    def _way_to_write(self, update: p4r.Update) -> _Writing:
+        if update.entity.HasField("action_profile_group"):
+            return self._write_groups
+        return _refuse_priorities if messages.entry_in(update.entity).priority < 0 else self._write
+
+    async def _write_groups(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        return [await self._write_group(update) for update in updates]
 
     async def _write_group(self, update: p4r.Update) -> P4Error | None:
         """BMv2 may keep a part of one that fails, which entries could then come to depend on."""
@@ -42,14 +49,17 @@ class PassThrough:
         """One call and one commit. A delegated table's default entry goes to its helper table."""
         real, tables = self._real, self._real.program.tables
         defaults = [tables.get(update.entity.table_entry.table_id) for update in updates]
-        on_the_switch = [
+        moved = (
             messages.update(update.type, table.in_fallback(update.entity)) if table else update
             for update, table in zip(updates, defaults, strict=True)
-        ]
+        )
+        on_the_switch = [update.SerializeToString() for update in moved]
         async with self._network.writer.settled(real.name):
             writing = asyncio.ensure_future(real.write(on_the_switch))
             await asyncio.sleep(0)  # the call goes out, and the switch works while we do
             await asyncio.sleep(0)
+            for update in updates:
+                real.program.normalise(update.entity)
             rows = [entities.new_row(update) for update in updates]
             results = await writing
             try:
@@ -100,12 +110,15 @@ class PassThrough:
         await write_in_order(real, [messages.update(messages.MODIFY, cell) for cell in counting])
 
 
+async def _refuse_priorities(updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    """BMv2 would take these, and file them under another key than the journal."""
+    return [invalid("a priority cannot be negative") for _ in updates]
+
+
 def id_of(entity: p4r.Entity) -> int:
     """The table, array or digest that an entity belongs to; 0 if none."""
     return (
-        entity.table_entry.table_id
-        or entity.direct_counter_entry.table_entry.table_id
-        or entity.direct_meter_entry.table_entry.table_id
+        messages.entry_in(entity).table_id
         or entity.counter_entry.counter_id
         or entity.meter_entry.meter_id
         or entity.digest_entry.digest_id

@@ -9,6 +9,7 @@ from p4delegate.from_settings import core_options, delegated_table
 from p4delegate.model.writes import Op
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
+from p4delegate.p4runtime.padding import make_writable
 from p4delegate.p4runtime.status import Code, P4Error, unimplemented
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.northbound.entity_checks import (
@@ -68,13 +69,13 @@ class SavedPipeline:
         counts = []
         for entity in entities.in_dependency_order(entities.stored(self._journal, self._place)):
             if (entry := entity.table_entry).HasField("counter_data"):
-                key = p4r.TableEntry(
-                    table_id=entry.table_id, match=entry.match, priority=entry.priority
-                )
+                key = messages.key_alone(entry)
                 count = p4r.DirectCounterEntry(table_entry=key, data=entry.counter_data)
                 counts.append(p4r.Entity(direct_counter_entry=count))
             elif key_of(entity) is None:
                 counts.append(entity)
+        for each in counts:
+            make_writable(messages.entry_in(each))
         return [messages.update(MODIFY, each) for each in counts]
 
     def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
@@ -95,15 +96,21 @@ class SavedPipeline:
         if wanted.table_entry.is_default_action and table_id in self.program.schemas:
             stored = entities.stored_default(self._journal, self._place, table_id)
             return [messages.canonical(self.program.in_full(stored))]
+        if wanted.table_entry.match and table_id in self.program.schemas:
+            self.program.schemas[table_id].parse_request(wanted.table_entry)
+        self.program.normalise(wanted)
         stored_entities = entities.stored(self._journal, self._place)
         found = [messages.canonical(each) for each in stored_entities if is_selected(each, wanted)]
         if not found and entities.names_one(wanted):
             raise P4Error(Code.NOT_FOUND, f"there is no such {kind_of(wanted).replace('_', ' ')}")
+        for entry in (each.table_entry for each in found if each.HasField("table_entry")):
+            self.program.schemas[entry.table_id].padding.spell_out(entry)
         return found
 
     def _write(self, update: p4r.Update) -> None:
         entity, kind = update.entity, kind_of(update.entity).replace("_", " ")
         check_entity(self.program, update)
+        self.program.normalise(entity)
         if update.type != DELETE:
             for key, error in references(self.program, entity).items():
                 if not self._journal.entity(self._place, key):

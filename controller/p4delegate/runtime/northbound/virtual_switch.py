@@ -200,9 +200,19 @@ class VirtualSwitch:
         return carries_others and not self._real.program.has_registers
 
     async def _clear(self) -> None:
-        for table in self.tables.values():
-            await table.clear()
-        await self._others.reset()
+        """With the gate closed, since a switch that is half cleared may let anything out."""
+        writer, name = self._network.writer, self._real.name
+        try:
+            async with writer.settled(name):
+                await self._real.set_gate(is_open=False)
+            for table in self.tables.values():
+                await table.clear()
+            await self._others.reset()
+            async with writer.settled(name):
+                await self._real.set_gate(is_open=True)
+        except P4Error:
+            writer.note_failure([name])  # the reconciler opens it
+            raise
 
     async def _record(self, config: _Config, program: Program, *, keep_entries: bool) -> None:
         journal, name = self._journal, self._real.name

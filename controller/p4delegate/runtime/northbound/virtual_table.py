@@ -21,6 +21,7 @@ from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.slices import for_a_turn, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.refusals import RejectionError
 
 _OPS: dict[int, Op] = {
     messages.INSERT: Op.INSERT,
@@ -107,22 +108,32 @@ class VirtualTable:
                 for n, _ in waiting:
                     errors[n] = failure
                 break
+            unsettled = []
             for (n, update), result in zip(waiting, results, strict=False):
-                if isinstance(result, Refusal):
+                if result is None:
+                    unsettled.append((n, update))
+                elif isinstance(result, P4Error):
+                    errors[n] = result
+                elif isinstance(result, Refusal):
                     errors[n] = P4Error(*_REFUSALS[result])
                     if result is Refusal.NO_ROOM:
                         self.on_refusal(*self._place, update.match, update.priority)
-            del waiting[: len(results)]
+            waiting[: len(results)] = unsettled
         return errors
 
     async def _take_a_turn(
         self, waiting: Sequence[tuple[Update, p4r.TableEntry]]
-    ) -> Sequence[Rule | Refusal]:
-        """Carries out the first few, if they call for many moves; others get the switches next."""
+    ) -> Sequence[Rule | Refusal | P4Error | None]:
+        """Carries out the first few, if they call for many moves; others get the switches next.
+
+        If a switch rejects some, they get its verdicts. The others get None, and another turn.
+        """
         accepted: _Accepted = []
+        attempts: list[Outcome] = []
 
         def event() -> Outcome:
-            return self.core.write(*self._place, for_a_turn(update for update, _ in waiting))
+            attempts.append(self.core.write(*self._place, for_a_turn(u for u, _ in waiting)))
+            return attempts[-1]
 
         def commit(outcome: Outcome) -> None:
             accepted[:] = [
@@ -132,7 +143,16 @@ class VirtualTable:
             ]
             self._commit(accepted)
 
-        outcome = await self.writer.apply(self.switch, event, commit)
+        try:
+            outcome = await self.writer.apply(self.switch, event, commit)
+        except RejectionError as rejection:
+            verdicts = [
+                rejection.by_rule.get(rule.id) if isinstance(rule, Rule) else None
+                for rule in attempts[-1].results
+            ]
+            if not any(verdicts):
+                raise
+            return verdicts
         for op, entry, rule in accepted:
             if op is Op.MODIFY and entry.HasField("counter_data"):
                 await self._set_counts(rule, entry.counter_data)
@@ -193,9 +213,7 @@ class VirtualTable:
             raise invalid("there is no such entry")
         counters = []
         for entry in (entity.table_entry for entity in entities):
-            key = p4r.TableEntry(
-                table_id=entry.table_id, match=entry.match, priority=entry.priority
-            )
+            key = wanted if wanted.match else messages.key_alone(entry)
             counters.append(p4r.DirectCounterEntry(table_entry=key, data=entry.counter_data))
         return [p4r.Entity(direct_counter_entry=counter) for counter in counters]
 
@@ -203,7 +221,7 @@ class VirtualTable:
         if kind != messages.MODIFY:
             raise invalid("a counter can only be modified")
         self.schema.check_extras(p4r.TableEntry(counter_data=counter.data))
-        rule = self.core.view.find(*self._place, *self.woven.parse_key(counter.table_entry))
+        rule = self.core.view.find(*self._place, *self.woven.parse_request(counter.table_entry))
         if rule is None:
             raise invalid("there is no such entry")
         await self._set_counts(rule, counter.data)
@@ -241,7 +259,7 @@ class VirtualTable:
         try:
             if (op := _OPS.get(kind)) is None:
                 raise invalid("the update has no type")
-            match, priority = self.woven.parse_key(entry)
+            match, priority = self.woven.parse_request(entry)
             if op is Op.DELETE:
                 return Update(op, match, priority)
             if has_extras(entry):
@@ -289,7 +307,7 @@ class VirtualTable:
     def _select(self, wanted: p4r.TableEntry) -> list[Rule]:
         """A field that is set in a read request is a filter."""
         if wanted.match:
-            rule = self.core.view.find(*self._place, *self.woven.parse_key(wanted))
+            rule = self.core.view.find(*self._place, *self.woven.parse_request(wanted))
             rules = [rule] if rule else []
         else:
             rules = self.core.view.rules(*self._place)
@@ -314,6 +332,7 @@ class VirtualTable:
     ) -> None:
         account = self.counters.account(rule.id)
         self.woven.fill_key(entry, rule.match, rule.priority)
+        self.schema.padding.spell_out(entry)
         self._fill_action(entry, rule.action)
         entry.metadata, entry.controller_metadata = account.metadata, account.controller_metadata
         entry.idle_timeout_ns = account.idle_timeout_ns

@@ -57,7 +57,7 @@ def in_dependency_order(entities: Iterable[p4r.Entity]) -> list[p4r.Entity]:
 
 
 def key_of(entity: p4r.Entity) -> bytes | None:
-    """None for what is not kept, such as a counter."""
+    """Of one that its program has normalised. None for what is not kept, such as a counter."""
     kind = kind_of(entity)
     if kind == "table_entry":
         return _entry_key(entity.table_entry)
@@ -83,10 +83,9 @@ def record(journal: Journal, switch: str, update: p4r.Update) -> None:
     entity = p4r.Entity.FromString(update.entity.SerializeToString())
     entry, group = entity.table_entry, entity.action_profile_group
     if entry.HasField("meter_config"):  # apart, since it outlasts a MODIFY that does not name it
-        its_key = p4r.TableEntry(
-            table_id=entry.table_id, match=entry.match, priority=entry.priority
+        meter = p4r.DirectMeterEntry(
+            table_entry=messages.key_alone(entry), config=entry.meter_config
         )
-        meter = p4r.DirectMeterEntry(table_entry=its_key, config=entry.meter_config)
         meter_entity = p4r.Entity(direct_meter_entry=meter)
         journal.put_entity(switch, _METER_OF + key, meter_entity.SerializeToString())
         entry.ClearField("meter_config")
@@ -164,6 +163,7 @@ def refile(
         if entry.table_id not in program.tables:
             journal.delete_rules([rule_id])
             record(journal, switch, messages.update(messages.INSERT, p4r.Entity(table_entry=entry)))
+    normalise_keys(journal, switch, program)
     for entity in stored(journal, switch):
         entry = entity.table_entry
         if entry.table_id in program.former_ids:
@@ -173,6 +173,17 @@ def refile(
         elif entry.table_id in program.tables and not entry.is_default_action:
             record(journal, switch, messages.update(messages.DELETE, entity))
             journal.put_rules([(new_id(), switch, entry.SerializeToString())])
+
+
+def normalise_keys(journal: Journal, switch: str, program: Program) -> None:
+    """Within a transaction. An entry filed under two spellings keeps the one that Read gives."""
+    if not any(table.padding.has_ranges for table in program.schemas.values()):
+        return
+    for key, value in journal.entities(switch).items():
+        if key.removeprefix(_METER_OF).startswith(b"("):
+            program.normalise(entity := p4r.Entity.FromString(value))
+            if (proper := key_of(entity)) and proper != key:
+                journal.rename_entity(switch, key, proper, entity.SerializeToString())
 
 
 def _ids_of(p4info: p4i.P4Info) -> Iterator[int]:

@@ -156,6 +156,11 @@ class Journal:
         if not self._database.execute(change, (value, switch, key)).rowcount:
             self._database.execute("INSERT INTO entities VALUES (?, ?, ?)", (switch, key, value))
 
+    def rename_entity(self, switch: str, key: bytes, new_key: bytes, value: bytes) -> None:
+        """It keeps its age, and replaces any that has the new key."""
+        query = "UPDATE OR REPLACE entities SET key = ?, value = ? WHERE switch = ? AND key = ?"
+        self._database.execute(query, (new_key, value, switch, key))
+
     def add_entities(self, switch: str, rows: Iterable[tuple[bytes, bytes]]) -> None:
         """Keys and values, of entities that the switch did not have."""
         query = "REPLACE INTO entities VALUES (?, ?, ?)"

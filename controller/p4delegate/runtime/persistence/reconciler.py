@@ -15,6 +15,7 @@ from p4delegate.core.events import Outcome
 from p4delegate.from_settings import delegated_table
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.adoption import Readings, adopt_rules
 from p4delegate.runtime.persistence.journal import Journal
@@ -22,10 +23,12 @@ from p4delegate.runtime.persistence.stocktaking import take_stock
 from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError
-from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.real_switch import OVERRULED, RealSwitch, SwitchError
+from p4delegate.runtime.southbound.refusals import FullTableError, RejectionError
 from p4delegate.runtime.southbound.writer import switches_in
 
 _STRIKES = 3  # failed attempts in a row, after which a switch counts as down
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.01, 2.0  # between failed attempts; other switches may wait
 _SHRUNK_FOR_S = 60  # then a table that was full too early is tried at its full size again
 
 log = logging.getLogger(__name__)
@@ -36,51 +39,69 @@ class Reconciler:
         self._network, self._core, self._writer = network, network.core, network.writer
         self._switches, self._journal, self._links = network.switches, journal, links
         self._shrunk: dict[tuple[str, str], float] = {}
+        self._shunned: dict[str, Backoff] = defaultdict(Backoff)
         self._share_tables()
 
     async def run(self) -> None:
         """Reconciles whenever the writer finds that it has to."""
         while True:
             await self._writer.out_of_step.wait()
-            strikes = Counter[str]()
+            strikes, pauses = Counter[str](), Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
             while self._writer.out_of_step.is_set():
-                await self._attempt(strikes)
+                if not await self._attempt(strikes):
+                    await asyncio.sleep(pauses.fail())
             self._writer.in_step.set()
 
-    def restore_sizes(self) -> None:
+    def forgive(self) -> None:
+        """Gives the switches that rejected entries, or were full too early, another chance."""
+        self._core.set_shunned(name for name, pause in self._shunned.items() if pause.is_waiting)
         for (key, name), since in list(self._shrunk.items()):
             if time.monotonic() - since > _SHRUNK_FOR_S:
                 del self._shrunk[key, name]
                 for table in (each for each in self._network.tables(name) if each.key == key):
                     self._core.resize(key, name, self._switches[name].sizes[table.real.id])
 
-    async def _attempt(self, strikes: Counter[str]) -> None:
+    async def _attempt(self, strikes: Counter[str]) -> bool:
         failures, self._writer.failures = self._writer.failures, []
         for failure in failures:
-            if isinstance(failure, DetourError):
-                await self._links.examine(failure.route)
-            elif isinstance(failure, SwitchError):
-                strikes[failure.switch] += 1
-                if strikes[failure.switch] >= _STRIKES:
-                    self._switches[failure.switch].fail("it keeps rejecting writes")
-        full = {each.full_table for each in failures if isinstance(each, SwitchError)}
+            await self._blame(failure, strikes)
+        full = {(each.table, each.switch) for each in failures if isinstance(each, FullTableError)}
         held: set[str] = set()
         try:
             await self._reconcile(held, full)
+            return True
         except P4Error as error:
             self._writer.note_failure(held, error)
+            return False
         finally:
             self._writer.locks.release(held)
 
-    async def _reconcile(self, held: set[str], full: set[tuple[str, str] | None]) -> None:
+    async def _blame(self, failure: P4Error, strikes: Counter[str]) -> None:
+        if isinstance(failure, DetourError):
+            await self._links.examine(failure.route)
+        elif isinstance(failure, SwitchError):
+            real = self._switches[failure.switch]
+            strikes[real.name] += 1
+            if not real.is_primary:
+                real.fail(OVERRULED)
+            elif strikes[real.name] >= _STRIKES:
+                real.fail(failure.message.removeprefix(f"{real.name}: "))
+            elif isinstance(failure, RejectionError) and failure.is_about_guests:
+                self._shunned[real.name].fail()
+                self.forgive()
+
+    async def _reconcile(self, held: set[str], full: set[tuple[str, str]]) -> None:
         """Adds the switches that it takes to `held`."""
         suspects, readings = await self._hold_and_read(held)
+        up = [self._switches[name] for name in suspects if self._switches[name].is_up]
         with _without_collections():
             outcome = self._recover(suspects, readings, full, self._writer.locks.busy() - held)
         await self._hold(switches_in(outcome.steps), held)
         await self._writer.carry_out(outcome)
-        up = (self._switches[name] for name in suspects if self._switches[name].is_up)
-        await asyncio.gather(*map(self._restore_defaults, up))
+        await self._writer.permits.revoke_unused(held)
+        for failure in await asyncio.gather(*map(self._finish, up), return_exceptions=True):
+            if failure:
+                raise failure
         if outcome.steps:
             log.info("reconciled the switches with the journal, in %d steps", len(outcome.steps))
 
@@ -127,7 +148,7 @@ class Reconciler:
         self,
         suspects: set[str],
         readings: Readings,
-        full: set[tuple[str, str] | None],
+        full: set[tuple[str, str]],
         busy: set[str],
     ) -> Outcome:
         view, down = self._core.view, self._down()
@@ -146,6 +167,7 @@ class Reconciler:
         ids = {
             n: t for t in tables for n in t.real_ids + [t.fallback.id] * bool(t.visible.profile_id)
         }
+        await real.read_guards()
         readings = {(real.name, table): list[p4r.TableEntry]() for table in tables}
         for entity in await real.read([*map(messages.all_entries, ids)], sum(real.sizes.values())):
             readings[real.name, ids[entity.table_entry.table_id]].append(entity.table_entry)
@@ -172,7 +194,7 @@ class Reconciler:
             if known.get(key) != sizes[key].keys():
                 self._core.set_table(key, delegated_table(self._network.config, table, sizes[key]))
 
-    def _set_sizes(self, readings: Readings, full: set[tuple[str, str] | None]) -> None:
+    def _set_sizes(self, readings: Readings, full: set[tuple[str, str]]) -> None:
         for (name, table), entries in readings.items():
             size = self._switches[name].sizes[table.real.id]
             count = sum(entry.table_id == table.real.id for entry in entries)
@@ -184,6 +206,11 @@ class Reconciler:
                 self._core.resize(table.key, name, count)
             elif (table.key, name) not in self._shrunk:
                 self._core.resize(table.key, name, size)
+
+    async def _finish(self, real: RealSwitch) -> None:
+        if real.is_up and real.name not in self._writer.suspects:  # else it may be empty again
+            await self._restore_defaults(real)
+            await real.set_gate(is_open=True)
 
     async def _restore_defaults(self, real: RealSwitch) -> None:
         """After the rules, or a default action would serve their packets meanwhile."""

@@ -7,9 +7,11 @@ from collections.abc import Awaitable, Callable
 
 from finsy.proto import p4r
 
+from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
+from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.persistence.adoption import adopt_entities
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import refill, undoing
@@ -28,40 +30,48 @@ log = logging.getLogger(__name__)
 class Supervisor:
     def __init__(self, real: RealSwitch, network: LiveNetwork, journal: Journal) -> None:
         self.has_answered = asyncio.Event()
-        """Set once it is up, or waits only for the first reconciliation."""
+        """Set once it has been up, or has turned out to have another primary."""
         self.has_been_up = asyncio.Event()
+        self._reported = ""
         self.real, self._journal, self._election_id = real, journal, network.config.election_id
         self._network, self._core, self._writer = network, network.core, network.writer
         self._preparing = asyncio.Lock()
 
     async def run(self) -> None:
-        real, pause_s, loop = self.real, _RETRY_S, asyncio.get_running_loop()
+        real, pauses = self.real, Backoff(_RETRY_S, _LONGEST_RETRY_S)
         while True:
-            began, reported = loop.time(), real.problem
             try:
                 await self._connect()
+                if not real.is_primary:
+                    self._report_down()
+                    await real.until_primary()
                 async with self._preparing:
                     await self._bring_up()
                 log.info("%s is up", real.name)
-                reported = ""
+                self._reported = ""
                 self.has_answered.set()
                 self.has_been_up.set()
                 await real.until_broken()
             except P4Error as error:
                 real.fail(error.message)
+            except RunError:
+                raise
+            except Exception as error:  # whatever one switch answers, the others are served
+                log.exception("%s cannot be prepared", real.name)
+                real.fail(f"it cannot be prepared: {error!r}")
             finally:
                 await real.close()
-            if real.problem != reported:
-                log.warning("%s is down: %s", real.name, real.problem)
+            self._report_down()
             if real.name not in self._core.view.obstacles.down and self.has_been_up.is_set():
-                self._writer.note_failure([self.real.name])
-            # One that fails again and again is given longer and longer.
-            pause_s = (
-                _RETRY_S
-                if loop.time() - began > _LONGEST_RETRY_S
-                else min(2 * pause_s, _LONGEST_RETRY_S)
-            )
-            await asyncio.sleep(pause_s)
+                self._writer.note_failure([real.name])
+            await asyncio.sleep(pauses.fail())
+
+    def _report_down(self) -> None:
+        if self.real.problem != self._reported:
+            log.warning("%s is down: %s", self.real.name, self.real.problem)
+            self._reported = self.real.problem
+        if self.real.is_shut_out:
+            self.has_answered.set()
 
     async def load(self, program: Program, commit: Callable[[], Awaitable[None]]) -> None:
         """Gives the switch a fresh pipeline, and journals that with `commit` once it runs.
@@ -78,7 +88,7 @@ class Supervisor:
                     await self._network.evacuate(f"{real.name} is getting a new program")
                 real.is_up, real.problem = False, "it is getting a new program"
                 await self._until_reconciled()
-                await self._push(program.for_switch(real.config.capacity, real.config.cpu_port))
+                await self._push(self._pipeline_of(program))
                 await commit()
                 real.program, real.sizes = program, program.capacities(real.config.capacity)
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
@@ -122,7 +132,7 @@ class Supervisor:
         """A switch that runs the program already is not disturbed."""
         real, program = self.real, self.real.program
         real.times_prepared += 1
-        wanted = program.for_switch(real.config.capacity, real.config.cpu_port)
+        wanted = self._pipeline_of(program)
         running = await self._running_pipeline()
         is_ours = running is not None and running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
         if running and real.name not in self._journal.switches():
@@ -137,14 +147,16 @@ class Supervisor:
             n: min(size, actual[n]) for n, size in program.capacities(real.config.capacity).items()
         }
         await refill(real, self._journal, is_blank=is_blank)
-        if is_empty and real.name not in self._core.view.obstacles.down:
-            # Guests' packets would miss here and meet lower rules, so their homes drop them first.
-            self.has_answered.set()
-            await self._until_reconciled()
+        await real.read_guards()
         await start_sampling(real)
         await trust_links(real, self._core.view.fabric.link_ports(real.name))
         real.is_up, real.is_shut_out = True, False
         self._writer.note_failure([self.real.name])
+
+    def _pipeline_of(self, program: Program) -> p4r.ForwardingPipelineConfig:
+        """It forwards nothing until the reconciler has filled it."""
+        config = self.real.config
+        return program.for_switch(config.capacity, config.cpu_port, is_open=False)
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
         try:

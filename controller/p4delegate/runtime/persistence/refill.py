@@ -7,6 +7,7 @@ from finsy.proto import p4i, p4r
 
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
+from p4delegate.p4runtime.padding import make_writable
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
@@ -46,7 +47,10 @@ async def read_entities(
         meters.append(p4r.Entity())
         meters[-1].direct_meter_entry.table_entry.table_id = each.direct_table_id
     cells = await real.read(meters, _OTHER_ENTITIES + sum(each.size for each in p4info.meters))
-    return found + [each for each in cells if getattr(each, kind_of(each)).HasField("config")]
+    found += [each for each in cells if getattr(each, kind_of(each)).HasField("config")]
+    for entity in found:
+        real.program.normalise(entity)
+    return found
 
 
 async def _read_unless(code: Code, real: RealSwitch, query: p4r.Entity) -> list[p4r.Entity]:
@@ -97,6 +101,8 @@ async def write_in_order(real: RealSwitch, updates: list[p4r.Update]) -> None:
     """A switch may reorder a batch, so each kind of update goes in one of its own."""
     for _, group in groupby(updates, key=lambda each: (each.type, kind_of(each.entity))):
         batch = list(group)
+        for update in batch:
+            make_writable(messages.entry_in(update.entity))
         for update, error in zip(batch, await real.write(batch), strict=True):
             if error and error.code is Code.ALREADY_EXISTS:  # in a table that cannot be read
                 await write_in_order(real, [messages.update(MODIFY, update.entity)])
@@ -127,6 +133,7 @@ def _differences(
 
 def undoing(entity: p4r.Entity) -> p4r.Update:
     """Deletes it, or gives it back its initial value."""
+    make_writable(messages.entry_in(entity))
     if not is_permanent(entity):
         return messages.update(DELETE, entity)
     if entity.table_entry.is_default_action:

@@ -30,7 +30,11 @@ def take_stock(
     for name in (view.concerned(suspects) | down) - suspects if readings else ():
         for key in view.tables(name):  # the suspects may hold entries of these too
             rules[key] |= {rule.id: (name, rule) for rule in view.rules(key, name)}
-    return Findings(suspects, by_table, _decode(network, suspects, readings, rules), down)
+    entries = _decode(network, suspects, readings, rules)
+    known = (each.entry for each in view.delegations())
+    aggregations = [*known, *(each for each in entries if isinstance(each, AggregationEntry))]
+    void = {each for each in aggregations if not network.writer.permits.are_intact(each)}
+    return Findings(suspects, by_table, entries, down, void=void)
 
 
 def _acknowledged(network: LiveNetwork, journal: Journal, switches: set[str]) -> Rules:
@@ -57,7 +61,9 @@ def _decode(
         aggregations[table.key] += filter(None, (decoder.aggregation(name, e) for e in entries))
     found: list[Entry] = []
     counters, untagged = network.counters, []
-    earlier = counters.forget_switches(suspects, lambda e: e.rule.id in rules[e.table])
+    # A switch that is down may come back with its entries, and what they had counted.
+    read = {name for name in suspects if network.switches[name].is_up}
+    earlier = counters.forget_switches(read, lambda e: e.rule.id in rules[e.table])
     for name, table in list(readings):
         entries = readings.pop((name, table))
         decoder, guests = decoder_for(table, view.fabric), by_scope(aggregations[table.key])

@@ -2,18 +2,25 @@
 
 import asyncio
 import contextlib
+import logging
 import time
 from collections import defaultdict
+
+from finsy.proto import p4r
 
 from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.planning.forecast import SHORTEST_SAMPLE
+from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.slices import BACKGROUND_SLICE, SLICE, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.tamper_watch import TamperWatch
 from p4delegate.runtime.southbound.trusted_ports import trust_links
+
+log = logging.getLogger(__name__)
 
 
 class CounterPoller:
@@ -27,6 +34,7 @@ class CounterPoller:
         self._polls: dict[str, asyncio.Task[list[RuleEntry]]] = {}
         self._last_recorded: dict[str, float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
+        self._unreadable: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._large_reading = asyncio.Lock()
         """Several at once would slow every write."""
 
@@ -88,16 +96,9 @@ class CounterPoller:
     async def _read_tables(self, switch: RealSwitch) -> list[RuleEntry]:
         network, began = self._network, time.monotonic()
         tables, recoveries = list(network.tables(switch.name)), network.recoveries
-        queries = [
-            messages.all_entries(n, with_counters=n == t.real.id)
-            for t in tables
-            for n in t.real_ids
-        ]
-        by_table = defaultdict(list)
-        for entity in await switch.read(queries, self._entries_on(switch)):
-            by_table[entity.table_entry.table_id].append(entity)
+        by_table = await self._read_entries(switch, tables)
         idle, self._last_recorded[switch.name] = list[RuleEntry](), began
-        for table in tables:
+        for table in (each for each in tables if each.real.id in by_table):
             async for some in in_slices(by_table[table.real.id], BACKGROUND_SLICE):
                 if recoveries != network.recoveries:
                     return idle
@@ -107,6 +108,33 @@ class CounterPoller:
                 found = [entity for number in table.real_ids for entity in by_table[number]]
                 await self._tampering.check_rules(switch, table, found)
         return idle
+
+    async def _read_entries(
+        self, switch: RealSwitch, tables: list[WovenTable]
+    ) -> dict[int, list[p4r.Entity]]:
+        """By real table. One that cannot be read is sought by halving, and left out for a while."""
+        tables = [t for t in tables if not self._unreadable[switch.name, t.key].is_waiting]
+        ids = {n: n == table.real.id for table in tables for n in table.real_ids}
+        queries = [messages.all_entries(n, with_counters=counts) for n, counts in ids.items()]
+        try:
+            entities = await switch.read(queries, self._entries_on(switch))
+        except P4Error as error:
+            if not switch.is_up:
+                raise
+            if middle := len(tables) // 2:
+                first = await self._read_entries(switch, tables[:middle])
+                return first | await self._read_entries(switch, tables[middle:])
+            (table,) = tables
+            doubt = switch.doubts[table.key] = f"{table.visible.name} cannot be read: {error}"
+            log.warning("%s: %s", switch.name, doubt)
+            self._unreadable[switch.name, table.key].fail()
+            return {}
+        by_table = {number: list[p4r.Entity]() for number in ids}
+        for entity in entities:
+            by_table.setdefault(entity.table_entry.table_id, []).append(entity)
+        for table in tables:
+            switch.doubts.pop(table.key, None)
+        return by_table
 
     def _entries_on(self, switch: RealSwitch) -> int:
         view = self._core.view
@@ -134,9 +162,14 @@ class CounterPoller:
 
     async def _check_defaults(self, switch: RealSwitch) -> None:
         expected = [e for (name, _), e in self._network.defaults.items() if name == switch.name]
-        found = await switch.read([messages.default_entry(each.table_id) for each in expected])
-        changed = [e.SerializeToString() for e in found if e.table_entry not in expected]
+        guards, ids = switch.program.guards, {each.table_id for each in expected}
+        found = await switch.read([*map(messages.default_entry, ids), *guards.queries])
+        defaults = (e.table_entry for e in found if e.table_entry.table_id in ids)
+        changed = [each.SerializeToString() for each in defaults if each not in expected]
         self._tampering.check(switch, "default entries", changed)
+        gate = ["gate"] * (guards.is_open(found) != switch.is_open)
+        differing = guards.permits_in(found) ^ switch.permits
+        self._tampering.check(switch, "helper entries", [*differing, *gate])
 
     async def _read_links(self, switch: RealSwitch) -> None:
         counts = {port: each.byte_count for port, each in (await switch.link_counts()).items()}

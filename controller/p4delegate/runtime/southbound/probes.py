@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from p4delegate.model.fabric import Fabric, Route
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.runtime.southbound.real_switch import Probe, RealSwitch
+from p4delegate.runtime.southbound.real_switch import OVERRULED, Probe, RealSwitch
 
 _INTERVAL_S = 0.25
 _TRIES = 5  # after the first; a full queue may drop a probe
@@ -31,7 +31,7 @@ class Prober:
         """Returns when a packet has made the round trip, and so has every packet ahead of it."""
         home = self.switches[route.switches[0]]
         if not home.is_primary:
-            home.fail("another client is its primary")
+            home.fail(OVERRULED)
         with home.probe() as probe:
             if await self._returns(probe, route):
                 return

@@ -16,11 +16,13 @@ from p4delegate.config import SwitchConfig
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.guards import Permit
 from p4delegate.pipeline.marker import probe_packet
 from p4delegate.pipeline.program import Program
 
 Result = TypeVar("Result")
 
+OVERRULED = "another client is its primary"
 _SAMPLE_LISTS = 64
 _PATIENCE_S = 2.0
 _PATIENCE_PER_ENTRY_S = 0.001
@@ -29,10 +31,9 @@ _PATIENCE_PER_ENTRY_S = 0.001
 class SwitchError(P4Error):
     """A switch has not done what it was asked."""
 
-    def __init__(self, switch: str, message: str, *, full_table: str | None = None) -> None:
-        super().__init__(Code.UNAVAILABLE, f"{switch}: {message}")
+    def __init__(self, switch: str, message: str) -> None:
+        super().__init__(Code.UNAVAILABLE, f"{switch}: {message.removeprefix(f'{switch}: ')}")
         self.switch = switch
-        self.full_table = (full_table, switch) if full_table else None
 
 
 class Probe(NamedTuple):
@@ -59,10 +60,15 @@ class RealSwitch:
         """When another client last became its primary, or ceased to be."""
         self.is_shut_out = False
         """By another primary, and not up again since. So it may be down and yet forwarding."""
+        self.permits: set[Permit] = set()
+        self.is_open = False
+        """Its gate. Both are as last read or written."""
+        self.doubts: dict[str, str] = {}
+        """What is amiss while it is up, in words, by subject."""
         self.samples: deque[p4r.DigestList] = deque(maxlen=_SAMPLE_LISTS)
         """Of keys that took a detour. The oldest go if nobody takes them."""
         self._client: SwitchClient | None = None
-        self._broken = asyncio.Event()
+        self._broken, self._news = asyncio.Event(), asyncio.Event()
         self._to_application = to_application
         self._secret = secrets.token_bytes(16)  # so that no host's packet can pass for a probe
         self._jobs: list[int] = []
@@ -91,13 +97,18 @@ class RealSwitch:
             election_id, self._receive, lambda: self.fail("the connection was lost")
         )
         if not self._client.is_primary:
-            self.is_shut_out = True
-            raise P4Error(Code.PERMISSION_DENIED, "another client is its primary")
+            self.is_shut_out, self.problem = True, OVERRULED
+
+    async def until_primary(self) -> None:
+        while not self.client.is_primary:
+            self._news.clear()
+            await self._news.wait()
 
     def fail(self, problem: str) -> None:
         if not self._broken.is_set():
             self.is_up, self.problem = False, problem
             self._broken.set()
+            self._news.set()
 
     async def until_broken(self) -> None:
         await self._broken.wait()
@@ -171,6 +182,29 @@ class RealSwitch:
         entries = (entity.table_entry for entity in ports)
         return {links.parse_key(entry)[0].value: entry.counter_data for entry in entries}
 
+    async def read_guards(self) -> None:
+        guards = self.program.guards
+        found = await self.read(guards.queries, len(self.permits))
+        self.permits, self.is_open = guards.permits_in(found), guards.is_open(found)
+
+    async def set_gate(self, *, is_open: bool) -> None:
+        if is_open != self.is_open:
+            await self._write_guards([self.program.guards.gate(is_open=is_open)])
+            self.is_open = is_open
+
+    async def set_permits(self, wanted: set[Permit]) -> None:
+        changes = {messages.DELETE: self.permits - wanted, messages.INSERT: wanted - self.permits}
+        entity = self.program.guards.permit
+        if updates := [messages.update(k, entity(p)) for k, some in changes.items() for p in some]:
+            await self._write_guards(updates)
+            self.permits = wanted
+
+    async def _write_guards(self, updates: Sequence[p4r.Update]) -> None:
+        try:
+            await self.write_all(updates)
+        except P4Error as error:
+            raise SwitchError(self.name, error.message) from None
+
     def _receive(self, message: p4r.StreamMessageResponse) -> None:
         token = message.packet.payload[-len(self._secret) - 8 :]
         if token.endswith(self._secret):
@@ -181,6 +215,7 @@ class RealSwitch:
             self.samples.append(message.digest)
         elif message.HasField("arbitration"):
             self.last_overruled = time.monotonic()
+            self._news.set()
             self.is_shut_out = not (self.is_up and self.is_primary)
         else:
             self._to_application(message)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import partial
 
@@ -11,6 +12,7 @@ from p4delegate.model.rule import Rule
 from p4delegate.model.writes import Stray
 from p4delegate.pipeline.decoding import by_scope, decoder_for
 from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.slices import BACKGROUND_SLICE, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
@@ -27,6 +29,7 @@ class TamperWatch:
         self._network, self._view, self._writer = network, network.core.view, network.writer
         self._grace_s = _GRACE_PERIODS * network.config.period_s
         self._suspects: dict[tuple[str, str], set[object]] = {}
+        self._repairs: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
 
     def may_repair(self, real: RealSwitch) -> bool:
         return real.is_primary and time.monotonic() - real.last_overruled > self._grace_s
@@ -61,9 +64,11 @@ class TamperWatch:
         suspects = set(differences)
         confirmed = suspects & self._suspects.get((real.name, what), set())
         self._suspects[real.name, what] = suspects
-        if confirmed and self.may_repair(real):
-            log.warning(
-                "%s: %d of its %s were changed by someone else", real.name, len(confirmed), what
-            )
-            del self._suspects[real.name, what]
+        real.doubts.pop(what, None)
+        if not confirmed:
+            return
+        real.doubts[what] = f"{len(confirmed)} of its {what} were changed by someone else"
+        if self.may_repair(real) and not (pause := self._repairs[real.name, what]).is_waiting:
+            log.warning("%s: %s", real.name, real.doubts[what])
+            pause.fail()
             self._writer.note_failure([real.name])

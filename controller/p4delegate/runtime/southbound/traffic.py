@@ -35,7 +35,8 @@ class TableTraffic:
     def facts(self) -> dict[str, float]:
         first, last = (self.totals[0], self.totals[-1]) if self.totals else ((0, 0), (0, 0))
         share = (last[1] - first[1]) / max(1, last[0] - first[0])
-        return {"lookups": last[0], "detours": last[1], "detours_per_packet": round(share, 3)}
+        recent = {"recent_lookups": last[0] - first[0], "detours_per_packet": round(share, 3)}
+        return {"lookups": last[0], "detours": last[1]} | recent
 
     @property
     def is_silent(self) -> bool:

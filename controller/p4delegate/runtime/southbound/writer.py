@@ -14,6 +14,7 @@ from finsy.proto import p4r
 from p4delegate.core.events import Outcome
 from p4delegate.core.view import View
 from p4delegate.model.fabric import LOST, Route
+from p4delegate.model.rule import Rule
 from p4delegate.model.writes import (
     AggregationEntry,
     Entry,
@@ -25,12 +26,14 @@ from p4delegate.model.writes import (
     Write,
 )
 from p4delegate.p4runtime import wire
-from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.encoding import EntryEncoder, encoder_for
 from p4delegate.pipeline.tags import TAG_BYTES
 from p4delegate.runtime.southbound.locks import SwitchLocks
+from p4delegate.runtime.southbound.permits import Permits
 from p4delegate.runtime.southbound.probes import Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.refusals import RejectionError, diagnose
 from p4delegate.runtime.southbound.rule_counters import RuleCounters
 
 Result = TypeVar("Result")
@@ -40,7 +43,6 @@ _UPDATE_TYPES = {
     Op.MODIFY: p4r.Update.MODIFY,
     Op.DELETE: p4r.Update.DELETE,
 }
-_TABLE_FULL = Code.RESOURCE_EXHAUSTED, Code.UNKNOWN  # the specification's, and BMv2's
 _ATTEMPTS = 5
 _WITH_COUNTERS = p4r.TableEntry(counter_data=p4r.CounterData()).SerializeToString()
 _TAG_FIELD = wire.METADATA + wire.varint(TAG_BYTES)
@@ -67,6 +69,7 @@ class Writer:
         self._switches = switches
         self._counters = counters
         self.locks = SwitchLocks()
+        self.permits = Permits(view, switches)
         self._prober = Prober(switches, view.fabric)
 
     @contextlib.asynccontextmanager
@@ -94,10 +97,12 @@ class Writer:
         commit: Callable[[Outcome], None] = lambda _: None,
         *,
         why: str | None = None,
+        attempts: int = _ATTEMPTS,
     ) -> Outcome:
         """Returns once the event's outcome is in force and committed. Else that is taken back.
 
-        After a failure, or a wait for more switches, the event happens anew.
+        After a failure, or a wait for more switches, the event happens anew. It does not after a
+        switch's verdict on one of the event's own rules, which is raised as a `RejectionError`.
         """
         needed, failures = {home}, 0
         while True:
@@ -113,7 +118,8 @@ class Writer:
                     continue
                 held = needed
                 if failure := await self._see_through(outcome, commit):
-                    if (failures := failures + 1) >= _ATTEMPTS:
+                    failures += 1
+                    if failures >= attempts or _is_a_verdict(failure, outcome):
                         raise failure
                     continue
                 self._on_done(home, outcome.steps, why)
@@ -134,11 +140,12 @@ class Writer:
     async def carry_out(self, outcome: Outcome) -> None:
         """The caller holds the switches."""
         steps = outcome.steps
-        if len(steps) == 1 and isinstance(steps[0], Write) and not _opens(steps[0]):
+        if len(steps) == 1 and isinstance(steps[0], Write) and not _aggregations(steps):
             await self._write(steps[0].entry.switch, [steps[0]])  # by far the commonest case
             return
-        # No rule is trusted to a detour that no packet has been seen to take.
-        await self._probe({route for step in steps if (route := _opens(step))})
+        aggregations = _aggregations(steps)
+        if aggregations:
+            await self._prepare_detours(aggregations)
         for batch in outcome.batches():
             if isinstance(batch, Flush):
                 for _ in range(batch.rounds):
@@ -148,6 +155,19 @@ class Writer:
             for write in batch:
                 by_switch[write.entry.switch].append(write)
             await _together([self._write(name, writes) for name, writes in by_switch.items()])
+        if aggregations:
+            await self.permits.revoke_unused(switches_in(steps))
+
+    async def _prepare_detours(self, aggregations: list[tuple[Op, AggregationEntry]]) -> None:
+        """A failed detour cannot be flushed, so its late answers are shut out before rules move."""
+        working = [(op, entry) for op, entry in aggregations if self._view.works(entry.route)]
+        if len(working) < len(aggregations):
+            homes = {entry.owner for _, entry in aggregations}
+            await self.permits.revoke_unused(homes, closing=[entry for _, entry in working])
+        opening = [entry for op, entry in aggregations if op is Op.INSERT and entry.route.hops]
+        # No rule is trusted to a detour that no packet has been seen to take.
+        await self._probe({entry.route for entry in opening})
+        await self.permits.grant(opening)
 
     async def _take_in_step(self, switches: set[str]) -> None:
         while True:
@@ -188,15 +208,16 @@ class Writer:
             runs = groupby(writes, attrgetter("entry.table"))
             updates = [update for _, run in runs for update in self._encode(list(run))]
             results = await self._switches[name].write(updates)
+            # A stray that will not go is the tamper watch's to report, and holds nothing up.
+            pairs = zip(writes, results, strict=True) if any(results) else ()
+            refused = [(w, error) for w, error in pairs if error and not isinstance(w.entry, Stray)]
+            failure = await diagnose(self._switches[name], refused) if refused else None
         except P4Error as error:
             raise SwitchError(name, error.message) from None
+        if failure:
+            raise failure
         for entry in leaving:
             self._counters.forget(entry)
-        for write, failure in zip(writes, results, strict=True) if any(results) else ():
-            if failure:
-                is_full = write.op is Op.INSERT and failure.code in _TABLE_FULL
-                cause = f"it rejected a write: {failure.message}"
-                raise SwitchError(name, cause, full_table=write.entry.table if is_full else None)
 
     def _encoder(self, entry: Entry) -> EntryEncoder:
         return encoder_for(self._switches[entry.switch].program.by_key[entry.table])
@@ -214,19 +235,21 @@ class Writer:
         return updates
 
 
-def switches_in(steps: Iterable[Step]) -> set[str]:
+def switches_in(steps: Sequence[Step]) -> set[str]:
+    """Those whose entries or permits the steps change."""
     entries = [step.entry for step in steps if isinstance(step, Write)]
-    return {entry.switch for entry in entries} | {entry.owner for entry in entries}
+    remotes = {entry.route.remote for _, entry in _aggregations(steps) if entry.route.hops}
+    return {entry.switch for entry in entries} | {entry.owner for entry in entries} | remotes
 
 
-def _opens(step: Step) -> Route | None:
-    if (
-        isinstance(step, Write)
-        and step.op is Op.INSERT
-        and isinstance(step.entry, AggregationEntry)
-    ):
-        return step.entry.route if step.entry.route.hops else None
-    return None
+def _aggregations(steps: Iterable[Step]) -> list[tuple[Op, AggregationEntry]]:
+    writes = (step for step in steps if isinstance(step, Write))
+    return [(op, entry) for op, entry in writes if isinstance(entry, AggregationEntry)]
+
+
+def _is_a_verdict(failure: P4Error, outcome: Outcome) -> bool:
+    rules = (result for result in outcome.results if isinstance(result, Rule))
+    return isinstance(failure, RejectionError) and any(r.id in failure.by_rule for r in rules)
 
 
 async def _together(calls: Sequence[Awaitable[Result]]) -> list[Result]:

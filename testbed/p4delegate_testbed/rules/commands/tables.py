@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from finsy.proto import p4i, p4r
 
+from p4delegate.files import whole_number
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
 from p4delegate_testbed.rules.commands.arguments import Handles, exactly, named, number
@@ -165,7 +166,7 @@ class TableCommands:
         """An entry without an action, and the words after the arrow."""
         words, priority = list(given), None
         if table.needs_priority:
-            if not (words and words[-1].isdecimal() and int(words[-1]) < MAX_PRIORITY):
+            if not words or (rank := whole_number(words[-1])) is None or rank >= MAX_PRIORITY:
                 raise ValueError(f"{table.alias} needs a priority, at the end of the line")
             priority = MAX_PRIORITY - int(words.pop())  # here the lowest number wins
         arrow = words.index("=>") if "=>" in words else len(words)

@@ -89,6 +89,7 @@ def _match(keys: list[Json], table: Table) -> Match:
 def _field_match(key: Json, field: Field) -> Match:
     mask = int(key["mask"], 16) & field.full_mask if "mask" in key else field.full_mask
     if "prefix_length" in key:
-        mask &= ~(mask >> key["prefix_length"])
+        padding = -field.width % 8  # BMv2 counts from the top of the field's bytes
+        mask &= ~(mask >> max(0, key["prefix_length"] - padding))
     value = int(key["key"]) if key["match_type"] == "valid" else int(key["key"], 16)
     return field.matching(value, mask)

@@ -23,7 +23,7 @@ class Entry:
     bytes: int = 0
     last_hit: float = field(default_factory=time.monotonic)
     handle: int = 0
-    rank: tuple[int, int] = (0, 0)
+    rank: tuple[float, int] = (0, 0)
 
 
 class Table:
@@ -50,7 +50,7 @@ class Table:
     def add(self, entry: Entry) -> None:
         # The lower handle wins a tie. Tables without priorities go by the length of the prefix.
         entry.handle = self._handles.take()
-        entry.rank = entry.priority or entry.match.mask.bit_count(), -entry.handle
+        entry.rank = entry.priority or _prefix_length(entry.match), -entry.handle
         self.entries[entry.match, entry.priority] = entry
         self._has_ranges |= bool(entry.match.ranges)
         rivals = self._by_mask.setdefault(entry.match.mask, {}).setdefault(entry.match.value, [])
@@ -81,6 +81,11 @@ class Table:
             best.bytes += packet_length
             best.last_hit = time.monotonic()
         return best
+
+
+def _prefix_length(match: Match) -> float:
+    """One that ends within a field's padding has a range for that, and tests none of its bits."""
+    return match.mask.bit_count() + sum(1 / (1 + each.high.bit_length()) for each in match.ranges)
 
 
 def _is_in_ranges(key: int, match: Match) -> bool:

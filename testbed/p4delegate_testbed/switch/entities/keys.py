@@ -22,7 +22,8 @@ class Keys:
         )
 
     def parse(self, request: p4r.TableEntry) -> tuple[Match, int]:
-        match, priority = self._schema.parse_key(request)
+        written, priority = self._schema.parse_request(request)
+        match = self._schema.padding.matched(written)
         if not self._are_alike or match.ranges:
             match = _moved(match, self._inward, self._key_mask)
         return match, priority
@@ -31,7 +32,11 @@ class Keys:
         match = entry.match
         if not self._are_alike or match.ranges:
             match = _moved(match, self._outward, -1)
-        self._schema.fill_key(target, match, entry.priority)
+        self._schema.fill_key(target, self._schema.padding.written(match), entry.priority)
+        self._schema.padding.spell_out(target)
+        for item in target.match if match.ranges else ():
+            if item.HasField("range"):  # canonical, even where BMv2 would not take it so
+                item.range.high = item.range.high.lstrip(b"\0") or b"\0"
 
 
 def _bytes(field: Field) -> int:

@@ -1,7 +1,7 @@
 // Draws the controller's state. Names only ever become text nodes, never markup.
 "use strict";
 
-const WIDTH = 900, HEIGHT = 640, FEW_SWITCHES = 8;
+const WIDTH = 900, HEIGHT = 480, FEW_SWITCHES = 8;
 const COLOURS = ["#d9542f", "#2a9d8f", "#3d5a99", "#b8860b", "#8e5ea2", "#6b7280"];
 let places;
 
@@ -178,12 +178,13 @@ function drawFill({ switches, fill }) {
 function drawTables({ switches }) {
   const counts = ["rules", "own", "aggregation", "hosted", "shortcuts", "used", "capacity"];
   const row = (tag, cells) => html("tr", ...cells.map((cell) => html(tag, String(cell))));
+  const detours = (use) => (use.recent_lookups ? use.detours_per_packet.toFixed(2) : "-");
   const rows = Object.entries(switches).flatMap(([name, { tables }]) =>
     Object.entries(tables)
       .filter(([, use]) => use.rules || use.used)
       .map(([table, use]) =>
-        row("td", [name, table, ...counts.map((n) => use[n]), use.detours_per_packet.toFixed(2)])));
-  show("tables", [row("th", ["switch", "table", ...counts, "detours a packet"]), ...rows]);
+        row("td", [name, table, ...counts.map((n) => use[n]), detours(use)])));
+  show("tables", [row("th", ["switch", "table", ...counts, "detours/packet"]), ...rows]);
 }
 
 function draw(state) {
@@ -192,9 +193,9 @@ function draw(state) {
     `${sum(tables, "rules")} rules on ${tables.length} switches; ${away} delegated, ` +
       `${sum(tables, "refused")} refused. Planner: ${state.planner}.`,
   ]);
-  show("troubles", Object.entries(state.switches).flatMap(([name, { state, degraded }]) => [
-    ...(state === "down" ? [`${name} is down. `] : []),
-    ...(degraded ? [`${name} has ${degraded} degraded rules: their packets are dropped. `] : []),
+  show("troubles", Object.entries(state.switches).flatMap(([name, { state, degraded, problems }]) => [
+    ...problems.map((problem) => `${name}${state === "down" ? " is down" : ""}: ${problem}. `),
+    ...(degraded && state !== "down" ? [`${name} has ${degraded} degraded rules: their packets are dropped. `] : []),
   ]));
   drawNetwork(state);
   drawFill(state);
