@@ -19,8 +19,10 @@ setup: .venv/installed
 testbed: setup
 	$(BIN)/p4delegate demo "$(TOPO)" --target $(TARGET) --dir "$(DIR)"
 
+# Tests start hundreds of processes, which should find bytecode, and spend half their time waiting.
 test: setup ping .venv-shell/installed
-	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q controller testbed
+	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 4 --dist loadfile
 
 # The one system package that tests use. Without it, and without root, that test is skipped.
 ping:

@@ -38,11 +38,20 @@ def target(request):
 @pytest.fixture
 def start(target, tmp_path):
     """Starts testbeds on each target, and takes them down after the test."""
+    yield from _starting(target, tmp_path)
+
+
+@pytest.fixture(scope="module")
+def start_for_module(target, tmp_path_factory):
+    yield from _starting(target, tmp_path_factory.mktemp("module"))
+
+
+def _starting(target, folder):
     testbeds = []
 
     def start_testbed(topology="star", **options):
-        folder = tmp_path / f"testbed{len(testbeds)}"
-        testbeds.append(Testbed.up(topology, folder, target=target, **options))
+        its_folder = folder / f"testbed{len(testbeds)}"
+        testbeds.append(Testbed.up(topology, its_folder, target=target, **options))
         return testbeds[-1]
 
     yield start_testbed

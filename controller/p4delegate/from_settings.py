@@ -24,17 +24,18 @@ def make_planner(settings: PlanningSettings) -> Planner:
         return _users_planner(settings)
     if settings.planner == "none":
         return _AdmissionAlone()
-    from p4delegate.planning.dt_select import CopyFirst
-    from p4delegate.planning.dt_select_baselines import Greedy, Optimal
     from p4delegate.planning.joint import JointPlanner
-    from p4delegate.planning.rs_alloc import RsAlloc
     from p4delegate.planning.solver import Solver, Weights
-    from p4delegate.planning.two_step import Selector, TwoStepPlanner
 
     if settings.planner == "joint":
         return JointPlanner(
             settings.link_weight, settings.move_budget, Solver(settings.period_s / 200, gap=0.03)
         )
+    from p4delegate.planning.dt_select import CopyFirst
+    from p4delegate.planning.dt_select_baselines import Greedy, Optimal
+    from p4delegate.planning.rs_alloc import RsAlloc
+    from p4delegate.planning.two_step import Selector, TwoStepPlanner
+
     solver = Solver(time_limit_s=settings.period_s / 10)
     weights = Weights(**dict(settings.select_weights))
     selectors: dict[str, Selector] = {

@@ -1,10 +1,15 @@
 """The programs of the differential test, each with frames that meet its small keys."""
 
 import struct
+from collections.abc import Callable
+from typing import NamedTuple
 
 from p4delegate.pipeline.built_in_frames import FIELDS, frame_for
-from tests.differential.requests import VALUES
+from tests.differential.drawn_programs import DrawnProgram
+from tests.differential.drawn_requests import DrawnRequests
+from tests.differential.requests import VALUES, Requests
 from tests.support.chain import DATA, TAGGED
+from tests.switch.programs import load
 
 
 def _plain_frame(rng):
@@ -27,3 +32,22 @@ def _entities_frame(rng):
 
 
 FRAMES = {"plain_switch": _plain_frame, "chain": _chain_frame, "v1model_entities": _entities_frame}
+
+
+class Subject(NamedTuple):
+    """A program, and what to try on it."""
+
+    config: object
+    requests: Requests
+    frame: Callable
+
+
+def written(name, rng):
+    config = load(name)
+    return Subject(config, Requests(config.p4info, rng), FRAMES[name])
+
+
+def drawn(seed, rng, **options):
+    program = DrawnProgram(seed, **options)
+    requests = DrawnRequests(program, rng)
+    return Subject(program.config, requests, requests.frame)

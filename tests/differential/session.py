@@ -12,13 +12,11 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.northbound.passing_through import id_of
 from p4delegate.runtime.persistence.entities import kind_of
-from tests.differential.programs import FRAMES
-from tests.differential.requests import Requests
 from tests.support import calls, chain, live
 from tests.support.faults import ControllerProcess, restart_switch
-from tests.switch.programs import load
 
 CAPACITY = 12
+LINKS = ("s1", "s2"), ("s1", "s3"), ("s2", "s4"), ("s3", "s4")
 INTENDED = {
     "a rule that fits nowhere": "the bare switch is not sent it",
     "a delegated table's `size`": "not compared",
@@ -39,18 +37,28 @@ _PACKETS = 24
 _COUNTS = "counter_entry", "direct_counter_entry"
 
 
+class Rig:
+    """p4delegate and a bare switch, for one session after another."""
+
+    def __init__(self, start, planner="none", command=live.P4DELEGATE, **settings):
+        """`start` starts a testbed. `command` is what the controller is restarted with."""
+        topology, settings = live.network(LINKS), settings | {"planner": planner}
+        self.testbed = start(topology, capacity=CAPACITY, settings=settings)
+        self.bare = start(live.network(), controller=False)
+        self.controller = ControllerProcess(self.testbed)
+        self.command, self.has_planner = command, planner != "none"
+
+
 class Session:
     """A difference raises `AssertionError`."""
 
-    def __init__(self, start, program, seed, planner="none", command=live.P4DELEGATE):
-        """`start` starts a testbed. `command` is what the controller is restarted with."""
-        self.done = Counter()
-        self._rng, self._frame, self._config = random.Random(seed), FRAMES[program], load(program)
-        self._requests = Requests(self._config.p4info, self._rng)
-        self._testbed = start(live.star(3), capacity=CAPACITY, settings={"planner": planner})
-        self._bare = start(live.network(), controller=False)
-        self._controller, self._command = ControllerProcess(self._testbed), command
-        self._has_planner, self._counts_agree, self._is_saved = planner != "none", False, False
+    def __init__(self, rig, subject_for, seed):
+        """`subject_for` takes a random generator."""
+        self.done, self._rng = Counter(), random.Random(seed)
+        self._config, self._requests, self._frame = subject_for(self._rng)
+        self._testbed, self._bare = rig.testbed, rig.bare
+        self._controller, self._command = rig.controller, rig.command
+        self._has_planner, self._counts_agree, self._is_saved = rig.has_planner, False, False
         self._election_id, self._clients = 0, contextlib.ExitStack()
 
     def run(self, operations, kills):
@@ -58,17 +66,7 @@ class Session:
         rng, steps = self._rng, {self._write: 700, self._read: 260, self._send_packets: 25}
         steps |= {self._change_primary: 8, self._act_on_the_pipeline: 5}
         kill_at = [operations * (n + rng.random()) / kills for n in reversed(range(kills))]
-        for name in "s2", "s3", "s4":
-            with self._testbed.client(name) as neighbour:
-                neighbour.set_pipeline(self._config)
-        with self._watching_the_log(), self._clients:
-            self._connect()
-            self._ours.set_pipeline(self._config)
-            self._theirs.set_pipeline(chain.enlarged(self._config))
-            self._counts_agree = not self._has_planner
-            for update in self._requests.filling():
-                self._write([update])
-            self._compare_everything()
+        with self._filled():
             while self.done["operations"] < operations or kill_at:
                 if kill_at and kill_at[-1] < self.done["operations"]:
                     kill_at.pop()
@@ -78,6 +76,19 @@ class Session:
                 self._push("COMMIT")
             self._compare_everything()
             assert self._testbed.verify() == []
+
+    @contextlib.contextmanager
+    def _filled(self):
+        for name in "s2", "s3", "s4":
+            with self._testbed.client(name) as neighbour:
+                neighbour.set_pipeline(self._config)
+        with self._watching_the_log(), self._clients:
+            self._connect()
+            self._push("VERIFY_AND_COMMIT")
+            for update in self._requests.filling():
+                self._write([update])
+            self._compare_everything()
+            yield
 
     @contextlib.contextmanager
     def _watching_the_log(self):
@@ -188,13 +199,14 @@ class Session:
             assert ours is StatusCode.NOT_FOUND
             return
         assert ours is StatusCode.OK, f"{ours} for {action}"
-        if action.startswith("VERIFY_AND"):
+        if action.startswith("VERIFY_AND") and _has_a_program(self._theirs):
             groups = self._theirs.read(
                 messages.all_multicast_groups(), messages.all_clone_sessions()
             )
             assert not any(
                 self._theirs.write([p4r.Update(type="DELETE", entity=e) for e in groups])
             )
+        if action.startswith("VERIFY_AND"):
             self._counts_agree = not self._has_planner
         if action != "RECONCILE_AND_COMMIT":
             address, large = (
@@ -216,6 +228,12 @@ class Session:
         self._counts_agree = False
         self.done.update({"kills": 1, "switch restarts": int(with_a_switch)})
         self._compare_everything()
+
+
+def _has_a_program(client):
+    with contextlib.suppress(P4Error):
+        return client.p4info.tables
+    return False
 
 
 def _lacks_a_member(update, error):

@@ -1,19 +1,43 @@
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
 
-from tests.differential.programs import FRAMES
-from tests.differential.session import INTENDED, Session
+from tests.differential.outages import Outages
+from tests.differential.programs import FRAMES, drawn, written
+from tests.differential.session import INTENDED, Rig, Session
+
+
+@pytest.fixture(scope="module")
+def rig(start_for_module):
+    return Rig(start_for_module)
 
 
 @pytest.mark.parametrize("program", FRAMES)
-def test_a_random_client_sees_what_it_sees_on_a_bare_switch(start, program):
-    session = Session(start, program, seed=1)
+def test_a_random_client_sees_what_it_sees_on_a_bare_switch(rig, program):
+    session = Session(rig, partial(written, program), seed=1)
 
     session.run(operations=700, kills=1)
 
     assert session.done["detoured packets"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_keys_of_any_width_and_spelling_fare_as_on_a_bare_switch(rig, seed):
+    session = Session(rig, partial(drawn, seed), seed)
+
+    session.run(operations=100, kills=seed % 2)
+
+    assert session.done["detoured packets"]
+
+
+def test_in_overlapping_faults_no_packet_goes_wrong(start):
+    outages = Outages(Rig(start, "joint", period_s=0.25), partial(drawn, 0), seed=0)
+
+    outages.run([None] * 2)
+
+    assert outages.done["packets that arrived"]
 
 
 def test_the_reference_lists_just_the_intended_differences():

@@ -41,6 +41,10 @@ class ControllerProcess:
         self.pid = self._process.pid
         live.eventually(self._answers, timeout_s)
 
+    def restart(self):
+        self.kill()
+        self.start()
+
     @property
     def journal(self):
         return Path(json.loads(Path(self.config).read_text())["journal"])

@@ -1,7 +1,9 @@
 """What the end-to-end tests share."""
 
 import contextlib
+import os
 import select
+import signal
 import subprocess
 import sys
 import threading
@@ -108,6 +110,15 @@ def wait_until_whole(testbed):
         return all(each["state"] == "up" and not each["degraded"] for each in switches)
 
     eventually(is_whole, timeout_s=60)
+
+
+@contextlib.contextmanager
+def hanging(testbed, switch):
+    os.kill(pid := testbed.switch(switch)["pid"], signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
 
 
 def canonical(entries):

@@ -17,7 +17,7 @@ from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.testbed import Testbed
 from p4delegate_testbed.topology.tutorials import from_tutorials
-from tests.switch.stimuli import compounds, entities, packets, plain, rewritten
+from tests.switch.stimuli import compounds, entities, odd_keys, packets, plain, rewritten
 
 FIXTURE = Path(__file__).with_name("bmv2.jsonl")
 SESSIONS = {
@@ -26,6 +26,7 @@ SESSIONS = {
     "entities": entities,
     "rewritten": rewritten,
     "compounds": compounds,
+    "odd_keys": odd_keys,
 }
 PATIENCE_S = 10
 

@@ -4,16 +4,19 @@ For each template and route it decides whether the template goes there, and with
 Every switch may be both an owner and a host, which is all that cascades need.
 """
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
-
-from ortools.sat.python import cp_model
+from typing import TYPE_CHECKING, NamedTuple
 
 from p4delegate.model.fabric import Route
 from p4delegate.planning.joint_costs import MOVE, OPENING, Candidate
-from p4delegate.planning.solver import Solver, Terms, total
+from p4delegate.planning.solver import Solver, Terms, new_model, total
+
+if TYPE_CHECKING:
+    from ortools.sat.python import cp_model
 
 _OVERFLOW = 200.0  # for each rule that admission would have to find a place for
 _KILOBIT = 1000
@@ -71,7 +74,7 @@ def solve_neighbourhood(
     ]
     for delegation in present:
         room.book(*delegation, sign=-1)
-    model = cp_model.CpModel()
+    model = new_model()
     by_template = [_offer_routes(model, offer) for offer in offers]
     options = [option for each in by_template for option in each]
     _keep_links_within_capacity(model, options, room)

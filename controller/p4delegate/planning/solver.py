@@ -1,9 +1,13 @@
-"""What all CP-SAT models here share."""
+"""What all CP-SAT models here share. OR-Tools is slow to load, and waits for the first one."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from ortools.sat.python import cp_model
+if TYPE_CHECKING:
+    from ortools.sat.python import cp_model
 
 BITS_PER_LINK_UNIT = 1e9
 RULES_PER_CONTROL_UNIT = 898
@@ -11,7 +15,7 @@ RULES_PER_CONTROL_UNIT = 898
 
 _COST_RESOLUTION = 1e9
 
-Terms = Iterable[tuple[float, cp_model.IntVar]]
+Terms = Iterable[tuple[float, "cp_model.IntVar"]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,8 +27,16 @@ class Weights:
     control: float
 
 
+def new_model() -> cp_model.CpModel:
+    from ortools.sat.python import cp_model
+
+    return cp_model.CpModel()
+
+
 def total(terms: Terms, scale: float = 1) -> cp_model.LinearExpr:
     """The sum of weighted variables, with the weights scaled and rounded to integers."""
+    from ortools.sat.python import cp_model
+
     weighted = list(terms)
     return cp_model.LinearExpr.weighted_sum(
         [variable for _, variable in weighted], [round(weight * scale) for weight, _ in weighted]
@@ -42,6 +54,8 @@ class Solver:
 
     def minimise(self, model: cp_model.CpModel, costs: Terms) -> cp_model.CpSolver | None:
         """What holds the best solution found in time; None if there is none."""
+        from ortools.sat.python import cp_model
+
         model.minimize(total(costs, _COST_RESOLUTION))
         solver = cp_model.CpSolver()
         parameters = solver.parameters

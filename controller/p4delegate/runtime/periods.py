@@ -45,7 +45,7 @@ class Periods:
         self._periods_unplanned = self._rules_frozen = 0
         self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._degraded = dict.fromkeys(network.switches, 0)
-        make_planner(network.config)  # so that its libraries load now, and a bad one is noticed
+        make_planner(network.config)  # so that a bad one is noticed now
 
     async def run(self, each_period: Callable[[], None]) -> None:
         period_s = self._network.config.period_s

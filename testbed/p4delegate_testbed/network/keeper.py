@@ -10,7 +10,6 @@ import json
 import os
 import signal
 import socket
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from typing import Any
 from p4delegate.errors import RunError
 from p4delegate_testbed.network import linux, processes
 from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.network.switch_process import SwitchProcess
 from p4delegate_testbed.network.targets import Target, switch_command
 from p4delegate_testbed.packets.recording import start_recording
 from p4delegate_testbed.packets.wire import open_wire
@@ -65,7 +65,7 @@ class Keeper:
         namespaces = self._wiring.switches, *self._wiring.hosts.values()
         processes.stop(processes.inside(namespaces), grace_s=0)
         for switch in self._switches.values():
-            switch.wait()
+            switch.kill()
 
     def _answer(self, request: Json) -> tuple[Json, list[int]]:
         command, host = request["command"], request.get("host")
@@ -89,23 +89,19 @@ class Keeper:
         elif command in ("kill", "restart"):
             name = request["switch"]
             self._switches[name].kill()
-            self._switches[name].wait()
             if command == "restart":
                 self._switches[name] = self._start(name)
-        running = {name: each for name, each in self._switches.items() if each.poll() is None}
+        running = {name: each for name, each in self._switches.items() if each.is_running}
         pids = {name: switch.pid for name, switch in running.items()}
         return {"pids": pids, "lacking": sorted(self._wiring.lacking)}, []
 
-    def _start(self, name: str) -> subprocess.Popen[bytes]:
+    def _start(self, name: str) -> SwitchProcess:
         number = list(self._topology.switches).index(name) + 1
         names = interface_names(self._topology)
         interfaces = {end.port or 0: each for end, each in names.items() if end.node == name}
         switch, address = self._topology.switches[name], self._folder.switch_socket(number)
         command = switch_command(self._target, number, switch, address, interfaces)
-        with self._folder.log(f"switch-{name}").open("ab") as log:
-            return subprocess.Popen(
-                command, stdout=log, stderr=log, preexec_fn=linux.die_with_parent
-            )
+        return SwitchProcess(command, self._folder.log(f"switch-{name}"))
 
 
 def gain_privileges() -> list[int]:

@@ -14,6 +14,7 @@ from p4delegate.errors import RunError
 from p4delegate_testbed.topology.model import Switch
 
 BMV2 = "simple_switch_grpc"
+EMBEDDED_COMMAND = sys.executable, "-m", "p4delegate_testbed.switch"
 _FIRST_THRIFT_PORT = 9090
 
 
@@ -43,7 +44,7 @@ def switch_command(
         general += ["-i", f"{port}@{name}"]
     specific = ["--grpc-server-addr", f"unix:{socket}", "--cpu-port", str(switch.cpu_port)]
     if target is Target.EMBEDDED:
-        return [sys.executable, "-m", "p4delegate_testbed.switch", *general, *specific]
+        return [*EMBEDDED_COMMAND, *general, *specific]
     # Some builds open these as well, by default at addresses that switches would fight over.
     if "--notifications-addr" in _bmv2_help():
         general += ["--notifications-addr", f"ipc://{socket.with_suffix('.ipc')}"]

@@ -73,7 +73,9 @@ class TableApi:
                 self._actions.describe(entry.target, found.action.action)
             elif self._profile:
                 self._profile.describe(entry.target, found.action)
-            found.is_default_action = is_default
+            if is_default:
+                found.is_default_action = True
+                found.ClearField("match")
             if with_counts and not is_default:
                 found.counter_data.packet_count = entry.packets
                 found.counter_data.byte_count = entry.bytes

@@ -176,15 +176,15 @@ function drawFill({ switches, fill }) {
 }
 
 function drawTables({ switches }) {
-  const counts = ["rules", "own", "aggregation", "hosted", "shortcuts", "used", "capacity"];
+  const counts = ["rules", "own", "aggregation", "hosted", "shortcuts"];
   const row = (tag, cells) => html("tr", ...cells.map((cell) => html(tag, String(cell))));
   const detours = (use) => (use.recent_lookups ? use.detours_per_packet.toFixed(2) : "-");
   const rows = Object.entries(switches).flatMap(([name, { tables }]) =>
     Object.entries(tables)
       .filter(([, use]) => use.rules || use.used)
       .map(([table, use]) =>
-        row("td", [name, table, ...counts.map((n) => use[n]), detours(use)])));
-  show("tables", [row("th", ["switch", "table", ...counts, "detours/packet"]), ...rows]);
+        row("td", [name, table, ...counts.map((n) => use[n]), `${use.used}/${use.capacity}`, detours(use)])));
+  show("tables", [row("th", ["switch", "table", ...counts, "slots", "detours/packet"]), ...rows]);
 }
 
 function draw(state) {

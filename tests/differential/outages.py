@@ -1,0 +1,279 @@
+"""Faults that overlap, under traffic. A packet may be dropped meanwhile, but never goes wrong."""
+
+import contextlib
+import time
+from collections import Counter
+
+from finsy.proto import p4r
+from grpc import StatusCode
+
+from p4delegate.errors import RunError
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import P4Error
+from p4delegate_testbed.packets.wire import waiting_frames
+from tests.differential.session import LINKS, Session
+from tests.support import live
+
+SWITCH_FAULTS = "kill", "restart", "hang", "overrule", "drain"
+_LOSING_COUNTS = {"kill", "restart", "crash"}
+_FRAMES, _BURST, _BURST_S = 96, 8, 0.02
+_PAUSES_S = 0, 0.05, 0.3, 1
+_HOLDS_S = 0.3, 2, 4  # the last is long enough for a hang or a cut to be noticed
+
+
+class Outages(Session):
+    def run(self, episodes):
+        """Each is a list of faults, which all begin before the first ends; or None, to draw one."""
+        with self._filled():
+            hosts = [f"h{self._rng.randint(1, 4)}" for _ in range(_FRAMES)]
+            self._frames = [(host, self._frame(self._rng) + bytes(40)) for host in hosts]
+            self._counts_agree = False
+            for faults in episodes:
+                faults = faults or self._draw()
+                try:
+                    self._episode(faults)
+                except AssertionError as difference:
+                    raise AssertionError(f"with {faults}: {difference}") from difference
+                self.done.update({"episodes": 1, "faults": len(faults)})
+
+    def _draw(self):
+        """One on each of some switches, and often on the rules' home."""
+        rng = self._rng
+        targets = rng.sample(
+            ["s1", "s2", "s3", "s4", "link", "controller"], counts=[4, 2, 2, 1, 2, 1], k=3
+        )
+        if len(set(targets)) < 2:
+            return self._draw()
+        others = {"link": ("cut", *rng.choice(LINKS)), "controller": ("crash",)}
+        others["s1"] = rng.choice(SWITCH_FAULTS[:-1]), "s1"
+        return [
+            others.get(each) or (rng.choice(SWITCH_FAULTS), each) for each in dict.fromkeys(targets)
+        ]
+
+    def _episode(self, faults):
+        """Only one table is written, so a packet meets the rules as they were at one moment."""
+        rng, before = self._rng, self._counts(self._ours)
+        self._faults, self._table = faults, rng.choice(self._config.p4info.tables).preamble.id
+        traffic = _Traffic(self._testbed, self._frames, self._state())
+        with traffic.running(), contextlib.ExitStack() as whatever_happens:
+            endings = []
+            for kind, *names in faults:
+                endings.append(whatever_happens.enter_context(contextlib.ExitStack()))
+                endings[-1].enter_context(getattr(self, f"_{kind}_for_a_while")(*names))
+                time.sleep(rng.choice(_PAUSES_S))
+            if rng.random() < 0.5:
+                self._write_meanwhile(traffic)
+            time.sleep(rng.choice(_HOLDS_S))
+            for ending in rng.sample(endings, len(endings)):
+                ending.close()
+                time.sleep(rng.choice(_PAUSES_S))
+            self._wait_for_the_repair(traffic)
+        self.done.update({"packets": traffic.sent, "packets that arrived": traffic.arrived})
+        self._check_counts(before, traffic)
+        for query in self._requests.read_of_everything():
+            self._compare(query)
+
+    def _state(self):
+        """What the bare switch does with each frame now, and what its rules count of them."""
+        before = self._counts(self._theirs)
+        tagged = [
+            (host, frame + n.to_bytes(8, "big")) for n, (host, frame) in enumerate(self._frames)
+        ]
+        journeys = self._bare.send_all(tagged, expected=0)
+        outcomes = [{(host, frame[:-8]) for host, frame in each.arrivals} for each in journeys]
+        return outcomes, self._counts(self._theirs) - before
+
+    def _counts(self, client):
+        queries = (
+            messages.all_entries(t.preamble.id, with_counters=True)
+            for t in self._config.p4info.tables
+        )
+        entries = (messages.canonical(entity.table_entry) for entity in client.read(*queries))
+        return Counter(
+            {(e.table_id, e.priority, str(e.match)): e.counter_data.packet_count for e in entries}
+        )
+
+    def _write_meanwhile(self, traffic):
+        """One that is not acknowledged may be in force until the repair, and not after it."""
+        for _ in range(3):
+            update = self._requests.entry_of(self._table)
+            if ("crash",) in self._faults:
+                return
+            (error,) = self._ours.write([update])
+            code = error.code if error else StatusCode.OK
+            if code is StatusCode.RESOURCE_EXHAUSTED:
+                continue
+            undo = self._undoing(update)
+            (expected,) = self._theirs.write([update])
+            if code is not StatusCode.UNAVAILABLE:
+                assert code is (expected.code if expected else StatusCode.OK), (
+                    f"{error!r} for {update}"
+                )
+            if not expected:
+                traffic.add(self._state(), is_acknowledged=not error)
+                self.done["acknowledged writes"] += not error
+                if error:
+                    assert not any(self._theirs.write([undo]))
+
+    def _undoing(self, update):
+        entry = update.entity.table_entry
+        if update.type == messages.INSERT:
+            return messages.update(messages.DELETE, update.entity)
+        key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
+        with contextlib.suppress(P4Error):
+            for present in self._theirs.read(p4r.Entity(table_entry=key)):
+                if present.table_entry.priority == key.priority and (
+                    key.match or _is_wild(present)
+                ):
+                    key.action.CopyFrom(present.table_entry.action)
+                    key.metadata = present.table_entry.metadata
+        kind = messages.INSERT if update.type == messages.DELETE else messages.MODIFY
+        return messages.update(kind, p4r.Entity(table_entry=key))
+
+    def _wait_for_the_repair(self, traffic):
+        def is_repaired():
+            traffic.check()
+            status = self._testbed.status()
+            is_whole = all(
+                s["state"] == "up" and not s["degraded"] for s in status["switches"].values()
+            )
+            return is_whole and not status["cut_links"] and traffic.serves_a_whole_round()
+
+        def is_proved():
+            with contextlib.suppress(RunError):  # a switch may not have been missed yet
+                verdict = self._testbed.verdict()
+                return not (verdict.findings or verdict.left_out)
+            return False
+
+        for name in (fault[1] for fault in self._faults if fault[0] == "drain"):
+            self._testbed.drain(name, undo=True)
+        live.eventually(lambda: is_repaired() and is_proved() and is_repaired(), timeout_s=60)
+
+    def _check_counts(self, before, traffic):
+        """A rule counts no packet twice, and forgets none unless a process has died."""
+        keeps_counts = _LOSING_COUNTS.isdisjoint(kind for kind, *_ in self._faults)
+        rounds = traffic.sent // _FRAMES + 1
+        for rule, count in self._counts(self._ours).items():
+            most = before[rule] + rounds * max(counts[rule] for _, counts in traffic.states)
+            least = before[rule] * (keeps_counts and rule[0] != self._table)
+            assert least <= count <= most, f"a count of {count}, not {least} to {most}, for {rule}"
+
+    @contextlib.contextmanager
+    def _kill_for_a_while(self, name):
+        self._testbed.kill(name)
+        yield
+        self._testbed.kill(name, restart=True)
+
+    @contextlib.contextmanager
+    def _restart_for_a_while(self, name):
+        self._testbed.kill(name, restart=True)
+        yield
+
+    @contextlib.contextmanager
+    def _hang_for_a_while(self, name):
+        with live.hanging(self._testbed, name):
+            yield
+
+    @contextlib.contextmanager
+    def _overrule_for_a_while(self, name):
+        with self._testbed.client(name, live.HIGHEST_ELECTION_ID, direct=True):
+            yield
+
+    @contextlib.contextmanager
+    def _cut_for_a_while(self, a, b):
+        self._testbed.set_link(a, b, is_up=False)
+        yield
+        self._testbed.set_link(a, b, is_up=True)
+
+    @contextlib.contextmanager
+    def _drain_for_a_while(self, name):
+        """Twice, as an operator would after a failure. A success must be true."""
+        for _ in range(2):
+            with contextlib.suppress(RunError):
+                if self._testbed.drain(name) == 0 and self._is_up(name):
+                    with self._testbed.client(name, None, direct=True) as direct:
+                        held = [
+                            e
+                            for t in self._config.p4info.tables
+                            for e in direct.entries(t.preamble.alias)
+                        ]
+                    assert not held, f"{name} is said to be drained, and holds {len(held)} rules"
+        yield
+
+    @contextlib.contextmanager
+    def _crash_for_a_while(self):
+        self._clients.close()
+        self._controller.kill()
+        yield
+        self._controller.start(self._command)
+        self._connect()
+
+    def _is_up(self, name):
+        """Otherwise it may hold entries that no packet gets to."""
+        return self._testbed.status()["switches"][name]["state"] != "down"
+
+
+def _is_wild(entity):
+    """A read without a match gives the whole table. Of an LPM table, only one entry has none."""
+    return entity.table_entry.priority or not entity.table_entry.match
+
+
+class _Traffic:
+    """The frames, round after round. Each must fare as in some state from its sending on."""
+
+    def __init__(self, testbed, frames, state):
+        self.states, self.sent, self.arrived = [state], 0, 0
+        self._frames, self._current, self._unacknowledged = frames, 0, []
+        self._wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
+        self._state_at_sending, self._arrivals, self._seen = [], [], set()
+
+    def add(self, state, *, is_acknowledged):
+        self.states.append(state)
+        if is_acknowledged:
+            self._current = len(self.states) - 1
+        else:
+            self._unacknowledged.append(state)
+
+    @contextlib.contextmanager
+    def running(self):
+        with contextlib.ExitStack() as stack:
+            for wire in self._wires.values():
+                stack.enter_context(wire)
+            with live.in_background(self._step):
+                yield
+            time.sleep(0.1)
+            self._receive()
+            self.check()
+
+    def check(self):
+        for serial, host, frame in self._arrivals[self.arrived :]:
+            states = [*self.states[self._state_at_sending[serial] :], *self._unacknowledged]
+            right = set().union(*(outcomes[serial % _FRAMES] for outcomes, _ in states))
+            assert (host, frame) in right, f"a wrong packet at {host}: {frame.hex()}, not {right}"
+            assert serial not in self._seen, f"a packet came twice: {frame.hex()}"
+            self._seen.add(serial)
+            self.arrived += 1
+
+    def serves_a_whole_round(self):
+        serials, (outcomes, _) = range(self.sent, self.sent + _FRAMES), self.states[self._current]
+        live.eventually(lambda: self.sent > serials.stop + 4 * _BURST)
+        arrived = {
+            serial: (host, frame) for serial, host, frame in self._arrivals[:] if serial in serials
+        }
+        return all(
+            outcomes[n % _FRAMES] == ({arrived[n]} if n in arrived else set()) for n in serials
+        )
+
+    def _step(self):
+        for _ in range(_BURST):
+            host, frame = self._frames[self.sent % _FRAMES]
+            self._state_at_sending.append(self._current)
+            self._wires[host].send(frame + self.sent.to_bytes(8, "big"))
+            self.sent += 1
+        time.sleep(_BURST_S)
+        self._receive()
+
+    def _receive(self):
+        for host, wire in self._wires.items():
+            for frame, _, _ in waiting_frames(wire):
+                self._arrivals.append((int.from_bytes(frame[-8:], "big"), host, frame[:-8]))
