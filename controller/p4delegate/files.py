@@ -26,6 +26,15 @@ _MARKS = (
 )
 
 
+def as_path(name: str | Path) -> Path:
+    """Raises `InputError` for a name that the system will not even look up."""
+    try:
+        Path(name).exists()
+    except OSError as error:
+        raise InputError(f"{name}: no such file: {error.strerror}") from None
+    return Path(name)
+
+
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:

@@ -8,7 +8,7 @@ from p4delegate.core.events import Update
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.model.match import KeyLayout, Match, Range, RangeMatch
 from p4delegate.model.rule import Action
-from p4delegate.model.writes import Op, RuleEntry
+from p4delegate.model.writes import Op, RuleEntry, Write
 from tests.support.model_network import TABLE, ModelNetwork, star
 
 LAYOUT = KeyLayout([("address", 10)])
@@ -116,3 +116,31 @@ def test_a_cut_has_only_keys_of_one_winner_and_masks_that_its_fields_can_take(se
         assert layout["exact"].of(shortcut.match).mask == 1
         assert layout["lpm"].of(shortcut.match).mask != 1
         assert layout["range"].of(shortcut.match).mask in (0, 4, 6, 7)
+
+
+def test_a_recovery_deletes_a_shortcut_that_a_higher_rule_beats():
+    network = routed(random.Random(1))
+    learn(network, range(0, 1024, 50))
+    beaten = min(shortcuts(network), key=lambda each: each.cut)
+    for rule in [r for r in network.view.rules(TABLE, "s1") if r != beaten.rule][:5]:
+        network.delete("s1", rule.match, rule.priority)
+    assert network.insert("s1", Match(beaten.cut.value, 1023), 10)
+    network.acknowledge()
+    network.write(Write(Op.INSERT, beaten))  # as if its delete had been lost
+
+    network.recover()
+
+    assert beaten not in shortcuts(network)
+    assert_exact(network)
+
+
+def test_keys_that_were_busy_for_long_give_way_at_once_when_the_traffic_shifts():
+    rng = random.Random(0)
+    network = ModelNetwork(star(40), fields=FIELDS)
+    for key in (keys := rng.sample(range(1024), 100)):
+        assert network.insert("s1", Match(key, 1023), 1)
+    old, new = keys[:30], keys[-30:]
+    for _ in range(150):
+        network.carry("s1", old * 5)
+
+    assert learn(network, new)[-1] <= 0.2 * 5 * len(new)

@@ -55,6 +55,8 @@ class Requests:
         naming = [field.name for field, _ in part.ListFields() if _is_part_of_the_key(field.name)]
         if not entity.table_entry.is_default_action:
             naming = naming[: self._rng.choice([0, 1, len(naming)])]
+        if "match" not in naming:
+            naming = [name for name in naming if name != "priority"]
         for name in {field.name for field, _ in part.ListFields()} - {*naming}:
             part.ClearField(name)
         for each in entity.direct_counter_entry, entity.direct_meter_entry:

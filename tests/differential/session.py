@@ -24,6 +24,8 @@ INTENDED = {
     "a group's update that fails": "the bare switch is not sent one that lacks a member",
     "MODIFY without an action": "not drawn",
     "the order and the padding of what is read": "both sides are put in one form",
+    "a read with a priority and no match": "not drawn",
+    "a negative priority": "not drawn",
     "a read of all tables' direct counters": "the bare switch is asked table by table",
     "counts after a restart, or in a move": "compared until a restart, with no planner",
     "`VERIFY_AND_COMMIT`": "the bare switch's groups and sessions are deleted first",

@@ -13,6 +13,7 @@ import pytest
 from p4delegate_testbed.network.processes import is_running, marked_with
 from p4delegate_testbed.testbed import Testbed
 from tests.support import live
+from tests.support.faults import ControllerProcess
 from tests.support.live import run_cli
 
 
@@ -172,3 +173,14 @@ def test_bad_input_gets_one_line_and_exit_code_2(arguments, cause, tmp_path):
     assert cause in result.stderr
     assert result.stderr.count("\n") == 1
     assert list(tmp_path.iterdir()) == []
+
+
+def test_commands_that_need_the_controller_say_when_it_is_dead(start, tmp_path):
+    testbed = start(live.star(1))
+    (tmp_path / "rules.csv").write_text("switch,action\ns1,drop\n")
+    ControllerProcess(testbed).kill()
+
+    for command in ("rules", "dump"), ("rules", "load", tmp_path / "rules.csv"), ("route",):
+        result = run_cli(*command, "--dir", testbed.directory)
+        assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+        assert result.stderr.startswith("no controller answers")

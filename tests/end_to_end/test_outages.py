@@ -2,6 +2,10 @@
 
 from pathlib import Path
 
+from finsy.proto import p4r
+from grpc import StatusCode
+
+from p4delegate.p4runtime import messages
 from p4delegate_testbed.packets.wire import waiting_frames
 from tests.support import faults, live
 from tests.support.meddler import meddling
@@ -15,9 +19,9 @@ def state(testbed, switch):
     return testbed.status()["switches"][switch]["state"]
 
 
-def denying(start):
+def denying(start, period_s=0.25):
     """s1 forwards all but the flows, and has about half of their rules on s2."""
-    testbed = start(live.star(1), capacity=30, settings={"period_s": 0.25, "planner": "none"})
+    testbed = start(live.star(1), capacity=30, settings={"period_s": period_s, "planner": "none"})
     with testbed.client("s1") as client:
         client.modify([client.entry(None, "forward", 1)])
         assert not any(client.insert([flow.rule(client, "drop") for flow in FLOWS]))
@@ -46,17 +50,36 @@ def test_a_switch_that_restarts_empty_answers_no_miss_to_an_owner_that_is_out_of
 
 def test_a_drain_fails_while_a_switch_that_is_out_of_reach_has_rules_there(start):
     testbed = denying(start)
+    with testbed.client("s1") as client:
+        assert not any(client.delete([flow.rule(client, "drop") for flow in FLOWS[:25]]))
+
+    def drain():
+        result = live.run_cli("drain", "s2", "--dir", testbed.directory)
+        return result.returncode, "another client is its primary" in result.stderr
 
     with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True):
+        assert drain()[0] == 1
+        assert drain() == (1, True)
         faults.ControllerProcess(testbed).restart()
-        drain = live.run_cli("drain", "s2", "--dir", testbed.directory)
-        assert (drain.returncode, "s1 is down (another client" in drain.stderr) == (1, True)
+        assert drain() == (1, True)
         assert live.real_entries(testbed, "s2")
 
-    # s2 is read again when s1 returns, or the rules that it has kept would be placed twice.
-    testbed.drain("s2", undo=True)
+    live.eventually(lambda: state(testbed, "s1") == "up")
+    assert (drain()[0], live.real_entries(testbed, "s2")) == (0, [])
+
+
+def test_the_hosts_of_a_switchs_rules_are_read_again_when_it_returns(start):
+    testbed = denying(start, period_s=3600)  # so that no other reading notices
+
+    with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True):
+        with testbed.client("s1") as client:
+            client.delete([flow.rule(client, "drop") for flow in FLOWS])
+        live.eventually(lambda: state(testbed, "s1") == "down")
+        with testbed.client("s2", live.HIGHEST_ELECTION_ID, direct=True) as direct:
+            assert not any(direct.delete(direct.entries()[:3]))
     live.wait_until_whole(testbed)
-    assert testbed.verify() == []
+
+    assert let_through(testbed) == 0
 
 
 def test_a_switch_that_is_being_refilled_forwards_nothing(start):
@@ -113,3 +136,17 @@ def test_an_answer_that_outlives_its_delegation_is_dropped(start):
 
     assert waiting
     assert [each.frame for wire in late for each in waiting_frames(wire)] == []
+
+
+def test_a_write_to_a_switch_that_has_another_primary_is_unavailable(start):
+    testbed = denying(start, period_s=3600)
+    group = p4r.Entity()
+    group.packet_replication_engine_entry.multicast_group_entry.multicast_group_id = 1
+
+    with (
+        testbed.client("s1") as client,
+        testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True),
+    ):
+        (error,) = client.write([messages.update(messages.INSERT, group)])
+
+    assert error.code is StatusCode.UNAVAILABLE

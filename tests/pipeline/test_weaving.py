@@ -9,6 +9,7 @@ from p4delegate.pipeline.program import Program
 from tests.pipeline.random_programs import RandomProgram
 from tests.support import chain
 from tests.switch.grafting import do, expression, field
+from tests.switch.programs import load, named
 from tools.stf.all_remote import AllRemote
 from tools.stf.switches import Bmv2, Embedded
 
@@ -29,10 +30,10 @@ def outputs(switch, config, batches, frames):
     return sorted(results)
 
 
-def chain_outputs(switch):
+def chain_outputs(switch, config=chain.CONFIG):
     rng = random.Random(0)
     batches, frames = chain.setting(rng), [chain.packet(rng, n) for n in range(200)]
-    return outputs(switch, chain.enlarged(chain.CONFIG), batches, frames + chain.tallies(rng))
+    return outputs(switch, chain.enlarged(config), batches, frames + chain.tallies(rng))
 
 
 def planted(prefix, change):
@@ -76,6 +77,29 @@ def test_the_chain_is_the_same_with_every_lookup_on_a_detour():
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_chain_shows_up(fault):
     assert chain_outputs(AllRemote(Embedded, FAULTS[fault]())) != chain_outputs(Embedded())
+
+
+def choosing_by_the_zone(program):
+    """`classify` sets the zone. After `route`, only the selector reads it."""
+    program["pipelines"][0]["action_profiles"][0]["selector"]["input"] = [metadata("zone")]
+
+
+def setting_the_mark_only_at_times(program):
+    """`classify` sets the mark. Each action of `guard` may set it again, and `service` reads it."""
+    tables, actions = program["pipelines"][0]["tables"], {a["id"]: a for a in program["actions"]}
+    for number in named(tables, "classify")["action_ids"]:
+        actions[number]["primitives"].insert(0, do("assign", metadata("mark"), 1))
+    for number in named(tables, "guard")["action_ids"]:
+        is_odd = expression(field("data", "id"), "&", 1)
+        statements = [do("_jump_if_zero", is_odd, 2), do("assign", metadata("mark"), 2)]
+        actions[number]["primitives"][:0] = statements
+
+
+@pytest.mark.parametrize("edit", [choosing_by_the_zone, setting_the_mark_only_at_times])
+def test_a_detour_carries_what_is_still_needed(edit):
+    config = load("chain", edit)
+
+    assert chain_outputs(AllRemote(Embedded), config) == chain_outputs(Embedded(), config)
 
 
 def test_random_programs_are_the_same_woven_and_plain(target):

@@ -12,7 +12,7 @@ from p4delegate.from_settings import core_options, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
 from p4delegate.model.rule import DEFAULT_RULE, Action
-from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray, Write
+from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray
 from p4delegate.pipeline.encoding import scope_of
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Assignment, Plan, Template
@@ -161,11 +161,29 @@ class ModelNetwork:
         suspects = self.tables.keys() if suspects is None else suspects
         found = sorted((entry for entry in found if entry.switch in suspects), key=repr)
         outcome = self.core.recover(Findings(suspects, self.journal, found, self.dead))
-        for write in [step for step in outcome.steps if isinstance(step, Write)][:stop_after]:
-            self.write(
-                write._replace(entry=write.entry.key) if isinstance(write.entry, Stray) else write
-            )
+        for step in outcome.steps[:stop_after]:
+            if isinstance(step, Flush):
+                self._flush(step)
+                continue
+            self.write(step._replace(entry=step.entry.key) if type(step.entry) is Stray else step)
             after_each_write()
+
+    def set_out(self, switch, keys):
+        """Packets that stay on their first detour until a flush, or `land`, hurries them."""
+        for key in keys:
+            packet = Packet(switch, key, {self.oracles[switch].look_up(key)})
+            self._at_home(packet)
+            self._in_flight.append(packet)
+        self._land()
+
+    def land(self):
+        """Gives how many packets were still on their way."""
+        count = len(self._in_flight)
+        while self._in_flight:
+            for packet in self._in_flight:
+                self._advance(packet)
+            self._land()
+        return count
 
     def entries(self, switch):
         return list(self.tables[switch].values())

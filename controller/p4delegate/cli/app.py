@@ -43,6 +43,10 @@ def main(join_testbed: Callable[[Path], RunningController] = _without_testbeds) 
         sys.exit(app(standalone_mode=False, obj=join_testbed))
     except (InputError, RunError) as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        _fail(f"{error.filename}: {error.strerror}", 2)
     except typer.TyperException as error:
         _fail(error.format_message(), error.exit_code)
     except typer.Abort:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from p4delegate.config import ProgramConfig, is_p4info, load_config
-from p4delegate.files import read_bytes, read_json, read_text, with_plain_keys
+from p4delegate.files import as_path, read_bytes, read_json, read_text, with_plain_keys
 from p4delegate_testbed.formats import RULE_FILES, TOPOLOGIES, Format, format_of, unknown_format
 from p4delegate_testbed.labs.compiling import Compiler, NoCompilerError
 from p4delegate_testbed.labs.finding import find_lab, is_a_lab
@@ -24,7 +24,7 @@ class Understood(NamedTuple):
 
 
 def check_file(name: str, program: Path | None = None, topology: Path | None = None) -> Understood:
-    path = Path(name)
+    path = as_path(name)
     kind = "lab" if topology or not path.exists() else _kind_of(path)
     with tempfile.TemporaryDirectory() as scratch:
         compiler = Compiler(Path(scratch))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from p4delegate.errors import InputError
-from p4delegate.files import read_text
+from p4delegate.files import as_path, read_text
 from p4delegate_testbed.labs.compiling import compiled_programs_in
 from p4delegate_testbed.topology.loading import SHIPPED, load_topology
 from p4delegate_testbed.topology.model import Switch, Topology
@@ -22,7 +22,7 @@ def find_lab(
     """`name` is a folder, or anything that `load_topology` takes. The other two are the flags."""
     if isinstance(name, Topology):
         return _each_switch(name, lambda s: replace(s, program=program or s.program))
-    folder = Path(name)
+    folder = as_path(name)
     if not folder.is_dir() or ((SHIPPED / f"{name}.json").is_file() and not topologies_in(folder)):
         if topology:
             raise InputError(f"--topology chooses a file in a folder, and {name} is none")

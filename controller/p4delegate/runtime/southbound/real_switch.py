@@ -156,6 +156,8 @@ class RealSwitch:
         except P4Error as error:
             if error.code in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
                 self.fail(error.message)
+            if error.code is Code.PERMISSION_DENIED and not self.is_primary:
+                raise SwitchError(self.name, OVERRULED) from None  # no fault of the application's
             raise
         finally:
             timers[-1].cancel()
