@@ -173,21 +173,20 @@ def test_a_home_switch_that_was_only_out_of_reach_finds_its_remote_rules_again(s
 
 
 def test_a_recovery_waits_for_the_packets_that_are_on_their_way_to_a_superfluous_copy():
-    network = ModelNetwork(star(12, neighbours=1))
-    for key in range(16):
+    network = ModelNetwork(star(12, neighbours=2))
+    for key in range(14):
         assert network.insert("s1", Match(key, 31), 1)
-    for rule in network.view.rules(TABLE, "s1"):
-        if network.view.entry(TABLE, rule.id).switch == "s1" and network.tables["s2"]:
-            network.delete("s1", rule.match, rule.priority)
     network.acknowledge()
-    network.set_out("s1", range(16))
-    plan = Plan((network.assignment(network.delegations()[0], lambda routes: None),))
-    homecoming = next(iter(network.core.follow(TABLE, plan))).make()
-    for write in itertools.takewhile(lambda step: step[0] is Op.INSERT, homecoming.steps):
+    network.set_out("s1", range(14))
+    old = network.delegations()[0]
+    elsewhere = network.assignment(
+        old, lambda routes: next(r for r in routes[1:] if r != old.route)
+    )
+    move = next(iter(network.core.follow(TABLE, Plan((elsewhere,))))).make()
+    for write in itertools.takewhile(lambda step: step[0] is Op.INSERT, move.steps):
         network.write(write)  # and then the controller crashes
-    remote_copies = len(network.tables["s2"])
 
     network.recover()
 
-    assert len(network.tables["s2"]) < remote_copies
+    assert network.entries(old.route.remote) == []
     network.land()

@@ -70,15 +70,13 @@ def test_a_drain_fails_while_a_switch_that_is_out_of_reach_has_rules_there(start
 
 def test_the_hosts_of_a_switchs_rules_are_read_again_when_it_returns(start):
     testbed = denying(start, period_s=3600)  # so that no other reading notices
+    hosted = {entry.metadata for entry in live.real_entries(testbed, "s2")}
 
     with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True):
-        with testbed.client("s1") as client:
-            client.delete([flow.rule(client, "drop") for flow in FLOWS])
-        live.eventually(lambda: state(testbed, "s1") == "down")
-        with testbed.client("s2", live.HIGHEST_ELECTION_ID, direct=True) as direct:
-            assert not any(direct.delete(direct.entries()[:3]))
+        faults.ControllerProcess(testbed).restart()  # s2's entries mean nothing without s1's
     live.wait_until_whole(testbed)
 
+    assert {entry.metadata for entry in live.real_entries(testbed, "s2")} == hosted
     assert let_through(testbed) == 0
 
 
