@@ -78,6 +78,7 @@ class SwitchConfig(Strict):
     """If it is not the one that the others run."""
     switch_tls: Tls | None = None
     may_host: bool = True
+    software: bool = False
     pinned: tuple[dict[str, int | str], ...] = ()
 
     def credentials(self) -> grpc.ChannelCredentials | None:

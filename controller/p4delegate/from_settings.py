@@ -58,6 +58,7 @@ def core_options(settings: PlanningSettings) -> CoreOptions:
         cascades=not is_papers,
         use_full_links=settings.use_full_links and not is_papers,
         spares_templates=settings.planner in ("joint", "none"),
+        plans_layouts=settings.planner != "none",
     )
 
 
@@ -72,7 +73,8 @@ def delegated_table(
     named = [["in_port"]] if config.templates == "ports" else config.slices
     scheme = template_scheme(config, layout) if _has_fields(layout, named) else FoundRegions()
     forecaster = TrendForecaster(config.look_ahead)
-    fields = [*table.visible.fields.values()] if config.planner == "joint" else []
+    has_shortcuts = config.planner not in ("none", *PAPER_PLANNERS)
+    fields = [*table.visible.fields.values()] if has_shortcuts else []
     return DelegatedTable(capacities, forecaster, scheme, pinned, table.lookup, fields)
 
 

@@ -2,10 +2,12 @@ import random
 
 import pytest
 
+from p4delegate.core.events import Refusal
 from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.order import Lookup
 from p4delegate.model.writes import AggregationEntry
 from p4delegate.planning.templates import IngressPorts, Slices
-from tests.support.model_network import ModelNetwork, star
+from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
 LAYOUT = KeyLayout([("in_port", 3), ("address", 12)])
 
@@ -136,15 +138,90 @@ def test_no_rule_moves_onto_a_full_link():
     assert {entry for name in remotes for entry in network.entries(name)} <= before
 
 
-def test_regions_merge_when_they_have_emptied():
+def test_pages_close_when_they_have_emptied():
     network = filled_and_thinned_out()
-    split = len(network.delegations())
+    for entry in network.entries("s1")[::3]:
+        if not isinstance(entry, AggregationEntry):
+            network.delete("s1", entry.match, 1)
 
     for _ in range(8):
         network.end_period()
 
-    assert 0 < len(network.delegations()) < split
+    assert len(network.delegations()) <= 1
     for match, _ in network.rules("s1"):
         assert network.journey("s1", match.value).result == network.oracles["s1"].look_up(
             match.value
         )
+
+
+def around(home, *others, **options):
+    sizes = {f"s{n}": size for n, size in enumerate([home, *others], start=1)}
+    return fabric_of(sizes, [("s1", name) for name in sizes if name != "s1"], **options)
+
+
+def overlapping(count):
+    rng = random.Random(0)
+    masks = [rng.getrandbits(15) | rng.getrandbits(15) for _ in range(2 * count)]
+    return list({Match(rng.getrandbits(15) & mask, mask): None for mask in masks})[:count]
+
+
+RULES = {"flows": [flow(n % 4, n) for n in range(2000)], "overlapping": overlapping(2000)}
+
+
+@pytest.mark.parametrize("rules", RULES)
+@pytest.mark.parametrize("home", [4, 5, 8, 20])
+def test_a_tiny_home_table_fills_its_large_neighbours(home, rules):
+    assert fill(ModelNetwork(around(home, 100, 100, 100, 100)), RULES[rules]) >= 392
+
+
+def test_a_refusal_names_the_limit_that_keeps_free_slots_out_of_reach():
+    cramped = ModelNetwork(around(2, 50, 50, 50))
+    shallow = ModelNetwork(star(50), max_detours=1)
+    full = ModelNetwork(star(50))
+    halves = [LAYOUT.match(address=0)] * 1000
+
+    assert fill(cramped, RULES["flows"]) > 90
+    assert not all(shallow.insert("s1", match, n + 1) for n, match in enumerate(halves))
+    assert fill(full, RULES["overlapping"]) > 190
+
+    assert cramped.refusal is Refusal.NO_AGGREGATION_RULE
+    assert shallow.refusal is Refusal.NO_DETOUR
+    assert full.refusal is Refusal.NO_ROOM
+
+
+@pytest.mark.parametrize("lookup", [Lookup.TERNARY, Lookup.RANKED])
+@pytest.mark.parametrize("rules", RULES)
+def test_a_software_switch_holds_only_what_fits_nowhere_else(rules, lookup):
+    network = ModelNetwork(around(50, 2000, 50, 50, software=["s2"]), lookup=lookup)
+    assert fill(network, RULES[rules][:138]) == 138
+    assert network.entries("s2") == []
+
+    assert fill(network, RULES[rules][138:600]) == 462
+    for _ in range(6):
+        network.end_period()
+    assert len(network.entries("s2")) <= 600 - 130
+
+    for rule in random.Random(0).sample(network.rules("s1"), 480):
+        network.delete("s1", *rule)
+    for _ in range(6):
+        network.end_period()
+    assert network.entries("s2") == []
+
+
+def test_a_software_switch_takes_the_rules_of_one_that_has_died():
+    network = ModelNetwork(around(50, 2000, 50, software=["s2"]))
+    assert fill(network, RULES["overlapping"][:90]) == 90
+    network.acknowledge()
+
+    network.dead, network.tables["s3"] = {"s3"}, {}
+    network.recover()
+
+    assert network.view.use(TABLE, "s1").degraded == 0
+    assert network.entries("s2")
+
+
+def test_31_tables_in_a_star_fill_up():
+    rng, network = random.Random(0), ModelNetwork(star(60, neighbours=30), lookup=Lookup.EXACT)
+    keys = rng.sample(range(1 << 15), 31 * 60 * 97 // 100)
+
+    assert fill(network, [Match(key, 0x7FFF) for key in keys]) == len(keys)

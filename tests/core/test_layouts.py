@@ -1,5 +1,6 @@
 """How many detours overlapping rules cost, and how many writes and calls."""
 
+import itertools
 import random
 import statistics
 
@@ -7,6 +8,7 @@ import pytest
 
 from p4delegate.core.events import Refusal, Update
 from p4delegate.model.match import KeyLayout, Match
+from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op
 from tests.support.model_network import TABLE, ModelNetwork, star
@@ -39,6 +41,8 @@ def test_nearly_full_tables_cost_little_more_than_the_fewest_detours(wide_share,
     rng, network = random.Random(seed), ModelNetwork(star(200, neighbours=4))
 
     assert all(network.insert("s1", *rule) for rule in access_list(rng, 910, wide_share))
+    for _ in range(4):
+        network.end_period()
 
     # A fifth of the rules are at home. The others need a detour, and the wide ones need one more.
     assert mean_detours(network, rng) < 0.8 + wide_share + 0.1
@@ -52,7 +56,7 @@ def test_a_rule_above_all_others_stays_at_home_and_costs_them_nothing():
     assert all(network.insert("s1", *rule) for rule in access_list(rng, 450, 0))
 
     assert odd_sources in {entry.match for entry in network.entries("s1")}
-    assert {each.layer for each in network.delegations()} == {network.lookup.main_layer}
+    assert len({each.layer for each in network.delegations()}) == 1
 
 
 def test_a_batch_of_overlapping_rules_that_fit_is_one_round_of_writes():
@@ -78,11 +82,106 @@ def test_whole_batches_are_exact_after_every_write(seed):
 def test_a_full_pool_refuses_and_takes_a_rule_again_after_any_delete():
     network = ModelNetwork(star(30))
     updates = (Update(Op.INSERT, Match(n, 0xFFF), 1, Action(n)) for n in range(4096))
-    while network.core.write(TABLE, "s1", [next(updates)]).results != [Refusal.NO_ROOM]:
-        pass
+    network.core.write(TABLE, "s1", itertools.islice(updates, 200))
 
     for rule in network.view.rules(TABLE, "s1")[::10]:
         assert network.core.write(TABLE, "s1", [next(updates)]).results == [Refusal.NO_ROOM]
         network.core.write(TABLE, "s1", [Update(Op.DELETE, rule.match, rule.priority)])
         again = Update(Op.INSERT, rule.match, rule.priority, rule.action)
         assert network.core.write(TABLE, "s1", [again]).results != [Refusal.NO_ROOM]
+
+
+def test_a_wide_rule_that_comes_last_passes_under_the_pages_instead_of_filling_them():
+    rng, network = random.Random(0), ModelNetwork(star(200, neighbours=4))
+    for side in "source", "destination":
+        for number in rng.sample(range(1 << 16), 450):
+            assert network.insert("s1", LAYOUT.match(**{side: number}), 1)
+
+    assert sum(map(len, network.tables.values())) < 900 * 1.04
+
+
+@pytest.mark.parametrize("lookup", [Lookup.TERNARY, Lookup.RANKED])
+def test_a_planned_layout_gives_up_its_copies_when_slots_run_out(lookup):
+    rng, network = random.Random(1), ModelNetwork(star(200, neighbours=4), lookup=lookup)
+    rules = [(match, rng.randint(1, 2000)) for match, _ in access_list(rng, 980, 0.06)]
+    assert all(network.insert("s1", *rule) for rule in rules[:860])
+    for _ in range(4):
+        network.end_period()
+    copies = sum(map(len, network.tables.values())) - len(network.delegations()) - 860
+    assert copies > 20
+    assert mean_detours(network, rng) < 1
+
+    assert all(network.insert("s1", *rule) for rule in rules[860:])
+
+
+def routes(rng, count):
+    lengths = rng.choices([8, 12, 16, 20, 24, 32], [1, 2, 10, 20, 50, 17], k=2 * count)
+    masks = [(1 << 32) - (1 << 32 - length) for length in lengths]
+    found = {(Match(rng.getrandbits(32) & mask, mask), mask.bit_count() + 1): 0 for mask in masks}
+    return [(Match(), 1), *found][:count]
+
+
+KINDS = {
+    "an access list": (lambda rng, count: access_list(rng, count, 0.1), Lookup.TERNARY),
+    "routes": (routes, Lookup.PREFIX),
+    "flows": (
+        lambda rng, n: [(Match(k, 0xFFFF), 1) for k in rng.sample(range(1 << 16), n)],
+        Lookup.EXACT,
+    ),
+}
+ORDERS = {
+    "shuffled": lambda rule: hash(rule[0][:]) % 1009,
+    "highest first": lambda rule: -rule[1],
+    "lowest first": lambda rule: rule[1],
+    "by address": lambda rule: rule[0],
+}
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_in_any_order_rules_settle_for_few_writes_and_then_fill_98_per_cent(kind, order):
+    (draw, lookup), rng = KINDS[kind], random.Random(0)
+    network = ModelNetwork(star(200, neighbours=4), lookup=lookup)
+    rules = sorted(draw(rng, 980), key=ORDERS[order])
+
+    assert all(network.insert("s1", *rule) for rule in rules[:910])
+    writes = []
+    for _ in range(8):
+        network.end_period()
+        writes.append(network.writes)
+
+    assert writes[-3] == writes[-1] <= 6 * 910
+    assert mean_detours(network, rng) <= 1.1
+    assert all(network.insert("s1", *rule) for rule in rules[910:])
+
+
+@pytest.mark.parametrize("victim", ["s1", "s3"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_switch_that_restarts_empty_leaves_no_rule_degraded(kind, victim):
+    (draw, lookup), rng = KINDS[kind], random.Random(0)
+    network = ModelNetwork(star(100, neighbours=4), lookup=lookup)
+    assert all(network.insert("s1", *rule) for rule in draw(rng, 455))
+    for _ in range(4):
+        network.end_period()
+    network.acknowledge()
+
+    network.dead, network.tables[victim] = {victim}, {}
+    network.recover()
+    network.dead = set()
+    network.recover()
+
+    assert network.view.use(TABLE, "s1").degraded == 0
+    assert mean_detours(network, rng) < 3
+
+
+@pytest.mark.parametrize(
+    "priorities", [[2**30 + n for n in range(300)], [7] * 300, [1, 2**31 - 1] * 150]
+)
+def test_crowded_and_tied_priorities_keep_their_order(priorities):
+    rng, network = random.Random(0), ModelNetwork(star(80, neighbours=4))
+    for priority in rng.sample(priorities, len(priorities)):
+        mask = rng.getrandbits(32) & rng.getrandbits(32) & rng.getrandbits(32)
+        rule = Match(rng.getrandbits(32) & mask, mask), priority
+        assert rule in network.rules("s1") or network.insert("s1", *rule)
+
+    assert mean_detours(network, rng) < 3

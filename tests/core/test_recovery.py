@@ -30,7 +30,7 @@ def answers(network):
 
 def assert_tables_hold_just_the_journal(network):
     entries = [entry for name in network.tables for entry in network.entries(name)]
-    rules = sorted(entry.rule for entry in entries if isinstance(entry, RuleEntry))
+    rules = sorted({entry.rule for entry in entries if isinstance(entry, RuleEntry)})
     assert rules == sorted(rule for its in network.journal.values() for rule in its)
     for name, table in network.tables.items():
         assert len(table) == network.view.used(TABLE, name)

@@ -144,3 +144,16 @@ def test_keys_that_were_busy_for_long_give_way_at_once_when_the_traffic_shifts()
         network.carry("s1", old * 5)
 
     assert learn(network, new)[-1] <= 0.2 * 5 * len(new)
+
+
+def test_nothing_moves_under_even_traffic():
+    rng, network = random.Random(0), ModelNetwork(star(80), fields=FIELDS)
+    for key in (keys := rng.sample(range(1024), 280)):
+        assert network.insert("s1", Match(key, 1023), 1)
+    writes = []
+
+    for _ in range(60):
+        network.carry("s1", rng.choices(keys, k=100))
+        writes.append(network.writes)
+
+    assert writes[-1] - writes[15] <= 4

@@ -15,6 +15,7 @@ from p4delegate.model.rule import DEFAULT_RULE, Action
 from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray
 from p4delegate.pipeline.encoding import scope_of
 from p4delegate.planning.forecast import TrendForecaster
+from p4delegate.planning.layout import plan_layout
 from p4delegate.planning.snapshot import Assignment, Plan, Template
 from p4delegate.settings import PlanningSettings
 from tests.support.oracle import UnboundedTable
@@ -23,15 +24,21 @@ DROPPED = "dropped"
 TABLE = "flows"
 
 
-def fabric_of(capacities, edges, barred=()):
+def fabric_of(capacities, edges, barred=(), software=()):
     """With the capacities, which the core takes table by table."""
     links = [Link(Port(a, 2 * n), Port(b, 2 * n + 1)) for n, (a, b) in enumerate(edges)]
-    return Fabric(capacities, links, barred), capacities
+    return Fabric(capacities, links, barred, software), capacities
 
 
 def star(capacity, neighbours=3):
     names = [f"s{n}" for n in range(1, neighbours + 2)]
     return fabric_of(dict.fromkeys(names, capacity), [("s1", name) for name in names[1:]])
+
+
+def _key(entry):
+    is_aggregation = isinstance(entry, AggregationEntry)
+    hidden = (0, entry.layer) if is_aggregation else (entry.delegation, None)
+    return entry.match, entry.priority, *hidden
 
 
 @dataclass
@@ -82,7 +89,8 @@ class ModelNetwork:
         outcome = self.core.write(
             TABLE, switch, [Update(Op.INSERT, match, priority, action, group)]
         )
-        if outcome.results == [Refusal.NO_ROOM]:
+        if isinstance(outcome.results[0], Refusal):
+            self.refusal = outcome.results[0]
             assert outcome.steps == []
             return False
         self._run(outcome, switch, lambda rules: rules.update({(*match, priority): action}))
@@ -92,7 +100,7 @@ class ModelNetwork:
         """One batch. Any of its rules may be in force before any other."""
         updates = [Update(Op.INSERT, *key, self._new_action()) for key in keys]
         outcome = self.core.write(TABLE, switch, updates)
-        taken = [rule for rule in outcome.results if rule is not Refusal.NO_ROOM]
+        taken = [rule for rule in outcome.results if not isinstance(rule, Refusal)]
         *moves, arrivals = outcome.batches() or [[]]
         assert {write.entry.rule for write in arrivals} == set(taken)
         self._write_checked(moves, self._answers(), self._answers())
@@ -131,6 +139,18 @@ class ModelNetwork:
     def end_period(self, link_bits=None):
         self.core.end_period(link_bits or {})
         self._carry_out(self.planner.plan(self.view.snapshot(TABLE)))
+        self.settle()
+
+    def settle(self):
+        for problem in self.core.layout_problems():
+            if pages := plan_layout(problem):
+                self._make(self.core.lay_out(problem, pages))
+        self._make(self.core.evacuate())
+        self._make(self.core.settle())
+
+    def _make(self, moves):
+        for move in moves:
+            self._run(move.make())
 
     def carry(self, switch, keys):
         """One period's packets. Gives the detours that they took."""
@@ -139,14 +159,13 @@ class ModelNetwork:
         self.core.count(Counter(each.served_by for each in journeys if each.served_by))
         sample = [each.key for each in journeys if each.layers_taken]
         self.core.observe(TABLE, switch, Traffic(len(keys), detours, sample))
-        for move in self.core.refresh_shortcuts():
-            self._run(move.make())
+        self._make(self.core.refresh_shortcuts())
         self.core.end_period({})
+        self.settle()
         return detours
 
     def _carry_out(self, plan):
-        for move in self.core.follow(TABLE, plan):
-            self._run(move.make())
+        self._make(self.core.follow(TABLE, plan))
 
     def recover(self, after_each_write=lambda: None, stop_after=None, suspects=None):
         """As after a restart: the acknowledged rules and the real tables are all there is."""
@@ -231,11 +250,15 @@ class ModelNetwork:
     def _answers(self):
         return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}
 
+    def load(self, entries):
+        """With no checks, for large tables."""
+        for entry in entries:
+            self.tables[entry.switch][_key(entry)] = entry
+
     def write(self, write):
         entry = write.entry
         is_aggregation = isinstance(entry, AggregationEntry)
-        hidden = (0, entry.layer) if is_aggregation else (entry.delegation, None)
-        table, key = self.tables[entry.switch], (entry.match, entry.priority, *hidden)
+        table, key = self.tables[entry.switch], _key(entry)
         if not (self.lookup.has_priorities or is_aggregation or write.op is not Op.INSERT):
             real_key = entry.match, scope_of(entry, self.lookup)
             rules = (each for each in table.values() if isinstance(each, RuleEntry))
@@ -316,5 +339,7 @@ class ModelNetwork:
             if key & mask == value and scope == wanted_scope and layer not in layers_taken
         )
         tied = [entry for priority, _, entry in hits if priority == hits[-1][0]]
-        assert len({getattr(e, "rule", e) for e in tied}) < 2, "a switch may break a tie either way"
+        assert len({getattr(e, "rule", e.delegation) for e in tied}) < 2, (
+            "a switch may break a tie either way"
+        )
         return hits[-1][2] if hits else None

@@ -37,8 +37,7 @@ class AllRemote:
             links.fill_action(entry, Action(*links.actions))
             self.switch.write([update(INSERT, p4r.Entity(table_entry=entry))])
         for table in self.program.tables.values():
-            layer = table.lookup.main_layer
-            place = _DELEGATION, order.aggregation_priority(layer, EVERYTHING), layer, _ROUTE
+            place = _DELEGATION, order.PAGE_PRIORITIES.start, 0, _ROUTE
             self._insert(table, AggregationEntry(table.key, "home", EVERYTHING, *place))
             (port,) = _ROUTE.ports
             for permit in permits_for(table.number, _DELEGATION, port, [CABLE[port]]):

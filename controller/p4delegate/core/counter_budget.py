@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
-from p4delegate.core.state.placement import PlacedRule, Table
+from p4delegate.core.state.placement import Table
 from p4delegate.model.writes import RuleEntry
 
 _ENTRIES_PER_S = 600  # for each switch; it takes BMv2 and us about 50 ms to read that many
@@ -33,12 +33,12 @@ class CounterBudget:
         if self._periods_waited[switch] * self._entries >= sum(each.used for each in tables):
             del self._periods_waited[switch]
             return Reading(bool(tables), [*_unrated(tables, at_home=tables)])
-        crowded = [t for t in tables if t.layers or t.used > _NEARLY_FULL * t.capacity]
+        crowded = [t for t in tables if t.pages or t.used > _NEARLY_FULL * t.capacity]
         return Reading(False, [*islice(_unrated(tables, at_home=crowded), int(self._entries))])
 
 
 def _unrated(hosts: Sequence[Table], at_home: Sequence[Table]) -> Iterator[RuleEntry]:
     """Guests first, since an elephant among them loads links already; then the latest arrivals."""
-    groups: list[dict[PlacedRule, None]] = [g.members for table in hosts for g in table.guests]
-    groups += [table.at_home for table in at_home]
-    return (rule.entry for rule in chain.from_iterable(map(reversed, groups)) if rule.bits is None)
+    pages = [page for table in hosts for page in table.guests]
+    pages += [page for table in at_home for page in dict.fromkeys([table.front, table.back])]
+    return (p.entry(rule) for p in pages for rule in reversed(p.members) if rule.bits is None)

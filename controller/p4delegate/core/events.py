@@ -4,36 +4,41 @@ An event that calls for writes gives an `Outcome`. The core takes those as done,
 carries them out, or takes the outcome back.
 """
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
-from p4delegate.core.admission.new_delegations import Proposer
-from p4delegate.core.admission.new_rules import Admission
 from p4delegate.core.batches import batches
 from p4delegate.core.counter_budget import CounterBudget, Reading
 from p4delegate.core.findings import Findings
-from p4delegate.core.rebalancing.assignments import edits_for
-from p4delegate.core.rebalancing.evacuation import evacuate, needs_evacuation
+from p4delegate.core.moving import migration
+from p4delegate.core.moving.admission import Admission
+from p4delegate.core.moving.assignments import edits_for
+from p4delegate.core.moving.evacuation import evacuate, needs_evacuation
+from p4delegate.core.moving.ways import Limit
 from p4delegate.core.recovery import recover
+from p4delegate.core.relayout import LayoutWatch
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.core.shortcuts.heat import Heat, Traffic
 from p4delegate.core.shortcuts.refreshing import refresh
 from p4delegate.core.snapshots import Outlook
-from p4delegate.core.state import indexes
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import PlacedRule, Placement
+from p4delegate.core.state.placement import STEP, Placement, Policy, Table
+from p4delegate.core.state.rules import PlacedRule
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.core.view import View
 from p4delegate.model.fabric import Fabric, LinkBits
 from p4delegate.model.match import Field, Match
-from p4delegate.model.order import Lookup
+from p4delegate.model.order import LAST_RESORT, Lookup
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import Batch, Op, RuleEntry, Step
 from p4delegate.planning.forecast import Forecaster
-from p4delegate.planning.snapshot import Plan
+from p4delegate.planning.layout import LayoutProblem, PlannedPage
+from p4delegate.planning.snapshot import LARGEST_MOVE, Plan
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
 
 __all__ = [
@@ -65,6 +70,8 @@ class CoreOptions:
     """Whether a rule that fits nowhere else may go behind a full link."""
     spares_templates: bool = False
     """Whether the planner wants free templates only when its delegations may not suffice."""
+    plans_layouts: bool = True
+    """If not, the pages of overlapping rules stay as admission has made them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +101,19 @@ class Update(NamedTuple):
 
 class Refusal(Enum):
     EXISTS, MISSING, NO_ROOM = auto(), auto(), auto()
+    NO_AGGREGATION_RULE, NO_DETOUR = auto(), auto()
+    """Some table has room, but the table has all the pages or layers that it may have."""
+
+    @property
+    def is_for_lack_of_room(self) -> bool:
+        return self not in (Refusal.EXISTS, Refusal.MISSING)
+
+
+_BY_LIMIT = {
+    None: Refusal.NO_ROOM,
+    Limit.PAGES: Refusal.NO_AGGREGATION_RULE,
+    Limit.LAYERS: Refusal.NO_DETOUR,
+}
 
 
 class Outcome(NamedTuple):
@@ -126,14 +146,15 @@ class Core:
         self._network = UsableRoutes(fabric, options.max_hops, options.use_full_links)
         self._counter_budget = CounterBudget(options.period_s)
         self._heat: dict[str, dict[str, Heat]] = {}
+        self._watches: dict[str, dict[str, LayoutWatch]] = {}
         self._tables = {name: self._outlook(name, table) for name, table in tables.items()}
         self.view = View(self._network, self._tables)
 
     def write(self, table: str, switch: str, updates: Iterable[Update]) -> Outcome:
-        outlook = self._tables[table]
-        change = Change(outlook.placement, is_a_batch=True)
-        admission = Admission(change, outlook.proposer, outlook.placement.tables[switch])
-        results = [self._update(change, admission, update) for update in updates]
+        placement = self._tables[table].placement
+        change, owner = Change(placement), placement.tables[switch]
+        results = [self._update(change, owner, update) for update in updates]
+        self._watches[table][switch].writes += len(results)
         return Outcome(change.finish(), change.roll_back, results)
 
     def new_rule_id(self) -> int:
@@ -156,7 +177,7 @@ class Core:
         rules = self._tables[table].placement.rules
         for rule_id, bits in bits_by_rule.items():
             if rule := rules.get(rule_id):
-                indexes.measure(rule, bits)
+                rule.owner.measure(rule, bits)
 
     def count(self, packets: Mapping[RuleEntry, int]) -> None:
         """What entries have counted since the last time."""
@@ -166,7 +187,7 @@ class Core:
             placement = outlook.placement
             if entry.cut is None:
                 if rule := placement.rules.get(entry.rule.id):
-                    rule.heat += count * (rule.delegation is None)
+                    rule.heat += count * (rule.pages[0] is rule.owner.front)
             elif shortcut := placement.tables[entry.owner].shortcuts.get(entry.cut):
                 shortcut.heat += count * shortcut.saving
                 shortcut.last_hit = placement.period
@@ -179,7 +200,7 @@ class Core:
         for table, outlook in list(self._tables.items()):
             for switch, heat in self._heat.get(table, {}).items():
                 if heat.wishes or heat.owner.shortcuts:
-                    edit = partial(refresh, heat=heat, proposer=outlook.proposer)
+                    edit = partial(refresh, heat=heat)
                     yield Move(switch, partial(self._edit, outlook, edit))
 
     def end_period(self, link_bits: LinkBits) -> None:
@@ -196,8 +217,29 @@ class Core:
 
     def follow(self, table: str, plan: Plan) -> Iterator[Move]:
         outlook = self._tables[table]
-        for switch, edit in edits_for(plan, outlook.placement, outlook.proposer.scheme):
+        for switch, edit in edits_for(plan, outlook.placement):
             yield Move(switch, partial(self._edit, outlook, edit))
+
+    def layout_problems(self) -> list[LayoutProblem]:
+        """Once a period: those of the tables whose layout is due to be planned."""
+        watches = (watch for its in self._watches.values() for watch in its.values())
+        return [*filter(None, (w.end_period() for w in watches if self._options.plans_layouts))]
+
+    def lay_out(self, problem: LayoutProblem, pages: Sequence[PlannedPage]) -> Iterator[Move]:
+        """Only opens the pages. `settle` fills them."""
+        watch = self._watches.get(problem.table, {}).get(problem.owner)
+        if watch and not (migration.is_migrating(watch.owner) or needs_evacuation(watch.owner)):
+            watch.note_move()
+            edit = partial(migration.lay_out, owner=watch.owner, planned=pages)
+            yield Move(problem.owner, partial(self._edit, self._tables[problem.table], edit))
+
+    def settle(self) -> Iterator[Move]:
+        """A period's steps towards the planned layouts."""
+        step = migration.tidy if self._options.plans_layouts else migration.advance
+        down = self.view.obstacles.down
+        return self._steps(
+            step, lambda t: bool(t.pages) and t.switch not in down, LARGEST_MOVE // STEP
+        )
 
     def set_link(self, a: str, b: str, *, is_cut: bool) -> None:
         link, cut = {(a, b), (b, a)}, self.view.obstacles.cut_links
@@ -211,21 +253,19 @@ class Core:
         self._network.avoid(replace(self.view.obstacles, shunned=frozenset(switches)))
 
     def resize(self, table: str, switch: str, capacity: int) -> None:
-        self._tables[table].placement.resize(switch, capacity)
+        self._tables[table].placement.tables[switch].capacity = capacity
 
     def set_table(self, name: str, table: DelegatedTable | None) -> None:
         """It is new, or gone, or on other switches than before. A recovery must follow."""
         self._tables.pop(name, None)
         self._heat.pop(name, None)
+        self._watches.pop(name, None)
         if table:
             self._tables[name] = self._outlook(name, table)
 
     def evacuate(self) -> Iterator[Move]:
         """For the rules that are degraded, or on a switch that is being drained."""
-        for outlook in list(self._tables.values()):
-            for owner in filter(needs_evacuation, outlook.placement.real_tables.values()):
-                edit = partial(evacuate, owner=owner, proposer=outlook.proposer)
-                yield Move(owner.switch, partial(self._edit, outlook, edit))
+        return self._steps(evacuate, needs_evacuation, sys.maxsize)
 
     def recover(self, findings: Findings) -> Outcome:
         """Starts afresh for the switches concerned. Others only lend room, unless they are busy.
@@ -236,30 +276,49 @@ class Core:
         obstacles = replace(self.view.obstacles, down=frozenset(findings.down))
         self._network.avoid(replace(obstacles, busy=frozenset(findings.busy)))
         steps: list[Step] = []
-        for outlook in self._tables.values():
+        for name, outlook in self._tables.items():
             change = Change(outlook.placement)
-            recover(change, outlook.proposer, findings, owners)
+            recover(change, findings, owners)
+            for watch in self._watches[name].values():
+                watch.writes += 2 * len(watch.owner.rules)
             self._last_rule_id = max(self._last_rule_id, outlook.placement.last_rule_id)
             steps += change.finish()
         self._network.avoid(obstacles)
         return Outcome(steps, lambda: None)
 
     def _outlook(self, name: str, table: DelegatedTable) -> Outlook:
-        options = self._options
-        placement = Placement(
-            name,
-            table.capacities,
-            self._network,
-            options.bounded_tables,
-            table.pinned,
-            table.lookup,
+        options, layers = self._options, min(self._options.max_detours, LAST_RESORT)
+        policy = Policy(
+            table.scheme, table.pinned, layers, options.cascades, options.bounded_tables
         )
-        proposer = Proposer(table.scheme, options.max_detours, options.cascades)
-        owners = placement.real_tables.items() if table.fields else ()
-        self._heat[name] = {switch: Heat(each, Cutter(table.fields)) for switch, each in owners}
-        return Outlook(
-            placement, table.forecaster, proposer, options.period_s, options.spares_templates
-        )
+        placement = Placement(name, table.capacities, self._network, table.lookup, policy)
+        owners, cutter = placement.real_tables.items(), Cutter(table.fields)
+        self._heat[name] = {switch: Heat(each, cutter) for switch, each in owners if table.fields}
+        self._watches[name] = {switch: LayoutWatch(each) for switch, each in owners}
+        return Outlook(placement, table.forecaster, options.period_s, options.spares_templates)
+
+    def _steps(
+        self, step: Callable[[Change, Table], bool], is_due: Callable[[Table], bool], most: int
+    ) -> Iterator[Move]:
+        """For each table, until one does nothing or is taken back."""
+        done: list[bool] = []
+
+        def make(outlook: Outlook, owner: Table) -> Outcome:
+            outcome = self._edit(outlook, lambda change: done.append(step(change, owner)))
+
+            def take_back() -> None:
+                outcome.take_back()
+                done.clear()
+
+            return outcome._replace(take_back=take_back)
+
+        for outlook in list(self._tables.values()):
+            for owner in outlook.placement.real_tables.values():
+                for _ in takewhile(lambda _, it=owner: is_due(it), range(most)):  # type: ignore[misc]
+                    done.clear()
+                    yield Move(owner.switch, partial(make, outlook, owner))
+                    if not any(done):
+                        break
 
     def _edit(self, outlook: Outlook, edit: Callable[[Change], object]) -> Outcome:
         change = Change(outlook.placement)
@@ -267,17 +326,19 @@ class Core:
             edit(change)
         return Outcome(change.finish(), change.roll_back)
 
-    def _update(self, change: Change, admission: Admission, update: Update) -> Rule | Refusal:
+    def _update(self, change: Change, owner: Table, update: Update) -> Rule | Refusal:
         (op, match, priority, action, group), placement = update, change.placement
-        owner = admission.owner
-        placed = owner.rules.get((match, priority))
+        placed = owner.rules.find(match, priority)
         if op is Op.INSERT and action:
             if placed:
                 return Refusal.EXISTS
             placement.last_rule_id = self.new_rule_id()
-            rule = Rule(placement.last_rule_id, match, priority, action)
+            rule, admission = (
+                Rule(placement.last_rule_id, match, priority, action),
+                Admission(change, owner),
+            )
             fits = admission.admit(PlacedRule(rule, owner, placement.period, group))
-            return rule if fits else Refusal.NO_ROOM
+            return rule if fits else _BY_LIMIT[admission.limit]
         if placed is None:
             return Refusal.MISSING
         if op is Op.DELETE:

@@ -55,6 +55,6 @@ def count_entries(
     for entry in chain.from_iterable(found.values()):
         table = placement.tables[entry.switch]
         table.used += table.slots_for(entry)
-        placement.reserve_delegation_id(entry.delegation)
+        placement.last_page_id = max(placement.last_page_id, entry.delegation)
         if entry.owner in findings.down:
             table.orphans.append(entry)

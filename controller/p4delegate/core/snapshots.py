@@ -3,14 +3,10 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from p4delegate.core.admission.new_delegations import Proposer
-from p4delegate.core.state.placement import (
-    Delegation,
-    PlacedRule,
-    Placement,
-    Table,
-    rules_by_region,
-)
+from p4delegate.core.moving.openings import free_templates
+from p4delegate.core.state.placement import Page, Placement, Table
+from p4delegate.core.state.rules import PlacedRule
+from p4delegate.core.state.usable_routes import FULL_LINK
 from p4delegate.model.fabric import BACKUP, LinkBits, Route
 from p4delegate.planning.forecast import Forecaster, RuleFacts
 from p4delegate.planning.snapshot import (
@@ -30,7 +26,6 @@ class Outlook:
 
     placement: Placement
     forecaster: Forecaster
-    proposer: Proposer
     period_s: float
     is_sparing: bool
     """Whether to leave out free templates, which are slow to find, while delegated ones will do."""
@@ -60,58 +55,50 @@ class Outlook:
         return Snapshot(tables, self.link_room(other_tables_bits), peak, self.period_s)
 
     def _is_pressed(self, table: Table) -> bool:
-        guests = sum(len(guest.members) for guest in table.guests) * self.proposer.cascades
+        guests = _hosted(table) * self.placement.policy.cascades
         return max(self.forecaster.demand(table.switch)) + guests > table.usable
 
     def _needs_a_plan(self, table: Table) -> bool:
-        return bool(table.layers or self._is_pressed(table)) and not table.has_lost_rules
+        return bool(table.pages or self._is_pressed(table)) and _has_templates(table)
 
     def _table(self, table: Table) -> SwitchOutlook:
         name = table.switch
         demand, arriving = self.forecaster.demand(name), self.forecaster.arrivals(name)
-        capacity = table.usable - len(table.shortcuts)
+        # Pages that the planner is not shown count as a change of capacity, on both switches.
+        hidden = sum(len(page.members) for page in table.guests if not _has_templates(page.owner))
+        capacity = table.usable - len(table.shortcuts) - hidden
         if not self._needs_a_plan(table):
-            return SwitchOutlook(name, capacity, demand, arriving=arriving)
-        templates = [self._delegated(delegation) for delegation in table.delegations()]
+            away = len(table.rules) - table.at_home - table.aggregation_slots * len(table.pages)
+            return SwitchOutlook(name, capacity + away, demand, arriving=arriving)
+        templates = [self._delegated(page) for page in table.pages]
         if self._is_pressed(table) and not (self.is_sparing and self._will_do(table, templates)):
             templates += self._free_templates(table)
-        return SwitchOutlook(name, capacity, demand, table.routes, tuple(templates), arriving)
+        routes = tuple(route for route in table.routes if table.network.cost(route) < FULL_LINK)
+        return SwitchOutlook(name, capacity, demand, routes, tuple(templates), arriving)
 
     def _will_do(self, table: Table, templates: list[TemplateOutlook]) -> bool:
         """Whether their quiet rules, and their remote switches, leave room for the next period."""
         lacking = self._lacking(table)
-        for delegation, each in zip(table.delegations(), templates, strict=True):
+        for page, each in zip(table.pages, templates, strict=True):
             quiet = QUIET_SHARE * (each.staying + each.staying_at_home + each.arriving)
-            remote = delegation.remote
-            is_usable = remote.switch != BACKUP and delegation.is_open
-            share = -self._lacking(remote) / len(remote.guests) if is_usable else 0
+            is_usable = page.holder.switch != BACKUP and page.cost < FULL_LINK
+            share = -self._lacking(page.holder) / len(page.holder.guests) if is_usable else 0
             lacking -= min(quiet - each.staying, max(0, share))
         return lacking < 0
 
     def _lacking(self, table: Table) -> float:
         """Slots, at the end of the next period, if no rule were to move."""
-        away = sum(len(each.members) - table.aggregation_slots for each in table.delegations())
-        guests = sum(len(each.members) for each in table.guests) + len(table.shortcuts)
-        needed = self.forecaster.demand(table.switch)[0] - away + guests
-        return needed - table.usable + table.capacity // HEADROOM
+        growth = self.forecaster.demand(table.switch)[0] - len(table.rules)
+        return table.used + growth - table.usable + table.capacity // HEADROOM
 
-    def _delegated(self, delegation: Delegation) -> TemplateOutlook:
-        owner, region = delegation.owner, delegation.region
-        route = None if delegation.remote.switch == BACKUP else delegation.route
-        stayers: Collection[PlacedRule] = delegation.stayers
-        for inner in owner.layers[delegation.layer]:
-            if inner is not delegation and region.contains(inner.region):
-                stayers = [rule for rule in stayers if not inner.region.overlaps(rule.match)]
-        template = Template(owner.switch, region, delegation.id)
-        return self._outlook(owner, template, route, delegation.members, stayers)
+    def _delegated(self, page: Page) -> TemplateOutlook:
+        owner, route = page.owner, None if page.holder.switch == BACKUP else page.route
+        template = Template(owner.switch, page.region, page.id)
+        return self._outlook(owner, template, route, page.members, owner.candidates(page))
 
     def _free_templates(self, table: Table) -> Iterable[TemplateOutlook]:
-        taken, free = table.uncovered()
-        size = self.proposer.template_size(table)
-        regions = self.proposer.scheme.regions([rule.match for rule in free], taken, size)
-        for region, inside in rules_by_region(free, regions).items():
-            if not any(region.overlaps(other) for other in taken):
-                yield self._outlook(table, Template(table.switch, region), None, (), inside)
+        for region, rules in free_templates(table):
+            yield self._outlook(table, Template(table.switch, region), None, (), rules)
 
     def _outlook(
         self,
@@ -119,7 +106,7 @@ class Outlook:
         template: Template,
         route: Route | None,
         members: Collection[PlacedRule],
-        stayers: Collection[PlacedRule],
+        at_home: Collection[PlacedRule],
     ) -> TemplateOutlook:
         period, typical = self.placement.period - 1, owner.typical_bits
         away, home = (
@@ -128,7 +115,7 @@ class Outlook:
                 [period - rule.born for rule in rules],
                 [typical if rule.bits is None else rule.bits for rule in rules],
             )
-            for rules in (members, stayers)
+            for rules in (members, at_home)
         )
         now = TemplateOutlook(
             template,
@@ -140,3 +127,11 @@ class Outlook:
             typical_bits=typical,
         )
         return self.forecaster.outlook(now, away, home)
+
+
+def _hosted(table: Table) -> int:
+    return sum(len(page.members) for page in table.guests)
+
+
+def _has_templates(table: Table) -> bool:
+    return not (table.is_laid_out or any(page.is_lost for page in table.pages))

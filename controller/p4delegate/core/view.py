@@ -35,8 +35,8 @@ class DelegationFacts(NamedTuple):
 
 
 class Whereabouts(NamedTuple):
-    entry: RuleEntry
-    behind: AggregationEntry | None
+    behind: list[AggregationEntry]
+    """Those of the pages that hold it; or if it is degraded, of the lost ones."""
     is_pinned: bool
     is_in_a_delegated_region: bool
 
@@ -61,16 +61,15 @@ class View:
 
     def use(self, table: str, switch: str) -> TableUse:
         it = self._table(table, switch)
-        aggregation = sum(map(len, it.layers.values())) * (switch not in self.obstacles.down)
-        lost, hosted = (sum(len(each.members) for each in some) for some in (it.lost, it.guests))
+        rules = it.rules if any(page.is_lost for page in it.pages) else ()
         return TableUse(
             it.capacity,
             it.used,
             len(it.rules),
-            len(it.at_home),
-            aggregation,
-            lost,
-            hosted,
+            it.at_home,
+            len(it.pages) * (switch not in self.obstacles.down),
+            sum(bool(it.degrading(rule)) for rule in rules),
+            sum(len(page.members) for page in it.guests),
             len(it.shortcuts),
         )
 
@@ -84,15 +83,21 @@ class View:
 
     def rules(self, table: str, switch: str) -> list[Rule]:
         """Oldest first."""
-        return sorted(placed.rule for placed in self._table(table, switch).rules.values())
+        return sorted(placed.rule for placed in self._table(table, switch).rules)
 
     def find(self, table: str, switch: str, match: Match, priority: int) -> Rule | None:
-        placed = self._table(table, switch).rules.get((match, priority))
+        placed = self._table(table, switch).rules.find(match, priority)
         return placed.rule if placed else None
 
     def entry(self, table: str, rule_id: int) -> RuleEntry | None:
+        """The first, if it has copies."""
         placed = self._tables[table].placement.rules.get(rule_id)
-        return placed.entry if placed else None
+        return placed.pages[0].entry(placed) if placed else None
+
+    def copies(self, table: str, rule_id: int) -> list[RuleEntry]:
+        """All of a rule's entries, but for its shortcuts."""
+        placed = self._tables[table].placement.rules.get(rule_id)
+        return [page.entry(placed) for page in placed.pages] if placed else []
 
     def shortcuts(self, table: str, rule_id: int) -> list[RuleEntry]:
         placed = self._tables[table].placement.rules.get(rule_id)
@@ -100,25 +105,25 @@ class View:
 
     def whereabouts(self, table: str, rule_id: int) -> Whereabouts:
         placed = self._tables[table].placement.rules[rule_id]
-        is_covered = any(placed in each.stayers for each in placed.owner.delegations())
-        behind = placed.delegation.entry if placed.delegation else None
-        return Whereabouts(placed.entry, behind, placed.is_pinned, is_covered)
+        is_covered = any(page.region.contains(placed.match) for page in placed.owner.pages)
+        away = placed.owner.degrading(placed) or [page for page in placed.pages if page.id]
+        return Whereabouts([page.aggregation for page in away], placed.is_pinned, is_covered)
 
     def entries(self, table: str, switch: str) -> Iterator[Entry]:
         """What the real table must hold."""
         it = self._table(table, switch)
-        yield from (rule.entry for rule in it.at_home)
+        pages = dict.fromkeys([it.front, it.back, *it.guests])
+        yield from (page.entry(rule) for page in pages for rule in page.members)
         yield from (shortcut.entry for shortcut in it.shortcuts.values())
-        yield from (delegation.entry for delegation in it.delegations())
-        yield from (rule.entry for guest in it.guests for rule in guest.members)
+        yield from (page.aggregation for page in it.pages)
 
     def guests(self, table: str, switch: str) -> list[AggregationEntry]:
-        return [guest.entry for guest in self._table(table, switch).guests]
+        return [guest.aggregation for guest in self._table(table, switch).guests]
 
     def delegations(self) -> Iterator[DelegationFacts]:
         for outlook in self._tables.values():
-            for each in outlook.placement.delegations.values():
-                yield DelegationFacts(each.entry, len(each.members), each.bits)
+            for page in outlook.placement.pages.values():
+                yield DelegationFacts(page.aggregation, len(page.members), page.bits)
 
     def concerned(self, suspects: AbstractSet[str]) -> set[str]:
         """Those switches, and the owners of the detours that lead to them or no longer work."""
@@ -126,7 +131,7 @@ class View:
         return set(suspects) | {
             each.owner.switch
             for placement in placements
-            for each in placement.delegations.values()
+            for each in placement.pages.values()
             if each.route.hops
             if not (suspects.isdisjoint(each.route.switches) and self.works(each.route))
         }
@@ -139,7 +144,7 @@ class View:
     def routes(self) -> set[Route]:
         """Those that detours take."""
         placements = (outlook.placement for outlook in self._tables.values())
-        return {d.route for each in placements for d in each.delegations.values() if d.route.hops}
+        return {d.route for each in placements for d in each.pages.values() if d.route.hops}
 
     def detour_bits(self, without: str | None = None) -> LinkBits:
         """What delegated rules put on the links, as far as measured; maybe without one table's."""

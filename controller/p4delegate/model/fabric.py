@@ -54,8 +54,14 @@ def lost_route(owner: str) -> Route:
 
 class Fabric:
     def __init__(
-        self, switches: Iterable[str], links: Iterable[Link], barred: Iterable[str] = ()
+        self,
+        switches: Iterable[str],
+        links: Iterable[Link],
+        barred: Iterable[str] = (),
+        software: Iterable[str] = (),
     ) -> None:
+        self.software = frozenset(software)
+        """The switches that host rules only when no other has room."""
         self.barred = frozenset(barred)
         """The switches that host no rules for others. Detours may pass through them."""
         self.switches = tuple(switches)

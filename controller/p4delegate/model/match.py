@@ -40,6 +40,15 @@ class Match(NamedTuple):
         """The parts in which `bit`, a power of two outside the mask, is clear and set."""
         return Match(self.value, self.mask | bit), Match(self.value | bit, self.mask | bit)
 
+    def without(self, other: Match) -> Iterator[Match]:
+        """Disjoint parts that make up what is left of this match. The two must overlap."""
+        value, mask = self
+        while open_bits := other.mask & ~mask:
+            bit = open_bits & -open_bits
+            mask |= bit
+            yield Match(value | bit & ~other.value, mask)
+            value |= bit & other.value
+
 
 EVERYTHING = Match()
 

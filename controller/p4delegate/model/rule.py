@@ -5,6 +5,8 @@ from typing import NamedTuple
 from p4delegate.model.match import EVERYTHING, Match
 
 MAX_PRIORITY = 2**31 - 1
+TOP, BOTTOM = 1 << 96, -1 << 64
+"""Above every rule's rank, and below."""
 
 
 class Action(NamedTuple):
@@ -22,9 +24,9 @@ class Rule(NamedTuple):
     action: Action
 
     @property
-    def rank(self) -> tuple[int, int]:
+    def rank(self) -> int:
         """Of two rules that match a packet, the higher rank wins: priority first, then age."""
-        return self.priority, -self.id
+        return (self.priority << 64) - self.id
 
 
 DEFAULT_RULE = Rule(0, EVERYTHING, 0, Action(-2))

@@ -76,7 +76,7 @@ class EntryDecoder:
         layer, lookup = layer_bit.bit_length() - 1, self._table.lookup
         route = self._fabric.follow(switch, decode_route(ports, hops)) or lost_route(switch)
         # One that leads nowhere must be seen to drop, not just be believed to.
-        if route.hops != hops or layer_bit.bit_count() != 1 or layer > lookup.last_resort:
+        if route.hops != hops or layer_bit.bit_count() != 1 or layer > order.LAST_RESORT:
             return None
         found = AggregationEntry(
             self._table.key, switch, match, delegation, entry.priority, layer, route
@@ -105,7 +105,7 @@ class EntryDecoder:
                 guest = guests.get((switch, number))
                 delegation = guest.delegation if guest else _UNKNOWN_DELEGATION + number
             elif not table.lookup.has_priorities:
-                priority = order.home_priority(2 * min(number, 1), priority)
+                priority += order.FRONT * (number == 0)
             as_found = rule if action == rule.action else rule._replace(action=action)
             ours = RuleEntry(table.key, switch, owner, as_found, delegation, priority)
             if rule.match == match and scope == scope_of(ours, table.lookup):

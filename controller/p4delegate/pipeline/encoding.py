@@ -25,19 +25,18 @@ def scope_of(entry: RuleEntry | AggregationEntry, lookup: Lookup) -> Match:
     """What an entry asks of the hidden field."""
     if isinstance(entry, AggregationEntry):
         return Match(0, GUEST | 1 << entry.layer)  # a packet that has not passed this layer
-    tier = order.home_place(entry.priority)[0] // 2 if entry.cut is None else 0
-    return _scope_of_rule(entry.delegation, 0 if entry.delegation else tier, lookup)
+    return _scope_of_rule(entry.delegation, entry.priority <= order.FRONT, lookup)
 
 
 @functools.lru_cache(_CACHE_SIZE)
-def _scope_of_rule(delegation: int, tier: int, lookup: Lookup) -> Match:
+def _scope_of_rule(delegation: int, is_at_the_back: bool, lookup: Lookup) -> Match:
     if delegation:
         return Match(GUEST | delegation % order.SCOPES, _WHOLE_SCOPE)
     if lookup is Lookup.TERNARY:
         return Match(0, GUEST)
     if lookup is Lookup.RANKED:
-        return Match(0, GUEST | (1 << tier) - 1)  # one that no earlier layer is waiting for
-    return Match(tier, _WHOLE_SCOPE)
+        return Match(0, _WHOLE_SCOPE if is_at_the_back else GUEST)  # no layer is waiting for it
+    return Match(int(is_at_the_back), _WHOLE_SCOPE)
 
 
 class EntryEncoder:

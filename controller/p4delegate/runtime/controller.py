@@ -152,4 +152,6 @@ def _fabric(config: ControllerConfig) -> Fabric:
     links = [
         Link(Port(*link.ports[0]), Port(*link.ports[1]), link.mbps * 1e6) for link in config.links
     ]
-    return Fabric(config.switches, links, [n for n, s in config.switches.items() if not s.may_host])
+    barred = [name for name, switch in config.switches.items() if not switch.may_host]
+    software = [name for name, switch in config.switches.items() if switch.software]
+    return Fabric(config.switches, links, barred, software)

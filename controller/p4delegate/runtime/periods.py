@@ -14,6 +14,7 @@ from p4delegate.core.events import Move, Outcome
 from p4delegate.from_settings import make_planner
 from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.planning.layout import LayoutProblem, Pages, plan_layout
 from p4delegate.planning.snapshot import Plan, Planner, Snapshot
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.backoff import Backoff
@@ -42,6 +43,7 @@ class Periods:
         self._poller = CounterPoller(network)
         self._planners: dict[str, Planner] = defaultdict(partial(make_planner, network.config))
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
+        self._layouts: asyncio.Future[list[tuple[LayoutProblem, Pages | None]]] | None = None
         self._periods_unplanned = self._rules_frozen = 0
         self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._degraded = dict.fromkeys(network.switches, 0)
@@ -66,6 +68,7 @@ class Periods:
         await self._make(
             "a shortcut", self._core.refresh_shortcuts(), lambda _: "busy keys needed slots"
         )
+        await self._lay_out()
         self._history.end_period()
         self._report_degraded()
         self._core.end_period(self._poller.link_bits)
@@ -78,6 +81,21 @@ class Periods:
         if rules <= allowance and (self._solving is None or self._solving.done()):
             self._periods_unplanned = 0
             await self._plan()
+
+    async def _lay_out(self) -> None:
+        """A layout may take several periods to plan, and several more to reach."""
+        core, why = self._core, "a planned layout spares detours"
+        if self._layouts and self._layouts.done():
+            finished, self._layouts = self._layouts, None
+            if error := finished.exception():
+                log.error("a layout could not be planned", exc_info=error)
+            for problem, pages in () if error else finished.result():
+                if pages:
+                    await self._make("a new layout", core.lay_out(problem, pages), lambda _: why)
+        await self._make("a step to a new layout", core.settle(), lambda _: why)
+        if self._layouts is None and (problems := core.layout_problems()):
+            work = asyncio.to_thread(lambda: [(each, plan_layout(each)) for each in problems])
+            self._layouts = asyncio.ensure_future(work)
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries

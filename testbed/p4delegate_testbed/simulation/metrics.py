@@ -74,6 +74,7 @@ class Recorder:
     _on_backup: int = 0
     _detoured_bits: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     _returned: Counter[str] = field(default_factory=Counter)
+    _aggregation_rules: Counter[int] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
         # A switch whose rules the simulator does not bother the core with holds just those.
@@ -93,9 +94,7 @@ class Recorder:
         self._extra_writes += len(writes) - own_writes
         for op, entry in writes:
             if not isinstance(entry, RuleEntry):
-                self._write_row(
-                    (now, op.value, entry.owner, "aggregation", entry.owner, "", entry.delegation)
-                )
+                self._note_aggregation(now, op, entry.owner, entry.delegation)
                 continue
             flow = self.flow_of_rule[entry.rule.id]
             if entry.delegation:
@@ -107,6 +106,13 @@ class Recorder:
             if self.log:
                 kind, template = ("remote", entry.delegation) if entry.delegation else ("local", "")
                 self._write_row((now, op.value, entry.switch, kind, entry.owner, flow, template))
+
+    def _note_aggregation(self, now: float, op: Op, owner: str, delegation: int) -> None:
+        """To change its layer, it has a twin for a moment. That gets a name of its own."""
+        self._aggregation_rules[delegation] += op is Op.INSERT
+        name = f"{delegation}{'+' * (self._aggregation_rules[delegation] > 1)}"
+        self._aggregation_rules[delegation] -= op is Op.DELETE
+        self._write_row((now, op.value, owner, "aggregation", owner, "", name))
 
     def refuse(self, now: float, switch: str, flow: int) -> None:
         self.refused_flows.append(flow)

@@ -4,7 +4,7 @@ import gc
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import chain, compress
 from typing import TextIO
 
 import numpy as np
@@ -159,7 +159,7 @@ class Simulation:
         if any(switch.templates for switch in snapshot.switches.values()):
             recorder.plan_s.append(time.perf_counter() - began)
             recorder.solving_s.append(plan.solving_s)
-        for move in core.follow(TABLE, plan):
+        for move in chain(core.follow(TABLE, plan), core.evacuate(), core.settle()):
             recorder.record(now, move.make().steps, own_writes=0)
 
     def _read_counters(self, now: float, slot: int) -> dict[tuple[str, str], float]:
@@ -200,4 +200,5 @@ def _fabric(topology: Topology) -> Fabric:
         if link.joins_switches
         for a, b in [(link.a, link.b)]
     ]
-    return Fabric(topology.switches, links)
+    software = [name for name, each in topology.switches.items() if each.policy.get("software")]
+    return Fabric(topology.switches, links, software=software)

@@ -81,7 +81,9 @@ def from_attributes(
             if _is_host(name, facts):
                 sketch.hosts[name] = _pick(facts, "ip", "mac")
             else:
-                sketch.switches[name] = _pick(facts, "capacity", "device_id", "may_host")
+                sketch.switches[name] = _pick(
+                    facts, "capacity", "device_id", "may_host", "software"
+                )
     if not sketch.hosts:
         free = (name for n in count(1) if (name := f"h{n}") not in sketch.switches)
         for switch, host in zip(sketch.switches, free, strict=False):

@@ -83,7 +83,7 @@ class Switch:
     device_id: int
     capacity: int | None = None
     policy: Mapping[str, Any] = field(default_factory=dict)
-    """`may_host` and `pinned`, as in the controller's config."""
+    """`may_host`, `software` and `pinned`, as in the controller's config."""
     rule_file: Path | None = None
     cpu_port: int = DEFAULT_CPU_PORT
     command_file: Path | None = None

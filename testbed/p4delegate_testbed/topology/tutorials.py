@@ -36,6 +36,7 @@ class _SwitchSpec(Lenient):
     capacity: Capacity | None = None
     device_id: DeviceId | None = None
     may_host: bool = True
+    software: bool = False
     pinned: list[dict[str, int | str]] = []
     runtime_json: str | None = None
     cli_input: str | None = None
@@ -91,7 +92,7 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
         device_id = number if spec.device_id is None else spec.device_id
         if owners.setdefault(device_id, name) != name:
             raise ValueError(f"switches.{name}: {owners[device_id]} has device id {device_id} too")
-        policy = spec.model_dump(include={"may_host", "pinned"}, exclude_defaults=True)
+        policy = spec.model_dump(include={"may_host", "software", "pinned"}, exclude_defaults=True)
         files = {}
         for key in "runtime_json", "cli_input", "program":
             if named := getattr(spec, key):

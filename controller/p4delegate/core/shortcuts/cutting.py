@@ -8,8 +8,8 @@ shortcut  10.128.0.0/9, with the action of the first
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from p4delegate.core.state.placement import PlacedRule, Shortcut, Table, by_rank
-from p4delegate.model import order
+from p4delegate.core.state.placement import Shortcut, Table
+from p4delegate.core.state.rules import PlacedRule, by_rank
 from p4delegate.model.match import EVERYTHING, Field, Match, Range, RangeMatch
 
 
@@ -20,14 +20,14 @@ class Cutter:
 
     def around(self, key: int, owner: Table) -> Shortcut:
         whole = Match(key, sum(field.matching(0).mask for field, _ in self.fields))
-        matching = (rule for rule in owner.overlaps.overlapping(whole) if rule.match.has(key))
+        matching = (rule for rule in owner.rules.overlapping(whole) if rule.match.has(key))
         winner = max(matching, key=by_rank, default=None)
         mask = self._mask_inside(winner.match if winner else EVERYTHING, key)
         shortcut = Shortcut(
             owner, self._match(key, mask), winner, key, _detours(key, winner, owner)
         )
         while rival := next(
-            filter(shortcut.loses_to, owner.overlaps.overlapping(shortcut.match)), None
+            filter(shortcut.loses_to, owner.rules.overlapping(shortcut.match)), None
         ):
             widest = min(self._ways_around(rival.match, key, mask))
             mask |= widest[-1]
@@ -71,8 +71,11 @@ def _prefix_without(field: Field, key: int, value: int) -> int:
 
 
 def _detours(key: int, winner: PlacedRule | None, owner: Table) -> int:
-    last = winner.position if winner else owner.last_position
-    return sum(
-        order.position_of_layer(layer) <= last and any(d.region.has(key) for d in delegations)
-        for layer, delegations in owner.layers.items()
-    )
+    if winner and winner.pages[0] is owner.front:
+        return 0
+    layers = set()
+    for page in (page for page in owner.pages if page.region.has(key)):
+        layers.add(page.layer)
+        if winner and page in winner.pages:
+            break
+    return len(layers)

@@ -14,6 +14,7 @@ _FADING = 0.995  # a period; slow, so that moves die down while the traffic stay
 _SURPRISE = 1.5  # times the usual share of detours
 _FEWEST_LOOKUPS = 20
 _WISHES_PER_SLOT = 4
+_CROWDS_SHARE = 0.55  # under Zipf's law it is below a third, and under even traffic above two
 
 
 class Traffic(NamedTuple):
@@ -32,8 +33,6 @@ class Heat:
         """Shortcuts that are not in the table. Rules may have changed since they were cut."""
         self.sample_size = 1.0
         """The packets that one sampled key stands for."""
-        self.next_opening = 0
-        """The period from which a delegation may be opened to make room for shortcuts."""
         self._periods, self._usual_share = 1.0, math.inf
 
     def observe(self, traffic: Traffic) -> None:
@@ -51,6 +50,15 @@ class Heat:
             hottest = heapq.nlargest(most, self.wishes.values(), key=by_heat)
             self.wishes = {each.match: each for each in hottest}
 
+    def is_even(self) -> bool:
+        """Whether the hottest tenth of the keys falls short of a clear lead over all others."""
+        entries = [*self.wishes.values(), *self.owner.shortcuts.values()]
+        counts = [each.heat / each.saving / self.sample_size for each in entries if each.saving]
+        counts += [rule.heat / self.sample_size for rule in self.owner.front.members]
+        counts.sort()
+        crowd, total = counts[: len(counts) * 9 // 10], sum(counts)
+        return len(crowd) > 1 and sum(crowd) > _CROWDS_SHARE * total
+
     def _has_shifted(self, traffic: Traffic) -> bool:
         """Far more detours than usual mean that other keys have become the busy ones."""
         if traffic.lookups < _FEWEST_LOOKUPS:
@@ -65,5 +73,5 @@ class Heat:
         self._periods = self._periods * factor + 1
         for shortcut in *self.owner.shortcuts.values(), *self.wishes.values():
             shortcut.heat *= factor
-        for rule in self.owner.at_home:
+        for rule in self.owner.front.members:
             rule.heat *= factor

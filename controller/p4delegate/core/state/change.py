@@ -1,54 +1,42 @@
 """A change to the placement: it writes down its own steps, and can be taken back.
 
-The placement changes at once, but writes are put off for as long as the real tables have room. So
-the moves of a whole batch share their calls and their flush, and a new rule is written only once.
+Every step is exact. Entries are made before others are broken; rules that rise arrive highest
+first, and rules that sink leave lowest first. So each state on the way is that of some floor.
+New rules are written last, so that each is written only once, and all share their calls.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
-from p4delegate.core.state import indexes
-from p4delegate.core.state.moves import Departure, breaking, flush_between, making
-from p4delegate.core.state.overlaps.queries import BEYOND_ALL, Bounds
-from p4delegate.core.state.placement import (
-    Delegation,
-    Intake,
-    PlacedRule,
-    Placement,
-    Shortcut,
-    Table,
-)
-from p4delegate.model import order
-from p4delegate.model.fabric import LOST, Route
-from p4delegate.model.match import Match
+from p4delegate.core.state.placement import Page, Placement, Shortcut, Table
+from p4delegate.core.state.rules import PlacedRule, by_rank
+from p4delegate.model.fabric import LOST
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Entry, Flush, LooseWrite, Op, Step, Write
 
 Savepoint = tuple[int, int]
+Moves = Mapping[PlacedRule, tuple[Page, ...]]
+"""Rules in the order in which they move, each with the pages that are to hold it."""
+Ordered = TypeVar("Ordered")
+
 _SLOTS_TAKEN = {Op.INSERT: 1, Op.MODIFY: 0, Op.DELETE: -1}
+_MOST_UNFLUSHED = 32  # looking through more would cost a write more than its share of a flush
 
 
 class Change:
-    """Each method keeps forwarding exact at every step, provided that its result is exact."""
+    __slots__ = "_arriving", "_steps", "_undo", "placement"
 
-    __slots__ = "_arriving", "_is_a_batch", "_leaving", "_moving", "_steps", "_undo", "placement"
-
-    def __init__(self, placement: Placement, *, is_a_batch: bool = False) -> None:
-        """The new rules of a batch may take effect in any order, as P4Runtime allows."""
+    def __init__(self, placement: Placement) -> None:
         self.placement = placement
-        self._is_a_batch = is_a_batch
         self._steps: list[Step] = []
         self._undo: list[tuple[Any, ...]] = []
         """Functions, each with its arguments."""
-        self._arriving: dict[PlacedRule, int] = {}
-        """New rules that are not written yet, each with the id of the youngest rule above it."""
-        self._moving: dict[PlacedRule, Departure] = {}
-        self._leaving: dict[str, int] = {}
-        """By switch: the entries that those rules have yet to give up."""
+        self._arriving: list[PlacedRule] = []
 
     def finish(self) -> list[Step]:
-        self._write_new_rules()
+        self.write_new_rules()
         return self._steps
 
     def savepoint(self) -> Savepoint:
@@ -60,252 +48,244 @@ class Change:
         while len(self._undo) > undos:
             function, *arguments = self._undo.pop()
             function(*arguments)
-        self._leaving = Counter(each.entry.switch for each in self._moving.values())
 
-    def enlist(self, rule: PlacedRule) -> Bounds:
-        """Makes a new rule known. It has no entry until it is installed."""
-        if rule.owner.shortcuts:
-            near = rule.owner.shortcut_index.overlapping(rule.match)
+    def set(self, holder: object, name: str, value: object) -> None:
+        self._undo.append((setattr, holder, name, getattr(holder, name)))
+        setattr(holder, name, value)
+
+    def install(self, rule: PlacedRule, pages: tuple[Page, ...]) -> None:
+        owner = rule.owner
+        if owner.shortcuts:
+            near = owner.shortcut_index.overlapping(rule.match)
             self.drop_shortcuts(each for each in near if each.loses_to(rule))
-        self._undo.append((indexes.unlink, self.placement, rule))
-        return indexes.link(self.placement, rule)
-
-    def install(
-        self,
-        rule: PlacedRule,
-        position: int,
-        delegation: Delegation | None,
-        bounds: Bounds | None = None,
-    ) -> None:
-        indexes.occupy(rule, position, delegation)
-        rule.holder.used += 1
-        self._arriving[rule] = (bounds or rule.bounds()).newest
+        rule.is_new = True
+        owner.link(rule)
+        owner.put(rule, pages)
+        self._arriving.append(rule)
         self._undo.append((self._uninstall, rule))
-        if not self._is_a_batch:
-            self._write_new_rules()
 
     def modify(self, rule: PlacedRule, action: Action) -> None:
         self._prepare_to_alter(rule)
-        self._undo.append((indexes.restate, rule, rule.rule, rule.label))
-        rule.rule = rule.rule._replace(action=action)
-        self.write(Op.MODIFY, rule.entry)
+        self.set(rule, "rule", rule.rule._replace(action=action))
+        self._steps += _writes(Write, Op.MODIFY, rule, rule.pages)
 
     def remove(self, rule: PlacedRule) -> None:
         self._prepare_to_alter(rule)
-        self.write(Op.DELETE, rule.entry)
-        self.placement.removals += 1
-        self._undo.append((indexes.occupy, rule, rule.position, rule.delegation))
-        indexes.vacate(rule)
-        self._undo.append((indexes.link, self.placement, rule))
-        indexes.unlink(self.placement, rule)
+        self._steps += _writes(Write, Op.DELETE, rule, rule.pages)
+        self._put(rule, ())
+        rule.owner.unlink(rule)
+        self._undo.append((rule.owner.link, rule))
 
     def add_shortcut(self, shortcut: Shortcut) -> None:
-        indexes.file_shortcut(shortcut)
-        self._undo.append((indexes.unfile_shortcut, shortcut))
+        shortcut.owner.file(shortcut)
+        self._undo.append((shortcut.owner.unfile, shortcut))
         self.write(Op.INSERT, shortcut.entry)
 
     def drop_shortcuts(self, shortcuts: Iterable[Shortcut]) -> None:
         for shortcut in list(shortcuts):
-            indexes.unfile_shortcut(shortcut)
-            self._undo.append((indexes.file_shortcut, shortcut))
+            shortcut.owner.unfile(shortcut)
+            self._undo.append((shortcut.owner.file, shortcut))
             self.write(Op.DELETE, shortcut.entry)
 
-    def drop_all_shortcuts(self) -> None:
-        """Capacity comes first."""
-        for switch, table in self.placement.real_tables.items():
-            if switch not in self.placement.network.obstacles.busy:
-                self.drop_shortcuts(table.shortcuts.values())
+    def relabel(self, labels: Mapping[PlacedRule, int]) -> None:
+        """Each table concerned must have a slot to spare."""
+        for rule in _in_safe_order(labels, lambda each: each.label):
+            pages = [p for p in rule.pages if not (p.is_lost or rule.is_new)]
+            old = [page.entry(rule) for page in pages]
+            self.set(rule, "label", labels[rule])
+            for page, entry in zip(pages, old, strict=True):
+                self._steps += Write(Op.INSERT, page.entry(rule)), Write(Op.DELETE, entry)
 
-    def relabel(self, rule: PlacedRule, label: int) -> None:
-        if is_written := rule.is_installed and rule not in self._arriving:
-            self._write_moves()
-        old = rule.entry
-        self._undo.append((indexes.restate, rule, rule.rule, rule.label))
-        indexes.restate(rule, rule.rule, label)
-        if is_written:
-            self.write(Op.INSERT, rule.entry)
-            self.write(Op.DELETE, old)
+    def reorder(self, priorities: Mapping[Page, int]) -> None:
+        for page in _in_safe_order(priorities, lambda each: each.priority):
+            self.amend(page, "priority", priorities[page])
 
-    def bring_home(
-        self, positions: Mapping[PlacedRule, int], closing: Delegation | None = None
-    ) -> None:
-        """Moves rules of one switch into tiers at home, and ends a delegation that this empties."""
-        self._move(positions, None, closing=closing)
+    def amend(self, page: Page, name: str, value: int) -> None:
+        """Gives an aggregation rule another layer or priority, by way of the spare slot."""
+        old = page.aggregation
+        self._rearrange(page, name, value)
+        self.write(Op.INSERT, page.aggregation)
+        self.write(Op.DELETE, old)
+        self._flush(page.owner, page.owner.pages)
 
-    def delegate(self, rules: Iterable[PlacedRule], delegation: Delegation) -> None:
-        self._move(dict.fromkeys(rules, delegation.position), delegation)
+    def set_floor(self, page: Page, floor: int) -> None:
+        """The rules that this concerns must move next."""
+        self._rearrange(page, "floor", floor)
 
-    def fold(self, inner: Delegation, outer: Delegation) -> None:
-        """Ends a delegation, and hands its rules to the next one around it."""
-        self._move(dict.fromkeys(inner.members, outer.position), outer, closing=inner)
+    def move(self, owner: Table, moves: Moves, *, is_rising: bool) -> None:
+        """In as many rounds as the tables' spare slots call for."""
+        self._prepare_to_move(owner, moves)
+        inserts: list[Write] = []
+        deletes: list[Write] = []
+        making, breaking = (Write, LooseWrite) if is_rising else (LooseWrite, Write)
+        leaving = Counter[Table]()
+        met = self._met_by(owner, moves) if is_rising else None
 
-    def open(
-        self,
-        owner: Table,
-        region: Match,
-        layer: int,
-        route: Route,
-        rules: Sequence[PlacedRule] = (),
-        group: int | None = None,
-    ) -> Delegation:
-        """Starts a delegation. One of the same region and layer ends, and hands over its rules.
+        def end_round() -> None:
+            self._steps += inserts
+            if met is not None and inserts:  # a packet may be past the new place already
+                self._flush(owner, met)
+            self._steps += deletes
+            for each in inserts, deletes, leaving:
+                each.clear()
 
-        `rules` must include those that the region takes from a wider delegation around it.
-        """
-        twin = next((d for d in owner.layers.get(layer, ()) if d.region == region), None)
-        priority = twin.priority ^ 1 if twin else order.aggregation_priority(layer, region)
-        remote = self.placement.tables[route.remote]
-        new_id = self.placement.new_delegation_id(remote)
-        group = twin.group if twin else group
-        delegation = Delegation(
-            new_id, owner, remote, route, region, layer, priority, self.placement.period, group
-        )
-        moving = dict.fromkeys([*rules, *(twin.members if twin else ())], delegation.position)
-        self._move(moving, delegation, opening=delegation, closing=twin)
-        return delegation
+        for rule, pages in moves.items():
+            coming = [page for page in pages if page not in rule.pages]
+            going = [page for page in rule.pages if page not in pages]
+            if any(leaving[p.holder] + len(coming) > p.holder.vacant for p in coming):
+                end_round()
+            self._put(rule, pages)
+            if not rule.is_new:
+                inserts += _writes(making, Op.INSERT, rule, coming)
+                deletes += _writes(breaking, Op.DELETE, rule, going)
+                for page in going:
+                    leaving[page.holder] += 1
+        end_round()
+        owner.tighten_bounds()
+
+    def open(self, page: Page, moves: Moves) -> None:
+        """Fills a page while no packet gets there, and then sends it its keys."""
+        owner = page.owner
+        self._prepare_to_move(owner, moves)
+        page.id = self.placement.new_page_id(page.holder)
+        deletes: list[Write] = []
+        is_brim_full = owner.vacant < owner.aggregation_slots
+        for rule in sorted(moves, key=by_rank):
+            pages = moves[rule]
+            if not rule.is_new:
+                coming = [each for each in pages if each not in rule.pages]
+                self._steps += _writes(LooseWrite, Op.INSERT, rule, coming)
+                going = [each for each in rule.pages if each not in pages]
+                deletes += _writes(Write, Op.DELETE, rule, going)
+            self._put(rule, pages)
+        at_home = [each for each in deletes if each.entry.switch == owner.switch]
+        if is_brim_full and at_home:  # the lowest rule is out of force for one write
+            deletes.remove(at_home[0])
+            self._steps.append(at_home[0])
+        owner.register(page)
+        self._undo.append((owner.deregister, page))
+        self.write(Op.INSERT, page.aggregation)
+        if deletes:
+            self._flush(owner, [each for each in owner.pages if each.region.overlaps(page.region)])
+        self._steps += deletes
+        owner.tighten_bounds()
+
+    def close(self, page: Page) -> None:
+        """Of an empty page. No packet that has noted its layer may be left, when that is reused."""
+        owner = page.owner
+        self.write(Op.DELETE, page.aggregation)
+        self._flush(owner, [each for each in owner.pages if each.region.overlaps(page.region)])
+        owner.deregister(page)
+        self._undo.append((owner.register, page))
 
     def flush(self, owner: Table) -> None:
-        """Waits for all of a switch's packets that are on a detour."""
-        if owner.layers:
-            routes = frozenset(each.route for each in owner.delegations() if each.route.hops)
-            self._steps.append(Flush(owner.switch, routes, len(owner.layers)))
-            oldest_unwritten = next((r.id for r in self._arriving), self.placement.last_rule_id)
-            self._set_flushed(owner, oldest_unwritten - 1, BEYOND_ALL)
+        """Waits for all of a table's packets that are on a detour."""
+        if owner.pages:
+            self._flush(owner, owner.pages)
+        unwritten = [rule.rule.id - 1 for rule in self._arriving[:1]]
+        self.set(owner, "flushed_up_to", min(unwritten, default=self.placement.last_rule_id))
+        self.set(owner, "unflushed", [])
 
     def wait(self, flush: Flush) -> None:
         self._steps.append(flush)
 
     def write(self, op: Op, entry: Entry) -> None:
-        self._write_moves()
         if entry.switch != LOST:
             self._steps.append(Write(op, entry))
         table = self.placement.tables[entry.switch]
-        self._count(table, _SLOTS_TAKEN[op] * table.slots_for(entry))
+        self._undo.append((_count, table, -(slots := _SLOTS_TAKEN[op] * table.slots_for(entry))))
+        _count(table, slots)
 
-    def set_intake(self, delegation: Delegation, intake: Intake) -> None:
-        self._undo.append((indexes.set_intake, delegation, delegation.intake))
-        delegation.intake = intake
-
-    def note_crowding(self, table: Table) -> None:
-        self._undo.append((indexes.set_crowded, table, table.last_crowded))
-        table.last_crowded = self.placement.period
-
-    def _uninstall(self, rule: PlacedRule) -> None:
-        del self._arriving[rule]
-        rule.holder.used -= 1
-        indexes.vacate(rule)
-
-    def _count(self, table: Table, slots: int) -> None:
-        table.used += slots
-        self._undo.append((indexes.add_used, table, -slots))
-
-    def _set_flushed(self, owner: Table, up_to: int, first_unflushed: int) -> None:
-        self._undo.append((indexes.set_flushed, owner, owner.flushed_up_to, owner.first_unflushed))
-        indexes.set_flushed(owner, up_to, first_unflushed)
-
-    def _prepare_to_alter(self, rule: PlacedRule) -> None:
-        """A packet that was too early for a higher rule must be too early for this write too."""
-        owner = rule.owner
-        self._write_new_rules()
-        self.drop_shortcuts(owner.shortcuts_of(rule))
-        if (
-            owner.first_unflushed < BEYOND_ALL
-            and rule.bounds().newest > owner.flushed_up_to
-            and any(delegation.region.overlaps(rule.match) for delegation in owner.delegations())
-        ):
-            self.flush(owner)
-
-    def _write_new_rules(self) -> None:
-        self._write_moves()
+    def write_new_rules(self, *, in_order: bool = False) -> None:
+        """Usually they may take effect in any order, as P4Runtime allows within a batch."""
         if not (arriving := self._arriving):
             return
-        owner = next(iter(arriving)).owner
-        if owner.layers and any(
-            newest > owner.flushed_up_to and rule.position > owner.first_unflushed
-            for rule, newest in arriving.items()
-        ):
-            self.flush(owner)  # of packets that were too early for a higher rule in front
-        if (first := min([rule.position for rule in arriving])) < owner.first_unflushed:
-            self._set_flushed(owner, owner.flushed_up_to, first)
-        kind, entries = LooseWrite if self._is_a_batch else Write, [r.entry for r in arriving]
-        self._steps += [kind(Op.INSERT, entry) for entry in entries if entry.switch != LOST]
-        self._undo.append((setattr, self, "_arriving", arriving))
-        self._arriving = {}
+        for owner in {rule.owner: None for rule in arriving if _may_overtake(rule, rule.pages)}:
+            self.flush(owner)
+        for rule in arriving:
+            self._steps += _writes(Write if in_order else LooseWrite, Op.INSERT, rule, rule.pages)
+            if (young := rule.owner.unflushed) is not None:
+                young.append(rule)
+                rule.owner.unflushed = young if len(young) <= _MOST_UNFLUSHED else None
+        self.set(self, "_arriving", [])
+        _mark(arriving, is_new=False)
+        self._undo.append((partial(_mark, arriving, is_new=True),))
 
-    def _move(
-        self,
-        positions: Mapping[PlacedRule, int],
-        target: Delegation | None,
-        *,
-        opening: Delegation | None = None,
-        closing: Delegation | None = None,
-    ) -> None:
-        for rule, position in positions.items():
-            if position == order.FIRST_POSITION:  # without priorities, the keys could clash
-                self.drop_shortcuts(rule.owner.shortcuts_of(rule))
-        if positions:
-            holder = target.remote if target else next(iter(positions)).owner
-            if opening or closing or self._really_used(holder) + len(positions) > holder.capacity:
-                self._write_moves()
-            for rule, position in positions.items():
-                if rule not in self._arriving and rule not in self._moving:
-                    self._note_departure(rule)
-                self._undo.append((indexes.relocate, rule, rule.position, rule.delegation))
-                indexes.relocate(rule, position, target)
-        elif opening or closing:
-            self._write_moves()
-        if delegation := opening or closing:
-            self._carry_out(delegation.owner, self._take_moves(), opening, closing)
+    def _uninstall(self, rule: PlacedRule) -> None:
+        self._arriving.pop()
+        rule.owner.put(rule, ())
+        rule.is_new = False
+        rule.owner.unlink(rule)
 
-    def _really_used(self, table: Table) -> int:
-        return table.used + self._leaving.get(table.switch, 0)
+    def _put(self, rule: PlacedRule, pages: tuple[Page, ...]) -> None:
+        self._undo.append((rule.owner.put, rule, rule.pages))
+        rule.owner.put(rule, pages)
 
-    def _note_departure(self, rule: PlacedRule) -> None:
-        self._moving[rule] = departure = Departure(rule, rule.entry, rule.position)
-        self._leaving[departure.entry.switch] = self._leaving.get(departure.entry.switch, 0) + 1
-        self._undo.append((self._moving.pop, rule))
+    def _rearrange(self, page: Page, name: str, value: int) -> None:
+        self._undo.append((page.owner.rearrange,))
+        self.set(page, name, value)
+        page.owner.rearrange()
 
-    def _take_moves(self) -> list[Departure]:
-        moving, self._moving, self._leaving = self._moving, {}, {}
-        self._undo.append((setattr, self, "_moving", moving))
-        return [
-            each
-            for rule, each in moving.items()
-            if rule.position != each.position or rule.entry != each.entry
-        ]
+    def _prepare_to_alter(self, rule: PlacedRule) -> None:
+        self.write_new_rules()
+        self.drop_shortcuts(rule.owner.shortcuts_of(rule))
+        if _may_overtake(rule, rule.pages):
+            self.flush(rule.owner)
 
-    def _write_moves(self) -> None:
-        if self._moving:
-            by_owner = defaultdict(list)
-            for each in self._take_moves():
-                by_owner[each.rule.owner].append(each)
-            for owner, moves in by_owner.items():
-                self._carry_out(owner, moves)
+    def _prepare_to_move(self, owner: Table, moves: Moves) -> None:
+        if any(_may_overtake(rule, pages) for rule, pages in moves.items()):
+            self.flush(owner)
+        for rule, pages in moves.items() if owner.shortcuts else ():
+            if pages[0] is owner.front:  # without priorities, the keys could clash
+                self.drop_shortcuts(owner.shortcuts_of(rule))
 
-    def _carry_out(
-        self,
-        owner: Table,
-        moves: list[Departure],
-        opening: Delegation | None = None,
-        closing: Delegation | None = None,
-    ) -> None:
-        sunk = [each.rule.position for each in moves if each.sinks and each.rule.overlaps_others]
-        if max(sunk, default=0) > owner.first_unflushed:
-            self.flush(owner)  # as for a new rule there
-        flush = flush_between(owner, moves, closing)
-        self._steps += making(moves, flush)
-        if opening:
-            at_home = [each for each in moves if not each.entry.delegation]
-            if at_home and owner.used + len(at_home) + owner.aggregation_slots > owner.capacity:
-                # With no slot to spare, the lowest rule is out of force for one write.
-                moves.remove(lowest := min(at_home, key=lambda each: each.rule.rank))
-                self._steps += breaking([lowest])
-            indexes.register(self.placement, opening)
-            self._undo.append((indexes.deregister, self.placement, opening))
-            self.write(Op.INSERT, opening.entry)
-        if closing:
-            self.write(Op.DELETE, closing.entry)
-            indexes.deregister(self.placement, closing)
-            self._undo.append((indexes.register, self.placement, closing))
-        self._steps += [flush] if flush else []
-        self._steps += breaking(moves)
+    def _met_by(self, owner: Table, rules: Collection[PlacedRule]) -> list[Page]:
+        return [p for p in owner.pages if any(p.region.overlaps(rule.match) for rule in rules)]
+
+    def _flush(self, owner: Table, pages: Sequence[Page]) -> None:
+        working = [page for page in pages if owner.network.works(page.route)]
+        if working:
+            routes = frozenset(page.route for page in working)
+            self.wait(Flush(owner.switch, routes, len({page.layer for page in working})))
+        elif owner.lookup.has_directory:  # a packet may be between two of the table's lookups
+            self.wait(Flush(owner.switch, frozenset([owner.front.route]), 1))
+
+
+def _may_overtake(rule: PlacedRule, pages: tuple[Page, ...]) -> bool:
+    """Whether a packet on its way there may have been too early for a higher rule before it.
+
+    In the front it cannot: a packet that comes back meets all of the front again.
+    """
+    owner = rule.owner
+    if pages[0] is owner.front or not owner.pages:
+        return False
+    young: Iterable[PlacedRule] | None = owner.unflushed
+    if owner.rules.is_plain:
+        young = (each for each in rule.above() if each.rule.id > owner.flushed_up_to)
+    return young is None or any(
+        each.rank > rule.rank and each.match.overlaps(rule.match) for each in young
+    )
+
+
+def _in_safe_order(
+    targets: Mapping[Ordered, int], present: Callable[[Ordered], int]
+) -> Iterator[Ordered]:
+    """No item passes another: those that go up do so highest first, the others lowest first."""
+    ascending = sorted(targets, key=targets.__getitem__)
+    going_up = [each for each in reversed(ascending) if targets[each] > present(each)]
+    return iter(going_up + [each for each in ascending if targets[each] < present(each)])
+
+
+def _writes(kind: type[Write], op: Op, rule: PlacedRule, pages: Iterable[Page]) -> list[Write]:
+    return [kind(op, page.entry(rule)) for page in pages if page.holder.switch != LOST]
+
+
+def _mark(rules: Iterable[PlacedRule], *, is_new: bool) -> None:
+    for rule in rules:
+        rule.is_new = is_new
+        for page in rule.pages:
+            page.holder.unwritten += 1 if is_new else -1
+
+
+def _count(table: Table, slots: int) -> None:
+    table.used += slots

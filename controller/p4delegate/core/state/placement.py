@@ -2,106 +2,87 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
 from operator import attrgetter
-from typing import NamedTuple
 
-from p4delegate.core.state.overlaps.nested_masks import NestedMasks
-from p4delegate.core.state.overlaps.queries import BEYOND_ALL, UNBOUNDED, Bounds, Overlaps
+from p4delegate.core.state.layout import Layout, Stop
+from p4delegate.core.state.rules import PlacedRule, RuleSet, inside
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, LOST, Route
-from p4delegate.model.match import Match
+from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.model.overlap_index import OverlapIndex
-from p4delegate.model.rule import DEFAULT_RULE, Rule
+from p4delegate.model.rule import BOTTOM, DEFAULT_RULE, TOP
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
-from p4delegate.planning.snapshot import HEADROOM
+from p4delegate.planning.snapshot import HEADROOM, Exchange
+from p4delegate.planning.templates import FoundRegions, TemplateScheme
 
 _UNLIMITED = 1 << 62
-_ID_BITS = 64
-_CHUNKS_PER_TABLE, _LARGEST_CHUNK = 32, 1024
-_DELEGATION_IDS = 2**24 - 1
+_CHUNKS_PER_TABLE = 32  # one by one, every write of a burst would wait for a move
+_PAGE_IDS = 2**24 - 1
+STEP = 256
+"""The most rules that move at once. That takes the core about as long as 250 inserts."""
 
 # Sets are dicts throughout: their order is repeatable, and so is every decision.
 
 
-class PlacedRule:
-    """A rule, and its one entry in the network."""
+@dataclass(eq=False, slots=True)
+class Page:
+    """Some rules of one table, on one switch. At home, these are the front and the back.
 
-    __slots__ = (
-        *("bits", "born", "delegation", "group", "heat", "id", "is_installed", "is_pinned"),
-        *("label", "match", "overlaps_others", "owner", "position", "priority", "rank", "rule"),
-    )
+    Any other page has an aggregation rule at home, which sends it the keys of its region.
+    """
 
-    def __init__(self, rule: Rule, owner: Table, born: int, group: int | None = None) -> None:
-        self.rule = rule
-        self.id, self.match, self.priority, _ = rule
-        self.rank = (self.priority << _ID_BITS) - self.id  # in the order of `Rule.rank`
-        self.owner = owner
-        self.born = born
-        self.group = group  # the port of the packet-in that it answers
-        self.is_pinned = bool(owner.pinned) and any(
-            pin.contains(rule.match) for pin in owner.pinned
-        )
-        self.overlaps_others = self.is_installed = False
-        self.delegation: Delegation | None = None
-        self.position = order.FIRST_POSITION
-        self.label = order.natural_label(self.priority)
-        self.bits: float | None = None  # in a period, once measured
-        self.heat = 0.0  # its recent packets
+    owner: Table
+    holder: Table
+    route: Route
+    region: Match = EVERYTHING
+    floor: int = TOP
+    """The lowest rank that it holds."""
+    goal: int = TOP
+    """The floor that it is on its way down to."""
+    id: int = 0
+    """0 at home, and until it is opened."""
+    layer: int = 0
+    priority: int = 0
+    group: int | None = None
+    """If set, it holds only rules of this group, which would otherwise be in the front."""
+    exchange: Exchange | None = field(default_factory=Exchange)
+    """What the planner last asked for. Without one, new rules come here even if home has room."""
+    bits: float = 0
+    """What its rules carry in a period, as far as it has been measured."""
+    members: dict[PlacedRule, None] = field(default_factory=dict)
+    alone: tuple[Page] = field(init=False)
+    """The pages of a rule that has no copy. They all share this tuple."""
 
-    @property
-    def holder(self) -> Table:
-        """The table that has its entry."""
-        return self.delegation.remote if self.delegation else self.owner
-
-    @property
-    def entry(self) -> RuleEntry:
-        table, owner, away = self.owner.name, self.owner.switch, self.delegation
-        if away:
-            return RuleEntry(table, away.remote.switch, owner, self.rule, away.id, self.label)
-        priority = order.home_priority(self.position, self.label)
-        return RuleEntry(table, owner, owner, self.rule, 0, priority)
+    def __post_init__(self) -> None:
+        self.alone = (self,)
 
     @property
-    def traffic(self) -> float:
-        return self.owner.typical_bits if self.bits is None else self.bits
+    def is_lost(self) -> bool:
+        """Its rules are in no table, and its aggregation rule drops its region's packets."""
+        return self.holder.switch == LOST
 
-    def bounds(self) -> Bounds:
-        return self.owner.overlaps.bounds(self) if self.overlaps_others else UNBOUNDED
+    @property
+    def is_ahead(self) -> bool:
+        """Whether its rules come before those of all ordinary pages."""
+        return self is self.owner.front or self.group is not None
 
-    def above(self, behind: int = -1) -> list[PlacedRule]:
-        """The higher rules that it overlaps; maybe only those behind some position."""
-        return self.owner.overlaps.above(self, behind) if self.overlaps_others else []
+    @property
+    def cost(self) -> float:
+        return self.owner.network.cost(self.route) if self.holder is not self.owner else 0
 
-    def below(self, before: int = BEYOND_ALL) -> list[PlacedRule]:
-        return self.owner.overlaps.below(self, before) if self.overlaps_others else []
+    @property
+    def aggregation(self) -> AggregationEntry:
+        home = self.owner.name, self.owner.switch
+        return AggregationEntry(*home, self.region, self.id, self.priority, self.layer, self.route)
 
-    def in_the_way(self, position: int, *, downwards: bool) -> list[PlacedRule]:
-        """The rules that must move too, if this one is to sink to that position, or rise to it."""
-        return self.below(position) if downwards else self.above(position)
-
-
-by_rank = attrgetter("rank")
-by_traffic = attrgetter("traffic")
-by_heat = attrgetter("heat")
-
-
-def rules_by_region(
-    rules: Collection[PlacedRule], regions: Iterable[Match]
-) -> dict[Match, list[PlacedRule]]:
-    """The rules inside each region, in one pass for each mask."""
-    inside: dict[Match, list[PlacedRule]] = {region: [] for region in regions}
-    for mask in {region.mask for region in inside}:
-        by_value = {region.value: found for region, found in inside.items() if region.mask == mask}
-        for rule in rules:
-            value, its_mask = rule.match
-            if value & mask in by_value and its_mask & mask == mask:
-                by_value[value & mask].append(rule)
-    return inside
+    def entry(self, rule: PlacedRule) -> RuleEntry:
+        owner = self.owner
+        priority = rule.label + order.FRONT if self is owner.front else rule.label
+        return RuleEntry(owner.name, self.holder.switch, owner.switch, rule.rule, self.id, priority)
 
 
 @dataclass(eq=False, slots=True)
@@ -130,183 +111,130 @@ class Shortcut:
         return (self.rule is None or rule.rank > self.rule.rank) and rule.match.meets(self.match)
 
 
-class Intake(NamedTuple):
-    """Which rules a delegation gets, as the planner has decided."""
-
-    takes_new_rules: bool = False
-    """If not, it gets them only when the table at home is full, or nearly so."""
-    credit: int = 0
-    """The quiet rules that admission may still move here, to keep new rules at home."""
-    quiet_bits: float = 0
+by_heat = attrgetter("heat")
+by_traffic = attrgetter("traffic")
 
 
-@dataclass(eq=False, slots=True)
-class Delegation:
-    """An aggregation rule, and the remote rules behind it."""
+class Slots:
+    """One real table of one switch, as a place for entries."""
 
-    id: int
-    owner: Table
-    remote: Table
-    route: Route
-    region: Match
-    layer: int
-    priority: int
-    opened: int
-    """The period."""
-    group: int | None = None
-    """If set, the delegation is only for the rules of this group."""
-    bits: float = 0
-    """What its rules carry in a period, as far as it has been measured."""
-    intake: Intake = field(default_factory=Intake)
-    members: dict[PlacedRule, None] = field(default_factory=dict)
-    stayers: dict[PlacedRule, None] = field(default_factory=dict)
-    """The rules inside the region that are at home."""
+    def __init__(self, switch: str, capacity: int, *, has_spare: bool, is_bounded: bool) -> None:
+        self.switch, self.capacity = switch, capacity
+        self.has_spare = has_spare
+        """One slot may stay free, or nothing could be made before something is broken."""
+        self.is_bounded = is_bounded
+        """If not, only planners heed the capacity."""
+        self.used = 0
+        self.unwritten = 0
+        """The used slots whose new rules are yet to be written."""
+        self.guests: dict[Page, None] = {}
+        self.orphans: list[Entry] = []
+        """The entries of guests whose switch is down."""
 
     @property
-    def position(self) -> int:
-        return order.position_of_layer(self.layer)
-
-    @property
-    def is_open(self) -> bool:
-        """Whether its links have room for more."""
-        return self.owner.network.is_open(self.route)
-
-    def accepts(self, rule: PlacedRule) -> bool:
-        return self.owner.host_for(rule, self.layer) is self
-
-    def covers(self, rule: PlacedRule) -> bool:
-        is_inside = self.region.contains(rule.match) and self.group in (None, rule.group)
-        return is_inside and not rule.is_pinned
-
-    @property
-    def entry(self) -> AggregationEntry:
-        home = self.owner.name, self.owner.switch
-        return AggregationEntry(*home, self.region, self.id, self.priority, self.layer, self.route)
-
-
-@dataclass(eq=False, slots=True)
-class Table:
-    """One real table of one switch."""
-
-    name: str
-    switch: str
-    capacity: int
-    network: UsableRoutes
-    peers: Mapping[str, Table]
-    """The same table on all switches that have it."""
-    usable: int
-    """One slot may stay free, or nothing could be made before something is broken."""
-    lookup: order.Lookup = order.Lookup.TERNARY
-    is_bounded: bool = True
-    """If not, only planners heed the capacity."""
-    pinned: tuple[Match, ...] = ()
-    """The rules inside these never leave."""
-    used: int = 0
-    orphans: list[Entry] = field(default_factory=list)
-    """The entries of guests whose switch is down."""
-    has_lost_rules: bool = False
-    last_crowded: int = -1
-    """The last period in which admission had to move rules to make room here."""
-    tried_headroom_at: int = -_UNLIMITED
-    """How many rules it had when admission last failed to make room ahead of need."""
-    stuck_at: object = None
-    """The placement's fingerprint when no move could free a slot here."""
-    measured_rules: int = 0
-    measured_bits: float = 0
-    typical_bits: float = 0
-    """What one of its rules carries in a period, on average."""
-    rules: dict[tuple[Match, int], PlacedRule] = field(default_factory=dict)
-    """Its own rules, wherever they are, by match and priority."""
-    overlaps: Overlaps[PlacedRule] = field(default_factory=NestedMasks)
-    births: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
-    """Its rules, counted by the period in which they came."""
-    at_home: dict[PlacedRule, None] = field(default_factory=dict)
-    layers: dict[int, list[Delegation]] = field(default_factory=dict)
-    """Its delegations, in the order in which a packet meets them."""
-    guests: dict[Delegation, None] = field(default_factory=dict)
-    shortcuts: dict[Match, Shortcut] = field(default_factory=dict)
-    shortcut_index: OverlapIndex[Shortcut] = field(default_factory=OverlapIndex)
-    flushed_up_to: int = 0
-    """No packet on a detour is older than the rule with this id."""
-    first_unflushed: int = order.FIRST_POSITION
-    """The earliest position that a younger rule was written to."""
-
-    @property
-    def routes(self) -> tuple[Route, ...]:
-        return tuple(
-            route
-            for route in self.network.routes(self.switch)
-            if (remote := self.peers.get(route.remote)) and len(remote.guests) < order.SCOPES // 2
-        )
-
-    @property
-    def main_layer(self) -> int:
-        return self.lookup.main_layer
-
-    @property
-    def last_position(self) -> int:
-        return order.position_of_layer(self.lookup.last_resort)
-
-    @property
-    def aggregation_slots(self) -> int:
-        """What an aggregation rule takes of the table."""
-        return int(not self.lookup.has_directory)
-
-    @property
-    def smallest_useful(self) -> int:
-        """A delegation must take this many rules from home to save more than it costs."""
-        return self.aggregation_slots + 1
-
-    @property
-    def may_open(self) -> bool:
-        """A directory keeps two entries free: for a successor, and for the last resort."""
-        if self.lookup.has_directory:
-            return sum(map(len, self.layers.values())) < order.DIRECTORY_SIZE - 2
-        return self.usable < self.capacity or not self.is_bounded
-
-    def slots_for(self, entry: Entry) -> int:
-        is_aggregation = isinstance(entry, AggregationEntry)
-        return (
-            self.aggregation_slots
-            if is_aggregation or (isinstance(entry, Stray) and entry.is_in_directory)
-            else 1
-        )
-
-    @property
-    def chunk(self) -> int:
-        """How many rules move at once. One by one, every write of a burst would wait for a move."""
-        return min(self.capacity // _CHUNKS_PER_TABLE or 1, _LARGEST_CHUNK)
-
-    @property
-    def is_tangled(self) -> bool:
-        """Whether its rules are more than exact values or prefixes."""
-        return not isinstance(self.overlaps, NestedMasks)
+    def usable(self) -> int:
+        return self.capacity - self.has_spare
 
     @property
     def free(self) -> int:
-        return self.usable - self.used if self.is_bounded else _UNLIMITED
+        """Negative while the spare slot is in use."""
+        return self.capacity - self.has_spare - self.used if self.is_bounded else _UNLIMITED
 
     @property
-    def spare(self) -> int:
+    def vacant(self) -> int:
+        """The slots that are really empty at this point of a change."""
+        return self.free + self.has_spare + self.unwritten
+
+    @property
+    def ample(self) -> int:
         """The free slots that optional moves may take."""
         return self.free - self.capacity // HEADROOM
 
-    def delegations(self) -> Iterator[Delegation]:
-        return chain.from_iterable(self.layers.values())
+    @property
+    def chunk(self) -> int:
+        """How many slots are freed at once."""
+        return min(self.capacity // _CHUNKS_PER_TABLE or 1, STEP)
+
+
+class Table(Slots):
+    """The same, as the owner of an application's rules.
+
+    The front holds, with each of its rules, every higher rule that overlaps it.
+    """
+
+    def __init__(self, placement: Placement, switch: str, capacity: int, **slots: bool) -> None:
+        super().__init__(switch, capacity, **slots)
+        self.placement, self.name, self.network = placement, placement.name, placement.network
+        self.lookup, self.layers = placement.lookup, placement.policy.layers
+        self.pinned = placement.policy.pinned.get(switch, ())
+        self.aggregation_slots = int(not self.lookup.has_directory)
+        self.typical_bits = 0.0
+        """What one of its rules carries in a period, on average."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Makes it a table without rules. The caller sees to the count of slots."""
+        self.rules, self.births = RuleSet(), Counter[int]()
+        self.measured_rules, self.measured_bits = 0, 0.0
+        self.front = Page(self, self, Route((self.switch,), ()), priority=order.FRONT)
+        has_back = self.lookup is not order.Lookup.EXACT
+        self.back = Page(self, self, self.front.route) if has_back else self.front
+        self.pages: list[Page] = []
+        """The remote ones, in the order in which a packet meets them."""
+        self.layout: Layout = []
+        self.lowest_ahead, self.highest_behind = TOP, BOTTOM
+        """Bounds on the ranks in the front and outside it. They spare most rules a query."""
+        self.is_hurrying = False
+        """Whether each insert takes a step towards the pages' goals."""
+        self.shortcuts: dict[Match, Shortcut] = {}
+        self.shortcut_index = OverlapIndex[Shortcut]()
+        self.unflushed: list[PlacedRule] | None = None
+        """The rules that are younger than some packet on a detour. None if they are many."""
+        self.flushed_up_to = 0
+        """The id of the youngest rule that is not among those."""
 
     @property
-    def lost(self) -> list[Delegation]:
-        """The delegations whose rules are degraded."""
-        return [each for each in self.delegations() if not each.route.hops]
+    def is_laid_out(self) -> bool:
+        """Whether its pages are planned from its rules, and not chosen from templates."""
+        is_plain = self.lookup is not order.Lookup.PREFIX and self.rules.is_plain
+        return not is_plain and self.placement.policy.may_cut
 
-    def would_drop(self, rule: PlacedRule, position: int) -> bool:
-        """Whether a rule that is in force would, at this position, lose packets to a lost one."""
-        return self.has_lost_rules and any(
-            (not rule.is_installed or rule.position <= each.position)
-            and each.position < position
-            and each.region.overlaps(rule.match)
-            for each in self.lost
+    @property
+    def routes(self) -> tuple[Route, ...]:
+        """To the switches that could take a further page, the cheapest first."""
+        peers = self.placement.real_tables
+        return tuple(
+            route
+            for route in self.network.routes(self.switch)
+            if (remote := peers.get(route.remote)) and len(remote.guests) < order.SCOPES // 2
         )
+
+    @property
+    def most_pages(self) -> int:
+        """A directory keeps two entries free: for a successor, and for the last resort."""
+        if self.lookup.has_directory:
+            return order.DIRECTORY_SIZE - 2
+        return self.capacity * self.has_spare if self.is_bounded else _UNLIMITED
+
+    @property
+    def at_home(self) -> int:
+        return sum(len(page.members) for page in {self.front, self.back})
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Only a table of nothing but aggregation rules may keep its spare slot."""
+        return self.free < 0 and self.used > self.aggregation_slots * len(self.pages)
+
+    @property
+    def overhead(self) -> int:
+        """The slots of its copies and aggregation rules."""
+        away = sum(len(page.members) + self.aggregation_slots for page in self.pages)
+        return self.at_home + away - len(self.rules)
+
+    def slots_for(self, entry: Entry) -> int:
+        if isinstance(entry, Stray) and entry.is_in_directory:
+            return 0
+        return self.aggregation_slots if isinstance(entry, AggregationEntry) else 1
 
     def shortcuts_of(self, rule: PlacedRule) -> list[Shortcut]:
         near = self.shortcut_index.overlapping(rule.match) if self.shortcuts else ()
@@ -314,30 +242,133 @@ class Table:
 
     def own_entries(self) -> Iterator[Entry]:
         """Here and on remote switches."""
-        yield from (rule.entry for rule in self.rules.values())
+        yield from (page.entry(rule) for rule in self.rules for page in rule.pages)
         yield from (shortcut.entry for shortcut in self.shortcuts.values())
-        yield from (delegation.entry for delegation in self.delegations())
+        yield from (page.aggregation for page in self.pages)
 
-    def uncovered(self) -> tuple[list[Match], list[PlacedRule]]:
-        """The main layer's regions, and the rules at home that might move but are in none."""
-        delegations = self.layers.get(self.main_layer, [])
-        covered = set[PlacedRule]().union(*(delegation.stayers for delegation in delegations))
-        free = [rule for rule in self.at_home if rule not in covered and not rule.is_pinned]
-        return [delegation.region for delegation in delegations], free
+    def candidates(self, page: Page, floor: int | None = None) -> list[PlacedRule]:
+        """The rules in the front that this page alone would hold if they left."""
+        if page.group is not None:
+            return [r for r in self.front.members if r.group == page.group and not r.is_pinned]
+        floor = page.floor if floor is None else floor
+        found = inside(self.front.members, page.region)
+        found = [rule for rule in found if rule.rank >= floor and not rule.is_pinned]
+        for other in self.pages:
+            if other.priority > page.priority and other.region.overlaps(page.region):
+                overlaps = other.region.overlaps
+                found = [r for r in found if r.rank < other.floor or not overlaps(r.match)]
+        return found
 
-    def region_for(self, match: Match, layer: int) -> Delegation | None:
-        """The first delegation of this layer that any of the match's packets go to."""
-        value, mask = match
-        for delegation in self.layers[layer]:
-            region_value, region_mask = delegation.region
-            if not (value ^ region_value) & mask & region_mask:
-                return delegation
-        return None
+    def uncovered(self) -> list[PlacedRule]:
+        """The rules at home that may leave, but have no page to go to."""
+        covered = set[PlacedRule]().union(*map(self.candidates, self.pages))
+        at_home = self.front.members | self.back.members
+        return [rule for rule in at_home if rule not in covered and not rule.is_pinned]
 
-    def host_for(self, rule: PlacedRule, layer: int) -> Delegation | None:
-        """The delegation that all of the rule's packets go to in this layer, if there is one."""
-        delegation = self.region_for(rule.match, layer)
-        return delegation if delegation and delegation.covers(rule) else None
+    def drops(self, rule: PlacedRule, pages: Iterable[Page]) -> list[Page]:
+        """The lost pages that would take some of the rule's packets, if it were in those."""
+        last = min(page.priority for page in pages)
+        lost = (page for page in self.pages if page.is_lost and page.priority >= last)
+        return [page for page in lost if page.region.overlaps(rule.match)]
+
+    def degrading(self, rule: PlacedRule) -> list[Page]:
+        """The lost pages that hold the rule, or take all of its packets."""
+        lost = self.drops(rule, rule.pages)
+        return [page for page in lost if page in rule.pages or page.region.contains(rule.match)]
+
+    def link(self, rule: PlacedRule) -> None:
+        self.rules.add(rule)
+        self.placement.rules[rule.rule.id] = rule
+        self.births[rule.born] += 1
+        self._rate(rule, 1)
+
+    def unlink(self, rule: PlacedRule) -> None:
+        self.rules.remove(rule)
+        del self.placement.rules[rule.rule.id]
+        self.births[rule.born] -= 1
+        if not self.births[rule.born]:
+            del self.births[rule.born]
+        self._rate(rule, -1)
+
+    def measure(self, rule: PlacedRule, bits: float) -> None:
+        self._rate(rule, -1)
+        rule.pages[0].bits += bits - (rule.bits or 0)
+        rule.bits = bits
+        self._rate(rule, 1)
+
+    def put(self, rule: PlacedRule, pages: tuple[Page, ...]) -> None:
+        """From wherever the rule is now, if anywhere."""
+        for page in rule.pages:
+            del page.members[rule]
+            page.holder.used -= 1
+            page.holder.unwritten -= rule.is_new
+        for page in pages:
+            page.members[rule] = None
+            page.holder.used += 1
+            page.holder.unwritten += rule.is_new
+        if rule.bits:
+            for some, sign in (rule.pages, -1), (pages, 1):
+                for page in some[:1]:
+                    page.bits = max(0, page.bits + sign * rule.bits)
+        rule.pages = pages
+        if pages and pages[0].is_ahead:
+            self.lowest_ahead = min(self.lowest_ahead, rule.rank)
+        if pages and pages[0] is not self.front:
+            self.highest_behind = max(self.highest_behind, rule.rank)
+
+    def tighten_bounds(self) -> None:
+        has_any = any(page.members for page in (self.front, *self.pages) if page.is_ahead)
+        rules = self.rules.upwards(self.lowest_ahead) if has_any else ()
+        self.lowest_ahead = next((r.rank for r in rules if r.pages[0].is_ahead), TOP)
+        has_any = len(self.front.members) < len(self.rules)
+        rules = self.rules.downwards(self.highest_behind + 1) if has_any else ()
+        self.highest_behind = next((r.rank for r in rules if r.pages[0] is not self.front), BOTTOM)
+
+    def register(self, page: Page) -> None:
+        self.pages.append(page)
+        page.holder.guests[page] = None
+        self.placement.pages[page.id] = page
+        self.rearrange()
+
+    def deregister(self, page: Page) -> None:
+        self.pages.remove(page)
+        del page.holder.guests[page], self.placement.pages[page.id]
+        self.rearrange()
+
+    def rearrange(self) -> None:
+        """After a page's floor or priority has changed."""
+        self.pages.sort(key=lambda page: (-page.priority, page.id))
+        self.layout = [Stop.at(page, page.floor) for page in self.pages]
+
+    def file(self, shortcut: Shortcut) -> None:
+        self.shortcuts[shortcut.match] = shortcut
+        self.shortcut_index.add(shortcut, shortcut.match)
+
+    def unfile(self, shortcut: Shortcut) -> None:
+        del self.shortcuts[shortcut.match]
+        self.shortcut_index.remove(shortcut)
+
+    def _rate(self, rule: PlacedRule, sign: int) -> None:
+        if rule.bits is not None:
+            self.measured_rules += sign
+            self.measured_bits += sign * rule.bits
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    """What the operator allows."""
+
+    scheme: TemplateScheme
+    pinned: Mapping[str, tuple[Match, ...]]
+    """By switch: the rules inside these never leave."""
+    layers: int
+    cascades: bool
+    is_bounded: bool
+
+    @property
+    def may_cut(self) -> bool:
+        """Whether a page may have any region, and not only a given template's."""
+        return isinstance(self.scheme, FoundRegions)
 
 
 class Placement:
@@ -348,59 +379,45 @@ class Placement:
         name: str,
         capacities: Mapping[str, int],
         network: UsableRoutes,
-        is_bounded: bool,
-        pinned: Mapping[str, tuple[Match, ...]],
         lookup: order.Lookup,
+        policy: Policy,
     ) -> None:
-        self.name, self.network = name, network
+        self.name, self.network, self.lookup, self.policy = name, network, lookup, policy
         self.real_tables: dict[str, Table] = {}
         """By switch."""
         for switch, size in capacities.items():
             can_share = bool(network.fabric.link_ports(switch)) and len(capacities) > 1
-            has_spare = is_bounded and can_share and size > 2 and lookup is not order.Lookup.EXACT
-            table = Table(name, switch, size, network, self.real_tables, size - has_spare, lookup)
-            table.is_bounded, table.pinned = is_bounded, pinned.get(switch, ())
-            self.real_tables[switch] = table
-        self.tables = {**self.real_tables, LOST: Table(name, LOST, 0, network, {}, 0)}
-        if not is_bounded:
-            self.tables[BACKUP] = Table(name, BACKUP, _UNLIMITED, network, {}, 0, is_bounded=False)
+            # A table of two gives up a slot only to get an aggregation rule into it.
+            largest = size if lookup.has_directory else max(capacities.values())
+            has_spare = can_share and size > 1 and largest > 2 and lookup is not order.Lookup.EXACT
+            self.real_tables[switch] = Table(
+                self,
+                switch,
+                size,
+                has_spare=has_spare and policy.is_bounded,
+                is_bounded=policy.is_bounded,
+            )
+        self.tables = dict(self.real_tables)
+        for virtual in [LOST] if policy.is_bounded else [LOST, BACKUP]:
+            self.tables[virtual] = Table(self, virtual, 0, has_spare=False, is_bounded=False)
         self.rules: dict[int, PlacedRule] = {}
-        self.delegations: dict[int, Delegation] = {}
-        self.period = 0
-        self.last_rule_id = self.removals = 0
-        self._last_delegation_id = 0
-
-    @property
-    def is_full(self) -> bool:
-        return all(table.free <= 0 and not table.shortcuts for table in self.tables.values())
-
-    @property
-    def fingerprint(self) -> object:
-        """Differs after whatever could make room."""
-        free = [table.free for table in self.real_tables.values()]
-        return free, len(self.delegations), self.removals, self.network.obstacles
-
-    def resize(self, switch: str, capacity: int) -> None:
-        table = self.tables[switch]
-        table.capacity, table.usable = capacity, capacity - (table.capacity - table.usable)
-
-    def reserve_delegation_id(self, in_use: int) -> None:
-        self._last_delegation_id = max(self._last_delegation_id, in_use)
+        self.pages: dict[int, Page] = {}
+        self.period = self.last_rule_id = self.last_page_id = 0
 
     def detour_bits(self) -> dict[tuple[str, str], float]:
         """What delegated rules put on each link in a period, as far as it has been measured."""
         loads: dict[tuple[str, str], float] = {}
-        for delegation in self.delegations.values():
-            for link in delegation.route.directed_links():
-                loads[link] = loads.get(link, 0) + delegation.bits
+        for page in self.pages.values():
+            for link in page.route.directed_links():
+                loads[link] = loads.get(link, 0) + page.bits
         return loads
 
-    def new_delegation_id(self, remote: Table) -> int:
+    def new_page_id(self, holder: Table) -> int:
         """Ids go round, so that a marker still on its way never finds its scope reused."""
-        taken = {0, *(entry.delegation % order.SCOPES for entry in remote.orphans)}
-        if remote.switch in self.real_tables:
-            taken.update(guest.id % order.SCOPES for guest in remote.guests)
+        taken = {0, *(entry.delegation % order.SCOPES for entry in holder.orphans)}
+        if holder.switch in self.real_tables:
+            taken.update(guest.id % order.SCOPES for guest in holder.guests)
         while True:
-            number = self._last_delegation_id = self._last_delegation_id % _DELEGATION_IDS + 1
-            if number not in self.delegations and number % order.SCOPES not in taken:
+            number = self.last_page_id = self.last_page_id % _PAGE_IDS + 1
+            if number not in self.pages and number % order.SCOPES not in taken:
                 return number

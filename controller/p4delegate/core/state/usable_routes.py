@@ -1,10 +1,12 @@
 """Which remote switches each switch can use at present, and by which routes."""
 
-import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 from p4delegate.model.fabric import Fabric, Route
+
+# What a route costs, in moves of one rule. Each outweighs a chain of moves that would avoid it.
+FURTHER_HOP, FULL_LINK, SOFTWARE = 6, 100, 1000
 
 Links = frozenset[tuple[str, str]]
 """Each in both directions."""
@@ -30,25 +32,11 @@ class UsableRoutes:
         self.obstacles = Obstacles()
         self._max_hops = max_hops
         self._routes: dict[str, tuple[Route, ...]] = {}
-        self._is_open: dict[Route, bool] = {}
+        self._costs: dict[Route, float] = {}
 
     def avoid(self, obstacles: Obstacles) -> None:
         if obstacles != self.obstacles:
-            self.obstacles, self._routes, self._is_open = obstacles, {}, {}
-
-    @property
-    def has_a_last_resort(self) -> bool:
-        return self._may_use_full_links and bool(self.obstacles.full_links)
-
-    @contextlib.contextmanager
-    def opening_full_links(self) -> Iterator[None]:
-        """For a rule that has no other place: without one, all of its packets would be lost."""
-        before = self.obstacles, self._routes, self._is_open
-        self.avoid(replace(self.obstacles, full_links=frozenset()))
-        try:
-            yield
-        finally:
-            self.obstacles, self._routes, self._is_open = before
+            self.obstacles, self._routes, self._costs = obstacles, {}, {}
 
     def works(self, route: Route) -> bool:
         is_cut = not self.obstacles.cut_links.isdisjoint(route.directed_links())
@@ -59,20 +47,31 @@ class UsableRoutes:
         is_drained = not self.obstacles.drained.isdisjoint(route.switches[1:])
         return self.works(route) and not is_drained and route.remote not in self.fabric.barred
 
-    def is_open(self, route: Route) -> bool:
-        """Whether more rules may be put behind it."""
-        if route not in self._is_open:
-            has_room = self.obstacles.full_links.isdisjoint(route.directed_links())
-            is_at_hand = route.remote not in self.obstacles.busy | self.obstacles.shunned
-            self._is_open[route] = has_room and is_at_hand and self.is_welcome(route)
-        return self._is_open[route]
+    def cost(self, route: Route) -> float:
+        """Of putting a further rule behind it. Infinite if that is not allowed."""
+        if route not in self._costs:
+            obstacles, remote = self.obstacles, route.remote
+            is_full = not obstacles.full_links.isdisjoint(route.directed_links())
+            is_allowed = (
+                self.is_welcome(route)
+                and remote not in obstacles.busy | obstacles.shunned
+                and (self._may_use_full_links or not is_full)
+            )
+            cost = FURTHER_HOP * (route.hops - 1) + FULL_LINK * is_full
+            cost += SOFTWARE * (remote in self.fabric.software)
+            self._costs[route] = cost if is_allowed else math.inf
+        return self._costs[route]
 
     def routes(self, home: str) -> tuple[Route, ...]:
-        """The open ones, nearest first."""
+        """The cheapest to each switch that may be used, and the cheapest of those first."""
         if home not in self._routes:
-            obstacles = self.obstacles
+            obstacles, cheapest = self.obstacles, dict[str, Route]()
             switches = (obstacles.down | obstacles.drained) - {home}
-            links = obstacles.full_links | obstacles.cut_links
-            routes = self.fabric.routes(home, self._max_hops, switches, links)
-            self._routes[home] = tuple(filter(self.is_open, routes))
+            for links in dict.fromkeys(
+                [obstacles.cut_links | obstacles.full_links, obstacles.cut_links]
+            ):
+                for route in self.fabric.routes(home, self._max_hops, switches, links):
+                    cheapest.setdefault(route.remote, route)
+            allowed = (route for route in cheapest.values() if self.cost(route) < math.inf)
+            self._routes[home] = tuple(sorted(allowed, key=self.cost))
         return self._routes[home]

@@ -61,8 +61,9 @@ class Explainer:
         rule = max(rivals, key=lambda each: each.rank)
         text = f"{self._key(rule)}: {format_action(self.table.visible, self.action_of(rule))}"
         place = self.view.whereabouts(self.table.key, rule.id)
-        if (away := place.behind) is None:
+        if not place.behind:
             return self._answer(text, "home", self.switch, self._why_home(place))
+        away, *others = place.behind
         if not away.route.hops:
             why = (
                 "It is degraded: its table failed, no other has room, and its packets are dropped."
@@ -73,6 +74,9 @@ class Explainer:
             " → ".join(away.route.switches),
         )
         why = f"It is on {away.route.remote}, since its region, {region}, takes the detour {way}."
+        if others:
+            remotes = ", ".join(dict.fromkeys(each.route.remote for each in others))
+            why += f" It reaches into other regions too, so it has copies on {remotes}."
         if opening := self.history.openings.get((away.table, away.delegation)):
             why += f" That opened {_ago(opening.time)}: {opening.why}."
         if count := len(self.view.shortcuts(self.table.key, rule.id)):
@@ -97,9 +101,7 @@ def _why_refused(refusal: Refusal) -> str:
     why = f"It was refused {_ago(refusal.time)}. The tables within reach were at {tables}."
     why += " Each keeps one slot free for moves."
     if any(size - used > 2 for used, size in refusal.tables.values()):
-        why += (
-            " No region could be moved to the free slots: pins, templates or overlaps forbade it."
-        )
+        why += f" The free slots could not be used: {refusal.cause}."
     return why
 
 

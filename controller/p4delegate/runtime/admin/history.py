@@ -26,6 +26,7 @@ class Refusal(NamedTuple):
     switch: str
     match: Match
     priority: int
+    cause: str
     tables: dict[str, tuple[int, int]]
     """The entries and the capacity of each table that was within reach."""
 
@@ -71,12 +72,14 @@ class History:
             self.decisions.append(decision)
             self.openings |= {(each.table, each.delegation): decision for each in opened}
 
-    def note_refusal(self, table: str, switch: str, match: Match, priority: int) -> None:
+    def note_refusal(
+        self, table: str, switch: str, match: Match, priority: int, cause: str
+    ) -> None:
         uses = {n: self._view.use(table, n) for n in (switch, *self._view.remotes(table, switch))}
         tables = {name: (use.used, use.capacity) for name, use in uses.items()}
-        self.refusals.append(Refusal(time.time(), table, switch, match, priority, tables))
+        self.refusals.append(Refusal(time.time(), table, switch, match, priority, cause, tables))
         self.refused[switch] += 1
-        decision = Decision(time.time(), switch, "refused rules", "no table within reach has room")
+        decision = Decision(time.time(), switch, "refused rules", cause)
         if not self.decisions or self.decisions[-1][1:] != decision[1:]:
             self.decisions.append(decision)
 

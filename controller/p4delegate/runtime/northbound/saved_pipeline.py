@@ -160,9 +160,8 @@ class SavedPipeline:
         if table := self.program.tables.get(entry.table_id):
             action = table.parse_action(entry) if is_new else None
             change = Update(Op.INSERT if is_new else Op.DELETE, *table.parse_key(entry), action)
-            return (
-                Refusal.NO_ROOM not in self._trial.write(table.key, self._switch, [change]).results
-            )
+            (result,) = self._trial.write(table.key, self._switch, [change]).results
+            return not (isinstance(result, Refusal) and result.is_for_lack_of_room)
         if is_new and not self._sizes[entry.table_id]:
             return False
         self._sizes[entry.table_id] += -1 if is_new else 1

@@ -31,12 +31,20 @@ _OPS: dict[int, Op] = {
 _REFUSALS = {
     Refusal.EXISTS: (Code.ALREADY_EXISTS, "the entry exists; use MODIFY"),
     Refusal.MISSING: (Code.NOT_FOUND, "there is no such entry"),
-    Refusal.NO_ROOM: (Code.RESOURCE_EXHAUSTED, "no table within reach has room"),
+    Refusal.NO_ROOM: (Code.RESOURCE_EXHAUSTED, "no table within reach has room that it can use"),
+    Refusal.NO_AGGREGATION_RULE: (
+        Code.RESOURCE_EXHAUSTED,
+        "other switches have room, but the table or its directory is full of aggregation rules",
+    ),
+    Refusal.NO_DETOUR: (
+        Code.RESOURCE_EXHAUSTED,
+        "other switches have room, but the detour limit, max_detours, allows no further detour",
+    ),
 }
 _Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
 Request = tuple[int, p4r.TableEntry]
 """An update's type, and its entry."""
-OnRefusal = Callable[[str, str, Match, int], None]
+OnRefusal = Callable[[str, str, Match, int, str], None]
 """Is told the table, the switch and the key of a rule that fitted nowhere."""
 
 
@@ -115,9 +123,10 @@ class VirtualTable:
                 elif isinstance(result, P4Error):
                     errors[n] = result
                 elif isinstance(result, Refusal):
-                    errors[n] = P4Error(*_REFUSALS[result])
-                    if result is Refusal.NO_ROOM:
-                        self.on_refusal(*self._place, update.match, update.priority)
+                    code, cause = _REFUSALS[result]
+                    errors[n] = P4Error(code, cause)
+                    if result.is_for_lack_of_room:
+                        self.on_refusal(*self._place, update.match, update.priority, cause)
             waiting[: len(results)] = unsettled
         return errors
 
@@ -253,7 +262,7 @@ class VirtualTable:
     def _real_entries(self, rules: Iterable[Rule]) -> Iterator[RuleEntry]:
         view, key = self.core.view, self.woven.key
         for rule in rules:
-            yield from filter(None, [view.entry(key, rule.id), *view.shortcuts(key, rule.id)])
+            yield from view.copies(key, rule.id) + view.shortcuts(key, rule.id)
 
     def _parse(self, kind: int, entry: p4r.TableEntry) -> Update | P4Error:
         try:

@@ -84,7 +84,7 @@ class CounterPoller:
             view = self._core.view
             tables = view.tables(switch.name)
             there = [
-                e for e in entries if e.table in tables and view.entry(e.table, e.rule.id) == e
+                e for e in entries if e.table in tables and e in view.copies(e.table, e.rule.id)
             ]
             try:
                 await self._network.writer.read_counters(there)
@@ -153,8 +153,10 @@ class CounterPoller:
 
     def _reports_idle(self, rule: RuleEntry, read_at: float) -> bool:
         account, known_until = self._network.counters.account(rule.rule.id), read_at
-        if account.idle_timeout_ns and self._core.view.shortcuts(rule.table, rule.rule.id):
-            known_until = min(read_at, self._last_recorded.get(rule.owner, 0))
+        if account.idle_timeout_ns:  # its other entries may have been hit since they were read
+            view, key = self._core.view, (rule.table, rule.rule.id)
+            if len(entries := view.copies(*key) + view.shortcuts(*key)) > 1:
+                known_until = min(read_at, *(self._last_recorded.get(e.switch, 0) for e in entries))
         quiet_ns = 1e9 * (known_until - max(account.last_hit, account.reported_idle))
         if is_idle := 0 < account.idle_timeout_ns <= quiet_ns:
             account.reported_idle = read_at

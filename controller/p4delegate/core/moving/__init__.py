@@ -1,0 +1,1 @@
+"""Decides which rules move, and where to."""

@@ -1,0 +1,184 @@
+"""Finds a slot for each new rule of one table, moving other rules if it must."""
+
+import heapq
+import math
+from collections.abc import Iterable
+from itertools import islice
+from statistics import fmean
+
+from p4delegate.core.moving import migration
+from p4delegate.core.moving.openings import quiet_and_low
+from p4delegate.core.moving.room import Room
+from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
+from p4delegate.core.moving.ways import Limit
+from p4delegate.core.state.change import Change
+from p4delegate.core.state.labels import labels_for
+from p4delegate.core.state.layout import pages_for
+from p4delegate.core.state.placement import Page, Table, by_traffic
+from p4delegate.core.state.rules import PlacedRule, by_rank, closure
+from p4delegate.core.state.usable_routes import FULL_LINK
+from p4delegate.model.fabric import LOST
+
+Pages = tuple[Page, ...]
+
+_TRIES_PER_RULE = 8  # each of its copies may need room made
+
+
+class Admission:
+    def __init__(self, change: Change, owner: Table, terms: Terms | None = None) -> None:
+        self.limit: Limit | None = None
+        """What stood in the way of the last rule that was refused, if not the slots."""
+        self._change, self._owner, self._terms = change, owner, terms or Terms()
+
+    def admit(self, rule: PlacedRule) -> bool:
+        """Installs the rule, or else changes nothing."""
+        change, owner, savepoint = self._change, self._owner, self._change.savepoint()
+        self.limit = None
+        if owner.pages:
+            migration.keep_pace(change, owner)
+            if owner.free <= 0:
+                self._spend_credit()
+        choices = self._choices(rule) or self._untangled_choices(rule)
+        if choices and give_a_label(change, rule):
+            pages = next(filter(_has_room, choices), None)
+            change.install(rule, pages or min(choices, key=lambda each: each[0].id))
+            if len(rule.pages) > 1 and migration.has_too_many_copies(owner):
+                self._pass_under(rule)
+            if self._make_room([*rule.pages, *owner.pages] if owner.is_hurrying else rule.pages):
+                return True
+        change.roll_back(savepoint)
+        return False
+
+    def _pass_under(self, rule: PlacedRule) -> None:
+        """Lists end in wide rules. Floors can rise above those for nothing, which spares copies."""
+        for _ in self._owner.pages:
+            page = rule.pages[0]
+            if len(rule.pages) == 1 or min(page.members, key=by_rank) is not rule:
+                return
+            shift = Shift(
+                self._change, self._owner, Terms(limit=1, room=lambda table: NO_LIMIT)
+            ).raise_(page)
+            if not shift.carry_out():
+                return
+
+    def _make_room(self, pages: Iterable[Page]) -> bool:
+        """The new rule is in place, though not written. So it may itself be the one to move on."""
+        change, owner = self._change, self._owner
+        while full := next((page.holder for page in pages if page.holder.is_overdrawn), None):
+            room = Room(change, owner, self._terms)
+            if not room.make(full):
+                self.limit = room.limit
+                if not migration.advance(change, owner):
+                    return False
+                pages = [owner.front, *owner.pages]  # it may have passed the overdraft on
+        return True
+
+    def _choices(self, rule: PlacedRule) -> list[Pages]:
+        """Where it can go without disturbing other rules, the best first."""
+        owner, front = self._owner, self._owner.front.alone
+        if rule.rank > owner.highest_behind and not owner.pages:
+            return [front]
+        may_lead, may_follow = rule.rank > owner.highest_behind, rule.rank < owner.lowest_ahead
+        # While the front is just the highest rules, it stays so, and the ranks alone tell.
+        if not (owner.lowest_ahead > owner.highest_behind and owner.is_laid_out):
+            may_lead = may_lead or all(each.pages[0] is owner.front for each in rule.above())
+            may_follow = may_follow or not any(each.pages[0].is_ahead for each in rule.below())
+        if not may_follow:
+            return [front] * may_lead
+        pages = pages_for(rule, owner.layout)
+        if may_lead and rule.group is not None and pages == owner.back.alone:
+            pages = next((p.alone for p in owner.pages if p.group == rule.group), pages)
+        cost = max(math.inf if rule.is_pinned and page.id else page.cost for page in pages)
+        if self._change.placement.tables[LOST].guests and owner.drops(rule, pages):
+            cost = math.inf
+        if not may_lead:
+            return [pages] * (cost < math.inf)
+        if cost >= FULL_LINK or owner.back in pages:
+            return [front]
+        return [pages, front] if pages[0].exchange is None else [front, pages]
+
+    def _untangled_choices(self, rule: PlacedRule) -> list[Pages]:
+        """Lifts the higher rules that it overlaps into the front, or sinks the lower ones."""
+        owner = self._owner
+        higher = [r for r in rule.above() if r.pages[0] is not owner.front]
+        lower = [r for r in rule.below() if r.pages[0].is_ahead]
+        rising = [*islice(closure(higher, upwards=True), owner.capacity)]
+        sinking = [*islice(closure(lower, upwards=False), len(rising))]
+        attempts = [(rising, True)] * (len(rising) < owner.capacity)
+        if lower:
+            attempts.insert(len(sinking) >= len(rising), (lower, False))
+        for rules, is_rising in attempts:
+            savepoint = self._change.savepoint()
+            rules = rules if is_rising else [*closure(rules, upwards=False)]
+            if self._move_all(rules, is_rising=is_rising) and (choices := self._choices(rule)):
+                return choices
+            self._change.roll_back(savepoint)
+        return []
+
+    def _move_all(self, rules: list[PlacedRule], *, is_rising: bool) -> bool:
+        owner, staying = self._owner, set(rules if is_rising else ())
+        room = Room(self._change, owner, self._terms._replace(may_leave=lambda r: r not in staying))
+        rules.sort(key=by_rank, reverse=is_rising)
+        for _ in range(_TRIES_PER_RULE * len(rules) + 1):
+            if is_rising:
+                left = [rule for rule in rules if rule.pages[0] is not owner.front]
+            else:
+                left = [rule for rule in rules if rule.pages[0].is_ahead]
+            if not left:
+                return True
+            shift = Shift(self._change, owner, self._terms)
+            (shift.lift if is_rising else shift.sink)(left)
+            if not (shift.carry_out() or (shift.blocker and room.make(shift.blocker))):
+                break
+        return False
+
+    def _spend_credit(self) -> None:
+        """A rule that is known to be quiet is a better one to delegate than a new one."""
+        owner = self._owner
+        payer = next((p for p in owner.pages if p.exchange and p.exchange.credit > 0), None)
+        if payer is None or payer.exchange is None:
+            return
+        count, sent = min(payer.exchange.credit, owner.chunk // 4 + 1), 0
+        targets = [p for p in owner.pages if p.holder.free > 0 and p.cost < FULL_LINK]
+        quietest = {p: heapq.nsmallest(count, owner.candidates(p), quiet_and_low) for p in targets}
+        useful = [page for page in targets if quietest[page]]
+        for page in sorted(useful, key=lambda each: fmean(map(by_traffic, quietest[each]))):
+            if sent := send_quiet_rules(self._change, page, quietest[page]):
+                break
+        left = payer.exchange.credit - sent if sent else 0
+        self._change.set(payer, "exchange", payer.exchange._replace(credit=left))
+
+
+def give_a_label(change: Change, rule: PlacedRule) -> bool:
+    """False if other rules would need new labels, and there is no free slot to do it in."""
+    if rule.owner.lookup.has_priorities:
+        labels = labels_for(rule)
+        rule.label = labels.pop(rule)
+        if any(page.holder.vacant < 1 for other in labels for page in other.pages):
+            return False
+        if labels:
+            change.relabel(labels)
+    return True
+
+
+def send_quiet_rules(
+    change: Change, page: Page, rules: list[PlacedRule], spare: bool = False
+) -> int:
+    """Sinks those that the planner would call quiet, and tells how many that were."""
+    limit = page.exchange.quiet_bits if page.exchange else math.inf
+    terms = Terms(
+        limit=len(rules),
+        max_cost=FULL_LINK - 1,
+        room=lambda table: table.vacant if spare else table.free,
+        may_leave=lambda rule: rule.traffic <= limit,
+    )
+    shift = Shift(change, page.owner, terms).sink(rules, page)
+    shift.carry_out()
+    return len(shift.moves)
+
+
+def _has_room(pages: Pages) -> bool:
+    if len(pages) == 1:
+        return pages[0].holder.free > 0
+    holders = [page.holder for page in pages]
+    return all(each.free >= holders.count(each) for each in holders)

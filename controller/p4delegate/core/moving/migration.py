@@ -1,0 +1,161 @@
+"""Takes a table from the layout that it has to a planned one, in small steps.
+
+The new pages open empty, before all the old ones, and lower their floors to their goals. That
+empties the old pages, which close. A step takes only free slots, and frees as many elsewhere. It
+cannot get stuck: a switch whose new pages are complete holds at least its final load, so it keeps
+no slot that another still needs.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from operator import attrgetter
+
+from p4delegate.core.moving.room import Room
+from p4delegate.core.moving.shifts import Shift, Terms, improve_layer, new_page
+from p4delegate.core.moving.ways import LAYERS_IN_RESERVE
+from p4delegate.core.state.change import Change
+from p4delegate.core.state.layout import rivals
+from p4delegate.core.state.placement import STEP, Page, Table
+from p4delegate.model.match import EVERYTHING
+from p4delegate.model.rule import BOTTOM, TOP
+from p4delegate.planning.layout import Host, PlannedPage
+
+_TOLERATED = 1 / 100  # of all slots, for overhead; with the spare slots, 98 % are left for rules
+_MOST_OVERHEAD = 1 / 8  # of the rules, however much room there is
+_BRIM = 1.5 / 100  # of all slots; while so many are filled, steps move all rules three times over
+
+
+def hosts_of(owner: Table) -> list[Host]:
+    """The switches within reach, with the slots that they would have if its rules left."""
+    hosts = []
+    for route in owner.routes:
+        remote = owner.placement.tables[route.remote]
+        held = sum(len(page.members) for page in remote.guests if page.owner is owner)
+        hosts.append(Host(route, remote.free + held, owner.network.cost(route)))
+    return hosts
+
+
+def most_overhead(owner: Table, hosts: Sequence[Host]) -> float:
+    """What a layout may spend on copies and pages: no more than it can give up in time."""
+    slots = owner.usable + sum(host.slots for host in hosts)
+    affordable = slots - len(owner.rules) - 1.1 * _brim(slots, len(hosts))
+    affordable = min(affordable, _MOST_OVERHEAD * len(owner.rules))
+    can_compact = len(hosts) <= owner.layers - LAYERS_IN_RESERVE
+    return max(_TOLERATED * slots, len(hosts), affordable * can_compact)
+
+
+def has_too_many_copies(owner: Table) -> bool:
+    return owner.is_hurrying or owner.overhead > 2 * _TOLERATED * len(owner.rules)
+
+
+def free_layers(owner: Table) -> int:
+    """For a new layout. Its last pages can wait for the layer of the first old ones."""
+    return min(owner.layers - len({page.layer for page in owner.pages}) + 1, owner.layers)
+
+
+def is_migrating(owner: Table) -> bool:
+    return any(page.goal < page.floor for page in owner.pages)
+
+
+def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage]) -> bool:
+    """Opens all the pages, or none."""
+    savepoint, room = change.savepoint(), Room(change, owner, Terms())
+    while owner.free < owner.aggregation_slots * len(planned) and room.make(owner):
+        pass
+    first = next((page for page in owner.pages if page.group is None), None)
+    for region, floor, route in planned:
+        page, shift = new_page(change, owner, route, region, first), Shift(change, owner, Terms())
+        page.goal = floor
+        shift.lower(page, TOP)
+        fits = len(owner.pages) < owner.most_pages and owner.free >= owner.aggregation_slots
+        if not (fits and page.cost < math.inf and shift.carry_out()):
+            change.roll_back(savepoint)
+            return False
+    return True
+
+
+def advance(change: Change, owner: Table) -> bool:
+    """One step. False if all pages have reached their goals."""
+    if not is_migrating(owner):
+        change.set(owner, "is_hurrying", False)
+        return False
+    budget = STEP
+    while budget > 0 and (pending := [page for page in owner.pages if page.goal < page.floor]):
+        if (moved := _lower_one(change, pending, budget)) is None:
+            change.set(pending[0], "goal", pending[0].floor)  # other rules have taken its slots
+        budget -= max(moved or 0, STEP // 32)  # a shift takes time even if it moves little
+    return True
+
+
+def keep_pace(change: Change, owner: Table) -> None:
+    """Before an insert. When the last slots fill, bands replace a layout with much overhead."""
+    if not owner.is_hurrying and owner.is_laid_out and _is_wasteful_at_the_brim(owner):
+        change.set(owner, "is_hurrying", is_migrating(owner) or _compact(change, owner))
+    if owner.is_hurrying:
+        advance(change, owner)
+        if sum(page.goal < page.floor for page in owner.pages) > 1:  # bands overtake each other
+            advance(change, owner)
+
+
+def tidy(change: Change, owner: Table) -> bool:
+    """One step of a migration; or else closes an empty page, frees a layer, or fills the front."""
+    if advance(change, owner):
+        return True
+    for page in owner.pages:
+        if not page.members and (owner.is_laid_out or page.floor > BOTTOM):
+            change.close(page)
+            return True
+    if any(improve_layer(change, page) for page in reversed(owner.pages)):
+        return True
+    away = len(owner.rules) - owner.at_home
+    if owner.is_laid_out and (owner.ample > owner.chunk or away <= owner.free):
+        room = owner.free if away <= owner.free else owner.ample
+        shift = Shift(change, owner, Terms(room=lambda _: room)).lift_highest()
+        return shift.carry_out()
+    return False
+
+
+def _brim(slots: int, hosts: int) -> float:
+    """The free slots at which bands must start to take over. Each needs an aggregation rule."""
+    return _BRIM * slots + 1.5 * hosts
+
+
+def _is_wasteful_at_the_brim(owner: Table) -> bool:
+    routes = owner.network.routes(owner.switch)
+    if len(routes) >= owner.layers or (overhead := owner.overhead) <= len(routes):
+        return False
+    tables = [owner, *(owner.placement.tables[route.remote] for route in owner.routes)]
+    free = sum(table.free + len(table.shortcuts) for table in tables)
+    slots = sum(table.capacity for table in tables)
+    return overhead > _TOLERATED * slots and free < _brim(slots, len(routes))
+
+
+def _compact(change: Change, owner: Table) -> bool:
+    hosts = hosts_of(owner)
+    if not hosts or len(hosts) > free_layers(owner):
+        return False
+    shift = Shift(change, owner, Terms(room=lambda table: table.free - len(hosts)))
+    shift.lift_highest()  # the bands cannot use the slots at home
+    shift.carry_out()
+    # Each goes down for as long as its switch has room, wherever the next inserts may land.
+    return lay_out(change, owner, [PlannedPage(EVERYTHING, BOTTOM, host.route) for host in hosts])
+
+
+def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
+    """Gives how many rules moved.
+
+    A page overtakes an earlier one only if no other can move, since those rules will move twice.
+    When inserts have taken all free slots, the spare ones let the migration end.
+    """
+    owner = pending[0].owner
+    is_full = owner.is_hurrying and all(page.holder.free <= 0 for page in owner.pages)
+    room = attrgetter("vacant" if is_full else "free")
+    for may_overtake, page in product((False, True), pending):
+        ahead = (p.floor for p in rivals(page) if p.priority > page.priority and p in pending)
+        goal = page.goal if may_overtake else max([page.goal, *ahead])
+        if goal < page.floor:
+            shift = Shift(change, page.owner, Terms(limit=budget, room=room)).lower(page, goal)
+            if shift.carry_out():
+                return len(shift.moves)
+    return None

@@ -1,1 +1,0 @@
-"""Moves that no new rule is waiting for."""

@@ -1,0 +1,105 @@
+"""What follows from the order of a table's pages: who holds a rule, and who may share a layer.
+
+Everything rests on one invariant:
+
+    A page holds every rule at or above its floor that matches some key which gets there.
+
+A key meets the pages whose region has it, in order, until one has a rule for it. That rule wins in
+an unbounded table too: any higher rule for the key is above the floor as well.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from p4delegate.model import order
+
+if TYPE_CHECKING:
+    from p4delegate.core.state.placement import Page
+    from p4delegate.core.state.rules import PlacedRule
+
+_MOST_PARTS = (
+    64  # of one rule; beyond that it may get a copy that no key reaches, which is harmless
+)
+_PRIORITY_GAP = 1 << 12  # twelve more pages fit between two, and 16,000 side by side
+
+
+class Stop(NamedTuple):
+    """A page, with the floor that it has or would have."""
+
+    value: int
+    mask: int
+    floor: int
+    page: Page
+
+    @staticmethod
+    def at(page: Page, floor: int) -> Stop:
+        return Stop(*page.region, floor, page)
+
+
+Layout = Sequence[Stop]
+
+
+def pages_for(rule: PlacedRule, layout: Layout) -> tuple[Page, ...]:
+    """Those that must hold a rule which is not in the front. More than one means copies."""
+    (value, mask), rank = rule.match, rule.rank
+    holders: list[Page] = []
+    parts = [rule.match]
+    for region_value, region_mask, floor, page in layout:
+        if rank < floor or (value ^ region_value) & mask & region_mask:
+            continue
+        if not holders and mask & region_mask == region_mask:
+            return page.alone
+        if reaching := [part for part in parts if part.overlaps(page.region)]:
+            holders.append(page)
+            left = [part for part in parts if not part.overlaps(page.region)]
+            left += [rest for part in reaching for rest in part.without(page.region)]
+            if not left:
+                return tuple(holders)
+            parts = left if len(left) <= _MOST_PARTS else parts
+    return (*holders, rule.owner.back) if holders else rule.owner.back.alone
+
+
+def rivals(page: Page) -> Iterator[Page]:
+    """The other pages that some of its keys may meet."""
+    return (p for p in page.owner.pages if p is not page and p.region.overlaps(page.region))
+
+
+def layers_for(page: Page, *floors: int) -> list[int]:
+    """Those in which it is exact with each of these floors; first those that spare a detour.
+
+    A key that has missed in a page skips the later ones of that layer. So they may have no rule for
+    it, which is so if their floors are no lower.
+    """
+    barred, spared = set[int](), list[int]()
+    for other in rivals(page):
+        if other.priority > page.priority:
+            may_share = other.floor <= min(floors) and other.group is None
+        else:
+            may_share = max(floors) <= other.floor and page.group is None
+            spared += [other.layer] * (max(floors) <= other.goal)
+        if not may_share:
+            barred.add(other.layer)
+    choices = dict.fromkeys([*spared, *range(page.owner.layers)])
+    return [n for n in choices if n not in barred and n != order.LAST_RESORT]
+
+
+def priority_before(successor: Page | None, page: Page) -> int | None:
+    """For a new page, behind all others that precede its successor. None if there is no gap."""
+    low = max(successor.priority if successor else 0, order.PAGE_PRIORITIES.start - 1)
+    earlier = [p.priority for p in rivals(page) if p.priority > low and p.group is None]
+    high = min(earlier, default=order.PAGE_PRIORITIES.stop)
+    if high - low < 2:
+        return None
+    if earlier:
+        return high - min(_PRIORITY_GAP, (high - low) // 2)
+    is_first = low < order.PAGE_PRIORITIES.start
+    return (low + high) // 2 if is_first else low + min(_PRIORITY_GAP, (high - low) // 2)
+
+
+def evenly_spaced(pages: Sequence[Page]) -> dict[Page, int]:
+    """New priorities that keep their order."""
+    ordinary = [page for page in pages if page.priority in order.PAGE_PRIORITIES]
+    step = len(order.PAGE_PRIORITIES) // (len(ordinary) + 1)
+    return {page: order.PAGE_PRIORITIES.stop - n * step for n, page in enumerate(ordinary, 1)}
