@@ -21,6 +21,8 @@ PARTS = (os.environ.get("PARTS") or "written,drawn,outages,planted").split(",")
 OPERATIONS, KILLS = 17_000, 34  # for each written program, with and without a planner
 PROGRAMS = 100
 OUTAGE_PROGRAMS, EPISODES = 30, 3  # an episode has two or three faults
+# A fault in odd keys would end a session before its outages, so some have only plain ones.
+KEYS = {}, {"whole_bytes": True}, {"whole_bytes": True, "kinds": ("exact", "ternary", "optional")}
 WORKERS = 3  # they mostly wait
 
 
@@ -53,7 +55,7 @@ def trials(part):
             yield f"program {seed}", partial(trial, *work, planner=planners[seed % 2])
     elif part == "outages":
         for seed in range(SEED, SEED + OUTAGE_PROGRAMS):
-            subject = partial(drawn, seed, whole_bytes=seed % 3 > 0)
+            subject = partial(drawn, seed, **KEYS[seed % len(KEYS)])
             work = Outages, subject, seed, ([None] * EPISODES,)
             yield f"outages {seed}", partial(trial, *work, planner=planners[seed % 2], period_s=0.5)
     else:

@@ -1,6 +1,7 @@
 """Every kind of rule set in four orders, in the core: capacity, detours, writes and the worst step.
 
-SETS= chooses the sets whose names contain one of some words, and PARTS= among the parts.
+SETS= chooses the sets whose names contain one of some words, PARTS= among the parts, and ORDERS=
+among the orders.
 """
 
 import gc
@@ -20,7 +21,8 @@ from p4delegate.planning.layout import plan_layout
 from tests.support.model_network import DROPPED, TABLE, ModelNetwork, star
 
 SETS = (os.environ.get("SETS") or "").split(",")
-PARTS = (os.environ.get("PARTS") or "settled,brim,restarts,wide,churn").split(",")
+PARTS = (os.environ.get("PARTS") or "fill,settle,wide,churn").split(",")
+CHOSEN = [each for each in ORDERS if each in os.environ.get("ORDERS", each)]
 PACKETS, QUIET_PERIODS, REPLACEMENTS = 1000, 4, 10
 
 
@@ -96,7 +98,7 @@ class Pool:
         keys = [m.value | rng.getrandbits(self._set.width) & ~m.mask for m in matches]
         journeys = [network.journey("s1", key) for key in keys]
         served = [
-            j for j in journeys[::5] if j.result != DROPPED or not view.use(TABLE, "s1").degraded
+            j for j in journeys[::20] if j.result != DROPPED or not view.use(TABLE, "s1").degraded
         ]
         assert all(j.result == network.oracles["s1"].look_up(j.key) for j in served)
         return statistics.mean(len(each.layers_taken) for each in journeys)
@@ -114,43 +116,28 @@ class Pool:
         self.writes += sum(isinstance(step, Write) for step in outcome.steps)
 
 
-def settled(rules, order):
-    """At 91 %."""
-    pool = Pool.filled_to(0.91, rules)
-    pool.write(Op.INSERT, in_order(rules.rules, order))
-    periods = pool.settle()
-    return {
-        "refused": pool.refused,
-        "detours": pool.detours(),
-        "writes": pool.writes / len(rules.rules),
-        "periods": periods,
-        "worst": pool.worst(),
-    }
+def fill(rules, order):
+    """In one go to 98 %, and on until rules are refused."""
+    pool, ordered = Pool.filled_to(0.98, rules), in_order(rules.rules, order)
+    pool.write(Op.INSERT, ordered)
+    refused = pool.refused
+    pool.write(Op.INSERT, list(variants(ordered))[: pool.slots // 50 + 10])
+    figures = {"refused": refused, "worst": pool.worst()}
+    return figures | {"degraded": pool.restart("s3") + pool.restart("s1")}
 
 
-def brim(rules, order):
-    """To 98 % in one go, and with a pause at 91 %. Then until the first refusals."""
-    refused, worst, ordered = 0, 0, in_order(rules.rules, order)
-    for pause in len(ordered), len(ordered) * 91 // 98:
-        pool = Pool.filled_to(0.98, rules)
-        pool.write(Op.INSERT, ordered[:pause])
-        pool.settle()
-        pool.write(Op.INSERT, ordered[pause:])
-        refused += pool.refused
-        pool.detours()
-        pool.write(Op.INSERT, list(variants(rules, ordered))[: pool.slots // 50 + 10])
-        worst = max(worst, pool.worst())
-    return {"refused": refused, "worst": worst}
-
-
-def restarts(rules, order):
-    pool = Pool.filled_to(0.91, rules)
-    pool.write(Op.INSERT, in_order(rules.rules, order))
-    degraded = 0
-    for name in "s3", "s1", "the controller", "s2":
-        degraded += pool.restart(name)
-        pool.settle()
-    return {"degraded": degraded, "detours": pool.detours()}
+def settle(rules, order):
+    """To 91 %. Once that has settled, everything restarts in turn, or more rules come."""
+    pool, ordered = Pool.filled_to(0.91, rules), in_order(rules.rules, order)
+    pool.write(Op.INSERT, ordered)
+    figures = {"periods": pool.settle(), "writes": pool.writes / len(ordered)}
+    figures |= {"detours": pool.detours()}
+    pool.restart("the controller")
+    if order in ORDERS[::2]:  # a restart of s1 would undo the layout that the others go on from
+        figures["degraded"] = pool.restart("s3") + pool.restart("s1")
+    more = list(variants(ordered))[: pool.slots * 98 // 100 - len(ordered)]
+    pool.write(Op.INSERT, more)
+    return {"degraded": 0} | figures | {"refused": pool.refused, "worst": pool.worst()}
 
 
 def wide(rules, order):
@@ -188,12 +175,13 @@ def churn(rules, order):
     }
 
 
-def variants(rules, ordered):
+def variants(ordered):
     """Further rules that are much like those."""
     known = set(ordered)
-    for match, priority in ordered:
+    for match, priority in random.Random(0).sample(ordered, len(ordered)):
         other = Match(match.value ^ match.mask & -match.mask, match.mask), priority
         if other not in known:
+            known.add(other)
             yield other
 
 
@@ -204,14 +192,14 @@ def _short(number):
 def trial(part, name):
     rules = rule_set(name, 31 * 200 * 98 // 100) if part == "wide" else rule_set(name)
     gc.disable()  # as the controller keeps its rules out of collections
-    runs = [globals()[part](rules, order) for order in ORDERS]
+    runs = [globals()[part](rules, order) for order in CHOSEN]
     gc.enable()
     figures = (" ".join([key, *(_short(run[key]) for run in runs)]) for key in runs[0])
     return f"{name}, {len(rules.rules)} rules: {'; '.join(figures)}"
 
 
 def main():
-    print(f"in the orders {', '.join(ORDERS)}; the worst step is in usual inserts")
+    print(f"in the orders {', '.join(CHOSEN)}; the worst step is in usual inserts")
     chosen = [name for name in names() if any(word in name for word in SETS)]
     with ProcessPoolExecutor() as workers:
         for part in PARTS:

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from p4delegate.core.state.rules import PlacedRule, RuleSet
+from p4delegate.core.state.placement import PlacedRule
+from p4delegate.core.state.rule_set import RuleSet
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
 

@@ -26,9 +26,9 @@ class KeyField(NamedTuple):
 
 
 class DrawnProgram:
-    def __init__(self, seed, *, whole_bytes=False):
+    def __init__(self, seed, *, whole_bytes=False, kinds=KINDS):
         rng = self._rng = random.Random(seed)
-        self._whole_bytes = whole_bytes
+        self._whole_bytes, self._kinds = whole_bytes, kinds
         self._p4info, self._actions, self._counters = p4i.P4Info(), [], []
         self.widths = {}
         """Of the fields that follow the Ethernet header, in order."""
@@ -50,7 +50,7 @@ class DrawnProgram:
 
     def _key(self, table):
         rng = self._rng
-        kinds = [rng.choice(KINDS) for _ in range(rng.choice([1, 1, 2, 2, 3]))]
+        kinds = [rng.choice(self._kinds) for _ in range(rng.choice([1, 1, 2, 2, 3]))]
         kinds = [k for n, k in enumerate(kinds) if k != "lpm" or k not in kinds[:n]]
         key = [KeyField("data", f"{table}_{n}", self._width(), k) for n, k in enumerate(kinds)]
         self.widths |= {each.name: each.width for each in key}

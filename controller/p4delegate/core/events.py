@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
-from itertools import takewhile
 from typing import NamedTuple
 
 from p4delegate.core.batches import batches
@@ -27,8 +26,7 @@ from p4delegate.core.shortcuts.heat import Heat, Traffic
 from p4delegate.core.shortcuts.refreshing import refresh
 from p4delegate.core.snapshots import Outlook
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import STEP, Placement, Policy, Table
-from p4delegate.core.state.rules import PlacedRule
+from p4delegate.core.state.placement import STEP, PlacedRule, Placement, Policy, Table
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.core.view import View
 from p4delegate.model.fabric import Fabric, LinkBits
@@ -314,7 +312,9 @@ class Core:
 
         for outlook in list(self._tables.values()):
             for owner in outlook.placement.real_tables.values():
-                for _ in takewhile(lambda _, it=owner: is_due(it), range(most)):  # type: ignore[misc]
+                for _ in range(most):
+                    if not is_due(owner):
+                        break
                     done.clear()
                     yield Move(owner.switch, partial(make, outlook, owner))
                     if not any(done):

@@ -18,8 +18,8 @@ from p4delegate.core.moving.shifts import NO_LIMIT, Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import may_share_a_label
 from p4delegate.core.state.layout import pages_for, rivals
-from p4delegate.core.state.placement import Page, Placement, Shortcut, Table
-from p4delegate.core.state.rules import PlacedRule, by_rank
+from p4delegate.core.state.placement import Page, PlacedRule, Placement, Shortcut, Table
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.model import order
 from p4delegate.model.fabric import lost_route
 from p4delegate.model.rule import BOTTOM, TOP, Rule

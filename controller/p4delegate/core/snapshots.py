@@ -4,8 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from p4delegate.core.moving.openings import free_templates
-from p4delegate.core.state.placement import Page, Placement, Table
-from p4delegate.core.state.rules import PlacedRule
+from p4delegate.core.state.placement import Page, PlacedRule, Placement, Table
 from p4delegate.core.state.usable_routes import FULL_LINK
 from p4delegate.model.fabric import BACKUP, LinkBits, Route
 from p4delegate.planning.forecast import Forecaster, RuleFacts

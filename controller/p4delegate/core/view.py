@@ -61,14 +61,13 @@ class View:
 
     def use(self, table: str, switch: str) -> TableUse:
         it = self._table(table, switch)
-        rules = it.rules if any(page.is_lost for page in it.pages) else ()
         return TableUse(
             it.capacity,
             it.used,
             len(it.rules),
             it.at_home,
             len(it.pages) * (switch not in self.obstacles.down),
-            sum(bool(it.degrading(rule)) for rule in rules),
+            it.count_degraded(),
             sum(len(page.members) for page in it.guests),
             len(it.shortcuts),
         )

@@ -13,9 +13,9 @@ from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
 from p4delegate.core.moving.ways import Limit
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import labels_for
-from p4delegate.core.state.layout import pages_for
-from p4delegate.core.state.placement import Page, Table, by_traffic
-from p4delegate.core.state.rules import PlacedRule, by_rank, closure
+from p4delegate.core.state.layout import closure, pages_for
+from p4delegate.core.state.placement import Page, PlacedRule, Table, by_traffic
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FULL_LINK
 from p4delegate.model.fabric import LOST
 

@@ -91,10 +91,9 @@ def _recall(change: Change, page: Page) -> bool:
     owner, savepoint = page.owner, change.savepoint()
     loudest = sorted(page.members, key=quiet_and_low, reverse=True)
     # The last rule may take the spare slot, which the aggregation rule then gives back.
-    for borrowed in owner.aggregation_slots, 0:
-        room = owner.free + borrowed
-        shift = Shift(change, owner, Terms(limit=LARGEST_MOVE, room=lambda _, room=room: room))  # type: ignore[misc]
-        shift.lift(loudest)
+    for room in ["vacant", "free"][1 - owner.aggregation_slots :]:
+        terms = Terms(limit=LARGEST_MOVE, room=operator.attrgetter(room))
+        shift = Shift(change, owner, terms).lift(loudest)
         shift.carry_out()
         if not page.members:
             change.close(page)

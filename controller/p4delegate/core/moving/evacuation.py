@@ -4,7 +4,7 @@ from p4delegate.core.moving.room import Room
 from p4delegate.core.moving.shifts import Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import STEP, Page, Table
-from p4delegate.core.state.rules import by_rank
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import SOFTWARE
 from p4delegate.model import order
 from p4delegate.model.fabric import LOST, lost_route

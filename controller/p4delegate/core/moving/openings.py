@@ -10,8 +10,9 @@ from typing import Any
 
 from p4delegate.core.moving.shifts import Shift, Terms, new_page
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Page, Table
-from p4delegate.core.state.rules import PlacedRule, by_rank, closure, inside
+from p4delegate.core.state.layout import closure
+from p4delegate.core.state.placement import Page, PlacedRule, Table
+from p4delegate.core.state.rule_set import by_rank, inside
 from p4delegate.model import order
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import EVERYTHING, Match

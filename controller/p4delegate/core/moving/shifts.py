@@ -18,15 +18,15 @@ from typing import NamedTuple
 
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.layout import (
-    Stop,
+    closure,
     evenly_spaced,
     layers_for,
     pages_for,
     priority_before,
     rivals,
 )
-from p4delegate.core.state.placement import STEP, Page, Table
-from p4delegate.core.state.rules import PlacedRule, by_rank, closure
+from p4delegate.core.state.placement import STEP, Page, PlacedRule, Stop, Table
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.model import order
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
@@ -248,7 +248,7 @@ class Shift:
         for table in freed:
             growth[table] -= 1
         self.relief += sum(terms.source in (page, page.holder) for page in going)
-        self.relief -= coming.count(terms.source)  # type: ignore[arg-type]
+        self.relief -= sum(table is terms.source for table in coming)
         self.moves[rule] = pages
         return True
 

@@ -14,8 +14,8 @@ from p4delegate.core.moving.openings import Preference, quiet_and_low
 from p4delegate.core.moving.shifts import Shift, Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.layout import rivals
-from p4delegate.core.state.placement import Page, Table, by_heat
-from p4delegate.core.state.rules import PlacedRule, by_rank
+from p4delegate.core.state.placement import Page, PlacedRule, Table, by_heat
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FURTHER_HOP
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import EVERYTHING, Match

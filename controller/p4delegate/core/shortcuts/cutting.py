@@ -8,8 +8,8 @@ shortcut  10.128.0.0/9, with the action of the first
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from p4delegate.core.state.placement import Shortcut, Table
-from p4delegate.core.state.rules import PlacedRule, by_rank
+from p4delegate.core.state.placement import PlacedRule, Shortcut, Table
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.model.match import EVERYTHING, Field, Match, Range, RangeMatch
 
 

@@ -7,8 +7,7 @@ from p4delegate.core.moving.room import Room
 from p4delegate.core.moving.shifts import Terms
 from p4delegate.core.shortcuts.heat import Heat
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Shortcut, by_heat
-from p4delegate.core.state.rules import PlacedRule
+from p4delegate.core.state.placement import PlacedRule, Shortcut, by_heat
 from p4delegate.core.state.usable_routes import FULL_LINK, SOFTWARE
 
 _FEWEST_SAMPLES = 1.5  # one packet makes no habit

@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from functools import partial
 from typing import Any, TypeVar
 
-from p4delegate.core.state.placement import Page, Placement, Shortcut, Table
-from p4delegate.core.state.rules import PlacedRule, by_rank
+from p4delegate.core.state.placement import Page, PlacedRule, Placement, Shortcut, Table
+from p4delegate.core.state.rule_set import by_rank
 from p4delegate.model.fabric import LOST
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Entry, Flush, LooseWrite, Op, Step, Write

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from operator import attrgetter
 
-from p4delegate.core.state.rules import PlacedRule
+from p4delegate.core.state.placement import PlacedRule
 from p4delegate.model.order import HIGHEST_LABEL
 
 # Where natural labels crowd, a rule leaves this much for each priority between it and a neighbour.

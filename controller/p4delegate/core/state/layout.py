@@ -8,37 +8,15 @@ A key meets the pages whose region has it, in order, until one has a rule for it
 an unbounded table too: any higher rule for the key is above the floor as well.
 """
 
-from __future__ import annotations
+from collections.abc import Container, Iterable, Iterator, Sequence
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
-
+from p4delegate.core.state.placement import Layout, Page, PlacedRule
 from p4delegate.model import order
-
-if TYPE_CHECKING:
-    from p4delegate.core.state.placement import Page
-    from p4delegate.core.state.rules import PlacedRule
 
 _MOST_PARTS = (
     64  # of one rule; beyond that it may get a copy that no key reaches, which is harmless
 )
 _PRIORITY_GAP = 1 << 12  # twelve more pages fit between two, and 16,000 side by side
-
-
-class Stop(NamedTuple):
-    """A page, with the floor that it has or would have."""
-
-    value: int
-    mask: int
-    floor: int
-    page: Page
-
-    @staticmethod
-    def at(page: Page, floor: int) -> Stop:
-        return Stop(*page.region, floor, page)
-
-
-Layout = Sequence[Stop]
 
 
 def pages_for(rule: PlacedRule, layout: Layout) -> tuple[Page, ...]:
@@ -59,6 +37,22 @@ def pages_for(rule: PlacedRule, layout: Layout) -> tuple[Page, ...]:
                 return tuple(holders)
             parts = left if len(left) <= _MOST_PARTS else parts
     return (*holders, rule.owner.back) if holders else rule.owner.back.alone
+
+
+def closure(
+    rules: Iterable[PlacedRule], gone: Container[PlacedRule] = (), *, upwards: bool
+) -> Iterator[PlacedRule]:
+    """The rules, and all that must go along if they rise into the front, or sink out of it."""
+    found = dict.fromkeys(rules)
+    queue = list(found)
+    for rule in queue:
+        yield rule
+        for other in rule.above() if upwards else rule.below():
+            page = other.pages[0]
+            is_in_the_way = page is not rule.owner.front if upwards else page.is_ahead
+            if is_in_the_way and other not in found and other not in gone:
+                found[other] = None
+                queue.append(other)
 
 
 def rivals(page: Page) -> Iterator[Page]:

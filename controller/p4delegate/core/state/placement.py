@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import NamedTuple
 
-from p4delegate.core.state.layout import Layout, Stop
-from p4delegate.core.state.rules import PlacedRule, RuleSet, inside
+from p4delegate.core.state.rule_set import RuleSet, inside
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, LOST, Route
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.model.overlap_index import OverlapIndex
-from p4delegate.model.rule import BOTTOM, DEFAULT_RULE, TOP
+from p4delegate.model.rule import BOTTOM, DEFAULT_RULE, TOP, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.planning.snapshot import HEADROOM, Exchange
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
@@ -26,6 +26,37 @@ STEP = 256
 """The most rules that move at once. That takes the core about as long as 250 inserts."""
 
 # Sets are dicts throughout: their order is repeatable, and so is every decision.
+
+
+class PlacedRule:
+    """A rule, and the pages that hold it."""
+
+    __slots__ = (
+        *("bits", "born", "group", "heat", "is_new", "is_pinned", "label"),
+        *("match", "owner", "pages", "rank", "rule"),
+    )
+
+    def __init__(self, rule: Rule, owner: Table, born: int, group: int | None = None) -> None:
+        self.rule, self.match, self.rank, self.owner = rule, rule.match, rule.rank, owner
+        self.born = born  # the period
+        self.group = group  # the port of the packet-in that it answers
+        self.is_pinned = bool(owner.pinned) and any(p.contains(rule.match) for p in owner.pinned)
+        self.pages: tuple[Page, ...] = ()
+        self.is_new = False  # so far it has no entries, and moves without a write
+        self.label = order.natural_label(rule.priority)
+        self.bits: float | None = None  # in a period, once measured
+        self.heat = 0.0  # its recent packets
+
+    @property
+    def traffic(self) -> float:
+        return self.owner.typical_bits if self.bits is None else self.bits
+
+    def above(self) -> Iterator[PlacedRule]:
+        """The higher rules that it overlaps."""
+        return (each for each in self.owner.rules.overlapping(self.match) if each.rank > self.rank)
+
+    def below(self) -> Iterator[PlacedRule]:
+        return (each for each in self.owner.rules.overlapping(self.match) if each.rank < self.rank)
 
 
 @dataclass(eq=False, slots=True)
@@ -83,6 +114,22 @@ class Page:
         owner = self.owner
         priority = rule.label + order.FRONT if self is owner.front else rule.label
         return RuleEntry(owner.name, self.holder.switch, owner.switch, rule.rule, self.id, priority)
+
+
+class Stop(NamedTuple):
+    """A page, with the floor that it has or would have."""
+
+    value: int
+    mask: int
+    floor: int
+    page: Page
+
+    @staticmethod
+    def at(page: Page, floor: int) -> Stop:
+        return Stop(*page.region, floor, page)
+
+
+Layout = Sequence[Stop]
 
 
 @dataclass(eq=False, slots=True)
@@ -174,7 +221,7 @@ class Table(Slots):
 
     def forget(self) -> None:
         """Makes it a table without rules. The caller sees to the count of slots."""
-        self.rules, self.births = RuleSet(), Counter[int]()
+        self.rules, self.births = RuleSet[PlacedRule](), Counter[int]()
         self.measured_rules, self.measured_bits = 0, 0.0
         self.front = Page(self, self, Route((self.switch,), ()), priority=order.FRONT)
         has_back = self.lookup is not order.Lookup.EXACT
@@ -275,6 +322,19 @@ class Table(Slots):
         """The lost pages that hold the rule, or take all of its packets."""
         lost = self.drops(rule, rule.pages)
         return [page for page in lost if page in rule.pages or page.region.contains(rule.match)]
+
+    def count_degraded(self) -> int:
+        lost = [page for page in self.pages if page.is_lost]
+        behind = (page for page in (*self.pages, self.back) if page is not self.front)
+        hidden = [
+            page
+            for page in behind
+            if any(p.priority > page.priority and p.region.overlaps(page.region) for p in lost)
+        ]
+        if len(lost) <= 1 and not any(page.members for page in hidden):
+            return sum(len(page.members) for page in lost)
+        rules = {rule for page in hidden for rule in page.members if self.degrading(rule)}
+        return len(rules.union(*(page.members for page in lost)))
 
     def link(self, rule: PlacedRule) -> None:
         self.rules.add(rule)

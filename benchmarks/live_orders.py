@@ -1,0 +1,126 @@
+"""One rule set of each kind in four orders, live: settling at 91 %, restarts, and on to 98 %.
+
+Each goes into a table of its own match kind. Packets are followed on the wire, and must meet the
+rule that a plain list gives. The rules go on to 98 % only after the restarts.
+"""
+
+import math
+import random
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from finsy.proto import p4r
+
+from benchmarks._rule_orders import FOLDER, ORDERS, in_order, rule_set
+from benchmarks._shared import TARGET, running
+from benchmarks.orders import variants
+from p4delegate.model.order import Lookup
+from p4delegate.model.rule import Action
+from p4delegate.pipeline.program import Program
+from tests.differential.drawn_programs import DrawnProgram, KeyField
+from tests.support import faults, live
+from tests.support.oracle import UnboundedTable
+
+SETS = ["fw2_1k.classbench", "stanford_bbra.routes"] * bool(FOLDER) + [
+    "IPv6 prefixes",
+    "exact flows",
+]
+RULES, PACKETS, QUIET_S = 2000, 500, 8
+KINDS = {Lookup.TERNARY: "ternary", Lookup.PREFIX: "lpm"}
+
+
+class OneKey(DrawnProgram):
+    """Its first table has one field for the whole key, and notes a rule's number in the frame."""
+
+    def __init__(self, rules):
+        self._bits, self._kind = rules.width + -rules.width % 8, KINDS[rules.lookup]
+        super().__init__(0)
+
+    def _width(self):
+        return 16
+
+    def _key(self, table):
+        width, kind = (self._bits, self._kind) if table == "t0" else (8, "exact")
+        self.widths[f"{table}_key"] = width
+        return [KeyField("data", f"{table}_key", width, kind)]
+
+    def frame(self, key, serial):
+        return (
+            bytes(12)
+            + b"\x90\x00"
+            + key.to_bytes(self._bits // 8, "big")
+            + serial.to_bytes(48, "big")
+        )
+
+    def note_in(self, frame):
+        return int.from_bytes(frame[14 + self._bits // 8 :][:2], "big")
+
+
+class Session:
+    def __init__(self, testbed, program):
+        self._testbed, self._program, self._oracle = testbed, program, UnboundedTable(0)
+        self._table = next(
+            t for t in Program(program.config).tables.values() if t.visible.alias == "t0"
+        )
+        for name in testbed.topology.switches:
+            with testbed.client(name) as client:
+                client.set_pipeline(program.config)
+
+    def insert(self, rules):
+        """Gives how many were refused."""
+        entries, table = [], self._table
+        for match, priority in rules:
+            self._oracle.rules[(*match, priority)] = number = len(self._oracle.rules) + 1
+            table.fill_key(entry := p4r.TableEntry(), match, priority)
+            table.visible.fill_action(entry, Action(table.visible.action("t0_note").id, (number,)))
+            entries.append(entry)
+        with self._testbed.client("s1") as client:
+            batches = (client.insert(entries[n : n + 100]) for n in range(0, len(entries), 100))
+            return sum(bool(error) for batch in batches for error in batch)
+
+    def settle(self):
+        """Gives the seconds until the controller's last move."""
+        began = last = time.monotonic()
+        layout = None
+        while time.monotonic() - last < QUIET_S:
+            present = [(d["route"], d["rules"]) for d in self._testbed.status()["delegations"]]
+            layout, last = present, last if present == layout else time.monotonic()
+            time.sleep(0.5)
+        return last - began
+
+    def detours(self, width):
+        rng = random.Random(0)
+        matches = rng.sample(list(self._oracle.rules), PACKETS)
+        keys = [value | rng.getrandbits(width) & ~mask for value, mask, _ in matches]
+        frames = [("h2", self._program.frame(key, n)) for n, key in enumerate(keys)]
+        journeys = self._testbed.send_all(frames)
+        notes = [self._program.note_in(frame) for each in journeys for _, frame in each.arrivals]
+        assert notes == [self._oracle.look_up(key) for key in keys]
+        return statistics.mean(len(each.switches) // 2 for each in journeys)
+
+
+def trial(name, order):
+    rules = rule_set(name, RULES)
+    ordered, capacity = in_order(rules.rules, order), math.ceil(len(rules.rules) / 5 / 0.91)
+    with running(live.star(4), capacity=capacity) as testbed:
+        session = Session(testbed, OneKey(rules))
+        refused = session.insert(ordered)
+        seconds, detours = session.settle(), session.detours(rules.width)
+        faults.ControllerProcess(testbed).restart()
+        for switch in "s3", "s1":
+            faults.restart_switch(testbed, switch)  # which waits until no rule is degraded
+        refused += session.insert(
+            list(variants(ordered))[: capacity * 5 * 98 // 100 - len(ordered)]
+        )
+        session.detours(rules.width)
+        assert not testbed.verify()
+    return f"{name}, {order}: {refused} refused; settled in {seconds:.0f} s; {detours:.2f} detours"
+
+
+def main():
+    print(f"on {TARGET.description}")
+    with ProcessPoolExecutor(2, get_context("spawn")) as workers:
+        for result in [workers.submit(trial, name, order) for name in SETS for order in ORDERS]:
+            print(result.result(), flush=True)
