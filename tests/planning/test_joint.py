@@ -260,3 +260,14 @@ def test_a_large_delegation_comes_home_in_bounded_steps():
 
     assert view.used(TABLE, "s2") == 0
     assert max(writes) <= 2 * LARGEST_MOVE + 4 < sum(writes)
+
+
+def test_two_chains_of_three_switches_fill_up_with_one_detour_a_packet():
+    edges = [*LINE, ("s1", "s5"), ("s5", "s6"), ("s6", "s7")]
+    network, keys = (
+        ModelNetwork(fabric_of(tables(7, 200), edges)),
+        [n << 16 | n for n in range(1350)],
+    )
+
+    assert all(network.insert("s1", Match(key, 2**32 - 1), 1) for key in keys)
+    assert max(len(network.journey("s1", key).layers_taken) for key in keys) == 1

@@ -87,7 +87,7 @@ def crash_repeatedly(testbed, crashes, seed=0):
         rules = {flow.number: flow.rule(client) for flow in others}
         constant = live.canonical(client.entries())
 
-    def write_until_the_crash():
+    def write_until_the_crash(killer):
         nonlocal writes
         with testbed.client("s1") as client:
             while True:
@@ -109,12 +109,13 @@ def crash_repeatedly(testbed, crashes, seed=0):
                 )
                 writes += len(batch)
                 unsure.clear()
+                if killer.ident is None:  # however slow the machine, some writes get through
+                    killer.start()
 
     with live.Traffic(testbed, watched).running() as traffic:
         for _ in range(crashes):
             killer = threading.Timer(rng.uniform(0.3, 1), controller.kill)
-            killer.start()
-            write_until_the_crash()
+            write_until_the_crash(killer)
             killer.join()
             time.sleep(0.1)
             controller.start()

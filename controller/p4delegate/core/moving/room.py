@@ -46,7 +46,8 @@ class Room:
         if not any(table.free > 0 or table.shortcuts or idle_pages(table) for table in tables):
             return False
         savepoint, load = self._change.savepoint(), _load(source)
-        # A spare slot is usually easy to win back. If not, only a table on the chain lends its own.
+        # A spare slot is usually easy to win back. If not, only a table on the chain lends its own,
+        # and only to a chain that wins it back at once.
         for self._lenders in None, ():
             self._borrowers.clear()
             for _ in range(_ROUNDS):
@@ -61,7 +62,7 @@ class Room:
         return False
 
     def _search(self, start: Source) -> bool:
-        self._start, savepoint = start, self._change.savepoint()
+        self._start, savepoint, load = start, self._change.savepoint(), _load(start)
         queue: list[tuple[float, int, _Chain]] = []
         reached, ticks = {start}, count()
 
@@ -77,7 +78,8 @@ class Room:
             if self._lenders is not None:
                 self._lenders = [way.source for way in chain]
             result = self._attempt(chain[0], is_last=True)
-            if result is True and self._work_back(chain):
+            is_strict = self._lenders is not None and start in self._borrowers
+            if result is True and self._work_back(chain) and (_load(start) < load or not is_strict):
                 return True
             self._change.roll_back(savepoint)
             if isinstance(result, Table) and result not in reached:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from p4delegate.core.moving import openings
 from p4delegate.core.moving.openings import Preference, quiet_and_low
-from p4delegate.core.moving.shifts import Shift, Terms
+from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.layout import rivals
 from p4delegate.core.state.placement import Page, PlacedRule, Table, by_heat
@@ -119,7 +119,8 @@ class Ways:
         yield from self._lowerings(earlier, page.floor, source)
         # Where cuts by bits copy next to nothing, any cut by rank adds a needless detour.
         cuts_well = not _is_cramped(owner) and (not owner.is_laid_out or owner.rules.are_nested)
-        cuts_well = cuts_well and len(owner.pages) < _CUTS_PER_SWITCH * len(owner.routes)
+        plenty = max(_CUTS_PER_SWITCH * len(owner.routes), owner.most_pages // _CUTS_PER_SWITCH)
+        cuts_well = cuts_well and len(owner.pages) < plenty
         by_rank_price = _FURTHER_DETOUR * cuts_well
         for cost in {0, *(each.cost for each in rivals(page) if each.priority < page.priority)}:
             yield Way(_MOVE + by_rank_price, partial(self._raise, page), source, cost)
@@ -206,12 +207,13 @@ class Ways:
         return openings.for_home(self.change, owner, route, EVERYTHING, terms, first)
 
     def _cut(self, page: Page, route: Route, terms: Terms) -> Shift:
-        """About half of a page that is to stay; of one that is to go, as much as fits."""
+        """Takes about half of its switch's rules; of a page that is to go, as many as fit."""
         size = self.change.placement.tables[route.remote].free
-        size = size if terms.source is page else min(size, len(page.members) * 3 // 5)
-        if len(page.members) <= size:
+        size = size if terms.source is page else min(size, page.holder.used * 3 // 5)
+        terms = terms._replace(wanted=NO_LIMIT, room=attrgetter("free"))
+        if len(page.members) <= min(size, terms.limit):  # so it needs no further aggregation rule
             return openings.band_of(self.change, page, route, terms)
-        terms = terms._replace(room=attrgetter("free"))
+        size = min(size, len(page.members) - 1)
         return openings.part_of(self.change, page, route, terms, size)
 
     def _drop_shortcuts(self, table: Table, terms: Terms) -> bool:

@@ -49,7 +49,7 @@ class TableTraffic:
         if lookups < before[0] or detours < before[1]:  # the pipeline has started afresh
             self.totals.clear()
             before = lookups, detours
-        if not self.totals:
+        elif not self.totals:
             self.totals.append((0, 0))  # so that the first packets show too
         self.totals.append((lookups, detours))
         return lookups - before[0], detours - before[1]
