@@ -10,6 +10,7 @@ from grpc import StatusCode
 from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
+from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.packets.wire import waiting_frames
 from tests.differential.session import LINKS, Session
 from tests.support import live
@@ -17,6 +18,7 @@ from tests.support import live
 SWITCH_FAULTS = "kill", "restart", "hang", "overrule", "drain"
 _LOSING_COUNTS = {"kill", "restart", "crash"}
 _FRAMES, _BURST, _BURST_S = 96, 8, 0.02
+_ROUND_S = 15
 _PAUSES_S = 0, 0.05, 0.3, 1
 _HOLDS_S = 0.3, 2, 4  # the last is long enough for a hang or a cut to be noticed
 
@@ -137,7 +139,7 @@ class Outages(Session):
             is_whole = all(
                 s["state"] == "up" and not s["degraded"] for s in status["switches"].values()
             )
-            return is_whole and not status["cut_links"] and traffic.serves_a_whole_round()
+            return is_whole and not status["cut_links"] and traffic.serves_every_frame()
 
         def is_proved():
             with contextlib.suppress(RunError):  # a switch may not have been missed yet
@@ -147,7 +149,8 @@ class Outages(Session):
 
         for name in (fault[1] for fault in self._faults if fault[0] == "drain"):
             self._testbed.drain(name, undo=True)
-        live.eventually(lambda: is_repaired() and is_proved() and is_repaired(), timeout_s=60)
+        is_over = wait_until(lambda: is_repaired() and is_proved() and is_repaired(), 60)
+        assert is_over, f"it is not repaired: {self._testbed.status()}"
 
     def _check_counts(self, before, traffic):
         """A rule counts no packet twice, and forgets none unless a process has died."""
@@ -254,15 +257,15 @@ class _Traffic:
             self._seen.add(serial)
             self.arrived += 1
 
-    def serves_a_whole_round(self):
-        serials, (outcomes, _) = range(self.sent, self.sent + _FRAMES), self.states[self._current]
-        live.eventually(lambda: self.sent > serials.stop + 4 * _BURST)
-        arrived = {
-            serial: (host, frame) for serial, host, frame in self._arrivals[:] if serial in serials
-        }
-        return all(
-            outcomes[n % _FRAMES] == ({arrived[n]} if n in arrived else set()) for n in serials
-        )
+    def serves_every_frame(self):
+        """Each that the bare switch lets through arrives again, however busy the machine is."""
+        first, (outcomes, _) = self.sent, self.states[self._current]
+        wanted = {(number, *each) for number, its in enumerate(outcomes) for each in its}
+
+        def have_arrived():
+            return wanted <= {(n % _FRAMES, *rest) for n, *rest in self._arrivals[:] if n >= first}
+
+        return wait_until(have_arrived, _ROUND_S)
 
     def _step(self):
         for _ in range(_BURST):

@@ -9,11 +9,11 @@ from statistics import fmean
 from p4delegate.core.moving import migration
 from p4delegate.core.moving.openings import quiet_and_low
 from p4delegate.core.moving.room import Room
-from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
+from p4delegate.core.moving.shifts import Shift, Terms
 from p4delegate.core.moving.ways import Limit
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import labels_for
-from p4delegate.core.state.layout import closure, pages_for
+from p4delegate.core.state.layout import closure, layers_for, pages_for, rivals
 from p4delegate.core.state.placement import Page, PlacedRule, Table, by_traffic
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FULL_LINK
@@ -42,8 +42,11 @@ class Admission:
         if choices and give_a_label(change, rule):
             pages = next(filter(_has_room, choices), None)
             change.install(rule, pages or min(choices, key=lambda each: each[0].id))
-            if len(rule.pages) > 1 and migration.has_too_many_copies(owner):
+            if len(rule.pages) > 1 and (pages is None or migration.has_too_many_copies(owner)):
+                before = change.savepoint()
                 self._pass_under(rule)
+                if not self._may_hold(rule, rule.pages):
+                    change.roll_back(before)
             if self._make_room([*rule.pages, *owner.pages] if owner.is_hurrying else rule.pages):
                 return True
         change.roll_back(savepoint)
@@ -51,15 +54,19 @@ class Admission:
 
     def _pass_under(self, rule: PlacedRule) -> None:
         """Lists end in wide rules. Floors can rise above those for nothing, which spares copies."""
-        for _ in self._owner.pages:
-            page = rule.pages[0]
-            if len(rule.pages) == 1 or min(page.members, key=by_rank) is not rule:
-                return
-            shift = Shift(
-                self._change, self._owner, Terms(limit=1, room=lambda table: NO_LIMIT)
-            ).raise_(page)
-            if not shift.carry_out():
-                return
+        change, owner, floor = self._change, self._owner, rule.rank + 1
+        for page in reversed(owner.pages[:]):
+            is_shared = any(other.layer == page.layer for other in rivals(page))
+            is_cut = is_shared or not page.region.contains(rule.match)
+            if (
+                page.goal == page.floor < floor
+                and (is_cut and page.region.overlaps(rule.match))
+                and all(each.rank >= rule.rank for each in page.members)
+                and page.layer in layers_for(page, floor)
+            ):
+                change.set(page, "goal", floor)
+                change.set_floor(page, floor)
+        change.move(owner, {rule: pages_for(rule, owner.layout)}, is_rising=False)
 
     def _make_room(self, pages: Iterable[Page]) -> bool:
         """The new rule is in place, though not written. So it may itself be the one to move on."""
@@ -88,14 +95,17 @@ class Admission:
         pages = pages_for(rule, owner.layout)
         if may_lead and rule.group is not None and pages == owner.back.alone:
             pages = next((p.alone for p in owner.pages if p.group == rule.group), pages)
-        cost = max(math.inf if rule.is_pinned and page.id else page.cost for page in pages)
-        if self._change.placement.tables[LOST].guests and owner.drops(rule, pages):
-            cost = math.inf
+        cost = max(page.cost for page in pages) if self._may_hold(rule, pages) else math.inf
         if not may_lead:
             return [pages] * (cost < math.inf)
         if cost >= FULL_LINK or owner.back in pages:
             return [front]
         return [pages, front] if pages[0].exchange is None else [front, pages]
+
+    def _may_hold(self, rule: PlacedRule, pages: Pages) -> bool:
+        if self._change.placement.tables[LOST].guests and self._owner.drops(rule, pages):
+            return False
+        return not any(page.cost == math.inf or (page.id and rule.is_pinned) for page in pages)
 
     def _untangled_choices(self, rule: PlacedRule) -> list[Pages]:
         """Lifts the higher rules that it overlaps into the front, or sinks the lower ones."""
