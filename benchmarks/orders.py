@@ -4,6 +4,7 @@ SETS= chooses the sets whose names contain one of some words, PARTS= among the p
 among the orders.
 """
 
+import copy
 import gc
 import math
 import os
@@ -127,17 +128,17 @@ def fill(rules, order):
 
 
 def settle(rules, order):
-    """To 91 %. Once that has settled, everything restarts in turn, or more rules come."""
+    """To 91 %. Once that has settled, everything restarts in turn; or else more rules come."""
     pool, ordered = Pool.filled_to(0.91, rules), in_order(rules.rules, order)
     pool.write(Op.INSERT, ordered)
     figures = {"periods": pool.settle(), "writes": pool.writes / len(ordered)}
     figures |= {"detours": pool.detours()}
-    pool.restart("the controller")
-    if order in ORDERS[::2]:  # a restart of s1 would undo the layout that the others go on from
-        figures["degraded"] = pool.restart("s3") + pool.restart("s1")
+    twin = copy.copy(pool)
+    twin.restart("the controller")  # which gives it a core of its own
+    figures["degraded"] = twin.restart("s3") + twin.restart("s1")
     more = list(variants(ordered))[: pool.slots * 98 // 100 - len(ordered)]
     pool.write(Op.INSERT, more)
-    return {"degraded": 0} | figures | {"refused": pool.refused, "worst": pool.worst()}
+    return figures | {"refused": pool.refused, "worst": pool.worst()}
 
 
 def wide(rules, order):

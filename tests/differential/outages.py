@@ -18,7 +18,7 @@ from tests.support import live
 SWITCH_FAULTS = "kill", "restart", "hang", "overrule", "drain"
 _LOSING_COUNTS = {"kill", "restart", "crash"}
 _FRAMES, _BURST, _BURST_S = 96, 8, 0.02
-_ROUND_S = 15
+_CALM_S, _ROUND_S = 0.15, 15  # after the faults, so that a busy machine catches up
 _PAUSES_S = 0, 0.05, 0.3, 1
 _HOLDS_S = 0.3, 2, 4  # the last is long enough for a hang or a cut to be noticed
 
@@ -147,10 +147,13 @@ class Outages(Session):
                 return not (verdict.findings or verdict.left_out)
             return False
 
+        traffic.pause_s = _CALM_S
         for name in (fault[1] for fault in self._faults if fault[0] == "drain"):
             self._testbed.drain(name, undo=True)
         is_over = wait_until(lambda: is_repaired() and is_proved() and is_repaired(), 60)
-        assert is_over, f"it is not repaired: {self._testbed.status()}"
+        assert is_over, (
+            f"not repaired; proved: {is_proved()}; served: {traffic.serves_every_frame()}"
+        )
 
     def _check_counts(self, before, traffic):
         """A rule counts no packet twice, and forgets none unless a process has died."""
@@ -225,7 +228,7 @@ class _Traffic:
     """The frames, round after round. Each must fare as in some state from its sending on."""
 
     def __init__(self, testbed, frames, state):
-        self.states, self.sent, self.arrived = [state], 0, 0
+        self.states, self.sent, self.arrived, self.pause_s = [state], 0, 0, _BURST_S
         self._frames, self._current, self._unacknowledged = frames, 0, []
         self._wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
         self._state_at_sending, self._arrivals, self._seen = [], [], set()
@@ -273,7 +276,7 @@ class _Traffic:
             self._state_at_sending.append(self._current)
             self._wires[host].send(frame + self.sent.to_bytes(8, "big"))
             self.sent += 1
-        time.sleep(_BURST_S)
+        time.sleep(self.pause_s)
         self._receive()
 
     def _receive(self):

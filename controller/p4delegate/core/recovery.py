@@ -185,13 +185,21 @@ class _Recovery:
                 page
                 for page in pages_for(rule, owner.layout)
                 if page.id and rule.rank < lowest[page]
-                if not page.is_lost or _is_served_without(page, rule, held_by)
+                if not page.is_lost or self._is_below(page, rule, held_by)
             ]:
                 unsettled = pages[:1]
                 for page in unsettled:
                     page.floor = page.goal = rule.rank + 1
                     unsettled += [each for each in _skipped_after(page) if each.floor <= rule.rank]
                 owner.rearrange()
+
+    def _is_below(self, lost: Page, rule: PlacedRule, held_by: Container[Page]) -> bool:
+        """A lost page has no entries to show its floor. But the rules below it are all in place."""
+        if before := self._pages.get(lost.id):
+            return rule.rank < before.floor
+        pages = pages_for(rule, [stop for stop in self.owner.layout if stop.page is not lost])
+        beside = (p for p in pages if not p.is_lost or p.region.overlaps(lost.region))
+        return all(page in held_by for page in beside)
 
     def _keep(
         self, rule: PlacedRule, copies: dict[RuleEntry, Page], above: PlacedRule | None
@@ -307,13 +315,6 @@ class _Recovery:
 
 def _label(entry: RuleEntry, page: Page) -> int:
     return entry.priority - order.FRONT * (page is page.owner.front)
-
-
-def _is_served_without(lost: Page, rule: PlacedRule, held_by: Container[Page]) -> bool:
-    """A lost page has no entries to show its floor, but the rules below that are all in place."""
-    pages = pages_for(rule, [stop for stop in lost.owner.layout if stop.page is not lost])
-    beside = (p for p in pages if not p.is_lost or p.region.overlaps(lost.region))
-    return all(page in held_by for page in beside)
 
 
 def _skipped_after(page: Page) -> list[Page]:

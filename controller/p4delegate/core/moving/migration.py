@@ -50,8 +50,7 @@ def has_too_many_copies(owner: Table) -> bool:
 
 
 def free_layers(owner: Table) -> int:
-    """For a new layout. Its last pages can wait for the layer of the first old ones."""
-    return min(owner.layers - len({page.layer for page in owner.pages}) + 1, owner.layers)
+    return owner.layers - len({page.layer for page in owner.pages})
 
 
 def is_migrating(owner: Table) -> bool:
@@ -133,7 +132,7 @@ def _is_wasteful_at_the_brim(owner: Table) -> bool:
 
 def _compact(change: Change, owner: Table) -> bool:
     hosts = hosts_of(owner)
-    if not hosts or len(hosts) > free_layers(owner):
+    if not hosts or len(hosts) > free_layers(owner) + 1:  # the last band can wait for its layer
         return False
     shift = Shift(change, owner, Terms(room=lambda table: table.free - len(hosts)))
     shift.lift_highest()  # the bands cannot use the slots at home

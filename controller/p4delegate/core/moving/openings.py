@@ -85,9 +85,8 @@ def for_a_group(change: Change, owner: Table, route: Route, terms: Terms) -> Shi
 def band_of(change: Change, source: Page, route: Route, terms: Terms) -> Shift:
     """Cuts by rank: the new page takes the highest rules. That always works, and copies none."""
     shift = Shift(change, source.owner, terms)
-    fits = len(source.members) <= min(terms.limit, terms.wanted)
     page = new_page(change, source.owner, route, source.region, before=source)
-    shift.lower(page, source.floor, is_eager=fits)
+    shift.lower(page, source.floor)
     return shift
 
 

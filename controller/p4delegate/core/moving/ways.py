@@ -103,10 +103,12 @@ class Ways:
             yield from self._openings(owner, owner, 0, partial(self._open_a_template, owner))
         if owner.placement.policy.may_cut:
             price = _SCRAPS * has_templates
-            yield from self._openings(owner, owner, price, partial(self._open_for_all, owner))
+            draft = partial(self._open_for_all, owner)
+            yield from self._openings(owner, owner, price, draft, EVERYTHING)
         else:
-            draft = partial(openings.for_a_group, self.change, owner)
-            yield from self._openings(owner, owner, _DETOUR, draft)
+            yield from self._openings(
+                owner, owner, _DETOUR, partial(openings.for_a_group, self.change, owner)
+            )
 
     def _for_a_page(self, page: Page, source: Source) -> Iterator[Way]:
         owner = page.owner
@@ -116,6 +118,8 @@ class Ways:
             yield Way(_MOVE, partial(self._lift, page), source)
         if page.group is not None:
             return
+        if source is page:  # moving it whole keeps the layout
+            yield from self._openings(owner, source, -_OPENING, partial(self._replace, page))
         yield from self._lowerings(earlier, page.floor, source)
         # Where cuts by bits copy next to nothing, any cut by rank adds a needless detour.
         cuts_well = not _is_cramped(owner) and (not owner.is_laid_out or owner.rules.are_nested)
@@ -205,6 +209,10 @@ class Ways:
     def _open_for_all(self, owner: Table, route: Route, terms: Terms) -> Shift:
         terms, first = self._choosy(owner, terms), self._preference(owner)
         return openings.for_home(self.change, owner, route, EVERYTHING, terms, first)
+
+    def _replace(self, page: Page, route: Route, terms: Terms) -> Draft:
+        fits = len(page.members) <= self.change.placement.tables[route.remote].free
+        return fits and openings.band_of(self.change, page, route, terms)
 
     def _cut(self, page: Page, route: Route, terms: Terms) -> Shift:
         """Takes about half of its switch's rules; of a page that is to go, as many as fit."""

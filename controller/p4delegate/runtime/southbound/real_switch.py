@@ -158,6 +158,10 @@ class RealSwitch:
                 self.fail(error.message)
             if error.code is Code.PERMISSION_DENIED and not self.is_primary:
                 raise SwitchError(self.name, OVERRULED) from None  # no fault of the application's
+            if error.code is Code.FAILED_PRECONDITION and entries and self.is_up:
+                self.fail("it has lost its program")
+            if error.code is Code.FAILED_PRECONDITION and entries and broken.is_set():
+                raise SwitchError(self.name, self.problem) from None
             raise
         finally:
             timers[-1].cancel()
