@@ -1,9 +1,10 @@
 """Takes a table from the layout that it has to a planned one, in small steps.
 
 The new pages open empty, before all the old ones, and lower their floors to their goals. That
-empties the old pages, which close. A step takes only free slots, and frees as many elsewhere. It
-cannot get stuck: a switch whose new pages are complete holds at least its final load, so it keeps
-no slot that another still needs.
+empties the old pages, which close. A step takes only free slots, and frees as many elsewhere. Some
+page can always go on: a switch whose new pages are complete holds at least its final load, so it
+keeps no slot that another still needs. Only copies can upset that, since a rule keeps its old entry
+until it has all its new ones. If they use up the free slots, some are given up.
 """
 
 import math
@@ -81,7 +82,7 @@ def advance(change: Change, owner: Table) -> bool:
         return False
     budget = STEP
     while budget > 0 and (pending := [page for page in owner.pages if page.goal < page.floor]):
-        if (moved := _lower_one(change, pending, budget)) is None:
+        if (moved := _lower_one(change, pending, budget)) is None and not _retreat(change, owner):
             change.set(pending[0], "goal", pending[0].floor)  # other rules have taken its slots
         budget -= max(moved or 0, STEP // 32)  # a shift takes time even if it moves little
     return True
@@ -139,6 +140,18 @@ def _compact(change: Change, owner: Table) -> bool:
     shift.carry_out()
     # Each goes down for as long as its switch has room, wherever the next inserts may land.
     return lay_out(change, owner, [PlannedPage(EVERYTHING, BOTTOM, host.route) for host in hosts])
+
+
+def _retreat(change: Change, owner: Table) -> bool:
+    """Frees slots by giving up, for good, copies of rules that a later page still has too."""
+    terms = Terms(limit=owner.chunk, room=lambda table: 0)
+    shifts = [Shift(change, owner, terms).raise_(page) for page in owner.pages]
+    shifts = [s for s in shifts if all(set(new) < set(r.pages) for r, new in s.moves.items())]
+    shift = max(shifts, key=lambda each: len(each.moves), default=None)
+    if not (shift and shift.page and shift.moves and shift.carry_out()):
+        return False
+    change.set(shift.page, "goal", shift.page.floor)
+    return True
 
 
 def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
