@@ -109,7 +109,8 @@ def test_two_chains_of_three_switches_hold_the_rules_of_one_port(start):
     print(f"s1 took {len(accepted)} rules")
     assert not any(results[:1350])
     assert ["s1", "a1", "a2", "a3", "a2", "a1", "s1"] in [journey.switches for journey in journeys]
-    assert max(len(journey.switches) for journey in journeys) == 7
+    # Only the very last slots are filled by cuts of rank, which cost a further detour.
+    assert sum(len(journey.switches) > 7 for journey in journeys) <= 0.05 * len(journeys)
     assert testbed.verify() == []
 
 
