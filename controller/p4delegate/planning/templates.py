@@ -22,9 +22,6 @@ class TemplateScheme(Protocol):
         cannot move: it belongs to the paper's template d0.
         """
 
-    def merge(self, a: Match, b: Match) -> Match | None:
-        """The one region that may stand for these two, if the scheme has one."""
-
 
 @dataclass(frozen=True, slots=True)
 class IngressPorts:
@@ -37,9 +34,6 @@ class IngressPorts:
         ports = {value & port_bits for value, mask in matches if mask & port_bits == port_bits}
         return [Match(port, port_bits) for port in sorted(ports)]
 
-    def merge(self, a: Match, b: Match) -> Match | None:
-        return None
-
 
 @dataclass(frozen=True, slots=True)
 class Slices:
@@ -49,9 +43,6 @@ class Slices:
 
     def regions(self, matches: Sequence[Match], taken: Sequence[Match], size: int) -> list[Match]:
         return [region for region in self.slices if any(map(region.contains, matches))]
-
-    def merge(self, a: Match, b: Match) -> Match | None:
-        return None
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,13 +63,6 @@ class FoundRegions:
             if len(others) > 2 and sum(others.values()) > sum(parts.values()):
                 parts = others
         return list(parts)
-
-    def merge(self, a: Match, b: Match) -> Match | None:
-        if a.contains(b) or b.contains(a):
-            return a if a.contains(b) else b
-        bit = a.value ^ b.value
-        are_halves = a.mask == b.mask and bit.bit_count() == 1
-        return Match(a.value & ~bit, a.mask & ~bit) if are_halves else None
 
     def _divide(
         self,
