@@ -117,12 +117,12 @@ def _exchange(change: Change, page: Page, exchange: Exchange) -> None:
     # Either table may be full, so the rules take turns; if both are, by way of the spare slot.
     while quietest or loudest:
         savepoint, borrows = change.savepoint(), bool(loudest) and remote.free <= 0
-        sent = send_quiet_rules(change, page, quietest, borrows)
+        waiting = len(quietest) + len(loudest)
+        send_quiet_rules(change, page, quietest, borrows)
         shift = Shift(change, owner, Terms(limit=LARGEST_MOVE)).lift(loudest)
-        if not (shift.carry_out() or sent) or any(p.holder.free < 0 for p in owner.pages):
+        shift.carry_out()
+        quietest = [r for r in quietest if r.pages[0] is owner.front and r not in shift.moves]
+        loudest = [rule for rule in loudest if page in rule.pages]
+        if len(quietest) + len(loudest) == waiting or any(p.holder.free < 0 for p in owner.pages):
             change.roll_back(savepoint)
             return
-        quietest = [
-            rule for rule in quietest if rule.pages[0] is owner.front and rule not in shift.moves
-        ]
-        loudest = [rule for rule in loudest if page in rule.pages]

@@ -35,6 +35,8 @@ class Room:
         self._change, self._terms = change, terms._replace(may_leave=None)
         self._ways = Ways(change, pressed, first, terms.may_leave, drops_shortcuts)
         self._start: Source = pressed
+        self._brim_full = pressed if pressed.vacant <= 0 else None
+        """It was found without a spare slot, so it alone may have to break before it makes."""
         self._borrowers: dict[Table, None] = {}
         """The tables whose spare slot a new aggregation rule may have taken."""
         self._lenders: Collection[Source] | None = None
@@ -106,7 +108,8 @@ class Room:
             return shift.blocker or False
         page = shift.page if shift.page and not shift.page.id else None
         if page and page.owner.free < page.owner.aggregation_slots:
-            if self._lenders is not None and page.owner not in self._lenders:
+            is_spent = page.owner.vacant <= 0 and page.owner is not self._brim_full
+            if is_spent or (self._lenders is not None and page.owner not in self._lenders):
                 return page.owner
             self._borrowers[page.owner] = None
         if not shift.carry_out():
