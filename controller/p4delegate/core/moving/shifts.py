@@ -173,7 +173,7 @@ class Shift:
 
     def _move_floor(self, page: Page) -> bool:
         change = self._change
-        if self.floor == page.floor:
+        if self.floor == page.floor or page.is_closed:  # by an earlier shift of the same chain
             return False
         if page.layer not in (layers := layers_for(page, page.floor, self.floor)):
             if layers and self._owner.vacant >= self._owner.aggregation_slots:
@@ -220,7 +220,7 @@ class Shift:
             if page.holder is self._owner:
                 if self._is_opening:  # the aggregation rule needs the spare slot
                     return False
-            elif rule.is_pinned or page.cost > self._terms.max_cost:
+            elif rule.is_pinned or page.is_closed or page.cost > self._terms.max_cost:
                 return False
         owner = self._owner
         if self._has_lost_pages and owner.drops(rule, pages):

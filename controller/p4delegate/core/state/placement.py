@@ -97,6 +97,10 @@ class Page:
         return self.holder.switch == LOST
 
     @property
+    def is_closed(self) -> bool:
+        return bool(self.id) and self not in self.holder.guests
+
+    @property
     def is_ahead(self) -> bool:
         """Whether its rules come before those of all ordinary pages."""
         return self is self.owner.front or self.group is not None

@@ -61,7 +61,7 @@ class CounterPoller:
         prepared = switch.times_prepared
         try:
             await self._read_links(switch)
-            await self._check_defaults(switch)
+            await self._tampering.check_helpers(switch)
             for table, traffic in (await self._network.traffic.read(switch)).items():
                 self._core.observe(table, switch.name, traffic)
             reading = self._core.next_reading(switch.name)
@@ -161,17 +161,6 @@ class CounterPoller:
         if is_idle := 0 < account.idle_timeout_ns <= quiet_ns:
             account.reported_idle = read_at
         return is_idle
-
-    async def _check_defaults(self, switch: RealSwitch) -> None:
-        expected = [e for (name, _), e in self._network.defaults.items() if name == switch.name]
-        guards, ids = switch.program.guards, {each.table_id for each in expected}
-        found = await switch.read([*map(messages.default_entry, ids), *guards.queries])
-        defaults = (e.table_entry for e in found if e.table_entry.table_id in ids)
-        changed = [each.SerializeToString() for each in defaults if each not in expected]
-        self._tampering.check(switch, "default entries", changed)
-        gate = ["gate"] * (guards.is_open(found) != switch.is_open)
-        differing = guards.permits_in(found) ^ switch.permits
-        self._tampering.check(switch, "helper entries", [*differing, *gate])
 
     async def _read_links(self, switch: RealSwitch) -> None:
         counts = {port: each.byte_count for port, each in (await switch.link_counts()).items()}
