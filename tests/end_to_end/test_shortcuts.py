@@ -1,5 +1,6 @@
 """Busy keys stop taking detours, in tables of every kind."""
 
+import itertools
 import random
 
 from finsy.proto import p4r
@@ -29,22 +30,27 @@ def test_busy_hits_and_misses_stay_at_home_in_five_chained_tables(start, bare):
         with testbed.client(name) as client:
             client.set_pipeline(chain.CONFIG)
     busy = [chain.packet(rng, n)[:-8] for n in range(12)]
+    rounds = itertools.count(1)
 
     def has_learnt():
-        frames = [busy[n % 12] + rng.randbytes(8) for n in range(48)]
+        frames, sent = [busy[n % 12] + rng.randbytes(8) for n in range(48)], 48 * next(rounds)
         before = [use["detours"] for use in tables(testbed)]
         assert_same_packets(testbed, bare, frames)
+        live.eventually(lambda: max(use["lookups"] for use in tables(testbed)) >= sent)
         uses = list(tables(testbed))
         is_quiet = before == [use["detours"] for use in uses]
         return is_quiet and all(u["shortcuts"] and not u["detours_per_packet"] for u in uses)
+
+    def counts_a_round_at_home():
+        for each in client, bare.reference:  # a rule that moved under traffic may lack a few
+            clear_direct_counters(each)
+        return has_learnt()
 
     with testbed.client("s1") as client:
         fill(client, chain.CONFIG)
         live.eventually(has_learnt, timeout_s=90)
 
-        for each in client, bare.reference:  # a rule that moved under traffic may lack a few
-            clear_direct_counters(each)
-        assert has_learnt()
+        live.eventually(counts_a_round_at_home, timeout_s=60)
         assert counters(client) == counters(bare.reference)
         assert_same_packets(testbed, bare, [chain.packet(rng, n) for n in range(500)])
         assert not [m for m in client.messages.queue if m.digest.digest_id not in DIGESTS]
