@@ -35,17 +35,7 @@ def mean_detours(network, rng):
     return statistics.mean(len(journey.layers_taken) for journey in journeys)
 
 
-SHORT_OF_ROOM = pytest.mark.xfail(reason="1.22 detours: the planner leaves room for its migration")
-
-
-@pytest.mark.parametrize(
-    ("wide_share", "seed"),
-    [
-        *itertools.product([0.05, 0.15], range(2)),
-        pytest.param(0.3, 0, marks=SHORT_OF_ROOM),
-        (0.3, 1),
-    ],
-)
+@pytest.mark.parametrize(("wide_share", "seed"), [*itertools.product([0.05, 0.15, 0.3], range(2))])
 def test_nearly_full_tables_cost_little_more_than_the_fewest_detours(wide_share, seed):
     rng, network = random.Random(seed), ModelNetwork(star(200, neighbours=4))
 

@@ -29,7 +29,6 @@ _FIRST_PRICE, _PRICE_STEP = 2.0, 1.3  # of a copy, in detours
 _BITS_TRIED, _RANKS_TRIED = 5, 12
 _MANY = 12  # one rule in so many
 _LARGE = 5  # pages
-_AT_ONCE = 0.75  # of the rules with copies: so many are on their way at once
 _WORTH_MOVING = 0.03  # of the detours, since nearly every rule is written anew
 _KEPT_FREE = 0.15  # of each switch's share of the free slots, for the rules that are still to come
 
@@ -69,14 +68,6 @@ class LayoutProblem:
     most_pages: int
     most_overhead: float
     """In slots, for copies and pages together."""
-
-    @property
-    def free(self) -> float:
-        return (
-            sum(host.slots for host in self.hosts)
-            - len(self.matches) * self.scale
-            - len(self.present)
-        )
 
 
 def plan_layout(problem: LayoutProblem) -> Pages | None:
@@ -201,7 +192,7 @@ class _Cutter:
         largest = max(1, int(self._rng.uniform(0.8, 1) * max(room.values(), default=0)))
         whole = _Part(EVERYTHING, BOTTOM, self._rules.all, self._rules.all)
         waiting, pages = dict(self._leaves(whole, largest, ())), dict[_Path, PlannedPage]()
-        placed = once = twice = 0
+        placed = 0
         cost_of_halving = functools.cache(self._cost_of_halving)
         while waiting:
             sizes = {path: part.rules.bit_count() for path, part in waiting.items()}
@@ -215,16 +206,11 @@ class _Cutter:
                 route = min(fitting, key=room.__getitem__)
                 room[route] -= size + 1  # its aggregation rule displaces a rule from home
                 pages[path], placed = PlannedPage(part.region, part.floor, route), placed + size
-                once, twice = once | part.rules, twice | once & part.rules
             elif (most := max(room.values(), default=0)) > size // _MANY:
                 waiting |= self._leaves(part, most, path)
             else:
                 return None
-        # On the way in, a rule with copies keeps its old entry too, until it has them all.
-        is_too_tight = (
-            copies + len(pages) + _AT_ONCE * twice.bit_count() * problem.scale > problem.free
-        )
-        return None if is_too_tight else [pages[path] for path in sorted(pages)]
+        return [pages[path] for path in sorted(pages)]
 
     def _leaves(self, part: _Part, most: int, path: _Path) -> Iterator[tuple[_Path, _Part]]:
         if (cut := self._cheapest(part, most)[1]) is None:

@@ -9,7 +9,7 @@ until it has all its new ones. If they use up the free slots, some are given up.
 
 import math
 from collections.abc import Sequence
-from itertools import product
+from itertools import chain, product
 from operator import attrgetter
 
 from p4delegate.core.moving.room import Room
@@ -158,12 +158,13 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
     """Gives how many rules moved.
 
     A page overtakes an earlier one only if no other can move, since those rules will move twice.
+    The last goes first then: its region is the widest, so the rules need the fewest copies there.
     When inserts have taken all free slots, the spare ones let the migration end.
     """
     owner = pending[0].owner
     is_full = owner.is_hurrying and all(page.holder.free <= 0 for page in owner.pages)
     room = attrgetter("vacant" if is_full else "free")
-    for may_overtake, page in product((False, True), pending):
+    for may_overtake, page in chain(product([False], pending), product([True], pending[::-1])):
         ahead = (p.floor for p in rivals(page) if p.priority > page.priority and p in pending)
         goal = page.goal if may_overtake else max([page.goal, *ahead])
         if goal < page.floor:
