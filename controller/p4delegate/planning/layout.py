@@ -28,6 +28,7 @@ _TRIALS, _EFFORT = 60, 15_000  # the second counts the parts that are looked int
 _FIRST_PRICE, _PRICE_STEP = 2.0, 1.3  # of a copy, in detours
 _BITS_TRIED, _RANKS_TRIED = 5, 12
 _MANY = 12  # one rule in so many
+_LUCK = 1.6  # a bit may look so much worse in a trial, or all would cut along the same ones
 _LARGE = 5  # pages
 _WORTH_MOVING = 0.03  # of the detours, since nearly every rule is written anew
 _KEPT_FREE = 0.15  # of each switch's share of the free slots, for the rules that are still to come
@@ -178,9 +179,11 @@ class _Rules:
 class _Cutter:
     def __init__(self, rules: _Rules, copy_price: float, rng: random.Random) -> None:
         self._rng = rng
+        self._luck = {bit: rng.uniform(1, _LUCK) for bit in rules.matches.columns}
         self._rules, self._copy_price, self._problem = rules, copy_price, rules.problem
         # A page takes a slot as a copy does, and one at home, which spares a detour.
         self._page_price = (1 + copy_price) / self._problem.scale
+        self._overhead_left = self._problem.most_overhead
         self._known: dict[tuple[int, int, int], tuple[float, _Cut | None]] = {}
 
     def pack(self, hosts: Sequence[Host]) -> Pages | None:
@@ -198,7 +201,8 @@ class _Cutter:
             sizes = {path: part.rules.bit_count() for path, part in waiting.items()}
             parts = len(pages) + len(waiting)
             copies = (placed + sum(sizes.values()) - len(problem.matches)) * problem.scale
-            if parts > problem.most_pages or copies + parts > problem.most_overhead:
+            self._overhead_left = problem.most_overhead - copies - parts
+            if parts > problem.most_pages or self._overhead_left < 0:
                 return None
             path = max(waiting, key=lambda p: cost_of_halving(waiting[p]))
             part, size = waiting.pop(path), sizes[path]
@@ -251,7 +255,8 @@ class _Cutter:
         by_bit = sorted((self._by_bit(part, bit) for bit in bits), key=lambda cut: cut.cost)
         if is_hasty and prices and prices[0][0] < 1:  # a cut by rank would cost 1 for each rule
             return by_bit, ()
-        higher = most if size <= 2 * most else size // 2
+        # Halves, or else one of the parts is a full page.
+        higher = most if size <= 2 * most else size // 2 if is_hasty else size - most
         ends = {bisect_left(numbers, higher, key=lambda n: (part.rules & (1 << n) - 1).bit_count())}
         ends.update(end for end in self._rules.borders if end < len(numbers) and not is_hasty)
         dividing = (end for end in sorted(ends, reverse=True) if part.rules & (1 << end) - 1)
@@ -260,9 +265,9 @@ class _Cutter:
     def _prices(self, part: _Part) -> list[tuple[float, int]]:
         """For each rule that a bit sets apart; with the bit negated, so that high ones win ties."""
         return sorted(
-            ((copies * self._copy_price + self._page_price) / apart, -bit)
+            ((copies * self._copy_price + self._page_price) / apart * self._luck[bit], -bit)
             for bit, copies, apart in self._rules.dividing_bits(part.rules)
-            if copies * self._problem.scale < self._problem.most_overhead
+            if copies * self._problem.scale < self._overhead_left
         )
 
     def _cost_of_halving(self, part: _Part) -> float:

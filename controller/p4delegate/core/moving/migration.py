@@ -24,6 +24,7 @@ from p4delegate.planning.layout import Host, PlannedPage
 
 _TOLERATED = 1 / 100  # of all slots, for overhead; with the spare slots, 98 % are left for rules
 _MOST_OVERHEAD = 1 / 8  # of the rules, however much room there is
+_SEARCH = STEP // 4  # moves that take as long as a search for room
 _BRIM = 1.5 / 100  # of all slots; while so many are filled, steps move all rules three times over
 
 
@@ -64,6 +65,7 @@ def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage]) -> boo
     while owner.free < owner.aggregation_slots * len(planned) and room.make(owner):
         pass
     first = next((page for page in owner.pages if page.group is None), None)
+    change.set(owner, "incoming", ())
     for region, floor, route in planned:
         page, shift = new_page(change, owner, route, region, first), Shift(change, owner, Terms())
         page.goal = floor
@@ -72,6 +74,7 @@ def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage]) -> boo
         if not (fits and page.cost < math.inf and shift.carry_out()):
             change.roll_back(savepoint)
             return False
+        change.set(owner, "incoming", (*owner.incoming, page))
     return True
 
 
@@ -155,20 +158,22 @@ def _retreat(change: Change, owner: Table) -> bool:
 
 
 def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
-    """Gives how many rules moved.
+    """Gives how many rules moved. When inserts have taken all free slots, the spare ones will do.
 
-    A page overtakes an earlier one only if no other can move, since those rules will move twice.
-    The last goes first then: its region is the widest, so the rules need the fewest copies there.
-    When inserts have taken all free slots, the spare ones let the migration end.
+    A page that overtook an earlier one would get copies that no plan has counted on. So old rules
+    make room for the earlier one instead. Bands have no copies, and may overtake.
     """
-    owner = pending[0].owner
+    owner, blockers = pending[0].owner, dict[Table, None]()
     is_full = owner.is_hurrying and all(page.holder.free <= 0 for page in owner.pages)
-    room = attrgetter("vacant" if is_full else "free")
-    for may_overtake, page in chain(product([False], pending), product([True], pending[::-1])):
+    terms = Terms(limit=budget, room=attrgetter("vacant" if is_full else "free"))
+    bands = [page for page in pending if page.region == EVERYTHING]
+    for may_overtake, page in chain(product([False], pending), product([True], bands)):
         ahead = (p.floor for p in rivals(page) if p.priority > page.priority and p in pending)
-        goal = page.goal if may_overtake else max([page.goal, *ahead])
-        if goal < page.floor:
-            shift = Shift(change, page.owner, Terms(limit=budget, room=room)).lower(page, goal)
+        if (goal := page.goal if may_overtake else max([page.goal, *ahead])) < page.floor:
+            shift = Shift(change, owner, terms).lower(page, goal)
             if shift.carry_out():
                 return len(shift.moves)
-    return None
+            blockers |= {shift.blocker: None} if shift.blocker else {}
+    terms = Terms(limit=budget, may_leave=lambda _: False)  # the plan has no room for the front's
+    room = Room(change, owner, terms, spared=owner.incoming)
+    return next((max(table.chunk, _SEARCH) for table in blockers if room.make(table)), None)

@@ -12,7 +12,7 @@ from p4delegate.core.moving.openings import Preference
 from p4delegate.core.moving.shifts import Shift, Terms
 from p4delegate.core.moving.ways import Limit, Source, Way, Ways, idle_pages
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import Table
+from p4delegate.core.state.placement import Page, Table
 
 _ROUNDS = 8  # of chains, since a rule with copies may find one table full after another
 
@@ -29,11 +29,12 @@ class Room:
         *,
         first: Preference | None = None,
         drops_shortcuts: bool = True,
+        spared: Collection[Page] = (),
     ) -> None:
         """`terms.may_leave` and `first` choose among the rules of `pressed`."""
         self.limit: Limit | None = None
         self._change, self._terms = change, terms._replace(may_leave=None)
-        self._ways = Ways(change, pressed, first, terms.may_leave, drops_shortcuts)
+        self._ways = Ways(change, pressed, first, terms.may_leave, drops_shortcuts, spared)
         self._start: Source = pressed
         self._brim_full = pressed if pressed.vacant <= 0 else None
         """It was found without a spare slot, so it alone may have to break before it makes."""

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
@@ -27,6 +27,7 @@ _OPENING = 1.5  # less than two moves: a page on an empty switch beats any chain
 _OWN_RULES = 2.0  # its guests are asked to leave before a table's own rules are
 _DETOUR = 2.5  # if an elephant leaves home, or packets must visit several groups
 _SCRAPS = 4.0  # for a page that will stay small: there are only so many aggregation rules
+_BACK = 4.0  # for a rule at home that its packets meet only after all their detours
 _LAYER = 8.0  # for one that can be done without: a planned layout needs some on its way in
 _FURTHER_DETOUR = 3 * FURTHER_HOP  # where a cut by bits would do, even three hops away
 
@@ -64,6 +65,8 @@ class Ways:
     may_leave: Callable[[PlacedRule], bool] | None
     """Both choose among the rules of the pressed table."""
     drops_shortcuts: bool
+    spared: Collection[Page]
+    """No rule is to leave these."""
 
     def out_of(self, source: Source) -> Iterator[Way]:
         if isinstance(source, Page):
@@ -73,7 +76,8 @@ class Ways:
             yield Way(0, partial(self._drop_shortcuts, source), source)
         for page in idle_pages(source):
             yield Way(_SCRAPS, partial(self._close, page), source)
-        for guest in sorted(source.guests, key=lambda each: -len(each.members)):
+        guests = (guest for guest in source.guests if guest not in self.spared)
+        for guest in sorted(guests, key=lambda each: -len(each.members)):
             if guest.members and guest.owner.switch not in source.network.obstacles.busy:
                 yield from self._for_a_page(guest, source)
         may_cascade = source.placement.policy.cascades or source is self.pressed or source.pages
@@ -126,8 +130,10 @@ class Ways:
         plenty = max(_CUTS_PER_SWITCH * len(owner.routes), owner.most_pages // _CUTS_PER_SWITCH)
         cuts_well = cuts_well and len(owner.pages) < plenty
         by_rank_price = _FURTHER_DETOUR * cuts_well
-        for cost in {0, *(each.cost for each in rivals(page) if each.priority < page.priority)}:
-            yield Way(_MOVE + by_rank_price, partial(self._raise, page), source, cost)
+        later = {each.cost for each in rivals(page) if each.priority < page.priority}
+        price = _MOVE + by_rank_price + _BACK * (owner.is_laid_out and not later)
+        for cost in {0, *later}:
+            yield Way(price, partial(self._raise, page), source, cost)
         if owner.placement.policy.may_cut:
             price = 0 if cuts_well else _SCRAPS + _MOVE
             yield from self._openings(owner, source, price, partial(self._cut, page))
@@ -237,7 +243,8 @@ class Ways:
 
 def idle_pages(owner: Table) -> list[Page]:
     """Those that take a slot at home for nothing."""
-    return [page for page in owner.pages if not page.members] if owner.aggregation_slots else []
+    pages = owner.pages if owner.aggregation_slots else ()
+    return [page for page in pages if not page.members and page.goal == page.floor]
 
 
 def _is_cramped(owner: Table) -> bool:

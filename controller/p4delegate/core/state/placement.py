@@ -235,6 +235,8 @@ class Table(Slots):
         self.layout: Layout = []
         self.lowest_ahead, self.highest_behind = TOP, BOTTOM
         """Bounds on the ranks in the front and outside it. They spare most rules a query."""
+        self.incoming: tuple[Page, ...] = ()
+        """The pages of the layout that was planned last."""
         self.is_hurrying = False
         """Whether each insert takes a step towards the pages' goals."""
         self.shortcuts: dict[Match, Shortcut] = {}
