@@ -41,7 +41,7 @@ class PlanningSettings(Strict):
     """In periods."""
     max_hops: int | None = Field(default=None, ge=1, le=7)
     """A marker has room for seven. The default is 3, or 1 for the paper's planners."""
-    max_detours: int = Field(default=8, ge=1, le=15)
+    max_detours: int = Field(default=11, ge=1, le=15)
     use_full_links: bool = True
     """Whether a rule that would be refused may go behind a full link."""
     link_weight: float = Field(default=1, ge=0, le=1000)

@@ -57,7 +57,7 @@ __all__ = [
 class CoreOptions:
     max_hops: int = 1
     """How far away a remote switch may be."""
-    max_detours: int = 8
+    max_detours: int = LAST_RESORT
     """How many detours one lookup may take."""
     period_s: float = 1.0
     bounded_tables: bool = True

@@ -8,6 +8,7 @@ from p4delegate.core.state.placement import Table
 from p4delegate.planning.layout import LayoutProblem, PlannedPage
 
 _SAMPLE = 20_000  # rules; a page's size is then known to about one per cent
+_LAYERS = 4  # of the eleven: on its way in it shares them with the old layout, and maybe with bands
 _STEADY = 0.01  # of the rules: by less than this, the table has not grown or shrunk in a period
 _NEWS = 0.02  # of the rules: fewer writes cannot have changed the best layout much
 
@@ -60,7 +61,7 @@ def _problem(owner: Table) -> LayoutProblem:
         len(away) / len(picks) if picks else 1,
         hosts,
         [(PlannedPage(p.region, p.floor, p.route), p.layer) for p in owner.pages],
-        free_layers(owner),
+        min(free_layers(owner), _LAYERS),
         owner.most_pages - len(owner.pages) - owner.aggregation_slots,
         most_overhead(owner, hosts),
     )

@@ -24,7 +24,6 @@ from p4delegate.planning.layout import Host, PlannedPage
 
 _TOLERATED = 1 / 100  # of all slots, for overhead; with the spare slots, 98 % are left for rules
 _MOST_OVERHEAD = 1 / 8  # of the rules, however much room there is
-_SEARCH = STEP // 4  # moves that take as long as a search for room
 _BRIM = 1.5 / 100  # of all slots; while so many are filled, steps move all rules three times over
 
 
@@ -85,9 +84,11 @@ def advance(change: Change, owner: Table) -> bool:
         return False
     budget = STEP
     while budget > 0 and (pending := [page for page in owner.pages if page.goal < page.floor]):
-        if (moved := _lower_one(change, pending, budget)) is None and not _retreat(change, owner):
-            change.set(pending[0], "goal", pending[0].floor)  # other rules have taken its slots
-        budget -= max(moved or 0, STEP // 32)  # a shift takes time even if it moves little
+        if (moved := _lower_one(change, pending, budget)) is None:
+            if not _retreat(change, owner):
+                change.set(pending[0], "goal", pending[0].floor)  # other rules have its slots
+            break
+        budget -= max(moved, STEP // 32)  # a shift takes time even if it moves little
     return True
 
 
@@ -176,4 +177,4 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
             blockers |= {shift.blocker: None} if shift.blocker else {}
     terms = Terms(limit=budget, may_leave=lambda _: False)  # the plan has no room for the front's
     room = Room(change, owner, terms, spared=owner.incoming)
-    return next((max(table.chunk, _SEARCH) for table in blockers if room.make(table)), None)
+    return STEP if any(map(room.make, blockers)) else None  # a search is work enough for a step

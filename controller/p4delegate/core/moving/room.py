@@ -42,6 +42,8 @@ class Room:
         """The tables whose spare slot a new aggregation rule may have taken."""
         self._lenders: Collection[Source] | None = None
         """The only ones that may lend theirs. None stands for all."""
+        self._relieved: set[Source] = set()
+        """These keep a slot for each page, or two tables that one rule needs would take turns."""
 
     def make(self, source: Source) -> bool:
         """Has it lose rules, or else changes nothing."""
@@ -53,6 +55,7 @@ class Room:
         # and only to a chain that wins it back at once.
         for self._lenders in None, ():
             self._borrowers.clear()
+            self._relieved.clear()
             for _ in range(_ROUNDS):
                 debtors = [t for t in self._borrowers if t.is_overdrawn and t is not source]
                 if not debtors and _load(source) < load:
@@ -83,6 +86,8 @@ class Room:
             result = self._attempt(chain[0], is_last=True)
             is_strict = self._lenders is not None and start in self._borrowers
             if result is True and self._work_back(chain) and (_load(start) < load or not is_strict):
+                if _load(start) >= load:
+                    self._relieved.update(way.source for way in chain)
                 return True
             self._change.roll_back(savepoint)
             if isinstance(result, Table) and result not in reached:
@@ -127,7 +132,10 @@ class Room:
             wanted, share = min(wanted, way.source.chunk), 1 + is_last
 
         def room(table: Table) -> int:
-            return 0 if table is self._start else min(table.free, max(2, table.free // share))
+            free = table.free
+            if table in self._relieved and way.source is not self._start:
+                free -= len(table.guests)
+            return 0 if table is self._start else min(free, max(2, free // share))
 
         return self._terms._replace(source=way.source, wanted=wanted, max_cost=way.cost, room=room)
 

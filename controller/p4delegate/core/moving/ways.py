@@ -217,8 +217,10 @@ class Ways:
         return openings.for_home(self.change, owner, route, EVERYTHING, terms, first)
 
     def _replace(self, page: Page, route: Route, terms: Terms) -> Draft:
-        fits = len(page.members) <= self.change.placement.tables[route.remote].free
-        return fits and openings.band_of(self.change, page, route, terms)
+        left = self.change.placement.tables[route.remote].free - len(page.members)
+        if left + page.owner.free < page.owner.aggregation_slots:  # the two pages cannot both stay
+            terms = terms._replace(limit=NO_LIMIT)
+        return left >= 0 and openings.band_of(self.change, page, route, terms)
 
     def _cut(self, page: Page, route: Route, terms: Terms) -> Shift:
         """Takes about half of its switch's rules; of a page that is to go, as many as fit."""

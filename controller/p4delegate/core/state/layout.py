@@ -13,9 +13,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from p4delegate.core.state.placement import Layout, Page, PlacedRule
 from p4delegate.model import order
 
-_MOST_PARTS = (
-    64  # of one rule; beyond that it may get a copy that no key reaches, which is harmless
-)
+_MOST_PARTS = 64  # of one rule; with more it may get a harmless copy that no key reaches
 _PRIORITY_GAP = 1 << 12  # twelve more pages fit between two, and 16,000 side by side
 
 
@@ -32,10 +30,11 @@ def pages_for(rule: PlacedRule, layout: Layout) -> tuple[Page, ...]:
         if reaching := [part for part in parts if part.overlaps(page.region)]:
             holders.append(page)
             left = [part for part in parts if not part.overlaps(page.region)]
-            left += [rest for part in reaching for rest in part.without(page.region)]
-            if not left:
+            rests = sum((region_mask & ~part.mask).bit_count() for part in reaching)
+            if not (left or rests):
                 return tuple(holders)
-            parts = left if len(left) <= _MOST_PARTS else parts
+            if len(left) + rests <= _MOST_PARTS:
+                parts = left + [rest for part in reaching for rest in part.without(page.region)]
     return (*holders, rule.owner.back) if holders else rule.owner.back.alone
 
 
