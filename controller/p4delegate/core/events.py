@@ -227,8 +227,12 @@ class Core:
         """Only opens the pages. `settle` fills them."""
         watch = self._watches.get(problem.table, {}).get(problem.owner)
         if watch and not (migration.is_migrating(watch.owner) or needs_evacuation(watch.owner)):
-            watch.note_move()
-            edit = partial(migration.lay_out, owner=watch.owner, planned=pages)
+            if migration.is_too_tight(watch.owner):
+                watch.ask_again()
+                edit = partial(migration.compact, owner=watch.owner)
+            else:
+                watch.note_move()
+                edit = partial(migration.lay_out, owner=watch.owner, planned=pages)
             yield Move(problem.owner, partial(self._edit, self._tables[problem.table], edit))
 
     def settle(self) -> Iterator[Move]:

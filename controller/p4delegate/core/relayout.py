@@ -28,6 +28,9 @@ class LayoutWatch:
     def note_move(self) -> None:
         self._writes_when_moved = self.writes
 
+    def ask_again(self) -> None:
+        self._writes_when_asked = 0
+
     def end_period(self) -> LayoutProblem | None:
         owner, rules = self.owner, len(self.owner.rules)
         (writes, earlier), self._at_last_period = self._at_last_period, (self.writes, rules)

@@ -58,6 +58,15 @@ def is_migrating(owner: Table) -> bool:
     return any(page.goal < page.floor for page in owner.pages)
 
 
+def is_too_tight(owner: Table) -> bool:
+    """Whether its copies leave no room for those of another layout. Then bands come between."""
+    hosts = hosts_of(owner)
+    slots = owner.usable + sum(host.slots for host in hosts)
+    free = slots - len(owner.rules) - owner.overhead
+    is_wasteful = owner.overhead > max(_TOLERATED * slots, len(hosts))
+    return is_wasteful and free < most_overhead(owner, hosts) and len(hosts) <= free_layers(owner)
+
+
 def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage]) -> bool:
     """Opens all the pages, or none."""
     savepoint, room = change.savepoint(), Room(change, owner, Terms())
@@ -95,7 +104,7 @@ def advance(change: Change, owner: Table) -> bool:
 def keep_pace(change: Change, owner: Table) -> None:
     """Before an insert. When the last slots fill, bands replace a layout with much overhead."""
     if not owner.is_hurrying and owner.is_laid_out and _is_wasteful_at_the_brim(owner):
-        change.set(owner, "is_hurrying", is_migrating(owner) or _compact(change, owner))
+        change.set(owner, "is_hurrying", is_migrating(owner) or compact(change, owner))
     if owner.is_hurrying:
         advance(change, owner)
         if sum(page.goal < page.floor for page in owner.pages) > 1:  # bands overtake each other
@@ -135,7 +144,7 @@ def _is_wasteful_at_the_brim(owner: Table) -> bool:
     return overhead > _TOLERATED * slots and free < _brim(slots, len(routes))
 
 
-def _compact(change: Change, owner: Table) -> bool:
+def compact(change: Change, owner: Table) -> bool:
     hosts = hosts_of(owner)
     if not hosts or len(hosts) > free_layers(owner) + 1:  # the last band can wait for its layer
         return False
@@ -175,6 +184,5 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
             if shift.carry_out():
                 return len(shift.moves)
             blockers |= {shift.blocker: None} if shift.blocker else {}
-    terms = Terms(limit=budget, may_leave=lambda _: False)  # the plan has no room for the front's
-    room = Room(change, owner, terms, spared=owner.incoming)
+    room = Room(change, owner, Terms(limit=budget), spared={owner.front, *owner.incoming})
     return STEP if any(map(room.make, blockers)) else None  # a search is work enough for a step

@@ -81,7 +81,7 @@ class Ways:
             if guest.members and guest.owner.switch not in source.network.obstacles.busy:
                 yield from self._for_a_page(guest, source)
         may_cascade = source.placement.policy.cascades or source is self.pressed or source.pages
-        if may_cascade and source.at_home:
+        if may_cascade and source.at_home and source.front not in self.spared:
             for way in *self._to_its_pages(source), *self._to_new_pages(source):
                 yield way._replace(price=way.price + _OWN_RULES * bool(source.guests))
 
