@@ -77,7 +77,7 @@ def restart_under_traffic(testbed, plain, packets):
         time.sleep(1)
         began = time.perf_counter()
         controller.kill()
-        controller.start(timeout_s=600)
+        controller.start(live.P4DELEGATE, timeout_s=600)
         seconds = time.perf_counter() - began
     return seconds, controller.pid, len(are_right), are_right.count(False)
 

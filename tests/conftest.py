@@ -2,10 +2,12 @@ import os
 import shutil
 import signal
 from collections import Counter
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from p4delegate_testbed.network import processes
 from p4delegate_testbed.network.targets import BMV2
 from p4delegate_testbed.testbed import Testbed
 
@@ -19,6 +21,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("repeatable")
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its threads spin in each new process
 
 # A shell's background jobs ignore Ctrl-C, and so would every command that a test interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -47,11 +51,14 @@ def start_for_module(target, tmp_path_factory):
 
 
 def _starting(target, folder):
+    from tests.support import warm_starts  # once its asserts are rewritten
+
     testbeds = []
 
     def start_testbed(topology="star", **options):
         its_folder = folder / f"testbed{len(testbeds)}"
-        testbeds.append(Testbed.up(topology, its_folder, target=target, **options))
+        with mock.patch.object(processes, "launch", warm_starts.launch):
+            testbeds.append(Testbed.up(topology, its_folder, target=target, **options))
         return testbeds[-1]
 
     yield start_testbed

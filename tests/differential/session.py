@@ -42,7 +42,7 @@ _COUNTS = "counter_entry", "direct_counter_entry"
 class Rig:
     """p4delegate and a bare switch, for one session after another."""
 
-    def __init__(self, start, planner="none", command=live.P4DELEGATE, **settings):
+    def __init__(self, start, planner="none", command=None, **settings):
         """`start` starts a testbed. `command` is what the controller is restarted with."""
         topology, settings = live.network(LINKS), settings | {"planner": planner}
         self.testbed = start(topology, capacity=CAPACITY, settings=settings)

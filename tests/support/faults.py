@@ -16,7 +16,7 @@ from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.network.processes import is_running
 from p4delegate_testbed.packets.wire import waiting_frames
-from tests.support import live
+from tests.support import live, warm_starts
 
 WRONG_WAY = "route", 1, "02:00:00:00:0b:ad", "02:00:00:00:0b:ad"
 """For a catch-all, so that a packet that slips past its rule shows up."""
@@ -35,10 +35,18 @@ class ControllerProcess:
             self._process.wait()
         live.eventually(lambda: not is_running(self.pid))
 
-    def start(self, command=live.P4DELEGATE, timeout_s=60):
-        with (self.testbed.directory / "testbed.run/controller.log").open("ab") as log:
-            self._process = subprocess.Popen([*command, "controller", self.config], stderr=log)
-        self.pid = self._process.pid
+    def start(self, command=None, timeout_s=60):
+        """`command` stands for `p4delegate`. Without one, it is a warm start."""
+        log = self.testbed.directory / "testbed.run/controller.log"
+        if command:
+            with log.open("ab") as output:
+                self._process = subprocess.Popen(
+                    [*command, "controller", self.config], stderr=output
+                )
+            self.pid = self._process.pid
+        else:
+            module = ["p4delegate_testbed", "controller", self.config]
+            self.pid = warm_starts.launch(module, log, log.parent)
         live.eventually(self._answers, timeout_s)
 
     def restart(self):
@@ -57,7 +65,7 @@ class ControllerProcess:
         return (self.testbed.directory / "testbed.run/controller.log").read_text()
 
     def _answers(self):
-        assert self._process.poll() is None, self.log()
+        assert is_running(self.pid), self.log()
         try:
             return self.testbed.status()
         except RunError:

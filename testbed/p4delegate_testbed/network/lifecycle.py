@@ -6,7 +6,6 @@ import json
 import os
 import shutil
 import socket
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -155,17 +154,8 @@ class _Start:
         return {name: shutil.copy(path, folder) for name, path in files}
 
     def _spawn(self, name: str, module: list[str], descriptors: Sequence[int] = ()) -> None:
-        with self._folder.log(name).open("ab") as log:
-            self._pids[name] = subprocess.Popen(
-                [sys.executable, "-m", *module],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                cwd=self._folder.private,
-                env=os.environ | {processes.MARK: str(self._folder.private)},
-                pass_fds=descriptors,
-                start_new_session=True,
-            ).pid
+        folder = self._folder
+        self._pids[name] = processes.launch(module, folder.log(name), folder.private, descriptors)
 
     def _wait_for(self, is_ready: Callable[[], object]) -> None:
         def is_ready_or_dead() -> object:

@@ -1,16 +1,33 @@
-"""Finds and ends a testbed's processes."""
+"""Starts, finds and ends a testbed's processes."""
 
 import contextlib
 import os
 import signal
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
 MARK = "P4DELEGATE_TESTBED"
 """In the environment of everything that a testbed starts. Unlike a pid, it is never reused."""
 
 _POLL_S = 0.01
+
+
+def launch(module: Sequence[str], log: Path, folder: Path, descriptors: Sequence[int] = ()) -> int:
+    """Runs a Python module with its arguments, in that folder and marked with it. Gives the pid."""
+    with log.open("ab") as output:
+        return subprocess.Popen(
+            [sys.executable, "-m", *module],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd=folder,
+            env=os.environ | {MARK: str(folder)},
+            pass_fds=descriptors,
+            start_new_session=True,
+        ).pid
 
 
 def wait_until(condition: Callable[[], object], timeout_s: float) -> bool:
