@@ -9,6 +9,7 @@ from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.model.match import KeyLayout, Match, Range, RangeMatch
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op, RuleEntry, Write
+from p4delegate.planning.snapshot import Exchange
 from tests.support.model_network import TABLE, ModelNetwork, star
 
 LAYOUT = KeyLayout([("address", 10)])
@@ -157,3 +158,18 @@ def test_nothing_moves_under_even_traffic():
         writes.append(network.writes)
 
     assert writes[-1] - writes[15] <= 4
+
+
+def test_the_planner_leaves_a_busy_rule_at_home_between_its_bursts():
+    network = ModelNetwork(star(30), fields=FIELDS)
+    assert all(network.insert("s1", Match(key, 1023), 1) for key in range(0, 700, 10))
+    at_home = [e.match for e in network.entries("s1") if isinstance(e, RuleEntry)]
+    inside = {d: [m.value for m in at_home if d.match.contains(m)] for d in network.delegations()}
+    page, busy = max(inside.items(), key=lambda each: len(each[1]))
+    busy = busy[-5:]  # the youngest, which would go first
+    network.carry("s1", busy)
+    network.core.measure(TABLE, {rule.id: 0 for rule in network.view.rules(TABLE, "s1")})
+
+    network.follow(network.assignment(page, lambda _: page.route, Exchange(send=1)))
+
+    assert network.carry("s1", busy) == 0

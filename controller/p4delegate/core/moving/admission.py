@@ -14,13 +14,14 @@ from p4delegate.core.moving.ways import Limit
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import labels_for
 from p4delegate.core.state.layout import closure, layers_for, pages_for, rivals
-from p4delegate.core.state.placement import Page, PlacedRule, Table, by_traffic
+from p4delegate.core.state.placement import Page, PlacedRule, Table, by_heat, by_traffic
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FULL_LINK
 from p4delegate.model.fabric import LOST
 
 Pages = tuple[Page, ...]
 
+_HOT = 1.5  # times the mean heat at home; so most rules are free to leave
 _TRIES_PER_RULE = 8  # each of its copies may need room made
 
 
@@ -174,13 +175,17 @@ def give_a_label(change: Change, rule: PlacedRule) -> bool:
 def send_quiet_rules(
     change: Change, page: Page, rules: list[PlacedRule], spare: bool = False
 ) -> int:
-    """Sinks those that the planner would call quiet, and tells how many that were."""
-    limit = page.exchange.quiet_bits if page.exchange else math.inf
+    """Sinks those that the planner would call quiet, and tells how many that were.
+
+    The planner sees one period, so it may take a rule for quiet between two bursts. Heat knows.
+    """
+    limit, front = page.exchange.quiet_bits if page.exchange else math.inf, page.owner.front.members
+    most_heat = _HOT * sum(map(by_heat, front)) / max(1, len(front))
     terms = Terms(
         limit=len(rules),
         max_cost=FULL_LINK - 1,
         room=lambda table: table.vacant if spare else table.free,
-        may_leave=lambda rule: rule.traffic <= limit,
+        may_leave=lambda rule: rule.traffic <= limit and rule.heat <= most_heat,
     )
     shift = Shift(change, page.owner, terms).sink(rules, page)
     shift.carry_out()
