@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from p4delegate.core.moving.openings import free_templates
+from p4delegate.core.state.layout import bound_for
 from p4delegate.core.state.placement import Page, PlacedRule, Placement, Table
 from p4delegate.core.state.usable_routes import FULL_LINK
 from p4delegate.model.fabric import BACKUP, LinkBits, Route
@@ -93,7 +94,7 @@ class Outlook:
     def _delegated(self, page: Page) -> TemplateOutlook:
         owner, route = page.owner, None if page.holder.switch == BACKUP else page.route
         template = Template(owner.switch, page.region, page.id)
-        return self._outlook(owner, template, route, page.members, owner.candidates(page))
+        return self._outlook(owner, template, route, page.members, bound_for(page))
 
     def _free_templates(self, table: Table) -> Iterable[TemplateOutlook]:
         for region, rules in free_templates(table):

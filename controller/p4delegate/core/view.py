@@ -6,6 +6,7 @@ from collections.abc import Set as AbstractSet
 from typing import NamedTuple
 
 from p4delegate.core.snapshots import Outlook
+from p4delegate.core.state.losses import count_degraded, degrading
 from p4delegate.core.state.placement import Table
 from p4delegate.core.state.usable_routes import Obstacles, UsableRoutes
 from p4delegate.model.fabric import LinkBits, Route
@@ -67,7 +68,7 @@ class View:
             len(it.rules),
             it.at_home,
             len(it.pages) * (switch not in self.obstacles.down),
-            it.count_degraded(),
+            count_degraded(it),
             sum(len(page.members) for page in it.guests),
             len(it.shortcuts),
         )
@@ -105,7 +106,7 @@ class View:
     def whereabouts(self, table: str, rule_id: int) -> Whereabouts:
         placed = self._tables[table].placement.rules[rule_id]
         is_covered = any(page.region.contains(placed.match) for page in placed.owner.pages)
-        away = placed.owner.degrading(placed) or [page for page in placed.pages if page.id]
+        away = degrading(placed) or [page for page in placed.pages if page.id]
         return Whereabouts([page.aggregation for page in away], placed.is_pinned, is_covered)
 
     def entries(self, table: str, switch: str) -> Iterator[Entry]:

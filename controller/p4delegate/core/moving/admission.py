@@ -13,7 +13,8 @@ from p4delegate.core.moving.shifts import Shift, Terms
 from p4delegate.core.moving.ways import Limit
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import labels_for
-from p4delegate.core.state.layout import closure, layers_for, pages_for, rivals
+from p4delegate.core.state.layout import bound_for, closure, layers_for, pages_for, rivals
+from p4delegate.core.state.losses import dropping
 from p4delegate.core.state.placement import Page, PlacedRule, Table, by_heat, by_traffic
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FULL_LINK
@@ -104,7 +105,7 @@ class Admission:
         return [pages, front] if pages[0].exchange is None else [front, pages]
 
     def _may_hold(self, rule: PlacedRule, pages: Pages) -> bool:
-        if self._change.placement.tables[LOST].guests and self._owner.drops(rule, pages):
+        if self._change.placement.tables[LOST].guests and dropping(rule, pages):
             return False
         return not any(page.cost == math.inf or (page.id and rule.is_pinned) for page in pages)
 
@@ -151,7 +152,7 @@ class Admission:
             return
         count, sent = min(payer.exchange.credit, owner.chunk // 4 + 1), 0
         targets = [p for p in owner.pages if p.holder.free > 0 and p.cost < FULL_LINK]
-        quietest = {p: heapq.nsmallest(count, owner.candidates(p), quiet_and_low) for p in targets}
+        quietest = {p: heapq.nsmallest(count, bound_for(p), quiet_and_low) for p in targets}
         useful = [page for page in targets if quietest[page]]
         for page in sorted(useful, key=lambda each: fmean(map(by_traffic, quietest[each]))):
             if sent := send_quiet_rules(self._change, page, quietest[page]):

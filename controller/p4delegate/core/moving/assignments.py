@@ -10,6 +10,7 @@ from p4delegate.core.moving.admission import send_quiet_rules
 from p4delegate.core.moving.openings import quiet_and_low
 from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
 from p4delegate.core.state.change import Change
+from p4delegate.core.state.layout import bound_for
 from p4delegate.core.state.placement import Page, Placement, Table, by_traffic
 from p4delegate.core.state.usable_routes import FULL_LINK
 from p4delegate.model.fabric import BACKUP, Route
@@ -108,7 +109,7 @@ def _exchange(change: Change, page: Page, exchange: Exchange) -> None:
     owner, remote, (send, fetch, _, _) = page.owner, page.holder, exchange
     if not (send or fetch):
         return
-    quietest = sorted(owner.candidates(page), key=quiet_and_low)
+    quietest = sorted(bound_for(page), key=quiet_and_low)
     loudest = heapq.nlargest(fetch, page.members, key=by_traffic)
     # A swap frees no slot, so it has to bring home more traffic than it sends away.
     lacking = max(0, fetch - owner.free - send)

@@ -10,7 +10,7 @@ from typing import Any
 
 from p4delegate.core.moving.shifts import Shift, Terms, new_page
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.layout import closure
+from p4delegate.core.state.layout import bound_for, closure, uncovered
 from p4delegate.core.state.placement import Page, PlacedRule, Table
 from p4delegate.core.state.rule_set import by_rank, inside
 from p4delegate.model import order
@@ -33,7 +33,7 @@ def quiet_and_low(rule: PlacedRule) -> tuple[float, int]:
 
 def free_templates(owner: Table) -> Iterator[tuple[Match, list[PlacedRule]]]:
     """Regions with rules at home that no page would take; each with those rules."""
-    free = owner.uncovered()
+    free = uncovered(owner)
     regions = [p.region for p in owner.pages if p.group is None and p.floor == BOTTOM]
     taken = [a for a in regions if not any(b != a and b.contains(a) for b in regions)]
     # So small that every neighbour can get one, and one is left for the home.
@@ -48,7 +48,7 @@ def for_home(
 ) -> Shift:
     """The page comes last. It takes its region's rules from the back, and some from the front."""
     page = new_page(change, owner, route, region)
-    candidates = [*filter(terms.may_leave, owner.candidates(page, BOTTOM))]
+    candidates = [*filter(terms.may_leave, bound_for(page, BOTTOM))]
     going = heapq.nsmallest(terms.wanted + owner.aggregation_slots, candidates, key=first)
     if owner.pinned or region != EVERYTHING or first is not by_rank:
         _clear_the_way(change, owner, going, terms)
@@ -71,11 +71,11 @@ def for_home(
 
 def for_a_group(change: Change, owner: Table, route: Route, terms: Terms) -> Shift:
     """Any port may have packets for such rules, so the region has to be everything."""
-    groups = Counter(r.group for r in owner.uncovered() if r.group is not None)
+    groups = Counter(r.group for r in uncovered(owner) if r.group is not None)
     page, shift = new_page(change, owner, route, EVERYTHING), Shift(change, owner, terms)
     if groups:
         page.group, page.priority = groups.most_common(1)[0][0], order.GROUP_PRIORITIES.stop
-        going = heapq.nsmallest(terms.wanted + 1, owner.candidates(page), key=quiet_and_low)
+        going = heapq.nsmallest(terms.wanted + 1, bound_for(page), key=quiet_and_low)
         _clear_the_way(change, owner, going, terms)
         shift = Shift(change, owner, terms).lower(page, TOP)
         shift.sink([rule for rule in going if rule.pages[0] is owner.front], to=page)

@@ -25,6 +25,7 @@ from p4delegate.core.state.layout import (
     priority_before,
     rivals,
 )
+from p4delegate.core.state.losses import dropping
 from p4delegate.core.state.placement import STEP, Page, PlacedRule, Stop, Table
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.model import order
@@ -222,9 +223,8 @@ class Shift:
                     return False
             elif rule.is_pinned or page.is_closed or page.cost > self._terms.max_cost:
                 return False
-        owner = self._owner
-        if self._has_lost_pages and owner.drops(rule, pages):
-            return pages != rule.pages and bool(owner.drops(rule, rule.pages))
+        if self._has_lost_pages and dropping(rule, pages):
+            return pages != rule.pages and bool(dropping(rule, rule.pages))
         return pages != rule.pages
 
     def _add(self, rule: PlacedRule, pages: tuple[Page, ...]) -> bool:

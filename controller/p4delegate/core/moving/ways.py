@@ -13,7 +13,7 @@ from p4delegate.core.moving import openings
 from p4delegate.core.moving.openings import Preference, quiet_and_low
 from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
 from p4delegate.core.state.change import Change
-from p4delegate.core.state.layout import rivals
+from p4delegate.core.state.layout import bound_for, rivals
 from p4delegate.core.state.placement import Page, PlacedRule, Table, by_heat
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FURTHER_HOP
@@ -188,7 +188,7 @@ class Ways:
 
     def _sink_to(self, page: Page, most_bits: float, terms: Terms) -> Shift:
         owner, terms = page.owner, self._choosy(page.owner, terms)
-        quiet = [rule for rule in owner.candidates(page) if (rule.bits or 0) <= most_bits]
+        quiet = [rule for rule in bound_for(page) if (rule.bits or 0) <= most_bits]
         rules = sorted(filter(terms.may_leave, quiet), key=self._preference(owner))
         return Shift(self.change, owner, terms).sink(rules, page)
 

@@ -10,7 +10,8 @@ an unbounded table too: any higher rule for the key is above the floor as well.
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 
-from p4delegate.core.state.placement import Layout, Page, PlacedRule
+from p4delegate.core.state.placement import Layout, Page, PlacedRule, Table
+from p4delegate.core.state.rule_set import inside
 from p4delegate.model import order
 
 _MOST_PARTS = 64  # of one rule; with more it may get a harmless copy that no key reaches
@@ -36,6 +37,27 @@ def pages_for(rule: PlacedRule, layout: Layout) -> tuple[Page, ...]:
             if len(left) + rests <= _MOST_PARTS:
                 parts = left + [rest for part in reaching for rest in part.without(page.region)]
     return (*holders, rule.owner.back) if holders else rule.owner.back.alone
+
+
+def bound_for(page: Page, floor: int | None = None) -> list[PlacedRule]:
+    """The rules in the front that this page alone would hold if they left."""
+    front = page.owner.front.members
+    if page.group is not None:
+        return [rule for rule in front if rule.group == page.group and not rule.is_pinned]
+    floor = page.floor if floor is None else floor
+    found = [r for r in inside(front, page.region) if r.rank >= floor and not r.is_pinned]
+    for other in rivals(page):
+        if other.priority > page.priority:
+            overlaps = other.region.overlaps
+            found = [r for r in found if r.rank < other.floor or not overlaps(r.match)]
+    return found
+
+
+def uncovered(owner: Table) -> list[PlacedRule]:
+    """The rules at home that may leave, but have no page to go to."""
+    covered = set[PlacedRule]().union(*map(bound_for, owner.pages))
+    at_home = owner.front.members | owner.back.members
+    return [rule for rule in at_home if rule not in covered and not rule.is_pinned]
 
 
 def closure(

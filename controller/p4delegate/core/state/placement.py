@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
 
-from p4delegate.core.state.rule_set import RuleSet, inside
+from p4delegate.core.state.rule_set import RuleSet
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.model import order
 from p4delegate.model.fabric import BACKUP, LOST, Route
@@ -298,49 +298,6 @@ class Table(Slots):
         yield from (page.entry(rule) for rule in self.rules for page in rule.pages)
         yield from (shortcut.entry for shortcut in self.shortcuts.values())
         yield from (page.aggregation for page in self.pages)
-
-    def candidates(self, page: Page, floor: int | None = None) -> list[PlacedRule]:
-        """The rules in the front that this page alone would hold if they left."""
-        if page.group is not None:
-            return [r for r in self.front.members if r.group == page.group and not r.is_pinned]
-        floor = page.floor if floor is None else floor
-        found = inside(self.front.members, page.region)
-        found = [rule for rule in found if rule.rank >= floor and not rule.is_pinned]
-        for other in self.pages:
-            if other.priority > page.priority and other.region.overlaps(page.region):
-                overlaps = other.region.overlaps
-                found = [r for r in found if r.rank < other.floor or not overlaps(r.match)]
-        return found
-
-    def uncovered(self) -> list[PlacedRule]:
-        """The rules at home that may leave, but have no page to go to."""
-        covered = set[PlacedRule]().union(*map(self.candidates, self.pages))
-        at_home = self.front.members | self.back.members
-        return [rule for rule in at_home if rule not in covered and not rule.is_pinned]
-
-    def drops(self, rule: PlacedRule, pages: Iterable[Page]) -> list[Page]:
-        """The lost pages that would take some of the rule's packets, if it were in those."""
-        last = min(page.priority for page in pages)
-        lost = (page for page in self.pages if page.is_lost and page.priority >= last)
-        return [page for page in lost if page.region.overlaps(rule.match)]
-
-    def degrading(self, rule: PlacedRule) -> list[Page]:
-        """The lost pages that hold the rule, or take all of its packets."""
-        lost = self.drops(rule, rule.pages)
-        return [page for page in lost if page in rule.pages or page.region.contains(rule.match)]
-
-    def count_degraded(self) -> int:
-        lost = [page for page in self.pages if page.is_lost]
-        behind = (page for page in (*self.pages, self.back) if page is not self.front)
-        hidden = [
-            page
-            for page in behind
-            if any(p.priority > page.priority and p.region.overlaps(page.region) for p in lost)
-        ]
-        if len(lost) <= 1 and not any(page.members for page in hidden):
-            return sum(len(page.members) for page in lost)
-        rules = {rule for page in hidden for rule in page.members if self.degrading(rule)}
-        return len(rules.union(*(page.members for page in lost)))
 
     def link(self, rule: PlacedRule) -> None:
         self.rules.add(rule)
