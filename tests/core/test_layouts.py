@@ -184,3 +184,19 @@ def test_crowded_and_tied_priorities_keep_their_order(priorities):
         assert rule in network.rules("s1") or network.insert("s1", *rule)
 
     assert mean_detours(network, rng) < 3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_remote_switch_of_a_brim_full_pool_gets_its_rules_back(kind):
+    (draw, lookup), rng = KINDS[kind], random.Random(0)
+    network = ModelNetwork(star(300, neighbours=2), lookup=lookup)  # too many for one step
+    assert not all([network.insert("s1", *rule) for rule in draw(rng, 901)])
+    network.acknowledge()
+
+    network.dead, network.tables["s3"] = {"s3"}, {}
+    network.recover(suspects={"s3"})
+    network.dead = set()
+    network.recover(suspects={"s3"})
+    network.settle()
+
+    assert network.view.use(TABLE, "s1").degraded == 0
