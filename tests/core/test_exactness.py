@@ -10,6 +10,7 @@ RARE_TURNS = {
     "a page is wanted while its owner's spare slot is lent": [54, 426, 546],
     "two rules could trade places for ever": [406],
     "a shift closes the page that the next one would fill": [345, 556, 559],
+    "room is made for a page that still cannot go on": [1200, 1283, 1298, 1303],
 }
 
 

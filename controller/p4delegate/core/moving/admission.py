@@ -73,14 +73,16 @@ class Admission:
     def _make_room(self, pages: Iterable[Page]) -> bool:
         """The new rule is in place, though not written. So it may itself be the one to move on."""
         change, owner = self._change, self._owner
-        while full := next((page.holder for page in pages if page.holder.is_overdrawn), None):
+        for _ in range(_TRIES_PER_RULE + len(owner.rules)):
+            if (full := next((p.holder for p in pages if p.holder.is_overdrawn), None)) is None:
+                return True
             room = Room(change, owner, self._terms)
             if not room.make(full):
                 self.limit = room.limit
                 if not migration.advance(change, owner):
-                    return False
+                    break
                 pages = [owner.front, *owner.pages]  # it may have passed the overdraft on
-        return True
+        return False
 
     def _choices(self, rule: PlacedRule) -> list[Pages]:
         """Where it can go without disturbing other rules, the best first."""

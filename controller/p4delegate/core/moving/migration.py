@@ -173,7 +173,7 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
     A page that overtook an earlier one would get copies that no plan has counted on. So old rules
     make room for the earlier one instead. Bands have no copies, and may overtake.
     """
-    owner, blockers = pending[0].owner, dict[Table, None]()
+    owner, blocked = pending[0].owner, dict[Table, tuple[Page, int]]()
     is_full = owner.is_hurrying and all(page.holder.free <= 0 for page in owner.pages)
     terms = Terms(limit=budget, room=attrgetter("vacant" if is_full else "free"))
     bands = [page for page in pending if page.region == EVERYTHING]
@@ -183,6 +183,12 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
             shift = Shift(change, owner, terms).lower(page, goal)
             if shift.carry_out():
                 return len(shift.moves)
-            blockers |= {shift.blocker: None} if shift.blocker else {}
-    room = Room(change, owner, Terms(limit=budget), spared={owner.front, *owner.incoming})
-    return STEP if any(map(room.make, blockers)) else None  # a search is work enough for a step
+            if shift.blocker:
+                blocked.setdefault(shift.blocker, (page, goal))
+    spared = {owner.front, *owner.incoming, *pending}
+    room, savepoint = Room(change, owner, Terms(limit=budget), spared=spared), change.savepoint()
+    for table, (page, goal) in blocked.items():
+        if room.make(table) and Shift(change, owner, terms).lower(page, goal).carry_out():
+            return STEP  # a search is work enough for a step
+        change.roll_back(savepoint)
+    return None

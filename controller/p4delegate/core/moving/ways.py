@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -104,7 +104,10 @@ class Ways:
         if any(page.region == EVERYTHING and page.floor == BOTTOM for page in owner.pages):
             return
         if has_templates := not (owner.is_laid_out or _is_cramped(owner)):
-            yield from self._openings(owner, owner, 0, partial(self._open_a_template, owner))
+            # Or room would be made for one on switch after switch, only to find that there is none.
+            has_one = cache(lambda: any(rules for _, rules in openings.free_templates(owner)))
+            for way in self._openings(owner, owner, 0, partial(self._open_a_template, owner)):
+                yield way._replace(draft=partial(_only_if, has_one, way.draft))
         if owner.placement.policy.may_cut:
             price = _SCRAPS * has_templates
             draft = partial(self._open_for_all, owner)
@@ -247,6 +250,10 @@ def idle_pages(owner: Table) -> list[Page]:
     """Those that take a slot at home for nothing."""
     pages = owner.pages if owner.aggregation_slots else ()
     return [page for page in pages if not page.members and page.goal == page.floor]
+
+
+def _only_if(condition: Callable[[], bool], draft: Callable[[Terms], Draft], terms: Terms) -> Draft:
+    return condition() and draft(terms)
 
 
 def _is_cramped(owner: Table) -> bool:
