@@ -12,7 +12,7 @@ import math
 import random
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
@@ -22,7 +22,7 @@ import numpy as np
 from p4delegate.model.bitmaps import Bitmaps
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import EVERYTHING, Match
-from p4delegate.model.rule import BOTTOM
+from p4delegate.model.rule import BOTTOM, TOP
 
 _TRIALS, _EFFORT = 60, 15_000  # the second counts the parts that are looked into: a few seconds
 _FIRST_PRICE, _PRICE_STEP = 2.0, 1.3  # of a copy, in detours
@@ -100,6 +100,23 @@ def _enough(hosts: Sequence[Host], rules: float) -> list[Host]:
             chosen.append(host._replace(slots=min(host.slots, round(lacking + 0.05 * rules))))
         lacking -= host.slots
     return chosen
+
+
+def _in_order_of_vacancy(
+    hosts: Sequence[Host], present: Sequence[tuple[PlannedPage, int]], depths: Mapping[Route, int]
+) -> dict[Route, Route]:
+    """Equal switches trade their pages, so that the one that is vacated last gets the lowest rules.
+
+    Rules move from the top down. `depths` is the greater, the lower a switch's planned rules are.
+    """
+    floors = {page.route: page.floor for page, _ in present}
+    equals, trades = defaultdict[object, list[Route]](list), dict[Route, Route]()
+    for host in hosts:
+        equals[host.slots, host.cost].append(host.route)
+    for routes in equals.values():
+        by_vacancy = sorted(routes, key=lambda route: -floors.get(route, TOP))
+        trades |= zip(sorted(routes, key=depths.__getitem__), by_vacancy, strict=True)
+    return trades
 
 
 def _in_layers(pages: Sequence[PlannedPage]) -> list[tuple[PlannedPage, int]]:
@@ -195,7 +212,7 @@ class _Cutter:
         largest = max(1, int(self._rng.uniform(0.8, 1) * max(room.values(), default=0)))
         whole = _Part(EVERYTHING, BOTTOM, self._rules.all, self._rules.all)
         waiting, pages = dict(self._leaves(whole, largest, ())), dict[_Path, PlannedPage]()
-        placed = 0
+        placed, depths = 0, defaultdict[Route, int](int)
         cost_of_halving = functools.cache(self._cost_of_halving)
         while waiting:
             sizes = {path: part.rules.bit_count() for path, part in waiting.items()}
@@ -210,11 +227,14 @@ class _Cutter:
                 route = min(fitting, key=room.__getitem__)
                 room[route] -= size + 1  # its aggregation rule displaces a rule from home
                 pages[path], placed = PlannedPage(part.region, part.floor, route), placed + size
+                highest, lowest = (part.rules & -part.rules).bit_length(), part.rules.bit_length()
+                depths[route] += size * (highest + lowest)
             elif (most := max(room.values(), default=0)) > size // _MANY:
                 waiting |= self._leaves(part, most, path)
             else:
                 return None
-        return [pages[path] for path in sorted(pages)]
+        routes = _in_order_of_vacancy(hosts, problem.present, depths)
+        return [pages[path]._replace(route=routes[pages[path].route]) for path in sorted(pages)]
 
     def _leaves(self, part: _Part, most: int, path: _Path) -> Iterator[tuple[_Path, _Part]]:
         if (cut := self._cheapest(part, most)[1]) is None:

@@ -16,8 +16,8 @@ def needs_evacuation(owner: Table) -> bool:
     return is_up and (owner.is_overdrawn or any(map(_should_leave, owner.pages)))
 
 
-def evacuate(change: Change, owner: Table, limit: int = STEP) -> bool:
-    """One step, highest rules first. False if the tables allow none."""
+def evacuate(change: Change, owner: Table, limit: int = STEP // 2) -> bool:
+    """One step, highest rules first; a small one, since it takes a search. False if none works."""
     if owner.is_overdrawn and Room(change, owner, Terms(limit=limit)).make(owner):
         return True
     for page in filter(_should_leave, list(owner.pages)):

@@ -93,7 +93,7 @@ def advance(change: Change, owner: Table) -> bool:
         return False
     budget = STEP
     while budget > 0 and (pending := [page for page in owner.pages if page.goal < page.floor]):
-        if (moved := _lower_one(change, pending, budget)) is None:
+        if (moved := _go_on(change, pending, budget)) is None:
             if not _retreat(change, owner):
                 change.set(pending[0], "goal", pending[0].floor)  # other rules have its slots
             break
@@ -167,13 +167,27 @@ def _retreat(change: Change, owner: Table) -> bool:
     return True
 
 
-def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
-    """Gives how many rules moved. When inserts have taken all free slots, the spare ones will do.
+def _go_on(change: Change, pending: list[Page], budget: int) -> int | None:
+    """Gives how many rules moved. If no page can take any, old rules make room for one."""
+    owner = pending[0].owner
+    if isinstance(result := _lower_one(change, pending, budget), int):
+        return result
+    spared = {owner.front, *owner.incoming, *pending}
+    room, savepoint = Room(change, owner, Terms(limit=STEP // 2), spared=spared), change.savepoint()
+    for table in result:
+        if room.make(table) and isinstance(_lower_one(change, pending, budget), int):
+            return STEP  # a search is work enough for a step
+        change.roll_back(savepoint)
+    return None
 
-    A page that overtook an earlier one would get copies that no plan has counted on. So old rules
-    make room for the earlier one instead. Bands have no copies, and may overtake.
+
+def _lower_one(change: Change, pending: list[Page], budget: int) -> int | dict[Table, None]:
+    """Gives how many rules moved; or else the full tables that are in the way.
+
+    A page that overtook an earlier one would get copies that no plan has counted on. A band has no
+    copies, so it may. When inserts have taken all free slots, the spare ones let the migration end.
     """
-    owner, blocked = pending[0].owner, dict[Table, tuple[Page, int]]()
+    owner, blockers = pending[0].owner, dict[Table, None]()
     is_full = owner.is_hurrying and all(page.holder.free <= 0 for page in owner.pages)
     terms = Terms(limit=budget, room=attrgetter("vacant" if is_full else "free"))
     bands = [page for page in pending if page.region == EVERYTHING]
@@ -183,12 +197,5 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | None:
             shift = Shift(change, owner, terms).lower(page, goal)
             if shift.carry_out():
                 return len(shift.moves)
-            if shift.blocker:
-                blocked.setdefault(shift.blocker, (page, goal))
-    spared = {owner.front, *owner.incoming, *pending}
-    room, savepoint = Room(change, owner, Terms(limit=budget), spared=spared), change.savepoint()
-    for table, (page, goal) in blocked.items():
-        if room.make(table) and Shift(change, owner, terms).lower(page, goal).carry_out():
-            return STEP  # a search is work enough for a step
-        change.roll_back(savepoint)
-    return None
+            blockers |= {shift.blocker: None} if shift.blocker else {}
+    return blockers

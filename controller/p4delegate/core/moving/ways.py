@@ -14,7 +14,7 @@ from p4delegate.core.moving.openings import Preference, quiet_and_low
 from p4delegate.core.moving.shifts import NO_LIMIT, Shift, Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.layout import bound_for, rivals
-from p4delegate.core.state.placement import Page, PlacedRule, Table, by_heat
+from p4delegate.core.state.placement import STEP, Page, PlacedRule, Table, by_heat
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.core.state.usable_routes import FURTHER_HOP
 from p4delegate.model.fabric import Route
@@ -66,7 +66,7 @@ class Ways:
     """Both choose among the rules of the pressed table."""
     drops_shortcuts: bool
     spared: Collection[Page]
-    """No rule is to leave these."""
+    """These pages are left as they are."""
 
     def out_of(self, source: Source) -> Iterator[Way]:
         if isinstance(source, Page):
@@ -126,7 +126,8 @@ class Ways:
         if page.group is not None:
             return
         if source is page:  # moving it whole keeps the layout
-            yield from self._openings(owner, source, -_OPENING, partial(self._replace, page))
+            replace = partial(self._replace, page)
+            yield from self._openings(owner, source, -_OPENING, replace, page.region)
         yield from self._lowerings(earlier, page.floor, source)
         # Where cuts by bits copy next to nothing, any cut by rank adds a needless detour.
         cuts_well = not _is_cramped(owner) and (not owner.is_laid_out or owner.rules.are_nested)
@@ -149,7 +150,7 @@ class Ways:
     def _lowerings(self, pages: list[Page], goal: int, source: Source) -> Iterator[Way]:
         """One that is further ahead would first have to take the rules of those in between."""
         for page in sorted(pages, key=lambda each: -each.holder.free):
-            if page.floor > goal and page.holder is not source:
+            if page.floor > goal and page.holder is not source and page not in self.spared:
                 between = (p for p in pages if p.priority < page.priority and p.floor < page.floor)
                 if not any(p.members and p.region.contains(page.region) for p in between):
                     yield Way(_MOVE, partial(self._lower, page, goal), source, page.cost)
@@ -192,7 +193,9 @@ class Ways:
     def _sink_to(self, page: Page, most_bits: float, terms: Terms) -> Shift:
         owner, terms = page.owner, self._choosy(page.owner, terms)
         quiet = [rule for rule in bound_for(page) if (rule.bits or 0) <= most_bits]
-        rules = sorted(filter(terms.may_leave, quiet), key=self._preference(owner))
+        rules = sorted(filter(terms.may_leave, quiet), key=(first := self._preference(owner)))
+        if first is by_rank:  # each of these may overlap thousands
+            del rules[STEP // 8 :]
         return Shift(self.change, owner, terms).sink(rules, page)
 
     def _lift(self, page: Page, terms: Terms) -> Shift:
