@@ -1,7 +1,9 @@
 """Finds other places for the rules of pages that are lost, or on a switch that is to be spared."""
 
+from itertools import product
+
 from p4delegate.core.moving.room import Room
-from p4delegate.core.moving.shifts import Terms
+from p4delegate.core.moving.shifts import NO_LIMIT, Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import STEP, Page, Table
 from p4delegate.core.state.rule_set import by_rank
@@ -20,12 +22,18 @@ def evacuate(change: Change, owner: Table, limit: int = STEP // 2) -> bool:
     """One step, highest rules first; a small one, since it takes a search. False if none works."""
     if owner.is_overdrawn and Room(change, owner, Terms(limit=limit)).make(owner):
         return True
-    for page in filter(_should_leave, list(owner.pages)):
+    leaving = [*filter(_should_leave, owner.pages)]
+    tables = [owner, *(change.placement.tables[route.remote] for route in owner.routes)]
+    # Unless room is ample, copies would take the slots that the last of these rules need.
+    may_copy = sum(t.free for t in tables) >= 2 * sum(len(page.members) for page in leaving)
+    # A whole page that moves at once needs no further slot at home.
+    for most, page in product(dict.fromkeys([limit, NO_LIMIT]), leaving):
         if not page.members:
             change.close(page)
             return True
         is_urgent = not owner.network.is_welcome(page.route)
-        terms = Terms(limit=limit) if is_urgent else Terms(limit=limit, max_cost=SOFTWARE - 1)
+        terms = Terms(limit=most, may_copy=may_copy)
+        terms = terms if is_urgent else terms._replace(limit=limit, max_cost=SOFTWARE - 1)
         if Room(change, owner, terms, drops_shortcuts=is_urgent).make(page):
             return True
     return False

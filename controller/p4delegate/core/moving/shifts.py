@@ -50,6 +50,7 @@ class Terms(NamedTuple):
     """The slots that it may take."""
     may_leave: Callable[[PlacedRule], bool] | None = None
     """Which rules may sink."""
+    may_copy: bool = True
 
 
 class Shift:
@@ -215,6 +216,8 @@ class Shift:
             all(self._add(*move) for move in moves.items())
 
     def _is_allowed(self, rule: PlacedRule, pages: tuple[Page, ...]) -> bool:
+        if len(pages) > len(rule.pages) and not self._terms.may_copy:
+            return False
         for page in pages:
             if page in rule.pages:
                 continue
