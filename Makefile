@@ -22,7 +22,7 @@ testbed: setup
 # Tests start hundreds of processes, which should find bytecode, and spend half their time waiting.
 test: setup ping .venv-shell/installed
 	$(BIN)/python -m compileall -q controller testbed
-	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 3 --dist loadfile
+	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 4 --dist loadfile
 
 # The one system package that tests use. Without it, and without root, that test is skipped.
 ping:
