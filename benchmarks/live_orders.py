@@ -9,6 +9,7 @@ import random
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 
 from finsy.proto import p4r
@@ -96,8 +97,12 @@ class Session:
         keys = [value | rng.getrandbits(width) & ~mask for value, mask, _ in matches]
         frames = [("h2", self._program.frame(key, n)) for n, key in enumerate(keys)]
         journeys = self._testbed.send_all(frames)
-        notes = [self._program.note_in(frame) for each in journeys for _, frame in each.arrivals]
-        assert notes == [self._oracle.look_up(key) for key in keys]
+        notes = [[self._program.note_in(frame) for _, frame in j.arrivals] for j in journeys]
+        expected = [[self._oracle.look_up(key)] for key in keys]
+        wrong = [
+            (n, e, j.switches) for n, e, j in zip(notes, expected, journeys, strict=True) if n != e
+        ]
+        assert not wrong, f"{len(wrong)} packets differ, such as {wrong[:5]}"
         return statistics.mean(len(each.switches) // 2 for each in journeys)
 
 
@@ -116,11 +121,14 @@ def trial(name, order):
         )
         session.detours(rules.width)
         assert not testbed.verify()
-    return f"{name}, {order}: {refused} refused; settled in {seconds:.0f} s; {detours:.2f} detours"
+    return f"{refused} refused; settled in {seconds:.0f} s; {detours:.2f} detours"
 
 
 def main():
     print(f"on {TARGET.description}")
     with ProcessPoolExecutor(2, get_context("spawn")) as workers:
-        for result in [workers.submit(trial, name, order) for name in SETS for order in ORDERS]:
-            print(result.result(), flush=True)
+        results = {each: workers.submit(trial, *each) for each in product(SETS, ORDERS)}
+        for (name, order), result in results.items():
+            print(f"{name}, {order}: {result.exception() or result.result()}", flush=True)
+    if any(result.exception() for result in results.values()):
+        raise SystemExit("some trials failed")
