@@ -9,7 +9,7 @@ import random
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from itertools import compress, product
 from multiprocessing import get_context
 
 from finsy.proto import p4r
@@ -71,15 +71,19 @@ class Session:
 
     def insert(self, rules):
         """Gives how many were refused."""
-        entries, table = [], self._table
+        entries, table, known = [], self._table, self._oracle.rules
         for match, priority in rules:
-            self._oracle.rules[(*match, priority)] = number = len(self._oracle.rules) + 1
+            known[(*match, priority)] = number = len(known) + 1
             table.fill_key(entry := p4r.TableEntry(), match, priority)
             table.visible.fill_action(entry, Action(table.visible.action("t0_note").id, (number,)))
             entries.append(entry)
         with self._testbed.client("s1") as client:
-            batches = (client.insert(entries[n : n + 100]) for n in range(0, len(entries), 100))
-            return sum(bool(error) for batch in batches for error in batch)
+            errors = [
+                e for n in range(0, len(rules), 100) for e in client.insert(entries[n : n + 100])
+            ]
+        for match, priority in compress(rules, errors):
+            del known[(*match, priority)]
+        return sum(map(bool, errors))
 
     def settle(self):
         """Gives the seconds until the controller's last move."""

@@ -11,6 +11,7 @@ from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op
+from p4delegate.planning.layout import plan_layout
 from tests.support.model_network import TABLE, ModelNetwork, star
 
 LAYOUT = KeyLayout([("source", 16), ("destination", 16)])
@@ -200,3 +201,19 @@ def test_a_remote_switch_of_a_brim_full_pool_gets_its_rules_back(kind):
     network.settle()
 
     assert network.view.use(TABLE, "s1").degraded == 0
+
+
+@pytest.mark.parametrize(("before", "steps"), [(0, 0), (0, 1), (0, 2), (30, 1), (60, 9)])
+def test_rules_that_come_while_a_layout_is_planned_or_moved_into_are_all_taken(before, steps):
+    rng, network = random.Random(1), ModelNetwork(star(200, neighbours=4))
+    rules = [(match, rng.randint(1, 2000)) for match, _ in access_list(rng, 980, 0.1)]
+    assert all(network.insert("s1", *rule) for rule in rules[:880])
+    (problem,) = network.core.layout_problems() or network.core.layout_problems()
+    pages = plan_layout(problem)
+
+    assert all(network.insert("s1", *rule) for rule in rules[880 : 880 + before])
+    network.make(network.core.lay_out(problem, pages))
+    for number, rule in enumerate(rules[880 + before :]):
+        if number % 25 == 0:
+            network.make(itertools.islice(network.core.settle(), steps))
+        assert network.insert("s1", *rule)

@@ -144,11 +144,11 @@ class ModelNetwork:
     def settle(self):
         for problem in self.core.layout_problems():
             if pages := plan_layout(problem):
-                self._make(self.core.lay_out(problem, pages))
-        self._make(self.core.evacuate())
-        self._make(self.core.settle())
+                self.make(self.core.lay_out(problem, pages))
+        self.make(self.core.evacuate())
+        self.make(self.core.settle())
 
-    def _make(self, moves):
+    def make(self, moves):
         for move in moves:
             self._run(move.make())
 
@@ -159,13 +159,13 @@ class ModelNetwork:
         self.core.count(Counter(each.served_by for each in journeys if each.served_by))
         sample = [each.key for each in journeys if each.layers_taken]
         self.core.observe(TABLE, switch, Traffic(len(keys), detours, sample))
-        self._make(self.core.refresh_shortcuts())
+        self.make(self.core.refresh_shortcuts())
         self.core.end_period({})
         self.settle()
         return detours
 
     def _carry_out(self, plan):
-        self._make(self.core.follow(TABLE, plan))
+        self.make(self.core.follow(TABLE, plan))
 
     def recover(self, after_each_write=lambda: None, stop_after=None, suspects=None):
         """As after a restart: the acknowledged rules and the real tables are all there is."""

@@ -232,7 +232,10 @@ class Core:
                 edit = partial(migration.compact, owner=watch.owner)
             else:
                 watch.note_move()
-                edit = partial(migration.lay_out, owner=watch.owner, planned=pages)
+                overhead = problem.most_overhead
+                edit = partial(
+                    migration.lay_out, owner=watch.owner, planned=pages, overhead=overhead
+                )
             yield Move(problem.owner, partial(self._edit, self._tables[problem.table], edit))
 
     def settle(self) -> Iterator[Move]:

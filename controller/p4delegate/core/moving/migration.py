@@ -39,7 +39,7 @@ def hosts_of(owner: Table) -> list[Host]:
 
 def most_overhead(owner: Table, hosts: Sequence[Host]) -> float:
     """What a layout may spend on copies and pages: no more than it can give up in time."""
-    slots = owner.usable + sum(host.slots for host in hosts)
+    slots = _slots(owner, hosts)
     affordable = slots - len(owner.rules) - 1.1 * _brim(slots, len(hosts))
     affordable = min(affordable, _MOST_OVERHEAD * len(owner.rules))
     can_compact = len(hosts) <= owner.layers - LAYERS_IN_RESERVE
@@ -61,15 +61,20 @@ def is_migrating(owner: Table) -> bool:
 def is_too_tight(owner: Table) -> bool:
     """Whether its copies leave no room for those of another layout. Then bands come between."""
     hosts = hosts_of(owner)
-    slots = owner.usable + sum(host.slots for host in hosts)
+    slots = _slots(owner, hosts)
     free = slots - len(owner.rules) - owner.overhead
     is_wasteful = owner.overhead > max(_TOLERATED * slots, len(hosts))
     return is_wasteful and free < most_overhead(owner, hosts) and len(hosts) <= free_layers(owner)
 
 
-def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage]) -> bool:
-    """Opens all the pages, or none."""
-    savepoint, room = change.savepoint(), Room(change, owner, Terms())
+def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage], overhead: float) -> bool:
+    """Opens all the pages, or none. `overhead` is the most that they will have."""
+    savepoint, room, hosts = change.savepoint(), Room(change, owner, Terms()), hosts_of(owner)
+    slots = _slots(owner, hosts)
+    most_rules = slots - overhead - _brim(slots, len(hosts)) / 2 if overhead else math.inf
+    if len(owner.rules) > most_rules:
+        return False
+    change.set(owner, "most_rules", most_rules)
     while owner.free < owner.aggregation_slots * len(planned) and room.make(owner):
         pass
     first = next((page for page in owner.pages if page.group is None), None)
@@ -103,6 +108,8 @@ def advance(change: Change, owner: Table) -> bool:
 
 def keep_pace(change: Change, owner: Table) -> None:
     """Before an insert. When the last slots fill, bands replace a layout with much overhead."""
+    if len(owner.rules) > owner.most_rules:
+        _abandon(change, owner)
     if not owner.is_hurrying and owner.is_laid_out and _is_wasteful_at_the_brim(owner):
         change.set(owner, "is_hurrying", is_migrating(owner) or compact(change, owner))
     if owner.is_hurrying:
@@ -129,6 +136,19 @@ def tidy(change: Change, owner: Table) -> bool:
     return False
 
 
+def _slots(owner: Table, hosts: Sequence[Host]) -> int:
+    return owner.usable + sum(host.slots for host in hosts)
+
+
+def _abandon(change: Change, owner: Table) -> None:
+    for page in [page for page in owner.incoming if page.goal < page.floor and not page.is_closed]:
+        change.set(page, "goal", page.floor)
+        if not page.members:
+            change.close(page)
+    change.set(owner, "most_rules", math.inf)
+    change.set(owner, "is_hurrying", False)
+
+
 def _brim(slots: int, hosts: int) -> float:
     """The free slots at which bands must start to take over. Each needs an aggregation rule."""
     return _BRIM * slots + 1.5 * hosts
@@ -152,7 +172,7 @@ def compact(change: Change, owner: Table) -> bool:
     shift.lift_highest()  # the bands cannot use the slots at home
     shift.carry_out()
     # Each goes down for as long as its switch has room, wherever the next inserts may land.
-    return lay_out(change, owner, [PlannedPage(EVERYTHING, BOTTOM, host.route) for host in hosts])
+    return lay_out(change, owner, [PlannedPage(EVERYTHING, BOTTOM, h.route) for h in hosts], 0)
 
 
 def _retreat(change: Change, owner: Table) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -237,6 +238,8 @@ class Table(Slots):
         """Bounds on the ranks in the front and outside it. They spare most rules a query."""
         self.incoming: tuple[Page, ...] = ()
         """The pages of the layout that was planned last."""
+        self.most_rules = math.inf
+        """With more, that layout does not fit, and the way to it ends."""
         self.is_hurrying = False
         """Whether each insert takes a step towards the pages' goals."""
         self.shortcuts: dict[Match, Shortcut] = {}
