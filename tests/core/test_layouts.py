@@ -191,7 +191,7 @@ def test_crowded_and_tied_priorities_keep_their_order(priorities):
 def test_a_remote_switch_of_a_brim_full_pool_gets_its_rules_back(kind):
     (draw, lookup), rng = KINDS[kind], random.Random(0)
     network = ModelNetwork(star(300, neighbours=2), lookup=lookup)  # too many for one step
-    assert not all([network.insert("s1", *rule) for rule in draw(rng, 901)])
+    assert sum(network.insert("s1", *rule) for rule in draw(rng, 901)) < 901
     network.acknowledge()
 
     network.dead, network.tables["s3"] = {"s3"}, {}
