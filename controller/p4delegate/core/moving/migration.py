@@ -1,10 +1,9 @@
 """Takes a table from the layout that it has to a planned one, in small steps.
 
 The new pages open empty, before all the old ones, and lower their floors to their goals. That
-empties the old pages, which close. A step takes only free slots, and frees as many elsewhere. Some
-page can always go on: a switch whose new pages are complete holds at least its final load, so it
-keeps no slot that another still needs. Only copies can upset that, since a rule keeps its old entry
-until it has all its new ones. If they use up the free slots, some are given up.
+empties the old pages, which close. A step takes only free slots, and frees others. Where those are
+on the wrong switch, old rules move aside. A rule keeps its old entry until it has all its new ones;
+if such copies use up the free slots, some are given up.
 """
 
 import math
