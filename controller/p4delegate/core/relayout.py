@@ -23,6 +23,8 @@ class LayoutWatch:
     _at_last_period: tuple[int, int] = (0, 0)
     """The writes and the rules."""
     _writes_when_asked: int = 0
+    _away_when_asked: int = 0
+    """Shortcuts send rules away from home, too."""
     _writes_when_moved: float = field(default=float("-inf"))
 
     def note_move(self) -> None:
@@ -37,7 +39,9 @@ class LayoutWatch:
         is_settled = abs(rules - earlier) <= _STEADY * rules and not is_migrating(owner)
         # Under churn, the rules must have been replaced once before they all move again.
         is_paid_for = writes == self.writes or self.writes - self._writes_when_moved >= 2 * rules
-        has_news = self.writes - self._writes_when_asked > _NEWS * rules
+        away = rules - owner.at_home
+        news = max(self.writes - self._writes_when_asked, away - self._away_when_asked)
+        has_news = news > _NEWS * rules
         is_sound = all(owner.network.is_welcome(page.route) for page in owner.pages)
         if (
             owner.pages
@@ -47,7 +51,7 @@ class LayoutWatch:
             and has_news
             and is_sound
         ):
-            self._writes_when_asked = self.writes
+            self._writes_when_asked, self._away_when_asked = self.writes, away
             return _problem(owner)
         return None
 
