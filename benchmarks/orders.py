@@ -34,7 +34,7 @@ class Pool:
         self._set, self._star = rules, star(capacity, neighbours)
         self._network = ModelNetwork(self._star, lookup=rules.lookup)
         self.core, self.slots = self._network.core, capacity * (neighbours + 1)
-        self.writes = self.refused = 0
+        self.writes = self.refused = self.inserts_with_moves = 0
         self.inserts_s, self.steps_s = [], [0]
 
     @staticmethod
@@ -47,6 +47,8 @@ class Pool:
             outcome = self.core.write(TABLE, "s1", [Update(op, *rule, Action(len(self.inserts_s)))])
             if op is Op.INSERT:
                 self.inserts_s.append(time.thread_time() - began)
+                writes = (step for step in outcome.steps if isinstance(step, Write))
+                self.inserts_with_moves += any(each.op is Op.DELETE for each in writes)
             self.refused += isinstance(outcome.results[0], Refusal)
             self._count(outcome)
 
@@ -103,6 +105,9 @@ class Pool:
         ]
         assert all(j.result == network.oracles["s1"].look_up(j.key) for j in served)
         return statistics.mean(len(each.layers_taken) for each in journeys)
+
+    def moving_share(self):
+        return self.inserts_with_moves / len(self.inserts_s)
 
     def worst(self):
         return max(*self.inserts_s, *self.steps_s) / statistics.median(self.inserts_s)
