@@ -12,14 +12,15 @@ import random
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from benchmarks._rule_orders import ORDERS, in_order, names, rule_set
-from p4delegate.core.events import Findings, Refusal, Update
+from p4delegate.core.events import Refusal, Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op, Write
 from p4delegate.planning.layout import plan_layout
-from tests.support.model_network import DROPPED, TABLE, ModelNetwork, star
+from tests.support.model_network import DROPPED, TABLE, ModelNetwork, recovered, star
 
 SETS = (os.environ.get("SETS") or "").split(",")
 PARTS = (os.environ.get("PARTS") or "fill,settle,wide,churn").split(",")
@@ -76,14 +77,15 @@ class Pool:
         view, everyone = self.core.view, set(self._star[1])
         rules = {(TABLE, "s1"): view.rules(TABLE, "s1")}
         kept = [e for each in everyone - {name} for e in view.entries(TABLE, each)]
+        recover = partial(recovered, lookup=self._set.lookup)
         if name in everyone:
-            self.core.recover(Findings({name}, rules, [], {name}))
+            recover(self.core, {name}, rules, [], {name})
             suspects = {name} | view.hosts_of_orphans({name})
-            self.core.recover(Findings(suspects, rules, [e for e in kept if e.switch in suspects]))
+            recover(self.core, suspects, rules, [e for e in kept if e.switch in suspects])
             self._make(self.core.evacuate())
         else:
             self.core = ModelNetwork(self._star, lookup=self._set.lookup).core
-            assert not self.core.recover(Findings(everyone, rules, kept)).steps
+            assert not recover(self.core, everyone, rules, kept)
         return self.core.view.use(TABLE, "s1").degraded
 
     def detours(self):

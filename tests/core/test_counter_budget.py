@@ -14,7 +14,15 @@ def test_whole_tables_are_read_at_600_entries_a_second():
     readings = [core.next_reading("s1") for _ in range(6)]
 
     assert [each.is_whole for each in readings] == [False, False, True] * 2
-    assert [len(each.unrated) for each in readings[:3]] == [0, 0, 1500]
+    assert [len([*each.unrated]) for each in readings[:3]] == [0, 0, 1500]
+
+
+def test_when_reading_proves_quick_a_switch_gets_its_share_and_what_smaller_ones_leave():
+    core = filled(capacity=4000, rules=3000)
+
+    core.afford_readings(3400, [3000, 9000, 400, 0])
+
+    assert [core.next_reading("s1").is_whole for _ in range(4)] == [False, True] * 2
 
 
 def test_in_between_a_crowded_table_has_its_newest_unrated_rules_read():

@@ -1,9 +1,9 @@
-from p4delegate.core.events import Core, CoreOptions, DelegatedTable, Findings, Refusal, Update
+from p4delegate.core.events import Core, CoreOptions, DelegatedTable, Refusal, Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op, Write
 from p4delegate.planning.forecast import TrendForecaster
-from tests.support.model_network import star
+from tests.support.model_network import recovered, star
 
 SIZES = {"acl": {"s1": 10, "s2": 10, "s3": 10, "s4": 10}, "routes": {"s1": 20, "s3": 30}}
 
@@ -44,7 +44,10 @@ def test_a_restart_finds_nothing_to_write_in_either_table():
     rules = {(table, "s1"): core.view.rules(table, "s1") for table in SIZES}
     found = [entry for entries in real_tables(core).values() for entry in entries]
 
-    assert two_tables().recover(Findings(SIZES["acl"].keys(), rules, found)).steps == []
+    restarted = two_tables()
+
+    for table, sizes in SIZES.items():
+        assert recovered(restarted, sizes.keys(), rules, found, table=table) == []
 
 
 def test_an_outcome_that_is_taken_back_leaves_no_trace():

@@ -3,15 +3,24 @@ import asyncio
 import grpc
 from finsy.proto import p4r, p4r_grpc
 
-from p4delegate.p4runtime import arbitration, server
+from p4delegate.p4runtime import arbitration, server, turns
 from p4delegate.p4runtime.arbitration import Arbitration
+from p4delegate.p4runtime.status import invalid
+
+SLOW_TABLE, OTHER_TABLE = 1, 2
 
 
 class SlowDevice:
     pipeline = p4r.ForwardingPipelineConfig()
 
     def __init__(self):
-        self.may_answer = asyncio.Event()
+        self.may_answer, self.batches = asyncio.Event(), []
+
+    async def write(self, updates):
+        self.batches.append([each.entity.table_entry.priority for each in updates])
+        if updates[0].entity.table_entry.table_id == SLOW_TABLE:
+            await self.may_answer.wait()
+        return [None if each.type else invalid("no type") for each in updates]
 
     async def read(self, _):
         await self.may_answer.wait()
@@ -21,7 +30,7 @@ class SlowDevice:
 def test_calls_past_the_limit_are_refused_with_another_code_than_a_full_table(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(server, "MAX_WAITING_CALLS", 5)
+    monkeypatch.setattr(turns, "MAX_WAITING_CALLS", 5)
     address, request = f"unix:{tmp_path}/s", p4r.ReadRequest(device_id=1, entities=[{}])
 
     async def codes():
@@ -59,6 +68,55 @@ def test_a_bid_that_overtakes_the_end_of_its_predecessors_stream_wins(tmp_path, 
         return message.arbitration.status.message
 
     assert asyncio.run(answer()) == "Is primary"
+
+
+def request(table_id, priority, kind=p4r.Update.INSERT):
+    entity = {"table_entry": {"table_id": table_id, "priority": priority}}
+    return p4r.WriteRequest(updates=[{"type": kind, "entity": entity}])
+
+
+def test_waiting_writes_go_together_and_each_gets_its_own_results():
+    def check(request):
+        if request.updates[0].entity.table_entry.priority == 5:
+            raise invalid("not the primary")
+
+    async def story():
+        device = SlowDevice()
+        queue = turns.Turns(check, device.write)
+        first = queue.write(request(SLOW_TABLE, 1))
+        await asyncio.sleep(0)
+        rest = [queue.write(request(SLOW_TABLE, n, kind=int(n != 3))) for n in range(2, 7)]
+        rest.pop(2).cancel()
+        device.may_answer.set()
+        return await asyncio.gather(first, *rest, return_exceptions=True), device.batches
+
+    (first, second, third, fifth, sixth), batches = asyncio.run(story())
+
+    assert batches == [[1], [2, 3, 6]]
+    assert first == second == sixth == [None]
+    assert (third[0].message, fifth.message) == ("no type", "not the primary")
+
+
+def test_a_table_that_waits_holds_up_no_other_but_a_new_pipeline_waits_for_all():
+    async def story():
+        device = SlowDevice()
+        queue = turns.Turns(lambda _: None, device.write)
+
+        async def push():
+            device.batches.append("push")
+
+        slow = queue.write(request(SLOW_TABLE, 1))
+        await queue.write(request(OTHER_TABLE, 2))
+        pushing = asyncio.ensure_future(queue.alone(push))
+        await asyncio.sleep(0)
+        last = queue.write(request(OTHER_TABLE + 1, 3))
+        await asyncio.sleep(0)
+        before = list(device.batches)
+        device.may_answer.set()
+        await asyncio.gather(slow, pushing, last)
+        return before, device.batches
+
+    assert asyncio.run(story()) == ([[1], [2]], [[1], [2], "push", [3]])
 
 
 async def drain(call):

@@ -11,6 +11,7 @@ from p4delegate.core.events import Core, DelegatedTable, Findings, Refusal, Traf
 from p4delegate.from_settings import core_options, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Match
+from p4delegate.model.order import Lookup
 from p4delegate.model.rule import DEFAULT_RULE, Action
 from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray
 from p4delegate.pipeline.encoding import scope_of
@@ -33,6 +34,26 @@ def fabric_of(capacities, edges, barred=(), software=()):
 def star(capacity, neighbours=3):
     names = [f"s{n}" for n in range(1, neighbours + 2)]
     return fabric_of(dict.fromkeys(names, capacity), [("s1", name) for name in names[1:]])
+
+
+def findings_of(table, suspects, journal, found, lookup):
+    """`journal` has the rules by table and switch."""
+    found = [entry for entry in found if entry.table == table]
+    aggregations = [entry for entry in found if isinstance(entry, AggregationEntry)]
+    others = [entry for entry in found if not isinstance(entry, AggregationEntry)]
+    used = Counter(entry.switch for entry in (others if lookup.has_directory else found))
+    entries = {name: [] for name in sorted({entry.owner for entry in others})}
+    for entry in others:
+        entries[entry.owner].append(entry)
+    rules = {name: journal.get((table, name), ()) for name in suspects}
+    return Findings({name: used[name] for name in suspects}, rules, aggregations, entries)
+
+
+def recovered(core, suspects, journal, found, down=(), table=TABLE, lookup=Lookup.TERNARY):
+    """Gives the steps."""
+    core.set_down(down)
+    parts = core.recover(table, findings_of(table, suspects, journal, found, lookup))
+    return [step for part in parts for step in part.steps]
 
 
 def _key(entry):
@@ -179,8 +200,8 @@ class ModelNetwork:
         ]
         suspects = self.tables.keys() if suspects is None else suspects
         found = sorted((entry for entry in found if entry.switch in suspects), key=repr)
-        outcome = self.core.recover(Findings(suspects, self.journal, found, self.dead))
-        for step in outcome.steps[:stop_after]:
+        steps = recovered(self.core, suspects, self.journal, found, self.dead, lookup=self.lookup)
+        for step in steps[:stop_after]:
             if isinstance(step, Flush):
                 self._flush(step)
                 continue

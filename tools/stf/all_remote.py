@@ -64,5 +64,5 @@ class AllRemote:
 
     def _insert(self, table, entry):
         real, encoder = p4r.TableEntry(), encoder_for(table)
-        real.MergeFromString(encoder.key(entry) + encoder.action(entry))
+        real.MergeFromString(encoder.whole(entry))
         self.switch.write([update(INSERT, p4r.Entity(table_entry=real))])

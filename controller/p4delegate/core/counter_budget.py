@@ -1,14 +1,14 @@
 """Which counters to read in a period. The live controller and the simulator both ask here."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 from p4delegate.core.state.placement import Table
 from p4delegate.model.writes import RuleEntry
 
-_ENTRIES_PER_S = 600  # for each switch; it takes BMv2 and us about 50 ms to read that many
+_LEAST_PER_S = 600  # entries of each switch, until reading has been timed, and in a simulation
 _NEARLY_FULL = 0.85
 
 
@@ -17,24 +17,32 @@ class Reading(NamedTuple):
 
     is_whole: bool
     """Whether to read all its delegated tables."""
-    unrated: list[RuleEntry]
-    """The entries among those to read whose rules have no rate yet."""
+    unrated: Iterable[RuleEntry]
+    """The entries among those to read whose rules have no rate yet. Until the next event."""
 
 
 class CounterBudget:
     """Large tables are read whole less often. In between, only new rules that may move are."""
 
     def __init__(self, period_s: float) -> None:
-        self._entries = _ENTRIES_PER_S * period_s
+        self._period_s, self._entries = period_s, _LEAST_PER_S * period_s
         self._periods_waited = Counter[str]()
+
+    def afford(self, entries_per_s: float, sizes: Iterable[int]) -> None:
+        """For all switches together. Each gets an equal share, and what small ones leave."""
+        left, waiting = entries_per_s * self._period_s, sorted(sizes, reverse=True)
+        while len(waiting) > 1 and waiting[-1] * len(waiting) < left:
+            left -= waiting.pop()
+        self._entries = max(_LEAST_PER_S * self._period_s, left / len(waiting))
 
     def spend(self, switch: str, tables: Sequence[Table]) -> Reading:
         self._periods_waited[switch] += 1
         if self._periods_waited[switch] * self._entries >= sum(each.used for each in tables):
             del self._periods_waited[switch]
-            return Reading(bool(tables), [*_unrated(tables, at_home=tables)])
+            return Reading(bool(tables), _unrated(tables, at_home=tables))
         crowded = [t for t in tables if t.pages or t.used > _NEARLY_FULL * t.capacity]
-        return Reading(False, [*islice(_unrated(tables, at_home=crowded), int(self._entries))])
+        newest = islice(_unrated(tables, at_home=crowded), int(_LEAST_PER_S * self._period_s))
+        return Reading(False, newest)
 
 
 def _unrated(hosts: Sequence[Table], at_home: Sequence[Table]) -> Iterator[RuleEntry]:

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
-from p4delegate.core.batches import batches
 from p4delegate.core.counter_budget import CounterBudget, Reading
 from p4delegate.core.findings import Findings
 from p4delegate.core.moving import migration
@@ -29,6 +29,7 @@ from p4delegate.core.state.change import Change
 from p4delegate.core.state.placement import STEP, PlacedRule, Placement, Policy, Table
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.core.view import View
+from p4delegate.model.batches import batches
 from p4delegate.model.fabric import Fabric, LinkBits
 from p4delegate.model.match import Field, Match
 from p4delegate.model.order import LAST_RESORT, Lookup
@@ -46,6 +47,7 @@ __all__ = [
     "Findings",
     "Move",
     "Outcome",
+    "Progress",
     "Reading",
     "Refusal",
     "Traffic",
@@ -127,8 +129,17 @@ class Outcome(NamedTuple):
 class Move(NamedTuple):
     """An event for one switch. The caller is done with its outcome before it asks for the next."""
 
+    table: str
     switch: str
     make: Callable[[], Outcome]
+
+
+class Progress(NamedTuple):
+    """A part of a recovery."""
+
+    steps: Sequence[Step]
+    sound: str | None = None
+    """A switch whose table may be written to again."""
 
 
 class Core:
@@ -149,9 +160,11 @@ class Core:
         self.view = View(self._network, self._tables)
 
     def write(self, table: str, switch: str, updates: Iterable[Update]) -> Outcome:
+        """During a recovery of other switches' rules, it ends before one that needs room made."""
         placement = self._tables[table].placement
         change, owner = Change(placement), placement.tables[switch]
-        results = [self._update(change, owner, update) for update in updates]
+        update = partial(self._update, change, owner, Admission(change, owner))
+        results = [*filter(None, takewhile(bool, map(update, updates)))]
         self._watches[table][switch].writes += len(results)
         return Outcome(change.finish(), change.roll_back, results)
 
@@ -160,15 +173,24 @@ class Core:
         self._last_rule_id += 1
         return self._last_rule_id
 
+    def skip_rule_ids(self, last: int) -> None:
+        """Rules up to this one have got into the journal by other means."""
+        self._last_rule_id = max(self._last_rule_id, last)
+
     def flush(self, table: str, switch: str) -> Outcome:
         """Something that the table's packets meet after their detours is about to change."""
-        outlook = self._tables[table]
-        return self._edit(outlook, lambda change: change.flush(outlook.placement.tables[switch]))
+        change = Change(placement := self._tables[table].placement)
+        change.flush(placement.tables[switch])
+        return Outcome(change.finish(), change.roll_back)
 
     def next_reading(self, switch: str) -> Reading:
         """The counters to read there in this period."""
-        placements = (self._tables[table].placement for table in self.view.tables(switch))
-        return self._counter_budget.spend(switch, [each.tables[switch] for each in placements])
+        tables = (each.placement.real_tables.get(switch) for each in self._settled().values())
+        return self._counter_budget.spend(switch, [*filter(None, tables)])
+
+    def afford_readings(self, entries_per_s: float, sizes: Iterable[int]) -> None:
+        """Tells how many counters may be read, and how many each switch has."""
+        self._counter_budget.afford(entries_per_s, sizes)
 
     def measure(self, table: str, bits_by_rule: Mapping[int, float]) -> None:
         """What rules carry in a period."""
@@ -195,17 +217,17 @@ class Core:
             heat.observe(traffic)
 
     def refresh_shortcuts(self) -> Iterator[Move]:
-        for table, outlook in list(self._tables.items()):
+        for table, outlook in self._settled().items():
             for switch, heat in self._heat.get(table, {}).items():
                 if heat.wishes or heat.owner.shortcuts:
                     edit = partial(refresh, heat=heat)
-                    yield Move(switch, partial(self._edit, outlook, edit))
+                    yield Move(table, switch, partial(self._edit, outlook, edit))
 
     def end_period(self, link_bits: LinkBits) -> None:
         """`link_bits` includes the detours. New ones avoid the links that are full."""
         detours, full = self.view.detour_bits(), set[tuple[str, str]]()
         ordinary = {link: max(0, bits - detours.get(link, 0)) for link, bits in link_bits.items()}
-        for outlook in self._tables.values():
+        for outlook in self._settled().values():
             outlook.end_period(ordinary)
             if self._options.bounded_tables:
                 left = outlook.link_room(detours)
@@ -216,11 +238,11 @@ class Core:
     def follow(self, table: str, plan: Plan) -> Iterator[Move]:
         outlook = self._tables[table]
         for switch, edit in edits_for(plan, outlook.placement):
-            yield Move(switch, partial(self._edit, outlook, edit))
+            yield Move(table, switch, partial(self._edit, outlook, edit))
 
     def layout_problems(self) -> list[LayoutProblem]:
         """Once a period: those of the tables whose layout is due to be planned."""
-        watches = (watch for its in self._watches.values() for watch in its.values())
+        watches = (watch for table in self._settled() for watch in self._watches[table].values())
         return [*filter(None, (w.end_period() for w in watches if self._options.plans_layouts))]
 
     def lay_out(self, problem: LayoutProblem, pages: Sequence[PlannedPage]) -> Iterator[Move]:
@@ -236,7 +258,8 @@ class Core:
                 edit = partial(
                     migration.lay_out, owner=watch.owner, planned=pages, overhead=overhead
                 )
-            yield Move(problem.owner, partial(self._edit, self._tables[problem.table], edit))
+            outlook = self._tables[problem.table]
+            yield Move(problem.table, problem.owner, partial(self._edit, outlook, edit))
 
     def settle(self) -> Iterator[Move]:
         """A period's steps towards the planned layouts."""
@@ -250,6 +273,10 @@ class Core:
         link, cut = {(a, b), (b, a)}, self.view.obstacles.cut_links
         cut = cut | link if is_cut else cut - link
         self._network.avoid(replace(self.view.obstacles, cut_links=cut))
+
+    def set_down(self, switches: Iterable[str]) -> None:
+        """A recovery of every table must follow, with those that have changed as suspects."""
+        self._network.avoid(replace(self.view.obstacles, down=frozenset(switches)))
 
     def set_drained(self, switches: Iterable[str]) -> None:
         self._network.avoid(replace(self.view.obstacles, drained=frozenset(switches)))
@@ -272,24 +299,29 @@ class Core:
         """For the rules that are degraded, or on a switch that is being drained."""
         return self._steps(evacuate, needs_evacuation, sys.maxsize)
 
-    def recover(self, findings: Findings) -> Outcome:
+    def recover(
+        self, table: str, findings: Findings, busy: Callable[[], Iterable[str]] = set
+    ) -> Iterator[Progress]:
         """Starts afresh for the switches concerned. Others only lend room, unless they are busy.
 
-        There is no taking this back: after a failure, the caller recovers again.
+        Between its parts, other tables and switches may be written to. It must be run to its end,
+        and there is no taking it back: after a failure, the caller recovers again.
         """
-        owners = self.view.concerned(findings.suspects)
-        obstacles = replace(self.view.obstacles, down=frozenset(findings.down))
-        self._network.avoid(replace(obstacles, busy=frozenset(findings.busy)))
-        steps: list[Step] = []
-        for name, outlook in self._tables.items():
-            change = Change(outlook.placement)
-            recover(change, findings, owners)
-            for watch in self._watches[name].values():
-                watch.writes += 2 * len(watch.owner.rules)
-            self._last_rule_id = max(self._last_rule_id, outlook.placement.last_rule_id)
-            steps += change.finish()
-        self._network.avoid(obstacles)
-        return Outcome(steps, lambda: None)
+        placement, network = self._tables[table].placement, self._network
+        change, placement.is_recovering = Change(placement), True
+        parts = recover(change, findings, self.view.concerned(table, findings.used.keys()))
+        while placement.is_recovering:
+            network.avoid(replace(network.obstacles, busy=frozenset(busy())))
+            sound = next(parts, "")
+            network.avoid(replace(network.obstacles, busy=frozenset()))
+            placement.is_recovering = sound != ""
+            self.skip_rule_ids(placement.last_rule_id)
+            yield Progress(change.take_steps(), sound or None)
+        for watch in self._watches[table].values():
+            watch.writes += 2 * len(watch.owner.rules)
+
+    def _settled(self) -> dict[str, Outlook]:
+        return {name: it for name, it in self._tables.items() if not it.placement.is_recovering}
 
     def _outlook(self, name: str, table: DelegatedTable) -> Outlook:
         options, layers = self._options, min(self._options.max_detours, LAST_RESORT)
@@ -317,35 +349,36 @@ class Core:
 
             return outcome._replace(take_back=take_back)
 
-        for outlook in list(self._tables.values()):
+        for table, outlook in self._settled().items():
             for owner in outlook.placement.real_tables.values():
                 for _ in range(most):
                     if not is_due(owner):
                         break
                     done.clear()
-                    yield Move(owner.switch, partial(make, outlook, owner))
+                    yield Move(table, owner.switch, partial(make, outlook, owner))
                     if not any(done):
                         break
 
     def _edit(self, outlook: Outlook, edit: Callable[[Change], object]) -> Outcome:
         change = Change(outlook.placement)
-        if any(each is outlook for each in self._tables.values()):  # a move may outlive its table
+        if any(each is outlook for each in self._settled().values()):  # it may be gone by now
             edit(change)
         return Outcome(change.finish(), change.roll_back)
 
-    def _update(self, change: Change, owner: Table, update: Update) -> Rule | Refusal:
+    def _update(
+        self, change: Change, owner: Table, admission: Admission, update: Update
+    ) -> Rule | Refusal | None:
         (op, match, priority, action, group), placement = update, change.placement
         placed = owner.rules.find(match, priority)
         if op is Op.INSERT and action:
             if placed:
                 return Refusal.EXISTS
-            placement.last_rule_id = self.new_rule_id()
-            rule, admission = (
-                Rule(placement.last_rule_id, match, priority, action),
-                Admission(change, owner),
-            )
-            fits = admission.admit(PlacedRule(rule, owner, placement.period, group))
-            return rule if fits else _BY_LIMIT[admission.limit]
+            placement.last_rule_id = self._last_rule_id = self._last_rule_id + 1
+            rule = Rule(self._last_rule_id, match, priority, action)
+            placed = PlacedRule(rule, owner, placement.period, group)
+            if placement.is_recovering:
+                return rule if admission.admit_in_place(placed) else None
+            return rule if admission.admit(placed) else _BY_LIMIT[admission.limit]
         if placed is None:
             return Refusal.MISSING
         if op is Op.DELETE:

@@ -7,151 +7,195 @@ that died or came back empty, and entries that were tampered with.
 """
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain, islice
+from typing import TypeVar
 
-from p4delegate.core.findings import Findings, count_entries, take_stock
+from p4delegate.core.findings import Findings, known_entries
 from p4delegate.core.moving.admission import Admission, give_a_label
-from p4delegate.core.moving.evacuation import degrade, evacuate, last_resort
+from p4delegate.core.moving.evacuation import degrade, evacuate, last_resort, needs_evacuation
 from p4delegate.core.moving.room import Room
-from p4delegate.core.moving.shifts import NO_LIMIT, Terms
+from p4delegate.core.moving.shifts import Terms
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import may_share_a_label
 from p4delegate.core.state.layout import pages_for, rivals
-from p4delegate.core.state.placement import Page, PlacedRule, Placement, Shortcut, Table
+from p4delegate.core.state.placement import STEP, Page, PlacedRule, Shortcut, Table
 from p4delegate.core.state.rule_set import by_rank
 from p4delegate.model import order
 from p4delegate.model.fabric import lost_route
-from p4delegate.model.rule import BOTTOM, TOP, Rule
+from p4delegate.model.rule import BOTTOM, TOP
 from p4delegate.model.writes import AggregationEntry, Entry, Flush, Op, RuleEntry, Stray
 
-_AT_ONCE = Terms(limit=NO_LIMIT)  # packets are being dropped, and nothing else can go on
+Item = TypeVar("Item")
+Pauses = Iterator[None]
+"""Long work, which stops after every few milliseconds' worth."""
+
+_IN_HASTE = Terms(limit=16 * STEP)  # packets are being dropped
 
 
-def recover(change: Change, findings: Findings, concerned: Container[str]) -> None:
-    """This change cannot be rolled back."""
-    placement = change.placement
-    owners = {name: table for name, table in placement.real_tables.items() if name in concerned}
-    found = take_stock(placement, findings, owners)
-    recoveries = [_Recovery(change, each, findings, found[name]) for name, each in owners.items()]
-    count_entries(placement, findings, found)
-    for each in (each for each in recoveries if each.owner.switch in findings.down):
-        each.set_aside()
+def recover(change: Change, findings: Findings, concerned: Collection[str]) -> Iterator[str | None]:
+    """Stops often. Names a switch as soon as its rules have turned out to need no repair."""
+    tables, down = change.placement.real_tables, change.placement.network.obstacles.down
+    names = dict.fromkeys([*findings.entries, *sorted(concerned)])
+    recoveries = [_Recovery(change, tables[name], findings) for name in names if name in tables]
+    for name in tables.keys() & {*findings.used, *down}:
+        tables[name].used, tables[name].orphans = findings.used.get(name, 0), {}
+    repairs = []
+    for recovery in recoveries:
+        yield from recovery.file_rules()
+        if recovery.owner.switch in down:
+            yield from recovery.set_aside()
+            continue
+        yield from recovery.keep_what_is_sound()
+        if recovery.is_sound and not needs_evacuation(recovery.owner):
+            yield recovery.owner.switch
+        else:
+            repairs.append(recovery)
     # All tables are cleared of what is superfluous before any has to take something new.
-    for step in _Recovery.keep_what_is_sound, _Recovery.place_what_is_missing, _Recovery.evacuate:
-        for recovery in recoveries:
-            if recovery.owner.switch not in findings.down:
-                step(recovery)
-
-
-def _forget(placement: Placement, owner: Table) -> dict[int, PlacedRule]:
-    """Forgets all of a table's own entries, wherever they are, and gives the rules that it had."""
-    rules = {placed.rule.id: placement.rules.pop(placed.rule.id) for placed in owner.rules}
-    owner.used -= owner.at_home + len(owner.shortcuts) + owner.aggregation_slots * len(owner.pages)
-    for page in list(owner.pages):
-        page.holder.used -= len(page.members)
-        owner.deregister(page)
-    owner.forget()
-    return rules
+    for recovery in repairs:
+        yield from recovery.place_what_is_missing()
+    for recovery in repairs:
+        while evacuate(change, recovery.owner, _IN_HASTE.limit):
+            yield None
 
 
 class _Recovery:
-    """That of one table's rules."""
+    """That of one table's rules. Their entries count as used slots throughout."""
 
-    def __init__(
-        self, change: Change, owner: Table, findings: Findings, found: list[Entry]
-    ) -> None:
-        self.owner, self._change, self._found, self._void = owner, change, found, findings.void
-        self._placement = placement = change.placement
+    def __init__(self, change: Change, owner: Table, findings: Findings) -> None:
+        self.owner, self.is_sound = owner, False
+        self._change, self._findings, self._placement = change, findings, change.placement
+        found = findings.entries.get(owner.switch, ())
+        self._found = chain(known_entries(owner, findings.used), found)
+        self._aggregations = [each for each in findings.aggregations if each.owner == owner.switch]
+        if owner.switch not in findings.used:
+            self._aggregations = [page.aggregation for page in owner.pages]
         self._shortcuts = {each.entry: each for each in owner.shortcuts.values()}
-        self._pages = {page.id: page for page in owner.pages}
-        earlier = _forget(placement, owner)
-        rules: Iterable[Rule] = (each.rule for each in earlier.values())
-        if owner.switch in findings.suspects:
-            rules = findings.rules.get((placement.name, owner.switch), ())
-        self._rules = sorted(
-            (self._as_before(r, earlier) for r in rules), key=by_rank, reverse=True
-        )
-        placement.last_rule_id = max([placement.last_rule_id, *(r.rule.id for r in self._rules)])
+        self._floors = {page.id: page.floor for page in owner.pages}
+        self._groups = {page.id: page.group for page in owner.pages}
+        self._earlier = owner.forget()
+        self._rules: list[PlacedRule] = []
+        """The highest first. Until a rule is kept, its page is where it was first found."""
+        self._further = defaultdict[PlacedRule, dict[RuleEntry, Page]](dict)
+        """The entries that a rule's page and label do not tell of."""
         self._incomplete: list[PlacedRule] = []
         self._mislabelled: list[tuple[RuleEntry, RuleEntry]] = []
         """Entries as they are, and as they should be."""
+        self._predecessors: dict[int, Stray] = {}
 
-    def set_aside(self) -> None:
+    def file_rules(self) -> Pauses:
+        """What has been learnt about a rule's traffic stays."""
+        placement, earlier = self._placement, self._earlier
+        acknowledged = self._findings.rules.get(self.owner.switch, ())
+        if self.owner.switch not in self._findings.used:
+            acknowledged = (each.rule for each in earlier)
+        for some in _slices(acknowledged):
+            for rule in some:
+                self._rules.append(placed := PlacedRule(rule, self.owner, placement.period))
+                if before := placement.rules.get(rule.id):
+                    placed.born, placed.group = before.born, before.group
+                    placed.bits, placed.heat = before.bits, before.heat
+            placement.last_rule_id = max(placement.last_rule_id, max(some).id)
+            yield None
+        for some_earlier in _slices(earlier):
+            for each in some_earlier:
+                del placement.rules[each.rule.id]
+            yield None
+        self._rules.sort(key=by_rank, reverse=True)
+
+    def set_aside(self) -> Pauses:
         """The switch is down but may be forwarding still, so its remote rules stay as they are."""
+        owner, page = self.owner, last_resort(self.owner)
+        for entries in _slices(self._found):
+            for entry in entries:
+                orphans = self._placement.tables[entry.switch].orphans
+                orphans.setdefault(owner.switch, []).append(entry)
+            yield None
         if self._rules:
-            page = last_resort(self.owner)
             page.id = self._placement.new_page_id(page.holder)
-            self.owner.register(page)
-        for rule in self._rules:
-            self.owner.link(rule)
-            self.owner.put(rule, page.alone)
+            owner.register(page)
+        for rules in _slices(self._rules):
+            for rule in rules:
+                owner.link(rule)
+                owner.put(rule, page.alone)
+            yield None
 
-    def keep_what_is_sound(self) -> None:
-        change, owner = self._change, self.owner
-        aggregations = [entry for entry in self._found if isinstance(entry, AggregationEntry)]
+    def keep_what_is_sound(self) -> Pauses:
+        change, owner, aggregations = self._change, self.owner, self._aggregations
+        writes_before, superfluous, shortcuts = change.writes, list[Entry](), list[RuleEntry]()
         for entry in sorted(aggregations, key=lambda entry: -entry.priority):
             self._keep_or_delete(entry)
-        superfluous: list[Entry] = [e for e in self._found if type(e) is Stray and not e.replaces]
-        copies = defaultdict[int, dict[RuleEntry, Page]](dict)
-        for each in (e for e in self._found if isinstance(e, RuleEntry) and e.cut is None):
-            if page := self._page_of(each):
-                copies[each.rule.id][each] = page
-            else:
-                superfluous.append(each)
-        self._find_floors(copies)
-        above = None
-        for rule in self._rules:
-            superfluous += self._keep(rule, copies.pop(rule.rule.id, {}), above)
-            above = rule if rule.pages else above
-        superfluous += [entry for unknown in copies.values() for entry in unknown]
-        for each in (e for e in self._found if isinstance(e, RuleEntry) and e.cut is not None):
-            self._keep_or_drop_shortcut(each)
+        yield from self._sort_entries(superfluous, shortcuts)
+        yield from self._find_floors()
+        above, missing = None, 0
+        for rules in _slices(self._rules):
+            for rule in rules:
+                superfluous += self._keep(rule, above)
+                above, missing = rule if rule.pages else above, missing + (not rule.pages)
+            yield None
+        for shortcut in shortcuts:
+            self._keep_or_drop_shortcut(shortcut)
         if superfluous and aggregations:
             routes = frozenset(e.route for e in aggregations if owner.network.works(e.route))
             change.wait(Flush(owner.switch, routes, len({e.layer for e in aggregations})))
-        for needless in sorted(superfluous, key=lambda entry: entry.priority):
-            change.write(Op.DELETE, needless)
+        for entries in _slices(sorted(superfluous, key=lambda entry: entry.priority)):
+            for needless in entries:
+                change.write(Op.DELETE, needless)
+            yield None
+        lacks_something = missing or self._incomplete or self._mislabelled
+        self.is_sound = change.writes == writes_before and not lacks_something
 
-    def place_what_is_missing(self) -> None:
-        change, owner = self._change, self.owner
-        self._mend()
-        predecessors = {e.replaces: e for e in self._found if isinstance(e, Stray) and e.replaces}
-        admission, outranking = Admission(change, owner, _AT_ONCE), []
-        for rule in [rule for rule in self._rules if not rule.pages]:
-            if predecessor := predecessors.get(rule.rule.id):
-                outranking += self._take_over(rule, predecessor)
-            elif self._is_beyond_help(rule) or not admission.admit(rule):
-                self._give_up(rule)
+    def place_what_is_missing(self) -> Pauses:
+        change, owner, outranking = self._change, self.owner, []
+        yield from self._mend()
+        for rules in _slices([rule for rule in self._rules if not rule.pages]):
+            admission = Admission(change, owner, _IN_HASTE)
+            for rule in rules:
+                if predecessor := self._predecessors.get(rule.rule.id):
+                    outranking += self._take_over(rule, predecessor)
+                elif self._is_beyond_help(rule) or not admission.admit(rule):
+                    self._give_up(rule)
+            yield None
         change.write_new_rules()
         for predecessor in reversed(outranking):
             change.write(Op.DELETE, predecessor)
 
-    def evacuate(self) -> None:
-        while evacuate(self._change, self.owner, _AT_ONCE.limit):
-            pass
-
-    def _as_before(self, rule: Rule, earlier: Mapping[int, PlacedRule]) -> PlacedRule:
-        placed = PlacedRule(rule, self.owner, self._placement.period)
-        if before := earlier.get(rule.id):
-            placed.born, placed.group = before.born, before.group
-            placed.bits, placed.heat = before.bits, before.heat
-        return placed
+    def _sort_entries(self, superfluous: list[Entry], shortcuts: list[RuleEntry]) -> Pauses:
+        by_id = {rule.rule.id: rule for rule in self._rules}
+        for entries in _slices(self._found):
+            for entry in entries:
+                if isinstance(entry, Stray) and entry.replaces:
+                    self._predecessors[entry.replaces] = entry
+                elif not isinstance(entry, RuleEntry):
+                    superfluous.append(entry)
+                elif entry.cut is not None:
+                    shortcuts.append(entry)
+                elif not ((rule := by_id.get(entry.rule.id)) and (page := self._page_of(entry))):
+                    superfluous.append(entry)
+                elif rule.pages or entry.rule != rule.rule:
+                    self._further[rule][entry] = page
+                else:
+                    rule.pages = page.alone
+                    if (label := _label(entry, page)) != rule.label:  # or each has its own number
+                        rule.label = label
+            yield None
 
     def _keep_or_delete(self, entry: AggregationEntry) -> None:
         """Behind a detour that has failed, packets are dropped until their rules are back."""
         owner, is_ours = self.owner, order.LAST_RESORT_PRIORITY <= entry.priority < order.FRONT
+        self._placement.last_page_id = max(self._placement.last_page_id, entry.delegation)
         if not is_ours or entry.delegation in self._placement.pages:
             self._change.write(Op.DELETE, entry)
             return
-        if entry.route.hops and (entry in self._void or not owner.network.works(entry.route)):
+        is_void = entry in self._findings.void or not owner.network.works(entry.route)
+        if entry.route.hops and is_void:
             entry = entry._replace(route=lost_route(entry.owner))
             self._change.write(Op.MODIFY, entry)
         page = Page(owner, self._placement.tables[entry.route.remote], entry.route, entry.match)
         page.id, page.layer, page.priority = entry.delegation, entry.layer, entry.priority
         if entry.priority in order.GROUP_PRIORITIES and entry.route.hops:
-            before = self._pages.get(page.id)
-            page.group = before.group if before else -1  # no port's, so it takes no further rules
+            page.group = self._groups.get(page.id, -1)  # no port's, so it takes no further rules
         owner.register(page)
 
     def _page_of(self, entry: RuleEntry) -> Page | None:
@@ -164,54 +208,71 @@ class _Recovery:
             page if page and is_there and 0 < _label(entry, page) <= order.HIGHEST_LABEL else None
         )
 
-    def _find_floors(self, copies: Mapping[int, Mapping[RuleEntry, Page]]) -> None:
+    def _found_in(self, rule: PlacedRule) -> tuple[Page, ...]:
+        return (*rule.pages, *self._further[rule].values()) if rule in self._further else rule.pages
+
+    def _find_floors(self) -> Pauses:
         """Each is as low as it can be. It stops above a rule that it would need, and never had."""
         owner, lowest = self.owner, dict.fromkeys(self.owner.pages, TOP)
-        away = [
-            r
-            for r in self._rules
-            if not any(p.is_ahead for p in copies.get(r.rule.id, {}).values())
-        ]
-        for rule in away:
-            for page in copies.get(rule.rule.id, {}).values():
-                lowest[page] = rule.rank
+        ahead, away = {page for page in (owner.front, *owner.pages) if page.is_ahead}, []
+        for rules in _slices(self._rules if owner.pages else ()):
+            for rule in rules:
+                if ahead.isdisjoint(pages := self._found_in(rule)):
+                    away.append(rule)
+                    for page in pages:
+                        lowest[page] = rule.rank
+            yield None
         for page in reversed(owner.pages):
             lowest[page] = min([lowest[page], *(lowest[p] for p in _skipped_after(page))])
             page.floor = page.goal = BOTTOM if page.group is None else TOP
         owner.rearrange()
-        for rule in away if owner.pages else ():
-            held_by = copies.get(rule.rule.id, {}).values()
-            while pages := [
-                page
-                for page in pages_for(rule, owner.layout)
-                if page.id and rule.rank < lowest[page]
-                if not page.is_lost or self._is_below(page, rule, held_by)
-            ]:
-                unsettled = pages[:1]
-                for page in unsettled:
-                    page.floor = page.goal = rule.rank + 1
-                    unsettled += [each for each in _skipped_after(page) if each.floor <= rule.rank]
-                owner.rearrange()
+        highest = max((lowest[page] for page in owner.pages), default=TOP)
+        for rules in _slices([rule for rule in away if rule.rank < highest]):
+            for rule in rules:
+                self._raise_floors(rule, lowest)
+            yield None
+
+    def _raise_floors(self, rule: PlacedRule, lowest: Mapping[Page, int]) -> None:
+        while pages := [
+            page
+            for page in pages_for(rule, self.owner.layout)
+            if page.id and rule.rank < lowest[page]
+            if not page.is_lost or self._is_below(page, rule, self._found_in(rule))
+        ]:
+            unsettled = pages[:1]
+            for page in unsettled:
+                page.floor = page.goal = rule.rank + 1
+                unsettled += [each for each in _skipped_after(page) if each.floor <= rule.rank]
+            self.owner.rearrange()
 
     def _is_below(self, lost: Page, rule: PlacedRule, held_by: Container[Page]) -> bool:
         """A lost page has no entries to show its floor. But the rules below it are all in place."""
-        if before := self._pages.get(lost.id):
-            return rule.rank < before.floor
+        if lost.id in self._floors:
+            return rule.rank < self._floors[lost.id]
         pages = pages_for(rule, [stop for stop in self.owner.layout if stop.page is not lost])
         beside = (p for p in pages if not p.is_lost or p.region.overlaps(lost.region))
         return all(page in held_by for page in beside)
 
-    def _keep(
-        self, rule: PlacedRule, copies: dict[RuleEntry, Page], above: PlacedRule | None
-    ) -> Iterable[RuleEntry]:
+    def _keep(self, rule: PlacedRule, above: PlacedRule | None) -> Iterable[RuleEntry]:
         """Places a rule by the entries that it has, and gives those that can go at once."""
-        owner = self.owner
-        pages = self._place_ahead(rule, copies) or pages_for(rule, owner.layout)
+        owner, found, most = self.owner, self._found_in(rule), order.HIGHEST_LABEL
+        if above and owner.lookup.has_priorities:
+            most = above.label - (not may_share_a_label(above, rule))
+        pages = self._place_ahead(rule, found) or pages_for(rule, owner.layout)
+        first, rule.pages = rule.pages, ()
+        if pages is first is found and rule.label <= most:  # as nearly all are
+            owner.link(rule)
+            owner.put(rule, pages)
+            pages[0].holder.used -= 1
+            return ()
+        copies = {page.entry(rule): page for page in first} | self._further.pop(rule, {})
         usable = {e: page for e, page in copies.items() if page in pages or not page.is_ahead}
-        lost = [page for page in pages if page.is_lost]
+        lost, rule.label = [p for p in pages if p.is_lost], order.natural_label(rule.rule.priority)
         if not (usable or lost):
             return copies
-        rule.label = self._label_for(rule, usable, above)
+        if owner.lookup.has_priorities:  # the highest that it has, if that is in order
+            labels = (_label(*each) for each in usable.items())
+            rule.label = max((each for each in labels if each <= most), default=most)
         by_fitness = sorted(usable, key=lambda entry: _label(entry, usable[entry]) == rule.label)
         kept = {usable[entry]: entry for entry in by_fitness}
         if all(page in kept or page.is_lost for page in pages):
@@ -229,25 +290,15 @@ class _Recovery:
                 self._change.write(Op.MODIFY, wanted)
         return [entry for entry, page in copies.items() if kept.get(page) is not entry]
 
-    def _place_ahead(self, rule: PlacedRule, copies: Mapping[RuleEntry, Page]) -> tuple[Page, ...]:
+    def _place_ahead(self, rule: PlacedRule, found: Iterable[Page]) -> tuple[Page, ...]:
         """The front or a group's page, if it has an entry there and nothing speaks against it."""
-        front, ahead = self.owner.front, [page for page in copies.values() if page.is_ahead]
+        front, ahead = self.owner.front, [page for page in found if page.is_ahead]
         is_on_top = rule.rank > self.owner.highest_behind
         if ahead and (is_on_top or all(each.pages[0] is front for each in rule.above())):
             return front.alone if front in ahead else ahead[0].alone
         return ()
 
-    def _label_for(
-        self, rule: PlacedRule, copies: Mapping[RuleEntry, Page], above: PlacedRule | None
-    ) -> int:
-        """The highest that it has, if that is in order."""
-        if not self.owner.lookup.has_priorities:
-            return rule.label
-        most = above.label - (not may_share_a_label(above, rule)) if above else order.HIGHEST_LABEL
-        labels = [_label(*each) for each in copies.items()] or [most]
-        return max((each for each in labels if each <= most), default=most)
-
-    def _mend(self) -> None:
+    def _mend(self) -> Pauses:
         """Labels only ever go down here, so the lowest change first. Holes fill highest first."""
         change = self._change
         for found, wanted in reversed(self._mislabelled):
@@ -259,6 +310,7 @@ class _Recovery:
                 change.amend(page, "priority", order.PAGE_PRIORITIES[-1 - page.layer])
         for rule in self._incomplete:
             self._fill(rule)
+            yield None
 
     def _fill(self, rule: PlacedRule) -> None:
         change, owner = self._change, self.owner
@@ -268,7 +320,7 @@ class _Recovery:
             if not (full := [table for table in coming if table.vacant < coming.count(table)]):
                 change.move(owner, {rule: pages}, is_rising=True)
                 return
-            if not Room(change, owner, _AT_ONCE).make(full[0]):
+            if not Room(change, owner, _IN_HASTE).make(full[0]):
                 degrade(change, owner, rule.rank)
                 return
 
@@ -311,6 +363,11 @@ class _Recovery:
             change.write(Op.DELETE, predecessor)
             return []
         return [] if is_full else [predecessor]
+
+
+def _slices(items: Iterable[Item]) -> Iterator[list[Item]]:
+    items = iter(items)
+    return iter(lambda: [*islice(items, STEP)], [])
 
 
 def _label(entry: RuleEntry, page: Page) -> int:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from collections.abc import Set as AbstractSet
+from itertools import chain
 from typing import NamedTuple
 
 from p4delegate.core.snapshots import Outlook
@@ -60,6 +61,10 @@ class View:
         """Those that have each table."""
         return {name: set(each.placement.real_tables) for name, each in self._tables.items()}
 
+    def is_recovering(self, table: str) -> bool:
+        """If so, what is said here of the tables that are being recovered is not true yet."""
+        return self._tables[table].placement.is_recovering
+
     def use(self, table: str, switch: str) -> TableUse:
         it = self._table(table, switch)
         return TableUse(
@@ -72,6 +77,10 @@ class View:
             sum(len(page.members) for page in it.guests),
             len(it.shortcuts),
         )
+
+    def count(self, table: str, switch: str) -> int:
+        """Of its rules."""
+        return len(self._table(table, switch).rules)
 
     def used(self, table: str, switch: str) -> int:
         return self._table(table, switch).used
@@ -88,6 +97,11 @@ class View:
     def find(self, table: str, switch: str, match: Match, priority: int) -> Rule | None:
         placed = self._table(table, switch).rules.find(match, priority)
         return placed.rule if placed else None
+
+    def rule(self, table: str, rule_id: int) -> tuple[str, Rule] | None:
+        """With its owner."""
+        placed = self._tables[table].placement.rules.get(rule_id)
+        return (placed.owner.switch, placed.rule) if placed else None
 
     def entry(self, table: str, rule_id: int) -> RuleEntry | None:
         """The first, if it has copies."""
@@ -110,12 +124,12 @@ class View:
         return Whereabouts([page.aggregation for page in away], placed.is_pinned, is_covered)
 
     def entries(self, table: str, switch: str) -> Iterator[Entry]:
-        """What the real table must hold."""
+        """What the real table must hold now. Events may happen before the last is taken."""
         it = self._table(table, switch)
         pages = dict.fromkeys([it.front, it.back, *it.guests])
-        yield from (page.entry(rule) for page in pages for rule in page.members)
-        yield from (shortcut.entry for shortcut in it.shortcuts.values())
-        yield from (page.aggregation for page in it.pages)
+        others: list[Entry] = [shortcut.entry for shortcut in it.shortcuts.values()]
+        others += [page.aggregation for page in it.pages]
+        return chain(*(map(page.entry, list(page.members)) for page in pages), others)
 
     def guests(self, table: str, switch: str) -> list[AggregationEntry]:
         return [guest.aggregation for guest in self._table(table, switch).guests]
@@ -125,13 +139,11 @@ class View:
             for page in outlook.placement.pages.values():
                 yield DelegationFacts(page.aggregation, len(page.members), page.bits)
 
-    def concerned(self, suspects: AbstractSet[str]) -> set[str]:
+    def concerned(self, table: str, suspects: AbstractSet[str]) -> set[str]:
         """Those switches, and the owners of the detours that lead to them or no longer work."""
-        placements = (outlook.placement for outlook in self._tables.values())
         return set(suspects) | {
             each.owner.switch
-            for placement in placements
-            for each in placement.pages.values()
+            for each in self._tables[table].placement.pages.values()
             if each.route.hops
             if not (suspects.isdisjoint(each.route.switches) and self.works(each.route))
         }
@@ -139,7 +151,7 @@ class View:
     def hosts_of_orphans(self, owners: AbstractSet[str]) -> set[str]:
         """The switches that have kept entries for these, while they were down."""
         tables = (t for each in self._tables.values() for t in each.placement.real_tables.values())
-        return {t.switch for t in tables if owners and any(e.owner in owners for e in t.orphans)}
+        return {t.switch for t in tables if not owners.isdisjoint(t.orphans)}
 
     def routes(self) -> set[Route]:
         """Those that detours take."""

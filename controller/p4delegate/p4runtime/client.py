@@ -39,6 +39,7 @@ class SwitchClient:
         self._election_id: p4r.Uint128 | None = None
         self._sending = asyncio.Lock()
         self._listening: asyncio.Task[None] | None = None
+        self._write_header = p4r.WriteRequest(device_id=device_id).SerializeToString()
 
     async def open(self) -> None:
         """Enough for reading."""
@@ -47,13 +48,16 @@ class SwitchClient:
         else:
             self._channel = grpc.aio.insecure_channel(self.address, CHANNEL_OPTIONS)
         self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)  # its hints are for blocking calls
-        self._write: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")  # takes bytes
+        self._write: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")  # these use bytes
+        self._read: Any = self._channel.unary_stream("/p4.v1.P4Runtime/Read")
 
     async def claim(
         self, election_id: int, on_message: StreamHandler, on_end: Callable[[], None] = lambda: None
     ) -> None:
         """Opens the stream, waiting for the device if need be, and bids to be the primary."""
         self._election_id = U128.encode(election_id)
+        header = p4r.WriteRequest(device_id=self.device_id, election_id=self._election_id)
+        self._write_header = header.SerializeToString()
         self._stream = self._stub.StreamChannel(wait_for_ready=True)
         bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election_id)
         await self.send(p4r.StreamMessageRequest(arbitration=bid))
@@ -89,17 +93,17 @@ class SwitchClient:
             await self._stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT_S)
 
     async def write(self, updates: Sequence[p4r.Update | bytes]) -> list[P4Error | None]:
-        """A result for each update. A deadline's timer would add a sixth to a small call."""
-        header = p4r.WriteRequest(device_id=self.device_id, election_id=self._election_id)
-        encoded = [
-            each if isinstance(each, bytes) else each.SerializeToString() for each in updates
-        ]
+        """A result for each update. Bytes are from `wire.update`.
+
+        It has no deadline, whose timer would add a sixth to a small call.
+        """
+        encoded = [each if isinstance(each, bytes) else wire.any_update(each) for each in updates]
         results: list[P4Error | None] = []
         for start in range(0, len(encoded), _UPDATES_PER_WRITE):
             some = encoded[start : start + _UPDATES_PER_WRITE]
             with _as_p4_error():
                 try:
-                    await self._write(wire.write_request(header.SerializeToString(), some))
+                    await self._write(self._write_header + b"".join(some))
                     results += [None] * len(some)
                 except grpc.aio.AioRpcError as error:
                     if len(details := batch_results(error)) != len(some):
@@ -120,6 +124,12 @@ class SwitchClient:
         with _as_p4_error():
             parts = self._stub.Read(request, timeout=_TIMEOUT_S)
             return [entity async for part in parts for entity in part.entities]
+
+    async def read_serialised(self, queries: Sequence[bytes]) -> list[bytes]:
+        """The queries are from `wire.query`. Gives `ReadResponse`s."""
+        request = p4r.ReadRequest(device_id=self.device_id).SerializeToString() + b"".join(queries)
+        with _as_p4_error():
+            return [part async for part in self._read(request, timeout=_TIMEOUT_S)]
 
     async def _receive(self) -> p4r.StreamMessageResponse:
         with _as_p4_error():

@@ -121,7 +121,7 @@ class TableSchema:
             else:
                 its_value = its_mask = 0
             if not 0 < its_mask <= full or its_value & its_mask != its_value:
-                its_value, its_mask = _parse_field(item, field, kind)  # the slow way, with reasons
+                its_value, its_mask = parse_field(item, field, kind)  # the slow way, with reasons
             if mask >> shift & full:
                 raise invalid(f"{field.name} is matched twice")
             value |= its_value << shift
@@ -252,7 +252,7 @@ def _parse_range(item: p4r.FieldMatch, field: Field) -> Range:
     return Range(field, low, high)
 
 
-def _parse_field(item: p4r.FieldMatch, field: Field, kind: str) -> tuple[int, int]:
+def parse_field(item: p4r.FieldMatch, field: Field, kind: str) -> tuple[int, int]:
     if item.WhichOneof("field_match_type") != kind:
         raise invalid(f"{field.name} needs a match of kind {kind}")
     value = from_bytes(getattr(item, kind).value, field.width, field.name)

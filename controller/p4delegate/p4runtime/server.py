@@ -1,9 +1,9 @@
 """A P4Runtime server for one device."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from functools import partial
-from typing import Any, NoReturn, Protocol, TypeVar
+from typing import Any, NoReturn, Protocol
 
 import grpc
 from finsy.proto import p4r, p4r_grpc
@@ -18,21 +18,20 @@ from p4delegate.p4runtime.status import (
     invalid,
     unimplemented,
 )
+from p4delegate.p4runtime.turns import Turns
 
 API_VERSION = "1.4.1"
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_BATCH = 50_000
-MAX_WAITING_CALLS = 4096
 _ENTITIES_PER_RESPONSE = 1000  # well under the 4 MB that clients accept
 
-Result = TypeVar("Result")
 _Context = grpc.aio.ServicerContext[Any, Any]
 _Set = p4r.SetForwardingPipelineConfigRequest
 _Get = p4r.GetForwardingPipelineConfigRequest
 
 
 class Device(Protocol):
-    """What stands behind the server. It gets one call at a time; its methods raise `P4Error`."""
+    """What stands behind the server. It gets a table's calls one by one, and raises `P4Error`."""
 
     @property
     def pipeline(self) -> p4r.ForwardingPipelineConfig | None: ...
@@ -88,7 +87,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
     def __init__(self, device: Device, arbitration: Arbitration) -> None:
         self._device = device
         self._arbitration = arbitration
-        self._turn, self._waiting = asyncio.Lock(), 0
+        self._turns = Turns(self._check_write, device.write)
 
     async def Capabilities(
         self, request: p4r.CapabilitiesRequest, context: _Context
@@ -97,7 +96,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 
     async def Write(self, request: p4r.WriteRequest, context: _Context) -> p4r.WriteResponse:
         try:
-            results = await self._in_turn(partial(self._write, request))
+            results = await self._turns.write(request)
         except P4Error as error:
             await _abort(context, error)
         if any(results):
@@ -114,7 +113,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
             self._pipeline(request.device_id)
             _check_size(len(request.entities))
             for entity in request.entities:
-                found += await self._in_turn(partial(self._device.read, entity))
+                found += await self._turns.read(entity, partial(self._device.read, entity))
                 while len(found) > _ENTITIES_PER_RESPONSE:  # at the client's pace
                     yield p4r.ReadResponse(entities=found[:_ENTITIES_PER_RESPONSE])
                     del found[:_ENTITIES_PER_RESPONSE]
@@ -126,7 +125,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
         self, request: _Set, context: _Context
     ) -> p4r.SetForwardingPipelineConfigResponse:
         try:
-            await self._in_turn(partial(self._set_pipeline, request))
+            await self._turns.alone(partial(self._set_pipeline, request))
         except P4Error as error:
             await _abort(context, error)
         return p4r.SetForwardingPipelineConfigResponse()
@@ -192,26 +191,12 @@ class _Service(p4r_grpc.P4RuntimeServicer):
                 report.other.SetInParent()
             client.offer(p4r.StreamMessageResponse(error=report))
 
-    async def _in_turn(self, work: Callable[[], Awaitable[Result]]) -> Result:
-        """Work that has begun is finished, even if its client gives up, before any other begins."""
-        if self._waiting >= MAX_WAITING_CALLS:
-            raise P4Error(Code.UNAVAILABLE, f"{MAX_WAITING_CALLS} calls are waiting; try again")
-        self._waiting += 1
-        try:
-            await self._turn.acquire()
-        finally:
-            self._waiting -= 1
-        task = asyncio.ensure_future(work())
-        task.add_done_callback(lambda _: self._turn.release())
-        return await asyncio.shield(task)
-
-    async def _write(self, request: p4r.WriteRequest) -> list[P4Error | None]:
+    def _check_write(self, request: p4r.WriteRequest) -> None:
         self._check_writer(request)
         self._pipeline(request.device_id)
         _check_size(len(request.updates))
         if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
             raise unimplemented("an atomic batch")
-        return await self._device.write(request.updates)
 
     async def _set_pipeline(self, request: _Set) -> None:
         self._check_writer(request)

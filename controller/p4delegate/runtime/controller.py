@@ -52,11 +52,13 @@ class Controller:
         }
         core = Core(_fabric(config), core_options(config), {}, journal.last_rule_id())
         core.set_drained(journal.drained())
-        counters = RuleCounters(lambda e: self._real[e.owner].program.by_key[e.table].added_bytes)
+        counters = RuleCounters(
+            core.view, lambda e: self._real[e.owner].program.by_key[e.table].added_bytes
+        )
         history = self._history = History(core.view)
         writer = self._writer = Writer(core.view, self._real, counters, history.note_steps)
         network = self._network = LiveNetwork(config, core, self._real, writer, counters)
-        self._links = LinkWatch(core, self._real, partial(writer.note_failure, ()))
+        self._links = LinkWatch(core, self._real, partial(writer.suspects.report, ()))
         self._reconciler = Reconciler(network, journal, self._links)
         self._supervisors = [Supervisor(each, network, journal) for each in self._real.values()]
         self._arbitrations = {
@@ -89,12 +91,12 @@ class Controller:
         )
         for answer in answers:
             answer.cancel()
-        self._writer.note_failure(self._real)
+        self._writer.suspects.report(self._real)
         await asyncio.gather(self._reconciler.run(), self._links.run(self._config.period_s / 2))
 
     async def _serve(self, first_contact: set[str]) -> None:
         config = self._config
-        await self._writer.in_step.wait()
+        await self._reconciler.has_begun.wait()
         for real in (self._real[name] for name in sorted(first_contact)):
             if not real.is_up:
                 raise RunError(f"{real.name} at {real.config.switch_address}: {real.problem}")

@@ -21,7 +21,8 @@ from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.southbound.counter_polling import CounterPoller
 from p4delegate.runtime.southbound.network import LiveNetwork
-from p4delegate.runtime.southbound.writer import switches_in
+from p4delegate.runtime.southbound.suspects import ALL_TABLES
+from p4delegate.runtime.southbound.writer import reach_of
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
 _RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
@@ -57,7 +58,7 @@ class Periods:
                 await self._end_period(each_period)
             except Exception:  # applications need not suffer; the core is built afresh
                 log.exception("a period failed")
-                self._network.writer.note_failure(self._network.switches)
+                self._network.writer.suspects.report(self._network.switches)
 
     async def _end_period(self, each_period: Callable[[], None]) -> None:
         self._report_idle(await self._poller.poll())
@@ -73,7 +74,7 @@ class Periods:
         self._report_degraded()
         self._core.end_period(self._poller.link_bits)
         view, self._periods_unplanned = self._core.view, self._periods_unplanned + 1
-        rules = sum(view.use(t, name).rules for name in self._switches for t in view.tables(name))
+        rules = sum(view.count(t, name) for name in self._switches for t in view.tables(name))
         if rules > self._rules_frozen + _RULES_PER_FREEZE:
             gc.freeze()  # or each full collection would walk through all rules, for seconds
             self._rules_frozen = rules
@@ -99,8 +100,9 @@ class Periods:
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries
-        snapshots = {table: view.snapshot(table) for table in view.switches()}
-        for gone in self._planners.keys() - snapshots.keys():
+        tables = [table for table in view.switches() if not view.is_recovering(table)]
+        snapshots = {table: view.snapshot(table) for table in tables}
+        for gone in self._planners.keys() - view.switches().keys():
             del self._planners[gone]
         planners = {table: self._planners[table] for table in snapshots}
         work = asyncio.to_thread(
@@ -122,19 +124,26 @@ class Periods:
                     )
 
     async def _make(self, kind: str, moves: Iterable[Move], why: Callable[[str], str]) -> None:
-        for switch, move in moves:
-            real, pause = self._network.switches.get(switch), self._pauses[kind, switch]
+        for move in moves:
+            table, switch, _ = move
+            pause, event = self._pauses[kind, switch], partial(self._unless_hindered, move)
             try:
-                if real and real.is_primary and real.is_up and not pause.is_waiting:
-                    event = partial(self._unless_overruled, move)
-                    await self._network.writer.apply(switch, event, why=why(switch), attempts=1)
+                if self._are_ready(table, {switch}) and not pause.is_waiting:
+                    await self._network.writer.apply(
+                        table, switch, event, why=why(switch), attempts=1
+                    )
             except P4Error as error:
                 log.error("%s: %s failed, and waits %g s: %s", switch, kind, pause.fail(), error)
 
-    def _unless_overruled(self, move: Callable[[], Outcome]) -> Outcome:
+    def _are_ready(self, table: str, names: set[str]) -> bool:
         """A move would only fail while an operator's client is a switch's primary."""
-        outcome, switches = move(), self._network.switches
-        if all(switches[name].is_primary for name in switches_in(outcome.steps)):
+        switches = [self._network.switches.get(name) for name in names]
+        is_clear = self._network.writer.suspects.are_clear(table, names)
+        return is_clear and all(real and real.is_primary and real.is_up for real in switches)
+
+    def _unless_hindered(self, move: Move) -> Outcome:
+        outcome = move.make()
+        if self._are_ready(move.table, reach_of(outcome.steps).switches):
             return outcome
         outcome.take_back()
         return Outcome([], lambda: None)
@@ -142,6 +151,8 @@ class Periods:
     def _report_degraded(self) -> None:
         view = self._core.view
         for name in (each for each in self._switches if each not in view.obstacles.down):
+            if not self._network.writer.suspects.are_clear(ALL_TABLES, {name}):
+                continue
             count = sum(view.use(table, name).degraded for table in view.tables(name))
             if count != self._degraded[name]:
                 log.warning(

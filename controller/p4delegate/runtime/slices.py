@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator
+from itertools import islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -12,11 +13,30 @@ BACKGROUND_SLICE = 64
 TURN_S = 0.025
 
 
-async def in_slices(items: Sequence[Item], size: int = SLICE) -> AsyncIterator[Sequence[Item]]:
-    for start in range(0, len(items), size):
-        if start:
-            await asyncio.sleep(0.001)  # with 0, each step of a gRPC call would wait for a slice
-        yield items[start : start + size]
+async def in_slices(items: Iterable[Item], size: int = SLICE) -> AsyncIterator[list[Item]]:
+    items = iter(items)
+    some = [*islice(items, size)]
+    while some:
+        following = [*islice(items, size)] if len(some) == size else []
+        yield some
+        if some := following:
+            await give_way()
+
+
+async def give_way() -> None:
+    await asyncio.sleep(0.001)  # with 0, each step of a gRPC call would wait for a slice
+
+
+class Pacer:
+    """For a job with many small steps. It gives way whenever it has had a turn."""
+
+    def __init__(self) -> None:
+        self._deadline = time.monotonic() + TURN_S
+
+    async def pause(self) -> None:
+        if time.monotonic() > self._deadline:
+            await give_way()
+            self._deadline = time.monotonic() + TURN_S
 
 
 def for_a_turn(items: Iterable[Item]) -> Iterator[Item]:

@@ -31,9 +31,31 @@ class Admission:
         self.limit: Limit | None = None
         """What stood in the way of the last rule that was refused, if not the slots."""
         self._change, self._owner, self._terms = change, owner, terms or Terms()
+        self._leeway: float | None = 0
+        """So many rules may take free slots before the layout needs a look. None if not known."""
 
     def admit(self, rule: PlacedRule) -> bool:
         """Installs the rule, or else changes nothing."""
+        if self._leeway is None:
+            self._leeway = 0 if self._payer() else migration.leeway(self._owner)
+        if self._leeway >= 1 and self.admit_in_place(rule):
+            self._leeway -= 1
+            return True
+        self._leeway = None
+        return self._admit_with_moves(rule)
+
+    def admit_in_place(self, rule: PlacedRule) -> bool:
+        """The same, for a rule that needs one entry and finds a free slot for it."""
+        for pages in self._choices(rule):
+            if len(pages) > 1:
+                break
+            if pages[0].holder.free > 0:
+                if has_a_label := give_a_label(self._change, rule):
+                    self._change.install(rule, pages)
+                return has_a_label
+        return False
+
+    def _admit_with_moves(self, rule: PlacedRule) -> bool:
         change, owner, savepoint = self._change, self._owner, self._change.savepoint()
         self.limit = None
         if owner.pages:
@@ -47,7 +69,7 @@ class Admission:
             if len(rule.pages) > 1 and (pages is None or migration.has_too_many_copies(owner)):
                 before = change.savepoint()
                 self._pass_under(rule)
-                if not self._may_hold(rule, rule.pages):
+                if self._cost(rule, rule.pages) == math.inf:
                     change.roll_back(before)
             if self._make_room([*rule.pages, *owner.pages] if owner.is_hurrying else rule.pages):
                 return True
@@ -87,9 +109,9 @@ class Admission:
     def _choices(self, rule: PlacedRule) -> list[Pages]:
         """Where it can go without disturbing other rules, the best first."""
         owner, front = self._owner, self._owner.front.alone
-        if rule.rank > owner.highest_behind and not owner.pages:
-            return [front]
         may_lead, may_follow = rule.rank > owner.highest_behind, rule.rank < owner.lowest_ahead
+        if may_lead and not owner.pages:
+            return [front]
         # While the front is just the highest rules, it stays so, and the ranks alone tell.
         if not (owner.lowest_ahead > owner.highest_behind and owner.is_laid_out):
             may_lead = may_lead or all(each.pages[0] is owner.front for each in rule.above())
@@ -99,17 +121,19 @@ class Admission:
         pages = pages_for(rule, owner.layout)
         if may_lead and rule.group is not None and pages == owner.back.alone:
             pages = next((p.alone for p in owner.pages if p.group == rule.group), pages)
-        cost = max(page.cost for page in pages) if self._may_hold(rule, pages) else math.inf
+        cost = self._cost(rule, pages)
         if not may_lead:
             return [pages] * (cost < math.inf)
         if cost >= FULL_LINK or owner.back in pages:
             return [front]
         return [pages, front] if pages[0].exchange is None else [front, pages]
 
-    def _may_hold(self, rule: PlacedRule, pages: Pages) -> bool:
-        if self._change.placement.tables[LOST].guests and dropping(rule, pages):
-            return False
-        return not any(page.cost == math.inf or (page.id and rule.is_pinned) for page in pages)
+    def _cost(self, rule: PlacedRule, pages: Pages) -> float:
+        """Infinite if they may not hold it."""
+        is_dropped = self._change.placement.tables[LOST].guests and dropping(rule, pages)
+        if is_dropped or (rule.is_pinned and any(page.id for page in pages)):
+            return math.inf
+        return pages[0].cost if len(pages) == 1 else max(page.cost for page in pages)
 
     def _untangled_choices(self, rule: PlacedRule) -> list[Pages]:
         """Lifts the higher rules that it overlaps into the front, or sinks the lower ones."""
@@ -146,10 +170,12 @@ class Admission:
                 break
         return False
 
+    def _payer(self) -> Page | None:
+        return next((p for p in self._owner.pages if p.exchange and p.exchange.credit > 0), None)
+
     def _spend_credit(self) -> None:
         """A rule that is known to be quiet is a better one to delegate than a new one."""
-        owner = self._owner
-        payer = next((p for p in owner.pages if p.exchange and p.exchange.credit > 0), None)
+        owner, payer = self._owner, self._payer()
         if payer is None or payer.exchange is None:
             return
         count, sent = min(payer.exchange.credit, owner.chunk // 4 + 1), 0
@@ -196,7 +222,5 @@ def send_quiet_rules(
 
 
 def _has_room(pages: Pages) -> bool:
-    if len(pages) == 1:
-        return pages[0].holder.free > 0
     holders = [page.holder for page in pages]
     return all(each.free >= holders.count(each) for each in holders)

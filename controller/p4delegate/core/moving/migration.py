@@ -109,12 +109,21 @@ def keep_pace(change: Change, owner: Table) -> None:
     """Before an insert. When the last slots fill, bands replace a layout with much overhead."""
     if len(owner.rules) > owner.most_rules:
         _abandon(change, owner)
-    if not owner.is_hurrying and owner.is_laid_out and _is_wasteful_at_the_brim(owner):
+    may_start = not owner.is_hurrying and owner.is_laid_out
+    if may_start and _is_wasteful(owner) and _above_the_brim(owner) < 0:
         change.set(owner, "is_hurrying", is_migrating(owner) or compact(change, owner))
     if owner.is_hurrying:
         advance(change, owner)
         if sum(page.goal < page.floor for page in owner.pages) > 1:  # bands overtake each other
             advance(change, owner)
+
+
+def leeway(owner: Table) -> float:
+    """For so many inserts of one entry each, `keep_pace` has nothing to do."""
+    if owner.is_hurrying:
+        return 0
+    above_the_brim = _above_the_brim(owner) if owner.pages and _is_wasteful(owner) else math.inf
+    return min(owner.most_rules - len(owner.rules), above_the_brim)
 
 
 def tidy(change: Change, owner: Table) -> bool:
@@ -153,14 +162,23 @@ def _brim(slots: int, hosts: int) -> float:
     return _BRIM * slots + 1.5 * hosts
 
 
-def _is_wasteful_at_the_brim(owner: Table) -> bool:
-    routes = owner.network.routes(owner.switch)
-    if len(routes) >= owner.layers or (overhead := owner.overhead) <= len(routes):
+def _is_wasteful(owner: Table) -> bool:
+    """Whether bands could take over, and would need much less overhead."""
+    routes = len(owner.network.routes(owner.switch))
+    if routes >= owner.layers or (overhead := owner.overhead) <= routes:
         return False
-    tables = [owner, *(owner.placement.tables[route.remote] for route in owner.routes)]
+    return overhead > _TOLERATED * sum(table.capacity for table in _pool(owner))
+
+
+def _above_the_brim(owner: Table) -> float:
+    """In free slots."""
+    tables, routes = _pool(owner), owner.network.routes(owner.switch)
     free = sum(table.free + len(table.shortcuts) for table in tables)
-    slots = sum(table.capacity for table in tables)
-    return overhead > _TOLERATED * slots and free < _brim(slots, len(routes))
+    return free - _brim(sum(table.capacity for table in tables), len(routes))
+
+
+def _pool(owner: Table) -> list[Table]:
+    return [owner, *(owner.placement.tables[route.remote] for route in owner.routes)]
 
 
 def compact(change: Change, owner: Table) -> bool:

@@ -26,10 +26,12 @@ _MOST_UNFLUSHED = 32  # looking through more would cost a write more than its sh
 
 
 class Change:
-    __slots__ = "_arriving", "_steps", "_undo", "placement"
+    __slots__ = "_arriving", "_steps", "_undo", "placement", "writes"
 
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
+        self.writes = 0
+        """The calls of `write`."""
         self._steps: list[Step] = []
         self._undo: list[tuple[Any, ...]] = []
         """Functions, each with its arguments."""
@@ -38,6 +40,11 @@ class Change:
     def finish(self) -> list[Step]:
         self.write_new_rules()
         return self._steps
+
+    def take_steps(self) -> list[Step]:
+        """Those so far, which cannot be rolled back any more."""
+        steps, self._steps, self._undo = self._steps, [], []
+        return steps
 
     def savepoint(self) -> Savepoint:
         return len(self._steps), len(self._undo)
@@ -190,6 +197,7 @@ class Change:
         self._steps.append(flush)
 
     def write(self, op: Op, entry: Entry) -> None:
+        self.writes += 1
         if entry.switch != LOST:
             self._steps.append(Write(op, entry))
         table = self.placement.tables[entry.switch]

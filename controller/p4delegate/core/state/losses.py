@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from p4delegate.core.state.placement import Page, PlacedRule, Table
+from p4delegate.model.rule import BOTTOM
 
 
 def dropping(rule: PlacedRule, pages: Iterable[Page]) -> list[Page]:
@@ -19,14 +20,10 @@ def degrading(rule: PlacedRule) -> list[Page]:
 
 
 def count_degraded(owner: Table) -> int:
+    """Any rule that a lost page hides, and does not hold, is below its floor."""
     lost = [page for page in owner.pages if page.is_lost]
-    behind = (page for page in (*owner.pages, owner.back) if page is not owner.front)
-    hidden = [
-        page
-        for page in behind
-        if any(p.priority > page.priority and p.region.overlaps(page.region) for p in lost)
-    ]
-    if len(lost) <= 1 and not any(page.members for page in hidden):
-        return sum(len(page.members) for page in lost)
-    rules = {rule for page in hidden for rule in page.members if degrading(rule)}
-    return len(rules.union(*(page.members for page in lost)))
+    below = owner.rules.downwards(max((page.floor for page in lost), default=BOTTOM))
+    hidden = {rule for rule in below if degrading(rule)}
+    if len(lost) == 1 and not hidden:
+        return len(lost[0].members)
+    return len(hidden.union(*(page.members for page in lost)))

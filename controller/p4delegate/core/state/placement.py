@@ -117,7 +117,7 @@ class Page:
 
     def entry(self, rule: PlacedRule) -> RuleEntry:
         owner = self.owner
-        priority = rule.label + order.FRONT if self is owner.front else rule.label
+        priority = rule.label + order.FRONT if self.priority == order.FRONT else rule.label
         return RuleEntry(owner.name, self.holder.switch, owner.switch, rule.rule, self.id, priority)
 
 
@@ -180,8 +180,8 @@ class Slots:
         self.unwritten = 0
         """The used slots whose new rules are yet to be written."""
         self.guests: dict[Page, None] = {}
-        self.orphans: list[Entry] = []
-        """The entries of guests whose switch is down."""
+        self.orphans: dict[str, list[Entry]] = {}
+        """The entries of guests whose switch is down, by that switch."""
 
     @property
     def usable(self) -> int:
@@ -222,10 +222,18 @@ class Table(Slots):
         self.aggregation_slots = int(not self.lookup.has_directory)
         self.typical_bits = 0.0
         """What one of its rules carries in a period, on average."""
-        self.forget()
+        self._begin()
 
-    def forget(self) -> None:
-        """Makes it a table without rules. The caller sees to the count of slots."""
+    def forget(self) -> list[PlacedRule]:
+        """Makes it a table without rules, and gives those. Their entries' slots stay in use."""
+        rules = list(self.rules)
+        for page in list(self.pages):
+            page.holder.used -= len(page.members) * page.is_lost
+            self.deregister(page)
+        self._begin()
+        return rules
+
+    def _begin(self) -> None:
         self.rules, self.births = RuleSet[PlacedRule](), Counter[int]()
         self.measured_rules, self.measured_bits = 0, 0.0
         self.front = Page(self, self, Route((self.switch,), ()), priority=order.FRONT)
@@ -295,12 +303,6 @@ class Table(Slots):
     def shortcuts_of(self, rule: PlacedRule) -> list[Shortcut]:
         near = self.shortcut_index.overlapping(rule.match) if self.shortcuts else ()
         return [each for each in near if each.rule is rule]
-
-    def own_entries(self) -> Iterator[Entry]:
-        """Here and on remote switches."""
-        yield from (page.entry(rule) for rule in self.rules for page in rule.pages)
-        yield from (shortcut.entry for shortcut in self.shortcuts.values())
-        yield from (page.aggregation for page in self.pages)
 
     def link(self, rule: PlacedRule) -> None:
         self.rules.add(rule)
@@ -429,6 +431,8 @@ class Placement:
         self.rules: dict[int, PlacedRule] = {}
         self.pages: dict[int, Page] = {}
         self.period = self.last_rule_id = self.last_page_id = 0
+        self.is_recovering = False
+        """If so, some tables are half built, and only the recovery may move rules."""
 
     def detour_bits(self) -> dict[tuple[str, str], float]:
         """What delegated rules put on each link in a period, as far as it has been measured."""
@@ -440,7 +444,7 @@ class Placement:
 
     def new_page_id(self, holder: Table) -> int:
         """Ids go round, so that a marker still on its way never finds its scope reused."""
-        taken = {0, *(entry.delegation % order.SCOPES for entry in holder.orphans)}
+        taken = {0, *(e.delegation % order.SCOPES for its in holder.orphans.values() for e in its)}
         if holder.switch in self.real_tables:
             taken.update(guest.id % order.SCOPES for guest in holder.guests)
         while True:

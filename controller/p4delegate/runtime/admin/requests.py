@@ -17,7 +17,7 @@ from p4delegate.runtime.admin.status_socket import Handler, Json
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
 from p4delegate.runtime.southbound.real_switch import OVERRULED
 
 Switches = Mapping[str, VirtualSwitch]
@@ -57,15 +57,20 @@ class OperatorRequests:
     def _describe(self) -> Json:
         view, switches, delegations = self.core.view, {}, []
         states = dict.fromkeys(view.obstacles.drained, "drained")
+        states |= {name: "recovering" for name in self.switches if self._recoveries(name)}
         states |= dict.fromkeys(self._not_forwarding(), "down")
         for name in self.switches:
             uses = {
-                t.visible.name: view.use(t.key, name)._asdict()
+                t.visible.name: self._use(t.key, name)._asdict()
                 | self.network.traffic.tables[name, t.key].facts()
                 for t in self.network.tables(name)
             }
             totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
-            facts = {"state": states.get(name, "up"), "refused": self.history.refused[name]}
+            facts: Json = {"state": states.get(name, "up"), "refused": self.history.refused[name]}
+            facts["recovering"] = [
+                {"table": each.name, "stage": each.stage, "done": each.done, "total": each.total}
+                for each in self._recoveries(name)
+            ]
             switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
         for entry, rules, bits in view.delegations():
             table = self.network.switches[entry.owner].program.by_key.get(entry.table)
@@ -90,20 +95,34 @@ class OperatorRequests:
             "cut_links": sorted(link for link in view.obstacles.cut_links if link[0] < link[1]),
         }
 
+    def _recoveries(self, switch: str) -> list[Recovering]:
+        """Those of its large tables that writes have to wait for."""
+        taken_up, recovering = self.writer.suspects.taken_up, self.network.recovering
+        return [each for table, each in recovering.items() if (table, switch) in taken_up]
+
+    def _use(self, table: str, switch: str) -> TableUse:
+        recovering = self.network.recovering.get(table)
+        return (recovering and recovering.uses.get(switch)) or self.core.view.use(table, switch)
+
     def _not_forwarding(self) -> set[str]:
         """As far as the controller can tell."""
         unready = (
             n for n, real in self.network.switches.items() if not (real.is_up and real.is_open)
         )
-        return {*self.core.view.obstacles.down, *unready}
+        return {*self.core.view.obstacles.down, *unready, *self.network.returning}
 
     def _problems(self, name: str) -> list[str]:
         real = self.network.switches[name]
         if not real.is_up:
             return [real.problem]
+        progress = [
+            f"{each.name} is being recovered: {each.stage}"
+            + f", {each.done:,} of {each.total:,}" * bool(each.total)
+            for each in self._recoveries(name)
+        ]
         if name in self._not_forwarding():
-            return ["it is being filled"]
-        return [*real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
+            return ["it is being filled", *progress]
+        return [*progress, *real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
 
     def _known(self, request: Json) -> str:
         if (name := str(request["switch"])) not in self.switches:
@@ -166,7 +185,7 @@ class OperatorRequests:
             yield {"switches": switches, "programs": programs, "with_rules": with_rules}
 
     def _has_rules(self, switch: str) -> bool:
-        return any(self.core.view.use(t, switch).rules for t in self.core.view.tables(switch))
+        return any(self.core.view.count(t, switch) for t in self.core.view.tables(switch))
 
     def _may_be_forwarding(self, switch: str) -> bool:
         if switch not in self.core.view.obstacles.down:
@@ -209,7 +228,7 @@ class OperatorRequests:
             await self.network.evacuate(f"{name} is being drained")
         except P4Error as error:
             raise RunError(error.message) from None
-        await self.writer.in_step.wait()
+        await self.writer.suspects.in_step.wait()
         if not request.get("undo") and (users := self._unseen_users(name)):
             causes = (f"{each} is down ({self.network.switches[each].problem})" for each in users)
             raise RunError(

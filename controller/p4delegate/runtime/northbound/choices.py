@@ -32,7 +32,7 @@ class Choices:
         """Before rules may use them. Gives the errors, by choice."""
         self._offered = {c: a for a in actions if (c := choice_of(a)) not in self.actions}
         self._offered_at = self._real.times_prepared
-        async with self._network.writer.settled(self._real.name):
+        async with self._network.writer.settled(self._real.name, table=self._table.key):
             errors = await self._write(messages.INSERT, self._offered)
         for choice, error in errors.items():
             is_set = self._offered.pop(choice).HasField("action_profile_action_set")
@@ -66,7 +66,7 @@ class Choices:
                 await self._write(messages.INSERT, offered)
             if unused:
                 flush = partial(self._network.core.flush, self._table.key, self._real.name)
-                await self._network.writer.apply(self._real.name, flush)
+                await self._network.writer.apply(self._table.key, self._real.name, flush)
                 await self._write(messages.DELETE, unused)
 
     async def _write(

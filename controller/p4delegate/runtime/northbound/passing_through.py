@@ -6,12 +6,14 @@ from itertools import groupby
 
 from finsy.proto import p4r
 
-from p4delegate.p4runtime import messages
+from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.status import P4Error, invalid
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import undoing, write_in_order
 from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.real_switch import SwitchError
+from p4delegate.runtime.southbound.suspects import ALL_TABLES, NO_TABLE
 
 _Writing = Callable[[Sequence[p4r.Update]], Awaitable[list[P4Error | None]]]
 
@@ -53,8 +55,12 @@ class PassThrough:
             messages.update(update.type, table.in_fallback(update.entity)) if table else update
             for update, table in zip(updates, defaults, strict=True)
         )
-        on_the_switch = [update.SerializeToString() for update in moved]
-        async with self._network.writer.settled(real.name):
+        on_the_switch = [*map(wire.any_update, moved)]
+        named = {*filter(None, defaults)}
+        key = ALL_TABLES if len(named) > 1 else next(iter(named)).key if named else NO_TABLE
+        async with self._network.writer.settled(real.name, table=key):
+            if not real.is_up:  # a refill may be under way, and would undo this
+                raise SwitchError(real.name, f"it is down: {real.problem}")
             writing = asyncio.ensure_future(real.write(on_the_switch))
             await asyncio.sleep(0)  # the call goes out, and the switch works while we do
             await asyncio.sleep(0)
@@ -74,7 +80,7 @@ class PassThrough:
             except P4Error:
                 real.fail("it has a change that the journal could not take")  # a refill undoes it
                 raise
-            for table in set(filter(None, defaults)):
+            for table in named:
                 (entity,) = await real.read([messages.default_entry(table.fallback.id)])
                 self._network.defaults[real.name, table.key] = entity.table_entry
         return results

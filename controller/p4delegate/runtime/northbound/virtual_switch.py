@@ -124,6 +124,7 @@ class VirtualSwitch:
 
     async def _commit(self, program: Program, config: _Config, *, keep_entries: bool) -> None:
         real, record = self._real, partial(self._record, config, program, keep_entries=keep_entries)
+        await self._network.writer.suspects.in_step.wait()
         is_the_same = program.is_the_same(real.program)
         if keep_entries and not is_the_same:
             entities.check_fit(self._journal, real.name, program)
@@ -211,7 +212,7 @@ class VirtualSwitch:
             async with writer.settled(name):
                 await self._real.set_gate(is_open=True)
         except P4Error:
-            writer.note_failure([name])  # the reconciler opens it
+            writer.suspects.report([name])  # the reconciler opens it
             raise
 
     async def _record(self, config: _Config, program: Program, *, keep_entries: bool) -> None:
@@ -221,6 +222,7 @@ class VirtualSwitch:
                 entities.refile(journal, name, program, self._network.core.new_rule_id)
             else:
                 journal.clear(name)
+                entities.note_fit(journal, name, program)
             if program is not self._real.program:
                 journal.put_pipeline(name, program.encoded)
             journal.put_entity(name, entities.COOKIE_KEY, _cookie_of(config))
@@ -259,7 +261,8 @@ class VirtualSwitch:
         if not entity.table_entry.is_default_action:
             return await table.read(entity.table_entry)
         if not table.schema.profile_id:
-            return [p4r.Entity(table_entry=self.default(table))]
+            async with self._network.writer.settled(self._real.name, table=table.woven.key):
+                return [p4r.Entity(table_entry=self.default(table))]
         found = await self._real.read([messages.default_entry(table.woven.fallback.id)])
         for each in found:
             each.table_entry.table_id = number

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from itertools import groupby
 
@@ -116,6 +117,8 @@ class VirtualTable:
                 for n, _ in waiting:
                     errors[n] = failure
                 break
+            if not results and self.core.view.is_recovering(self.woven.key):
+                await self.writer.suspects.until_some_are_cleared()  # it needs room made
             unsettled = []
             for (n, update), result in zip(waiting, results, strict=False):
                 if result is None:
@@ -153,7 +156,7 @@ class VirtualTable:
             self._commit(accepted)
 
         try:
-            outcome = await self.writer.apply(self.switch, event, commit)
+            outcome = await self.writer.apply(*self._place, event, commit)
         except RejectionError as rejection:
             verdicts = [
                 rejection.by_rule.get(rule.id) if isinstance(rule, Rule) else None
@@ -178,24 +181,24 @@ class VirtualTable:
             rules = (rule for rule in outcome.results if isinstance(rule, Rule))
             self._commit([(Op.DELETE, p4r.TableEntry(), rule) for rule in rules])
 
-        await self.writer.apply(self.switch, event, commit)
+        await self.writer.apply(*self._place, event, commit)
         if self._choices:
             await self._choices.settle()
 
     async def before_default_changes(self) -> None:
         """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
-        await self.writer.apply(self.switch, partial(self.core.flush, *self._place))
+        await self.writer.apply(*self._place, partial(self.core.flush, *self._place))
 
     async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         with_counts = wanted.HasField("counter_data") and self.schema.has_counter
         with_age = wanted.HasField("time_since_last_hit")
         if with_age and not self.schema.has_idle_timeout:
             raise invalid(f"{self.schema.alias} has no idle timeout")
-        async with self.writer.settled(self.switch):
+        async with self._settled():
             entities: list[p4r.Entity] = []
             async for rules in in_slices(self._select(wanted)):
                 if with_counts or with_age:
-                    await self.writer.read_counters(self._real_entries(rules))
+                    await self.writer.read_counters(self.woven.key, self._real_entries(rules))
                 found = p4r.ReadResponse().entities  # they share its memory
                 for rule in rules:
                     entry = found.add().table_entry
@@ -242,8 +245,8 @@ class VirtualTable:
     async def packet_counts(self) -> dict[Rule, int]:
         """Up to date, whether or not the program gave the table a counter. The caller holds it."""
         rules = self.core.view.rules(*self._place)
-        await self.writer.read_counters(self._real_entries(rules))
-        return {rule: self.counters.account(rule.id).packets for rule in rules}
+        await self.writer.read_counters(self.woven.key, self._real_entries(rules))
+        return {rule: self.counters.statement(rule.id).packets for rule in rules}
 
     def idle_entries(self, rules: Iterable[Rule]) -> p4r.IdleTimeoutNotification:
         notification = p4r.IdleTimeoutNotification(timestamp=time.time_ns())
@@ -252,6 +255,9 @@ class VirtualTable:
             self._describe(entry, rule)
             entry.ClearField("action")
         return notification
+
+    def _settled(self) -> AbstractAsyncContextManager[None]:
+        return self.writer.settled(self.switch, table=self.woven.key)
 
     def _fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
         if self._choices:
@@ -293,23 +299,24 @@ class VirtualTable:
                     (r.id, self.switch, e.SerializeToString()) for _, e, r in present
                 )
                 self.journal.delete_rules(gone)
+        new_ids = [rule.id for op, _, rule in present if op is Op.INSERT]
+        self.counters.open(new_ids, are_timed=self.schema.has_idle_timeout)
         for op, entry, rule in present:
-            account = self.counters.account(rule.id)
             if op is Op.MODIFY or has_extras(entry):
-                account.take_extras(entry)
-            if op is Op.INSERT and entry.HasField("counter_data"):
-                account.packets += entry.counter_data.packet_count
-                account.bytes += entry.counter_data.byte_count
+                (account := self.counters.account(rule.id)).take_extras(entry)
+                if op is Op.INSERT:
+                    account.packets += entry.counter_data.packet_count
+                    account.bytes += entry.counter_data.byte_count
         if self._choices:
             for op, entry, rule in accepted:
                 self._choices.use(rule.id, None if op is Op.DELETE else entry.action)
         for rule_id in gone:
-            self.counters.accounts.pop(rule_id, None)
+            self.counters.close(rule_id)
 
     async def _set_counts(self, rule: Rule, counts: p4r.CounterData) -> None:
-        async with self.writer.settled(self.switch):
+        async with self._settled():
             if entries := list(self._real_entries([rule])):
-                await self.writer.read_counters(entries)
+                await self.writer.read_counters(self.woven.key, entries)
                 account = self.counters.account(rule.id)
                 account.packets, account.bytes = counts.packet_count, counts.byte_count
 
@@ -324,7 +331,7 @@ class VirtualTable:
         return [
             rule
             for rule in rules
-            for account in [self.counters.account(rule.id)]
+            for account in [self.counters.statement(rule.id)]
             if wanted.priority in (0, rule.priority * self.schema.needs_priority)
             and action_id in (0, rule.action.id)
             and wanted.metadata in (b"", account.metadata)
@@ -339,7 +346,7 @@ class VirtualTable:
         with_counts: bool = False,
         with_age: bool = False,
     ) -> None:
-        account = self.counters.account(rule.id)
+        account = self.counters.statement(rule.id)
         self.woven.fill_key(entry, rule.match, rule.priority)
         self.schema.padding.spell_out(entry)
         self._fill_action(entry, rule.action)

@@ -50,6 +50,16 @@ async def adopt_entities(
             journal.put_switch(real.name, is_drained=False)
 
 
+async def read_for_adoption(real: RealSwitch) -> Readings:
+    """Its delegated tables, with the action profiles' choices."""
+    tables = real.program.tables.values()
+    ids = {n: t for t in tables for n in t.real_ids + [t.fallback.id] * bool(t.visible.profile_id)}
+    readings = {(real.name, table): list[p4r.TableEntry]() for table in tables}
+    for entity in await real.read([*map(messages.all_entries, ids)], sum(real.sizes.values())):
+        readings[real.name, ids[entity.table_entry.table_id]].append(entity.table_entry)
+    return readings
+
+
 def adopt_rules(
     journal: Journal, fabric: Fabric, newcomers: Sequence[str], readings: Readings
 ) -> int:

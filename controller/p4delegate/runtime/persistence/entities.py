@@ -1,7 +1,9 @@
 """What applications write besides delegated rules: kept in the journal, to refill a switch with."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from finsy.proto import p4i, p4r
@@ -13,7 +15,7 @@ from p4delegate.p4runtime.status import P4Error, invalid
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.journal import Journal, damaged
 
-COOKIE_KEY = b"cookie"
+COOKIE_KEY, _PROGRAM_KEY = b"cookie", b"program"
 _METER_OF = b"meter "
 _IDS = {
     "multicast_group_entry": ("multicast_group_id",),
@@ -129,8 +131,8 @@ def stored_rules(
 def check_fit(journal: Journal, switch: str, program: Program) -> None:
     """Raises `P4Error` unless the program can hold all that the switch has been promised."""
     entities = stored(journal, switch)
-    entries = [entry for *_, entry in stored_rules(journal, switch)]
-    for entry in entries + [each.table_entry for each in entities if each.HasField("table_entry")]:
+    rules = (entry for *_, entry in _unchecked_rules(journal, switch, program))
+    for entry in chain(rules, (e.table_entry for e in entities if e.HasField("table_entry"))):
         table = program.schemas.get(program.former_ids.get(entry.table_id, entry.table_id))
         if table is None:
             raise invalid(f"there are entries for table {entry.table_id}, which the program lacks")
@@ -159,7 +161,7 @@ def refile(
     journal: Journal, switch: str, program: Program, new_id: Callable[[], int | None] = lambda: None
 ) -> None:
     """Within a transaction. Under another program or release, other tables may be delegated."""
-    for rule_id, _, entry in stored_rules(journal, switch):
+    for rule_id, _, entry in _unchecked_rules(journal, switch, program):
         if entry.table_id not in program.tables:
             journal.delete_rules([rule_id])
             record(journal, switch, messages.update(messages.INSERT, p4r.Entity(table_entry=entry)))
@@ -173,6 +175,24 @@ def refile(
         elif entry.table_id in program.tables and not entry.is_default_action:
             record(journal, switch, messages.update(messages.DELETE, entity))
             journal.put_rules([(new_id(), switch, entry.SerializeToString())])
+    note_fit(journal, switch, program)
+
+
+def note_fit(journal: Journal, switch: str, program: Program) -> None:
+    """Within a transaction. It spares later starts with this program a look at every rule."""
+    journal.put_entity(f"{switch}/fits", _PROGRAM_KEY, _fingerprint(program))
+
+
+def _unchecked_rules(
+    journal: Journal, switch: str, program: Program
+) -> Iterable[tuple[int, str, p4r.TableEntry]]:
+    is_known = journal.entity(f"{switch}/fits", _PROGRAM_KEY) == _fingerprint(program)
+    return () if is_known else stored_rules(journal, switch)
+
+
+def _fingerprint(program: Program) -> bytes:
+    delegated = repr(sorted(program.tables)).encode()
+    return hashlib.sha256(program.p4info.SerializeToString(deterministic=True) + delegated).digest()
 
 
 def normalise_keys(journal: Journal, switch: str, program: Program) -> None:

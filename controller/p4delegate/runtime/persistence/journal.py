@@ -85,6 +85,14 @@ class Journal:
             switch,
         )
 
+    def rule_slices(self, switch: str, size: int) -> Iterator[list[tuple[int, bytes]]]:
+        """Ids and entries, oldest first. Other switches' rules may change between slices."""
+        query = "SELECT id, entry FROM rules WHERE id > ? AND switch = ? ORDER BY id LIMIT ?"
+        last = -(2**63)
+        while rows := self._query(query, last, switch, size):
+            yield rows
+            last = rows[-1][0]
+
     def last_rule_id(self) -> int:
         return int(self._query("SELECT coalesce(max(id), 0) FROM rules")[0][0])
 

@@ -63,7 +63,7 @@ class Supervisor:
                 await real.close()
             self._report_down()
             if real.name not in self._core.view.obstacles.down and self.has_been_up.is_set():
-                self._writer.note_failure([real.name])
+                self._writer.suspects.report([real.name])
             await asyncio.sleep(pauses.fail())
 
     def _report_down(self) -> None:
@@ -117,8 +117,8 @@ class Supervisor:
         raise SwitchError(real.name, "it takes none of our election ids")
 
     async def _until_reconciled(self) -> None:
-        self._writer.note_failure([self.real.name])
-        await self._writer.in_step.wait()
+        self._writer.suspects.report([self.real.name])
+        await self._writer.suspects.in_step.wait()
 
     async def _push(self, config: p4r.ForwardingPipelineConfig) -> None:
         """BMv2 would forget its groups and sessions, and yet go on replicating by them."""
@@ -137,9 +137,8 @@ class Supervisor:
         is_ours = running is not None and running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
         if running and real.name not in self._journal.switches():
             await adopt_entities(real, running, self._journal, is_woven=is_ours)
-        queries = [messages.all_entries(n) for t in program.tables.values() for n in t.real_ids]
-        is_empty = not is_ours or not await real.read(queries, sum(real.sizes.values()))
-        if is_blank := is_empty and (running is None or running.cookie != wanted.cookie):
+        is_as_wanted = running is not None and running.cookie == wanted.cookie
+        if is_blank := not is_as_wanted and not (is_ours and await self._has_entries()):
             await self._push(running := wanted)
         assert running
         actual = {table.preamble.id: table.size for table in running.p4info.tables}
@@ -151,7 +150,11 @@ class Supervisor:
         await start_sampling(real)
         await trust_links(real, self._core.view.fabric.link_ports(real.name))
         real.is_up, real.is_shut_out = True, False
-        self._writer.note_failure([self.real.name])
+        self._writer.suspects.report([self.real.name])
+
+    async def _has_entries(self) -> bool:
+        ids = [number for table in self.real.program.tables.values() for number in table.real_ids]
+        return any((await self.real.read_tables(ids, sum(self.real.sizes.values()))).values())
 
     def _pipeline_of(self, program: Program) -> p4r.ForwardingPipelineConfig:
         """It forwards nothing until the reconciler has filled it."""

@@ -5,11 +5,9 @@ import contextlib
 import logging
 import time
 from collections import defaultdict
-
-from finsy.proto import p4r
+from collections.abc import Iterable
 
 from p4delegate.model.writes import RuleEntry
-from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.planning.forecast import SHORTEST_SAMPLE
@@ -19,6 +17,9 @@ from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.tamper_watch import TamperWatch
 from p4delegate.runtime.southbound.trusted_ports import trust_links
+
+_SHARE_OF_TIME = 1 / 3  # for reading; about half of that is spent giving way to other work
+_FEWEST_TO_TIME = 500  # entries; with fewer, the call itself is what takes time
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +33,11 @@ class CounterPoller:
         self._tampering = TamperWatch(network)
         self._neighbours = {(b, fabric.port(b, a)): a for a, b in fabric.bandwidths()}
         self._polls: dict[str, asyncio.Task[list[RuleEntry]]] = {}
-        self._last_recorded: dict[str, float] = {}
+        self._last_recorded: dict[tuple[str, str], float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
         self._unreadable: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
+        self._entry_s = 0.0
+        """What it has lately taken to read and check an entry."""
         self._large_reading = asyncio.Lock()
         """Several at once would slow every write."""
 
@@ -43,6 +46,9 @@ class CounterPoller:
 
         A switch that is slow to answer is not waited for; its results come with a later poll.
         """
+        if self._entry_s:
+            sizes = map(self._entries_on, self._network.switches.values())
+            self._core.afford_readings(_SHARE_OF_TIME / self._entry_s, sizes)
         for name, switch in self._network.switches.items():
             if switch.is_up and name not in self._polls:
                 self._polls[name] = asyncio.create_task(self._poll_switch(switch))
@@ -53,7 +59,7 @@ class CounterPoller:
         idle: dict[str, list[RuleEntry]] = {}
         for name in [name for name, poll in self._polls.items() if poll.done()]:
             for rule in self._polls.pop(name).result():
-                if rule.rule.id in self._network.counters.accounts:
+                if self._network.counters.is_open(rule.rule.id):
                     idle.setdefault(rule.owner, []).append(rule)
         return idle
 
@@ -70,54 +76,67 @@ class CounterPoller:
                 async with self._large_reading if is_large else contextlib.nullcontext():
                     return await self._read_tables(switch)
             tables = self._network.traffic.tables
-            if busy := [e for e in reading.unrated if not tables[e.owner, e.table].is_silent]:
-                await self._read_newcomers(switch, busy)
+            busy = [e for e in reading.unrated if not tables[e.owner, e.table].is_silent]
+            for key in [each.key for each in self._clear_tables(switch)]:
+                if its := [entry for entry in busy if entry.table == key]:
+                    await self._read_newcomers(switch, key, its)
             return []
         except P4Error as error:
             if switch.is_up and switch.times_prepared == prepared:  # else its program has changed
                 switch.fail(f"its counters cannot be read: {error.message}")
             return []
 
-    async def _read_newcomers(self, switch: RealSwitch, entries: list[RuleEntry]) -> None:
+    def _clear_tables(self, switch: RealSwitch) -> list[WovenTable]:
+        """Those that no recovery is busy with."""
+        suspects, view = self._network.writer.suspects, self._core.view
+        tables = (t for t in self._network.tables(switch.name) if not view.is_recovering(t.key))
+        return [table for table in tables if suspects.are_clear(table.key, {switch.name})]
+
+    async def _read_newcomers(
+        self, switch: RealSwitch, table: str, entries: list[RuleEntry]
+    ) -> None:
         """Nothing may move meanwhile: one entry that is missing fails the whole Read."""
-        async with self._network.writer.settled(switch.name):
-            view = self._core.view
-            tables = view.tables(switch.name)
-            there = [
-                e for e in entries if e.table in tables and e in view.copies(e.table, e.rule.id)
-            ]
-            try:
-                await self._network.writer.read_counters(there)
-            except P4Error:
-                return  # the next whole reading finds out what is wrong
-            for table in tables:
-                self._rate(table, [each.rule.id for each in there if each.table == table])
+        view, network = self._core.view, self._network
+        async with network.writer.settled(switch.name, table=table):
+            if table not in view.tables(switch.name) or view.is_recovering(table):
+                return
+            there = [each for each in entries if each in view.copies(table, each.rule.id)]
+            recoveries = network.recoveries
+            with contextlib.suppress(P4Error):  # the next whole reading finds out what is wrong
+                await network.writer.read_counters(table, there)
+                if recoveries == network.recoveries:
+                    self._rate(table, [each.rule.id for each in there])
 
     async def _read_tables(self, switch: RealSwitch) -> list[RuleEntry]:
         network, began = self._network, time.monotonic()
-        tables, recoveries = list(network.tables(switch.name)), network.recoveries
-        by_table = await self._read_entries(switch, tables)
-        idle, self._last_recorded[switch.name] = list[RuleEntry](), began
+        tables, recoveries = self._clear_tables(switch), network.recoveries
+        by_table, idle = await self._read_entries(switch, tables), list[RuleEntry]()
         for table in (each for each in tables if each.real.id in by_table):
+            self._last_recorded[table.key, switch.name] = began
             async for some in in_slices(by_table[table.real.id], BACKGROUND_SLICE):
                 if recoveries != network.recoveries:
                     return idle
-                rules = self._rate(table.key, network.counters.record(some))
-                idle += [rule for rule in rules if self._reports_idle(rule, began)]
+                self._rate(
+                    table.key, rule_ids := network.counters.record(table.key, switch.name, some)
+                )
+                idle += self._idle_among(table.key, rule_ids, began)
             if recoveries == network.recoveries:
-                found = [entity for number in table.real_ids for entity in by_table[number]]
+                network.counters.drop_readings(table.key, switch.name, began)
+                found = [entry for number in table.real_ids for entry in by_table[number]]
                 await self._tampering.check_rules(switch, table, found)
+        if (count := sum(map(len, by_table.values()))) >= _FEWEST_TO_TIME:
+            entry_s = (time.monotonic() - began) / count
+            self._entry_s = (entry_s + (self._entry_s or entry_s)) / 2
         return idle
 
     async def _read_entries(
         self, switch: RealSwitch, tables: list[WovenTable]
-    ) -> dict[int, list[p4r.Entity]]:
+    ) -> dict[int, list[bytes]]:
         """By real table. One that cannot be read is sought by halving, and left out for a while."""
         tables = [t for t in tables if not self._unreadable[switch.name, t.key].is_waiting]
-        ids = {n: n == table.real.id for table in tables for n in table.real_ids}
-        queries = [messages.all_entries(n, with_counters=counts) for n, counts in ids.items()]
+        ids, counted = [n for t in tables for n in t.real_ids], {t.real.id for t in tables}
         try:
-            entities = await switch.read(queries, self._entries_on(switch))
+            by_table = await switch.read_tables(ids, self._entries_on(switch), counted)
         except P4Error as error:
             if not switch.is_up:
                 raise
@@ -129,9 +148,6 @@ class CounterPoller:
             log.warning("%s: %s", switch.name, doubt)
             self._unreadable[switch.name, table.key].fail()
             return {}
-        by_table = {number: list[p4r.Entity]() for number in ids}
-        for entity in entities:
-            by_table.setdefault(entity.table_entry.table_id, []).append(entity)
         for table in tables:
             switch.doubts.pop(table.key, None)
         return by_table
@@ -140,27 +156,26 @@ class CounterPoller:
         view = self._core.view
         return sum(view.used(table, switch.name) for table in view.tables(switch.name))
 
-    def _rate(self, table: str, rule_ids: list[int]) -> list[RuleEntry]:
-        """Tells the core what the rules carry, and gives those that still exist."""
-        rules = [*filter(None, (self._core.view.entry(table, each) for each in rule_ids))]
-        now, bits = time.monotonic(), {}
-        for rule_id in (each.rule.id for each in rules):
-            account = self._network.counters.account(rule_id)
-            if now - account.unrated_since > SHORTEST_SAMPLE * self._period_s:
-                bits[rule_id] = account.take_rate(now) * self._period_s
-        self._core.measure(table, bits)
-        return rules
+    def _rate(self, table: str, rule_ids: list[int]) -> None:
+        """Tells the core what the rules carry."""
+        least_s = SHORTEST_SAMPLE * self._period_s
+        self._core.measure(
+            table, self._network.counters.take_rates(rule_ids, self._period_s, least_s)
+        )
 
-    def _reports_idle(self, rule: RuleEntry, read_at: float) -> bool:
-        account, known_until = self._network.counters.account(rule.rule.id), read_at
-        if account.idle_timeout_ns:  # its other entries may have been hit since they were read
-            view, key = self._core.view, (rule.table, rule.rule.id)
-            if len(entries := view.copies(*key) + view.shortcuts(*key)) > 1:
-                known_until = min(read_at, *(self._last_recorded.get(e.switch, 0) for e in entries))
-        quiet_ns = 1e9 * (known_until - max(account.last_hit, account.reported_idle))
-        if is_idle := 0 < account.idle_timeout_ns <= quiet_ns:
-            account.reported_idle = read_at
-        return is_idle
+    def _idle_among(self, table: str, rule_ids: Iterable[int], read_at: float) -> list[RuleEntry]:
+        view, counters, idle = self._core.view, self._network.counters, []
+        for rule_id in (each for each in rule_ids if counters.statement(each).idle_timeout_ns):
+            account, known_until = counters.account(rule_id), read_at
+            # Its other entries may have been hit since they were read.
+            if len(entries := view.copies(table, rule_id) + view.shortcuts(table, rule_id)) > 1:
+                times = (self._last_recorded.get((table, e.switch), 0) for e in entries)
+                known_until = min(read_at, *times)
+            quiet_ns = 1e9 * (known_until - max(account.last_hit, account.reported_idle))
+            if entries and account.idle_timeout_ns <= quiet_ns:
+                account.reported_idle = read_at
+                idle.append(entries[0])
+        return idle
 
     async def _read_links(self, switch: RealSwitch) -> None:
         counts = {port: each.byte_count for port, each in (await switch.link_counts()).items()}

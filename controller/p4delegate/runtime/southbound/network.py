@@ -6,11 +6,30 @@ from finsy.proto import p4r
 
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import Core
+from p4delegate.core.view import TableUse
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.rule_counters import RuleCounters
 from p4delegate.runtime.southbound.traffic import TrafficWatch
 from p4delegate.runtime.southbound.writer import Writer
+
+
+@dataclass(slots=True)
+class Recovering:
+    """How far the recovery of a large table has come."""
+
+    name: str
+    uses: dict[str, TableUse] = field(default_factory=dict)
+    """What was last known of it, on the switches where it is half built."""
+    stage: str = "waiting for its turn"
+    done: int = 0
+    total: int = 0
+
+    def begin(self, stage: str, total: int) -> None:
+        self.stage, self.done, self.total = stage, 0, total
+
+    def advance(self, done: int) -> None:
+        self.done = done
 
 
 @dataclass(slots=True)
@@ -25,6 +44,10 @@ class LiveNetwork:
     """By switch and table: what the real default entry has to be, as the switch words it."""
     recoveries: int = 0
     """What was worked out before one may be about tables that are gone."""
+    returning: set[str] = field(default_factory=set)
+    """The switches that were down, until a recovery has found them in order."""
+    recovering: dict[str, Recovering] = field(default_factory=dict)
+    """By table."""
 
     def tables(self, switch: str) -> list[WovenTable]:
         """Its delegated ones. Those of a new program count once the core has them."""
@@ -33,5 +56,6 @@ class LiveNetwork:
         return [table for key, table in by_key.items() if key in known]
 
     async def evacuate(self, why: str) -> None:
-        for owner, move in self.core.evacuate():
-            await self.writer.apply(owner, move, why=why)
+        await self.writer.suspects.in_step.wait()  # the core moves nothing in a half-built table
+        for move in self.core.evacuate():
+            await self.writer.apply(*move, why=why)

@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass
 
 from p4delegate.core.view import View
@@ -24,31 +25,39 @@ class Permits:
 
     async def grant(self, delegations: Iterable[AggregationEntry]) -> None:
         for name, permits in self._by_switch(delegations).items():
-            await self.switches[name].set_permits(self.switches[name].permits | permits)
+            await self.switches[name].grant(permits)
 
     async def revoke_unused(
-        self, names: Iterable[str], closing: Iterable[AggregationEntry] = ()
+        self,
+        table: str,
+        names: Iterable[str],
+        unsure: AbstractSet[str],
+        closing: Iterable[AggregationEntry] = (),
     ) -> None:
-        """The caller holds the switches. Packets may still be on their way for those `closing`."""
-        wanted = self._by_switch([*(each.entry for each in self.view.delegations()), *closing])
-        writes = []
+        """Of one table, but not of the switches that are `unsure` or down.
+
+        Packets may still be on their way for those `closing`.
+        """
+        known = (each.entry for each in self.view.delegations() if each.entry.table == table)
+        wanted, writes = self._by_switch([*known, *closing]), []
         for real in (self.switches[name] for name in names):
             if real.is_up and real.is_primary:
-                orphaned = {permit for permit, _ in self._orphaned(real)}
-                if real.permits - (kept := wanted[real.name] | orphaned):
-                    writes.append(real.set_permits(real.permits & kept))
+                others = {t.number for key, t in real.program.by_key.items() if key != table}
+                kept = {p for p, _ in self._guests(real, unsure | self.view.obstacles.down)}
+                unused = real.permits - wanted[real.name] - kept
+                writes.append(real.revoke({p for p in unused if p.table_number not in others}))
         for failure in filter(None, await asyncio.gather(*writes, return_exceptions=True)):
             raise failure
 
     def unseen_routes(self) -> list[Route]:
         """Those that switches which are down may still send packets along, from the far end."""
-        return [route for real in self.switches.values() for _, route in self._orphaned(real)]
-
-    def _orphaned(self, real: RealSwitch) -> Iterator[tuple[Guest, Route]]:
         down = self.view.obstacles.down
-        for permit in (each for each in real.permits if down and isinstance(each, Guest)):
+        return [route for real in self.switches.values() for _, route in self._guests(real, down)]
+
+    def _guests(self, real: RealSwitch, owners: AbstractSet[str]) -> Iterator[tuple[Guest, Route]]:
+        for permit in (each for each in real.permits if owners and isinstance(each, Guest)):
             route = self.view.fabric.follow(real.name, permit.ports)
-            if route and route.remote in down:
+            if route and route.remote in owners:
                 yield permit, route
 
     def _by_switch(self, delegations: Iterable[AggregationEntry]) -> dict[str, set[Permit]]:

@@ -6,24 +6,27 @@ import itertools
 import secrets
 import time
 from collections import deque
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Awaitable, Container, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from finsy.proto import p4r
+from google.protobuf.message import DecodeError
 
 from p4delegate.config import SwitchConfig
-from p4delegate.p4runtime import messages
+from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.guards import Permit
 from p4delegate.pipeline.marker import probe_packet
 from p4delegate.pipeline.program import Program
+from p4delegate.runtime.slices import in_slices
 
 Result = TypeVar("Result")
 
 OVERRULED = "another client is its primary"
 _SAMPLE_LISTS = 64
+_ENTRIES_SPLIT_AT_ONCE = 20_000  # 10 ms
 _PATIENCE_S = 2.0
 _PATIENCE_PER_ENTRY_S = 0.001
 
@@ -129,6 +132,30 @@ class RealSwitch:
     async def read(self, entities: Sequence[p4r.Entity], expected: int = 0) -> list[p4r.Entity]:
         return await self.bounded(self.client.read(entities), max(expected, len(entities)))
 
+    async def read_entries(self, queries: Sequence[bytes], expected: int = 0) -> list[bytes]:
+        """Table entries, still serialised: parsed, they would take five times the memory."""
+        reading, found = self.client.read_serialised(queries), list[bytes]()
+        try:
+            for response in await self.bounded(reading, max(expected, len(queries))):
+                async for some in in_slices(wire.entries_in(response), _ENTRIES_SPLIT_AT_ONCE):
+                    found += some
+        except DecodeError as error:
+            raise P4Error(Code.INTERNAL, str(error)) from None
+        return found
+
+    async def read_tables(
+        self, ids: Iterable[int], expected: int, counted: Container[int] = ()
+    ) -> dict[int, list[bytes]]:
+        """The same for whole tables, by id. Those that are `counted` come with their counters."""
+        by_table = {number: list[bytes]() for number in ids}
+        wanted = (messages.all_entries(n, with_counters=n in counted) for n in by_table)
+        queries = [wire.query(each.table_entry.SerializeToString()) for each in wanted]
+        found = await self.read_entries(queries, expected) if queries else []
+        async for some in in_slices(found, _ENTRIES_SPLIT_AT_ONCE):
+            for entry in some:
+                by_table.setdefault(wire.table_id(entry), []).append(entry)
+        return by_table
+
     async def send(self, message: p4r.StreamMessageRequest) -> None:
         await self.bounded(self.client.send(message))
 
@@ -198,12 +225,17 @@ class RealSwitch:
             await self._write_guards([self.program.guards.gate(is_open=is_open)])
             self.is_open = is_open
 
-    async def set_permits(self, wanted: set[Permit]) -> None:
-        changes = {messages.DELETE: self.permits - wanted, messages.INSERT: wanted - self.permits}
-        entity = self.program.guards.permit
-        if updates := [messages.update(k, entity(p)) for k, some in changes.items() for p in some]:
+    async def grant(self, permits: set[Permit]) -> None:
+        await self._write_permits(messages.INSERT, permits - self.permits)
+        self.permits |= permits
+
+    async def revoke(self, permits: set[Permit]) -> None:
+        await self._write_permits(messages.DELETE, permits)
+        self.permits -= permits
+
+    async def _write_permits(self, kind: p4r.Update.Type.ValueType, permits: set[Permit]) -> None:
+        if updates := [messages.update(kind, self.program.guards.permit(p)) for p in permits]:
             await self._write_guards(updates)
-            self.permits = wanted
 
     async def _write_guards(self, updates: Sequence[p4r.Update]) -> None:
         try:

@@ -56,7 +56,7 @@ async def _has_room(real: RealSwitch, key: str) -> bool:
     table = real.program.by_key[key]
     rule = DEFAULT_RULE._replace(match=Match(0, table.visible.exact_bits))
     entry, encoder = RuleEntry(key, real.name, real.name, rule, SCOPES, 1), encoder_for(table)
-    encoded = encoder.key(entry) + encoder.action(entry)
+    encoded = encoder.whole(entry)
     (error,) = await real.write([wire.update(messages.INSERT, encoded)])
     if not error:
         await real.write([wire.update(messages.DELETE, encoded)])

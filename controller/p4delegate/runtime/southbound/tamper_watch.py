@@ -3,20 +3,20 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
+from itertools import chain
 
-from finsy.proto import p4r
-
-from p4delegate.model.rule import Rule
 from p4delegate.model.writes import Stray
 from p4delegate.p4runtime import messages
 from p4delegate.pipeline.decoding import by_scope, decoder_for
+from p4delegate.pipeline.tags import trailing_tag
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.backoff import Backoff
-from p4delegate.runtime.slices import BACKGROUND_SLICE, in_slices
+from p4delegate.runtime.slices import BACKGROUND_SLICE, SLICE, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
+from p4delegate.runtime.southbound.suspects import ALL_TABLES
 
 _GRACE_PERIODS = 5  # after another primary has left; it may be an operator who is not done yet
 
@@ -38,17 +38,18 @@ class TamperWatch:
     def may_repair(self, real: RealSwitch) -> bool:
         return real.is_primary and time.monotonic() - real.last_overruled > self._grace_s
 
-    async def check_rules(
-        self, real: RealSwitch, woven: WovenTable, entities: Sequence[p4r.Entity]
-    ) -> None:
+    async def check_rules(self, real: RealSwitch, woven: WovenTable, found: list[bytes]) -> None:
         async def look_again(_: RealSwitch) -> set[object]:
             if woven not in self._network.tables(real.name):
                 return set()
-            queries = [messages.all_entries(n, with_counters=False) for n in woven.real_ids]
-            return await self._wrong_rules(real, woven, await real.read(queries, len(entities)))
+            again = await real.read_tables(woven.real_ids, len(found))
+            return await self._wrong_rules(real, woven, chain.from_iterable(again.values()))
 
-        differences = await self._wrong_rules(real, woven, entities)
-        await self._judge(real, f"entries in {woven.visible.name}", differences, look_again)
+        what, differences = (
+            f"entries in {woven.visible.name}",
+            await self._wrong_rules(real, woven, found),
+        )
+        await self._judge(real, what, differences, look_again, woven.key)
 
     async def check_helpers(self, real: RealSwitch) -> None:
         looks = {"default entries": self._wrong_defaults, "helper entries": _wrong_guards}
@@ -62,36 +63,40 @@ class TamperWatch:
         return {each.SerializeToString() for each in found if each not in expected}
 
     async def _wrong_rules(
-        self, real: RealSwitch, woven: WovenTable, entities: Sequence[p4r.Entity]
+        self, real: RealSwitch, woven: WovenTable, found: Iterable[bytes]
     ) -> set[object]:
-        table, down = woven.key, self._view.obstacles.down
-        decoder, guests = (
-            decoder_for(woven, self._view.fabric),
-            by_scope(self._view.guests(table, real.name)),
-        )
-
-        def find_rule(rule_id: int) -> tuple[str, Rule] | None:
-            entry = self._view.entry(table, rule_id)
-            return (entry.owner, entry.rule) if entry else None
-
-        decode = partial(decoder.decode, real.name, find_rule=find_rule, guests=guests)
-        differences: set[object] = {*self._view.entries(table, real.name)}
-        recoveries, recognise = self._network.recoveries, self._network.counters.recognise
-        async for some in in_slices(entities, BACKGROUND_SLICE):
+        view, table, recoveries = self._view, woven.key, self._network.recoveries
+        decode = partial(decoder_for(woven, view.fabric).decode, real.name)
+        find_rule, guests = partial(view.rule, table), by_scope(view.guests(table, real.name))
+        differences: set[object] = set()
+        async for expected in in_slices(view.entries(table, real.name), SLICE):
+            differences.update(expected)
+        async for some in in_slices(found, BACKGROUND_SLICE):
             if recoveries != self._network.recoveries:
                 return set()
-            for entry in (entity.table_entry for entity in some):
-                if isinstance(found := recognise(entry, decode), Stray):
-                    differences.add((found, entry.metadata))  # its key may be another rule's next
-                elif found.owner not in down:
-                    differences ^= {found}
+            for encoded in some:
+                if isinstance(entry := decode(encoded, find_rule, guests), Stray):
+                    differences.add((entry, trailing_tag(encoded)))  # its key may be reused
+                elif entry in differences:
+                    differences.remove(entry)
+                elif entry.owner not in view.obstacles.down:
+                    differences.add(entry)
         return differences
 
-    async def _judge(self, real: RealSwitch, what: str, suspects: set[object], look: Look) -> None:
+    async def _judge(
+        self,
+        real: RealSwitch,
+        what: str,
+        suspects: set[object],
+        look: Look,
+        table: str = ALL_TABLES,
+    ) -> None:
+        if not self._writer.suspects.are_clear(table, {real.name}):
+            return
         confirmed = suspects & self._suspects.get((real.name, what), set())
         self._suspects[real.name, what] = suspects
         if confirmed and what not in real.doubts:
-            async with self._writer.settled(real.name):
+            async with self._writer.settled(real.name, table=table):
                 confirmed = await look(real)
         real.doubts.pop(what, None)
         if not confirmed:
@@ -100,7 +105,7 @@ class TamperWatch:
         if self.may_repair(real) and not (pause := self._repairs[real.name, what]).is_waiting:
             log.warning("%s: %s", real.name, real.doubts[what])
             pause.fail()
-            self._writer.note_failure([real.name])
+            self._writer.suspects.report([real.name], table=table)
 
 
 async def _wrong_guards(real: RealSwitch) -> set[object]:
