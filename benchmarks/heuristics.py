@@ -20,11 +20,13 @@ ORDERS = "shuffled", "lowest first"
 TRACES = "z12099", "z1705"
 NEUTRAL = {
     "core.moving.ways._OPENING": 0,
+    "core.moving.ways._BACK": 0,
     "core.moving.ways._LAYER": 0,
     "core.moving.ways._FURTHER_DETOUR": 0,
     "core.moving.ways._ELEPHANT": 1 << 30,
     "core.moving.migration._MOST_OVERHEAD": 1,
     "core.moving.migration._BRIM": 0,
+    "core.moving.stripes._SMALLEST": 1 << 30,
     "core.state.placement._CHUNKS_PER_TABLE": 1 << 30,
     "planning.layout._LUCK": 1,
     "planning.layout._WORTH_MOVING": 0,

@@ -10,6 +10,7 @@ from p4delegate.core.moving import migration
 from p4delegate.core.moving.openings import quiet_and_low
 from p4delegate.core.moving.room import Room
 from p4delegate.core.moving.shifts import Shift, Terms
+from p4delegate.core.moving.stripes import open_stripes
 from p4delegate.core.moving.ways import Limit
 from p4delegate.core.state.change import Change
 from p4delegate.core.state.labels import labels_for
@@ -62,6 +63,8 @@ class Admission:
             migration.keep_pace(change, owner)
             if owner.free <= 0:
                 self._spend_credit()
+        elif owner.free <= 0:
+            open_stripes(change, owner)
         choices = self._choices(rule) or self._untangled_choices(rule)
         if choices and give_a_label(change, rule):
             pages = next(filter(_has_room, choices), None)

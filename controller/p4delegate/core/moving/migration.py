@@ -41,8 +41,12 @@ def most_overhead(owner: Table, hosts: Sequence[Host]) -> float:
     slots = _slots(owner, hosts)
     affordable = slots - len(owner.rules) - 1.1 * _brim(slots, len(hosts))
     affordable = min(affordable, _MOST_OVERHEAD * len(owner.rules))
-    can_compact = len(hosts) <= owner.layers - LAYERS_IN_RESERVE
-    return max(_TOLERATED * slots, len(hosts), affordable * can_compact)
+    return max(_TOLERATED * slots, len(hosts), affordable * can_compact(owner, hosts))
+
+
+def can_compact(owner: Table, hosts: Sequence[Host]) -> bool:
+    """Whether bands could always replace its layout, should its copies take too many slots."""
+    return len(hosts) <= owner.layers - LAYERS_IN_RESERVE
 
 
 def has_too_many_copies(owner: Table) -> bool:

@@ -25,6 +25,7 @@ from p4delegate.model.rule import BOTTOM
 _MOVE = 1.0
 _OPENING = 1.5  # less than two moves: a page on an empty switch beats any chain
 _DETOUR = 2.5  # if an elephant leaves home, or packets must visit several groups
+_BACK = 4.0  # for a rule at home behind the pages: a planned layout has to find it a slot elsewhere
 _LAYER = 8.0  # for one that can be done without: a planned layout needs some on its way in
 _FURTHER_DETOUR = 3 * FURTHER_HOP  # where a cut by bits would do, even three hops away
 
@@ -130,8 +131,9 @@ class Ways:
         cuts_well = cuts_well and len(owner.pages) < plenty
         by_rank_price = _FURTHER_DETOUR * cuts_well
         later = {each.cost for each in rivals(page) if each.priority < page.priority}
+        price = _MOVE + by_rank_price + _BACK * (owner.is_laid_out and not later)
         for cost in {0, *later}:
-            yield Way(_MOVE + by_rank_price, partial(self._raise, page), source, cost)
+            yield Way(price, partial(self._raise, page), source, cost)
         if owner.placement.policy.may_cut:
             price = 0 if cuts_well else _MOVE
             yield from self._openings(owner, source, price, partial(self._cut, page))
