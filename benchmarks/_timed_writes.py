@@ -26,10 +26,13 @@ def requests(entries, batch, kind=messages.INSERT, device_id=1):
     ]
 
 
-@contextlib.contextmanager
 def timed_writes(testbed, switch, *, direct=False):
+    return timed_writes_to(testbed.switch(switch)["switch_address" if direct else "address"])
+
+
+@contextlib.contextmanager
+def timed_writes_to(address):
     """Gives a function that sends a request and tells its seconds. A refusal raises."""
-    address = testbed.switch(switch)["switch_address" if direct else "address"]
     with grpc.insecure_channel(address, CHANNEL_OPTIONS) as channel:
         grpc.channel_ready_future(channel).result()
         call = channel.unary_unary("/p4.v1.P4Runtime/Write")

@@ -1,7 +1,7 @@
-"""Rule sets that fill five tables to 91 %: the time to load them, and detours under even traffic.
+"""The time to load rule sets that fill five tables to 91 %, against a bare switch's.
 
-Each set arrives shuffled, in batches of 100, while another application writes to a neighbour.
-Then one packet for each rule is followed on the wire. A tenth of each large set is loaded too.
+Each set arrives in batches of 100, shuffled and in the order of its file, while another application
+writes to a neighbour. A tenth of it is loaded too. SETS= chooses among the sets, by words in names.
 """
 
 import contextlib
@@ -12,17 +12,15 @@ import statistics
 import time
 from pathlib import Path
 
-from benchmarks._shared import TARGET, interval, running
-from benchmarks._timed_writes import megabytes, requests, timed_writes
-from benchmarks.busy_traffic import detours_a_packet
+from benchmarks._shared import TARGET, running
+from benchmarks._timed_writes import requests, timed_writes
 from benchmarks.rule_sets import read_rules
 from p4delegate.p4runtime import messages
-from p4delegate.pipeline.built_in_frames import LAYOUT
 from tests.support import live
-from tests.support.plain_packets import packets_for, plain_pipeline, telling_action
+from tests.support.plain_packets import plain_pipeline, telling_action
 
-FILL, ORDERS, PACKETS = 0.91, 7, 3000
-LARGE = 10_000
+FILL = 0.91
+SETS = os.environ.get("SETS", "_10k").split(",")
 
 
 @contextlib.contextmanager
@@ -54,7 +52,7 @@ def bare_seconds(batches):
         return sum(map(write, batches))
 
 
-def measure(rules, rng):
+def measure(rules):
     capacity = math.ceil(len(rules) / 5 / FILL)
     with (
         running(live.star(4), capacity=capacity) as testbed,
@@ -65,39 +63,31 @@ def measure(rules, rng):
             client.entry(fields, *telling_action(number), priority=priority)
             for number, ((_, priority), fields) in enumerate(rules)
         ]
-        pid = testbed.description["controller"]["pid"]
-        batches, empty = requests(entries, 100), megabytes(pid)
+        batches = requests(entries, 100)
         with neighbour_writing(testbed) as (idle, neighbour):
             seconds = sum(map(write, batches))
-        figures = {
-            "µs an insert": 1e6 * seconds / len(rules),
-            "times bare": seconds / bare_seconds(batches),
-            "neighbour's slowest write, times idle": max(neighbour) / idle,
-            "kB a rule": 1e3 * (megabytes(pid) - empty) / len(rules),
-        }
-        client.modify([client.entry(None, *telling_action(len(rules)))])
-        matches = [match for (match, _), _ in rules[:PACKETS]]
-        packets = packets_for(matches, LAYOUT, rng, strangers=0, boundaries=False)
-        figures["detours a packet"], _ = detours_a_packet(testbed, packets)
-        assert not testbed.verify()
-    return figures
+    return batches, seconds, max(neighbour) / idle
 
 
-def report(name, rules, count):
-    rngs = map(random.Random, range(ORDERS))
-    runs = [measure(rng.sample(rules, count), rng) for rng in rngs]
-    figures = (f"{key} {interval([run[key] for run in runs])}" for key in runs[0])
-    print(f"{name}, {count} rules: {'; '.join(figures)}", flush=True)
+def report(name, rules):
+    shuffled = random.Random(0).sample(rules, len(rules))
+    _, tenth_s, _ = measure(shuffled[: len(rules) // 10])
+    for order, ordered in ("shuffled", shuffled), ("in file order", rules):
+        batches, seconds, slowest = measure(ordered)
+        times_bare = seconds / bare_seconds(batches)
+        print(
+            f"{name}, {len(rules)} rules, {order}: {times_bare:.1f} times bare;"
+            f" {1e6 * seconds / len(rules):.0f} µs an insert, {seconds / tenth_s / 10:.2f} times a"
+            f" shuffled tenth's; the neighbour's slowest write {slowest:.0f} times idle",
+            flush=True,
+        )
 
 
 def main():
     if "P4DELEGATE_RULESETS" not in os.environ:
         print("skipped: P4DELEGATE_RULESETS is not set")
         return
-    print(f"on {TARGET.description}; the median and the range of {ORDERS} orders")
+    print(f"on {TARGET.description}")
     for path in sorted(Path(os.environ["P4DELEGATE_RULESETS"]).iterdir()):
-        if path.suffix in (".classbench", ".routes"):
-            rules = read_rules(path)
-            report(path.stem, rules, len(rules))
-            if len(rules) >= LARGE:
-                report(path.stem, rules, len(rules) // 10)
+        if path.suffix in (".classbench", ".routes") and any(word in path.name for word in SETS):
+            report(path.stem, read_rules(path))

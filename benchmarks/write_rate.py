@@ -2,17 +2,24 @@
 
 import contextlib
 import itertools
+import multiprocessing
 import statistics
 import time
+from collections import deque
+from functools import partial
 
+import grpc
+
+from benchmarks import _idle_proxy
 from benchmarks._shared import TARGET, interval, running
-from benchmarks._timed_writes import requests, timed_writes
+from benchmarks._timed_writes import requests, timed_writes, timed_writes_to
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.client import CHANNEL_OPTIONS
 from p4delegate.pipeline.program import Program
 from tests.support import chain, live
 from tests.switch.programs import load
 
-CAPACITY, ROUNDS = 2000, 7
+CAPACITY, ROUNDS, IN_FLIGHT = 2000, 7, 32
 
 
 def rate(write, rules, batch):
@@ -23,30 +30,35 @@ def rate(write, rules, batch):
     return len(rules) / seconds
 
 
-def library_rate(client, rules, batch):
-    """Through `Testbed.client`, which makes its requests on the clock, as applications do."""
-    began = time.perf_counter()
-    for start in range(0, len(rules), batch):
-        assert not any(client.insert(rules[start : start + batch]))
-    seconds = time.perf_counter() - began
-    assert not any(client.delete(rules))
+def rate_in_flight(address, rules):
+    """Of single inserts, of which `IN_FLIGHT` are always waiting for their answer."""
+    with grpc.insecure_channel(address, CHANNEL_OPTIONS) as channel:
+        call, waiting = channel.unary_unary("/p4.v1.P4Runtime/Write"), deque()
+        grpc.channel_ready_future(channel).result()
+        inserts, began = requests(rules, 1), time.perf_counter()
+        for request in inserts:
+            if len(waiting) == IN_FLIGHT:
+                waiting.popleft().result()
+            waiting.append(call.future(request))
+        for each in waiting:
+            each.result()
+        seconds = time.perf_counter() - began
+        for request in requests(rules, 500, messages.DELETE):
+            call(request)
     return len(rules) / seconds
 
 
-def compare(name, clients, writes, rules, batch):
-    for kind, measure, sides in (
-        ("ready requests", rate, writes),
-        ("library", library_rate, clients),
-    ):
-        rounds = [[measure(side, rules, batch) for side in sides] for _ in range(ROUNDS)]
-        ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-        ratio = interval([a / b for a, b in rounds])
-        print(f"{name}; {kind}: {ours:.0f}/s against {theirs:.0f}/s, ratio {ratio}", flush=True)
+def compare(name, ours, theirs):
+    rounds = [(ours(), theirs()) for _ in range(ROUNDS)]
+    a, b = map(statistics.median, zip(*rounds, strict=True))
+    print(
+        f"{name}: {a:.0f}/s against {b:.0f}/s, {interval([a / b for a, b in rounds])}", flush=True
+    )
 
 
 @contextlib.contextmanager
 def side_by_side():
-    """The clients and the timed writes of a star's centre, and of a bare switch."""
+    """The addresses, clients and timed writes of a star's centre, and of a bare switch."""
     with (
         running("star", capacity=CAPACITY) as delegating,
         running(live.network(), controller=False) as plain,
@@ -55,22 +67,43 @@ def side_by_side():
         timed_writes(delegating, "s1") as ours,
         timed_writes(plain, "s1", direct=True) as theirs,
     ):
-        yield (application, direct), (ours, theirs)
+        addresses = delegating.switch("s1")["address"], plain.switch("s1")["switch_address"]
+        yield addresses, (application, direct), (ours, theirs)
+
+
+@contextlib.contextmanager
+def through_an_idle_proxy(switch_address):
+    context = multiprocessing.get_context("spawn")
+    ours, its = context.Pipe()
+    proxy = context.Process(target=_idle_proxy.run, args=(switch_address, its))
+    proxy.start()
+    try:
+        with timed_writes_to(ours.recv()) as write:
+            yield write
+    finally:
+        proxy.kill()
 
 
 def while_delegating():
-    with side_by_side() as (clients, writes):
+    with side_by_side() as (addresses, clients, (ours, bare)):
         application, direct = clients
         direct.set_pipeline(Program.built_in().for_switch(4 * CAPACITY))
         for client in clients:
             live.install(client, live.flows(CAPACITY + 100))
         rules = [flow.rule(application) for flow in live.flows(4000, first=10_000)]
-        compare("into a full switch, singly", clients, writes, rules[:1500], 1)
-        compare("in batches of 100", clients, writes, rules, 100)
+        singly = partial(rate, rules=rules[:1500], batch=1)
+        compare("into a full switch, singly", partial(singly, ours), partial(singly, bare))
+        with through_an_idle_proxy(addresses[1]) as proxy:
+            compare(
+                "the same, against an idle proxy", partial(singly, ours), partial(singly, proxy)
+            )
+        in_flight = partial(rate_in_flight, addresses[0], rules[:1500])
+        compare(f"{IN_FLIGHT} in flight, against one", in_flight, partial(singly, ours))
+        compare("in batches of 100", *(partial(rate, each, rules, 100) for each in (ours, bare)))
 
 
 def passing_through():
-    with side_by_side() as (clients, writes):
+    with side_by_side() as (_, clients, writes):
         for client in clients:
             client.set_pipeline(chain.resized(load("v1model_entities"), 8000, {"Arrive.ranges"}))
         rules = [
@@ -83,7 +116,8 @@ def passing_through():
             )
             for n in range(4000)
         ]
-        compare("to a table that is not delegated, in batches of 100", clients, writes, rules, 100)
+        sides = (partial(rate, each, rules, 100) for each in writes)
+        compare("to a table that is not delegated, in batches of 100", *sides)
 
 
 def refusals():

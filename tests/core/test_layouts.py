@@ -155,6 +155,17 @@ def test_in_any_order_rules_settle_for_few_writes_and_then_fill_98_per_cent(kind
     assert all(network.insert("s1", *rule) for rule in rules[910:])
 
 
+@pytest.mark.parametrize("order", ["shuffled", "by address"])
+def test_a_large_table_of_routes_fills_four_stripes_evenly(order):
+    network = ModelNetwork(star(4200, neighbours=4), lookup=Lookup.PREFIX)
+    rules = sorted(routes(random.Random(0), 18_000), key=ORDERS[order])
+
+    outcome = network.core.write(TABLE, "s1", [Update(Op.INSERT, *r, Action(1)) for r in rules])
+
+    assert not any(isinstance(each, Refusal) for each in outcome.results)
+    assert [(e.match.mask.bit_count(), e.layer) for e in network.delegations()] == [(2, 0)] * 4
+
+
 @pytest.mark.parametrize("victim", ["s1", "s3"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_switch_that_restarts_empty_leaves_no_rule_degraded(kind, victim):

@@ -9,9 +9,9 @@ import pytest
 from p4delegate.core.events import Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
-from p4delegate.model.writes import AggregationEntry, Op, RuleEntry
+from p4delegate.model.writes import AggregationEntry, Op, RuleEntry, Write
 from p4delegate.planning.snapshot import Exchange, Plan
-from tests.support.model_network import DROPPED, TABLE, ModelNetwork, fabric_of, star
+from tests.support.model_network import DROPPED, TABLE, ModelNetwork, fabric_of, findings_of, star
 
 KEYS = range(32)
 EVERY_KIND = set(itertools.product([Op.INSERT, Op.DELETE], [False, True, "aggregation"]))
@@ -190,3 +190,30 @@ def test_a_recovery_waits_for_the_packets_that_are_on_their_way_to_a_superfluous
 
     assert network.entries(old.route.remote) == []
     network.land()
+
+
+def test_between_the_parts_of_a_recovery_a_sound_switch_takes_rules_into_its_free_slots():
+    network = ModelNetwork(star(400, neighbours=2))
+    for switch, count in ("s2", 5), ("s1", 900):
+        assert all(network.insert(switch, Match(key, 0xFFFF), 1) for key in range(count))
+    network.acknowledge()
+    found = [entry for name in network.tables for entry in network.entries(name)]
+    findings = findings_of(TABLE, network.tables, network.journal, found, network.lookup)
+    findings = findings._replace(entries=dict(reversed(findings.entries.items())))
+    free = 399 - network.view.used(TABLE, "s2")
+    updates = [Update(Op.INSERT, Match(key, 0xFFFF), 2, Action(1)) for key in range(free + 1)]
+
+    parts = network.core.recover(TABLE, findings)
+    assert next(part.sound for part in parts if part.sound) == "s2"
+    meanwhile = network.core.write(TABLE, "s2", updates)
+    assert not any(part.steps for part in parts)
+    afterwards = network.core.write(TABLE, "s2", updates[free:])
+
+    assert len(meanwhile.results) == free > 0
+    assert {(op, entry.switch) for op, entry in meanwhile.steps} == {(Op.INSERT, "s2")}
+    for step in *meanwhile.steps, *afterwards.steps:
+        if isinstance(step, Write):
+            network.write(step)
+    network.acknowledge()
+    assert len(network.journal[TABLE, "s2"]) == 5 + len(updates)
+    assert_tables_hold_just_the_journal(network)

@@ -26,6 +26,27 @@ def test_a_failed_transaction_leaves_nothing(tmp_path):
     assert journal.rules() == []
 
 
+def test_a_draft_counts_only_if_it_is_committed_before_the_journal_is_used_again(tmp_path):
+    journal = Journal(tmp_path / "j")
+
+    def drafting(rule_id):
+        return journal.drafting(lambda: journal.put_rules([(rule_id, "s1", b"a")]))
+
+    with drafting(1):
+        pass
+    with drafting(2) as commit:
+        assert (journal.rules(), commit()) == ([], False)
+    with drafting(3) as overtaken, drafting(4) as commit:
+        assert (overtaken(), commit()) == (False, True)
+    with drafting(5) as commit:
+        with journal.transaction():
+            journal.put_rules([(6, "s1", b"a")])
+        assert not commit()
+    journal.close()
+
+    assert [row[0] for row in Journal(tmp_path / "j").rules()] == [4, 6]
+
+
 def test_a_newer_version_is_refused_and_left_alone(tmp_path):
     Journal(tmp_path / "j").close()
     before = edited(tmp_path / "j", "PRAGMA user_version = 3")

@@ -7,7 +7,6 @@ BMv2 keeps each field in whole bytes, and two kinds of match see the bits that f
                                                   on 9 bits, one left out reads back as 0..511
 """
 
-from collections.abc import Iterator
 from operator import attrgetter
 
 from finsy.proto import p4r
@@ -85,15 +84,14 @@ class Padding:
 
     def leave_out(self, entry: p4r.TableEntry) -> None:
         """Removes the ranges that match any value, so that one key has one form."""
-        for item in [*self._whole_ranges(entry)]:
+        for item in [each for each in entry.match if self._is_whole_range(each)]:
             entry.match.remove(item)
 
-    def _whole_ranges(self, entry: p4r.TableEntry) -> Iterator[p4r.FieldMatch]:
-        for item in entry.match:
-            if field := self._ranges.get(item.field_id):
-                ends = item.range.low, item.range.high
-                if [int.from_bytes(end, "big") for end in ends] == [0, field.full_mask]:
-                    yield item
+    def _is_whole_range(self, item: p4r.FieldMatch) -> bool:
+        if (field := self._ranges.get(item.field_id)) is None:
+            return False
+        bounds = item.range
+        return not any(bounds.low) and int.from_bytes(bounds.high, "big") == field.full_mask
 
 
 def make_writable(entry: p4r.TableEntry) -> None:

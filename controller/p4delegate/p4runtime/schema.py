@@ -223,9 +223,16 @@ class TableSchema:
         self.actions[action.id].fill(entry.action.action, action.arguments)
 
 
+def has_notes(entry: p4r.TableEntry) -> bool:
+    """Whether it has anything that the controller keeps for a rule, and no switch gets to see."""
+    return bool(entry.metadata or entry.controller_metadata or entry.idle_timeout_ns)
+
+
 def has_extras(entry: p4r.TableEntry) -> bool:
-    """False if it surely has just a key and an action. That is quicker than asking for each."""
-    return entry.ListFields()[-1][0].number > p4r.TableEntry.PRIORITY_FIELD_NUMBER
+    """Whether it has anything that `check_extras` would look at."""
+    has = entry.HasField
+    is_plain = not (has("counter_data") or has("meter_config") or has("time_since_last_hit"))
+    return not is_plain or entry.is_const or has_notes(entry)
 
 
 def table_schemas(p4info: p4i.P4Info) -> dict[int, TableSchema]:

@@ -43,6 +43,7 @@ class Program:
         self.source = config
         self.encoded = config.SerializeToString(deterministic=True)
         self.schemas = table_schemas(self.p4info)
+        self._with_ranges = {n: t.padding for n, t in self.schemas.items() if t.padding.has_ranges}
         self.default_capacity: int | None = None
         self.has_registers = bool(compiled.json["register_arrays"])
         self._initial_defaults = initial_defaults(compiled.json, self.schemas)
@@ -129,11 +130,11 @@ class Program:
         entry = default.table_entry
         return default if entry.HasField("action") else self._initial_defaults[entry.table_id]
 
-    def normalise(self, entity: p4r.Entity) -> None:
-        """Leaves its ranges out where they match any value, so that one key has one form."""
-        entry = entry_in(entity)
-        if (table := self.schemas.get(entry.table_id)) and table.padding.has_ranges:
-            table.padding.leave_out(entry)
+    def normalise(self, *entities: p4r.Entity) -> None:
+        """Leaves their ranges out where they match any value, so that one key has one form."""
+        for entry in map(entry_in, entities) if self._with_ranges else ():
+            if padding := self._with_ranges.get(entry.table_id):
+                padding.leave_out(entry)
 
     def is_initial(self, entity: p4r.Entity) -> bool:
         """Whether it is a default entry or a meter, as a fresh pipeline has it."""

@@ -38,10 +38,12 @@ class WovenTable:
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
         """The keys that it matches, and the core's priority: without one, a longer prefix wins."""
         written, priority = self.visible.parse_key(entry)
-        return self.visible.padding.matched(written), priority or written.mask.bit_count() + 1
+        priority, padding = priority or written.mask.bit_count() + 1, self.visible.padding
+        return padding.matched(written) if padding.shifts_prefixes else written, priority
 
     def parse_request(self, entry: p4r.TableEntry) -> tuple[Match, int]:
-        self.visible.padding.check_ranges(entry)
+        if self.visible.padding.has_ranges:
+            self.visible.padding.check_ranges(entry)
         return self.parse_key(entry)
 
     def parse_real_key(self, entry: p4r.TableEntry) -> tuple[Match, Match, TableSchema]:

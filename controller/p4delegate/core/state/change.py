@@ -208,10 +208,14 @@ class Change:
         """Usually they may take effect in any order, as P4Runtime allows within a batch."""
         if not (arriving := self._arriving):
             return
-        for owner in {rule.owner: None for rule in arriving if _may_overtake(rule, rule.pages)}:
-            self.flush(owner)
+        for owner in dict.fromkeys(rule.owner for rule in arriving):
+            if any(rule.owner is owner and _may_overtake(rule, rule.pages) for rule in arriving):
+                self.flush(owner)
+        kind, steps = Write if in_order else LooseWrite, self._steps
         for rule in arriving:
-            self._steps += _writes(Write if in_order else LooseWrite, Op.INSERT, rule, rule.pages)
+            for page in rule.pages:
+                if page.holder.switch != LOST:
+                    steps.append(kind(Op.INSERT, page.entry(rule)))
             if (young := rule.owner.unflushed) is not None:
                 young.append(rule)
                 rule.owner.unflushed = young if len(young) <= _MOST_UNFLUSHED else None

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from itertools import groupby
 
 from finsy.proto import p4r
@@ -13,7 +14,7 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import undoing, write_in_order
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import SwitchError
-from p4delegate.runtime.southbound.suspects import ALL_TABLES, NO_TABLE
+from p4delegate.runtime.southbound.suspects import NO_TABLE
 
 _Writing = Callable[[Sequence[p4r.Update]], Awaitable[list[P4Error | None]]]
 
@@ -28,10 +29,32 @@ class PassThrough:
             results += await write(list(run))
         return results
 
+    async def write_entries(
+        self, updates: Sequence[p4r.Update], entries: Sequence[p4r.TableEntry]
+    ) -> list[P4Error | None]:
+        """The same, but quicker, for the entries of one table."""
+        is_usual = min([entry.priority for entry in entries]) >= 0
+        return await (self._write if is_usual else self.write)(updates)
+
     def _way_to_write(self, update: p4r.Update) -> _Writing:
+        if update.entity.table_entry.table_id in self._real.program.tables:
+            return self._write_defaults
         if update.entity.HasField("action_profile_group"):
             return self._write_groups
         return _refuse_priorities if messages.entry_in(update.entity).priority < 0 else self._write
+
+    async def _write_defaults(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        return [await self._write_default(update) for update in updates]
+
+    async def _write_default(self, update: p4r.Update) -> P4Error | None:
+        """That of a delegated table goes to its helper table."""
+        real, table = self._real, self._real.program.tables[update.entity.table_entry.table_id]
+        moved = messages.update(update.type, table.in_fallback(update.entity))
+        async with self._network.writer.settled(real.name, table=table.key):
+            (error,) = await self._write_and_commit([update], [moved])
+            (entity,) = await real.read([messages.default_entry(table.fallback.id)])
+            self._network.defaults[real.name, table.key] = entity.table_entry
+        return error
 
     async def _write_groups(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         return [await self._write_group(update) for update in updates]
@@ -48,45 +71,34 @@ class PassThrough:
         return error
 
     async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
-        """One call and one commit. A delegated table's default entry goes to its helper table."""
-        real, tables = self._real, self._real.program.tables
-        defaults = [tables.get(update.entity.table_entry.table_id) for update in updates]
-        moved = (
-            messages.update(update.type, table.in_fallback(update.entity)) if table else update
-            for update, table in zip(updates, defaults, strict=True)
-        )
-        on_the_switch = [*map(wire.any_update, moved)]
-        named = {*filter(None, defaults)}
-        key = ALL_TABLES if len(named) > 1 else next(iter(named)).key if named else NO_TABLE
-        async with self._network.writer.settled(real.name, table=key):
-            if not real.is_up:  # a refill may be under way, and would undo this
-                raise SwitchError(real.name, f"it is down: {real.problem}")
-            writing = asyncio.ensure_future(real.write(on_the_switch))
-            await asyncio.sleep(0)  # the call goes out, and the switch works while we do
-            await asyncio.sleep(0)
-            for update in updates:
-                real.program.normalise(update.entity)
-            rows = [entities.new_row(update) for update in updates]
+        async with self._network.writer.settled(self._real.name, table=NO_TABLE):
+            return await self._write_and_commit(updates, updates)
+
+    async def _write_and_commit(
+        self, updates: Sequence[p4r.Update], on_the_switch: Sequence[p4r.Update]
+    ) -> list[P4Error | None]:
+        """The commit is prepared while the switch is at work."""
+        real, journal = self._real, self._journal
+        if not real.is_up:  # a refill may be under way, and would undo this
+            raise SwitchError(real.name, f"it is down: {real.problem}")
+        writing = asyncio.ensure_future(real.write([*map(wire.any_update, on_the_switch)]))
+        await asyncio.sleep(0)  # two turns of the loop, and the call is out
+        await asyncio.sleep(0)
+        real.program.normalise(*[update.entity for update in updates])
+        with journal.drafting(partial(self._record, updates)) as commit_draft:
             results = await writing
             try:
-                with self._journal.promising():
-                    self._record(
-                        [
-                            (u, row)
-                            for u, row, error in zip(updates, rows, results, strict=True)
-                            if not error
-                        ]
-                    )
+                if any(results) or not commit_draft():
+                    with journal.promising():
+                        self._record([u for u, e in zip(updates, results, strict=True) if not e])
             except P4Error:
                 real.fail("it has a change that the journal could not take")  # a refill undoes it
                 raise
-            for table in named:
-                (entity,) = await real.read([messages.default_entry(table.fallback.id)])
-                self._network.defaults[real.name, table.key] = entity.table_entry
         return results
 
-    def _record(self, done: list[tuple[p4r.Update, tuple[bytes, bytes] | None]]) -> None:
-        for is_new, run in groupby(done, key=lambda each: each[1] is not None):
+    def _record(self, updates: Sequence[p4r.Update]) -> None:
+        rows = zip(updates, map(entities.new_row, updates), strict=True)
+        for is_new, run in groupby(rows, key=lambda each: each[1] is not None):
             if is_new:
                 self._journal.add_entities(self._real.name, (row for _, row in run if row))
             else:

@@ -1,6 +1,6 @@
 """The switch that an application talks to: the real one, but with the delegated tables enlarged."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from functools import partial
 from itertools import groupby
 
@@ -158,17 +158,27 @@ class VirtualSwitch:
 
     async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         results: list[P4Error | None] = []
-        entries = [(update, update.entity.table_entry) for update in updates]
-        for (number, is_rule), group in groupby(entries, key=self._destination):
-            if is_rule:
-                results += await self.tables[number].write([(u.type, entry) for u, entry in group])
-                continue
-            run = [update for update, _ in group]
-            for batch in [[update] for update in run] if number else [run]:
-                try:
-                    results += await self._write_others(number, batch)
-                except P4Error as error:
-                    results += [error] * len(batch)
+        entries = [update.entity.table_entry for update in updates]
+        kinds = [(entry.table_id, entry.is_default_action) for entry in entries]
+        for (number, is_default), alike in groupby(kinds):
+            run = slice(len(results), len(results) + len([*alike]))
+            if number in self.tables and not is_default:
+                types = [update.type for update in updates[run]]
+                results += await self.tables[number].write([*zip(types, entries[run], strict=True)])
+            elif number and not self._is_ours(number):
+                writing = self._others.write_entries(updates[run], entries[run])
+                results += await _for_each(updates[run], writing)
+            else:
+                results += await self._write_entities(updates[run])
+        return results
+
+    async def _write_entities(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        results: list[P4Error | None] = []
+        for is_ours, group in groupby(updates, lambda each: self._is_ours(id_of(each.entity))):
+            run = list(group)
+            for batch in [[update] for update in run] if is_ours else [run]:
+                writing = self._write_ours(*batch) if is_ours else self._others.write(batch)
+                results += await _for_each(batch, writing)
         return results
 
     def _open_tables(self) -> None:
@@ -227,33 +237,26 @@ class VirtualSwitch:
                 journal.put_pipeline(name, program.encoded)
             journal.put_entity(name, entities.COOKIE_KEY, _cookie_of(config))
 
-    def _destination(self, item: tuple[p4r.Update, p4r.TableEntry]) -> tuple[int, bool]:
-        """The id, if the real switch may not simply be given it, and whether it is a rule."""
-        update, entry = item
-        if (number := entry.table_id) in self.tables:
-            return number, not entry.is_default_action
-        number = number or id_of(update.entity)
-        is_ours = number in self.tables or number in self._real.program.hidden_ids
-        return number * is_ours, False
+    def _is_ours(self, number: int) -> bool:
+        """Whether the real switch may not simply be given what is about this id."""
+        return number in self.tables or number in self._real.program.hidden_ids
 
-    async def _write_others(self, number: int, updates: list[p4r.Update]) -> list[P4Error | None]:
-        if not number:
-            return await self._others.write(updates)
-        (update,), table = updates, self._table(number)
+    async def _write_ours(self, update: p4r.Update) -> list[P4Error | None]:
+        table = self._table(id_of(update.entity))
         entity = update.entity
         if entity.HasField("table_entry"):
             table.schema.check_default_entry(entity.table_entry, update.type)
             if entity.table_entry.HasField("action"):
                 table.schema.parse_action(entity.table_entry)
             await table.before_default_changes()
-            return await self._others.write(updates)
+            return await self._others.write([update])
         _counted_entry(entity)
         await table.write_counter(update.type, entity.direct_counter_entry)
         return [None]
 
     async def _read(self, entity: p4r.Entity) -> list[p4r.Entity]:
         number = id_of(entity)
-        if number not in self.tables and number not in self._real.program.hidden_ids:
+        if not self._is_ours(number):
             return await self._others.read(entity)
         table = self._table(number)
         if not entity.HasField("table_entry"):
@@ -272,6 +275,16 @@ class VirtualSwitch:
         if number not in self.tables:
             raise invalid("Invalid P4 id")  # as BMv2 answers for an id that does not exist
         return self.tables[number]
+
+
+async def _for_each(
+    updates: Sequence[p4r.Update], writing: Awaitable[list[P4Error | None]]
+) -> list[P4Error | None]:
+    """A failure of the whole is each update's."""
+    try:
+        return await writing
+    except P4Error as error:
+        return [error] * len(updates)
 
 
 def _cookie_of(config: _Config) -> bytes | None:

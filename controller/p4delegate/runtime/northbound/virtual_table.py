@@ -13,7 +13,7 @@ from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import Op, RuleEntry
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.schema import has_extras
+from p4delegate.p4runtime.schema import has_extras, has_notes
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.northbound.choices import Choices
@@ -302,7 +302,7 @@ class VirtualTable:
         new_ids = [rule.id for op, _, rule in present if op is Op.INSERT]
         self.counters.open(new_ids, are_timed=self.schema.has_idle_timeout)
         for op, entry, rule in present:
-            if op is Op.MODIFY or has_extras(entry):
+            if op is Op.MODIFY or has_notes(entry) or entry.HasField("counter_data"):
                 (account := self.counters.account(rule.id)).take_extras(entry)
                 if op is Op.INSERT:
                     account.packets += entry.counter_data.packet_count

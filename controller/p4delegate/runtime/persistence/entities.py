@@ -10,7 +10,6 @@ from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
 
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.schema import has_extras
 from p4delegate.p4runtime.status import P4Error, invalid
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.journal import Journal, damaged
@@ -98,9 +97,10 @@ def record(journal: Journal, switch: str, update: p4r.Update) -> None:
 
 def new_row(update: p4r.Update) -> tuple[bytes, bytes] | None:
     """The key and the value for an INSERT of a plain table entry. All else is for `record`."""
-    entry = update.entity.table_entry
-    is_plain = entry.table_id and not has_extras(entry) and update.type == messages.INSERT
-    return (_entry_key(entry), update.entity.SerializeToString()) if is_plain else None
+    entry = (entity := update.entity).table_entry
+    if entry.table_id and update.type == messages.INSERT and not entry.HasField("meter_config"):
+        return _entry_key(entry), entity.SerializeToString()
+    return None
 
 
 def stored(journal: Journal, switch: str) -> list[p4r.Entity]:

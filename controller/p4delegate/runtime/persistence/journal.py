@@ -4,7 +4,7 @@ import contextlib
 import fcntl
 import logging
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,8 @@ class JournalError(RunError):
 class Journal:
     def __init__(self, path: Path, *, survives_power_cut: bool = False) -> None:
         self.path = path
+        self._draft: object = None
+        """Stands for a transaction that is left open."""
         if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
             wanted = ".".join(map(str, _OLDEST_SQLITE))
             raise JournalError(f"the journal needs SQLite {wanted}, not {sqlite3.sqlite_version}")
@@ -116,8 +118,39 @@ class Journal:
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         with self._errors(), self._database:
+            self._drop_draft()
             self._database.execute("BEGIN IMMEDIATE")
             yield
+
+    @contextlib.contextmanager
+    def drafting(self, changes: Callable[[], None]) -> Iterator[Callable[[], bool]]:
+        """Makes changes ahead of time. Gives a function that commits them, if it still can.
+
+        Any other use of the journal meanwhile undoes them, so nobody ever sees them uncommitted.
+        """
+
+        def commit() -> bool:
+            with contextlib.suppress(sqlite3.Error):
+                if self._draft is draft:
+                    self._database.commit()
+                    self._draft = None
+                    return True
+            return False
+
+        draft = object()
+        try:
+            self._drop_draft()
+            self._database.execute("BEGIN IMMEDIATE")
+            changes()
+            self._draft = draft
+        except Exception:  # they may be changes that the caller will never make in earnest
+            with contextlib.suppress(sqlite3.Error):
+                self._database.rollback()
+        try:
+            yield commit
+        finally:
+            if self._draft is draft:
+                self._drop_draft()
 
     @contextlib.contextmanager
     def promising(self) -> Iterator[None]:
@@ -176,7 +209,13 @@ class Journal:
 
     def _query(self, query: str, *arguments: object) -> list[Any]:
         with self._errors():
+            self._drop_draft()
             return self._database.execute(query, arguments).fetchall()
+
+    def _drop_draft(self) -> None:
+        if self._draft:
+            self._draft = None
+            self._database.rollback()
 
     def _check_or_create(self) -> None:
         def ask(question: str) -> object:

@@ -14,6 +14,7 @@ from p4delegate.core.events import Findings
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.p4runtime import wire
+from p4delegate.p4runtime.schema import has_notes
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.decoding import Guests, by_scope, decoder_for
 from p4delegate.pipeline.tags import Tag, read_tag, trailing_tag
@@ -91,7 +92,7 @@ class Stock:
         try:
             entry = p4r.TableEntry.FromString(encoded)
             match, priority = self.table.parse_key(entry)
-            if entry.metadata or entry.controller_metadata or entry.idle_timeout_ns:
+            if has_notes(entry):
                 self._network.counters.account(rule_id).take_extras(entry)
             return Rule(rule_id, match, priority, self.table.parse_action(entry))
         except (DecodeError, P4Error) as error:
