@@ -193,7 +193,7 @@ def test_a_recovery_waits_for_the_packets_that_are_on_their_way_to_a_superfluous
 
 
 def test_between_the_parts_of_a_recovery_a_sound_switch_takes_rules_into_its_free_slots():
-    network = ModelNetwork(star(400, neighbours=2))
+    network = ModelNetwork(star(400, neighbours=3))
     for switch, count in ("s2", 5), ("s1", 900):
         assert all(network.insert(switch, Match(key, 0xFFFF), 1) for key in range(count))
     network.acknowledge()

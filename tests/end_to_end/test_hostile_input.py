@@ -146,6 +146,8 @@ def test_mutual_tls_in_both_directions_turns_strangers_away(target, tmp_path):
     (tmp_path / "config.json").write_text(json.dumps(config))
     switch = switch_command(Target(target), 0, Switch(1), tmp_path / "unused", {})
     switch[switch.index("--grpc-server-addr") + 1] = switch_address
+    if "--thrift-port" in switch:  # any that is free, since this one shares the machine's network
+        switch[switch.index("--thrift-port") + 1] = "0"
     switch += [
         "--grpc-server-ssl",
         "--grpc-server-with-client-auth",

@@ -1,11 +1,11 @@
 import asyncio
 
-from p4delegate.p4runtime.locks import SetLocks
+from p4delegate.runtime.southbound.locks import SwitchLocks
 
 
 def test_sets_are_served_in_order_and_unrelated_ones_do_not_wait():
     async def story():
-        locks, order = SetLocks(), []
+        locks, order = SwitchLocks(), []
 
         async def use(*names):
             await locks.take(set(names))

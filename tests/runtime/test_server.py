@@ -82,7 +82,7 @@ def test_waiting_writes_go_together_and_each_gets_its_own_results():
 
     async def story():
         device = SlowDevice()
-        queue = turns.Turns(check, device.write)
+        queue = turns.Turns(check, device.write, set)
         first = queue.write(request(SLOW_TABLE, 1))
         await asyncio.sleep(0)
         rest = [queue.write(request(SLOW_TABLE, n, kind=int(n != 3))) for n in range(2, 7)]
@@ -97,26 +97,27 @@ def test_waiting_writes_go_together_and_each_gets_its_own_results():
     assert (third[0].message, fifth.message) == ("no type", "not the primary")
 
 
-def test_a_table_that_waits_holds_up_no_other_but_a_new_pipeline_waits_for_all():
+def test_calls_keep_their_order_until_a_table_is_held_up_and_none_passes_a_new_pipeline():
     async def story():
-        device = SlowDevice()
-        queue = turns.Turns(lambda _: None, device.write)
+        device, held_up = SlowDevice(), set()
+        queue = turns.Turns(lambda _: None, device.write, lambda: held_up)
 
         async def push():
             device.batches.append("push")
 
-        slow = queue.write(request(SLOW_TABLE, 1))
-        await queue.write(request(OTHER_TABLE, 2))
-        pushing = asyncio.ensure_future(queue.alone(push))
+        slow = [queue.write(request(SLOW_TABLE, 1)), queue.write(request(SLOW_TABLE, 2))]
+        other, rest = queue.write(request(OTHER_TABLE, 3)), [queue.run((), push)]
+        rest.append(queue.write(request(OTHER_TABLE, 4)))
         await asyncio.sleep(0)
-        last = queue.write(request(OTHER_TABLE + 1, 3))
-        await asyncio.sleep(0)
-        before = list(device.batches)
+        in_order = list(device.batches)
+        held_up.add(SLOW_TABLE)
+        await other
+        passed = list(device.batches)
         device.may_answer.set()
-        await asyncio.gather(slow, pushing, last)
-        return before, device.batches
+        await asyncio.gather(*slow, *rest)
+        return in_order, passed, device.batches
 
-    assert asyncio.run(story()) == ([[1], [2]], [[1], [2], "push", [3]])
+    assert asyncio.run(story()) == ([[1]], [[1], [3]], [[1], [3], [2], "push", [4]])
 
 
 async def drain(call):

@@ -78,7 +78,9 @@ class Bmv2:
     def load(self, config):
         folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
         control, frames, self._log = folder / "control", folder / "frames", folder / "log"
-        command = switch_command(Target.BMV2, 0, SwitchSettings(_DEVICE_ID), control, {})
+        # Its Thrift port would be open to all, and the same for each.
+        command = ["unshare", "--map-root-user", "--net"]
+        command += switch_command(Target.BMV2, 0, SwitchSettings(_DEVICE_ID), control, {})
         command += ["--dp-grpc-server-addr", f"unix:{frames}"]
         with self._log.open("w") as log:
             self._process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)

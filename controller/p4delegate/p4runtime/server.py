@@ -1,7 +1,8 @@
 """A P4Runtime server for one device."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Set as AbstractSet
 from functools import partial
 from typing import Any, NoReturn, Protocol
 
@@ -10,6 +11,7 @@ from finsy.proto import p4r, p4r_grpc
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.arbitration import Arbitration, Client
+from p4delegate.p4runtime.messages import entry_in
 from p4delegate.p4runtime.status import (
     DETAILS_KEY,
     Code,
@@ -31,7 +33,7 @@ _Get = p4r.GetForwardingPipelineConfigRequest
 
 
 class Device(Protocol):
-    """What stands behind the server. It gets a table's calls one by one, and raises `P4Error`."""
+    """What stands behind the server. It gets its calls in `Turns`; its methods raise `P4Error`."""
 
     @property
     def pipeline(self) -> p4r.ForwardingPipelineConfig | None: ...
@@ -61,7 +63,9 @@ async def serve(
     arbitration: Arbitration,
     address: str,
     tls: grpc.ServerCredentials | None = None,
+    held_up: Callable[[], AbstractSet[int]] = frozenset,
 ) -> grpc.aio.Server:
+    """`held_up` gives the ids of the tables that the device cannot serve for a while."""
     server = grpc.aio.server(
         options=[
             ("grpc.so_reuseport", 0),  # or two servers would quietly share a port
@@ -72,7 +76,7 @@ async def serve(
             ("grpc.server_max_unrequested_time_in_server", 3600),
         ],
     )
-    p4r_grpc.add_P4RuntimeServicer_to_server(_Service(device, arbitration), server)
+    p4r_grpc.add_P4RuntimeServicer_to_server(_Service(device, arbitration, held_up), server)
     try:
         server.add_secure_port(address, tls) if tls else server.add_insecure_port(address)
     except RuntimeError:
@@ -84,10 +88,12 @@ async def serve(
 
 
 class _Service(p4r_grpc.P4RuntimeServicer):
-    def __init__(self, device: Device, arbitration: Arbitration) -> None:
+    def __init__(
+        self, device: Device, arbitration: Arbitration, held_up: Callable[[], AbstractSet[int]]
+    ) -> None:
         self._device = device
         self._arbitration = arbitration
-        self._turns = Turns(self._check_write, device.write)
+        self._turns = Turns(self._check_write, device.write, held_up)
 
     async def Capabilities(
         self, request: p4r.CapabilitiesRequest, context: _Context
@@ -113,7 +119,9 @@ class _Service(p4r_grpc.P4RuntimeServicer):
             self._pipeline(request.device_id)
             _check_size(len(request.entities))
             for entity in request.entities:
-                found += await self._turns.read(entity, partial(self._device.read, entity))
+                found += await self._turns.run(
+                    _tables_of(entity), partial(self._device.read, entity)
+                )
                 while len(found) > _ENTITIES_PER_RESPONSE:  # at the client's pace
                     yield p4r.ReadResponse(entities=found[:_ENTITIES_PER_RESPONSE])
                     del found[:_ENTITIES_PER_RESPONSE]
@@ -125,7 +133,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
         self, request: _Set, context: _Context
     ) -> p4r.SetForwardingPipelineConfigResponse:
         try:
-            await self._turns.alone(partial(self._set_pipeline, request))
+            await self._turns.run((), partial(self._set_pipeline, request))
         except P4Error as error:
             await _abort(context, error)
         return p4r.SetForwardingPipelineConfigResponse()
@@ -236,6 +244,13 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 async def _abort(context: _Context, error: P4Error) -> NoReturn:
     await context.abort(error.code, error.message)
     raise error
+
+
+def _tables_of(query: p4r.Entity) -> list[int]:
+    """None for a read of all tables."""
+    number = entry_in(query).table_id
+    is_of_tables = query.WhichOneof("entity") in ("table_entry", "direct_counter_entry")
+    return [number] if number or not is_of_tables else []
 
 
 def _check_size(count: int) -> None:

@@ -1,39 +1,44 @@
-"""The order in which a server's calls reach its device.
+"""The order in which a server's calls reach its device: one at a time, as they came.
 
-Each table has a *lane*, and all else shares one. A call waits for the earlier ones in its lanes.
-Writes that wait side by side go to the device together, and share its round trips and its commit.
+Writes that wait side by side go together, and so share the device's round trips and its commit.
+While a table is *held up*, calls that leave it alone pass those that wait for it.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, field
-from typing import TypeVar
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
 
 from finsy.proto import p4r
 
-from p4delegate.p4runtime.locks import SetLocks
 from p4delegate.p4runtime.status import Code, P4Error
 
 MAX_WAITING_CALLS = 4096
 _MOST_MERGED = 1000  # updates; the first call waits for them all
-_ALONE = -1
+_LOOK_AGAIN_S = 0.1  # a table may come to be held up while calls are waiting
 
 Result = TypeVar("Result")
 Results = list[P4Error | None]
-Lanes = frozenset[int]
 
 
 @dataclass(slots=True)
-class _Write:
-    request: p4r.WriteRequest
-    answer: asyncio.Future[Results]
+class _Call:
+    answer: asyncio.Future[Any]
+    request: p4r.WriteRequest | None = None
 
 
-@dataclass(slots=True)
-class _Group:
-    lanes: Lanes
-    writes: list[_Write] = field(default_factory=list)
+@dataclass(slots=True, eq=False)
+class _Turn:
+    tables: frozenset[int]
+    """By id, and 0 for other entities. If there are none, it may concern everything."""
+    work: Callable[[], Awaitable[Any]] | None = None
+    """None for writes."""
+    calls: list[_Call] = field(default_factory=list)
     updates: int = 0
+    task: asyncio.Task[None] | None = None
 
 
 class Turns:
@@ -43,86 +48,80 @@ class Turns:
         self,
         check: Callable[[p4r.WriteRequest], None],
         write: Callable[[Sequence[p4r.Update]], Awaitable[Results]],
+        held_up: Callable[[], AbstractSet[int]],
     ) -> None:
         """`check` raises `P4Error` for a request that is not to be written when its turn comes."""
-        self._check, self._write = check, write
-        self._locks, self._waiting = SetLocks[int](), 0
-        self._last: _Group | None = None
-        """The latest to join the queue, if that is writes which are still waiting."""
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._lone_calls = 0
+        self._check, self._write, self._held_up = check, write, held_up
+        self._queue: list[_Turn] = []
+        self._waiting = 0
+        self._timer: asyncio.TimerHandle | None = None
 
-    async def read(self, entity: p4r.Entity, work: Callable[[], Awaitable[Result]]) -> Result:
-        return await self._run(self._lanes([entity.table_entry.table_id]), work)
-
-    async def alone(self, work: Callable[[], Awaitable[Result]]) -> Result:
-        """After all earlier calls, and before all later ones."""
-        return await self._run(frozenset([*self._locks.busy(), _ALONE]), work, is_lone=True)
+    def run(
+        self, tables: Iterable[int], work: Callable[[], Awaitable[Result]]
+    ) -> Awaitable[Result]:
+        return self._join(_Turn(frozenset(tables), work), None)
 
     def write(self, request: p4r.WriteRequest) -> Awaitable[Results]:
-        self._admit()
-        lanes = self._lanes([each.entity.table_entry.table_id for each in request.updates])
-        group, loop = self._last, asyncio.get_running_loop()
-        if not group or group.lanes != lanes or group.updates + len(request.updates) > _MOST_MERGED:
-            group = self._last = _Group(lanes)
-            self._tasks.add(task := loop.create_task(self._serve(group, self._locks.ask(lanes))))
-            task.add_done_callback(self._tasks.remove)
-        group.writes.append(write := _Write(request, loop.create_future()))
-        group.updates += len(request.updates)
-        return write.answer
+        tables = frozenset([each.entity.table_entry.table_id for each in request.updates])
+        last = self._queue[-1] if self._queue else None
+        is_open = last and not (last.task or last.work) and last.tables == tables
+        if not (last and is_open and last.updates + len(request.updates) <= _MOST_MERGED):
+            last = _Turn(tables)
+        last.updates += len(request.updates)
+        return self._join(last, request)
 
-    def _lanes(self, table_ids: list[int]) -> Lanes:
-        return frozenset([*table_ids, _ALONE] if self._lone_calls else table_ids)
-
-    async def _run(
-        self, lanes: Lanes, work: Callable[[], Awaitable[Result]], *, is_lone: bool = False
-    ) -> Result:
-        def finish(_: object) -> None:
-            self._lone_calls -= is_lone
-            self._locks.release(lanes)
-
-        self._admit()
-        self._last, self._lone_calls = None, self._lone_calls + is_lone
-        try:
-            await self._locks.take(lanes)
-        except asyncio.CancelledError:
-            self._lone_calls -= is_lone
-            raise
-        finally:
-            self._waiting -= 1
-        task = asyncio.ensure_future(work())
-        task.add_done_callback(finish)
-        return await asyncio.shield(task)
-
-    def _admit(self) -> None:
+    def _join(self, turn: _Turn, request: p4r.WriteRequest | None) -> asyncio.Future[Any]:
         if self._waiting >= MAX_WAITING_CALLS:
             raise P4Error(Code.UNAVAILABLE, f"{MAX_WAITING_CALLS} calls are waiting; try again")
         self._waiting += 1
+        turn.calls.append(call := _Call(asyncio.get_running_loop().create_future(), request))
+        if len(turn.calls) == 1:
+            self._queue.append(turn)
+            self._advance()
+        return call.answer
 
-    async def _serve(self, group: _Group, turn: Awaitable[None]) -> None:
-        await turn
-        self._last = None if self._last is group else self._last
-        self._waiting -= len(group.writes)
-        writes = [each for each in group.writes if not each.answer.cancelled()]
+    def _advance(self) -> None:
+        loop, passed = asyncio.get_running_loop(), set[int]()
+        held_up = self._held_up() if len(self._queue) > 1 else frozenset()
+        for turn in self._queue:
+            is_free = not passed or (turn.tables and turn.tables.isdisjoint(passed))
+            if is_free and not turn.task:
+                self._waiting -= len(turn.calls)
+                turn.task = loop.create_task(self._serve(turn))
+            if turn.tables.isdisjoint(held_up | passed):
+                break
+            passed |= turn.tables
+        if self._waiting and self._timer is None:
+            self._timer = loop.call_later(_LOOK_AGAIN_S, self._look_again)
+
+    def _look_again(self) -> None:
+        self._timer = None
+        self._advance()
+
+    async def _serve(self, turn: _Turn) -> None:
+        calls = [each for each in turn.calls if not each.answer.done() and self._is_allowed(each)]
         try:
-            writes = [*filter(self._is_allowed, writes)]
-            results = await self._write([u for each in writes for u in each.request.updates])
-            for each in writes:
-                count = len(each.request.updates)
-                if not each.answer.done():
-                    each.answer.set_result(results[:count])
-                del results[:count]
+            work = turn.work or partial(self._write_together, calls)
+            results = await work() if calls else []
+            for call, result in zip(calls, [results] if turn.work else results, strict=False):
+                if not call.answer.done():
+                    call.answer.set_result(result)
         except Exception as error:  # it is raised in each call
-            for each in (each for each in writes if not each.answer.done()):
-                each.answer.set_exception(error)
+            for call in (each for each in calls if not each.answer.done()):
+                call.answer.set_exception(error)
         finally:
-            self._locks.release(group.lanes)
-            for each in writes:
-                each.answer.cancel()
+            self._queue.remove(turn)
+        self._advance()
 
-    def _is_allowed(self, write: _Write) -> bool:
+    async def _write_together(self, calls: list[_Call]) -> list[Results]:
+        batches = [call.request.updates for call in calls if call.request is not None]
+        results = iter(await self._write([update for batch in batches for update in batch]))
+        return [[*islice(results, len(batch))] for batch in batches]
+
+    def _is_allowed(self, call: _Call) -> bool:
         try:
-            self._check(write.request)
+            if call.request is not None:
+                self._check(call.request)
         except P4Error as error:
-            write.answer.set_exception(error)
-        return not write.answer.done()
+            call.answer.set_exception(error)
+        return not call.answer.done()

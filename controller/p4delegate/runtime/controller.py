@@ -104,9 +104,8 @@ class Controller:
         async with contextlib.AsyncExitStack() as stack:
             tls = config.tls.for_server() if config.tls else None
             for name, switch in config.switches.items():
-                server = await serve(
-                    self._virtual[name], self._arbitrations[name], switch.address, tls
-                )
+                device, arbitration = self._virtual[name], self._arbitrations[name]
+                server = await serve(device, arbitration, switch.address, tls, device.held_up)
                 stack.push_async_callback(server.stop, None)
                 log.info("%s is served at %s, as device %d", name, switch.address, switch.device_id)
             requests = OperatorRequests(self._network, self._journal, self._history, self._virtual)

@@ -62,6 +62,11 @@ class VirtualSwitch:
             self._described = network.recoveries, config
         return self._described[1]
 
+    def held_up(self) -> set[int]:
+        """The ids of its large tables that are being recovered."""
+        recovering = self._network.recovering
+        return {n for n, table in self.tables.items() if table.woven.key in recovering}
+
     def default(self, table: VirtualTable) -> p4r.TableEntry:
         if (real := self._network.defaults.get((self._real.name, table.woven.key))) is None:
             raise P4Error(Code.UNAVAILABLE, f"{self._real.name} is down")

@@ -15,10 +15,10 @@ from p4delegate.model.fabric import LOST, Route
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Step, Stray, Write
 from p4delegate.p4runtime import wire
-from p4delegate.p4runtime.locks import SetLocks
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.encoding import EntryEncoder, encoder_for
 from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.southbound.locks import SwitchLocks
 from p4delegate.runtime.southbound.permits import Permits
 from p4delegate.runtime.southbound.probes import Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
@@ -55,7 +55,7 @@ class Writer:
     ) -> None:
         """`on_done` is told the switch, the steps, and the reason."""
         self.suspects = Suspects()
-        self.locks = SetLocks[str]()
+        self.locks = SwitchLocks()
         """On switches. The reconciler's long work does without, since suspects keep others away."""
         self.permits = Permits(view, switches)
         self._view, self._switches, self._counters = view, switches, counters
