@@ -19,7 +19,7 @@ from p4delegate.pipeline.program import Program
 from tests.support import chain, live
 from tests.switch.programs import load
 
-CAPACITY, ROUNDS, IN_FLIGHT = 2000, 7, 32
+CAPACITY, ROUNDS, IN_FLIGHT = 2000, 5, 32
 
 
 def rate(write, rules, batch):

@@ -9,7 +9,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 SLICE = 1000
-BACKGROUND_SLICE = 64
+BACKGROUND_SLICE = 128
 TURN_S = 0.025
 
 

@@ -48,7 +48,7 @@ def for_home(
 ) -> Shift:
     """The page comes last. It takes its region's rules from the back, and some from the front."""
     page = new_page(change, owner, route, region)
-    candidates = [*filter(terms.may_leave, bound_for(page, BOTTOM))]
+    candidates = [*filter(terms.may_leave, bound_for(page, BOTTOM, lowest=first is by_rank))]
     going = heapq.nsmallest(terms.wanted + owner.aggregation_slots, candidates, key=first)
     if owner.pinned or region != EVERYTHING or first is not by_rank:
         _clear_the_way(change, owner, going, terms)

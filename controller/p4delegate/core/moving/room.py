@@ -47,7 +47,10 @@ class Room:
 
     def make(self, source: Source) -> bool:
         """Has it lose rules, or else changes nothing."""
-        tables = self._change.placement.real_tables.values()
+        placement = self._change.placement
+        tables = (
+            t for n, t in placement.real_tables.items() if n not in placement.network.obstacles.down
+        )
         if not any(table.free > 0 or table.shortcuts or idle_pages(table) for table in tables):
             return False
         savepoint, load = self._change.savepoint(), _load(source)

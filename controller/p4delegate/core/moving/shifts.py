@@ -21,6 +21,7 @@ from p4delegate.core.state.layout import (
     closure,
     evenly_spaced,
     layers_for,
+    lowest_ahead,
     pages_for,
     priority_before,
     rivals,
@@ -90,7 +91,7 @@ class Shift:
     def sink_lowest(self) -> Shift:
         """The same in the order of rank, which takes no search for overlaps."""
         owner = self._owner
-        lowest = (r for r in owner.rules.upwards(owner.lowest_ahead) if r.pages[0].is_ahead)
+        lowest = lowest_ahead(owner)
         if owner.pinned or self._terms.may_leave:
             return self.sink(lowest)
         for rule in lowest:
@@ -135,7 +136,11 @@ class Shift:
     def raise_(self, page: Page) -> Shift:
         self._draft_floor(page, TOP)
         self.floor = page.floor
-        for rule in heapq.nsmallest(self._terms.limit, page.members, key=by_rank):
+        rules = self._owner.rules.upwards(page.floor)
+        lowest: Iterable[PlacedRule] = (rule for rule in rules if rule in page.members)
+        if len(page.members) <= _WORTH_SORTING:
+            lowest = heapq.nsmallest(self._terms.limit, page.members, key=by_rank)
+        for rule in lowest:
             if self.is_done or not self._add(rule, pages_for(rule, self._layout)):
                 break
             self.floor = rule.rank + 1

@@ -187,8 +187,9 @@ class Ways:
 
     def _sink_to(self, page: Page, most_bits: float, terms: Terms) -> Shift:
         owner, terms = page.owner, self._choosy(page.owner, terms)
-        quiet = [rule for rule in bound_for(page) if (rule.bits or 0) <= most_bits]
-        rules = sorted(filter(terms.may_leave, quiet), key=(first := self._preference(owner)))
+        candidates = bound_for(page, lowest=(first := self._preference(owner)) is by_rank)
+        quiet = [rule for rule in candidates if (rule.bits or 0) <= most_bits]
+        rules = sorted(filter(terms.may_leave, quiet), key=first)
         if first is by_rank:  # each of these may overlap thousands
             del rules[STEP // 8 :]
         return Shift(self.change, owner, terms).sink(rules, page)

@@ -9,12 +9,14 @@ an unbounded table too: any higher rule for the key is above the floor as well.
 """
 
 from collections.abc import Container, Iterable, Iterator, Sequence
+from itertools import islice
 
 from p4delegate.core.state.placement import Layout, Page, PlacedRule, Table
 from p4delegate.core.state.rule_set import inside
 from p4delegate.model import order
 
 _MOST_PARTS = 64  # of one rule; with more it may get a harmless copy that no key reaches
+_LOW_RULES = 4096  # a search for room looks through these for each of up to a hundred pages
 _PRIORITY_GAP = 1 << 12  # twelve more pages fit between two, and 16,000 side by side
 
 
@@ -39,9 +41,16 @@ def pages_for(rule: PlacedRule, layout: Layout) -> tuple[Page, ...]:
     return (*holders, rule.owner.back) if holders else rule.owner.back.alone
 
 
-def bound_for(page: Page, floor: int | None = None) -> list[PlacedRule]:
-    """The rules in the front that this page alone would hold if they left."""
-    front = page.owner.front.members
+def lowest_ahead(owner: Table) -> Iterator[PlacedRule]:
+    """The rules that come before all ordinary pages, the lowest first."""
+    return (r for r in owner.rules.upwards(owner.lowest_ahead) if r.pages[0].is_ahead)
+
+
+def bound_for(page: Page, floor: int | None = None, *, lowest: bool = False) -> list[PlacedRule]:
+    """The rules in the front that this page alone would hold if they left; or just low ones."""
+    front: Iterable[PlacedRule] = (members := page.owner.front.members)
+    if lowest and len(members) > _LOW_RULES:
+        front = [rule for rule in islice(lowest_ahead(page.owner), _LOW_RULES) if rule in members]
     if page.group is not None:
         return [rule for rule in front if rule.group == page.group and not rule.is_pinned]
     floor = page.floor if floor is None else floor

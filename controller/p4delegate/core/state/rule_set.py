@@ -27,17 +27,17 @@ Item = TypeVar("Item", bound=Ranked)
 
 
 class RuleSet(Generic[Item]):
-    """Adding a rule costs a hash and a bisection. Bitmaps are made only if a query needs them."""
+    """Adding a rule costs a hash. It is sorted in, or mapped, only when a query needs that."""
 
     def __init__(self) -> None:
         self._by_mask: dict[int, dict[int, tuple[Item, ...]]] = {}
-        self._by_rank = SortedKeyList(key=by_rank)
+        self._sorted, self._unsorted = SortedKeyList(key=by_rank), list[Item]()
         self._bitmaps, self._mapped = Bitmaps(), list[Item]()
         self._unmapped: dict[Item, None] = {}
         self._removed: set[Item] = set()
 
     def __len__(self) -> int:
-        return len(self._by_rank)
+        return len(self._sorted) + len(self._unsorted)
 
     def __iter__(self) -> Iterator[Item]:
         """The highest first."""
@@ -57,6 +57,13 @@ class RuleSet(Generic[Item]):
         """Whether each mask contains all shorter ones, as those of prefixes do."""
         return all(a & b == a for a, b in pairwise(sorted(self._by_mask)))
 
+    @property
+    def _by_rank(self) -> SortedKeyList:
+        if self._unsorted:
+            self._sorted.update(self._unsorted)
+            self._unsorted = []
+        return self._sorted
+
     def find(self, match: Match, priority: int) -> Item | None:
         by_value = self._by_mask.get(match.mask)
         for each in by_value.get(match.value, ()) if by_value else ():
@@ -68,7 +75,7 @@ class RuleSet(Generic[Item]):
         value, mask = rule.match
         by_value = self._by_mask.setdefault(mask, {})
         by_value[value] = (*by_value.get(value, ()), rule)
-        self._by_rank.add(rule)
+        self._unsorted.append(rule)
         if rule in self._removed:
             self._removed.remove(rule)
         elif self._mapped:

@@ -18,7 +18,7 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.tamper_watch import TamperWatch
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
-_SHARE_OF_TIME = 1 / 3  # for reading; about half of that is spent giving way to other work
+_SHARE_OF_TIME = 1 / 3  # for writing and reading; readings spend half of theirs giving way
 _FEWEST_TO_TIME = 500  # entries; with fewer, the call itself is what takes time
 
 log = logging.getLogger(__name__)
@@ -46,9 +46,11 @@ class CounterPoller:
 
         A switch that is slow to answer is not waited for; its results come with a later poll.
         """
+        writing_s, self._network.writer.busy_s = self._network.writer.busy_s, 0
         if self._entry_s:
+            share = _SHARE_OF_TIME - writing_s / self._period_s
             sizes = map(self._entries_on, self._network.switches.values())
-            self._core.afford_readings(_SHARE_OF_TIME / self._entry_s, sizes)
+            self._core.afford_readings(share / self._entry_s, sizes)
         for name, switch in self._network.switches.items():
             if switch.is_up and name not in self._polls:
                 self._polls[name] = asyncio.create_task(self._poll_switch(switch))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -57,6 +58,8 @@ class Writer:
         self.suspects = Suspects()
         self.locks = SwitchLocks()
         """On switches. The reconciler's long work does without, since suspects keep others away."""
+        self.busy_s = 0.0
+        """The time that its writes have taken since someone last cleared this."""
         self.permits = Permits(view, switches)
         self._view, self._switches, self._counters = view, switches, counters
         self._on_done = on_done
@@ -99,7 +102,7 @@ class Writer:
         needed, failures = {home}, 0
         while True:
             await self._take_in_step(table, needed)
-            held = set(needed)
+            held, began = set(needed), time.monotonic()
             try:
                 if home in self._view.obstacles.down:
                     raise SwitchError(home, f"it is down: {self._switches[home].problem}")
@@ -118,6 +121,7 @@ class Writer:
                 self._on_done(home, outcome.steps, why)
                 return outcome
             finally:
+                self.busy_s += time.monotonic() - began
                 self.locks.release(held)
 
     async def read_counters(self, table: str, entries: Iterable[RuleEntry]) -> None:
