@@ -20,6 +20,9 @@ ORDERS = "shuffled", "lowest first"
 TRACES = "z12099", "z1705"
 NEUTRAL = {
     "core.moving.ways._OPENING": 0,
+    "core.moving.ways._OWN_RULES": 0,
+    "core.moving.ways._SCRAPS": 0,
+    "core.moving.ways._ROOMY": 1 << 30,
     "core.moving.ways._BACK": 0,
     "core.moving.ways._LAYER": 0,
     "core.moving.ways._FURTHER_DETOUR": 0,

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
-from itertools import takewhile
 from typing import NamedTuple
 
 from p4delegate.core.counter_budget import CounterBudget, Reading
@@ -163,8 +162,11 @@ class Core:
         """During a recovery of other switches' rules, it ends before one that needs room made."""
         placement = self._tables[table].placement
         change, owner = Change(placement), placement.tables[switch]
-        update = partial(self._update, change, owner, Admission(change, owner))
-        results = [*filter(None, takewhile(bool, map(update, updates)))]
+        admission, results = Admission(change, owner), []
+        for update in updates:
+            if (result := self._update(change, owner, admission, update)) is None:
+                break
+            results.append(result)
         self._watches[table][switch].writes += len(results)
         return Outcome(change.finish(), change.roll_back, results)
 

@@ -24,15 +24,16 @@ from p4delegate.model.fabric import LOST
 Pages = tuple[Page, ...]
 
 _HOT = 1.5  # times the mean heat at home; so most rules are free to leave
+_USUAL = Terms()
 _TRIES_PER_RULE = 8  # each of its copies may need room made
 
 
 class Admission:
-    def __init__(self, change: Change, owner: Table, terms: Terms | None = None) -> None:
+    def __init__(self, change: Change, owner: Table, terms: Terms = _USUAL) -> None:
         self.limit: Limit | None = None
         """What stood in the way of the last rule that was refused, if not the slots."""
-        self._change, self._owner, self._terms = change, owner, terms or Terms()
-        self._leeway: float | None = 0
+        self._change, self._owner, self._terms = change, owner, terms
+        self._leeway: float | None = 0 if owner.pages else math.inf
         """So many rules may take free slots before the layout needs a look. None if not known."""
 
     def admit(self, rule: PlacedRule) -> bool:

@@ -24,12 +24,15 @@ from p4delegate.model.rule import BOTTOM
 # Prices, in moves of one rule. A route's own cost is added. Of equals, the first offered wins.
 _MOVE = 1.0
 _OPENING = 1.5  # less than two moves: a page on an empty switch beats any chain
+_OWN_RULES = 2.0  # its guests are asked to leave before a table's own rules are
 _DETOUR = 2.5  # if an elephant leaves home, or packets must visit several groups
+_SCRAPS = 4.0  # for a page that will stay small: each takes a slot, and slows every later search
 _BACK = 4.0  # for a rule at home behind the pages: a planned layout has to find it a slot elsewhere
 _LAYER = 8.0  # for one that can be done without: a planned layout needs some on its way in
 _FURTHER_DETOUR = 3 * FURTHER_HOP  # where a cut by bits would do, even three hops away
 
 LAYERS_IN_RESERVE = 3
+_ROOMY = 8  # this fraction of a table is more than scraps
 _ELEPHANT = 2  # times a typical rule's traffic
 _CUTS_PER_SWITCH = 4  # about so many parts of uneven size fill a table
 
@@ -72,15 +75,15 @@ class Ways:
         if source.shortcuts and self.drops_shortcuts:
             yield Way(0, partial(self._drop_shortcuts, source), source)
         for page in idle_pages(source):
-            yield Way(0, partial(self._close, page), source)
+            yield Way(_SCRAPS, partial(self._close, page), source)
         guests = (guest for guest in source.guests if guest not in self.spared)
         for guest in sorted(guests, key=lambda each: -len(each.members)):
             if guest.members and guest.owner.switch not in source.network.obstacles.busy:
                 yield from self._for_a_page(guest, source)
         may_cascade = source.placement.policy.cascades or source is self.pressed or source.pages
         if may_cascade and source.at_home and source.front not in self.spared:
-            yield from self._to_its_pages(source)
-            yield from self._to_new_pages(source)
+            for way in *self._to_its_pages(source), *self._to_new_pages(source):
+                yield way._replace(price=way.price + _OWN_RULES * bool(source.guests))
 
     def _to_its_pages(self, owner: Table) -> Iterator[Way]:
         most_bits = {_MOVE + _DETOUR: math.inf}
@@ -100,14 +103,15 @@ class Ways:
     def _to_new_pages(self, owner: Table) -> Iterator[Way]:
         if any(page.region == EVERYTHING and page.floor == BOTTOM for page in owner.pages):
             return
-        if not (owner.is_laid_out or _is_cramped(owner)):
+        if has_templates := not (owner.is_laid_out or _is_cramped(owner)):
             # Or room would be made for one on switch after switch, only to find that there is none.
             has_one = cache(lambda: any(rules for _, rules in openings.free_templates(owner)))
             for way in self._openings(owner, owner, 0, partial(self._open_a_template, owner)):
                 yield way._replace(draft=partial(_only_if, has_one, way.draft))
         if owner.placement.policy.may_cut:
+            price = _SCRAPS * has_templates
             draft = partial(self._open_for_all, owner)
-            yield from self._openings(owner, owner, 0, draft, EVERYTHING)
+            yield from self._openings(owner, owner, price, draft, EVERYTHING)
         else:
             yield from self._openings(
                 owner, owner, _DETOUR, partial(openings.for_a_group, self.change, owner)
@@ -135,7 +139,7 @@ class Ways:
         for cost in {0, *later}:
             yield Way(price, partial(self._raise, page), source, cost)
         if owner.placement.policy.may_cut:
-            price = 0 if cuts_well else _MOVE
+            price = 0 if cuts_well else _SCRAPS + _MOVE
             yield from self._openings(owner, source, price, partial(self._cut, page))
         is_deep = len({each.layer for each in owner.pages}) >= owner.layers - LAYERS_IN_RESERVE
         band = partial(openings.band_of, self.change, page)
@@ -172,7 +176,8 @@ class Ways:
             is_full = remote.free <= owner.aggregation_slots
             if remote is not source and (remote.at_home if is_full else cost not in costs):
                 costs.add(cost)
-                extra = _LAYER * any(p.owner is owner and p.region == band for p in remote.guests)
+                extra = _SCRAPS * (remote.free * _ROOMY < min(remote.capacity, owner.capacity))
+                extra += _LAYER * any(p.owner is owner and p.region == band for p in remote.guests)
                 yield Way(_OPENING + price + extra, partial(attempt, route), source, cost)
 
     def _preference(self, owner: Table) -> Preference:

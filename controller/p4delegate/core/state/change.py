@@ -208,7 +208,7 @@ class Change:
         """Usually they may take effect in any order, as P4Runtime allows within a batch."""
         if not (arriving := self._arriving):
             return
-        for owner in dict.fromkeys(rule.owner for rule in arriving):
+        for owner in {rule.owner: None for rule in arriving if rule.owner.pages}:
             if any(rule.owner is owner and _may_overtake(rule, rule.pages) for rule in arriving):
                 self.flush(owner)
         kind, steps = Write if in_order else LooseWrite, self._steps

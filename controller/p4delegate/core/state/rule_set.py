@@ -59,7 +59,9 @@ class RuleSet(Generic[Item]):
 
     @property
     def _by_rank(self) -> SortedKeyList:
-        if self._unsorted:
+        if len(self._unsorted) == 1:
+            self._sorted.add(self._unsorted.pop())
+        elif self._unsorted:
             self._sorted.update(self._unsorted)
             self._unsorted = []
         return self._sorted
