@@ -1,5 +1,6 @@
 """Crashes, failed writes and dead switches, on the model network."""
 
+import gc
 import itertools
 import random
 from collections import Counter
@@ -217,3 +218,20 @@ def test_between_the_parts_of_a_recovery_a_sound_switch_takes_rules_into_its_fre
     network.acknowledge()
     assert len(network.journal[TABLE, "s2"]) == 5 + len(updates)
     assert_tables_hold_just_the_journal(network)
+
+
+def test_a_recovery_leaves_none_of_the_earlier_rules_to_the_garbage_collector():
+    def alive():
+        return sum(type(each).__name__ == "PlacedRule" for each in gc.get_objects())
+
+    network = ModelNetwork(star(30))
+    assert all(network.insert("s1", Match(key, 0xFFFF), 1) for key in range(80))
+    network.acknowledge()
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        network.recover()
+        assert alive() == before
+    finally:
+        gc.enable()

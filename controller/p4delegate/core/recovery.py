@@ -74,6 +74,7 @@ class _Recovery:
         self._shortcuts = {each.entry: each for each in owner.shortcuts.values()}
         self._floors = {page.id: page.floor for page in owner.pages}
         self._groups = {page.id: page.group for page in owner.pages}
+        self._earlier_pages = [owner.front, owner.back, *owner.pages]
         self._earlier = owner.forget()
         self._rules: list[PlacedRule] = []
         """The highest first. Until a rule is kept, its page is where it was first found."""
@@ -102,12 +103,13 @@ class _Recovery:
             for each in some_earlier:
                 del placement.rules[each.rule.id]
             yield None
+        earlier.clear()
         self._rules.sort(key=by_rank, reverse=True)
 
     def set_aside(self) -> Pauses:
         """The switch is down but may be forwarding still, so its remote rules stay as they are."""
         owner, page = self.owner, last_resort(self.owner)
-        for entries in _slices(self._found):
+        for entries in self._entries():
             for entry in entries:
                 orphans = self._placement.tables[entry.switch].orphans
                 orphans.setdefault(owner.switch, []).append(entry)
@@ -161,9 +163,14 @@ class _Recovery:
         for predecessor in reversed(outranking):
             change.write(Op.DELETE, predecessor)
 
+    def _entries(self) -> Iterator[list[Entry]]:
+        yield from _slices(self._found)
+        for page in self._earlier_pages:  # no garbage collector looks at large tables
+            page.members.clear()
+
     def _sort_entries(self, superfluous: list[Entry], shortcuts: list[RuleEntry]) -> Pauses:
         by_id = {rule.rule.id: rule for rule in self._rules}
-        for entries in _slices(self._found):
+        for entries in self._entries():
             for entry in entries:
                 if isinstance(entry, Stray) and entry.replaces:
                     self._predecessors[entry.replaces] = entry

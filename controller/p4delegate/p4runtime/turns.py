@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from finsy.proto import p4r
 
+from p4delegate.p4runtime.messages import entry_in
 from p4delegate.p4runtime.status import Code, P4Error
 
 MAX_WAITING_CALLS = 4096
@@ -63,6 +64,8 @@ class Turns:
 
     def write(self, request: p4r.WriteRequest) -> Awaitable[Results]:
         tables = frozenset([each.entity.table_entry.table_id for each in request.updates])
+        if 0 in tables:  # counters and meters may be a table's too
+            tables = frozenset([entry_in(each.entity).table_id for each in request.updates])
         last = self._queue[-1] if self._queue else None
         is_open = last and not (last.task or last.work) and last.tables == tables
         if not (last and is_open and last.updates + len(request.updates) <= _MOST_MERGED):
@@ -99,8 +102,9 @@ class Turns:
         self._advance()
 
     async def _serve(self, turn: _Turn) -> None:
-        calls = [each for each in turn.calls if not each.answer.done() and self._is_allowed(each)]
+        calls = [each for each in turn.calls if not each.answer.done()]
         try:
+            calls = [*filter(self._is_allowed, calls)]
             work = turn.work or partial(self._write_together, calls)
             results = await work() if calls else []
             for call, result in zip(calls, [results] if turn.work else results, strict=False):

@@ -19,6 +19,7 @@ from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
 from p4delegate.runtime.southbound.real_switch import OVERRULED
+from p4delegate.runtime.southbound.suspects import ALL_TABLES
 
 Switches = Mapping[str, VirtualSwitch]
 _PAGE_WAIT_S = 10
@@ -57,7 +58,7 @@ class OperatorRequests:
     def _describe(self) -> Json:
         view, switches, delegations = self.core.view, {}, []
         states = dict.fromkeys(view.obstacles.drained, "drained")
-        states |= {name: "recovering" for name in self.switches if self._recoveries(name)}
+        states |= {name: "recovering" for name in self.switches if self._has_to_wait(name)}
         states |= dict.fromkeys(self._not_forwarding(), "down")
         for name in self.switches:
             uses = {
@@ -97,8 +98,13 @@ class OperatorRequests:
 
     def _recoveries(self, switch: str) -> list[Recovering]:
         """Those of its large tables that writes have to wait for."""
-        taken_up, recovering = self.writer.suspects.taken_up, self.network.recovering
-        return [each for table, each in recovering.items() if (table, switch) in taken_up]
+        suspects, recovering = self.writer.suspects, self.network.recovering
+        return [each for key, each in recovering.items() if not suspects.are_clear(key, {switch})]
+
+    def _has_to_wait(self, switch: str) -> bool:
+        """For the recovery of a large table, or for a small one's that comes after it."""
+        is_suspect = not self.writer.suspects.are_clear(ALL_TABLES, {switch})
+        return is_suspect and bool(self.network.recovering)
 
     def _use(self, table: str, switch: str) -> TableUse:
         recovering = self.network.recovering.get(table)

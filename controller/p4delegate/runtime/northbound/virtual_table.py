@@ -233,7 +233,8 @@ class VirtualTable:
         if kind != messages.MODIFY:
             raise invalid("a counter can only be modified")
         self.schema.check_extras(p4r.TableEntry(counter_data=counter.data))
-        rule = self.core.view.find(*self._place, *self.woven.parse_request(counter.table_entry))
+        async with self._settled():
+            rule = self.core.view.find(*self._place, *self.woven.parse_request(counter.table_entry))
         if rule is None:
             raise invalid("there is no such entry")
         await self._set_counts(rule, counter.data)

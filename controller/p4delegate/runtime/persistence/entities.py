@@ -15,6 +15,7 @@ from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.journal import Journal, damaged
 
 COOKIE_KEY, _PROGRAM_KEY = b"cookie", b"program"
+_FEW_RULES = 5000  # these are always checked, so that damage is found before a switch is touched
 _METER_OF = b"meter "
 _IDS = {
     "multicast_group_entry": ("multicast_group_id",),
@@ -187,7 +188,7 @@ def _unchecked_rules(
     journal: Journal, switch: str, program: Program
 ) -> Iterable[tuple[int, str, p4r.TableEntry]]:
     is_known = journal.entity(f"{switch}/fits", _PROGRAM_KEY) == _fingerprint(program)
-    return () if is_known else stored_rules(journal, switch)
+    return () if is_known and journal.count(switch) > _FEW_RULES else stored_rules(journal, switch)
 
 
 def _fingerprint(program: Program) -> bytes:

@@ -95,6 +95,13 @@ class Journal:
             yield rows
             last = rows[-1][0]
 
+    def count(self, switch: str) -> int:
+        """Of its rules."""
+        return int(self._query("SELECT count(*) FROM rules WHERE switch = ?", switch)[0][0])
+
+    def rule_ids(self, switch: str) -> set[int]:
+        return {each for (each,) in self._query("SELECT id FROM rules WHERE switch = ?", switch)}
+
     def last_rule_id(self) -> int:
         return int(self._query("SELECT coalesce(max(id), 0) FROM rules")[0][0])
 

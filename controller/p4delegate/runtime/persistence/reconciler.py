@@ -59,6 +59,7 @@ class Reconciler:
     async def _attempt(self, strikes: Counter[str]) -> bool:
         suspects = self._suspects
         failures, suspects.failures = suspects.failures, []
+        strikes.update({each.switch for each in failures if isinstance(each, SwitchError)})
         for failure in failures:
             await self._blame(failure, strikes)
         full = {(each.table, each.switch) for each in failures if isinstance(each, FullTableError)}
@@ -72,6 +73,7 @@ class Reconciler:
         finally:
             suspects.clear_all()
         self._network.returning.clear()
+        strikes.clear()
         return True
 
     async def _blame(self, failure: P4Error, strikes: Counter[str]) -> None:
@@ -79,7 +81,6 @@ class Reconciler:
             await self._links.examine(failure.route)
         elif isinstance(failure, SwitchError):
             real = self._switches[failure.switch]
-            strikes[real.name] += 1
             if not real.is_primary:
                 real.fail(OVERRULED)
             elif strikes[real.name] >= _STRIKES:

@@ -89,7 +89,10 @@ class Supervisor:
                 real.is_up, real.problem = False, "it is getting a new program"
                 await self._until_reconciled()
                 await self._push(self._pipeline_of(program))
+                before = self._journal.rule_ids(real.name)
                 await commit()
+                for rule_id in before - self._journal.rule_ids(real.name):
+                    self._network.counters.close(rule_id)
                 real.program, real.sizes = program, program.capacities(real.config.capacity)
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
                     del self._network.defaults[key]

@@ -54,16 +54,14 @@ class Repair:
         self._core.skip_rule_ids(self._journal.last_rule_id())
         self._left = await self._stocks()
         large = sorted((each for each in self._left if self._size(each) > _LARGE), key=self._size)
-        try:
-            for stock in large:
-                self._show(stock)
-            await self._mend([each for each in self._left if each not in large])
-            on_small_tables_done()
-            for stock in large:
-                with _without_collections():
-                    await self._mend([stock], Pacer())
-        finally:
-            self._network.recovering.clear()
+        self._network.recovering.clear()  # that of a failed attempt has been on show till now
+        for stock in large:
+            self._show(stock)
+        await self._mend([each for each in self._left if each not in large])
+        on_small_tables_done()
+        for stock in large:
+            with _without_collections():
+                await self._mend([stock], Pacer())
         if self._steps:
             log.info("reconciled the switches with the journal, in %d steps", self._steps)
 
@@ -101,9 +99,13 @@ class Repair:
         others = view.switches()[key] - stock.suspects
         return sum(stock.rules.values()) + sum(view.count(key, name) for name in others)
 
+    def _owners(self, stock: Stock) -> set[str]:
+        """The switches whose rules the core is to rebuild."""
+        return self._core.view.concerned(stock.table.key, stock.suspects)
+
     def _show(self, stock: Stock) -> None:
         view, key = self._core.view, stock.table.key
-        for name in view.concerned(key, stock.suspects):
+        for name in self._owners(stock):
             use = view.use(key, name)
             stock.progress.uses[name] = use._replace(rules=stock.rules.get(name, use.rules))
         self._network.recovering[key] = stock.progress
@@ -117,7 +119,7 @@ class Repair:
             stock.progress.begin("writing what differs", len(steps))
             await self._writer.carry_out(key, steps, reach, stock.progress.advance)
             held = {name for table, name in self._suspects.taken_up if table == key}
-            await self._writer.permits.revoke_unused(key, held, self._suspects.switches(key) - held)
+            await self._revoke(key, held, stock.suspects - held)
             self._steps += len(steps)
             self._left.remove(stock)
         await together([self._finish(real, stocks) for real in self._up])
@@ -125,6 +127,12 @@ class Repair:
         for stock in stocks:
             self._suspects.clear(stock.table.key, self._network.switches)
             self._network.recovering.pop(stock.table.key, None)
+
+    async def _revoke(self, table: str, held: set[str], served: set[str]) -> None:
+        """Those that are served again may have writes under way, which need their permits."""
+        async with self._writer.locks.holding(served):
+            unsure = self._suspects.switches(table) - held
+            await self._writer.permits.revoke_unused(table, held | served - unsure, unsure)
 
     async def _read(self, real: RealSwitch, stocks: Iterable[Stock]) -> None:
         stocks = [each for each in stocks if real.name in each.suspects]
@@ -145,7 +153,11 @@ class Repair:
         def busy() -> set[str]:
             return {n for n in self._writer.locks.busy() if (key, n) not in self._suspects.taken_up}
 
-        await self._writer.take_up(key, {*findings.entries})
+        owners = set[str]()
+        while not owners >= (wanted := self._owners(stock) | {*findings.entries}):
+            await self._writer.take_up(key, owners := wanted)  # a link may be cut meanwhile
+        if pacer:
+            self._show(stock)
         self._network.recoveries += 1
         for part in self._core.recover(key, findings, busy):
             steps += part.steps

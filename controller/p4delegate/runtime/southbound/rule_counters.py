@@ -62,6 +62,8 @@ class RuleCounters:
         self._next_serials = itertools.count(secrets.randbits(31))
         self._serials = defaultdict[_Place, dict[int, dict[int, int]]](dict)
         """By delegation and rule."""
+        self._twins = defaultdict[_Place, dict[tuple[int, int], tuple[int, int]]](dict)
+        """The priority and serial of a rule's second entry in a page, if a crash has left one."""
         self._shortcuts = defaultdict[_Place, dict[int, RuleEntry]](dict)
         self._shortcut_serials: dict[RuleEntry, int] = {}
         self._readings = defaultdict[_Place, dict[Tag, _Reading]](dict)
@@ -123,7 +125,9 @@ class RuleCounters:
         """Of an entry that was found."""
         place = entry.table, entry.switch
         if entry.cut is None:
-            self._serials[place].setdefault(entry.delegation, {})[entry.rule.id] = serial
+            serials = self._serials[place].setdefault(entry.delegation, {})
+            if serials.setdefault(entry.rule.id, serial) != serial:
+                self._twins[place][entry.delegation, entry.rule.id] = entry.priority, serial
         else:
             self._shortcuts[place][serial], self._shortcut_serials[entry] = entry, serial
 
@@ -132,6 +136,9 @@ class RuleCounters:
         place, rule_id = (entry.table, entry.switch), entry.rule.id
         if entry.cut is not None:
             self._shortcuts[place].pop(self._shortcut_serials.pop(entry, -1), None)
+        elif twin := self._twins[place].pop((entry.delegation, rule_id), None):
+            if twin[0] != entry.priority:
+                self._serials[place][entry.delegation][rule_id] = twin[1]
         elif not any(
             (each.switch, each.delegation) == (entry.switch, entry.delegation)
             for each in self._view.copies(entry.table, rule_id)
@@ -143,6 +150,7 @@ class RuleCounters:
     def forget_entries(self, table: str, switch: str) -> None:
         """They are about to be found anew. What they had counted stays known."""
         self._serials.pop((table, switch), None)
+        self._twins.pop((table, switch), None)
         for entry in self._shortcuts.pop((table, switch), {}).values():
             self._shortcut_serials.pop(entry, None)
 
