@@ -35,7 +35,7 @@ from p4delegate.runtime.southbound.writer import Writer
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
 _IDS_FROM_0 = "; for ids from 0, use `p4delegate up --tutorials`, or device_id in the config"
-_ALLOCATIONS_PER_COLLECTION = 200_000  # while rules are loaded, most are frozen before that
+_ALLOCATIONS_PER_COLLECTION = 20_000
 
 log = logging.getLogger(__name__)
 

@@ -34,7 +34,7 @@ class Change:
         """The calls of `write`."""
         self._steps: list[Step] = []
         self._undo: list[tuple[Any, ...]] = []
-        """Functions, each with its arguments."""
+        """Functions with their arguments. None refers to this change, so it is freed at once."""
         self._arriving: list[PlacedRule] = []
 
     def finish(self) -> list[Step]:
@@ -69,7 +69,7 @@ class Change:
         owner.link(rule)
         owner.put(rule, pages)
         self._arriving.append(rule)
-        self._undo.append((self._uninstall, rule))
+        self._undo.append((_uninstall, self._arriving))
 
     def modify(self, rule: PlacedRule, action: Action) -> None:
         self._prepare_to_alter(rule)
@@ -206,7 +206,7 @@ class Change:
 
     def write_new_rules(self, *, in_order: bool = False) -> None:
         """Usually they may take effect in any order, as P4Runtime allows within a batch."""
-        if not (arriving := self._arriving):
+        if not (arriving := self._arriving[:]):
             return
         for owner in {rule.owner: None for rule in arriving if rule.owner.pages}:
             if any(rule.owner is owner and _may_overtake(rule, rule.pages) for rule in arriving):
@@ -219,15 +219,10 @@ class Change:
             if (young := rule.owner.unflushed) is not None:
                 young.append(rule)
                 rule.owner.unflushed = young if len(young) <= _MOST_UNFLUSHED else None
-        self.set(self, "_arriving", [])
+        self._arriving.clear()
+        self._undo.append((self._arriving.extend, arriving))
         _mark(arriving, is_new=False)
         self._undo.append((partial(_mark, arriving, is_new=True),))
-
-    def _uninstall(self, rule: PlacedRule) -> None:
-        self._arriving.pop()
-        rule.owner.put(rule, ())
-        rule.is_new = False
-        rule.owner.unlink(rule)
 
     def _put(self, rule: PlacedRule, pages: tuple[Page, ...]) -> None:
         self._undo.append((rule.owner.put, rule, rule.pages))
@@ -290,6 +285,13 @@ def _in_safe_order(
 
 def _writes(kind: type[Write], op: Op, rule: PlacedRule, pages: Iterable[Page]) -> list[Write]:
     return [kind(op, page.entry(rule)) for page in pages if page.holder.switch != LOST]
+
+
+def _uninstall(arriving: list[PlacedRule]) -> None:
+    rule = arriving.pop()
+    rule.owner.put(rule, ())
+    rule.is_new = False
+    rule.owner.unlink(rule)
 
 
 def _mark(rules: Iterable[PlacedRule], *, is_new: bool) -> None:
