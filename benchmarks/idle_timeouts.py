@@ -3,6 +3,7 @@
 Some rules that no packet hits get a timeout of a second, at different times. The others have none.
 """
 
+import itertools
 import math
 import queue
 import statistics
@@ -12,6 +13,7 @@ from benchmarks._shared import TARGET, running
 from tests.support import live
 
 SIZES, WATCHED, TIMEOUT_S = (1000, 100_000), 20, 1
+NUMBERS = itertools.count(1)  # an idle rule is reported again and again, so none is used twice
 
 
 def rule(client, number):
@@ -24,7 +26,7 @@ def lateness(client, rules):
     while waiting or due:
         if waiting:
             (entry := waiting.pop()).idle_timeout_ns = TIMEOUT_S * 10**9
-            entry.controller_metadata = len(waiting) + 1
+            entry.controller_metadata = next(NUMBERS)
             assert client.modify([entry]) == [None]
             due[entry.controller_metadata] = time.monotonic() + TIMEOUT_S
         until = time.monotonic() + 0.7
