@@ -11,6 +11,7 @@ Item = TypeVar("Item")
 SLICE = 1000
 BACKGROUND_SLICE = 128
 TURN_S = 0.025
+_AMENDS = 1 / 8  # of a long step; or each round trip of a new connection would wait for another
 
 
 async def in_slices(items: Iterable[Item], size: int = SLICE) -> AsyncIterator[list[Item]]:
@@ -23,8 +24,8 @@ async def in_slices(items: Iterable[Item], size: int = SLICE) -> AsyncIterator[l
             await give_way()
 
 
-async def give_way() -> None:
-    await asyncio.sleep(0.001)  # with 0, each step of a gRPC call would wait for a slice
+async def give_way(seconds: float = 0) -> None:
+    await asyncio.sleep(seconds + 0.001)  # with 0, each step of a gRPC call would wait for a slice
 
 
 class Pacer:
@@ -34,8 +35,8 @@ class Pacer:
         self._deadline = time.monotonic() + TURN_S
 
     async def pause(self) -> None:
-        if time.monotonic() > self._deadline:
-            await give_way()
+        if (overrun_s := time.monotonic() - self._deadline) > 0:
+            await give_way(overrun_s * _AMENDS)
             self._deadline = time.monotonic() + TURN_S
 
 

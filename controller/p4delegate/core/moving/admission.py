@@ -35,9 +35,11 @@ class Admission:
         self._change, self._owner, self._terms = change, owner, terms
         self._leeway: float | None = 0 if owner.pages else math.inf
         """So many rules may take free slots before the layout needs a look. None if not known."""
+        self._admitted = 0
 
     def admit(self, rule: PlacedRule) -> bool:
         """Installs the rule, or else changes nothing."""
+        self._admitted += 1
         if self._leeway is None:
             self._leeway = 0 if self._payer() else migration.leeway(self._owner)
         if self._leeway >= 1 and self.admit_in_place(rule):
@@ -130,7 +132,9 @@ class Admission:
             return [pages] * (cost < math.inf)
         if cost >= FULL_LINK or owner.back in pages:
             return [front]
-        return [pages, front] if pages[0].exchange is None else [front, pages]
+        # In a batch, the slots that were freed at home are for the rules that have no page.
+        is_crowded = self._admitted > 1 and owner.free <= owner.chunk
+        return [pages, front] if is_crowded or pages[0].exchange is None else [front, pages]
 
     def _cost(self, rule: PlacedRule, pages: Pages) -> float:
         """Infinite if they may not hold it."""
