@@ -39,3 +39,14 @@ def all_programs():
         yield f"ONOS {path.stem}", read_config(path.with_name(f"{path.stem}_p4info.txt"), path)
     for path in sorted(onos.glob("fabric/impl/src/main/resources/p4c-out/*/bmv2/default")):
         yield f"ONOS {path.parts[-3]}", read_config(path / "p4info.txt", path / "bmv2.json")
+
+
+def production_programs():
+    pins = FOLDER / "sonic-pins"
+    for name in "middleblock", "fabric_border_router", "tor":
+        source = pins / f"sai_p4/instantiations/google/{name}.p4"
+        yield f"PINS {name}", compiled(source, _CACHE, "-DPLATFORM_BMV2", f"-I{pins}")
+    fabric = FOLDER / "fabric-tna/p4src"
+    yield "fabric-tna", compiled(fabric / "v1model/fabric_v1model.p4", _CACHE, f"-I{fabric}")
+    switch = FOLDER / "p4c/testdata/p4_14_samples/switch_20160512/switch.p4"
+    yield "switch.p4", compiled(switch, _CACHE, "--std", "p4-14")

@@ -19,7 +19,8 @@ _INCLUDE = re.compile(r'^\s*#include "(.+)"', re.MULTILINE)
 
 
 def programs() -> list[Path]:
-    return sorted([*ROOT.glob("p4src/main.p4"), *ROOT.glob("[!.]*/*/main.p4")])
+    patterns = "p4src/main.p4", "[!.]*/*/main.p4", "tests/small/*/main.p4"
+    return sorted(path for each in patterns for path in ROOT.glob(each))
 
 
 def source_hash(program: Path) -> str:

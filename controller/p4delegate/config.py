@@ -99,6 +99,8 @@ class ControllerConfig(PlanningSettings):
     links: tuple[LinkConfig, ...] = ()
     """Between switches only."""
     program: ProgramConfig | None = None
+    delegate: tuple[str, ...] | None = None
+    """The tables to enlarge, by name. Without it, all that can be."""
     group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: FilePath | None = None

@@ -3,7 +3,7 @@
 import functools
 import importlib
 import runpy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import combinations
 
 from p4delegate.config import ControllerConfig
@@ -80,10 +80,19 @@ def delegated_table(
 
 def configured_programs(config: ControllerConfig) -> dict[str, Program]:
     """By switch. Raises `InputError`, also if a pin or a template suits none of their tables."""
-    load = functools.cache(Program.load)
+    load = functools.cache(lambda files: Program.load(files, config.delegate))
     programs = {name: load(s.program or config.program) for name, s in config.switches.items()}
+    if config.program or any(each.program for each in config.switches.values()):
+        check_names(config.delegate, programs.values())  # else they may be for one that is pushed
     _check_settings(config, programs.values())
     return programs
+
+
+def check_names(delegate: Iterable[str] | None, programs: Collection[Program]) -> None:
+    for name in delegate or ():
+        if not any(program.tables_named(name) for program in programs):
+            known = dict.fromkeys(t.alias or t.name for p in programs for t in p.schemas.values())
+            raise InputError(f"delegate: there is no table {name}; there are {', '.join(known)}")
 
 
 def _check_settings(config: ControllerConfig, programs: Iterable[Program]) -> None:

@@ -76,7 +76,8 @@ class Testbed(RunningController):
 
         lab = find_lab(topology, program=Path(program) if program else None).with_capacity(capacity)
         lab = lab.numbered_from_0() if tutorials else lab
-        wanted = dict(settings or {}) if controller else None
+        chosen: Json = {} if lab.delegate is None else {"delegate": list(lab.delegate)}
+        wanted = chosen | dict(settings or {}) if controller else None
         with tempfile.TemporaryDirectory() as scratch:
             prepared = Prepared({}, [], [])
             if wanted is not None:

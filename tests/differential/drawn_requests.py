@@ -5,7 +5,9 @@ They are built straight from protobuf, so they share no mistake with the product
 
 from finsy.proto import p4r
 
+from tests.differential.drawn_features import TAIL_BYTES
 from tests.differential.requests import Requests
+from tests.support.small import COLOURS
 
 _ETHERNET = bytes.fromhex("020000000002 020000000001 9000")
 _ODD_SHARE = 0.05  # of keys: those that a switch may refuse
@@ -24,7 +26,8 @@ class DrawnRequests(Requests):
         bits = 0
         for name, width in self._program.widths.items():
             bits = bits << width | values.get(name, 0) % (1 << width)
-        return _ETHERNET + bits.to_bytes(sum(self._program.widths.values()) // 8, "big")
+        data = bits.to_bytes(sum(self._program.widths.values()) // 8, "big")
+        return _ETHERNET + data + rng.randbytes(TAIL_BYTES)
 
     def entry_of(self, table_id):
         return self._entry(next(table for table in self._tables if table.id == table_id))
@@ -72,6 +75,10 @@ class DrawnRequests(Requests):
             value = rng.randint(1, 4) if schema.alias.endswith("send") else self._border(each.width)
             action.action.params.add(param_id=each.id, value=_spelled(value, rng.randrange(3)))
         return action
+
+    def _rate(self):
+        config = self._rng.choice([*COLOURS.values()])
+        return {field.name: value for field, value in config.ListFields()}
 
     def _border(self, width):
         rng = self._rng

@@ -1,10 +1,12 @@
 """The programs of the differential test, each with frames that meet its small keys."""
 
+import random
 import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
 from p4delegate.pipeline.built_in_frames import FIELDS, frame_for
+from tests.differential.drawn_features import add_features
 from tests.differential.drawn_programs import DrawnProgram
 from tests.differential.drawn_requests import DrawnRequests
 from tests.differential.requests import VALUES, Requests
@@ -49,5 +51,6 @@ def written(name, rng):
 
 def drawn(seed, rng, **options):
     program = DrawnProgram(seed, **options)
+    add_features(program.config, random.Random(seed))
     requests = DrawnRequests(program, rng)
     return Subject(program.config, requests, requests.frame)

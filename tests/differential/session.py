@@ -19,6 +19,7 @@ CAPACITY = 12
 LINKS = ("s1", "s2"), ("s1", "s3"), ("s2", "s4"), ("s3", "s4")
 INTENDED = {
     "a rule that fits nowhere": "the bare switch is not sent it",
+    "a full table that keeps its size": "the bare switch is not sent the entry",
     "a delegated table's `size`": "not compared",
     "equal priorities": "not drawn",
     "a group's update that fails": "the bare switch is not sent one that lacks a member",
@@ -35,7 +36,7 @@ INTENDED = {
 }
 """The reference's table of differences from BMv2, each with what this test does about it."""
 
-_PACKETS = 24
+_PACKETS, _PACKET_OUTS = 24, 6
 _COUNTS = "counter_entry", "direct_counter_entry"
 
 
@@ -85,6 +86,8 @@ class Session:
             with self._testbed.client(name) as neighbour:
                 neighbour.set_pipeline(self._config)
         with self._watching_the_log(), self._clients:
+            for each in self._testbed, self._bare:
+                each.capture.strays.clear()
             self._connect()
             self._push("VERIFY_AND_COMMIT")
             for update in self._requests.filling():
@@ -169,6 +172,7 @@ class Session:
             )
             for _ in range(_PACKETS)
         ]
+        self._send_packet_outs()
         expected = self._bare.send_all(packets, expected=0)
         journeys = self._testbed.send_all(packets, sum(len(each.arrivals) for each in expected))
         for ours, theirs in zip(journeys, expected, strict=True):
@@ -176,6 +180,24 @@ class Session:
             assert is_the_same, f"for {ours.sent.hex()}: {ours.arrivals}, not {theirs.arrivals}"
         self.done["packets"] += len(packets)
         self.done["detoured packets"] += sum(len(each.switches) > 1 for each in journeys)
+
+        live.eventually(self._packet_outs_agree)
+
+    def _send_packet_outs(self):
+        headers = self._config.p4info.controller_packet_metadata
+        for _ in range(_PACKET_OUTS * any(h.metadata[0].name == "flags" for h in headers)):
+            frame = self._frame(self._rng) + self._rng.randbytes(48)
+            for client in self._ours, self._theirs:
+                client.packet_out(frame, flags=7)
+            self.done["packet-outs"] += 1
+
+    def _packet_outs_agree(self):
+        """To a capture, they are strays."""
+        ours, theirs = (sorted(each.capture.strays) for each in (self._testbed, self._bare))
+        if ours != theirs:
+            for each in self._testbed, self._bare:
+                each.send_all([])
+        return ours == theirs or not self.done["packet-outs"]
 
     def _change_primary(self):
         former = self._ours, self._theirs
@@ -216,6 +238,7 @@ class Session:
                 config and chain.enlarged(config),
             )
             assert calls.push(address, action, large, self._election_id) is StatusCode.OK
+        vars(self._theirs).pop("p4info", None)  # it may be the last session's
         self._is_saved = action == "VERIFY_AND_SAVE"
         self.done["pipeline actions"] += 1
 

@@ -70,6 +70,10 @@ def test_random_damage_is_refused_or_woven_but_is_never_a_crash(seed):
             assert json.loads(woven.p4_device_config)["pipelines"]
 
 
+def constant_entry(program):
+    return {"match_key": [{}, {}], "action_entry": table(program)["default_entry"]}
+
+
 def counts_in_the_parser(program):
     counter = next(each for each in program["counter_arrays"] if not each["is_direct"])
     count = do("count", {"type": "counter_array", "value": counter["name"]}, field("data", "kind"))
@@ -79,7 +83,7 @@ def counts_in_the_parser(program):
 @pytest.mark.parametrize(
     ("edit", "reason"),
     [
-        (lambda p: table(p)["key"][0].update(mask="0x01"), "under a mask"),
+        (lambda p: table(p).update(entries=[constant_entry(p)]), "constant entries"),
         (counts_in_the_parser, "the parser could not run twice"),
     ],
 )
@@ -89,22 +93,25 @@ def test_a_table_that_cannot_take_a_detour_is_passed_through_with_the_reason(edi
     assert reason in next(why for name, why in program.reasons.items() if name.endswith(".route"))
 
 
-def test_a_table_that_p4c_removed_as_dead_code_is_no_disagreement():
+def test_a_log_message_may_have_no_values():
+    text, nothing = {"type": "string", "value": "hi"}, {"type": "parameters_vector", "value": None}
+    config = load(
+        "chain", lambda p: p["actions"][0]["primitives"].append(do("log_msg", text, nothing))
+    )
+
+    assert Program(config).tables
+
+
+def test_the_p4info_of_another_program_is_not_taken_for_one_with_dead_tables():
     config = load("chain")
-    dead = config.p4info.tables.add(preamble={"id": 0x02000099, "name": "dead"})
-    dead.match_fields.add(id=1, name="key", bitwidth=8, match_type="EXACT")
-    dead.action_refs.add(id=config.p4info.tables[0].action_refs[0].id)
-    with pytest.raises(InputError, match="the JSON has no table dead"):
+    config.p4info.CopyFrom(load("plain_switch").p4info)
+
+    with pytest.raises(InputError, match="the JSON has no table"):
         Program(config)
-
-    dead.action_refs[0].id = 0x01000099  # its action went with it
-    config.p4info.actions.add(preamble={"id": 0x01000099, "name": "only_its_own"})
-
-    assert Program(config).for_applications({}) == config.p4info
 
 
 @pytest.mark.parametrize("translated", ["key", "parameter"])
-def test_a_type_that_is_translated_to_another_width_is_passed_through(translated):
+def test_a_type_that_is_translated_to_another_width_is_delegable(translated):
     config = load("chain")
     route = next(each for each in config.p4info.tables if each.preamble.name.endswith(".route"))
     its_actions = [a for a in config.p4info.actions if a.preamble.id == route.action_refs[0].id]
@@ -115,4 +122,4 @@ def test_a_type_that_is_translated_to_another_width_is_passed_through(translated
 
     declared.type_name.name = "port_t"
 
-    assert route.preamble.name in Program(config).reasons
+    assert route.preamble.id in Program(config).tables

@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from p4delegate.pipeline.analysis import detours
 from p4delegate.pipeline.program import Program
 from tests.pipeline.random_programs import RandomProgram
 from tests.support import chain
@@ -102,9 +103,11 @@ def test_a_detour_carries_what_is_still_needed(edit):
     assert chain_outputs(AllRemote(Embedded), config) == chain_outputs(Embedded(), config)
 
 
-def test_random_programs_are_the_same_woven_and_plain(target):
-    kind, seeds = (Embedded, 70) if target == "embedded" else (Bmv2, 10)
-    for seed in range(seeds):
+@pytest.mark.parametrize("abridged_above", [0, 400])
+def test_random_programs_are_the_same_woven_and_plain(target, abridged_above, monkeypatch):
+    monkeypatch.setattr(detours, "_ABRIDGED_ABOVE", abridged_above)
+    kind, seeds = (Embedded, 30) if target == "embedded" else (Bmv2, 5)
+    for seed in range(abridged_above, abridged_above + seeds):
         program = RandomProgram(seed)
         case = program.config, [program.updates], program.frames
 

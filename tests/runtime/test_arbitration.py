@@ -28,3 +28,59 @@ def test_a_seventeenth_client_is_refused():
         arbitration.bid(Client(), bids[16])
 
     assert refusal.value.code is StatusCode.RESOURCE_EXHAUSTED
+
+
+def joined(arbitration, election_id, **role):
+    client = Client()
+    update = p4r.MasterArbitrationUpdate(device_id=1, election_id={"low": election_id}, role=role)
+    arbitration.bid(client, update)
+    return client
+
+
+def news(client):
+    return [client.outbox.get_nowait() for _ in range(client.outbox.qsize())]
+
+
+def code_of_a_write(arbitration, election_id, role):
+    try:
+        arbitration.check_primary(p4r.Uint128(low=election_id), role)
+    except P4Error as error:
+        return error.code
+    return StatusCode.OK
+
+
+def test_each_role_has_its_own_primary_and_its_own_election_ids():
+    arbitration = Arbitration(1)
+    routing, backup = joined(arbitration, 5, name="routing"), joined(arbitration, 2, name="routing")
+    acl = joined(arbitration, 2, name="acl")
+
+    answers = [news(each)[-1].arbitration for each in (routing, backup, acl)]
+    assert [(a.role.name, a.election_id.low, a.status.code) for a in answers] == [
+        *(("routing", 5, 0), ("routing", 5, 6), ("acl", 2, 0))
+    ]
+    assert code_of_a_write(arbitration, 2, "acl") is StatusCode.OK
+    assert code_of_a_write(arbitration, 2, "routing") is StatusCode.PERMISSION_DENIED
+    assert code_of_a_write(arbitration, 5, 0) is StatusCode.PERMISSION_DENIED
+    assert code_of_a_write(arbitration, 5, "other") is StatusCode.NOT_FOUND
+
+    arbitration.tell_primary(p4r.StreamMessageResponse(packet={"payload": b"x"}))
+    assert [len(news(each)) for each in (routing, backup, acl)] == [1, 0, 1]
+
+
+def test_a_stream_cannot_change_its_role():
+    arbitration = Arbitration(1)
+    client = joined(arbitration, 1, name="routing")
+
+    with pytest.raises(P4Error) as refusal:
+        arbitration.bid(client, p4r.MasterArbitrationUpdate(device_id=1, role={"name": "acl"}))
+
+    assert refusal.value.code is StatusCode.FAILED_PRECONDITION
+
+
+def test_a_server_that_remembers_has_no_primary_below_the_highest_id_ever_seen():
+    arbitration = Arbitration(1, remembers=True)
+    arbitration.leave(joined(arbitration, 9))
+
+    (answer,) = (each.arbitration for each in news(joined(arbitration, 3)))
+
+    assert (answer.status.code, answer.election_id.low) == (5, 9)  # NOT_FOUND

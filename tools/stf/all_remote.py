@@ -58,6 +58,10 @@ class AllRemote:
         if table.visible.profile_id and (table, rule.action) not in self._choices:
             self._choices.add((table, rule.action))
             self.switch.write([update(INSERT, table.choice_entry(entry.action))])
+        if entry.HasField("meter_config"):
+            meter = table.meter_entry(rule.action.arguments[-1])
+            meter.meter_config.CopyFrom(entry.meter_config)
+            self.switch.write([update(INSERT, p4r.Entity(table_entry=meter))])
         self._insert(
             table, RuleEntry(table.key, "remote", "home", rule, _DELEGATION, rule.priority)
         )

@@ -23,19 +23,21 @@ def find_programs(folder):
     return [each for each in beside_scripts if each.exists() and "v1model.p4" in _whole_text(each)]
 
 
-def compiled(program, cache):
+def compiled(program, cache, *options):
     """The program as a P4Runtime config. p4c runs only for content that `cache` has not seen."""
-    key = hashlib.sha256((_compiler_version() + _whole_text(program)).encode()).hexdigest()
+    key = hashlib.sha256(
+        "".join([_compiler_version(), *options, _whole_text(program)]).encode()
+    ).hexdigest()
     if not (cache / key).exists():
         cache.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache) as folder:
-            _compile(program, Path(folder)).rename(cache / key)
+            _compile(program, Path(folder), options).rename(cache / key)
     return p4r.ForwardingPipelineConfig.FromString((cache / key).read_bytes())
 
 
-def _compile(program, folder):
+def _compile(program, folder, options):
     pipeline, p4info, output = folder / "main.json", folder / "main.p4info.txt", folder / "config"
-    command = [COMPILER, program, "-o", pipeline, "--p4runtime-files", p4info]
+    command = [COMPILER, *options, program, "-o", pipeline, "--p4runtime-files", p4info]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
         lines = result.stderr.splitlines() or [f"status {result.returncode}"]
@@ -50,7 +52,9 @@ def _whole_text(program):
     """With the files that it includes from its own folder."""
     sources = [program]
     for source in sources:
-        included = (source.parent / name for name in _INCLUDE.findall(source.read_text()))
+        included = (
+            (source.parent / name).resolve() for name in _INCLUDE.findall(source.read_text())
+        )
         sources += [each for each in included if each.exists() and each not in sources]
     return "".join(source.read_text() for source in sources)
 

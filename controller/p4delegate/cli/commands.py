@@ -8,12 +8,14 @@ from typing import Annotated
 import typer
 
 from p4delegate.cli import options
-from p4delegate.cli.output import progress, writing
+from p4delegate.cli.output import progress, warn, writing
 from p4delegate.cli.running_controller import RunningController
 from p4delegate.errors import InputError, RunError
 
 
-def controller(config: Annotated[Path, typer.Argument(metavar="CONFIG")]) -> None:
+def controller(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG")], delegate: options.Delegate = None
+) -> None:
     """Run the controller alone, in the foreground, for any P4Runtime switches.
 
     Example: p4delegate controller controller.json
@@ -21,6 +23,8 @@ def controller(config: Annotated[Path, typer.Argument(metavar="CONFIG")]) -> Non
     from p4delegate.config import load_config
 
     settings = load_config(config)
+    if delegate:
+        settings = settings.model_copy(update={"delegate": options.table_names(delegate)})
 
     from p4delegate.runtime.controller import run_controller
 
@@ -132,18 +136,23 @@ def weave(
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("woven"),
     capacity: Annotated[int | None, typer.Option(min=2, help="Of each delegated table.")] = None,
     cpu_port: Annotated[int, typer.Option(min=0, max=510)] = 510,
+    delegate: options.Delegate = None,
 ) -> None:
     """Write a program as the switches would run it, for inspection.
 
     Example: p4delegate weave build --out woven
     """
     from p4delegate.config import ProgramConfig
+    from p4delegate.from_settings import check_names
     from p4delegate.pipeline.program import Program
 
     files = ProgramConfig.in_folder(folder)
     if out.resolve() == folder.resolve():
         raise InputError(f"{out}: the program itself is there; choose another folder with --out")
-    woven = Program.load(files).for_switch(capacity, cpu_port)
+    program = Program.load(files, names := options.table_names(delegate))
+    check_names(names, [program])
+    warn(program.unmet_choices(names))
+    woven = program.for_switch(capacity, cpu_port)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
         (out / "woven.json").write_text(json.dumps(json.loads(woven.p4_device_config), indent=1))

@@ -15,6 +15,10 @@ Directory = Annotated[
 Config = Annotated[
     Path | None, typer.Option(help="A controller's config, for switches outside a testbed.")
 ]
+Delegate = Annotated[
+    list[str] | None,
+    typer.Option(metavar="TABLE", help="Enlarge only these tables; repeatable, or with commas."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 Fields = Annotated[list[str] | None, typer.Argument(metavar="[FIELD=VALUE...]")]
 
@@ -25,3 +29,8 @@ def fields_by_name(fields: list[str] | None) -> dict[str, str]:
         if not equals:
             raise InputError(f"{name}: write a field as NAME=VALUE, such as l4_dst=80")
     return {name: value for name, _, value in pairs}
+
+
+def table_names(given: list[str] | None) -> tuple[str, ...] | None:
+    names = (name.strip() for each in given or () for name in each.split(","))
+    return tuple(filter(None, names)) if given else None

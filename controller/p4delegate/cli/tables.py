@@ -93,6 +93,7 @@ def _troubles(status: Json) -> Iterator[str]:
             yield f"{name} is {switch['state']}."
         if problems:
             yield f"{name}: {problems}."
+        yield from (f"{name}: {why}." for why in switch.get("full_tables", {}).values())
         if count := switch["degraded"]:
             yield f"{name} has {count} degraded rules: their packets are dropped."
     for a, b in status["cut_links"]:

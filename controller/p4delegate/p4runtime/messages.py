@@ -25,6 +25,16 @@ def all_entries(table_id: int, *, with_counters: bool = False) -> p4r.Entity:
     return p4r.Entity(table_entry=p4r.TableEntry(table_id=table_id, counter_data=counters))
 
 
+def all_meters(table_id: int) -> p4r.Entity:
+    """A read request for a table's direct meters."""
+    return direct_meter(p4r.TableEntry(table_id=table_id))
+
+
+def direct_meter(entry: p4r.TableEntry, config: p4r.MeterConfig | None = None) -> p4r.Entity:
+    meter = p4r.DirectMeterEntry(table_entry=key_alone(entry), config=config)
+    return p4r.Entity(direct_meter_entry=meter)
+
+
 def default_entry(table_id: int) -> p4r.Entity:
     return p4r.Entity(table_entry=p4r.TableEntry(table_id=table_id, is_default_action=True))
 

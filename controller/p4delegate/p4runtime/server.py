@@ -173,7 +173,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
             async for request in requests:
                 if request.HasField("arbitration"):
                     bid = request.arbitration
-                    await self._arbitration.let_predecessor_leave(client, bid.election_id)
+                    await self._arbitration.let_predecessor_leave(client, bid)
                     self._arbitration.bid(client, bid)
                 else:
                     await self._pass_on(client, request)
@@ -185,7 +185,7 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 
     async def _pass_on(self, client: Client, request: p4r.StreamMessageRequest) -> None:
         try:
-            if client is not self._arbitration.primary:
+            if not self._arbitration.is_primary(client):
                 raise P4Error(Code.PERMISSION_DENIED, "not the primary client")
             self._pipeline(self._arbitration.device_id)
             await self._device.stream(request)
@@ -231,8 +231,8 @@ class _Service(p4r_grpc.P4RuntimeServicer):
 
     def _check_writer(self, request: p4r.WriteRequest | _Set) -> None:
         self._check_device(request.device_id)
-        has_id = request.HasField("election_id")
-        self._arbitration.check_primary(request.election_id if has_id else None)
+        election_id = request.election_id if request.HasField("election_id") else None
+        self._arbitration.check_primary(election_id, request.role or request.role_id)
 
     def _pipeline(self, device_id: int) -> p4r.ForwardingPipelineConfig:
         self._check_device(device_id)

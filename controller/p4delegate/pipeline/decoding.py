@@ -16,7 +16,7 @@ from p4delegate.p4runtime.messages import key_alone
 from p4delegate.p4runtime.padding import make_writable
 from p4delegate.p4runtime.schema import parse_field
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.answers import Answers, always_answers
 from p4delegate.pipeline.encoding import encoder_for, scope_of
 from p4delegate.pipeline.marker import GUEST, decode_route
 from p4delegate.pipeline.tags import read_tag, trailing_tag
@@ -60,7 +60,7 @@ class EntryDecoder:
             return Parts(match, scope, action, True)
         if action.id == self._take_default and not scope.value & GUEST:
             action = DEFAULT_RULE.action
-        elif bool(scope.value & GUEST or self._table.visible.profile_id) != (
+        elif bool(scope.value & GUEST or always_answers(self._table.visible)) != (
             action.id == self._record
         ):
             action = _NO_ACTION

@@ -12,7 +12,7 @@ from p4delegate.model.rule import DEFAULT_RULE, Action
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
 from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.answers import Answers, always_answers
 from p4delegate.pipeline.marker import GUEST, SCOPE_BITS, encode_route
 from p4delegate.pipeline.woven_table import WovenTable
 
@@ -113,7 +113,7 @@ class EntryEncoder:
     def _rule_action(self, action: Action, is_remote: bool) -> bytes:
         if action == DEFAULT_RULE.action:
             action = Action(self._take_default)
-        elif is_remote or self._table.visible.profile_id:
+        elif is_remote or always_answers(self._table.visible):
             action = Action(self._record, (self._answers.pack(action),))
         return _encoded(self._table.real, action)
 

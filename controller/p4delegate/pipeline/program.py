@@ -12,14 +12,17 @@ from finsy.proto import p4i, p4r
 from p4delegate.config import BUILT_IN_CAPACITY, ProgramConfig
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.messages import canonical, entry_in
-from p4delegate.p4runtime.schema import table_schemas
-from p4delegate.pipeline.analysis.detours import Analysis
+from p4delegate.p4runtime.schema import TableSchema, table_schemas
+from p4delegate.pipeline.analysis.detours import Analysis, Detour
+from p4delegate.pipeline.analysis.validity import unguarded_headers
+from p4delegate.pipeline.bill import Bill, bill_for
 from p4delegate.pipeline.guards import Guards
 from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
 from p4delegate.pipeline.reading.defaults import initial_defaults
+from p4delegate.pipeline.reading.modelling import model_of
 from p4delegate.pipeline.reading.validation import refusing_odd_shapes, validate
-from p4delegate.pipeline.weaving import telemetry
+from p4delegate.pipeline.weaving import helpers, telemetry
 from p4delegate.pipeline.weaving.hand_adopted import make_plain
 from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
 from p4delegate.pipeline.weaving.weaver import WOVEN, weave
@@ -27,15 +30,17 @@ from p4delegate.pipeline.woven_table import WovenTable
 
 _FLOWS_DEFAULT = 41757967  # the table under which journals of version 1 keep the default of `flows`
 
+Names = tuple[str, ...] | None
+
 
 class Program:
     @refusing_odd_shapes("the JSON")
-    def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
-        """Raises `InputError`."""
+    def __init__(self, config: p4r.ForwardingPipelineConfig, delegate: Names = None) -> None:
+        """`delegate` names the tables to weave, if not all. Raises `InputError`."""
         compiled = Compiled.of(config)
         if WOVEN in compiled.json.get("__meta__", ()):
             raise InputError("this program is woven already; give the one that p4c made")
-        self._dead_tables = validate(compiled)
+        self._dead_objects = validate(compiled)
         self.former_ids = make_plain(compiled)
         """By the id of a table that used to hold another's default action, that other's."""
         self.p4info = p4i.P4Info.FromString(compiled.p4info.SerializeToString())
@@ -48,8 +53,11 @@ class Program:
         self.has_registers = bool(compiled.json["register_arrays"])
         self._initial_defaults = initial_defaults(compiled.json, self.schemas)
         self._plain_json = json.dumps(compiled.json)
-        analysis, numbers = Analysis(compiled), table_numbers(self.schemas)
-        self.reasons = analysis.reasons | dict.fromkeys(self._dead_tables, "p4c has removed it")
+        self._model, numbers = model_of(compiled.json), table_numbers(self.schemas)
+        chosen = self.schemas.values() if delegate is None else self.tables_named(*delegate)
+        analysis = Analysis(self._model, self.schemas.values(), {each.name for each in chosen})
+        self._analysis = analysis
+        self.reasons = analysis.reasons | dict.fromkeys(self._dead_objects, "p4c has removed it")
         """Why each of the tables that are passed through is, by name."""
 
         prefix = weave(compiled, analysis, DEFAULT_CPU_PORT)
@@ -65,6 +73,11 @@ class Program:
         self.tables: dict[int, WovenTable] = {}
         """The delegated ones, by id."""
         for name, detour in analysis.detours.items():
+            directory, default, meters = (
+                real.get(helpers.helper_name(prefix, kind, name))
+                for kind in (helpers.DIRECTORY, helpers.DEFAULT, helpers.METERS)
+            )
+            assert default
             self.tables[detour.table.id] = WovenTable(
                 f"{name}#{_digest(repr(_interface(self.p4info))):08x}",
                 numbers[detour.table.id],
@@ -72,30 +85,75 @@ class Program:
                 detour.added_bytes,
                 self.schemas[detour.table.id],
                 real[name],
-                real.get(f"{prefix}directory.{name}", real[name]),
-                real[f"{prefix}default.{name}"],
+                directory or real[name],
+                default,
                 prefix,
+                meters,
+                _masked_out(detour),
             )
         self.by_key = {table.key: table for table in self.tables.values()}
 
     @staticmethod
     @functools.cache
-    def built_in() -> Program:
+    def built_in(delegate: Names = None) -> Program:
         folder = source_folder() / "compiled"
-        program = Program(read_config(folder / "main.p4info.txt", folder / "main.json"))
+        program = Program(read_config(folder / "main.p4info.txt", folder / "main.json"), delegate)
         program.default_capacity = BUILT_IN_CAPACITY
-        program.former_ids = dict.fromkeys([_FLOWS_DEFAULT], *program.tables)
+        program.former_ids = dict.fromkeys([_FLOWS_DEFAULT], *program.schemas)
         return program
 
     @staticmethod
-    def load(files: ProgramConfig | None) -> Program:
+    def load(files: ProgramConfig | None, delegate: Names = None) -> Program:
         if files is None:
-            return Program.built_in()
+            return Program.built_in() if delegate is None else Program.built_in(delegate)
         config = read_config(files.p4info, files.device_config)
         try:
-            return Program(config)
+            return Program(config, delegate)
         except InputError as error:
             raise InputError(f"{files.device_config}: {error}") from None
+
+    def tables_named(self, *names: str) -> list[TableSchema]:
+        """A name may leave out the controls that its table is in."""
+        endings = tuple(f".{name}" for name in names)
+        tables = self.schemas.values()
+        return [t for t in tables if t.alias in names or f".{t.name}".endswith(endings)]
+
+    def unmet_choices(self, delegate: Names) -> list[str]:
+        """In words: the names that mean no table here, or one that cannot be delegated."""
+        notes = []
+        for name in delegate or ():
+            tables = self.tables_named(name)
+            notes += [f"delegate: the program has no table {name}"] * (not tables)
+            notes += [
+                f"delegate: {each.name} keeps its size, since {self.reasons[each.name]}"
+                for each in tables
+                if each.name in self.reasons
+            ]
+        return notes
+
+    def why_full(self, table: TableSchema) -> str:
+        """For one that is not delegated."""
+        cause = self.reasons[table.name]
+        return f"{table.name} is full at {table.size} entries, and was not enlarged, since {cause}"
+
+    def bill(self) -> Bill:
+        sizes = self.capacities(None)
+        helper_ids = {
+            number: [each.id for each in (table.regions, table.fallback, table.meters) if each]
+            for number, table in self.tables.items()
+        }
+        return bill_for(
+            _resized(self.p4info, sizes), _resized(self._woven_p4info, sizes), helper_ids
+        )
+
+    def warnings(self) -> list[str]:
+        """About what a detour may change, where P4 leaves the result open."""
+        if not (self.tables and (headers := unguarded_headers(self._model))):
+            return []
+        return [
+            f"the program may read {', '.join(headers)} while invalid. P4 leaves that undefined:"
+            " BMv2 gives an earlier packet's values, and with detours they are other ones"
+        ]
 
     def capacities(self, capacity: int | None) -> dict[int, int]:
         """Of each delegated table, on a switch for which the user has given this, or none."""
@@ -109,7 +167,7 @@ class Program:
         sizes, program = self.capacities(capacity), json.loads(self._woven_json)
         if cpu_port != DEFAULT_CPU_PORT:
             plain = Compiled(_resized(self.p4info, {}), program := json.loads(self._plain_json))
-            weave(plain, Analysis(plain), cpu_port)
+            weave(plain, self._analysis, cpu_port)
         if not is_open:
             self.guards.close_in(program)
         config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
@@ -117,13 +175,13 @@ class Program:
         for table in (each for control in program["pipelines"] for each in control["tables"]):
             table["max_size"] = by_name.get(table["name"], table["max_size"])
         config.p4_device_config = json.dumps(program, separators=(",", ":")).encode()
-        identity = f"{self._woven_json} {_interface(self._woven_p4info)} {cpu_port}"
+        identity = f"{self._woven_json} {_outline(self._woven_p4info)} {cpu_port}"
         config.cookie.cookie = _digest(identity) << 32 | _digest(repr(sizes))
         return config
 
     def for_applications(self, sizes: Mapping[int, int]) -> p4i.P4Info:
-        has_dead_tables = self._dead_tables and not self.former_ids
-        return _resized(self.source.p4info if has_dead_tables else self.p4info, sizes)
+        has_dead_objects = self._dead_objects and not self.former_ids
+        return _resized(self.source.p4info if has_dead_objects else self.p4info, sizes)
 
     def in_full(self, default: p4r.Entity) -> p4r.Entity:
         """A default entry without an action stands for the one that the program starts with."""
@@ -145,10 +203,8 @@ class Program:
         return kind.endswith("meter_entry") and not getattr(entity, kind).HasField("config")
 
     def is_the_same(self, other: Program) -> bool:
-        return (self._woven_json, _interface(self.p4info)) == (
-            other._woven_json,
-            _interface(other.p4info),
-        )
+        has_the_same_json = self._woven_json == other._woven_json
+        return has_the_same_json and _outline(self.p4info) == _outline(other.p4info)
 
     def is_described_by(self, p4info: p4i.P4Info) -> bool:
         """With or without the hidden parts."""
@@ -158,6 +214,11 @@ class Program:
 
 def _digest(text: str) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
+
+
+def _masked_out(detour: Detour) -> int:
+    masks = ((detour.table.fields[n][0], key.mask) for n, key in detour.key.items())
+    return sum(field.matching(0, field.full_mask & ~m).mask for field, m in masks if m is not None)
 
 
 def _resized(p4info: p4i.P4Info, sizes: Mapping[int, int]) -> p4i.P4Info:
@@ -184,3 +245,19 @@ def _interface(p4info: p4i.P4Info) -> Sequence[object]:
         )
         for table in p4info.tables
     )
+
+
+def _outline(p4info: p4i.P4Info) -> Sequence[object]:
+    """All that a switch's behaviour depends on, but for its tables' sizes."""
+    kinds = ["counters", "direct_counters", "meters", "direct_meters", "action_profiles"]
+    kinds += ["digests", "registers", "value_sets"]
+    packets = [
+        (header.preamble.name, [(field.id, field.bitwidth) for field in header.metadata])
+        for header in p4info.controller_packet_metadata
+    ]
+    return [
+        _interface(p4info),
+        sorted((t.preamble.id, t.idle_timeout_behavior, t.is_const_table) for t in p4info.tables),
+        sorted((e.preamble.id, e.preamble.name) for kind in kinds for e in getattr(p4info, kind)),
+        sorted(packets),
+    ]

@@ -9,7 +9,7 @@ from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import invalid
-from p4delegate.pipeline.answers import CHOICE, choice_of
+from p4delegate.pipeline.answers import CHOICE, choice_of, meter_of
 from p4delegate.pipeline.marker import SCOPE_BITS
 
 
@@ -29,6 +29,10 @@ class WovenTable:
     """Where its default action is, or its action profile."""
     prefix: str
     """Of the hidden names."""
+    meters: TableSchema | None = None
+    """Where its direct meter is. Only the rules whose meter has a setting have an entry there."""
+    masked_out: int = 0
+    """The bits of its key that the program hides from it. BMv2 clears them in entries too."""
 
     @property
     def real_ids(self) -> list[int]:
@@ -38,6 +42,9 @@ class WovenTable:
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
         """The keys that it matches, and the core's priority: without one, a longer prefix wins."""
         written, priority = self.visible.parse_key(entry)
+        if written.value & self.masked_out:
+            cleared = Match(written.value & ~self.masked_out, written.mask)
+            written = RangeMatch.narrowing(cleared, written.ranges)
         priority, padding = priority or written.mask.bit_count() + 1, self.visible.padding
         return padding.matched(written) if padding.shifts_prefixes else written, priority
 
@@ -68,10 +75,20 @@ class WovenTable:
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         if not self.visible.profile_id:
-            return self.visible.parse_action(entry)
-        if entry.action.WhichOneof("type") in (None, "action"):
+            action = self.visible.parse_action(entry)
+        elif entry.action.WhichOneof("type") in (None, "action"):
             raise invalid(f"{self.visible.alias} needs a member, a group or a set of actions")
-        return Action(CHOICE, (choice_of(entry.action),))
+        else:
+            action = Action(CHOICE, (choice_of(entry.action),))
+        if self.meters:
+            return Action(action.id, (*action.arguments, meter_of(*self.parse_key(entry))))
+        return action
+
+    def fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
+        """Not for a table with an action profile."""
+        self.visible.fill_action(
+            entry, Action(action.id, action.arguments[:-1]) if self.meters else action
+        )
 
     def fill_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
         written = self.visible.padding.written(match)
@@ -89,3 +106,15 @@ class WovenTable:
         entry = p4r.TableEntry(action=action)
         self.fallback.fill_key(entry, self.fallback.layout.match(choice=choice_of(action)), 0)
         return p4r.Entity(table_entry=entry)
+
+    def meter_entry(self, meter: int) -> p4r.TableEntry:
+        """What leads from a rule's answer to its meter."""
+        assert self.meters
+        self.meters.fill_key(entry := p4r.TableEntry(), self.meters.layout.match(choice=meter), 0)
+        self.meters.fill_action(entry, Action(self.meters.action(self.prefix + "metered").id))
+        return entry
+
+    def meter_in(self, entry: p4r.TableEntry) -> int:
+        """The reverse."""
+        assert self.meters
+        return self.meters.parse_key(entry)[0].value

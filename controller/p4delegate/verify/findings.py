@@ -78,7 +78,8 @@ def verify_network(
         sources = (
             p4r.ForwardingPipelineConfig.FromString(bytes.fromhex(p)) for p in held["programs"]
         )
-        distinct = [Program(source) for source in sources]
+        delegate = None if held.get("delegate") is None else tuple(held["delegate"])
+        distinct = [Program(source, delegate) for source in sources]
         programs = {
             name: distinct[each["program"]] for name, each in sorted(held["switches"].items())
         }

@@ -10,7 +10,7 @@ from finsy.proto import p4r
 from p4delegate.model.match import Match
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.notation import format_action
-from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.answers import Answers, always_answers, meter_of
 from p4delegate.pipeline.guards import Permit, permits_for
 from p4delegate.pipeline.woven_table import WovenTable
 
@@ -21,8 +21,9 @@ _PORTS = 512
 
 class Call(NamedTuple):
     action: str
-    """In words, with its arguments; or `AGGREGATE`, whose arguments follow."""
+    """In words, with its arguments; or `AGGREGATE`."""
     arguments: tuple[int, ...] = ()
+    """Those of an aggregation rule; or what stands for a rule's direct meter."""
 
     def __str__(self) -> str:
         return self.action
@@ -83,7 +84,10 @@ def acknowledged_table(table: WovenTable, entries: Sequence[p4r.TableEntry]) -> 
     """Of entries with equal priority, the one listed first wins."""
     rules = [(table.parse_key(each), each) for each in entries if not each.is_default_action]
     rules.sort(key=lambda rule: -rule[0][1])
-    rows = [Row(match, Match(), _call(table, entry.action)) for (match, _), entry in rules]
+    rows = []
+    for key, entry in rules:
+        meter = (meter_of(*key),) if table.meters else ()
+        rows.append(Row(key[0], Match(), _call(table, entry.action)._replace(arguments=meter)))
     return Table(rows, _default(table, entries))
 
 
@@ -103,13 +107,14 @@ def real_table(
             return Row(key, scope, default)
         if not name.startswith(table.prefix):
             return Row(key, scope, _call(table, entry.action))
-        meant = p4r.TableEntry()
-        if (answer := answers.unpack(action.arguments[0])) and table.visible.profile_id:
-            call = _call(table, choices.get(answer.arguments[0], meant.action))
-            return Row(key, scope, call, call)
-        if answer:
-            table.visible.fill_action(meant, answer)
-        return Row(key, scope, NOTHING, _call(table, meant.action))
+        answer, meant = answers.unpack(action.arguments[0]), p4r.TableEntry()
+        if answer and table.visible.profile_id:
+            meant.action.CopyFrom(choices.get(answer.arguments[0], meant.action))
+        elif answer:
+            table.fill_action(meant, answer)
+        meter = answer.arguments[-1:] if answer and table.meters else ()
+        call = _call(table, meant.action)._replace(arguments=meter)
+        return Row(key, scope, call if always_answers(table.visible) else NOTHING, call)
 
     def rows(table_id: int) -> list[Row]:
         its = [each for each in entries if each.table_id == table_id]

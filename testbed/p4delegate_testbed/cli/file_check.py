@@ -23,7 +23,12 @@ class Understood(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def check_file(name: str, program: Path | None = None, topology: Path | None = None) -> Understood:
+def check_file(
+    name: str,
+    program: Path | None = None,
+    topology: Path | None = None,
+    delegate: tuple[str, ...] | None = None,
+) -> Understood:
     path = as_path(name)
     kind = "lab" if topology or not path.exists() else _kind_of(path)
     with tempfile.TemporaryDirectory() as scratch:
@@ -31,7 +36,7 @@ def check_file(name: str, program: Path | None = None, topology: Path | None = N
         if kind == "lab":
             return _lab(find_lab(name, topology, program), Path(scratch))
         if kind == "program":
-            found = _program(compiler.files_of(path))
+            found = _program(compiler.files_of(path), delegate)
         elif kind == "rules":
             found = _rules(path, compiler.files_of(program) if program else None)
         else:
@@ -89,25 +94,17 @@ def _lab(lab: Topology, scratch: Path) -> Understood:
     return Understood("\n".join(lines), lab.to_json(), warnings)
 
 
-def _program(files: ProgramConfig) -> Understood:
+def _program(files: ProgramConfig, delegate: tuple[str, ...] | None) -> Understood:
+    from p4delegate.from_settings import check_names
     from p4delegate.pipeline.program import Program
+    from p4delegate_testbed.cli.program_report import in_words, report_on
 
-    program, tables, lines = Program.load(files), list[dict[str, Any]](), []
-    for info in program.for_applications({}).tables:
-        name, number = info.preamble.name, info.preamble.id
-        facts = {"name": name, "delegable": number in program.tables, "size": info.size}
-        if table := program.tables.get(number):
-            tables.append(facts | {"added_bytes": table.added_bytes})
-            lines.append(f"  {name}: delegable; its detour adds {table.added_bytes} bytes")
-        else:
-            tables.append(facts | {"reason": program.reasons[name]})
-            lines.append(f"  {name}: passed through, since {program.reasons[name]}")
-    added = max((table.added_bytes for table in program.tables.values()), default=0)
-    lines.insert(0, f"A P4 program. Tables: {len(tables)}, delegable: {len(program.tables)}.")
-    lines.append(
-        f"Links between switches need an MTU {added} bytes above what they carry otherwise."
+    program = Program.load(files, delegate)
+    check_names(delegate, [program])
+    report = report_on(program)
+    return Understood(
+        in_words(report), report, program.warnings() + program.unmet_choices(delegate)
     )
-    return Understood("\n".join(lines), {"tables": tables, "added_bytes": added})
 
 
 def _rules(path: Path, files: ProgramConfig | None) -> Understood:

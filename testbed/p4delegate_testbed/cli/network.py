@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from p4delegate.cli.options import DEFAULT_DIRECTORY, Directory
+from p4delegate.cli.options import DEFAULT_DIRECTORY, Delegate, Directory, table_names
 from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError
 from p4delegate_testbed.cli import options
@@ -69,13 +69,14 @@ def up(
             help="Device ids from 0 and ports from 50051, for p4lang/tutorials' controllers.",
         ),
     ] = False,
+    delegate: Delegate = None,
 ) -> None:
     """Start switches, hosts and the controller in the background.
 
     Example: p4delegate up star --capacity 100
     """
     settings = options.parse_settings(assignments)
-    settings |= options.given(planner=planner, max_hops=max_hops)
+    settings |= options.given(planner=planner, max_hops=max_hops, delegate=table_names(delegate))
     network = _load(topology, file, program, capacity)
     with progress(f"Starting {len(network.switches)} switches", total=None):
         testbed = Testbed.up(

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Directory
+from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Delegate, Directory, table_names
 from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError, RunError
 from p4delegate_testbed.cli import options
@@ -25,16 +25,17 @@ def check(
     as_json: AsJson = False,
     program: options.Program = None,
     topology: options.TopologyFile = None,
+    delegate: Delegate = None,
 ) -> None:
     """Read a lab's folder, a topology, a P4 program, a rule file, a scenario or a config.
 
-    Print what was understood; for a program, which of its tables can be delegated.
+    Print what was understood; for a program, which tables can be delegated, and at what cost.
 
     Example: p4delegate check topology.json --json
     """
     from p4delegate_testbed.cli.file_check import check_file
 
-    understood = check_file(file, program, topology)
+    understood = check_file(file, program, topology, table_names(delegate))
     warn(understood.warnings)
     print(json.dumps(understood.data, indent=2) if as_json else understood.text)
 

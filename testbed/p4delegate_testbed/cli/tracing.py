@@ -85,8 +85,9 @@ def _marker(frame: bytes, tables: Sequence[TableSchema]) -> Json:
     carried, meant = frame[FIXED_BYTES : FIXED_BYTES + lookup_bytes(table)], p4r.TableEntry()
     answer = Answers(table).unpack(int.from_bytes(carried, "big"))
     if phase == "hit" and answer and not table.profile_id:
+        names = [parameter.name for parameter in table.actions[answer.id].parameters]
+        answer = answer._replace(arguments=answer.arguments[: len(names)])  # without its meter
         table.fill_action(meant, answer)
-        names = (parameter.name for parameter in table.actions[answer.id].parameters)
         facts |= {
             n: v for n, v in zip(names, answer.arguments, strict=True) if n in ("port", "group")
         }

@@ -1,13 +1,14 @@
 """Finds and reads a topology. A file's format is told from its content."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from p4delegate.errors import InputError
-from p4delegate.files import read_json, read_text, with_plain_keys
+from p4delegate.files import read_json, read_text, validate, with_plain_keys
 from p4delegate_testbed.formats import TOPOLOGIES, Format, format_of, unknown_format
 from p4delegate_testbed.topology.model import Topology
-from p4delegate_testbed.topology.tutorials import from_tutorials
+from p4delegate_testbed.topology.tutorials import TableChoice, from_tutorials
 
 SHIPPED = Path(__file__).parent.parent / "topologies"
 
@@ -25,7 +26,11 @@ def load_topology(name: str | Path) -> Topology:
         raise InputError(f"{name}: no such file; the built-in topologies are {built_in}")
     form = format_of(text := read_text(path))
     if form is Format.JSON:
-        return _from_json(read_json(path), path)
+        data = read_json(path)
+        choice = {"delegate": data.pop("delegate", None)} if isinstance(data, dict) else {}
+        return replace(
+            _from_json(data, path), delegate=validate(TableChoice, choice, path).delegate
+        )
     if not form.is_graph:
         raise unknown_format(path, f"{TOPOLOGIES}, for a topology")
     if "<!ENTITY" in text:

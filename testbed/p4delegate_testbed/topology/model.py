@@ -100,6 +100,8 @@ class Topology:
     """About settings in the file that have no effect."""
     folder: Path | None = field(default=None, compare=False)
     """The lab's, if it came from one."""
+    delegate: tuple[str, ...] | None = None
+    """The tables to enlarge, if not all that can be."""
 
     def with_capacity(self, capacity: int | Mapping[str, int] | None) -> Topology:
         """For every switch, or for some. The others keep their own, if they have one."""
@@ -149,4 +151,4 @@ class Topology:
             "hosts": {name: host.to_json() for name, host in self.hosts.items()},
             "switches": switches,
             "links": [link.to_json() for link in self.links],
-        }
+        } | ({} if self.delegate is None else {"delegate": list(self.delegate)})

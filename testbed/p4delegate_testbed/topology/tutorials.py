@@ -44,7 +44,13 @@ class _SwitchSpec(Lenient):
     cpu_port: StrictBool | CpuPort = DEFAULT_CPU_PORT
 
 
-class _File(Lenient):
+class TableChoice(Lenient):
+    """What any topology in JSON may say at its top level."""
+
+    delegate: tuple[str, ...] | None = None
+
+
+class _File(TableChoice):
     hosts: dict[Name, _HostSpec] = {}
     switches: dict[Name, _SwitchSpec] = Field(min_length=1)
     links: list[Annotated[list[Any], Field(min_length=2, max_length=5)]] = []
@@ -62,7 +68,7 @@ def from_tutorials(data: Any, source: object) -> Topology:
         joined = {end.node for link in links if link.joins_switches for end in (link.a, link.b)}
         alone = [name for name in switches if name not in joined and len(switches) > 1]
         warnings += [f"{source}: {name} has no neighbour to delegate to" for name in alone]
-        return Topology(hosts, switches, links, tuple(warnings))
+        return Topology(hosts, switches, links, tuple(warnings), delegate=file.delegate)
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
 

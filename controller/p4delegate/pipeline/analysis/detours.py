@@ -1,21 +1,29 @@
 """For each table: what its detour carries, or why it can have none."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
-from finsy.proto import p4i
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from p4delegate.model.order import Lookup
-from p4delegate.p4runtime.schema import TableSchema, table_schemas
+from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline import marker
+from p4delegate.pipeline.analysis.clones import ARRIVAL_BITS, cloned_state, parses_by_port
 from p4delegate.pipeline.analysis.control_flow import ControlFlow
-from p4delegate.pipeline.analysis.effects import EffectFinder, Effects, Fields
+from p4delegate.pipeline.analysis.effects import effects_of_any
+from p4delegate.pipeline.analysis.origins import origins_after
 from p4delegate.pipeline.answers import lookup_bytes
-from p4delegate.pipeline.reading import bmv2_json, primitives
-from p4delegate.pipeline.reading.bmv2_json import STANDARD, VALID, FieldName, Json
-from p4delegate.pipeline.reading.compiled import Compiled
+from p4delegate.pipeline.reading.model import (
+    STANDARD,
+    VALID,
+    FieldName,
+    Headers,
+    Key,
+    ProgramModel,
+    Source,
+    Statement,
+)
 
 IN_PORT, INSTANCE_TYPE = (STANDARD, "ingress_port"), (STANDARD, "instance_type")
+LENGTH = STANDARD, "packet_length"
 CLONE = "clone_ingress_pkt_to_egress"
 REQUESTS = {
     CLONE: (16, 16),
@@ -25,31 +33,31 @@ REQUESTS = {
     "truncate": (32,),
 }
 """What the switch carries out only after ingress, and the bits of each operand that matter."""
+RESIZING = "add_header", "remove_header"
+"""Only these change the length that egress is told."""
+NOT_CHOSEN = "it is not among the tables to delegate"
 
+_ABRIDGED_ABOVE = marker.MAX_BYTES  # since abridging costs every packet of the program some time
 _ARRIVAL_TIME = STANDARD, "ingress_global_timestamp"
-_LENGTH = STANDARD, "packet_length"
-_UNCOUNTED = {"assign_header", "copy_header", "assign_union", "add_header_fast", "push", "pop"}
-_UNCOUNTED |= {"assign_header_stack", "assign_union_stack"}
 _REPEATABLE = {
-    "assign",
-    "assign_VL",
-    "add_header",
-    "remove_header",
-    "assign_header",
-    "assign_union",
+    *("assign", "assign_VL", "modify_field_with_hash_based_offset", *RESIZING, "push", "pop"),
+    *("assign_header", "assign_union", "assign_header_stack", "assign_union_stack"),
+    *("log_msg", "no_op", "assert", "assume", "mark_to_drop"),
 }
-_REPEATABLE |= {"assign_header_stack", "assign_union_stack", "push", "pop", "log_msg", "no_op"}
-_REPEATABLE |= {"modify_field_with_hash_based_offset", "assert", "assume"}
 
 
 @dataclass(frozen=True, slots=True)
 class Detour:
+    """What one table's packets carry to a remote switch and back."""
+
     table: TableSchema
     lookup: Lookup
-    key: dict[int, tuple[FieldName, int]]
-    """By the id of the match field: what it reads, and its width."""
+    key: Mapping[int, Key]
+    """By the id of the match field."""
     context: tuple[FieldName, ...]
     """What ingress may have changed before the table and may still need; validity bits first."""
+    origins: Mapping[FieldName, Sequence[Source]]
+    """The fields of the context that travel as an index into these."""
     requests: tuple[str, ...]
     """Those that may be pending."""
     context_bits: int
@@ -60,7 +68,7 @@ class Detour:
 
     @property
     def context_bytes(self) -> int:
-        return _bytes(self.context_bits)
+        return (self.context_bits + 7) // 8
 
     @property
     def added_bytes(self) -> int:
@@ -68,150 +76,134 @@ class Detour:
 
 
 class Analysis:
-    def __init__(self, compiled: Compiled) -> None:
-        program = self._program = compiled.json
-        finder = self._finder = EffectFinder(program)
-        self.headers = finder.headers
-        ingress, egress = (ControlFlow(program, name, finder) for name in ("ingress", "egress"))
-        self._ingress, self._egress = ingress.all_effects(), egress.all_effects()
-        self._parser = self._parser_effects()
-        self._has_packet_out = packet_out_bytes(compiled.p4info) > 0
-        afterwards = self._egress.reads | self._read_by_the_switch()
-        self._before = ingress.before()
-        self._live = ingress.live(afterwards | {*self.headers.fields(STANDARD)})
+    """All that the weaver has to know of a program."""
 
-        anywhere = self._parser.reads | self._ingress.reads | afterwards
-        preserved = (self._in_lists_of("resubmit", "recirculate") | {_ARRIVAL_TIME}) & anywhere
+    def __init__(
+        self, program: ProgramModel, tables: Iterable[TableSchema], chosen: Container[str]
+    ) -> None:
+        """`chosen` has the names of the tables that the user wants delegated."""
+        self.headers, self._nodes = program.headers, program.ingress.nodes
+        self._flow = ControlFlow(program.ingress)
+        ingress, states = self._flow.all_effects(), program.parser.values()
+        # Extracted headers do not count as written: no other pass inherits those.
+        self._parser = effects_of_any(each for state in states for each in state.statements)
+        parser_reads = self._parser.reads.union(*(state.reads for state in states))
+        afterwards = ControlFlow(program.egress).all_effects().reads | program.read_by_the_switch
+        self._live = self._flow.live(afterwards | {*self.headers.fields(STANDARD)})
+
+        anywhere = parser_reads | ingress.reads | afterwards
+        preserved = (program.preserved | {_ARRIVAL_TIME}) & anywhere
         self.inherited = sorted(
             f for f in preserved - {IN_PORT, INSTANCE_TYPE} if f[0] in self.headers.metadata
         )
         """What a pass may start with. The marker itself has the port and the instance type."""
-        written = self._parser.writes | self._ingress.writes
+        written = self._parser.writes | ingress.writes
         self.overwritten = sorted(written & {IN_PORT, INSTANCE_TYPE, *self.inherited})
         """Those of them whose first value has to be saved, for the parser's second run."""
+        self.cloned = (
+            cloned_state(program) if CLONE in ingress.ops and parses_by_port(program) else None
+        )
+        """Set if ingress clones have to be parsed under their frame's first port."""
 
         self.detours: dict[str, Detour] = {}
         self.reasons: dict[str, str] = {}
-        """Why each of the other tables is passed through."""
-        specs = bmv2_json.nodes_of(bmv2_json.control(program, "ingress"))
-        for table in table_schemas(compiled.p4info).values():
-            if reason := next(self._obstacles(table, specs.get(table.name)), None):
-                self.reasons[table.name] = reason
-            elif (detour := self._detour(table, specs[table.name])).added_bytes > marker.MAX_BYTES:
-                self.reasons[table.name] = (
-                    f"its detour would add {detour.added_bytes} bytes, too many"
-                )
+        """Why each of the other tables keeps its size."""
+        by_name = {table.name: table for table in tables}
+        self._before = {
+            n: self._flow.before(n) for n in by_name if n in chosen and n in self._nodes
+        }
+        self.growth_bits = _growth_bits(self._before.values(), self.headers) * (
+            LENGTH in afterwards
+        )
+        """Of a count of the bytes that ingress has added to the frame. 0 if none is needed."""
+        for name, table in by_name.items():
+            if reason := next(self._obstacles(table, is_chosen=name in chosen), None):
+                self.reasons[name] = reason
+            elif (detour := self._detour(table)).added_bytes > marker.MAX_BYTES:
+                self.reasons[name] = f"its detour would add {detour.added_bytes} bytes, too many"
             else:
-                self.detours[table.name] = detour
+                self.detours[name] = detour
 
-    def _obstacles(self, table: TableSchema, spec: Json | None) -> Iterator[str]:
+    def _obstacles(self, table: TableSchema, *, is_chosen: bool) -> Iterator[str]:
         """Only the first is read, so each check may rely on those before it."""
-        if spec is None:
+        if (node := self._nodes.get(table.name)) is None:
             yield "it is in egress"
             return
-        if table.is_const or spec.get("entries"):
+        if table.is_const or node.has_entries:
             yield "it has constant entries"
         if not table.fields:
             yield "it has no key"
-        if spec.get("direct_meters"):
-            yield "it has a direct meter"
-        if table.name not in self._before:
+        if table.name not in self._flow.reached:
             yield "no packet gets to it"
-        for (field, _), key in zip(table.fields.values(), spec["key"], strict=True):
-            if key.get("mask") or self.headers.widths[bmv2_json.key_field(key)] != field.width:
-                yield f"the switch matches {field.name} under a mask, or with another width"
-        actions = {each["id"]: each for each in self._program["actions"]}
-        parameters = {actions[n]["name"]: actions[n]["runtime_data"] for n in spec["action_ids"]}
-        for action in table.actions.values():
-            widths = [each["bitwidth"] for each in parameters[action.name]]
-            if widths != [each.width for each in action.parameters]:
-                yield f"{action.name} takes a string, or a value that is translated"
-        yield from self._obstacles_to_resuming(table)
-
-    def _obstacles_to_resuming(self, table: TableSchema) -> Iterator[str]:
+        if not is_chosen:
+            yield NOT_CHOSEN
+        yield from _obstacles_in_the_key(table, node.key, self.headers)
         if effects := self._parser.ops - _REPEATABLE:
             yield f"the parser could not run twice, since it has {min(effects)}"
-        if CLONE in self._ingress.ops and self._parses_by_port():
-            yield "the parser goes by the port, and a detoured packet's clone would have another"
-        is_in_union = any(self.headers.rivals(header) for header, _ in self._context(table.name))
-        if _LENGTH in self._egress.reads and (
-            is_in_union or self._before[table.name].ops & _UNCOUNTED
-        ):
-            yield "egress reads packet_length, which misses the headers copied before this table"
+        if self.cloned and not {header for header, _ in self.cloned.kept} <= self.headers.metadata:
+            yield "the parser goes by the port, and clones are given fields of headers"
         for field in (*self._context(table.name), *self.inherited):
             if self.headers.widths[field] is None:
                 yield f"{'.'.join(field)} has a variable length, and may change before it"
 
-    def _detour(self, table: TableSchema, spec: Json) -> Detour:
-        kinds = {kind for _, kind in table.fields.values()}
-        if table.needs_priority:
-            lookup = Lookup.TERNARY if kinds == {"ternary"} else Lookup.RANKED
-        else:
-            lookup = Lookup.PREFIX if "lpm" in kinds else Lookup.EXACT
-        pairs = zip(table.fields.items(), spec["key"], strict=True)
-        key = {n: (bmv2_json.key_field(each), field.width) for (n, (field, _)), each in pairs}
-        context = self._context(table.name)
-        requests = tuple(op for op in REQUESTS if op in self._before[table.name].ops)
-        bits = sum(self.headers.widths[field] or 0 for field in (*context, *self.inherited))
+    def _detour(self, table: TableSchema) -> Detour:
+        before, context = self._before[table.name], self._context(table.name)
+        widths = {field: self.headers.widths[field] or 0 for field in (*context, *self.inherited)}
+        requests = tuple(op for op in REQUESTS if any(each.op == op for each in before))
+        bits = sum(widths[field] for field in (*context, *self.inherited))
         bits += sum(1 + sum(REQUESTS[op]) for op in requests)
-        return Detour(table, lookup, key, context, requests, bits)
+        bits += self.growth_bits + ARRIVAL_BITS * bool(self.cloned)
+        key = dict(zip(table.fields, self._nodes[table.name].key, strict=True))
+        detour = Detour(table, _lookup(table), key, context, {}, requests, bits)
+        if detour.added_bytes <= _ABRIDGED_ABOVE:
+            return detour
+        known = origins_after(before, self.headers)
+        savings = {f: widths[f] - len(known[f]).bit_length() for f in context if f in known}
+        origins = {field: known[field] for field, saving in savings.items() if saving > 0}
+        return replace(
+            detour, origins=origins, context_bits=bits - sum(map(savings.__getitem__, origins))
+        )
 
     def _context(self, table: str) -> tuple[FieldName, ...]:
-        fields = self._before[table].writes & self._live[table]
+        written = effects_of_any(self._before[table]).writes
         # Egress's packet_length depends on every header's validity, emitted or not.
-        fields |= {field for field in self._before[table].writes if field[1] == VALID}
+        fields = written & self._live[table] | {field for field in written if field[1] == VALID}
         fields -= {(header, VALID) for header in self.headers.metadata}
         return tuple(sorted(fields, key=lambda field: (field[1] != VALID, field)))
 
-    def _parser_effects(self) -> Effects:
-        """Headers that it extracts do not count as written: no other pass inherits those."""
-        states = self._program["parsers"][0]["parse_states"]
-        operations = [each for state in states for each in state["parser_ops"]]
-        statements = [each["parameters"][0] for each in operations if each["op"] == "primitive"]
-        statements += [each | {"op": "assign"} for each in operations if each["op"] == "set"]
-        return self._finder.of(statements)._replace(reads=self._finder.mentioned_in(states))
 
-    def _parses_by_port(self) -> bool:
-        """Telling the CPU port from the rest does not count."""
-        states, finder = self._program["parsers"][0]["parse_states"], self._finder
-        tainted = {IN_PORT}
-        for operation in (each for state in states for each in state["parser_ops"]):
-            if operation["op"] == "set" and tainted & finder.mentioned_in(
-                operation["parameters"][1]
-            ):
-                tainted |= finder.mentioned_in(operation["parameters"][0])
-        deciding = [s for s in states if tainted & finder.mentioned_in(s["transition_key"])]
-        cases = sum(len(state["transitions"]) - 1 for state in deciding)
-        return cases > self._has_packet_out
+def _obstacles_in_the_key(
+    table: TableSchema, key: Sequence[Key], headers: Headers
+) -> Iterator[str]:
+    for (field, kind), (source, mask) in zip(table.fields.values(), key, strict=True):
+        bits = (1 << (headers.widths[source] or 0)) - 1
+        if not field.width:
+            yield f"{field.name} has no width in the P4Info, so BMv2 takes no entry for it"
+        if (bits if mask is None else bits & mask) > field.full_mask:
+            yield f"the switch matches more bits of {field.name} than its P4Info declares"
+        if kind == "range" and mask is not None:
+            yield f"{field.name} is matched by a range under a mask"
 
-    def _read_by_the_switch(self) -> Fields:
-        """After ingress: for clones, digests, further passes, checksums and the deparser."""
-        program, deparser = self._program, self._program["deparsers"][0]
-        calculations = {each["calculation"] for each in program["checksums"]}
-        parts = [program[name] for name in ("learn_lists", "checksums")]
-        parts += [each for each in program["calculations"] if each["name"] in calculations]
-        emitted = [field for name in deparser["order"] for field in self.headers.fields(name)]
-        fields = self._finder.mentioned_in([parts, deparser]) | {*emitted}
-        fields |= self._in_lists_of(*primitives.WITH_A_FIELD_LIST)
-        return fields | {(each["target"][0], each["target"][1]) for each in program["checksums"]}
 
-    def _in_lists_of(self, *ops: str) -> Fields:
-        """The last operand of each of these primitives names a field list."""
-        ids = {
-            int(each["parameters"][-1]["value"], 16)
-            for action in self._program["actions"]
-            for each in action["primitives"]
-            if each["op"] in ops
-        }
-        return self._finder.mentioned_in(
-            [e for e in self._program["field_lists"] if e["id"] in ids]
+def _lookup(table: TableSchema) -> Lookup:
+    kinds = {kind for _, kind in table.fields.values()}
+    if table.needs_priority:
+        return Lookup.TERNARY if kinds == {"ternary"} else Lookup.RANKED
+    return Lookup.PREFIX if "lpm" in kinds else Lookup.EXACT
+
+
+def _growth_bits(paths: Iterable[Sequence[Statement]], headers: Headers) -> int:
+    """Egress's length follows from the headers' validity, unless something else has changed that.
+
+    The count has a sign, and room for what restoring the validity bits adds to it.
+    """
+    most, is_needed = 0, False
+    for statements in paths:
+        changes = [(s.op, [h for h, field in s.writes if field == VALID]) for s in statements]
+        is_needed |= any(
+            op not in RESIZING or headers.rivals(header) for op, its in changes for header in its
         )
-
-
-def packet_out_bytes(p4info: p4i.P4Info) -> int:
-    headers = [h for h in p4info.controller_packet_metadata if h.preamble.name == "packet_out"]
-    return _bytes(sum(field.bitwidth for header in headers for field in header.metadata))
-
-
-def _bytes(bits: int) -> int:
-    return (bits + 7) // 8
+        sizes = (max(map(headers.size, its)) for op, its in changes if its and op in RESIZING)
+        restored = {header for _, its in changes for header in its}
+        most = max(most, sum(sizes) + sum(map(headers.size, restored)))
+    return (most.bit_length() + 1) * is_needed

@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-Json = dict[str, Any]
-FieldName = tuple[str, str]
-"""A header and one of its fields."""
+from p4delegate.pipeline.reading.model import VALID, FieldName, Headers
 
-VALID = "$valid$"
-STANDARD = "standard_metadata"
+Json = dict[str, Any]
+
 HIT, MISS = "__HIT__", "__MISS__"
 NODE_KINDS = "tables", "conditionals", "action_calls"
 
@@ -63,40 +61,26 @@ def key_field(key: Json) -> FieldName:
     return (target, VALID) if key["match_type"] == "valid" else (target[0], target[1])
 
 
-class Headers:
-    """A program's headers, metadata included."""
-
-    def __init__(self, program: Json) -> None:
-        types = {each["name"]: each["fields"] for each in program["header_types"]}
-        self.metadata = {each["name"] for each in program["headers"] if each["metadata"]}
-        self.widths: dict[FieldName, int | None] = {}
-        """None for a field of variable length."""
-        self.signed: set[FieldName] = set()
-        self._fields: dict[str, list[FieldName]] = {}
-        for header in program["headers"]:
-            name = header["name"]
-            specs: list[list[Any]] = [[VALID, 1], *types[header["header_type"]]]
-            self._fields[name] = [(name, spec[0]) for spec in specs]
-            self.widths |= {(name, s[0]): None if s[1] == "*" else s[1] for s in specs}
-            self.signed |= {(name, spec[0]) for spec in specs if spec[2:3] == [True]}
-
-        by_id = {header["id"]: header["name"] for header in program["headers"]}
-        self._members: dict[str, list[str]] = {}
-        self._siblings: dict[str, list[str]] = {}
-        unions = program.get("header_unions", [])
-        for group in *program.get("header_stacks", ()), *unions:
-            self._members[group["name"]] = [by_id[each] for each in group["header_ids"]]
-        in_union = {union["id"]: self._members[union["name"]] for union in unions}
-        for members in in_union.values():
-            self._siblings |= dict.fromkeys(members, members)
-        for stack in program.get("header_union_stacks", ()):
-            ids = stack["header_union_ids"]
-            self._members[stack["name"]] = [name for each in ids for name in in_union[each]]
-
-    def fields(self, name: str) -> list[FieldName]:
-        """Those of a header, a stack or a union, validity bits included."""
-        return [field for each in self._members.get(name, [name]) for field in self._fields[each]]
-
-    def rivals(self, header: str) -> list[str]:
-        """The headers of its union, which become invalid when it becomes valid."""
-        return self._siblings.get(header, [])
+def headers_of(program: Json) -> Headers:
+    types = {each["name"]: each["fields"] for each in program["header_types"]}
+    specs: dict[str, list[list[Any]]] = {
+        header["name"]: [[VALID, 1], *types[header["header_type"]]] for header in program["headers"]
+    }
+    by_field = {(name, spec[0]): spec for name, its in specs.items() for spec in its}
+    by_id = {header["id"]: header["name"] for header in program["headers"]}
+    unions = program.get("header_unions", [])
+    members = {
+        group["name"]: tuple(by_id[each] for each in group["header_ids"])
+        for group in (*program.get("header_stacks", ()), *unions)
+    }
+    in_union = {union["id"]: members[union["name"]] for union in unions}
+    for stack in program.get("header_union_stacks", ()):
+        members[stack["name"]] = tuple(h for n in stack["header_union_ids"] for h in in_union[n])
+    return Headers(
+        widths={field: None if spec[1] == "*" else spec[1] for field, spec in by_field.items()},
+        signed=frozenset(field for field, spec in by_field.items() if spec[2:3] == [True]),
+        metadata=frozenset(each["name"] for each in program["headers"] if each["metadata"]),
+        layouts={name: tuple((name, spec[0]) for spec in its) for name, its in specs.items()},
+        members=members,
+        unions={header: its for its in in_union.values() for header in its},
+    )

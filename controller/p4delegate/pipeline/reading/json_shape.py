@@ -55,7 +55,7 @@ class _Payload(BaseModel):
 
 class _Vector(BaseModel):
     type: Literal["parameters_vector"]
-    value: list[Operand]
+    value: list[Operand] | None
 
 
 class _Operation(BaseModel):

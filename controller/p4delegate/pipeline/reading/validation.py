@@ -10,10 +10,11 @@ from finsy.proto import p4i
 
 from p4delegate.errors import InputError
 from p4delegate.pipeline.reading import bmv2_json, primitives
-from p4delegate.pipeline.reading.bmv2_json import HIT, MISS, STANDARD, Headers, Json
+from p4delegate.pipeline.reading.bmv2_json import HIT, MISS, Json
 from p4delegate.pipeline.reading.compiled import Compiled
-from p4delegate.pipeline.reading.dead_tables import drop_dead_tables
 from p4delegate.pipeline.reading.json_shape import check_shape
+from p4delegate.pipeline.reading.leftovers import drop_dead_objects, restore_unused_parameters
+from p4delegate.pipeline.reading.model import STANDARD
 
 _NAMED_OPERANDS = {
     "counter_array": "counter_arrays",
@@ -22,9 +23,10 @@ _NAMED_OPERANDS = {
     "calculation": "calculations",
     "parse_vset": "parse_vsets",
 }
+_KNOWN_BY_ID = "field_lists", "learn_lists", "checksums"
 _SECTIONS = (
     *("header_types", "headers", "header_stacks", "header_unions", "header_union_stacks"),
-    *("field_lists", "learn_lists", "checksums", *_NAMED_OPERANDS.values()),
+    *(*_KNOWN_BY_ID, *_NAMED_OPERANDS.values()),
 )
 _KINDS = {"valid": "exact", "optional": "ternary"}  # which p4c may write either way
 _TABLE_KINDS = "exact", "lpm", "ternary", "range"
@@ -32,13 +34,14 @@ _Malformed = LookupError, TypeError, ValueError, AttributeError
 
 
 def validate(compiled: Compiled) -> list[str]:
-    """Raises `InputError` with the place and the cause. Drops dead tables, and names them."""
+    """Raises `InputError` with the place and the cause. Names the dead objects that it drops."""
     with _at("the program"):
         _check_architecture(compiled)
     check_shape(compiled.json)
     check = _Check(compiled.json)
     check.all_of_the_json()
-    dead = drop_dead_tables(compiled)
+    dead = drop_dead_objects(compiled)
+    restore_unused_parameters(compiled)
     check.agreement_with(compiled.p4info)
     return dead
 
@@ -98,13 +101,14 @@ class _Check:
         for section in _SECTIONS:
             with _at(section):
                 items = program.setdefault(section, [])
-                _unique((each["name"] for each in items), "the name")
+                if section not in _KNOWN_BY_ID:
+                    _unique((each["name"] for each in items), "the name")
                 _unique((each["id"] + 0 for each in items), "the id")
                 self._names[section] = {each["name"] for each in items}
         with _at("headers"):
             ids = sorted(each["id"] for each in program["headers"])
             _require(ids == list(range(len(ids))), "their ids must count up from 0")
-            self._headers = Headers(program)
+            self._headers = bmv2_json.headers_of(program)
         with _at("actions"):
             _unique((each["id"] + 0 for each in program["actions"]), "the id")
             self._actions = {each["id"]: each for each in program["actions"]}

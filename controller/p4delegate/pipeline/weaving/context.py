@@ -1,4 +1,8 @@
-"""Saves what ingress has done before a detour, and restores it afterwards."""
+"""Saves what ingress has done before a detour, and restores it afterwards.
+
+before   a = 1;  t.apply();  b = a;
+after    a = 1;  context = a;  (the detour; the parser runs again)  a = context;  b = a;
+"""
 
 from p4delegate.pipeline.analysis.detours import (
     CLONE,
@@ -8,8 +12,12 @@ from p4delegate.pipeline.analysis.detours import (
     Analysis,
     Detour,
 )
-from p4delegate.pipeline.reading.bmv2_json import VALID, FieldName, Json
+from p4delegate.pipeline.reading.bmv2_json import Json
+from p4delegate.pipeline.reading.model import VALID, FieldName
+from p4delegate.pipeline.weaving.abridging import ParsedValues
+from p4delegate.pipeline.weaving.clones import ArrivalPort
 from p4delegate.pipeline.weaving.editor import Editor
+from p4delegate.pipeline.weaving.lengths import Growth
 from p4delegate.pipeline.weaving.skeleton import Skeleton
 from p4delegate.pipeline.weaving.statements import (
     Bits,
@@ -20,8 +28,8 @@ from p4delegate.pipeline.weaving.statements import (
     call,
     either,
     in_parser,
+    inside_an_expression,
     joined,
-    parameter,
     set_valid,
     split,
 )
@@ -30,15 +38,19 @@ _CANCELLED = CLONE, "generate_digest"  # a resubmit ends the others; no session 
 
 
 class Context:
-    """From its lowest bits: what the pass inherited, pending requests, then changed fields."""
+    """From its lowest bits: what the pass inherited, our own notes, then changed fields."""
 
     def __init__(self, editor: Editor, skeleton: Skeleton, analysis: Analysis) -> None:
-        self._editor, self._skeleton, self._analysis = editor, skeleton, analysis
-        self.metadata, self.signed = analysis.headers.metadata, analysis.headers.signed
+        self._editor, self._skeleton, self.headers = editor, skeleton, analysis.headers
         detours = analysis.detours.values()
         self.field = editor.variable("context", max([0, *(8 * d.context_bytes for d in detours)]))
         skeleton.keep([self.field])
+        cloned = analysis.cloned if detours else None
+        self.arrival = ArrivalPort(editor, cloned, self.headers) if cloned else None
+        self.parsed = ParsedValues(editor, analysis)
+        self._growth = Growth(editor, analysis) if detours and analysis.growth_bits else None
         self._inherited = [self._bits(field) for field in analysis.inherited if detours]
+        self._inherited += [self.arrival.bits] if self.arrival else []
         self._first_values = {
             field: editor.variable(f"first_{number}", self._bits(field).width)
             for number, field in enumerate(analysis.overwritten if detours else ())
@@ -48,14 +60,17 @@ class Context:
         }
 
     def before_the_parser(self) -> list[Json]:
-        return [in_parser(assign(copy, field)) for field, copy in self._first_values.items()]
+        operations = [in_parser(assign(copy, field)) for field, copy in self._first_values.items()]
+        return operations + (self.arrival.before_the_parser() if self.arrival else [])
 
     def before_the_parser_resumes(self) -> list[Json]:
         return [in_parser(assign(*each)) for each in split(self.field, self._inherited)]
 
     def saving(self, detour: Detour) -> list[Json]:
-        parts = [(self._first(field), width) for field, width, _ in self._inherited]
-        parts += [(field, width) for field, width, _ in self._changed(detour)]
+        parts: list[tuple[Value, int]] = [(self._first(f), w) for f, w, _ in self._inherited]
+        for field, width, _ in self._notes(detour) + self._changed(detour):
+            origins = detour.origins.get(field)
+            parts.append((self.parsed.index_of(field, origins) if origins else field, width))
         return [
             assign(self.field, joined(parts)),
             assign(self._skeleton.field("in_port"), self._first(IN_PORT)),
@@ -64,30 +79,45 @@ class Context:
         ]
 
     def restoring(self, detour: Detour) -> list[Json | When]:
-        body: list[Json | When] = []
+        notes, growth = self._notes(detour), self._growth
         skipped = sum(each.width for each in self._inherited)
-        for field, value in split(self.field, self._changed(detour), skipped):
-            if field[1] == VALID:
-                body.append(When(value, [set_valid(field[0])]))
-                body.append(When(binary(value, "^", 1), [set_valid(field[0], to=False)]))
-            else:
+        values = split(self.field, notes + self._changed(detour), skipped)
+        body: list[Json | When] = [*self.parsed.taking()]
+        body += [assign(*each) for each in values[: len(notes)]]
+        body += growth.before_restoring() if growth else []
+        for field, value in values[len(notes) :]:
+            if origins := detour.origins.get(field):
+                body.append(assign(field, self.parsed.value_at(value, field, origins)))
+            elif field[1] != VALID:
                 body.append(assign(field, value))
+            else:
+                body.append(When(value, self._resizing(set_valid(field[0]))))
+                body.append(
+                    When(binary(value, "^", 1), self._resizing(set_valid(field[0], to=False)))
+                )
+        body += growth.after_restoring() if growth else []
         for op in detour.requests:
             is_pending, *operands = self._pending[op]
-            values: list[Value] = [each.field if each.width else 0 for each in operands]
-            body.append(When(is_pending.field, [call(op, *values)]))
+            arguments: list[Value] = [each.field if each.width else 0 for each in operands]
+            body.append(When(is_pending.field, [call(op, *arguments)]))
         return body
+
+    def _resizing(self, statement: Json) -> list[Json]:
+        return self._growth.restoring(statement) if self._growth else [statement]
 
     def _first(self, field: FieldName) -> FieldName:
         return self._first_values.get(field, field)
 
     def _bits(self, field: FieldName) -> Bits:
-        headers = self._analysis.headers
-        return Bits(field, headers.widths[field] or 0, field in headers.signed)
+        return Bits(field, self.headers.widths[field] or 0, field in self.headers.signed)
+
+    def _notes(self, detour: Detour) -> list[Bits]:
+        pending = [each for op in detour.requests for each in self._pending[op] if each.width]
+        return pending + ([self._growth.count] if self._growth else [])
 
     def _changed(self, detour: Detour) -> list[Bits]:
-        pending = [each for op in detour.requests for each in self._pending[op] if each.width]
-        return [*pending, *map(self._bits, detour.context)]
+        indexes = {f: Bits(f, len(its).bit_length()) for f, its in detour.origins.items()}
+        return [indexes.get(field) or self._bits(field) for field in detour.context]
 
     def _record(self, op: str) -> list[Bits]:
         """The switch keeps requests out of reach, so each action also notes its own in metadata.
@@ -98,32 +128,14 @@ class Context:
         widths = 1, *REQUESTS[op]
         fields = [Bits(self._editor.variable(f"{op}_{n}", w), w) for n, w in enumerate(widths)]
         is_pending, *operands = (each.field for each in fields)
-        in_ingress = {n for table in self._editor.ingress["tables"] for n in table["action_ids"]}
-        in_ingress |= {node["action_id"] for node in self._editor.ingress["action_calls"]}
-        for action in (a for a in self._editor.json["actions"] if a["id"] in in_ingress):
-            statements = action["primitives"]
-            for index in reversed([n for n, each in enumerate(statements) if each["op"] == op]):
-                values = [_unwrapped(each) for each in statements[index]["parameters"]]
-                if op == "truncate":  # the shortest counts
-                    stays = binary(
-                        binary(is_pending, "==", 1), "and", binary(operands[0], "<", values[0])
-                    )
-                    values = [either(stays, operands[0], values[0])]
-                notes = [*map(assign, operands, values), assign(is_pending, 1)]
-                _insert(statements, index + 1, notes)
+
+        def with_notes(request: Json) -> list[Json]:
+            values = [*map(inside_an_expression, request["parameters"])]
+            if op == "truncate":  # the shortest counts
+                is_longer = binary(operands[0], "<", values[0])
+                stays = binary(binary(is_pending, "==", 1), "and", is_longer)
+                values = [either(stays, operands[0], values[0])]
+            return [request, *map(assign, operands, values), assign(is_pending, 1)]
+
+        self._editor.rewrite_ingress([op], with_notes)
         return fields
-
-
-def _unwrapped(operand: Json) -> Json:
-    """A statement's operand, as it is written inside an expression."""
-    if operand["type"] == "runtime_data":
-        return parameter(operand["value"])
-    inner: Json = operand["value"] if operand["type"] == "expression" else operand
-    return inner
-
-
-def _insert(statements: list[Json], index: int, more: list[Json]) -> None:
-    for jump in (each for each in statements if each["op"].startswith("_jump")):
-        if (target := int(jump["parameters"][-1]["value"], 16)) >= index:
-            jump["parameters"][-1]["value"] = hex(target + len(more))
-    statements[index:index] = more

@@ -1,15 +1,16 @@
 """Adds headers, actions, nodes and parser states to a program, and their entries to its P4Info."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, count
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from itertools import accumulate, chain, count
 from typing import Any
 
 from finsy.proto import p4i
 
 from p4delegate.pipeline.reading import bmv2_json
-from p4delegate.pipeline.reading.bmv2_json import FieldName, Json
+from p4delegate.pipeline.reading.bmv2_json import Json
 from p4delegate.pipeline.reading.compiled import Compiled
+from p4delegate.pipeline.reading.model import FieldName
 from p4delegate.pipeline.weaving.statements import When, flattened, operand
 
 PREFIX = "detour_"
@@ -70,15 +71,37 @@ class Editor:
         action = {"name": self.prefix + name, "runtime_data": data, "primitives": flattened(body)}
         return self.add(self.json, "actions", action)
 
-    def step(self, name: str, body: Iterable[Json | When], then: str | None) -> str:
-        """A node of ingress that runs these statements."""
+    def step(
+        self, name: str, body: Iterable[Json | When], then: str | None, control: Json | None = None
+    ) -> str:
+        """A node that runs these statements; by default, in ingress."""
         node = {"name": self.prefix + name, "action_id": self.action(name, body)["id"]}
-        return str(self.add(self.ingress, "action_calls", node | {"next_node": then})["name"])
+        added = self.add(control or self.ingress, "action_calls", node | {"next_node": then})
+        return str(added["name"])
 
-    def branch(self, name: str, condition: Json, if_true: str | None, if_false: str | None) -> str:
+    def rewrite_ingress(self, ops: Container[str], change: Callable[[Json], list[Json]]) -> None:
+        """Replaces each call of these primitives by several statements. Jumps keep their aims."""
+        used = {number for table in self.ingress["tables"] for number in table["action_ids"]}
+        used |= {node["action_id"] for node in self.ingress["action_calls"]}
+        for action in (each for each in self.json["actions"] if each["id"] in used):
+            parts = [change(each) if each["op"] in ops else [each] for each in action["primitives"]]
+            starts = [0, *accumulate(map(len, parts))]
+            for jump in (each for each in action["primitives"] if each["op"].startswith("_jump")):
+                aim = jump["parameters"][-1]
+                aim["value"] = hex(starts[min(int(aim["value"], 16), len(parts))])
+            action["primitives"] = [*chain.from_iterable(parts)]
+
+    def branch(
+        self,
+        name: str,
+        condition: Json,
+        if_true: str | None,
+        if_false: str | None,
+        control: Json | None = None,
+    ) -> str:
         node = {"name": self.prefix + name, "expression": condition}
         node |= {"true_next": if_true, "false_next": if_false}  # type: ignore[dict-item]
-        return str(self.add(self.ingress, "conditionals", node)["name"])
+        return str(self.add(control or self.ingress, "conditionals", node)["name"])
 
     def state(
         self,

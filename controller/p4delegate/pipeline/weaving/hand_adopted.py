@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 from finsy.proto import p4i
 
 from p4delegate.pipeline.reading import bmv2_json
-from p4delegate.pipeline.reading.bmv2_json import MISS, VALID, Json
+from p4delegate.pipeline.reading.bmv2_json import MISS, Json
 from p4delegate.pipeline.reading.compiled import Compiled
+from p4delegate.pipeline.reading.model import VALID
 
 Item = TypeVar("Item")
 

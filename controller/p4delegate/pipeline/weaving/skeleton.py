@@ -1,4 +1,9 @@
-"""Splices the compiled p4src/detour into a program."""
+"""Splices the compiled p4src/detour into a program.
+
+before   the parser;  ingress;  egress
+after    a marked frame:  the detour's parser, ingress and egress, which call the tables' hooks
+         any other:       the parser;  the gate;  ingress;  egress
+"""
 
 import json
 from collections.abc import Iterable
@@ -6,8 +11,9 @@ from collections.abc import Iterable
 from finsy.proto import p4i
 
 from p4delegate.pipeline.reading import bmv2_json
-from p4delegate.pipeline.reading.bmv2_json import STANDARD, FieldName, Json
+from p4delegate.pipeline.reading.bmv2_json import Json
 from p4delegate.pipeline.reading.compiled import source_folder
+from p4delegate.pipeline.reading.model import STANDARD, FieldName
 from p4delegate.pipeline.weaving.editor import PREFIX, Editor
 from p4delegate.pipeline.weaving.statements import operand
 
@@ -19,8 +25,12 @@ _TABLES = "links", "gate", "guests", "awaited"
 class Skeleton:
     """Its hooks stay open until `close` is called."""
 
-    def __init__(self, editor: Editor, packet_out_bytes: int, cpu_port: int) -> None:
-        self._editor, program = editor, editor.json
+    def __init__(self, editor: Editor, cpu_port: int) -> None:
+        self._editor, program, packet_out_bytes = (
+            editor,
+            editor.json,
+            _packet_out_bytes(editor.p4info),
+        )
         own = self._own = _load(editor.prefix, cpu_port)
         self.marker = editor.prefix + "marker"
         self._states = {each["name"]: each for each in own["parsers"][0]["parse_states"]}
@@ -113,7 +123,7 @@ class Skeleton:
 
     def _publish(self, ids: dict[int, int]) -> None:
         """Adds its counters to the program, and those and its tables to the P4Info."""
-        editor, widths, tables = self._editor, bmv2_json.Headers(self._own).widths, {}
+        editor, widths, tables = self._editor, bmv2_json.headers_of(self._own).widths, {}
         actions = {action["id"]: action for action in editor.json["actions"]}
         for spec in (self._nodes[editor.prefix + name] for name in _TABLES):
             table = tables[spec["name"]] = editor.publish_table(spec)
@@ -142,6 +152,11 @@ class Skeleton:
             for node in (each for each in ours[kind] if each["name"] not in hooks):
                 self._editor.add(theirs, kind, node)
         theirs["init_table"] = ours["init_table"]
+
+
+def _packet_out_bytes(p4info: p4i.P4Info) -> int:
+    headers = [h for h in p4info.controller_packet_metadata if h.preamble.name == "packet_out"]
+    return (sum(field.bitwidth for header in headers for field in header.metadata) + 7) // 8
 
 
 def _load(prefix: str, cpu_port: int) -> Json:

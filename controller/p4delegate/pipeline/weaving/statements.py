@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from p4delegate.pipeline.reading.bmv2_json import VALID, FieldName, Json
+from p4delegate.pipeline.reading.bmv2_json import Json
+from p4delegate.pipeline.reading.model import VALID, FieldName, Headers
 
 Value = Json | FieldName | int
 """An expression, a field or a constant."""
@@ -31,6 +32,15 @@ def argument(value: Value) -> Json:
     return {"type": "expression", "value": plain} if plain["type"] == "expression" else plain
 
 
+def inside_an_expression(statements_operand: Json) -> Json:
+    """The reverse of `argument`."""
+    kind, value = statements_operand["type"], statements_operand["value"]
+    if kind == "runtime_data":
+        return parameter(value)
+    inner: Json = value if kind == "expression" and "type" in value else statements_operand
+    return inner
+
+
 def parameter(index: int) -> Json:
     return {"type": "local", "value": index}
 
@@ -50,6 +60,12 @@ def is_valid(header: str) -> Json:
     return binary((header, VALID), "!=", 0)
 
 
+def value_or_0(field: FieldName, headers: Headers) -> Value:
+    """As a table sees it: a field of an invalid header reads as 0."""
+    is_always_there = field[0] in headers.metadata or field not in headers.widths
+    return field if is_always_there else either(is_valid(field[0]), field, 0)
+
+
 def bits_of(value: Value, shift: int, width: int) -> Json:
     return binary(binary(value, ">>", shift) if shift else value, "&", (1 << width) - 1)
 
@@ -66,8 +82,10 @@ def set_valid(header: str, *, to: bool = True) -> Json:
     return call("add_header" if to else "remove_header", {"type": "header", "value": header})
 
 
-def in_parser(assignment: Json) -> Json:
-    return assignment | {"op": "set"}
+def in_parser(statement: Json) -> Json:
+    if statement["op"] == "assign":
+        return statement | {"op": "set"}
+    return {"op": "primitive", "parameters": [statement]}
 
 
 def joined(parts: Iterable[tuple[Value, int]]) -> Value:

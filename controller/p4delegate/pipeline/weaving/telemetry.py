@@ -1,8 +1,14 @@
-"""Counts each table's lookups and detours, and reports a sample of the detoured keys."""
+"""Counts each table's lookups and detours, and reports a sample of the detoured keys.
+
+before   t.apply();
+after    traffic.count(2 * t);  t.apply();
+         on a detour:  traffic.count(2 * t + 1);  if (the meter allows) { digest(t, key); }
+"""
 
 from finsy.proto import p4i
 
-from p4delegate.pipeline.reading.bmv2_json import FieldName, Json
+from p4delegate.pipeline.reading.bmv2_json import Json
+from p4delegate.pipeline.reading.model import FieldName
 from p4delegate.pipeline.weaving.editor import Editor
 from p4delegate.pipeline.weaving.skeleton import Skeleton
 from p4delegate.pipeline.weaving.statements import When, assign, binary, call, either, operand

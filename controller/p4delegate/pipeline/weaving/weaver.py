@@ -1,6 +1,6 @@
 """Puts the skeleton around a program, and the detour into each table that can have one."""
 
-from p4delegate.pipeline.analysis.detours import Analysis, packet_out_bytes
+from p4delegate.pipeline.analysis.detours import Analysis
 from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.compiled import Compiled
@@ -19,7 +19,7 @@ def weave(compiled: Compiled, analysis: Analysis, cpu_port: int) -> str:
     """Changes the program in place, and gives the prefix of the names that it added."""
     numbers = table_numbers(table.preamble.id for table in compiled.p4info.tables)
     editor = Editor(compiled)
-    skeleton = Skeleton(editor, packet_out_bytes(compiled.p4info), cpu_port)
+    skeleton = Skeleton(editor, cpu_port)
     context = Context(editor, skeleton, analysis)
     key_bits = 8 * max([1, *(detour.lookup_bytes for detour in analysis.detours.values())])
     telemetry = Telemetry(editor, skeleton, len(numbers), key_bits)
@@ -29,9 +29,12 @@ def weave(compiled: Compiled, analysis: Analysis, cpu_port: int) -> str:
     ]
     skeleton.keep([editor.variable("lookup", 1)])
     bmv2_json.redirect(editor.ingress, {each.detour.table.name: each.entrance for each in lookups})
-    hooks = _by_table(editor, skeleton, lookups) | {"program": editor.ingress["init_table"]}
+    first = editor.ingress["init_table"]
+    if statements := context.parsed.taking():
+        first = editor.step("parsed_values", statements, first)
+    hooks = _by_table(editor, skeleton, lookups) | {"program": first}
 
-    start = compiled.json["parsers"][0]["init_state"]
+    start = programs_start = compiled.json["parsers"][0]["init_state"]
     if operations := context.before_the_parser():
         start = editor.state("first_values", operations, start)
     states: dict[str, str | None] = {
@@ -43,6 +46,8 @@ def weave(compiled: Compiled, analysis: Analysis, cpu_port: int) -> str:
     added = {header for each in lookups for header in each.headers}
     compiled.json["deparsers"][0]["order"][:0] = sorted(added, reverse=True)  # lookups first
     skeleton.close(states, hooks)
+    if context.arrival:
+        context.arrival.divert_clones(programs_start)
     editor.pad_metadata()
     compiled.json["__meta__"][WOVEN] = {"prefix": editor.prefix}
     return editor.prefix

@@ -72,6 +72,7 @@ class OperatorRequests:
                 {"table": each.name, "stage": each.stage, "done": each.done, "total": each.total}
                 for each in self._recoveries(name)
             ]
+            facts["full_tables"] = dict(self.network.switches[name].full_tables)
             switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
         for entry, rules, bits in view.delegations():
             table = self.network.switches[entry.owner].program.by_key.get(entry.table)
@@ -188,7 +189,8 @@ class OperatorRequests:
                 }
             programs = [program.encoded.hex() for program in numbers]
             with_rules = [name for name in self.switches if self._has_rules(name)]
-            yield {"switches": switches, "programs": programs, "with_rules": with_rules}
+            facts = {"with_rules": with_rules, "delegate": self.config.delegate}
+            yield {"switches": switches, "programs": programs} | facts
 
     def _has_rules(self, switch: str) -> bool:
         return any(self.core.view.count(t, switch) for t in self.core.view.tables(switch))

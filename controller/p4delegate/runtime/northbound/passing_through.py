@@ -1,6 +1,7 @@
 """Entities that the real switch holds as the application wrote them."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from itertools import groupby
@@ -8,7 +9,8 @@ from itertools import groupby
 from finsy.proto import p4r
 
 from p4delegate.p4runtime import messages, wire
-from p4delegate.p4runtime.status import P4Error, invalid
+from p4delegate.p4runtime.schema import TableSchema
+from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import undoing, write_in_order
@@ -16,7 +18,11 @@ from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import SwitchError
 from p4delegate.runtime.southbound.suspects import NO_TABLE
 
+_SLOTS_TAKEN = {messages.INSERT: 1, messages.DELETE: -1}
+_MAYBE_FULL = Code.UNKNOWN, Code.RESOURCE_EXHAUSTED
 _Writing = Callable[[Sequence[p4r.Update]], Awaitable[list[P4Error | None]]]
+
+log = logging.getLogger(__name__)
 
 
 class PassThrough:
@@ -72,7 +78,36 @@ class PassThrough:
 
     async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         async with self._network.writer.settled(self._real.name, table=NO_TABLE):
-            return await self._write_and_commit(updates, updates)
+            results = await self._write_and_commit(updates, updates)
+        if any(results) or self._real.full_tables:
+            return self._with_full_tables_explained(updates, results)
+        return results
+
+    def _with_full_tables_explained(
+        self, updates: Sequence[p4r.Update], results: list[P4Error | None]
+    ) -> list[P4Error | None]:
+        """BMv2 says only that it could not add the entry. So this counts back from the journal."""
+        real, used = self._real, dict[TableSchema, int]()
+        for n, update in reversed([*enumerate(updates)]):
+            table = real.program.schemas.get(update.entity.table_entry.table_id)
+            if table is None or table.is_const or not table.fields:
+                continue
+            if table not in used:
+                used[table] = entities.count_entries(self._journal, real.name, table.id)
+                if used[table] < table.size:
+                    real.full_tables.pop(table.name, None)
+            if (error := results[n]) is None:
+                used[table] -= _SLOTS_TAKEN.get(update.type, 0)
+            elif update.type == messages.INSERT and error.code in _MAYBE_FULL:
+                results[n] = self._full(table) if used[table] >= table.size else error
+        return results
+
+    def _full(self, table: TableSchema) -> P4Error:
+        real, why = self._real, self._real.program.why_full(table)
+        if table.name not in real.full_tables:
+            log.warning("%s: %s", real.name, why)
+        real.full_tables[table.name] = why
+        return P4Error(Code.RESOURCE_EXHAUSTED, why)
 
     async def _write_and_commit(
         self, updates: Sequence[p4r.Update], on_the_switch: Sequence[p4r.Update]

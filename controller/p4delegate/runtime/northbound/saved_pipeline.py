@@ -25,7 +25,7 @@ from p4delegate.runtime.persistence.refill import fill_blank, passed_through
 from p4delegate.runtime.southbound.network import LiveNetwork
 
 _COUNT = b"count "
-_FULL = P4Error(Code.RESOURCE_EXHAUSTED, "no table within reach has room")
+_FULL = "no table within reach has room"
 
 
 def saved_place(switch: str) -> str:
@@ -137,7 +137,9 @@ class SavedPipeline:
             group = p4r.Entity.FromString(self._journal.entity(self._place, key) or b"")
             check_group_use(self.program, entity.table_entry, group.action_profile_group)
         if not self._reserve(update):
-            raise _FULL
+            table = self.program.schemas[entity.table_entry.table_id]
+            cause = _FULL if table.id in self.program.tables else self.program.why_full(table)
+            raise P4Error(Code.RESOURCE_EXHAUSTED, cause)
         entities.record(self._journal, self._place, update)
 
     def _release(self, entity: p4r.Entity, key: bytes) -> None:

@@ -255,8 +255,13 @@ class VirtualSwitch:
                 table.schema.parse_action(entity.table_entry)
             await table.before_default_changes()
             return await self._others.write([update])
-        _counted_entry(entity)
-        await table.write_counter(update.type, entity.direct_counter_entry)
+        _entry_of_resource(entity)
+        if entity.HasField("direct_counter_entry"):
+            await table.write_counter(update.type, entity.direct_counter_entry)
+        elif table.meters:
+            await table.meters.write(update.type, entity.direct_meter_entry)
+        else:
+            raise invalid(f"{table.schema.alias} has no direct meter")
         return [None]
 
     async def _read(self, entity: p4r.Entity) -> list[p4r.Entity]:
@@ -265,7 +270,9 @@ class VirtualSwitch:
             return await self._others.read(entity)
         table = self._table(number)
         if not entity.HasField("table_entry"):
-            return await table.read_counters(_counted_entry(entity))
+            is_counter = entity.HasField("direct_counter_entry")
+            read = table.read_counters if is_counter else table.read_meters
+            return await read(_entry_of_resource(entity))
         if not entity.table_entry.is_default_action:
             return await table.read(entity.table_entry)
         if not table.schema.profile_id:
@@ -296,9 +303,9 @@ def _cookie_of(config: _Config) -> bytes | None:
     return config.cookie.cookie.to_bytes(8, "big") if config.HasField("cookie") else None
 
 
-def _counted_entry(entity: p4r.Entity) -> p4r.TableEntry:
-    if not entity.HasField("direct_counter_entry"):
-        raise invalid("the table has no direct meter")
-    if entity.direct_counter_entry.table_entry.is_default_action:
-        raise unimplemented("the default entry's counter")
-    return entity.direct_counter_entry.table_entry
+def _entry_of_resource(entity: p4r.Entity) -> p4r.TableEntry:
+    if not (entry := messages.entry_in(entity)).table_id:
+        raise invalid("Invalid P4 id")
+    if entry.is_default_action:
+        raise unimplemented("the default entry's counter or meter")
+    return entry

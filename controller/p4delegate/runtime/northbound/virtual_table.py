@@ -17,6 +17,7 @@ from p4delegate.p4runtime.schema import has_extras, has_notes
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.northbound.choices import Choices
+from p4delegate.runtime.northbound.direct_meters import DirectMeters
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
 from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
@@ -65,6 +66,7 @@ class VirtualTable:
         """Set if rules are to be grouped by the packet-ins that they answer."""
         self._place = woven.key, switch
         self._choices = Choices(network, switch, woven) if woven.visible.profile_id else None
+        self.meters = DirectMeters(network, journal, switch, woven) if woven.meters else None
         if self._choices:
             for rule_id, _, entry in stored_rules(journal, switch):
                 if entry.table_id == woven.visible.id:
@@ -106,6 +108,32 @@ class VirtualTable:
         return of_its_action
 
     async def _write(
+        self, requests: Sequence[Request], parsed: list[Update | P4Error]
+    ) -> list[P4Error | None]:
+        """An update that changes a meter goes by itself."""
+        results: list[P4Error | None] = []
+
+        async def write_up_to(end: int) -> list[P4Error | None]:
+            return await self._write_rules(requests[len(results) : end], parsed[len(results) : end])
+
+        async def write_one() -> P4Error | None:
+            return (await write_up_to(len(results) + 1))[0]
+
+        for n, update in enumerate(parsed if self.meters else ()):
+            entry = requests[n][1]
+            if (
+                self.meters
+                and isinstance(update, Update)
+                and self.meters.are_changed_by(update, entry)
+            ):
+                results += await write_up_to(n)
+                try:
+                    results.append(await self.meters.around(update, entry, write_one))
+                except P4Error as error:
+                    results.append(error)
+        return results + await write_up_to(len(parsed))
+
+    async def _write_rules(
         self, requests: Sequence[Request], parsed: list[Update | P4Error]
     ) -> list[P4Error | None]:
         errors = [each if isinstance(each, P4Error) else None for each in parsed]
@@ -184,6 +212,8 @@ class VirtualTable:
         await self.writer.apply(*self._place, event, commit)
         if self._choices:
             await self._choices.settle()
+        if self.meters:
+            await self.meters.clear()
 
     async def before_default_changes(self) -> None:
         """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
@@ -194,15 +224,19 @@ class VirtualTable:
         with_age = wanted.HasField("time_since_last_hit")
         if with_age and not self.schema.has_idle_timeout:
             raise invalid(f"{self.schema.alias} has no idle timeout")
+        meters = self.meters if wanted.HasField("meter_config") else None
         async with self._settled():
             entities: list[p4r.Entity] = []
             async for rules in in_slices(self._select(wanted)):
                 if with_counts or with_age:
                     await self.writer.read_counters(self.woven.key, self._real_entries(rules))
+                settings = await meters.read(rules) if meters else {}
                 found = p4r.ReadResponse().entities  # they share its memory
                 for rule in rules:
                     entry = found.add().table_entry
                     self._describe(entry, rule, with_counts=with_counts, with_age=with_age)
+                    if rule.id in settings:
+                        entry.meter_config.CopyFrom(settings[rule.id])
                 entities += found
         return entities
 
@@ -217,17 +251,29 @@ class VirtualTable:
         return parts
 
     async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
-        self.schema.check_extras(p4r.TableEntry(counter_data=p4r.CounterData()))
-        query = p4r.TableEntry(match=wanted.match, priority=wanted.priority)
-        query.counter_data.SetInParent()
-        entities = await self.read(query)
-        if wanted.match and not entities:
+        found = await self._read_resources(wanted, p4r.TableEntry(counter_data=p4r.CounterData()))
+        cells = (p4r.DirectCounterEntry(table_entry=key, data=e.counter_data) for key, e in found)
+        return [p4r.Entity(direct_counter_entry=each) for each in cells]
+
+    async def read_meters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+        found = await self._read_resources(wanted, p4r.TableEntry(meter_config=p4r.MeterConfig()))
+        return [
+            messages.direct_meter(
+                key, entry.meter_config if entry.HasField("meter_config") else None
+            )
+            for key, entry in found
+        ]
+
+    async def _read_resources(
+        self, wanted: p4r.TableEntry, query: p4r.TableEntry
+    ) -> list[tuple[p4r.TableEntry, p4r.TableEntry]]:
+        """Keys, with their entries. `query` asks for a direct resource."""
+        self.schema.check_extras(query)
+        query.MergeFrom(messages.key_alone(wanted))
+        entries = [entity.table_entry for entity in await self.read(query)]
+        if wanted.match and not entries:
             raise invalid("there is no such entry")
-        counters = []
-        for entry in (entity.table_entry for entity in entities):
-            key = wanted if wanted.match else messages.key_alone(entry)
-            counters.append(p4r.DirectCounterEntry(table_entry=key, data=entry.counter_data))
-        return [p4r.Entity(direct_counter_entry=counter) for counter in counters]
+        return [(wanted if wanted.match else messages.key_alone(each), each) for each in entries]
 
     async def write_counter(self, kind: int, counter: p4r.DirectCounterEntry) -> None:
         if kind != messages.MODIFY:
@@ -264,7 +310,7 @@ class VirtualTable:
         if self._choices:
             entry.action.CopyFrom(self._choices.actions[action.arguments[0]])
         else:
-            self.schema.fill_action(entry, action)
+            self.woven.fill_action(entry, action)
 
     def _real_entries(self, rules: Iterable[Rule]) -> Iterator[RuleEntry]:
         view, key = self.core.view, self.woven.key
@@ -296,6 +342,9 @@ class VirtualTable:
                 self._fill_action(entry, rule.action)
         if accepted:
             with self.journal.promising():
+                if self.meters:
+                    for each in accepted:
+                        self.meters.record(*each)
                 self.journal.put_rules(
                     (r.id, self.switch, e.SerializeToString()) for _, e, r in present
                 )

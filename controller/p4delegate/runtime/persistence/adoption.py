@@ -51,12 +51,17 @@ async def adopt_entities(
 
 
 async def read_for_adoption(real: RealSwitch) -> Readings:
-    """Its delegated tables, with the action profiles' choices."""
+    """Its delegated tables, with the action profiles' choices and the meters' settings."""
     tables = real.program.tables.values()
     ids = {n: t for t in tables for n in t.real_ids + [t.fallback.id] * bool(t.visible.profile_id)}
     readings = {(real.name, table): list[p4r.TableEntry]() for table in tables}
     for entity in await real.read([*map(messages.all_entries, ids)], sum(real.sizes.values())):
         readings[real.name, ids[entity.table_entry.table_id]].append(entity.table_entry)
+    for (_, table), entries in readings.items():
+        if table.meters:
+            query = p4r.TableEntry(table_id=table.meters.id, meter_config=p4r.MeterConfig())
+            found = await real.read([p4r.Entity(table_entry=query)], table.meters.size)
+            entries += [entity.table_entry for entity in found]
     return readings
 
 
@@ -71,9 +76,12 @@ def adopt_rules(
         if not rule_id or rule_id in taken:
             rule_id, next_id = next_id, next_id + 1
         taken.add(rule_id)
-        rows.append((rule_id, switch, entry.SerializeToString()))
+        rows.append((rule_id, switch, entry))
     with journal.transaction():
-        journal.put_rules(rows)
+        for _, switch, entry in (row for row in rows if row[2].HasField("meter_config")):
+            entities.put_meter(journal, switch, entry, entry.meter_config)
+            entry.ClearField("meter_config")
+        journal.put_rules((n, switch, entry.SerializeToString()) for n, switch, entry in rows)
         for name in newcomers:
             journal.put_switch(name, is_drained=False)
     return len(rows)
@@ -97,6 +105,12 @@ def _rules_of(
         choices |= {
             choice_of(e.action): e.action for e in entries if e.table_id == table.fallback.id
         }
+    settings = {
+        (name, table.key, table.meter_in(entry)): entry.meter_config
+        for (name, table), entries in readings.items()
+        for entry in entries
+        if table.meters and entry.HasField("meter_config")
+    }
     for (name, table), entries in readings.items():
         for entry in (each for each in entries if each.table_id == table.real.id):
             match, scope, action, _ = decoder_for(table, fabric).parts(entry)
@@ -119,7 +133,9 @@ def _rules_of(
             if action.id == CHOICE:
                 rule.action.CopyFrom(choices[action.arguments[0]])
             else:
-                table.visible.fill_action(rule, action)
+                table.fill_action(rule, action)
+            if table.meters and (meter := (owner, table.key, action.arguments[-1])) in settings:
+                rule.meter_config.CopyFrom(settings[meter])
             if tag is None:
                 rule.metadata, rule.idle_timeout_ns = entry.metadata, entry.idle_timeout_ns
             yield tag.rule_id if tag else 0, owner, rule

@@ -85,15 +85,24 @@ def record(journal: Journal, switch: str, update: p4r.Update) -> None:
     entity = p4r.Entity.FromString(update.entity.SerializeToString())
     entry, group = entity.table_entry, entity.action_profile_group
     if entry.HasField("meter_config"):  # apart, since it outlasts a MODIFY that does not name it
-        meter = p4r.DirectMeterEntry(
-            table_entry=messages.key_alone(entry), config=entry.meter_config
-        )
-        meter_entity = p4r.Entity(direct_meter_entry=meter)
-        journal.put_entity(switch, _METER_OF + key, meter_entity.SerializeToString())
+        put_meter(journal, switch, entry, entry.meter_config)
         entry.ClearField("meter_config")
     if entity.HasField("action_profile_group") and (before := journal.entity(switch, key)):
         group.max_size = p4r.Entity.FromString(before).action_profile_group.max_size
     journal.put_entity(switch, key, entity.SerializeToString())
+
+
+def put_meter(
+    journal: Journal, switch: str, entry: p4r.TableEntry, config: p4r.MeterConfig | None
+) -> None:
+    """Within a transaction. None deletes the setting."""
+    value = None if config is None else messages.direct_meter(entry, config).SerializeToString()
+    journal.put_entity(switch, _METER_OF + _entry_key(entry), value)
+
+
+def count_entries(journal: Journal, switch: str, table_id: int) -> int:
+    """Of a table that is not delegated."""
+    return journal.count_entities(switch, f"({table_id}, False, ".encode())
 
 
 def new_row(update: p4r.Update) -> tuple[bytes, bytes] | None:
@@ -174,7 +183,7 @@ def refile(
             entry.table_id = program.former_ids[entry.table_id]
             record(journal, switch, messages.update(messages.MODIFY, entity))
         elif entry.table_id in program.tables and not entry.is_default_action:
-            record(journal, switch, messages.update(messages.DELETE, entity))
+            journal.put_entity(switch, _entry_key(entry), None)  # its meter's row stays
             journal.put_rules([(new_id(), switch, entry.SerializeToString())])
     note_fit(journal, switch, program)
 

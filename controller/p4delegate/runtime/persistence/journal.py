@@ -110,6 +110,11 @@ class Journal:
         query = "SELECT key, value FROM entities WHERE switch = ? ORDER BY rowid"
         return dict(self._query(query, switch))
 
+    def count_entities(self, switch: str, start: bytes) -> int:
+        """Those whose keys start so."""
+        query = "SELECT count(*) FROM entities WHERE switch = ? AND key BETWEEN ? AND ?"
+        return int(self._query(query, switch, start, start + b"\xff")[0][0])
+
     def entity(self, switch: str, key: bytes) -> bytes | None:
         rows = self._query("SELECT value FROM entities WHERE switch = ? AND key = ?", switch, key)
         return rows[0][0] if rows else None

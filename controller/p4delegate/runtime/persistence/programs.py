@@ -1,6 +1,7 @@
 """Which program each switch runs: the one that an application pushed, or else the config's."""
 
 import functools
+import logging
 
 from finsy.proto import p4r
 from google.protobuf.message import DecodeError
@@ -12,6 +13,8 @@ from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal, damaged
+
+log = logging.getLogger(__name__)
 
 
 class Programs:
@@ -52,7 +55,9 @@ class Programs:
         return programs
 
     def _weave(self, encoded: bytes) -> Program:
-        program = Program(p4r.ForwardingPipelineConfig.FromString(encoded))
+        program = Program(p4r.ForwardingPipelineConfig.FromString(encoded), self._config.delegate)
+        for warning in (*program.warnings(), *program.unmet_choices(self._config.delegate)):
+            log.warning("%s", warning)
         for same in filter(program.is_the_same, dict.fromkeys(self._configured.values())):
             program.default_capacity = same.default_capacity
         return program

@@ -94,6 +94,7 @@ class Supervisor:
                 for rule_id in before - self._journal.rule_ids(real.name):
                     self._network.counters.close(rule_id)
                 real.program, real.sizes = program, program.capacities(real.config.capacity)
+                real.full_tables.clear()
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
                     del self._network.defaults[key]
             finally:

@@ -9,6 +9,7 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.p4runtime.padding import make_writable
 from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.answers import meter_of
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.entities import (
@@ -43,9 +44,8 @@ async def read_entities(
             getattr(entity := p4r.Entity(), kind).action_profile_id = profile.preamble.id
             found += await _read_unless(Code.INVALID_ARGUMENT, real, entity)
     meters = [p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=m.preamble.id)) for m in p4info.meters]
-    for each in (meter for meter in p4info.direct_meters if meter.direct_table_id in wanted):
-        meters.append(p4r.Entity())
-        meters[-1].direct_meter_entry.table_entry.table_id = each.direct_table_id
+    metered = (meter.direct_table_id for meter in p4info.direct_meters)
+    meters += [messages.all_meters(each) for each in metered if each in wanted]
     cells = await real.read(meters, _OTHER_ENTITIES + sum(each.size for each in p4info.meters))
     found += [each for each in cells if getattr(each, kind_of(each)).HasField("config")]
     for entity in found:
@@ -75,7 +75,9 @@ async def refill(real: RealSwitch, journal: Journal, *, is_blank: bool) -> None:
     if is_blank:
         return await fill_blank(real, wanted)
     found = await read_entities(real, program.p4info, program.schemas.keys() - program.tables)
-    found += await real.read([*map(messages.all_entries, helpers)], _OTHER_ENTITIES)
+    meters = [table.meters.id for table in program.tables.values() if table.meters]
+    queries = [*map(messages.all_entries, helpers + meters), *map(messages.all_meters, meters)]
+    found += await real.read(queries, _OTHER_ENTITIES)
     found = [each for each in found if not program.is_initial(each)]
     is_adopted = real.name in journal.switches()
     return await write_in_order(real, list(_differences(wanted, found, may_delete=is_adopted)))
@@ -89,8 +91,13 @@ def passed_through(
     program: Program, stored: Iterable[p4r.Entity], rules: Iterable[p4r.TableEntry]
 ) -> list[p4r.Entity]:
     """What a switch must hold for these, besides what the core places."""
-    kept = (each for each in stored if each.table_entry.table_id not in program.tables)
-    wanted = [each for each in kept if key_of(each) and not program.is_initial(each)]
+    wanted = []
+    for entity in (each for each in stored if key_of(each) and not program.is_initial(each)):
+        if (table := program.tables.get(messages.entry_in(entity).table_id)) is None:
+            wanted.append(entity)
+        elif table.meters and (meter := entity.direct_meter_entry).HasField("config"):
+            entry = table.meter_entry(meter_of(*table.parse_key(meter.table_entry)))
+            wanted += [p4r.Entity(table_entry=entry), messages.direct_meter(entry, meter.config)]
     for rule in rules:
         if (table := program.tables.get(rule.table_id)) and table.visible.profile_id:
             wanted.append(table.choice_entry(rule.action))

@@ -68,6 +68,8 @@ class RealSwitch:
         """Its gate. Both are as last read or written."""
         self.doubts: dict[str, str] = {}
         """What is amiss while it is up, in words, by subject."""
+        self.full_tables: dict[str, str] = {}
+        """Why each table that has refused an entry, and has lost none since, was not enlarged."""
         self.samples: deque[p4r.DigestList] = deque(maxlen=_SAMPLE_LISTS)
         """Of keys that took a detour. The oldest go if nobody takes them."""
         self._client: SwitchClient | None = None

@@ -153,7 +153,7 @@ class Primitives:
         return [f"if not {self._value(condition)}: raise {error}"]
 
     def _log_message(self, text: Json, arguments: Json) -> list[str]:
-        values = ", ".join(map(self._value, arguments["value"]))
+        values = ", ".join(map(self._value, arguments["value"] or ()))
         return [f"{self._bind(partial(_log_message, text['value']))}({values})"]
 
 
