@@ -6,14 +6,15 @@ DIR    ?= .p4delegate
 
 BIN := .venv/bin
 
-.PHONY: setup testbed test lint p4 fixture shell crashes stf differential bench lock clean ping
+.PHONY: setup testbed test lint p4 fixture shell crashes stf differential bench dist lock clean ping
 
 setup: .venv/installed
 
-.venv/installed: pyproject.toml requirements.lock
+.venv/installed: pyproject.toml controller/pyproject.toml requirements.lock
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
+	$(BIN)/pip install --quiet --no-deps --editable controller
 	touch $@
 
 testbed: setup
@@ -68,9 +69,13 @@ bench: setup .venv-shell/for-benchmarks
 	.venv-shell/bin/pip install --quiet networkx psutil
 	touch $@
 
+dist: setup
+	$(BIN)/python -m build --wheel --outdir dist controller
+	$(BIN)/python -m build --wheel --outdir dist .
+
 lock:
 	uv pip compile --quiet --universal --python-version 3.10 --all-extras --no-header \
-		--no-annotate pyproject.toml --output-file requirements.lock
+		--no-annotate --no-emit-package p4delegate-controller pyproject.toml --output-file requirements.lock
 
 clean:
 	test ! -x $(BIN)/p4delegate || $(BIN)/p4delegate down --dir "$(DIR)"

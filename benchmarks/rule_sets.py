@@ -13,7 +13,7 @@ from benchmarks._shared import TARGET, running
 from p4delegate.p4runtime.notation import parse_match
 from p4delegate.pipeline.built_in_frames import LAYOUT
 from p4delegate.pipeline.program import Program
-from p4delegate_testbed.rules.classbench import fields_by_role, matches_of, read_filters
+from p4delegate.rules.classbench import fields_by_role, matches_of, read_filters
 from tests.support import live
 from tests.support.model_network import ModelNetwork, star
 from tests.support.plain_packets import packets_for, plain_pipeline, telling_action, wrong_packets

@@ -24,8 +24,8 @@ from scapy.layers.l2 import Ether
 from benchmarks._public import EXERCISES, exercises, has_programs, solution
 from benchmarks._shared import TARGET, running
 from p4delegate.pipeline.program import Program
-from p4delegate_testbed.rules.reading import read_rules
-from p4delegate_testbed.rules.transfer import load
+from p4delegate.rules.reading import read_rules
+from p4delegate.rules.transfer import load
 from p4delegate_testbed.topology.tutorials import from_tutorials
 from tests.support import chain
 

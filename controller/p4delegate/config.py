@@ -96,8 +96,10 @@ class LinkConfig(Strict):
 
 class ControllerConfig(PlanningSettings):
     switches: dict[Name, SwitchConfig] = Field(min_length=1)
-    links: tuple[LinkConfig, ...] = ()
-    """Between switches only."""
+    links: tuple[LinkConfig, ...] | None = None
+    """Between switches only. Without this, they are discovered."""
+    mtu: int = Field(default=1500, ge=200, le=9600)
+    """The hosts'. Links between switches must carry that, and a marker."""
     program: ProgramConfig | None = None
     delegate: tuple[str, ...] | None = None
     """The tables to enlarge, by name. Without it, all that can be."""
@@ -132,7 +134,7 @@ class ControllerConfig(PlanningSettings):
     @model_validator(mode="after")
     def _check_links(self) -> ControllerConfig:
         used: dict[tuple[str, int], int] = {}
-        for index, link in enumerate(self.links):
+        for index, link in enumerate(self.links or ()):
             for end in link.ends:
                 port = split_port(end)
                 if port is None or port[0] not in self.switches:

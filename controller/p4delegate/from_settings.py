@@ -9,6 +9,7 @@ from itertools import combinations
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import CoreOptions, DelegatedTable
 from p4delegate.errors import InputError
+from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import KeyLayout
 from p4delegate.p4runtime.notation import parse_match, parse_matches
 from p4delegate.pipeline.program import Program
@@ -60,6 +61,18 @@ def core_options(settings: PlanningSettings) -> CoreOptions:
         spares_templates=settings.planner in ("joint", "none"),
         plans_layouts=settings.planner != "none",
     )
+
+
+def configured_links(config: ControllerConfig) -> tuple[Link, ...]:
+    """Each has its lesser end first."""
+    ends = ((sorted(Port(*end) for end in link.ports), link.mbps) for link in config.links or ())
+    return tuple(Link(a, b, mbps * 1e6) for (a, b), mbps in ends)
+
+
+def fabric_of(config: ControllerConfig, links: Iterable[Link]) -> Fabric:
+    barred = [name for name, switch in config.switches.items() if not switch.may_host]
+    software = [name for name, switch in config.switches.items() if switch.software]
+    return Fabric(config.switches, links, barred, software)
 
 
 def delegated_table(

@@ -28,6 +28,10 @@ class Strict(Section, extra="forbid"):
     """A part of a config file, in which a misspelt setting is an error."""
 
 
+class Lenient(Section, extra="allow"):
+    """A part of a file that was written for another tool, and may have settings for that."""
+
+
 class WeightSettings(Strict):
     table: float = Field(ge=0, le=1000)
     link: float = Field(ge=0, le=1000)

@@ -70,6 +70,15 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         size = PERMITS;
     }
 
+    // No packet meets it. Its entry's metadata says which controller is in charge of the switch.
+    @name(".detour_charge")
+    table charge {
+        key = { detour.hops : exact @name("unused"); }
+        actions = { trust; }
+        const default_action = trust();
+        size = 1;
+    }
+
     // Ends the program's ingress. Only a resubmit gives back the frame as it came.
     @name(".detour_suspend")
     action suspend() {
@@ -152,6 +161,10 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
             } else {
                 go_out();
             }
+        } else if (hdr.greeting.isValid()) {  // on any port, since it is how links are found
+            hdr.greeting.seal = SEAL;
+            hdr.greeting.port = (bit<16>) standard.ingress_port;
+            standard.egress_spec = CPU_PORT;
         } else if (links.apply().miss || !hdr.marker.isValid()) {
             forged.count((bit<32>) standard.ingress_port);
             mark_to_drop(standard);
@@ -179,6 +192,7 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         } else {
             mark_to_drop(standard);
         }
-        hook_actions.apply();
+        hook_actions.apply();  // the weaver ends the control before this
+        charge.apply();
     }
 }

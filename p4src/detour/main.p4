@@ -19,7 +19,7 @@
 
 control DetourDeparser(packet_out packet, in headers_t hdr) {
     apply {
-        packet.emit(hdr.marker);
+        packet.emit(hdr);
     }
 }
 

@@ -5,6 +5,7 @@ const bit<16> MARKER_ETHER_TYPE = 0x88B5;  // IEEE 802 Local Experimental EtherT
 const bit<2> OUTBOUND = 0;  // on its way to the remote switch
 const bit<2> HIT      = 1;  // on its way home, with an answer
 const bit<2> MISS     = 2;  // on its way home, without one
+const bit<2> GREETING = 3;  // a probe that crosses one link, and goes to the controller there
 
 // Up to seven ports. On the way out, each hop takes its port from the low end, and the next switch
 // adds the way back at the high end. So transit needs no entry, and a marked packet cannot loop.
@@ -27,8 +28,18 @@ header marker_h {
     bit<9>  length;         // the bytes between this header and the frame, for captures
 }
 
+// It follows a greeting's marker, and is filled in at the link's far end.
+header greeting_h {
+    bit<1024> room;  // for a packet-in header to be cut from
+    bit<64>   seal;  // keeps it from applications, whoever has sent it
+    bit<16>   port;
+}
+
+const bit<64> SEAL = 0x70346467a5c3e19b;
+
 struct headers_t {
-    marker_h marker;
+    marker_h   marker;
+    greeting_h greeting;
 }
 
 const bit<3> PLAIN     = 0;

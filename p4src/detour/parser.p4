@@ -38,12 +38,18 @@ parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
         detour.pass = MARKED;  // even if the frame ends inside the marker
         packet.extract(hdr.marker);
         transition select(hdr.marker.is_probe, hdr.marker.phase, hdr.marker.ahead, hdr.marker.behind) {
+            (1, GREETING, 0, _): greeted;
             (1, _, _, _):        accept;
             (_, OUTBOUND, 0, _): hook_guest;
             (_, OUTBOUND, _, _): accept;
             (_, _, _, 0):        hook_home;
             default:             accept;
         }
+    }
+
+    state greeted {
+        packet.extract(hdr.greeting);
+        transition accept;
     }
 
     state inner_pass {

@@ -23,11 +23,8 @@ from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.packets.capture import Capture, Journey
 
 if TYPE_CHECKING:
-    from finsy.proto import p4i
-
-    from p4delegate.p4runtime.schema import TableSchema
+    from p4delegate.rules.model import RuleFile
     from p4delegate_testbed.client import Client
-    from p4delegate_testbed.rules.model import RuleFile
     from p4delegate_testbed.topology.model import Host, Topology
 
 
@@ -135,28 +132,18 @@ class Testbed(RunningController):
 
         return from_tutorials(self.description["topology"], self._folder.description)
 
-    def tables(self, switch: str | None = None) -> list[TableSchema]:
-        """Those that applications see on a switch; by default, on the first."""
-        from p4delegate.p4runtime.schema import table_schemas
-
-        return list(table_schemas(self.p4info(switch)).values())
-
-    def p4info(self, switch: str | None = None) -> p4i.P4Info:
-        with self.client(switch or next(iter(self.description["switches"])), None) as client:
-            return client.p4info
-
     def host(self, name: str) -> Host:
         """Its `address` and its `mac`."""
         return self.topology.hosts[self._known("hosts", name)]
 
     def load_rules(self, path: str | Path, switch: str | None = None) -> None:
-        from p4delegate_testbed.rules.reading import read_rules
+        from p4delegate.rules.reading import read_rules
 
         self._load(read_rules(Path(path), self.p4info(switch)), switch)
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""
-        from p4delegate_testbed.rules.shortest_paths import shortest_paths
+        from p4delegate_testbed.topology.shortest_paths import shortest_paths
 
         rules = shortest_paths(self.topology, self.tables())
         ask_keeper(self._folder.keeper_socket, "introduce")
@@ -243,7 +230,7 @@ class Testbed(RunningController):
         self, rules: RuleFile, switch: str | None, *, skips_the_unsupported: bool = False
     ) -> None:
         from p4delegate.p4runtime.status import Code
-        from p4delegate_testbed.rules.transfer import load
+        from p4delegate.rules.transfer import load
 
         refusals = load(self.client, self.topology.switches, rules, switch)
         if skips_the_unsupported:

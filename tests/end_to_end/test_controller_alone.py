@@ -1,11 +1,11 @@
 """The controller's own package, unpacked from its wheel, with neither the testbed nor Scapy."""
 
 import json
-import re
 import subprocess
 import sys
 import zipfile
 
+from p4delegate import __version__
 from tests.support import live
 from tests.support.faults import ControllerProcess
 from tools.compile_p4 import ROOT
@@ -19,21 +19,23 @@ main()
 """
 
 
-def requirements(folder):
-    listed = re.search(
-        r"^dependencies = \[(.*?)^]", (folder / "pyproject.toml").read_text(), re.M | re.S
-    )
-    return set(listed[1].split("\n"))
+def wheel_of(folder, out):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", out]
+    subprocess.run(build, cwd=folder, check=True)
+    return zipfile.ZipFile(next(out.glob("*.whl")))
 
 
-def test_both_packages_ask_for_the_same_versions():
-    assert requirements(ROOT / "controller") < requirements(ROOT)
+def test_the_two_distributions_share_their_version_and_no_file(tmp_path):
+    whole, alone = wheel_of(ROOT, tmp_path / "a"), wheel_of(ROOT / "controller", tmp_path / "b")
+
+    assert set(whole.namelist()).isdisjoint(alone.namelist())
+    facts = f"p4delegate-{__version__}.dist-info"
+    assert f"p4delegate-controller=={__version__}" in whole.read(f"{facts}/METADATA").decode()
+    assert b"console_scripts" not in whole.read(f"{facts}/entry_points.txt")
 
 
 def test_it_runs_and_answers_its_commands(start, tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
-    subprocess.run(build, cwd=ROOT / "controller", check=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    wheel_of(ROOT / "controller", tmp_path).extractall(tmp_path / "site")
     command = [sys.executable, "-c", ALONE, tmp_path / "site"]
     testbed = start(capacity=20)
     controller = ControllerProcess(testbed)
@@ -47,6 +49,7 @@ def test_it_runs_and_answers_its_commands(start, tmp_path):
             [*command, *arguments, "--config", controller.config], text=True
         )
 
+    assert len(run("rules", "dump", "--switch", "s1").splitlines()) == 1 + 40 + 1
     assert "carries nothing" in run("drain", "s2")
     assert json.loads(run("status", "--json"))["switches"]["s1"]["rules"] == 40
     assert "s2 is drained" in run("status")

@@ -97,7 +97,7 @@ def test_the_metrics_count_the_real_entries_and_the_server_only_reads(testbed):
 
     for name in testbed.topology.switches:
         counts = re.findall(
-            rf'^p4delegate_table_entries{{switch="{name}".*}} (\d+)$', metrics, re.M
+            rf'^p4delegate_table_entries{{.*switch="{name}".*}} (\d+)\.0$', metrics, re.M
         )
         assert sum(map(int, counts)) == len(live.real_entries(testbed, name))
     assert fetch(testbed, "/", Host="elsewhere.example")[0] == 403

@@ -6,8 +6,8 @@ import shutil
 import numpy as np
 import pytest
 
+from p4delegate.spreadsheet import as_cell, from_cell
 from p4delegate_testbed.simulation.reporting.results import Series
-from p4delegate_testbed.spreadsheet import as_cell, from_cell
 from tests.support.live import run_cli
 
 

@@ -6,7 +6,7 @@ from finsy.proto import p4r
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.notation import format_action, format_match
 from p4delegate.p4runtime.schema import table_schemas
-from p4delegate_testbed.rules.reading import read_rules
+from p4delegate.rules.reading import read_rules
 from tests.switch.programs import load
 
 P4INFO = load("v1model_entities").p4info

@@ -71,7 +71,7 @@ def test_in_an_option():
 
 
 def test_a_filter_set_that_takes_long_to_expand_says_so_first(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("p4delegate_testbed.rules.classbench._MANY_ENTRIES", 1000)
+    monkeypatch.setattr("p4delegate.rules.classbench._MANY_ENTRIES", 1000)
     (tmp_path / "file").write_text(FILTER.format("1 : 65534") * 2)
 
     check_file(str(tmp_path / "file"))

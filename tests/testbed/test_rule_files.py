@@ -4,8 +4,8 @@ from finsy.proto import p4i
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.notation import format_match
 from p4delegate.p4runtime.schema import table_schemas
+from p4delegate.rules.reading import read_rules
 from p4delegate_testbed.cli.file_check import check_file
-from p4delegate_testbed.rules.reading import read_rules
 
 CLEAN = "priority,ipv4_dst,l4_dst,action,port\n5,10.0.0.0/8,80,forward,2\ndefault,,,punt,\n"
 MEANT = [

@@ -5,11 +5,12 @@ import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
-from p4delegate.cli import commands
+from p4delegate import __version__
+from p4delegate.cli import commands, operations, rules
 from p4delegate.cli.running_controller import RunningController
 from p4delegate.errors import InputError, RunError, abridged
 
@@ -27,8 +28,36 @@ for command in (
     commands.explain,
     commands.drain,
     commands.weave,
+    operations.doctor,
+    operations.reload,
+    operations.backup,
+    operations.restore,
 ):
     app.command()(command)
+
+rules_app = typer.Typer(
+    help="Load and list rules.\n\nExample: p4delegate rules load rules.csv",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+rules_app.command()(rules.load)
+rules_app.command()(rules.dump)
+app.add_typer(rules_app, name="rules")
+
+
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"p4delegate {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print it, and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _without_testbeds(_: Path) -> NoReturn:

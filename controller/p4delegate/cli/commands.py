@@ -2,35 +2,43 @@
 
 import json
 import logging
+import signal
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from p4delegate.cli import options
-from p4delegate.cli.output import progress, warn, writing
-from p4delegate.cli.running_controller import RunningController
+from p4delegate.cli.running_controller import find_controller
 from p4delegate.errors import InputError, RunError
+from p4delegate.output import progress, warn, writing
 
 
 def controller(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG")], delegate: options.Delegate = None
+    config: Annotated[Path, typer.Argument(metavar="CONFIG")],
+    delegate: options.Delegate = None,
+    takes_over: Annotated[
+        bool, typer.Option("--take-over", help="Even if another controller is in charge.")
+    ] = False,
+    overwrites: options.Overwrite = False,
 ) -> None:
     """Run the controller alone, in the foreground, for any P4Runtime switches.
 
     Example: p4delegate controller controller.json
     """
-    from p4delegate.config import load_config
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until it can reload
+    from p4delegate.config import ControllerConfig, load_config
 
-    settings = load_config(config)
-    if delegate:
-        settings = settings.model_copy(update={"delegate": options.table_names(delegate)})
+    def read_config() -> ControllerConfig:
+        chosen = {"delegate": options.table_names(delegate)} if delegate else {}
+        return load_config(config).model_copy(update=chosen)
 
+    settings = read_config()
     from p4delegate.runtime.controller import run_controller
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("p4delegate").setLevel(logging.INFO)
-    run_controller(settings)
+    run_controller(settings, read_config, takes_over=takes_over, overwrites=overwrites)
 
 
 def status(
@@ -44,7 +52,7 @@ def status(
 
     Example: p4delegate status --watch
     """
-    running = _find(context, directory, config)
+    running = find_controller(context, directory, config)
     if as_json and watch:
         raise InputError("--watch is for a terminal; for a program, use --json alone or /metrics")
     if as_json:
@@ -71,15 +79,17 @@ def verify(
     Example: p4delegate verify
     """
     with progress("Proving", total=None):
-        findings, left_out, unproved = _find(context, directory, config).verdict()
+        findings, left_out, unproved, failed = find_controller(context, directory, config).verdict()
     is_equal = not (findings or unproved)
     if as_json:
         found = [finding.to_json() for finding in findings]
-        print(json.dumps({"equal": is_equal, "findings": found, "left_out": left_out}))
+        facts = {"equal": is_equal, "findings": found, "left_out": left_out}
+        print(json.dumps(facts | {"failed_checks": failed}))
     else:
         lines = [
             *map(str, findings),
-            *["Every packet fares as the applications' rules say."] * is_equal,
+            *["Every packet fares as the applications' rules say."] * (is_equal and not failed),
+            *(f"{each[0].upper()}{each[1:]}." for each in failed),
         ]
         lines += [f"Down, and left out of the proof: {', '.join(left_out)}"] * bool(left_out)
         print("\n".join(lines))
@@ -88,6 +98,8 @@ def verify(
         raise RunError(f"the real tables differ from the applications' rules for {names}")
     if unproved:
         raise RunError(f"nothing is proved of the rules of {', '.join(unproved)}")
+    if failed:
+        raise RunError(failed[0])
 
 
 def explain(
@@ -104,7 +116,7 @@ def explain(
 
     Example: p4delegate explain s1 ipv4_dst=10.0.0.0/24 l4_dst=80
     """
-    answer = _find(context, directory, config).explain(
+    answer = find_controller(context, directory, config).explain(
         switch, options.fields_by_name(fields), priority, table=table
     )
     print(
@@ -123,7 +135,7 @@ def drain(
 
     Example: p4delegate drain s2
     """
-    remaining = _find(context, directory, config).drain(switch, undo=undo)
+    remaining = find_controller(context, directory, config).drain(switch, undo=undo)
     if remaining and not undo:
         raise RunError(
             f"{switch}: {remaining} rules fit nowhere else; they leave once there is room"
@@ -158,7 +170,3 @@ def weave(
         (out / "woven.json").write_text(json.dumps(json.loads(woven.p4_device_config), indent=1))
         (out / "woven.p4info.txt").write_text(str(woven.p4info))
     print(f"Wrote {out / 'woven.json'} and {out / 'woven.p4info.txt'}.")
-
-
-def _find(context: typer.Context, directory: Path, config: Path | None) -> RunningController:
-    return RunningController(config) if config else context.obj(directory)

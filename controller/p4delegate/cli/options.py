@@ -19,6 +19,10 @@ Delegate = Annotated[
     list[str] | None,
     typer.Option(metavar="TABLE", help="Enlarge only these tables; repeatable, or with commas."),
 ]
+Overwrite = Annotated[
+    bool,
+    typer.Option("--overwrite-switches", help="Delete what an older journal lacks from them."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 Fields = Annotated[list[str] | None, typer.Argument(metavar="[FIELD=VALUE...]")]
 

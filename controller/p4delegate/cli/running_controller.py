@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
+import re
 import socket
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,6 +14,12 @@ from typing import TYPE_CHECKING, Any
 from p4delegate.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    import typer
+    from finsy.proto import p4i
+
+    from p4delegate.config import ControllerConfig
+    from p4delegate.p4runtime.application import Client
+    from p4delegate.p4runtime.schema import TableSchema
     from p4delegate.verify.findings import Finding, Verdict
 
 Json = dict[str, Any]
@@ -22,15 +30,54 @@ class RunningController:
     description_of_target = "P4Runtime switches"
 
     def __init__(self, config: Path, status_socket: Path | None = None) -> None:
-        if status_socket is None:
-            from p4delegate.config import load_config
-
-            status_socket = load_config(config).status_socket
-        if status_socket is None:
-            raise InputError(
-                f"{config}: status_socket is not set, so the controller cannot be asked"
-            )
         self._config, self._status_socket = config, status_socket
+
+    @functools.cached_property
+    def settings(self) -> ControllerConfig:
+        """As its config file has them now."""
+        from p4delegate.config import load_config
+
+        return load_config(self._config)
+
+    def switch_names(self) -> list[str]:
+        """It asks the controller, if it can: a client would wait for a dead one."""
+        can_ask = self._status_socket or self.settings.status_socket
+        return list(self.status()["switches"] if can_ask else self.settings.switches)
+
+    def client(self, switch: str, election_id: int | None = 1) -> Client:
+        """An application's connection. With TLS, it shows the controller's own certificate."""
+        from p4delegate.p4runtime.application import Client
+
+        switches, tls = self.settings.switches, self.settings.tls
+        if switch not in switches:
+            raise InputError(f"{switch} is not one of the switches: {', '.join(switches)}")
+        address = re.sub(r"^(0\.0\.0\.0|\[::]):", "localhost:", switches[switch].address)
+        if tls:
+            tls = tls.model_copy(update={"authority": tls.authority or tls.certificate})
+        return Client(
+            address, switches[switch].device_id, election_id, tls.for_client() if tls else None
+        )
+
+    def p4info(self, switch: str | None = None) -> p4i.P4Info:
+        """What applications see on a switch; by default, on the first."""
+        with self.client(switch or self.switch_names()[0], None) as client:
+            return client.p4info
+
+    def tables(self, switch: str | None = None) -> list[TableSchema]:
+        from p4delegate.p4runtime.schema import table_schemas
+
+        return list(table_schemas(self.p4info(switch)).values())
+
+    def reload(self) -> Json:
+        """Has it read its config again. Gives its status, with the `changes`."""
+        return self._ask("reload")
+
+    def check(self) -> Json:
+        """Has it check all links and CPU ports. Gives its status, with the `largest_frames`."""
+        return self._ask("check")
+
+    def restore(self, *, overwrites: bool) -> None:
+        self._ask("restore", overwrites=overwrites)
 
     def status(self) -> Json:
         return self._ask("status")
@@ -63,7 +110,7 @@ class RunningController:
     def verdict(self) -> Verdict:
         from p4delegate.verify.findings import verify_network
 
-        return verify_network(self._config, self._calling("hold"), self._hosts_on)
+        return verify_network(self._calling("hold"), self._hosts_on)
 
     def _hosts_on(self, switch: str) -> Mapping[str, int]:
         """With their ports, as far as known."""
@@ -76,17 +123,28 @@ class RunningController:
     @contextlib.contextmanager
     def _calling(self, command: str, **arguments: object) -> Iterator[Json]:
         """Gives the answer, and keeps the line open."""
+        if (path := self._status_socket or self.settings.status_socket) is None:
+            raise InputError(
+                f"{self._config}: status_socket is not set, so the controller cannot be asked"
+            )
         with socket.socket(socket.AF_UNIX) as line, line.makefile("rb") as answers:
             try:
                 line.settimeout(_TIMEOUT_S)
-                line.connect(str(self._status_socket))
+                line.connect(str(path))
                 line.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
                 answer = json.loads(answers.readline())
             except (OSError, ValueError):
                 raise RunError(
-                    f"no controller answers at {self._status_socket};"
+                    f"no controller answers at {path};"
                     f" `p4delegate controller {self._config}` starts it"
                 ) from None
             if isinstance(answer.get("error"), str):
                 raise (InputError if answer.get("is_bad_input") else RunError)(answer["error"])
             yield answer
+
+
+def find_controller(
+    context: typer.Context, directory: Path, config: Path | None
+) -> RunningController:
+    """By its config; or else that of the testbed in the folder."""
+    return RunningController(config) if config else context.obj(directory)

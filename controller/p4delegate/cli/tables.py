@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 
 from p4delegate.cli.running_controller import Json, RunningController
+from p4delegate.troubles import troubles
 
 _COUNTS = "rules", "own", "aggregation", "hosted", "shortcuts"
 _GAP, _NARROWEST = "  ", 20
@@ -30,7 +31,7 @@ def status_view(controller: RunningController) -> str:
         listing = plain_table(("detour", "rules", "kbit/s", "region"), rows)
         parts.append(f"Delegations of {table}:\n{listing}")
     parts += ["No rules are delegated."] * (not status["delegations"])
-    return "\n\n".join(filter(None, [*parts, "\n".join(map(_wrapped, _troubles(status)))]))
+    return "\n\n".join(filter(None, [*parts, "\n".join(map(_wrapped, _remarks(status)))]))
 
 
 def watch_status(controller: RunningController) -> None:
@@ -81,23 +82,11 @@ def plain_table(columns: Sequence[str], rows: Iterable[Sequence[str | int]]) -> 
     return "\n".join(lines)
 
 
-def _troubles(status: Json) -> Iterator[str]:
+def _remarks(status: Json) -> Iterator[str]:
     for name, switch in status["switches"].items():
-        problems = "; ".join(switch["problems"])
-        if switch["state"] == "down":
-            yield f"{name} is down: {problems}."
-            if count := switch["rules"]:
-                yield f"{name} may still be forwarding; its {count} rules count as degraded."
-            continue
-        if switch["state"] != "up":
-            yield f"{name} is {switch['state']}."
-        if problems:
-            yield f"{name}: {problems}."
-        yield from (f"{name}: {why}." for why in switch.get("full_tables", {}).values())
-        if count := switch["degraded"]:
-            yield f"{name} has {count} degraded rules: their packets are dropped."
-    for a, b in status["cut_links"]:
-        yield f"The link between {a} and {b} is cut."
+        yield from [f"{name} is drained."] * (switch["state"] == "drained")
+        yield from (f"{name}: {why}." for why in switch["full_tables"].values())
+    yield from troubles(status)
 
 
 def _wrapped(text: str, start: str = "") -> str:

@@ -280,14 +280,22 @@ class Core:
         """A recovery of every table must follow, with those that have changed as suspects."""
         self._network.avoid(replace(self.view.obstacles, down=frozenset(switches)))
 
-    def set_drained(self, switches: Iterable[str]) -> None:
-        self._network.avoid(replace(self.view.obstacles, drained=frozenset(switches)))
+    def set_drained(self, switches: Iterable[str], links: Iterable[tuple[str, str]] = ()) -> None:
+        drained = replace(self.view.obstacles, drained=frozenset(switches))
+        self._network.avoid(replace(drained, drained_links=frozenset(links)))
 
     def set_shunned(self, switches: Iterable[str]) -> None:
         self._network.avoid(replace(self.view.obstacles, shunned=frozenset(switches)))
 
     def resize(self, table: str, switch: str, capacity: int) -> None:
         self._tables[table].placement.tables[switch].capacity = capacity
+
+    def reconfigure(self, fabric: Fabric, options: CoreOptions) -> None:
+        """All tables go. They must be set again, and a recovery must follow."""
+        self._options, self._counter_budget = options, CounterBudget(options.period_s)
+        self._network.rewire(fabric, options.max_hops, options.use_full_links)
+        for name in list(self._tables):
+            self.set_table(name, None)
 
     def set_table(self, name: str, table: DelegatedTable | None) -> None:
         """It is new, or gone, or on other switches than before. A recovery must follow."""

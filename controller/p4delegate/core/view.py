@@ -10,7 +10,7 @@ from p4delegate.core.snapshots import Outlook
 from p4delegate.core.state.losses import count_degraded, degrading
 from p4delegate.core.state.placement import Table
 from p4delegate.core.state.usable_routes import Obstacles, UsableRoutes
-from p4delegate.model.fabric import LinkBits, Route
+from p4delegate.model.fabric import Fabric, LinkBits, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry
@@ -45,10 +45,13 @@ class Whereabouts(NamedTuple):
 
 class View:
     def __init__(self, network: UsableRoutes, tables: Mapping[str, Outlook]) -> None:
-        self.fabric = network.fabric
         self.works = network.works
         self._network = network
         self._tables = tables
+
+    @property
+    def fabric(self) -> Fabric:
+        return self._network.fabric
 
     @property
     def obstacles(self) -> Obstacles:

@@ -19,12 +19,18 @@ class Port(NamedTuple):
     switch: str
     number: int
 
+    def __str__(self) -> str:
+        return f"{self.switch}-p{self.number}"
+
 
 class Link(NamedTuple):
     a: Port
     b: Port
     bits_per_s: float = 1e9
     """In each direction."""
+
+    def __str__(self) -> str:
+        return f"{self.a} to {self.b}"
 
 
 class Route(NamedTuple):

@@ -35,6 +35,8 @@ class SwitchClient:
         self.address = address
         self.device_id = device_id
         self.is_primary = False
+        self.is_vacant, self.highest_id = False, 0
+        """Whether the device has no primary, since it remembers this election id from one."""
         self._tls = tls
         self._election_id: p4r.Uint128 | None = None
         self._sending = asyncio.Lock()
@@ -55,15 +57,19 @@ class SwitchClient:
         self, election_id: int, on_message: StreamHandler, on_end: Callable[[], None] = lambda: None
     ) -> None:
         """Opens the stream, waiting for the device if need be, and bids to be the primary."""
-        self._election_id = U128.encode(election_id)
-        header = p4r.WriteRequest(device_id=self.device_id, election_id=self._election_id)
-        self._write_header = header.SerializeToString()
         self._stream = self._stub.StreamChannel(wait_for_ready=True)
-        bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election_id)
-        await self.send(p4r.StreamMessageRequest(arbitration=bid))
+        await self.bid(election_id)
         await self._receive()
         self._listening = asyncio.create_task(self._listen(on_message))
         self._listening.add_done_callback(lambda task: None if task.cancelled() else on_end())
+
+    async def bid(self, election_id: int) -> None:
+        """On the stream that is open. The answer comes later."""
+        self._election_id = U128.encode(election_id)
+        header = p4r.WriteRequest(device_id=self.device_id, election_id=self._election_id)
+        self._write_header = header.SerializeToString()
+        bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election_id)
+        await self.send(p4r.StreamMessageRequest(arbitration=bid))
 
     async def close(self, *, politely: bool = True) -> None:
         """Lets the device end the stream, so that the election id is free again at once."""
@@ -80,8 +86,10 @@ class SwitchClient:
             with _as_p4_error():
                 await self._stream.write(message)
 
-    async def get_pipeline(self) -> p4r.ForwardingPipelineConfig:
-        request = _Get(device_id=self.device_id, response_type=_Get.P4INFO_AND_COOKIE)
+    async def get_pipeline(self, *, whole: bool = False) -> p4r.ForwardingPipelineConfig:
+        """Its P4Info and its cookie; if `whole`, its device config too."""
+        parts = _Get.ALL if whole else _Get.P4INFO_AND_COOKIE
+        request = _Get(device_id=self.device_id, response_type=parts)
         with _as_p4_error():
             answer = await self._stub.GetForwardingPipelineConfig(request, timeout=_TIMEOUT_S)
         return cast(p4r.ForwardingPipelineConfig, answer.config)
@@ -138,6 +146,8 @@ class SwitchClient:
             raise P4Error(Code.UNAVAILABLE, "the stream has closed")
         if message.HasField("arbitration"):
             self.is_primary = message.arbitration.status.code == rpc_code.OK
+            self.is_vacant = message.arbitration.status.code == rpc_code.NOT_FOUND
+            self.highest_id = U128.decode(message.arbitration.election_id)
         return message
 
     async def _listen(self, on_message: StreamHandler) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from finsy.proto import p4r
 
 from p4delegate.model import order
-from p4delegate.model.fabric import Fabric, lost_route
+from p4delegate.model.fabric import LOST, Fabric, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import DEFAULT_RULE, Action, Rule
 from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
@@ -69,7 +69,7 @@ class EntryDecoder:
         return Parts(match, scope, action, False)
 
     def aggregation(self, switch: str, entry: p4r.TableEntry) -> AggregationEntry | None:
-        """None unless it is one, and sound."""
+        """None unless it is one, and sound. Its ports may lead to no switch that is known."""
         if entry.action.action.action_id != self._aggregate:
             return None
         match, scope, action, is_aggregation = self.parts(entry)
@@ -77,9 +77,9 @@ class EntryDecoder:
             return None
         delegation, layer_bit, hops, ports = action.arguments
         layer, lookup = layer_bit.bit_length() - 1, self._table.lookup
-        route = self._fabric.follow(switch, decode_route(ports, hops)) or lost_route(switch)
-        # One that leads nowhere must be seen to drop, not just be believed to.
-        if route.hops != hops or layer_bit.bit_count() != 1 or layer > order.LAST_RESORT:
+        way = tuple(decode_route(ports, hops))
+        route = self._fabric.follow(switch, way) or Route((switch, LOST), way)
+        if layer_bit.bit_count() != 1 or layer > order.LAST_RESORT:
             return None
         found = AggregationEntry(
             self._table.key, switch, match, delegation, entry.priority, layer, route

@@ -21,6 +21,10 @@ SCOPE_BITS, GUEST = 12, 1 << 11
 
 _PORT_BITS = 9
 _PROBE_FRAME = bytes(128)  # room for a packet-in header to be cut from
+_GREETING_PHASE, _SEAL, _PORT_BYTES = 3, bytes.fromhex("70346467a5c3e19b"), 2
+_BEFORE_THE_TOKEN = FIXED_BYTES + len(_PROBE_FRAME) + len(_SEAL) + _PORT_BYTES
+TOKEN_BYTES = 16
+GREETING_BYTES = _BEFORE_THE_TOKEN + TOKEN_BYTES
 
 
 def table_numbers(ids: Iterable[int]) -> dict[int, int]:
@@ -47,11 +51,29 @@ def decode_way_back(route: int, hops: int) -> list[int]:
 
 def probe_packet(ports: Sequence[int], token: bytes) -> bytes:
     """Takes the detour, and comes back as a packet-in that ends with `token`."""
-    ether_type = int.from_bytes(MARKER_ETHER_TYPE, "big")
+    return _probe_marker(ports, 0) + _PROBE_FRAME + token
+
+
+def greeting_packet(port: int, token: bytes, size: int) -> bytes:
+    """Leaves by that port as a frame of that size, and is a packet-in at the far end."""
+    start = _probe_marker([port], _GREETING_PHASE).ljust(_BEFORE_THE_TOKEN, b"\0")
+    return (start + token).ljust(size, b"\0")
+
+
+def read_greeting(payload: bytes) -> tuple[int, bytes] | None:
+    """If a packet-in is one: the port that it came in on, and its token."""
+    if (at := payload.find(_SEAL, 0, _BEFORE_THE_TOKEN)) < 0:
+        return None
+    rest = payload[at + len(_SEAL) :]
+    return int.from_bytes(rest[:_PORT_BYTES], "big"), rest[_PORT_BYTES:][:TOKEN_BYTES]
+
+
+def _probe_marker(ports: Sequence[int], phase: int) -> bytes:
+    ether_type, route = int.from_bytes(MARKER_ETHER_TYPE, "big"), encode_route(ports)
     marker = LAYOUT.match(
-        route=encode_route(ports), ahead=len(ports), is_probe=1, ether_type=ether_type
+        route=route, ahead=len(ports), is_probe=1, phase=phase, ether_type=ether_type
     )
-    return marker.value.to_bytes(FIXED_BYTES, "big") + _PROBE_FRAME + token
+    return marker.value.to_bytes(FIXED_BYTES, "big")
 
 
 def looks_marked(frame: bytes) -> bool:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import base64
 import functools
 import hashlib
 import json
+import zlib
 from collections.abc import Mapping, Sequence
 
 from finsy.proto import p4i, p4r
+from google.protobuf.message import DecodeError
 
 from p4delegate.config import BUILT_IN_CAPACITY, ProgramConfig
 from p4delegate.errors import InputError
@@ -50,6 +53,8 @@ class Program:
         self.schemas = table_schemas(self.p4info)
         self._with_ranges = {n: t.padding for n, t in self.schemas.items() if t.padding.has_ranges}
         self.default_capacity: int | None = None
+        self.was_pushed = False
+        """If so, switches keep a copy of it as it came, should the journal be lost."""
         self.has_registers = bool(compiled.json["register_arrays"])
         self._initial_defaults = initial_defaults(compiled.json, self.schemas)
         self._plain_json = json.dumps(compiled.json)
@@ -64,6 +69,7 @@ class Program:
         self._woven_p4info, self._woven_json = compiled.p4info, json.dumps(compiled.json)
         real = {table.name: table for table in table_schemas(compiled.p4info).values()}
         self.links_table, self.guards = real[prefix + "links"], Guards(real, prefix)
+        self.charge_table = real[prefix + "charge"]
         ids = {each.name: each.id for each in _preambles(compiled.p4info)}
         self.traffic_counter, self.sample_meter, self.sample_digest = (
             ids[prefix + name] for name in (telemetry.COUNTER, telemetry.METER, telemetry.DIGEST)
@@ -170,6 +176,10 @@ class Program:
             weave(plain, self._analysis, cpu_port)
         if not is_open:
             self.guards.close_in(program)
+        if self.was_pushed:
+            program["__meta__"][WOVEN]["source"] = base64.b64encode(
+                zlib.compress(self.encoded)
+            ).decode()
         config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
         by_name = {self.schemas[number].name: size for number, size in sizes.items()}
         for table in (each for control in program["pipelines"] for each in control["tables"]):
@@ -210,6 +220,15 @@ class Program:
         """With or without the hidden parts."""
         known = self.p4info, self.source.p4info, self._woven_p4info
         return _interface(p4info) in map(_interface, known)
+
+
+def pushed_source(woven: p4r.ForwardingPipelineConfig) -> p4r.ForwardingPipelineConfig | None:
+    """The program that an application has pushed, from what a switch runs."""
+    try:
+        source = json.loads(woven.p4_device_config)["__meta__"][WOVEN]["source"]
+        return p4r.ForwardingPipelineConfig.FromString(zlib.decompress(base64.b64decode(source)))
+    except (LookupError, TypeError, ValueError, zlib.error, DecodeError):
+        return None
 
 
 def _digest(text: str) -> int:

@@ -5,28 +5,28 @@ import contextlib
 import gc
 import logging
 import signal
+from collections.abc import AsyncIterator, Callable
 from functools import partial
 
 import uvloop
-from finsy.proto import p4r
 
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import Core
-from p4delegate.errors import RunError
-from p4delegate.from_settings import core_options
-from p4delegate.model.fabric import Fabric, Link, Port
-from p4delegate.p4runtime.arbitration import Arbitration
-from p4delegate.p4runtime.server import serve
+from p4delegate.errors import InputError, RunError
+from p4delegate.from_settings import configured_links, core_options, fabric_of
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.admin.page.server import serving
 from p4delegate.runtime.admin.requests import OperatorRequests
-from p4delegate.runtime.admin.status_socket import serve_requests
-from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
+from p4delegate.runtime.admin.status import Status
+from p4delegate.runtime.admin.status_socket import Json, serve_requests
+from p4delegate.runtime.members import Members
+from p4delegate.runtime.metrics import Metrics
 from p4delegate.runtime.periods import Periods
+from p4delegate.runtime.persistence import backups
+from p4delegate.runtime.persistence.charge import Charge, let_overwrite, standing_of
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.reconciler import Reconciler
-from p4delegate.runtime.persistence.reconnection import Supervisor
+from p4delegate.runtime.reloading import Reloader
 from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
@@ -34,125 +34,169 @@ from p4delegate.runtime.southbound.rule_counters import RuleCounters
 from p4delegate.runtime.southbound.writer import Writer
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
-_IDS_FROM_0 = "; for ids from 0, use `p4delegate up --tutorials`, or device_id in the config"
 _ALLOCATIONS_PER_COLLECTION = 20_000
 
 log = logging.getLogger(__name__)
 
 
 class Controller:
-    def __init__(self, config: ControllerConfig, journal: Journal) -> None:
-        self._config, self._journal = config, journal
-        programs = Programs(config)
-        self._real = {
-            name: RealSwitch(
-                name, config.switches[name], program, partial(self._to_application, name)
-            )
-            for name, program in programs.at_the_start(journal).items()
-        }
-        core = Core(_fabric(config), core_options(config), {}, journal.last_rule_id())
+    def __init__(
+        self,
+        config: ControllerConfig,
+        journal: Journal,
+        read_config: Callable[[], ControllerConfig],
+        *,
+        takes_over: bool,
+    ) -> None:
+        switches: dict[str, RealSwitch] = {}
+        links, metrics = configured_links(config), Metrics()
+        core = Core(fabric_of(config, links), core_options(config), {}, journal.last_rule_id())
         core.set_drained(journal.drained())
         counters = RuleCounters(
-            core.view, lambda e: self._real[e.owner].program.by_key[e.table].added_bytes
+            core.view, lambda entry: switches[entry.owner].program.by_key[entry.table].added_bytes
         )
-        history = self._history = History(core.view)
-        writer = self._writer = Writer(core.view, self._real, counters, history.note_steps)
-        network = self._network = LiveNetwork(config, core, self._real, writer, counters)
-        self._links = LinkWatch(core, self._real, partial(writer.suspects.report, ()))
+        history = History(core.view, metrics)
+        writer = Writer(core.view, switches, counters, history.note_steps)
+        network = self.network = LiveNetwork(
+            config, links, core, switches, writer, counters, metrics
+        )
+        self._journal, self._charge = journal, Charge(journal, switches, takes_over=takes_over)
+        members = self._members = Members(network, journal, self._charge, history)
+        self._periods = Periods(network, history, members.virtual, members.tell)
+        for name, program in members.programs.at_the_start(journal).items():
+            members.add(name, config.switches[name], program)
+        self._links = LinkWatch(network, members.greeter)
         self._reconciler = Reconciler(network, journal, self._links)
-        self._supervisors = [Supervisor(each, network, journal) for each in self._real.values()]
-        self._arbitrations = {
-            n: Arbitration(s.device_id, _IDS_FROM_0) for n, s in config.switches.items()
-        }
-        self._virtual: dict[str, VirtualSwitch] = {}
-        self._open_switch = partial(
-            VirtualSwitch, network, journal, programs, on_refusal=history.note_refusal
+        self._reloader = Reloader(
+            read_config, network, journal, self._charge, members, self._reconciler
         )
-        self._periods = Periods(network, history, self._virtual, self._to_application)
+        self._status = Status(network, history, self._links, self._charge)
+        self._requests = OperatorRequests(network, journal, history, members.virtual, self._status)
+        self._restoring: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    async def run(self) -> None:
-        """Until cancelled, or until a part fails. The switches go on forwarding afterwards."""
-        first_contact = self._real.keys() - self._journal.switches()
-        parts = [*(each.run() for each in self._supervisors), self._reconcile_once_connected()]
-        tasks = [asyncio.create_task(part) for part in (*parts, self._serve(first_contact))]
+    async def run(self, hangups: asyncio.Event) -> None:
+        """Returns when a backup is to replace the journal. The switches go on forwarding."""
+        first_contact = self.network.switches.keys() - self._journal.switches()
+        parts = self._reconcile_once_connected(), self._serve(first_contact, hangups)
+        tasks = [*map(asyncio.ensure_future, parts), self._members.failure, self._restoring]
         try:
-            await asyncio.gather(*tasks)
+            ended, _ = await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
+            ended.pop().result()
         finally:
             for task in tasks:
                 task.cancel()
+            await self._members.close()
             await asyncio.wait(tasks, timeout=_SHUTDOWN_S)
+            self._charge.close()
 
     async def _reconcile_once_connected(self) -> None:
         """Starting early would take the switches that are slow to connect for dead."""
-        is_restart = self._real.keys() <= self._journal.switches()
-        answers = [asyncio.create_task(each.has_answered.wait()) for each in self._supervisors]
-        await asyncio.wait(
-            answers, timeout=_RESTART_WAIT_S if is_restart else _FIRST_CONTACT_WAIT_S
-        )
-        for answer in answers:
-            answer.cancel()
-        self._writer.suspects.report(self._real)
-        await asyncio.gather(self._reconciler.run(), self._links.run(self._config.period_s / 2))
+        is_restart = self.network.switches.keys() <= self._journal.switches()
+        supervisors = self._members.supervisors.values()
+        answers = [asyncio.create_task(each.has_answered.wait()) for each in supervisors]
+        try:
+            await asyncio.wait(
+                answers, timeout=_RESTART_WAIT_S if is_restart else _FIRST_CONTACT_WAIT_S
+            )
+        finally:
+            for answer in answers:
+                answer.cancel()
+        self.network.writer.suspects.report(self.network.switches)
+        await asyncio.gather(self._reconciler.run(), self._links.run())
 
-    async def _serve(self, first_contact: set[str]) -> None:
-        config = self._config
+    async def _serve(self, first_contact: set[str], hangups: asyncio.Event) -> None:
+        config, switches = self.network.config, self.network.switches
         await self._reconciler.has_begun.wait()
-        for real in (self._real[name] for name in sorted(first_contact)):
+        for real in (switches[name] for name in sorted(first_contact)):
             if not real.is_up:
                 raise RunError(f"{real.name} at {real.config.switch_address}: {real.problem}")
-        self._virtual |= {each.real.name: self._open_switch(each) for each in self._supervisors}
+        self._charge.has_started, self._charge.takes_over = True, False
+        for name in switches:
+            await self._members.serve(name)
         async with contextlib.AsyncExitStack() as stack:
-            tls = config.tls.for_server() if config.tls else None
-            for name, switch in config.switches.items():
-                device, arbitration = self._virtual[name], self._arbitrations[name]
-                server = await serve(device, arbitration, switch.address, tls, device.held_up)
-                stack.push_async_callback(server.stop, None)
-                log.info("%s is served at %s, as device %d", name, switch.address, switch.device_id)
-            requests = OperatorRequests(self._network, self._journal, self._history, self._virtual)
             if config.page_port:
-                state = partial(requests.page_state, asyncio.get_running_loop())
-                stack.enter_context(serving(config.page_port, state))
+                state = partial(self._status.for_the_page, asyncio.get_running_loop())
+                stack.enter_context(serving(config.page_port, state, self.network.metrics.registry))
                 log.info("the live page is at http://127.0.0.1:%d", config.page_port)
             if path := config.status_socket:
-                stack.callback((await serve_requests(path, requests.handlers())).close)
+                own = {"reload": self._reload, "restore": self._restore, "check": self._check}
+                stack.callback((await serve_requests(path, self._requests.handlers() | own)).close)
                 stack.callback(path.unlink, missing_ok=True)
             gc.freeze()  # spares every full collection a walk through the imported libraries
             gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-            await self._periods.run(self._reconciler.forgive)
+            await asyncio.gather(self._periods.run(self._each_period), self._reload_on(hangups))
 
-    def _to_application(self, switch: str, message: p4r.StreamMessageResponse) -> None:
-        if (
-            self._config.group_by_packet_in
-            and switch in self._virtual
-            and message.HasField("packet")
-        ):
-            for recent in filter(
-                None, (t.packet_ins for t in self._virtual[switch].tables.values())
-            ):
-                recent.add(message.packet)
-        self._arbitrations[switch].tell_primary(message)
+    def _each_period(self) -> None:
+        self._reconciler.forgive()
+        self._charge.spread()
+
+    async def _reload_on(self, hangups: asyncio.Event) -> None:
+        while await hangups.wait():
+            hangups.clear()
+            with contextlib.suppress(InputError, RunError):  # the log and the status have it
+                await self._reloader.reload()
+
+    @contextlib.asynccontextmanager
+    async def _reload(self, _: Json) -> AsyncIterator[Json]:
+        yield {"changes": await self._reloader.reload()} | self._status.now()
+
+    @contextlib.asynccontextmanager
+    async def _check(self, _: Json) -> AsyncIterator[Json]:
+        await self._reconciler.check_links()
+        links = self.network.links
+        sizes = await asyncio.gather(*map(self._links.largest_frame, links))
+        yield self._status.now() | {"largest_frames": sizes}
+
+    @contextlib.asynccontextmanager
+    async def _restore(self, request: Json) -> AsyncIterator[Json]:
+        """The caller has staged a backup, and hangs up once it has the answer."""
+        with contextlib.closing(Journal(backups.staged_path(self._journal.path))) as staged:
+            is_current = standing_of(staged) == standing_of(self._journal)
+        if not (is_current or request.get("overwrites")):
+            raise RunError(
+                "the backup is older than the switches' entries, so nothing was changed;"
+                " give --overwrite-switches to delete what it lacks"
+            )
+        try:
+            yield {}
+        finally:
+            if not self._restoring.done():
+                self._restoring.set_result(None)
 
 
-def run_controller(config: ControllerConfig) -> None:
-    """Runs until SIGINT or SIGTERM. `config` comes from `load_config`."""
+def run_controller(
+    config: ControllerConfig,
+    read_config: Callable[[], ControllerConfig] | None = None,
+    *,
+    takes_over: bool = False,
+    overwrites: bool = False,
+) -> None:
+    """Runs until SIGINT or SIGTERM. `config` comes from `load_config`, and SIGHUP reads it anew."""
 
-    async def main(journal: Journal) -> None:
-        running = asyncio.ensure_future(Controller(config, journal).run())
+    async def run(hangups: asyncio.Event) -> None:
+        current, is_first = config, True
+        assert config.journal
+        while True:
+            journal = Journal(config.journal, survives_power_cut=config.survive_power_cut)
+            with contextlib.closing(journal):
+                if overwrites and is_first:
+                    let_overwrite(journal)
+                reading = read_config or (lambda: config)
+                controller = Controller(
+                    current, journal, reading, takes_over=takes_over and is_first
+                )
+                await controller.run(hangups)
+            log.info("restoring a backup")
+            backups.put_in_place(config.journal)
+            current, is_first = controller.network.config, False
+
+    async def main() -> None:
+        loop, hangups = asyncio.get_running_loop(), asyncio.Event()
+        running = asyncio.ensure_future(run(hangups))
+        loop.add_signal_handler(signal.SIGHUP, hangups.set)
         for number in signal.SIGINT, signal.SIGTERM:
-            asyncio.get_running_loop().add_signal_handler(number, running.cancel)
+            loop.add_signal_handler(number, running.cancel)
         with contextlib.suppress(asyncio.CancelledError):
             await running
 
-    assert config.journal
-    journal = Journal(config.journal, survives_power_cut=config.survive_power_cut)
-    with contextlib.closing(journal):
-        uvloop.run(main(journal))
-
-
-def _fabric(config: ControllerConfig) -> Fabric:
-    links = [
-        Link(Port(*link.ports[0]), Port(*link.ports[1]), link.mbps * 1e6) for link in config.links
-    ]
-    barred = [name for name, switch in config.switches.items() if not switch.may_host]
-    software = [name for name, switch in config.switches.items() if switch.software]
-    return Fabric(config.switches, links, barred, software)
+    uvloop.run(main())

@@ -4,9 +4,10 @@ import asyncio
 import gc
 import logging
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import TypeVar
 
 from finsy.proto import p4r
 
@@ -27,6 +28,10 @@ from p4delegate.runtime.southbound.writer import reach_of
 _IDLE_ENTRIES_PER_MESSAGE = 500
 _RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
 _RULES_PER_FREEZE = 10_000
+_MOVES, _LAYOUT = "moves", "layouts"
+_FAILURES_TO_TELL = 3  # in a row; a busy machine makes a planner late now and then
+
+Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
@@ -42,17 +47,18 @@ class Periods:
         self._network, self._core, self._history = network, network.core, history
         self._switches, self._to_application = switches, to_application
         self._poller = CounterPoller(network)
-        self._planners: dict[str, Planner] = defaultdict(partial(make_planner, network.config))
+        self._planners: dict[str, Planner] = defaultdict(lambda: make_planner(network.config))
+        self._planned_with, self._failures = network.config, Counter[str]()
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
         self._layouts: asyncio.Future[list[tuple[LayoutProblem, Pages | None]]] | None = None
         self._periods_unplanned = self._rules_frozen = 0
         self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
-        self._degraded = dict.fromkeys(network.switches, 0)
+        self._degraded = Counter[str]()
         make_planner(network.config)  # so that a bad one is noticed now
 
     async def run(self, each_period: Callable[[], None]) -> None:
-        period_s = self._network.config.period_s
         while True:
+            period_s = self._network.config.period_s
             await asyncio.sleep(period_s - time.monotonic() % period_s)
             try:
                 await self._end_period(each_period)
@@ -82,6 +88,8 @@ class Periods:
         if rules <= allowance and (self._solving is None or self._solving.done()):
             self._periods_unplanned = 0
             await self._plan()
+        elif self._solving and not self._solving.done():
+            self._note(_MOVES, "it takes longer than a period")
 
     async def _lay_out(self) -> None:
         """A layout may take several periods to plan, and several more to reach."""
@@ -90,31 +98,37 @@ class Periods:
             finished, self._layouts = self._layouts, None
             if error := finished.exception():
                 log.error("a layout could not be planned", exc_info=error)
+            self._note(_LAYOUT, repr(error) if error else None)
             for problem, pages in () if error else finished.result():
                 if pages:
                     await self._make("a new layout", core.lay_out(problem, pages), lambda _: why)
         await self._make("a step to a new layout", core.settle(), lambda _: why)
         if self._layouts is None and (problems := core.layout_problems()):
-            work = asyncio.to_thread(lambda: [(each, plan_layout(each)) for each in problems])
-            self._layouts = asyncio.ensure_future(work)
+            self._layouts = self._timed(_LAYOUT, lambda: [(p, plan_layout(p)) for p in problems])
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries
         tables = [table for table in view.switches() if not view.is_recovering(table)]
         snapshots = {table: view.snapshot(table) for table in tables}
-        for gone in self._planners.keys() - view.switches().keys():
+        is_reloaded, self._planned_with = (
+            self._planned_with is not self._network.config,
+            self._network.config,
+        )
+        for gone in self._planners.keys() - (() if is_reloaded else view.switches().keys()):
             del self._planners[gone]
         planners = {table: self._planners[table] for table in snapshots}
-        work = asyncio.to_thread(
-            lambda: {t: planners[t].plan(each) for t, each in snapshots.items()}
+        solving = self._solving = self._timed(
+            _MOVES, lambda: {table: planners[table].plan(each) for table, each in snapshots.items()}
         )
-        solving = self._solving = asyncio.ensure_future(work)
         await asyncio.wait([solving], timeout=self._network.config.period_s)
         if not solving.done():
             log.warning("the planner is late; the last plan stays in force")
+            self._note(_MOVES, "it takes longer than a period")
         elif error := solving.exception():
             log.error("the planner failed; the last plan stays in force", exc_info=error)
+            self._note(_MOVES, repr(error))
         else:
+            self._note(_MOVES, None)
             for table, plan in solving.result().items():
                 if recoveries == self._network.recoveries:
                     await self._make(
@@ -122,6 +136,20 @@ class Periods:
                         self._core.follow(table, plan),
                         partial(_planned, snapshots[table]),
                     )
+
+    def _timed(self, planner: str, work: Callable[[], Result]) -> asyncio.Future[Result]:
+        timer = self._network.metrics.planning_seconds.labels(planner).time()
+        return asyncio.ensure_future(asyncio.to_thread(timer(work)))
+
+    def _note(self, planner: str, failure: str | None) -> None:
+        self._network.metrics.planning_failures.labels(planner).inc(bool(failure))
+        self._failures[planner] = self._failures[planner] + 1 if failure else 0
+        self._network.problems.pop(planner, None)
+        if (count := self._failures[planner]) >= _FAILURES_TO_TELL:
+            problem = (
+                f"has a planner of {planner} that has failed {count} times in a row: {failure}"
+            )
+            self._network.problems[planner] = problem
 
     async def _make(self, kind: str, moves: Iterable[Move], why: Callable[[str], str]) -> None:
         for move in moves:
@@ -162,7 +190,7 @@ class Periods:
 
     def _report_idle(self, idle: dict[str, list[RuleEntry]]) -> None:
         for name, entries in idle.items():
-            for table in self._switches[name].tables.values():
+            for table in self._switches[name].tables.values() if name in self._switches else ():
                 rules = [each.rule for each in entries if each.table == table.woven.key]
                 for start in range(0, len(rules), _IDLE_ENTRIES_PER_MESSAGE):
                     some = table.idle_entries(rules[start : start + _IDLE_ENTRIES_PER_MESSAGE])

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from finsy.proto import p4r
 
-from p4delegate.config import load_config
+from p4delegate.config import ControllerConfig
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.schema import TableSchema
@@ -65,28 +64,28 @@ class Verdict(NamedTuple):
     """Switches that are down."""
     unproved: list[str]
     """Those of them that have rules."""
+    failed_checks: list[str]
+    """Of links and CPU ports, in words."""
 
 
 def verify_network(
-    config_path: Path,
     hold: AbstractContextManager[Mapping[str, Any]],
     hosts_on: Callable[[str], Mapping[str, int]],
 ) -> Verdict:
     """`hold` stops the controller, and gives its rules."""
-    config = load_config(config_path)
     with hold as held:
+        config = ControllerConfig.model_validate(held["config"])
         sources = (
             p4r.ForwardingPipelineConfig.FromString(bytes.fromhex(p)) for p in held["programs"]
         )
-        delegate = None if held.get("delegate") is None else tuple(held["delegate"])
-        distinct = [Program(source, delegate) for source in sources]
+        distinct = [Program(source, config.delegate) for source in sources]
         programs = {
             name: distinct[each["program"]] for name, each in sorted(held["switches"].items())
         }
         down = {name for name, each in held["switches"].items() if each.get("is_down")}
         readings = wait_for(read_switches(config, programs, down))
 
-    peers = {a: b for link in config.links for a, b in (link.ports, link.ports[::-1])}
+    peers = {tuple(a): tuple(b) for link in held["links"] for a, b in (link, link[::-1])}
     trusted = frozenset(
         (name, port) for name, each in readings.items() for port in each.trusted_ports
     )
@@ -114,7 +113,8 @@ def verify_network(
             if found := list(islice(faults, _DIFFERENCES_TO_CONSIDER)):
                 findings.append(_best_example(name, table.visible, found, hosts_on(name)))
     left_out = [name for name in config.switches if name not in readings]
-    return Verdict(findings, left_out, [name for name in left_out if name in held["with_rules"]])
+    unproved = [name for name in left_out if name in held["with_rules"]]
+    return Verdict(findings, left_out, unproved, held["failed_checks"])
 
 
 def _best_example(

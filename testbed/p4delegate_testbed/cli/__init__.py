@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import typer
-
 from p4delegate.cli import app as controllers
 from p4delegate_testbed.cli import diagnosis, evaluation, network, rules
 from p4delegate_testbed.testbed import Testbed
@@ -19,14 +17,6 @@ COMMANDS: list[Callable[..., None]] = [
 for command in COMMANDS:
     app.command()(command)
 app.command("exec")(network.exec_in_host)
-rules_app = typer.Typer(
-    help="Load and list rules.\n\nExample: p4delegate rules load rules.csv",
-    no_args_is_help=True,
-    rich_markup_mode=None,
-)
-for command in rules.load, rules.dump:
-    rules_app.command()(command)
-app.add_typer(rules_app, name="rules")
 
 
 def main() -> None:

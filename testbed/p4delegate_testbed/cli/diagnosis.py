@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from p4delegate.cli import options
-from p4delegate.cli.output import progress
+from p4delegate.cli import operations, options
 from p4delegate.errors import RunError
+from p4delegate.output import progress
 from p4delegate_testbed.testbed import Testbed
 
 
@@ -51,12 +51,16 @@ def trace(
     print(json.dumps(traced, indent=2) if as_json else "\n".join(tracing.in_words(traced)))
 
 
-def doctor(as_json: options.AsJson = False) -> None:
-    """Check that this machine can run a testbed.
+def doctor(config: options.Config = None, as_json: options.AsJson = False) -> None:
+    """Check that this machine can run a testbed; or, with --config, a controller's network.
 
     Example: p4delegate doctor
     """
     from p4delegate_testbed.network.doctor import examine
+
+    if config:
+        operations.doctor(config, as_json)
+        return
 
     checks = list(examine())
     if as_json:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Directory
-from p4delegate.cli.output import progress, writing
 from p4delegate.errors import InputError, RunError
+from p4delegate.output import progress, writing
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target

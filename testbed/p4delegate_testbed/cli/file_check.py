@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from p4delegate.config import ProgramConfig, is_p4info, load_config
 from p4delegate.files import as_path, read_bytes, read_json, read_text, with_plain_keys
-from p4delegate_testbed.formats import RULE_FILES, TOPOLOGIES, Format, format_of, unknown_format
+from p4delegate.formats import RULE_FILES, TOPOLOGIES, Format, format_of, unknown_format
 from p4delegate_testbed.labs.compiling import Compiler, NoCompilerError
 from p4delegate_testbed.labs.finding import find_lab, is_a_lab
 from p4delegate_testbed.topology.model import Topology
@@ -45,7 +45,7 @@ def check_file(
 
 
 def _kind_of(path: Path) -> str:
-    from p4delegate_testbed.spreadsheet import GZIP_MAGIC
+    from p4delegate.spreadsheet import GZIP_MAGIC
 
     if path.is_dir():
         if any(path.glob("flows.csv*")):
@@ -111,9 +111,9 @@ def _rules(path: Path, files: ProgramConfig | None) -> Understood:
     from google.protobuf import json_format, text_format
 
     from p4delegate.pipeline.program import Program
-    from p4delegate_testbed.rules.reading import read_rules
-    from p4delegate_testbed.rules.runtime_json import to_runtime_json
-    from p4delegate_testbed.rules.sheet import write_rule_sheet
+    from p4delegate.rules.reading import read_rules
+    from p4delegate.rules.runtime_json import to_runtime_json
+    from p4delegate.rules.sheet import write_rule_sheet
 
     program, listing = Program.load(files), io.StringIO()
     tables, whole = [*program.schemas.values()], read_rules(path, program.p4info)
@@ -140,7 +140,8 @@ def _config(path: Path) -> Understood:
 
     config = load_config(path)
     check_against_program(config)
-    lines = [f"A controller's config. Planner: {config.planner}, links: {len(config.links)}."]
+    links = "to be discovered" if config.links is None else len(config.links)
+    lines = [f"A controller's config. Planner: {config.planner}, links: {links}."]
     lines += [
         f"  {name}: {s.capacity or 'its declared'} entries at {s.switch_address},"
         f" served at {s.address}"

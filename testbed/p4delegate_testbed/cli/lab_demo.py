@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from finsy.proto import p4i, p4r
 
-from p4delegate.cli.output import warn
 from p4delegate.cli.tables import plain_table, say, table_use
 from p4delegate.errors import InputError, RunError
 from p4delegate.model.match import Match, Range, RangeMatch
 from p4delegate.model.rule import Action
+from p4delegate.output import warn
 from p4delegate.p4runtime.notation import format_fields
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.program import Program

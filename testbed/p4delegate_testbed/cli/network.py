@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from p4delegate.cli.options import DEFAULT_DIRECTORY, Delegate, Directory, table_names
-from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError
+from p4delegate.output import progress, warn
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target

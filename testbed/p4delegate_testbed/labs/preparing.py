@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from p4delegate.cli.output import writing
 from p4delegate.config import ProgramConfig
+from p4delegate.output import writing
 from p4delegate.pipeline.program import Program
+from p4delegate.rules.model import OtherProgramError, RuleFile
+from p4delegate.rules.reading import read_rules
 from p4delegate_testbed.labs.compiling import Compiler
-from p4delegate_testbed.rules.model import OtherProgramError, RuleFile
-from p4delegate_testbed.rules.reading import read_rules
 from p4delegate_testbed.topology.model import Topology
 
 

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from p4delegate.errors import InputError, RunError
+from p4delegate.spreadsheet import as_cell, from_cell, read_sheet
 from p4delegate_testbed.simulation.metrics import Metrics
 from p4delegate_testbed.simulation.scenarios.demand import Demand
 from p4delegate_testbed.simulation.scenarios.sampling import random_scenario
 from p4delegate_testbed.simulation.scenarios.scenario import read_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
-from p4delegate_testbed.spreadsheet import as_cell, from_cell, read_sheet
 
 RANDOM_PREFIX = "random:"
 DRAWN = "drawn"

@@ -15,7 +15,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("-i", "--interface", action="append", default=[], metavar="PORT@NAME")
     parser.add_argument("--device-id", type=int, required=True)
     parser.add_argument("--grpc-server-addr", required=True)
-    parser.add_argument("--cpu-port", type=int, required=True)
+    parser.add_argument("--cpu-port", type=int)
+    parser.add_argument("--remember-election-ids", action="store_true", help="as Stratum does")
     parser.add_argument("--grpc-server-cert", type=Path)
     parser.add_argument("--grpc-server-key", type=Path)
     parser.add_argument("--grpc-server-cacert", type=Path)
@@ -24,7 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     interfaces = [each.split("@", 1) for each in options.interface]
     ports = {int(port): open_wire(name) for port, name in interfaces}
-    switch = EmbeddedSwitch(options.device_id, ports, options.cpu_port)
+    switch = EmbeddedSwitch(
+        options.device_id, ports, options.cpu_port, options.remember_election_ids
+    )
     tls = None
     if options.grpc_server_cert:
         from p4delegate.p4runtime.tls import Tls

@@ -27,9 +27,15 @@ _INTERFACE_REQUEST = struct.Struct("16sH22x")
 
 
 class EmbeddedSwitch:
-    def __init__(self, device_id: int, ports: Mapping[int, socket.socket], cpu_port: int) -> None:
+    def __init__(
+        self,
+        device_id: int,
+        ports: Mapping[int, socket.socket],
+        cpu_port: int | None,
+        remembers_ids: bool = False,
+    ) -> None:
         self.pipeline: p4r.ForwardingPipelineConfig | None = None
-        self.arbitration = Arbitration(device_id)
+        self.arbitration = Arbitration(device_id, remembers=remembers_ids)
         self._ports = ports
         self._cpu_port = cpu_port
         self._program: ProgramApi | None = None
@@ -79,7 +85,9 @@ class EmbeddedSwitch:
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
         assert self._program
         if message.HasField("packet"):
-            self._process(self._cpu_port, self._program.packet_out.attach(message.packet))
+            frame = self._program.packet_out.attach(message.packet)
+            if self._cpu_port is not None:
+                self._process(self._cpu_port, frame)
         elif not message.HasField("digest_ack"):
             raise unimplemented("this kind of stream message")
         elif digest := self._program.digests.get(message.digest_ack.digest_id):

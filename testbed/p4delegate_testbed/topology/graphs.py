@@ -12,9 +12,9 @@ from pydantic import AliasChoices, Field
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate
+from p4delegate.settings import Lenient
 from p4delegate_testbed.topology.model import Topology
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch
-from p4delegate_testbed.topology.tutorials import Lenient
 
 _CPU_BRIDGE = "sw-cpu"  # p4-utils joins the switches' CPU ports with it
 _LONGEST_NAME = 56

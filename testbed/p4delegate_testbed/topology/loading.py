@@ -6,7 +6,7 @@ from typing import Any
 
 from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text, validate, with_plain_keys
-from p4delegate_testbed.formats import TOPOLOGIES, Format, format_of, unknown_format
+from p4delegate.formats import TOPOLOGIES, Format, format_of, unknown_format
 from p4delegate_testbed.topology.model import Topology
 from p4delegate_testbed.topology.tutorials import TableChoice, from_tutorials
 

@@ -6,9 +6,9 @@ from pydantic import BeforeValidator, Field
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate
+from p4delegate.settings import Lenient
 from p4delegate_testbed.topology.model import Topology
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch, behind_gateway, mac_of
-from p4delegate_testbed.topology.tutorials import Lenient
 
 
 def _by_name(nodes: object) -> object:

@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate, whole_number
+from p4delegate.settings import Lenient
 from p4delegate_testbed.topology.mininet import Network, check_ends
 from p4delegate_testbed.topology.model import Topology, natural
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch, mac_of
-from p4delegate_testbed.topology.tutorials import Lenient
 
 _CPU_BRIDGE = "sw-cpu"  # a switch's CPU port is a link to it, numbered like any other
 _LINK_OPTIONS = "port1", "port2", "delay", "bw", "loss"

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, StrictBool
 from p4delegate.config import MAX_PORT, Capacity, CpuPort, DeviceId, Name, split_port
 from p4delegate.errors import InputError
 from p4delegate.files import validate
-from p4delegate.settings import Section
+from p4delegate.settings import Lenient
 from p4delegate_testbed.topology import quantities
 from p4delegate_testbed.topology.host_commands import after_command, parse_mac
 from p4delegate_testbed.topology.model import DEFAULT_CPU_PORT, End, Host, Link, Switch, Topology
@@ -20,10 +20,6 @@ from p4delegate_testbed.topology.model import DEFAULT_CPU_PORT, End, Host, Link,
 
 def _check_ip(text: str) -> str:
     return str(ipaddress.IPv4Interface(text if "/" in text else f"{text}/24"))
-
-
-class Lenient(Section, extra="allow"):
-    """A part of a file that was written for another tool, and may have settings for that."""
 
 
 class _HostSpec(Lenient):

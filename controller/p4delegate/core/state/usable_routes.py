@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from p4delegate.model.fabric import Fabric, Route
+from p4delegate.model.fabric import LOST, Fabric, Route
 
 # What a route costs, in moves of one rule. Each outweighs a chain of moves that would avoid it.
 FURTHER_HOP, FULL_LINK, SOFTWARE = 6, 100, 1000
@@ -19,6 +19,7 @@ class Obstacles:
     down: frozenset[str] = frozenset()
     drained: frozenset[str] = frozenset()
     """Switches that neither host for others nor carry their detours."""
+    drained_links: Links = frozenset()
     shunned: frozenset[str] = frozenset()
     """Switches that get no new guests for now, having rejected some."""
     busy: frozenset[str] = frozenset()
@@ -27,10 +28,11 @@ class Obstacles:
 
 class UsableRoutes:
     def __init__(self, fabric: Fabric, max_hops: int, may_use_full_links: bool) -> None:
-        self.fabric = fabric
-        self._may_use_full_links = may_use_full_links
         self.obstacles = Obstacles()
-        self._max_hops = max_hops
+        self.rewire(fabric, max_hops, may_use_full_links)
+
+    def rewire(self, fabric: Fabric, max_hops: int, may_use_full_links: bool) -> None:
+        self.fabric, self._max_hops, self._may_use_full_links = fabric, max_hops, may_use_full_links
         self._routes: dict[str, tuple[Route, ...]] = {}
         self._costs: dict[Route, float] = {}
 
@@ -40,11 +42,17 @@ class UsableRoutes:
 
     def works(self, route: Route) -> bool:
         is_cut = not self.obstacles.cut_links.isdisjoint(route.directed_links())
-        return route.hops > 0 and not is_cut and self.obstacles.down.isdisjoint(route.switches)
+        return (
+            route.hops > 0
+            and route.remote != LOST
+            and not is_cut
+            and self.obstacles.down.isdisjoint(route.switches)
+        )
 
     def is_welcome(self, route: Route) -> bool:
         """If not, the rules behind it are to be placed elsewhere."""
         is_drained = not self.obstacles.drained.isdisjoint(route.switches[1:])
+        is_drained |= not self.obstacles.drained_links.isdisjoint(route.directed_links())
         return self.works(route) and not is_drained and route.remote not in self.fabric.barred
 
     def cost(self, route: Route) -> float:
@@ -67,9 +75,8 @@ class UsableRoutes:
         if home not in self._routes:
             obstacles, cheapest = self.obstacles, dict[str, Route]()
             switches = (obstacles.down | obstacles.drained) - {home}
-            for links in dict.fromkeys(
-                [obstacles.cut_links | obstacles.full_links, obstacles.cut_links]
-            ):
+            barred = obstacles.cut_links | obstacles.drained_links
+            for links in dict.fromkeys([barred | obstacles.full_links, barred]):
                 for route in self.fabric.routes(home, self._max_hops, switches, links):
                     cheapest.setdefault(route.remote, route)
             allowed = (route for route in cheapest.values() if self.cost(route) < math.inf)

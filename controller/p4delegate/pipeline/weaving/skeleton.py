@@ -19,7 +19,7 @@ from p4delegate.pipeline.weaving.statements import operand
 
 DEFAULT_CPU_PORT = 510
 _ETHER_TYPE_OFFSET = 96
-_TABLES = "links", "gate", "guests", "awaited"
+_TABLES = "links", "gate", "guests", "awaited", "charge"
 
 
 class Skeleton:
@@ -74,7 +74,7 @@ class Skeleton:
                 )
             editor.add(program["parsers"][0], "parse_states", state)
         program["parsers"][0]["init_state"] = own["parsers"][0]["init_state"]
-        program["deparsers"][0]["order"].insert(0, self.marker)
+        program["deparsers"][0]["order"][:0] = own["deparsers"][0]["order"]
 
         ids = {
             action["id"]: editor.add(program, "actions", action)["id"] for action in own["actions"]

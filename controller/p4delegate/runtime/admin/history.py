@@ -8,6 +8,7 @@ from typing import NamedTuple
 from p4delegate.core.view import View
 from p4delegate.model.match import Match
 from p4delegate.model.writes import AggregationEntry, Op, RuleEntry, Step, Write
+from p4delegate.runtime.metrics import Metrics
 
 _DECISIONS, _REFUSALS, _PERIODS = 100, 1000, 300
 _FULL_TABLE = "a new rule found no free slot"
@@ -32,7 +33,7 @@ class Refusal(NamedTuple):
 
 
 class History:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, metrics: Metrics) -> None:
         self.decisions: deque[Decision] = deque(maxlen=_DECISIONS)
         self.refusals: deque[Refusal] = deque(maxlen=_REFUSALS)
         self.refused = Counter[str]()
@@ -40,7 +41,7 @@ class History:
         """For each period, the entries in each table."""
         self.openings: dict[tuple[str, int], Decision] = {}
         """By table and delegation."""
-        self._view = view
+        self._view, self._metrics = view, metrics
 
     def note_steps(self, switch: str, steps: Sequence[Step], why: str | None) -> None:
         """With no reason given, it was an application's write."""
@@ -58,6 +59,7 @@ class History:
             for op, entry in writes
             if op is Op.INSERT and isinstance(entry, RuleEntry) and entry.rule.id in left
         )
+        self._metrics.moved_rules.labels(switch).inc(moved.total())
         table = writes[0].entry.table.rpartition("#")[0]
         opened = [entry for op, entry in regions if op is Op.INSERT]
         parts = [f"opened a detour to {entry.route.remote}" for entry in opened]
@@ -86,6 +88,8 @@ class History:
     def end_period(self) -> None:
         view = self._view
         used = [sum(view.used(t, name) for t in view.tables(name)) for name in view.fabric.switches]
+        if self.fill and len(self.fill[-1][1]) != len(used):  # a switch has come or gone
+            self.fill.clear()
         self.fill.append((time.time(), used))
         present = {(each.entry.table, each.entry.delegation) for each in view.delegations()}
         self.openings = {key: why for key, why in self.openings.items() if key in present}

@@ -1,37 +1,37 @@
 """What operators can ask of a running controller, through its status socket."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterable, Mapping
 
 from finsy.proto import p4r
 
-from p4delegate.core.view import TableUse
 from p4delegate.errors import InputError, RunError
-from p4delegate.p4runtime.notation import format_match, parse_match
+from p4delegate.p4runtime.notation import parse_match
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.admin.explanation import Explainer
 from p4delegate.runtime.admin.history import History
+from p4delegate.runtime.admin.status import Status
 from p4delegate.runtime.admin.status_socket import Handler, Json
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
-from p4delegate.runtime.southbound.real_switch import OVERRULED
-from p4delegate.runtime.southbound.suspects import ALL_TABLES
+from p4delegate.runtime.southbound.network import LiveNetwork
 
 Switches = Mapping[str, VirtualSwitch]
-_PAGE_WAIT_S = 10
 
 
 class OperatorRequests:
     def __init__(
-        self, network: LiveNetwork, journal: Journal, history: History, switches: Switches
+        self,
+        network: LiveNetwork,
+        journal: Journal,
+        history: History,
+        switches: Switches,
+        status: Status,
     ) -> None:
-        self.config, self.core, self.writer = network.config, network.core, network.writer
-        self.network = network
-        self.journal, self.history, self.switches = journal, history, switches
+        self.network, self.core, self.writer = network, network.core, network.writer
+        self.journal, self.history, self.switches, self.status = journal, history, switches, status
 
     def handlers(self) -> dict[str, Handler]:
         return {
@@ -42,95 +42,6 @@ class OperatorRequests:
             "hits": self._hits,
         }
 
-    def page_state(self, loop: asyncio.AbstractEventLoop) -> Json:
-        """For a thread other than the controller's `loop`."""
-
-        async def collect() -> Json:
-            links = {tuple(sorted(name for name, _ in link.ports)) for link in self.config.links}
-            return self._describe() | {
-                "links": sorted(links),
-                "fill": list(self.history.fill),
-                "decisions": [each._asdict() for each in self.history.decisions],
-            }
-
-        return asyncio.run_coroutine_threadsafe(collect(), loop).result(_PAGE_WAIT_S)
-
-    def _describe(self) -> Json:
-        view, switches, delegations = self.core.view, {}, []
-        states = dict.fromkeys(view.obstacles.drained, "drained")
-        states |= {name: "recovering" for name in self.switches if self._has_to_wait(name)}
-        states |= dict.fromkeys(self._not_forwarding(), "down")
-        for name in self.switches:
-            uses = {
-                t.visible.name: self._use(t.key, name)._asdict()
-                | self.network.traffic.tables[name, t.key].facts()
-                for t in self.network.tables(name)
-            }
-            totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
-            facts: Json = {"state": states.get(name, "up"), "refused": self.history.refused[name]}
-            facts["recovering"] = [
-                {"table": each.name, "stage": each.stage, "done": each.done, "total": each.total}
-                for each in self._recoveries(name)
-            ]
-            facts["full_tables"] = dict(self.network.switches[name].full_tables)
-            switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
-        for entry, rules, bits in view.delegations():
-            table = self.network.switches[entry.owner].program.by_key.get(entry.table)
-            if table and entry.route.hops:
-                delegations.append(
-                    {
-                        "id": entry.delegation,
-                        "table": table.visible.name,
-                        "owner": entry.owner,
-                        "remote": entry.route.remote,
-                        "route": entry.route.switches,
-                        "region": format_match(table.visible.layout, entry.match),
-                        "rules": rules,
-                        "bits_per_s": round(bits / self.config.period_s),
-                        "added_bytes": table.added_bytes,
-                    }
-                )
-        return {
-            "planner": self.config.planner,
-            "switches": switches,
-            "delegations": delegations,
-            "cut_links": sorted(link for link in view.obstacles.cut_links if link[0] < link[1]),
-        }
-
-    def _recoveries(self, switch: str) -> list[Recovering]:
-        """Those of its large tables that writes have to wait for."""
-        suspects, recovering = self.writer.suspects, self.network.recovering
-        return [each for key, each in recovering.items() if not suspects.are_clear(key, {switch})]
-
-    def _has_to_wait(self, switch: str) -> bool:
-        """For the recovery of a large table, or for a small one's that comes after it."""
-        is_suspect = not self.writer.suspects.are_clear(ALL_TABLES, {switch})
-        return is_suspect and bool(self.network.recovering)
-
-    def _use(self, table: str, switch: str) -> TableUse:
-        recovering = self.network.recovering.get(table)
-        return (recovering and recovering.uses.get(switch)) or self.core.view.use(table, switch)
-
-    def _not_forwarding(self) -> set[str]:
-        """As far as the controller can tell."""
-        unready = (
-            n for n, real in self.network.switches.items() if not (real.is_up and real.is_open)
-        )
-        return {*self.core.view.obstacles.down, *unready, *self.network.returning}
-
-    def _problems(self, name: str) -> list[str]:
-        real = self.network.switches[name]
-        if not real.is_up:
-            return [real.problem]
-        progress = [
-            f"{each.name} is being recovered: {each.stage}"
-            + f", {each.done:,} of {each.total:,}" * bool(each.total)
-            for each in self._recoveries(name)
-        ]
-        if name in self._not_forwarding():
-            return ["it is being filled", *progress]
-        return [*progress, *real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
-
     def _known(self, request: Json) -> str:
         if (name := str(request["switch"])) not in self.switches:
             raise InputError(f"{name} is not one of the switches: {', '.join(self.switches)}")
@@ -138,7 +49,7 @@ class OperatorRequests:
 
     @contextlib.asynccontextmanager
     async def _status(self, _: Json) -> AsyncIterator[Json]:
-        yield self._describe()
+        yield self.status.now()
 
     @contextlib.asynccontextmanager
     async def _explain(self, request: Json) -> AsyncIterator[Json]:
@@ -189,8 +100,14 @@ class OperatorRequests:
                 }
             programs = [program.encoded.hex() for program in numbers]
             with_rules = [name for name in self.switches if self._has_rules(name)]
-            facts = {"with_rules": with_rules, "delegate": self.config.delegate}
-            yield {"switches": switches, "programs": programs} | facts
+            yield {
+                "switches": switches,
+                "programs": programs,
+                "with_rules": with_rules,
+                "config": self.network.config.model_dump(mode="json"),
+                "links": [link[:2] for link in self.network.links],
+                "failed_checks": self.status.failed_checks(),
+            }
 
     def _has_rules(self, switch: str) -> bool:
         return any(self.core.view.count(t, switch) for t in self.core.view.tables(switch))

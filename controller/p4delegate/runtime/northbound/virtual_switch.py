@@ -1,6 +1,7 @@
 """The switch that an application talks to: the real one, but with the delegated tables enlarged."""
 
-from collections.abc import Awaitable, Sequence
+import contextlib
+from collections.abc import Awaitable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
 
@@ -41,6 +42,9 @@ class VirtualSwitch:
         self._supervisor, self._real, self._on_refusal = supervisor, supervisor.real, on_refusal
         self._others = PassThrough(network, journal, self._real.name)
         self._described: tuple[object, _Config] | None = None
+        metrics, name = network.metrics, self._real.name
+        self._seconds = metrics.write_seconds.labels(name)
+        self._accepted, self._refused = (metrics.updates.labels(name, r) for r in ("ok", "refused"))
         self._open_tables()
         self._open_saved()
 
@@ -78,11 +82,13 @@ class VirtualSwitch:
         self._program_in(config)
 
     async def commit_pipeline(self, config: _Config, *, keep_entries: bool) -> None:
-        await self._commit(self._program_in(config), config, keep_entries=keep_entries)
-        self._save(None)
+        with self._changing():
+            await self._commit(self._program_in(config), config, keep_entries=keep_entries)
+            self._save(None)
 
     async def save_pipeline(self, config: _Config) -> None:
-        self._save(config)
+        with self._changing():
+            self._save(config)
 
     async def commit_saved_pipeline(self) -> bool:
         """The journal's rows change hands in one transaction, and recovery does the rest."""
@@ -90,7 +96,8 @@ class VirtualSwitch:
             return False
         counts = saved.counts()
         try:
-            await self._supervisor.load(saved.program, saved.put_in_force)
+            with self._changing():
+                await self._supervisor.load(saved.program, saved.put_in_force)
         finally:
             self._open_tables()
             self._open_saved()
@@ -98,6 +105,25 @@ class VirtualSwitch:
         return True
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+        with self._changing(), self._seconds.time():
+            results = await self._write_or_save(updates)
+        accepted = results.count(None)
+        self._accepted.inc(accepted)
+        self._refused.inc(len(results) - accepted)
+        return results
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[None]:
+        charge = self._supervisor.charge
+        if charge.lost:
+            raise P4Error(Code.UNAVAILABLE, f"this controller {charge.lost}")
+        charge.note_write(self._real.name)
+        try:
+            yield
+        finally:
+            charge.note_write(self._real.name)
+
+    async def _write_or_save(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         if self._saved is None:
             return await self._write(updates)
         try:

@@ -17,6 +17,7 @@ from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import has_settable_default, read_entities
 from p4delegate.runtime.southbound.real_switch import RealSwitch
+from p4delegate.runtime.southbound.scouting import has_detour
 
 Readings = dict[tuple[str, WovenTable], list[p4r.TableEntry]]
 """Real entries, by switch and table."""
@@ -27,7 +28,7 @@ async def adopt_entities(
 ) -> None:
     """A woven switch's rules may be anywhere, and wait for `adopt_rules`."""
     program, tables = real.program, running.p4info.tables
-    if not is_woven and (_has_detour(running) or not program.is_described_by(running.p4info)):
+    if not is_woven and (has_detour(running.p4info) or not program.is_described_by(running.p4info)):
         writable = [
             t for t in tables if not t.is_const_table and not t.preamble.name.endswith("_links")
         ]
@@ -85,11 +86,6 @@ def adopt_rules(
         for name in newcomers:
             journal.put_switch(name, is_drained=False)
     return len(rows)
-
-
-def _has_detour(running: p4r.ForwardingPipelineConfig) -> bool:
-    """Another release's, say, whose entries only its journal could explain."""
-    return any(table.preamble.name == "detour_links" for table in running.p4info.tables)
 
 
 def _rules_of(

@@ -33,7 +33,7 @@ BEGIN;
 -- The programs that applications have pushed, each a P4Runtime ForwardingPipelineConfig.
 -- One that is only saved, and its entities, are under the switch NAME/saved.
 CREATE TABLE pipelines (switch TEXT PRIMARY KEY, config BLOB NOT NULL);
--- How far the controller has raised its election id, to get past stale streams of its own.
+-- How far an earlier release has raised its election id, to get past stale streams of its own.
 CREATE TABLE elections (switch TEXT PRIMARY KEY, count INTEGER NOT NULL);
 PRAGMA user_version = 2;
 COMMIT;
@@ -46,6 +46,10 @@ class JournalError(RunError):
     """The journal cannot be read or written. Nothing has changed in it."""
 
 
+class JournalInUseError(JournalError):
+    """A controller is running on it."""
+
+
 class Journal:
     def __init__(self, path: Path, *, survives_power_cut: bool = False) -> None:
         self.path = path
@@ -55,12 +59,7 @@ class Journal:
             wanted = ".".join(map(str, _OLDEST_SQLITE))
             raise JournalError(f"the journal needs SQLite {wanted}, not {sqlite3.sqlite_version}")
         with contextlib.ExitStack() as stack, self._errors():
-            # SQLite's own locks would let a second controller in between two commits.
-            lock = stack.enter_context(path.with_name(path.name + ".lock").open("a"))
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise JournalError(f"{path}: another controller is using this journal") from None
+            stack.enter_context(locking(path))
             path.touch(mode=0o600)
             self._database = sqlite3.connect(path, isolation_level=None, timeout=0.5)
             stack.callback(self._database.close)
@@ -183,9 +182,6 @@ class Journal:
         if config is not None:
             self._database.execute("INSERT INTO pipelines VALUES (?, ?)", (switch, config))
 
-    def put_elections(self, switch: str, count: int) -> None:
-        self._database.execute("REPLACE INTO elections VALUES (?, ?)", (switch, count))
-
     def clear(self, switch: str) -> None:
         """Its rules and its other entities."""
         self._database.execute("DELETE FROM rules WHERE switch = ?", (switch,))
@@ -256,6 +252,17 @@ class Journal:
             raise JournalError(f"{self.path}: cannot use the journal: {error}") from None
         except sqlite3.DatabaseError as error:
             raise damaged(self.path, error) from None
+
+
+@contextlib.contextmanager
+def locking(path: Path) -> Iterator[None]:
+    """SQLite's own locks would let a second controller in between two commits."""
+    with path.with_name(path.name + ".lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise JournalInUseError(f"{path}: another controller is using this journal") from None
+        yield
 
 
 def damaged(path: Path, cause: object) -> JournalError:

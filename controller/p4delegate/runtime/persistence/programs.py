@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections.abc import Iterable
 
 from finsy.proto import p4r
 from google.protobuf.message import DecodeError
@@ -37,10 +38,12 @@ class Programs:
         except (DecodeError, InputError, TypeError) as error:
             raise damaged(journal.path, f"the program of {place}: {error}") from None
 
-    def at_the_start(self, journal: Journal) -> dict[str, Program]:
+    def at_the_start(
+        self, journal: Journal, names: Iterable[str] | None = None
+    ) -> dict[str, Program]:
         """By switch. A journal that does not suit them is noticed before any switch is touched."""
         programs = {}
-        for name in self._config.switches:
+        for name in self._config.switches if names is None else names:
             programs[name] = self.journalled(journal, name) or self._configured[name]
             try:
                 entities.check_fit(journal, name, programs[name])
@@ -58,6 +61,7 @@ class Programs:
         program = Program(p4r.ForwardingPipelineConfig.FromString(encoded), self._config.delegate)
         for warning in (*program.warnings(), *program.unmet_choices(self._config.delegate)):
             log.warning("%s", warning)
+        program.was_pushed = True
         for same in filter(program.is_the_same, dict.fromkeys(self._configured.values())):
             program.default_capacity = same.default_capacity
         return program

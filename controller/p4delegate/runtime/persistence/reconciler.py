@@ -1,12 +1,14 @@
 """Makes the real switches agree with the journal, whatever state they are in."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from functools import partial
 
-from p4delegate.from_settings import delegated_table
+from p4delegate.from_settings import core_options, delegated_table, fabric_of
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.backoff import Backoff
@@ -18,6 +20,7 @@ from p4delegate.runtime.southbound.probes import DetourError
 from p4delegate.runtime.southbound.real_switch import OVERRULED, SwitchError
 from p4delegate.runtime.southbound.refusals import FullTableError, RejectionError
 from p4delegate.runtime.southbound.suspects import ALL_TABLES, Place
+from p4delegate.runtime.southbound.trusted_ports import trust_links
 
 _STRIKES = 3  # failed attempts in a row, after which a switch counts as down
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.01, 2.0  # between failed attempts; other switches may wait
@@ -35,6 +38,7 @@ class Reconciler:
         """Set once all tables but the large ones have been in step."""
         self._shrunk: dict[tuple[str, str], float] = {}
         self._shunned: dict[str, Backoff] = defaultdict(Backoff)
+        self._change: Callable[[], None] | None = None
         self._share_tables()
 
     async def run(self) -> None:
@@ -47,13 +51,26 @@ class Reconciler:
                     await asyncio.sleep(pauses.fail())
             self._suspects.in_step.set()
 
+    async def reconfigure(self, change: Callable[[], None]) -> None:
+        """`change` alters the config, the switches or the links, while nothing is written."""
+        self._change = change
+        self._suspects.report(())
+        await self._suspects.in_step.wait()
+
+    async def check_links(self) -> None:
+        """All of them, now. If they are not configured, new ones are sought too."""
+        self._links.check_again()
+        self._suspects.report(())
+        await self._suspects.in_step.wait()
+
     def forgive(self) -> None:
         """Gives the switches that rejected entries, or were full too early, another chance."""
         self._core.set_shunned(name for name, pause in self._shunned.items() if pause.is_waiting)
         for (key, name), since in list(self._shrunk.items()):
             if time.monotonic() - since > _SHRUNK_FOR_S:
                 del self._shrunk[key, name]
-                for table in (each for each in self._network.tables(name) if each.key == key):
+                tables = self._network.tables(name) if name in self._switches else ()
+                for table in (each for each in tables if each.key == key):
                     self._core.resize(key, name, self._switches[name].sizes[table.real.id])
 
     async def _attempt(self, strikes: Counter[str]) -> bool:
@@ -79,8 +96,7 @@ class Reconciler:
     async def _blame(self, failure: P4Error, strikes: Counter[str]) -> None:
         if isinstance(failure, DetourError):
             await self._links.examine(failure.route)
-        elif isinstance(failure, SwitchError):
-            real = self._switches[failure.switch]
+        elif isinstance(failure, SwitchError) and (real := self._switches.get(failure.switch)):
             if not real.is_primary:
                 real.fail(OVERRULED)
             elif strikes[real.name] >= _STRIKES:
@@ -93,8 +109,10 @@ class Reconciler:
         """The suspects, by table, once no write to them or their guests' owners is under way."""
         suspects, places = self._suspects, set[Place]()
         while suspects.out_of_step.is_set() or self._is_outdated(places):
+            await self._update_the_network()
             suspects.out_of_step.clear()
             places |= suspects.reported | {(ALL_TABLES, name) for name in self._changed()}
+            places = {place for place in places if place[1] in self._switches}
             suspects.reported.clear()
             self._network.returning |= self._core.view.obstacles.down - self._down()
             self._core.set_down(self._down())
@@ -106,8 +124,37 @@ class Reconciler:
         by_table = {key: self._suspects_of(key, places) for key, _ in concerned}
         return by_table | {ALL_TABLES: {name for key, name in places if key == ALL_TABLES}}
 
+    async def _update_the_network(self) -> None:
+        """A switch that has come up is used only once its links have been checked."""
+        while self._change or self._links.newcomers():
+            if change := self._change:
+                self._change = None
+                await self._start_afresh(change)
+                self._links.check_again()
+            newcomers = self._links.newcomers()
+            if (links := await self._links.discover(newcomers)) != self._network.links:
+                await self._start_afresh(partial(setattr, self._network, "links", links))
+            await self._links.check(newcomers)
+
+    async def _start_afresh(self, change: Callable[[], None]) -> None:
+        """The core forgets all, as at a restart. Packets notice nothing."""
+        network = self._network
+        self._suspects.taken_up.update((ALL_TABLES, name) for name in self._switches)
+        await self._writer.until_idle(set(self._switches))
+        change()
+        self._suspects.report(self._switches)
+        self._core.reconfigure(
+            fabric_of(network.config, network.links), core_options(network.config)
+        )
+        self._share_tables()
+        self._links.forget_what_is_gone()
+        network.recoveries += 1
+        for real in [each for each in self._switches.values() if each.is_up]:
+            with contextlib.suppress(P4Error):  # the counters' poll tries again
+                await trust_links(real, self._core.view.fabric.link_ports(real.name))
+
     def _is_outdated(self, places: set[Place]) -> bool:
-        is_known = self._down() == self._core.view.obstacles.down
+        is_known = self._down() == self._core.view.obstacles.down and not self._links.newcomers()
         changed = {(ALL_TABLES, name) for name in self._changed()}
         return not (is_known and self._suspects.taken_up >= changed | self._concerned(places))
 
@@ -127,7 +174,8 @@ class Reconciler:
         if view.switches() != {key: its.keys() for key, its in self._sizes().items()}:
             return set(self._switches)  # a table has come or gone, and the core starts afresh
         back = view.obstacles.down - self._down()
-        return self._down() ^ view.obstacles.down | view.hosts_of_orphans(back)
+        changed = self._down() ^ view.obstacles.down | view.hosts_of_orphans(back)
+        return changed & self._switches.keys()
 
     def _down(self) -> set[str]:
         return {name for name, real in self._switches.items() if not real.is_up}

@@ -10,61 +10,107 @@ from finsy.proto import p4r
 from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.program import Program, pushed_source
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.persistence.adoption import adopt_entities
-from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.charge import Charge
+from p4delegate.runtime.persistence.journal import Journal, JournalError
+from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.refill import refill, undoing
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.scouting import (
+    Sighting,
+    has_detour,
+    read_mark,
+    running_pipeline,
+    scout,
+)
 from p4delegate.runtime.southbound.traffic import start_sampling
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
 _MOST_BIDS = 16
+_HIGHEST_ID = 2**128 - 1
 _PUSH_EFFORT = 10_000  # in entries, for the time limit
+_LOST = (
+    "A switch cannot tell of its degraded rules, of the metadata and idle timeouts of delegated"
+    " tables' rules, of a pipeline's cookie, of a saved pipeline, or of having been drained"
+)
 
 log = logging.getLogger(__name__)
 
 
 class Supervisor:
-    def __init__(self, real: RealSwitch, network: LiveNetwork, journal: Journal) -> None:
+    def __init__(
+        self,
+        real: RealSwitch,
+        network: LiveNetwork,
+        journal: Journal,
+        charge: Charge,
+        programs: Programs,
+    ) -> None:
         self.has_answered = asyncio.Event()
-        """Set once it has been up, or has turned out to have another primary."""
-        self.has_been_up = asyncio.Event()
-        self._reported = ""
-        self.real, self._journal, self._election_id = real, journal, network.config.election_id
+        """Set once it has been up, or has turned out to be of no use for now."""
+        self.real, self.charge, self._journal, self._programs = real, charge, journal, programs
         self._network, self._core, self._writer = network, network.core, network.writer
-        self._preparing = asyncio.Lock()
+        self._preparing, self._has_been_up, self._reported = asyncio.Lock(), False, ""
 
     async def run(self) -> None:
+        """Until the controller is deposed. At its start, a `RunError` ends it."""
         real, pauses = self.real, Backoff(_RETRY_S, _LONGEST_RETRY_S)
-        while True:
+        while not self.charge.lost:
             try:
-                await self._connect()
-                if not real.is_primary:
-                    self._report_down()
-                    await real.until_primary()
-                async with self._preparing:
-                    await self._bring_up()
-                log.info("%s is up", real.name)
-                self._reported = ""
-                self.has_answered.set()
-                self.has_been_up.set()
-                await real.until_broken()
+                await self._connect_and_keep()
             except P4Error as error:
                 real.fail(error.message)
-            except RunError:
-                raise
+            except RunError as error:
+                if isinstance(error, JournalError) or not self.charge.has_started:
+                    raise
+                real.fail(str(error).removeprefix(f"{real.name}: "))
+                self.has_answered.set()
             except Exception as error:  # whatever one switch answers, the others are served
                 log.exception("%s cannot be prepared", real.name)
                 real.fail(f"it cannot be prepared: {error!r}")
             finally:
                 await real.close()
+            if self.charge.lost:
+                real.problem = f"this controller {self.charge.lost}"
             self._report_down()
-            if real.name not in self._core.view.obstacles.down and self.has_been_up.is_set():
+            if real.name not in self._core.view.obstacles.down and self._has_been_up:
                 self._writer.suspects.report([real.name])
             await asyncio.sleep(pauses.fail())
+
+    async def _connect_and_keep(self) -> None:
+        real = self.real
+        await self.charge.claim(real.name, seen := await scout(real.config))
+        if self.charge.lost:
+            return
+        await self._connect(self._election_id(seen))
+        if not real.is_primary:
+            self._report_down()
+            await self._until_primary()
+        async with self._preparing:
+            await self._bring_up()
+        log.info("%s is up", real.name)
+        self._reported, self._has_been_up = "", True
+        self.has_answered.set()
+        while True:
+            await real.until_news()
+            await self._until_primary()
+
+    async def _until_primary(self) -> None:
+        """Another primary is an operator, whom we wait for, or a controller that took over."""
+        real = self.real
+        while True:
+            was_primary = real.is_primary
+            self.charge.check(real.name, await real.bounded(read_mark(real.client)))
+            if was_primary and real.client.is_primary:
+                return
+            if real.client.is_vacant:
+                real.election_id = min(real.client.highest_id + 1, _HIGHEST_ID)
+                await real.bounded(real.client.bid(real.election_id))
+            await real.until_news(_RETRY_S)
 
     def _report_down(self) -> None:
         if self.real.problem != self._reported:
@@ -105,20 +151,36 @@ class Supervisor:
                     real.fail(error.message)
                 await self._until_reconciled()
 
-    async def _connect(self) -> None:
-        """A stream of this controller's earlier life may linger on the switch, with the same id."""
-        real, journal = self.real, self._journal
-        for _ in range(_MOST_BIDS):
-            raised_by = journal.elections(real.name)
+    async def resize(self) -> bool:
+        """To the capacity in its config. Tells whether that took a fresh pipeline."""
+        real = self.real
+        wanted = real.program.capacities(real.config.capacity)
+        if (sizes := self._sizes_in(await real.bounded(real.client.get_pipeline()))) != wanted:
+            await self.load(real.program, lambda: asyncio.sleep(0))
+            return True
+        real.sizes = sizes
+        await self._until_reconciled()
+        return False
+
+    def _election_id(self, seen: Sighting) -> int:
+        """Above a stream of this controller's earlier life, and above a remembered id."""
+        usual = self._network.config.election_id + self._journal.elections(self.real.name)
+        last = seen.mark.election_id if seen.mark and self.charge.is_ours(seen.mark) else 0
+        is_an_operator = seen.has_primary and seen.highest_id > max(usual, last)
+        if is_an_operator and not self.charge.takes_over:
+            return usual
+        return min(max(usual, seen.highest_id + 1), _HIGHEST_ID)
+
+    async def _connect(self, election_id: int) -> None:
+        """A stale stream that is not the primary may have that id."""
+        for raised_by in range(_MOST_BIDS):
             try:
-                return await real.connect(self._election_id + raised_by)
+                return await self.real.connect(min(election_id + raised_by, _HIGHEST_ID))
             except P4Error as error:
                 if error.code is not Code.INVALID_ARGUMENT:
                     raise
-            await real.close()
-            with journal.promising():
-                journal.put_elections(real.name, raised_by + 1)
-        raise SwitchError(real.name, "it takes none of our election ids")
+            await self.real.close()
+        raise SwitchError(self.real.name, "it takes none of our election ids")
 
     async def _until_reconciled(self) -> None:
         self._writer.suspects.report([self.real.name])
@@ -134,27 +196,45 @@ class Supervisor:
 
     async def _bring_up(self) -> None:
         """A switch that runs the program already is not disturbed."""
-        real, program = self.real, self.real.program
+        real, running = self.real, await self._running_pipeline()
         real.times_prepared += 1
-        wanted = self._pipeline_of(program)
-        running = await self._running_pipeline()
+        is_new = real.name not in self._journal.switches()
+        if running and is_new and has_detour(running.p4info):
+            await self._recover_the_program()
+        wanted = self._pipeline_of(real.program)
         is_ours = running is not None and running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
-        if running and real.name not in self._journal.switches():
+        if running and is_new:
             await adopt_entities(real, running, self._journal, is_woven=is_ours)
+        if is_ours and is_new:
+            log.warning("%s is not in the journal, so it is taken as it is. %s", real.name, _LOST)
         is_as_wanted = running is not None and running.cookie == wanted.cookie
         if is_blank := not is_as_wanted and not (is_ours and await self._has_entries()):
             await self._push(running := wanted)
         assert running
-        actual = {table.preamble.id: table.size for table in running.p4info.tables}
-        real.sizes = {
-            n: min(size, actual[n]) for n, size in program.capacities(real.config.capacity).items()
-        }
+        await self.charge.mark(real)
+        real.sizes = self._sizes_in(running)
         await refill(real, self._journal, is_blank=is_blank)
         await real.read_guards()
         await start_sampling(real)
         await trust_links(real, self._core.view.fabric.link_ports(real.name))
         real.is_up, real.is_shut_out = True, False
         self._writer.suspects.report([self.real.name])
+
+    async def _recover_the_program(self) -> None:
+        """If an application has pushed it, the switch has a copy."""
+        real = self.real
+        running = await real.bounded(real.client.get_pipeline(whole=True), _PUSH_EFFORT)
+        if source := pushed_source(running):
+            program = self._programs.pushed(source)
+            if self._pipeline_of(program).cookie.cookie >> 32 == running.cookie.cookie >> 32:
+                with self._journal.promising():
+                    self._journal.put_pipeline(real.name, program.encoded)
+                real.program, real.sizes = program, program.capacities(real.config.capacity)
+
+    def _sizes_in(self, running: p4r.ForwardingPipelineConfig) -> dict[int, int]:
+        actual = {table.preamble.id: table.size for table in running.p4info.tables}
+        wanted = self.real.program.capacities(self.real.config.capacity)
+        return {number: min(size, actual[number]) for number, size in wanted.items()}
 
     async def _has_entries(self) -> bool:
         ids = [number for table in self.real.program.tables.values() for number in table.real_ids]
@@ -166,10 +246,4 @@ class Supervisor:
         return program.for_switch(config.capacity, config.cpu_port, is_open=False)
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
-        try:
-            running = await self.real.bounded(self.real.client.get_pipeline())
-        except P4Error as error:
-            if error.code is not Code.FAILED_PRECONDITION:
-                raise
-            return None
-        return running if running.p4info.tables else None
+        return await self.real.bounded(running_pipeline(self.real.client))

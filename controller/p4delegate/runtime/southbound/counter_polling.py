@@ -29,9 +29,7 @@ class CounterPoller:
         self.link_bits: dict[tuple[str, str], float] = {}
         """What each link carried, in a period."""
         self._network, self._core = network, network.core
-        self._period_s, fabric = network.config.period_s, network.core.view.fabric
         self._tampering = TamperWatch(network)
-        self._neighbours = {(b, fabric.port(b, a)): a for a, b in fabric.bandwidths()}
         self._polls: dict[str, asyncio.Task[list[RuleEntry]]] = {}
         self._last_recorded: dict[tuple[str, str], float] = {}
         self._link_readings: dict[tuple[str, str], tuple[float, int]] = {}
@@ -41,11 +39,17 @@ class CounterPoller:
         self._large_reading = asyncio.Lock()
         """Several at once would slow every write."""
 
+    @property
+    def _period_s(self) -> float:
+        return self._network.config.period_s
+
     async def poll(self) -> dict[str, list[RuleEntry]]:
         """Gives the idle rules, by switch. One that stays idle comes again after each timeout.
 
         A switch that is slow to answer is not waited for; its results come with a later poll.
         """
+        for gone in self._polls.keys() - self._network.switches.keys():
+            self._polls.pop(gone).cancel()
         writing_s, self._network.writer.busy_s = self._network.writer.busy_s, 0
         if self._entry_s:
             share = _SHARE_OF_TIME - writing_s / self._period_s
@@ -184,10 +188,11 @@ class CounterPoller:
         wanted = self._core.view.fabric.link_ports(switch.name)
         if counts.keys() != wanted and self._tampering.may_repair(switch):
             await trust_links(switch, wanted)
-        now = time.monotonic()
+        now, fabric = time.monotonic(), self._core.view.fabric
         for port, count in counts.items():
-            if neighbour := self._neighbours.get((switch.name, port)):
-                link = neighbour, switch.name
+            route = fabric.follow(switch.name, [port])
+            if route and fabric.port(*route.switches) == port:
+                link = route.remote, switch.name
                 then, before = self._link_readings.get(link, (now - self._period_s, count))
                 self.link_bits[link] = 8 * max(0, count - before) * self._period_s / (now - then)
                 self._link_readings[link] = now, count

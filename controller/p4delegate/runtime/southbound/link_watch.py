@@ -1,74 +1,194 @@
-"""Finds cut links from the data plane, by sending probes over them."""
+"""Keeps detours off the links that are cut, or that have failed their check."""
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable
 from itertools import pairwise
 
-from p4delegate.core.events import Core
-from p4delegate.model.fabric import Route
+from p4delegate.model.fabric import Link, Port, Route
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.runtime.backoff import Backoff
+from p4delegate.runtime.southbound.greetings import Greeter
+from p4delegate.runtime.southbound.link_checks import LinkChecker, Verdict
+from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError, Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch
+
+CPU_PORT = "its CPU port"
+"""The subject of a switch's doubt."""
 
 log = logging.getLogger(__name__)
 
 
 class LinkWatch:
-    """Probes only the links that detours use, and those that are cut. Others carry no probe."""
+    """It checks a switch's links before that is used, and then those in use or out of order."""
 
-    def __init__(
-        self, core: Core, switches: Mapping[str, RealSwitch], on_cut: Callable[[], None]
-    ) -> None:
-        self._core, self._view = core, core.view
-        self._switches, self._prober = switches, Prober(switches, core.view.fabric)
-        self._on_cut = on_cut
-        self._checks: dict[tuple[str, str], asyncio.Task[None]] = {}
+    def __init__(self, network: LiveNetwork, greeter: Greeter) -> None:
+        self.faults: dict[Link, str] = {}
+        """Of the links that are miswired or too narrow, or have never been seen to work."""
+        self._network, self._view, self._switches = network, network.core.view, network.switches
+        self._greeter, self._checker = greeter, LinkChecker(network, greeter)
+        self._prober = Prober(network.switches, self._view)
+        self._passed: set[Link] = set()
+        self._checked_at: dict[RealSwitch, int] = {}
+        self._tasks: dict[Link | RealSwitch, asyncio.Task[None]] = {}
+        self._pauses: dict[RealSwitch, Backoff] = defaultdict(Backoff)
 
-    async def run(self, interval_s: float) -> None:
+    async def run(self) -> None:
         try:
             while True:
-                await asyncio.sleep(interval_s)
-                self._start(link for r in self._view.routes() for link in pairwise(r.switches))
-                self._start(self._view.obstacles.cut_links)
+                await asyncio.sleep(self._network.config.period_s / 2)
+                in_use = {
+                    pair for route in self._view.routes() for pair in pairwise(route.switches)
+                }
+                self._watch([*self._links(in_use | self._view.obstacles.cut_links), *self.faults])
+                for real in (each for each in self._switches.values() if not each.has_cpu_port):
+                    if real.is_up and not self._pauses[real].is_waiting and self._is_idle(real):
+                        self._tasks[real] = asyncio.create_task(self._check_cpu_port(real))
         finally:
-            for check in self._checks.values():
-                check.cancel()
+            for task in self._tasks.values():
+                task.cancel()
+
+    def newcomers(self) -> list[RealSwitch]:
+        """The switches that have come up, or got a program, since their links were checked."""
+        up = (real for real in self._switches.values() if real.is_up)
+        return [real for real in up if self._checked_at.get(real) != real.times_prepared]
+
+    async def discover(self, switches: list[RealSwitch]) -> tuple[Link, ...]:
+        """Checks their CPU ports, and gives all links. Those that the config has are not sought."""
+        await asyncio.gather(*map(self._check_cpu_port, switches))
+        found = []
+        if self._network.config.links is None:
+            with contextlib.suppress(P4Error):  # it will come up again, and be asked again
+                found = await self._greeter.discover([r.name for r in switches if r.has_cpu_port])
+        known, taken = self._network.links, {end for link in found for end in link[:2]}
+        for link in (each for each in found if each not in known):
+            log.info("found the link %s", link)
+        kept = (link for link in known if link in found or taken.isdisjoint(link[:2]))
+        return tuple(dict.fromkeys([*kept, *found]))
+
+    async def check(self, switches: list[RealSwitch]) -> None:
+        """Their links. One to a switch that is down has its turn when that comes up."""
+        self._checked_at |= {real: real.times_prepared for real in switches}
+        names = {real.name for real in switches}
+        links = (link for link in self._network.links if {link.a.switch, link.b.switch} & names)
+        await asyncio.gather(*map(self._check, links))
+
+    def check_again(self) -> None:
+        """Makes newcomers of all switches."""
+        self._checked_at.clear()
+
+    def forget_what_is_gone(self) -> None:
+        links = self._network.links
+        self.faults = {link: problem for link, problem in self.faults.items() if link in links}
+        for pair in self._view.obstacles.cut_links:
+            if not self._links([pair]):
+                self._network.core.set_link(*pair, is_cut=False)
 
     async def examine(self, route: Route) -> None:
         """Finds out which links of a route that has failed are to blame."""
-        await asyncio.wait(self._start(pairwise(route.switches)))
-        if self._view.works(route) and all(self._switches[s].is_up for s in route.switches):
-            self._set(route.switches[-2:], is_cut=True)  # until the next probe says otherwise
+        if tasks := self._watch(links := self._links(pairwise(route.switches))):
+            await asyncio.wait(tasks)
+        if (
+            links
+            and self._view.works(route)
+            and all(self._switches[s].is_up for s in route.switches)
+        ):
+            self._set(links[-1], is_cut=True)  # until the next probe says otherwise
 
-    def _start(self, links: Iterable[tuple[str, str]]) -> list[asyncio.Task[None]]:
-        wanted = {(min(link), max(link)) for link in links}
-        for link in wanted:
-            if link not in self._checks or self._checks[link].done():
-                self._checks[link] = asyncio.create_task(self._check(*link))
-        return [self._checks[link] for link in wanted]
+    async def largest_frame(self, link: Link) -> int | None:
+        """In either direction. None if nothing gets through, or not to the right port."""
+        with contextlib.suppress(P4Error):
+            if link in self._passed and self._is_up(link):
+                return min([await self._greeter.largest_frame(end) for end in link[:2]])
+        return None
 
-    async def _check(self, a: str, b: str) -> None:
-        ends = self._switches[a], self._switches[b]
-        # While another client is the primary, a switch does not take our packets.
-        near = next((end for end in ends if end.is_primary), None)
-        if near is None or not all(end.is_up for end in ends):
-            return
-        path = (a, b) if near.name == a else (b, a)
-        overruled = near.last_overruled
+    def _links(self, pairs: Iterable[tuple[str, str]]) -> list[Link]:
+        """Of parallel links, the one that detours take."""
+        fabric = self._view.fabric
+        ends = [Port(a, fabric.port(a, b)) for a, b in pairs if (a, b) in fabric.bandwidths()]
+        by_end = {end: link for link in self._network.links for end in link[:2]}
+        return list(dict.fromkeys(by_end[end] for end in ends))
+
+    def _is_idle(self, subject: Link | RealSwitch) -> bool:
+        return subject not in self._tasks or self._tasks[subject].done()
+
+    def _is_up(self, link: Link) -> bool:
+        ends = (self._switches.get(end.switch) for end in link[:2])
+        return link in self._network.links and all(real and real.is_up for real in ends)
+
+    def _watch(self, links: list[Link]) -> list[asyncio.Task[None]]:
+        for link in filter(self._is_idle, links):
+            self._tasks[link] = asyncio.create_task(self._check_or_probe(link))
+        return [self._tasks[link] for link in links]
+
+    async def _check_cpu_port(self, real: RealSwitch) -> None:
+        with contextlib.suppress(P4Error):
+            works = not real.is_primary or await self._greeter.has_a_cpu_port(real)
+            if real.is_up and real.is_primary:
+                had_one, real.has_cpu_port = real.has_cpu_port, works
+                real.doubts.pop(CPU_PORT, None)
+                if not works:
+                    self._pauses[real].fail()
+                    real.doubts[CPU_PORT] = (
+                        f"nothing comes back from its CPU port, {real.config.cpu_port}, so it"
+                        " neither delegates nor hosts;"
+                        ' start it with "--cpu-port", or set "cpu_port"'
+                    )
+                if had_one and not works:
+                    log.warning("%s: %s", real.name, real.doubts[CPU_PORT])
+
+    async def _check(self, link: Link, *, is_patient: bool = True) -> bool:
+        """False if that has told nothing new of a link that has passed before."""
+        if not self._is_up(link):
+            return True
         try:
-            await self._prober.round_trip(Route(path, (self._view.fabric.port(*path),)), rounds=1)
-        except DetourError:
-            if near.last_overruled == overruled:
-                self._set(path, is_cut=True)
-        except P4Error:
-            return  # it is busy, or it is the switch that has failed
-        else:
-            self._set(path, is_cut=False)
+            verdict = await self._checker.check(
+                link, is_patient=is_patient and link not in self._passed
+            )
+        except P4Error as error:
+            verdict = Verdict(f"it cannot be checked: {error.message}", is_sure=False)
+        if not verdict.is_sure and (link in self._passed or link in self.faults):
+            return link in self.faults
+        if link not in self._network.links:
+            return True
+        self._network.metrics.link_checks.labels("failed" if verdict.problem else "passed").inc()
+        if not verdict.problem:
+            self._passed.add(link)
+            self.faults.pop(link, None)
+        elif self.faults.get(link) != verdict.problem:
+            log.warning("no rule goes behind %s: %s", link, verdict.problem)
+            self._passed.discard(link)
+            self.faults[link] = verdict.problem
+        self._set(link, is_cut=bool(verdict.problem))
+        return True
 
-    def _set(self, ends: tuple[str, ...], *, is_cut: bool) -> None:
-        if is_cut != (ends in self._view.obstacles.cut_links):
-            log.warning("the link between %s and %s is %s", *ends, "cut" if is_cut else "back")
-            self._core.set_link(*ends, is_cut=is_cut)
+    async def _check_or_probe(self, link: Link) -> None:
+        """Where greetings get no answer, a round trip tells a busy link from a cut one."""
+        if await self._check(link, is_patient=False) or not self._is_up(link):
+            return
+        # While another client is the primary, a switch does not take our packets.
+        for near, far in (link.a, link.b), (link.b, link.a):
+            if (real := self._switches[near.switch]).is_primary:
+                overruled = real.last_overruled
+                try:
+                    await self._prober.round_trip(
+                        Route((near.switch, far.switch), (near.number,)), 1
+                    )
+                except DetourError:
+                    if real.last_overruled == overruled:
+                        self._set(link, is_cut=True)
+                except P4Error:
+                    pass  # it is busy, or it is the switch that has failed
+                return
+
+    def _set(self, link: Link, *, is_cut: bool) -> None:
+        ends = link.a.switch, link.b.switch
+        if self._links([ends]) == [link] and is_cut != (ends in self._view.obstacles.cut_links):
+            if link not in self.faults:
+                log.warning("the link between %s and %s is %s", *ends, "cut" if is_cut else "back")
+            self._network.core.set_link(*ends, is_cut=is_cut)
             if is_cut:
-                self._on_cut()
+                self._network.writer.suspects.report(())

@@ -7,7 +7,9 @@ from finsy.proto import p4r
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import Core
 from p4delegate.core.view import TableUse
+from p4delegate.model.fabric import Link
 from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.runtime.metrics import Metrics
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.rule_counters import RuleCounters
 from p4delegate.runtime.southbound.traffic import TrafficWatch
@@ -35,10 +37,15 @@ class Recovering:
 @dataclass(slots=True)
 class LiveNetwork:
     config: ControllerConfig
+    links: tuple[Link, ...]
+    """As configured, or as discovered."""
     core: Core
     switches: dict[str, RealSwitch]
     writer: Writer
     counters: RuleCounters
+    metrics: Metrics
+    problems: dict[str, str] = field(default_factory=dict)
+    """What is amiss with the controller itself, by subject. Each is a sentence's predicate."""
     traffic: TrafficWatch = field(default_factory=TrafficWatch)
     defaults: dict[tuple[str, str], p4r.TableEntry] = field(default_factory=dict)
     """By switch and table: what the real default entry has to be, as the switch words it."""

@@ -5,7 +5,8 @@ import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from p4delegate.model.fabric import Fabric, Route
+from p4delegate.core.view import View
+from p4delegate.model.fabric import Route
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.runtime.southbound.real_switch import OVERRULED, Probe, RealSwitch
 
@@ -25,19 +26,21 @@ class DetourError(P4Error):
 @dataclass(frozen=True, slots=True)
 class Prober:
     switches: Mapping[str, RealSwitch]
-    fabric: Fabric
+    view: View
 
     async def round_trip(self, route: Route, rounds: int = _ROUNDS) -> None:
         """Returns when a packet has made the round trip, and so has every packet ahead of it."""
         home = self.switches[route.switches[0]]
         if not home.is_primary:
             home.fail(OVERRULED)
+        if not (home.has_cpu_port or route.hops):  # far longer than a packet is in its ingress
+            return await asyncio.sleep(_INTERVAL_S)
         with home.probe() as probe:
             if await self._returns(probe, route):
-                return
+                return None
             for _ in range(rounds):
                 if await self._returns_late(probe, route):
-                    return
+                    return None
         raise P4Error(Code.UNAVAILABLE, f"{' → '.join(route.switches)} is too busy for a probe")
 
     async def _returns(self, probe: Probe, route: Route) -> bool:
@@ -56,7 +59,7 @@ class Prober:
             echoes = {each.name: stack.enter_context(each.probe()) for each in senders}
             for _ in range(_TRIES):
                 for a, b in (link for link in route.directed_links() if link[0] in echoes):
-                    await self.switches[a].send_probe(echoes[a], [self.fabric.port(a, b)])
+                    await self.switches[a].send_probe(echoes[a], [self.view.fabric.port(a, b)])
                 for sender in senders:
                     await sender.send_probe(echoes[sender.name], [])
                 if await self._returns(probe, route):
@@ -69,5 +72,7 @@ class Prober:
 
     async def _arrivals(self, route: Route) -> dict[tuple[str, str], int | None]:
         counts = {name: await self.switches[name].link_counts() for name in route.switches}
-        found = {(a, b): counts[b].get(self.fabric.port(b, a)) for a, b in route.directed_links()}
+        found = {
+            (a, b): counts[b].get(self.view.fabric.port(b, a)) for a, b in route.directed_links()
+        }
         return {link: each and each.packet_count for link, each in found.items()}

@@ -6,7 +6,7 @@ import itertools
 import secrets
 import time
 from collections import deque
-from collections.abc import Awaitable, Container, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -14,11 +14,12 @@ from finsy.proto import p4r
 from google.protobuf.message import DecodeError
 
 from p4delegate.config import SwitchConfig
+from p4delegate.model.fabric import Port
 from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.guards import Permit
-from p4delegate.pipeline.marker import probe_packet
+from p4delegate.pipeline.marker import probe_packet, read_greeting
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.slices import in_slices
 
@@ -48,7 +49,12 @@ class RealSwitch:
     """Calls are bounded in time: a switch that keeps one waiting is hung up on."""
 
     def __init__(
-        self, name: str, config: SwitchConfig, program: Program, to_application: StreamHandler
+        self,
+        name: str,
+        config: SwitchConfig,
+        program: Program,
+        to_application: StreamHandler,
+        on_greeting: Callable[[Port, bytes], None],
     ) -> None:
         self.name = name
         self.config = config
@@ -63,6 +69,9 @@ class RealSwitch:
         """When another client last became its primary, or ceased to be."""
         self.is_shut_out = False
         """By another primary, and not up again since. So it may be down and yet forwarding."""
+        self.election_id = 0
+        self.has_cpu_port = True
+        """Until a check has found otherwise."""
         self.permits: set[Permit] = set()
         self.is_open = False
         """Its gate. Both are as last read or written."""
@@ -74,7 +83,7 @@ class RealSwitch:
         """Of keys that took a detour. The oldest go if nobody takes them."""
         self._client: SwitchClient | None = None
         self._broken, self._news = asyncio.Event(), asyncio.Event()
-        self._to_application = to_application
+        self._to_application, self._on_greeting = to_application, on_greeting
         self._secret = secrets.token_bytes(16)  # so that no host's packet can pass for a probe
         self._jobs: list[int] = []
         """The entries of each call that is under way."""
@@ -96,7 +105,7 @@ class RealSwitch:
         self._client = SwitchClient(
             self.config.switch_address, self.config.device_id, self.config.credentials()
         )
-        self._broken = asyncio.Event()
+        self._broken, self.election_id = asyncio.Event(), election_id
         await self._client.open()
         await self._client.claim(
             election_id, self._receive, lambda: self.fail("the connection was lost")
@@ -104,19 +113,17 @@ class RealSwitch:
         if not self._client.is_primary:
             self.is_shut_out, self.problem = True, OVERRULED
 
-    async def until_primary(self) -> None:
-        while not self.client.is_primary:
-            self._news.clear()
-            await self._news.wait()
+    async def until_news(self, timeout_s: float | None = None) -> None:
+        """Until its primary has changed, or the connection is broken."""
+        with contextlib.suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(self._news.wait(), timeout_s)
+        self._news.clear()
 
     def fail(self, problem: str) -> None:
         if not self._broken.is_set():
             self.is_up, self.problem = False, problem
             self._broken.set()
             self._news.set()
-
-    async def until_broken(self) -> None:
-        await self._broken.wait()
 
     async def close(self) -> None:
         """Ends the calls that are still waiting."""
@@ -251,6 +258,8 @@ class RealSwitch:
             returned = self._probes.get(token)
             if returned and not returned.done():
                 returned.set_result(None)
+        elif greeting := read_greeting(message.packet.payload):
+            self._on_greeting(Port(self.name, greeting[0]), greeting[1])
         elif message.digest.digest_id == self.program.sample_digest:
             self.samples.append(message.digest)
         elif message.HasField("arbitration"):

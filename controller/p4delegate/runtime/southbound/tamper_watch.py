@@ -31,12 +31,12 @@ class TamperWatch:
 
     def __init__(self, network: LiveNetwork) -> None:
         self._network, self._view, self._writer = network, network.core.view, network.writer
-        self._grace_s = _GRACE_PERIODS * network.config.period_s
         self._suspects: dict[tuple[str, str], set[object]] = {}
         self._repairs: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
 
     def may_repair(self, real: RealSwitch) -> bool:
-        return real.is_primary and time.monotonic() - real.last_overruled > self._grace_s
+        grace_s = _GRACE_PERIODS * self._network.config.period_s
+        return real.is_primary and time.monotonic() - real.last_overruled > grace_s
 
     async def check_rules(self, real: RealSwitch, woven: WovenTable, found: list[bytes]) -> None:
         async def look_again(_: RealSwitch) -> set[object]:

@@ -63,7 +63,7 @@ class Writer:
         self.permits = Permits(view, switches)
         self._view, self._switches, self._counters = view, switches, counters
         self._on_done = on_done
-        self._prober = Prober(switches, view.fabric)
+        self._prober = Prober(switches, view)
 
     @contextlib.asynccontextmanager
     async def settled(self, *switches: str, table: str = ALL_TABLES) -> AsyncIterator[None]:
@@ -251,7 +251,7 @@ def reach_of(steps: Iterable[Step]) -> Reach:
             switches.add(entry.owner)
             if isinstance(entry, AggregationEntry):
                 aggregations.append((op, entry))
-    switches.update(entry.route.remote for _, entry in aggregations if entry.route.hops)
+    switches.update({entry.route.remote for _, entry in aggregations} - {LOST})
     return Reach(switches, aggregations)
 
 

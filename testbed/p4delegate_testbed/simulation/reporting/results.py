@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from p4delegate.errors import InputError
+from p4delegate.spreadsheet import from_cell, read_sheet
 from p4delegate_testbed.simulation.scenarios.scenario import Floats
 from p4delegate_testbed.simulation.sweep import COLUMNS, KEY_COLUMNS
-from p4delegate_testbed.spreadsheet import from_cell, read_sheet
 
 WINDOW_PCT = 4
 """A percentile at one reduction takes in the runs within this many points of it."""

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p4delegate.errors import InputError
-from p4delegate_testbed.spreadsheet import Sheet, read_sheet
+from p4delegate.spreadsheet import Sheet, read_sheet
 from p4delegate_testbed.topology.loading import load_topology
 from p4delegate_testbed.topology.model import Topology
 

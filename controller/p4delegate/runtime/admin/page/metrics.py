@@ -1,61 +1,72 @@
-"""The controller's status in Prometheus' text format."""
+"""The controller's status as Prometheus metrics."""
 
-import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-_Sample = tuple[Mapping[str, str], float]
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from p4delegate.runtime.metrics import PREFIX
+from p4delegate.troubles import troubles
+
+_Sample = tuple[list[str], float]
 _KINDS = "own", "aggregation", "hosted", "shortcuts"
+_ENTRIES = "Entries in the real table."
 _BY_SWITCH = {
-    "capacity": ("table_capacity", "gauge", "Slots in the real table."),
-    "rules": ("rules", "gauge", "The application's rules, wherever they are."),
-    "degraded": ("degraded_rules", "gauge", "Rules that are in no table."),
-    "refused": ("refused_rules_total", "counter", "Rules refused for lack of room."),
+    "capacity": ("table_capacity", "Slots in the real table."),
+    "rules": ("rules", "The application's rules, wherever they are."),
+    "degraded": ("degraded_rules", "Rules that are in no table."),
+    "refused": ("refused_rules_total", "Rules refused for lack of room."),
 }
-_TRAFFIC = {
-    "lookups": ("lookups_total", "counter", "Packets of its own switch that met the table."),
-    "detours": ("detours_total", "counter", "The detours that they took."),
-    "detours_per_packet": ("detours_per_packet", "gauge", "Over the last ten periods."),
+_BY_TABLE = {
+    "capacity": ("per_table_capacity", _BY_SWITCH["capacity"][1]),
+    "rules": ("per_table_rules", _BY_SWITCH["rules"][1]),
+    "degraded": ("per_table_degraded_rules", _BY_SWITCH["degraded"][1]),
+    "lookups": ("lookups_total", "Packets of its own switch that met the table."),
+    "detours": ("detours_total", "The detours that they took."),
+    "detours_per_packet": ("detours_per_packet", "Over the last ten periods."),
 }
 
 
-def to_prometheus(status: Mapping[str, Any]) -> str:
-    switches, lines = status["switches"].items(), list[str]()
-    for key, family in _BY_SWITCH.items():
-        lines += _family(*family, (({"switch": name}, each[key]) for name, each in switches))
-    running = (({"switch": name}, int(each["state"] != "down")) for name, each in switches)
-    lines += _family("switch_up", "gauge", "1 if the switch answers.", running)
-    entries = (
-        ({"switch": name, "kind": kind}, each[kind]) for name, each in switches for kind in _KINDS
-    )
-    lines += _family("table_entries", "gauge", "Entries in the real table.", entries)
-    tables = [
-        ({"switch": n, "table": t}, use) for n, s in switches for t, use in s["tables"].items()
-    ]
-    for key in "capacity", "rules", "degraded":
-        name, kind, meaning = _BY_SWITCH[key]
-        lines += _family(
-            f"per_table_{name.removeprefix('table_')}",
-            kind,
-            meaning,
-            ((at, use[key]) for at, use in tables),
-        )
-    kinds = ((at | {"kind": kind}, use[kind]) for at, use in tables for kind in _KINDS)
-    lines += _family("per_table_entries", "gauge", "Entries in the real table.", kinds)
-    for key, family in _TRAFFIC.items():
-        lines += _family(*family, ((at, use[key]) for at, use in tables))
-    traffic: dict[tuple[str, str], float] = {}
-    for each in status["delegations"]:
-        ends = each["owner"], each["remote"]
-        traffic[ends] = traffic.get(ends, 0) + each["bits_per_s"]
-    detours = (({"owner": a, "remote": b}, bits) for (a, b), bits in traffic.items())
-    lines += _family("detour_bits_per_second", "gauge", "Delegated rules' traffic.", detours)
-    return "\n".join(lines) + "\n"
+@dataclass(frozen=True, eq=False)
+class StatusCollector(Collector):
+    status: Mapping[str, Any]
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._of_the_network()
+        switches = self.status["switches"].items()
+        for key, family in _BY_SWITCH.items():
+            yield _family(*family, ["switch"], (([name], its[key]) for name, its in switches))
+        running = (([name], its["state"] != "down") for name, its in switches)
+        yield _family("switch_up", "1 if the switch answers.", ["switch"], running)
+        entries = (([name, kind], its[kind]) for name, its in switches for kind in _KINDS)
+        yield _family("table_entries", _ENTRIES, ["switch", "kind"], entries)
+
+        tables = [([name, t], use) for name, its in switches for t, use in its["tables"].items()]
+        for key, family in _BY_TABLE.items():
+            yield _family(*family, ["switch", "table"], ((at, use[key]) for at, use in tables))
+        kinds = (([*at, kind], use[kind]) for at, use in tables for kind in _KINDS)
+        yield _family("per_table_entries", _ENTRIES, ["switch", "table", "kind"], kinds)
+
+    def _of_the_network(self) -> Iterator[Metric]:
+        status, traffic = self.status, Counter[tuple[str, str]]()
+        for name, meaning, value in (
+            ("healthy", "1 if nothing is amiss.", not any(troubles(status))),
+            ("in_charge", "0 once another controller has taken over.", status["in_charge"]),
+            ("faulty_links", "Links that have failed their check.", len(status["link_faults"])),
+        ):
+            yield _family(name, meaning, [], [([], value)])
+        for each in status["delegations"]:
+            traffic[each["owner"], each["remote"]] += each["bits_per_s"]
+        detours = ((list(ends), bits) for ends, bits in traffic.items())
+        yield _family("detour_bits_per_second", "Delegated traffic.", ["owner", "remote"], detours)
 
 
-def _family(name: str, kind: str, meaning: str, samples: Iterable[_Sample]) -> Iterator[str]:
-    yield f"# HELP p4delegate_{name} {meaning}"
-    yield f"# TYPE p4delegate_{name} {kind}"
-    for labels, value in samples:
-        pairs = ",".join(f"{label}={json.dumps(text)}" for label, text in labels.items())
-        yield f"p4delegate_{name}{{{pairs}}} {value}"
+def _family(name: str, meaning: str, labels: list[str], samples: Iterable[_Sample]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"{PREFIX}_{name}", meaning, labels=labels)
+    for values, number in samples:
+        family.add_metric(values, number)
+    return family

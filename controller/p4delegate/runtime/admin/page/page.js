@@ -193,10 +193,7 @@ function draw(state) {
     `${sum(tables, "rules")} rules on ${tables.length} switches; ${away} delegated, ` +
       `${sum(tables, "refused")} refused. Planner: ${state.planner}.`,
   ]);
-  show("troubles", Object.entries(state.switches).flatMap(([name, { state, degraded, problems }]) => [
-    ...problems.map((problem) => `${name}${state === "down" ? " is down" : ""}: ${problem}. `),
-    ...(degraded && state !== "down" ? [`${name} has ${degraded} degraded rules: their packets are dropped. `] : []),
-  ]));
+  show("troubles", state.troubles.map((trouble) => `${trouble} `));
   drawNetwork(state);
   drawFill(state);
   drawTables(state);

@@ -9,9 +9,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
+from prometheus_client import CollectorRegistry, generate_latest
+
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.tls import is_private
-from p4delegate.runtime.admin.page.metrics import to_prometheus
+from p4delegate.runtime.admin.page.metrics import StatusCollector
 
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -23,7 +25,9 @@ _POLL_S = 0.05
 
 
 @contextlib.contextmanager
-def serving(port: int, state: Callable[[], dict[str, Any]]) -> Iterator[None]:
+def serving(
+    port: int, state: Callable[[], dict[str, Any]], metrics: CollectorRegistry
+) -> Iterator[None]:
     """On loopback. `state` is called from other threads."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -41,15 +45,23 @@ def serving(port: int, state: Callable[[], dict[str, Any]]) -> Iterator[None]:
             elif path == "/state.json":
                 self._send(json.dumps(state()), "application/json")
             elif path == "/metrics":
-                self._send(to_prometheus(state()), "text/plain; version=0.0.4")
+                (of_the_status := CollectorRegistry()).register(StatusCollector(state()))
+                text = generate_latest(of_the_status) + generate_latest(metrics)
+                self._send(text.decode(), "text/plain; version=0.0.4")
+            elif path in ("/health", "/healthz"):
+                found = state()["troubles"]
+                code = HTTPStatus.SERVICE_UNAVAILABLE if found else HTTPStatus.OK
+                self._send(
+                    json.dumps({"healthy": not found, "problems": found}), "application/json", code
+                )
             else:
                 self.send_error(HTTPStatus.NOT_FOUND)
 
         def log_message(self, *_: Any) -> None:
             """The page asks every second, which would bury the controller's log."""
 
-        def _send(self, text: str, kind: str) -> None:
-            self.send_response(HTTPStatus.OK)
+        def _send(self, text: str, kind: str, code: HTTPStatus = HTTPStatus.OK) -> None:
+            self.send_response(code)
             self.send_header("Content-Type", f"{kind}; charset=utf-8")
             self.send_header("Content-Security-Policy", _POLICY)
             self.send_header("Cache-Control", "no-store")

@@ -7,12 +7,12 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
-from p4delegate.cli.output import progress, warn
 from p4delegate.errors import InputError
 from p4delegate.model.match import Field
+from p4delegate.output import progress, warn
 from p4delegate.p4runtime.notation import Pattern, parse_pattern, parse_value
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
+from p4delegate.rules.model import FileRule, RuleFile, find_action, make_entry
 
 MAX_ENTRIES = 1_000_000  # about a minute and a gigabyte
 _MANY_ENTRIES = 50_000  # a few seconds

@@ -9,8 +9,8 @@ from finsy.proto import p4i, p4r
 from p4delegate.files import whole_number
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
-from p4delegate_testbed.rules.commands.arguments import Handles, exactly, named, number
-from p4delegate_testbed.rules.model import FileEntity, FileRule, make_entry, make_key
+from p4delegate.rules.commands.arguments import Handles, exactly, named, number
+from p4delegate.rules.model import FileEntity, FileRule, make_entry, make_key
 
 
 @dataclass(slots=True)

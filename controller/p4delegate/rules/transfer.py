@@ -1,4 +1,4 @@
-"""Writes files of rules to a testbed's switches, and reads them back."""
+"""Writes files of rules to a controller's switches, and reads them back."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,9 +9,9 @@ from finsy.proto import p4r
 
 from p4delegate.errors import InputError, RunError
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.application import Client
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate_testbed.client import Client
-from p4delegate_testbed.rules.model import FileRule, RuleFile
+from p4delegate.rules.model import FileRule, RuleFile
 
 Connect = Callable[[str, int | None], Client]
 """Takes a switch and an election id."""
@@ -55,7 +55,7 @@ def load(
         if not (wanted := named or switch):
             raise InputError(f"{file.source}: {place} names no switch; choose one with --switch")
         if wanted not in names.values() and wanted.lower() not in names:
-            raise InputError(f"{file.source}: {place}: the testbed has no switch {wanted}")
+            raise InputError(f"{file.source}: {place}: there is no switch {wanted}")
         by_switch[wanted if wanted in names.values() else names[wanted.lower()]].append(
             (place, entity)
         )

@@ -6,10 +6,10 @@ import re
 from finsy.proto import p4i
 
 from p4delegate.errors import InputError
-from p4delegate_testbed.rules.commands.arguments import NoEquivalentError, NoSuchTableError
-from p4delegate_testbed.rules.commands.resources import ResourceCommands
-from p4delegate_testbed.rules.commands.tables import TableCommands
-from p4delegate_testbed.rules.model import OtherProgramError, RuleFile
+from p4delegate.rules.commands.arguments import NoEquivalentError, NoSuchTableError
+from p4delegate.rules.commands.resources import ResourceCommands
+from p4delegate.rules.commands.tables import TableCommands
+from p4delegate.rules.model import OtherProgramError, RuleFile
 
 _COMMAND = re.compile(r"(table|act_prof|mc|mirroring|meter|register|counter)_\w+")
 _ONLY_PRINTS = re.compile(r"show_\w+|get_\w+|help|\w+_(dump\w*|info|read|get\w*|show\w*|num_\w+)")

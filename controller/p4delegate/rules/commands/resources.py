@@ -6,14 +6,14 @@ from typing import NamedTuple
 from finsy.proto import p4i, p4r
 
 from p4delegate.p4runtime.schema import to_bytes
-from p4delegate_testbed.rules.commands.arguments import (
+from p4delegate.rules.commands.arguments import (
     Handles,
     NoEquivalentError,
     exactly,
     named,
     number,
 )
-from p4delegate_testbed.rules.model import FileEntity, FileRule
+from p4delegate.rules.model import FileEntity, FileRule
 
 
 class _Node(NamedTuple):

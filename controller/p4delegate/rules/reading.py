@@ -5,13 +5,13 @@ from pathlib import Path
 from finsy.proto import p4i
 
 from p4delegate.files import read_json, read_text
+from p4delegate.formats import RULE_FILES, Format, format_of, unknown_format
 from p4delegate.p4runtime.schema import table_schemas
-from p4delegate_testbed.formats import RULE_FILES, Format, format_of, unknown_format
-from p4delegate_testbed.rules.classbench import read_filter_set
-from p4delegate_testbed.rules.commands.reading import read_commands
-from p4delegate_testbed.rules.model import RuleFile
-from p4delegate_testbed.rules.runtime_json import read_runtime_json
-from p4delegate_testbed.rules.sheet import read_rule_sheet
+from p4delegate.rules.classbench import read_filter_set
+from p4delegate.rules.commands.reading import read_commands
+from p4delegate.rules.model import RuleFile
+from p4delegate.rules.runtime_json import read_runtime_json
+from p4delegate.rules.sheet import read_rule_sheet
 
 
 def read_rules(

@@ -10,14 +10,14 @@ from p4delegate.errors import InputError
 from p4delegate.files import validate, whole_number
 from p4delegate.p4runtime.notation import Pattern, Value, format_value
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate_testbed.rules.model import (
+from p4delegate.rules.model import (
     FileRule,
     OtherProgramError,
     RuleFile,
     find_action,
     make_entry,
 )
-from p4delegate_testbed.topology.tutorials import Lenient
+from p4delegate.settings import Lenient
 
 _Values = Annotated[list[Value], Field(min_length=1, max_length=2)]
 _Number = Annotated[int, Field(ge=0, lt=2**16)]

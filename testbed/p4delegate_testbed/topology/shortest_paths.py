@@ -7,7 +7,7 @@ import networkx as nx
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.built_in_frames import is_built_in
-from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
+from p4delegate.rules.model import FileRule, RuleFile, find_action, make_entry
 from p4delegate_testbed.topology.model import ROUTER_MAC, Topology
 
 

@@ -11,8 +11,8 @@ from typing import TextIO
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.notation import format_fields, format_value, parse_pattern
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate_testbed.rules.model import FileRule, RuleFile, find_action, make_entry
-from p4delegate_testbed.spreadsheet import as_cell, from_cell, read_sheet
+from p4delegate.rules.model import FileRule, RuleFile, find_action, make_entry
+from p4delegate.spreadsheet import as_cell, from_cell, read_sheet
 
 _DEFAULT = "default"
 # As a spreadsheet may write them. Three zeros might be thousands, and longer numbers get rounded.

@@ -1,0 +1,74 @@
+"""Commands that fill and list the applications' tables."""
+
+import json
+import sys
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from p4delegate.cli import options
+from p4delegate.cli.running_controller import find_controller
+from p4delegate.errors import InputError, RunError
+from p4delegate.output import progress, warn
+
+
+class Format(str, Enum):
+    CSV = "csv"
+    JSON = "json"
+
+
+def load(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
+    action: Annotated[str, typer.Option(help="For ClassBench filters: 'forward 2', say.")] = "drop",
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
+    config: options.Config = None,
+) -> None:
+    """Write a file of rules: CSV, the tutorials' JSON, simple_switch_CLI commands or ClassBench.
+
+    Example: p4delegate rules load s1-runtime.json --switch s1
+    """
+    from p4delegate.rules import reading, transfer
+
+    controller = find_controller(context, directory, config)
+    names = controller.switch_names()
+    rules = reading.read_rules(file, controller.p4info(switch), action)
+    warn(rules.warnings)
+    with progress("Writing rules") as report:
+        refusals = transfer.load(controller.client, names, rules, switch, report)
+    total = len(rules.rules) + len(rules.groups) + len(rules.sessions) + len(rules.others)
+    print(f"Loaded {total - len(refusals)} of {total}.")
+    if refusals:
+        raise RunError(f"{len(refusals)} were refused, first {refusals[0]}")
+
+
+def dump(
+    context: typer.Context,
+    switch: Annotated[str | None, typer.Option(help="Only this one.")] = None,
+    form: Annotated[
+        Format, typer.Option("--format", help="JSON has groups and clone sessions too.")
+    ] = Format.CSV,
+    directory: options.Directory = options.DEFAULT_DIRECTORY,
+    config: options.Config = None,
+) -> None:
+    """Print the rules as applications see them, in a form that `load` reads.
+
+    Example: p4delegate rules dump --switch s1 --format json
+    """
+    from p4delegate.rules import runtime_json, sheet, transfer
+
+    if form is Format.JSON and not switch:
+        raise InputError("a JSON rule file is for one switch; choose it with --switch")
+    controller = find_controller(context, directory, config)
+    everywhere = controller.switch_names()
+    names = [switch] if switch else everywhere
+    rules = transfer.dump(controller.client, names)
+    tables = [*{table.id: table for name in names for table in controller.tables(name)}.values()]
+    warn(rules.warnings)
+    if form is Format.JSON:
+        print(json.dumps(runtime_json.to_runtime_json(rules, tables), indent=2))
+    else:
+        sheet.write_rule_sheet(rules, tables, sys.stdout)

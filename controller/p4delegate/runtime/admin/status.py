@@ -1,0 +1,137 @@
+"""The controller's status, as `status --json`, the live page and the metrics have it."""
+
+import asyncio
+
+from p4delegate.core.view import TableUse
+from p4delegate.p4runtime.notation import format_match
+from p4delegate.runtime.admin.history import History
+from p4delegate.runtime.admin.status_socket import Json
+from p4delegate.runtime.persistence.charge import Charge
+from p4delegate.runtime.southbound.link_watch import CPU_PORT, LinkWatch
+from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
+from p4delegate.runtime.southbound.real_switch import OVERRULED
+from p4delegate.runtime.southbound.suspects import ALL_TABLES
+from p4delegate.troubles import troubles
+
+_PAGE_WAIT_S = 10
+
+
+class Status:
+    def __init__(
+        self, network: LiveNetwork, history: History, links: LinkWatch, charge: Charge
+    ) -> None:
+        self._network, self._view, self._history = network, network.core.view, history
+        self._links, self._charge = links, charge
+
+    def for_the_page(self, loop: asyncio.AbstractEventLoop) -> Json:
+        """For a thread other than the controller's `loop`."""
+
+        async def collect() -> Json:
+            status = self.now()
+            return status | {
+                "troubles": list(troubles(status)),
+                "links": sorted({(link.a.switch, link.b.switch) for link in self._network.links}),
+                "fill": list(self._history.fill),
+                "decisions": [each._asdict() for each in self._history.decisions],
+            }
+
+        return asyncio.run_coroutine_threadsafe(collect(), loop).result(_PAGE_WAIT_S)
+
+    def failed_checks(self) -> list[str]:
+        """What is wrong with the network as it was built or configured, or with our place in it."""
+        switches = self._network.switches.values()
+        return [
+            *[f"this controller {self._charge.lost}"] * bool(self._charge.lost),
+            *(
+                f"{real.name}: {real.doubts[CPU_PORT]}"
+                for real in switches
+                if CPU_PORT in real.doubts
+            ),
+            *(
+                f"no rule goes behind {link}: {problem}"
+                for link, problem in self._links.faults.items()
+            ),
+        ]
+
+    def now(self) -> Json:
+        view, switches, delegations = self._view, {}, []
+        states = dict.fromkeys(view.obstacles.drained, "drained")
+        states |= {name: "recovering" for name in self._network.switches if self._has_to_wait(name)}
+        states |= dict.fromkeys(self._not_forwarding(), "down")
+        for name in self._network.switches:
+            uses = {
+                t.visible.name: self._use(t.key, name)._asdict()
+                | self._network.traffic.tables[name, t.key].facts()
+                for t in self._network.tables(name)
+            }
+            totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
+            facts: Json = {"state": states.get(name, "up"), "refused": self._history.refused[name]}
+            facts["recovering"] = [
+                {"table": each.name, "stage": each.stage, "done": each.done, "total": each.total}
+                for each in self._recoveries(name)
+            ]
+            facts["full_tables"] = dict(self._network.switches[name].full_tables)
+            switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
+        for entry, rules, bits in view.delegations():
+            table = self._network.switches[entry.owner].program.by_key.get(entry.table)
+            if table and entry.route.hops:
+                delegations.append(
+                    {
+                        "id": entry.delegation,
+                        "table": table.visible.name,
+                        "owner": entry.owner,
+                        "remote": entry.route.remote,
+                        "route": entry.route.switches,
+                        "region": format_match(table.visible.layout, entry.match),
+                        "rules": rules,
+                        "bits_per_s": round(bits / self._network.config.period_s),
+                        "added_bytes": table.added_bytes,
+                    }
+                )
+        return {
+            "planner": self._network.config.planner,
+            "in_charge": not self._charge.lost,
+            "problems": [*filter(None, [self._charge.lost]), *self._network.problems.values()],
+            "switches": switches,
+            "delegations": delegations,
+            "links": [[str(link.a), str(link.b)] for link in self._network.links],
+            "link_faults": [
+                {"ends": [str(link.a), str(link.b)], "problem": problem}
+                for link, problem in self._links.faults.items()
+            ],
+            "cut_links": sorted(link for link in view.obstacles.cut_links if link[0] < link[1]),
+        }
+
+    def _recoveries(self, switch: str) -> list[Recovering]:
+        """Those of its large tables that writes have to wait for."""
+        suspects, recovering = self._network.writer.suspects, self._network.recovering
+        return [each for key, each in recovering.items() if not suspects.are_clear(key, {switch})]
+
+    def _has_to_wait(self, switch: str) -> bool:
+        """For the recovery of a large table, or for a small one's that comes after it."""
+        is_suspect = not self._network.writer.suspects.are_clear(ALL_TABLES, {switch})
+        return is_suspect and bool(self._network.recovering)
+
+    def _use(self, table: str, switch: str) -> TableUse:
+        recovering = self._network.recovering.get(table)
+        return (recovering and recovering.uses.get(switch)) or self._view.use(table, switch)
+
+    def _not_forwarding(self) -> set[str]:
+        """As far as the controller can tell."""
+        unready = (
+            n for n, real in self._network.switches.items() if not (real.is_up and real.is_open)
+        )
+        return {*self._view.obstacles.down, *unready, *self._network.returning}
+
+    def _problems(self, name: str) -> list[str]:
+        real = self._network.switches[name]
+        if not real.is_up:
+            return [real.problem]
+        progress = [
+            f"{each.name} is being recovered: {each.stage}"
+            + f", {each.done:,} of {each.total:,}" * bool(each.total)
+            for each in self._recoveries(name)
+        ]
+        if name in self._not_forwarding():
+            return ["it is being filled", *progress]
+        return [*progress, *real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
