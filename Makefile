@@ -3,10 +3,11 @@ TOPO   ?= star
 TARGET ?= auto
 SWITCH ?= s1
 DIR    ?= .p4delegate
+OUT    ?= experiment
 
 BIN := .venv/bin
 
-.PHONY: setup testbed test lint p4 fixture shell crashes stf differential bench dist lock clean ping
+.PHONY: setup testbed test lint p4 fixture shell crashes stf differential experiment bench dist lock clean ping
 
 setup: .venv/installed
 
@@ -60,6 +61,12 @@ stf: setup
 
 differential: setup
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks differential
+
+# Half a minute of flows on the Abilene backbone, three times for each method: about ten minutes.
+experiment: setup
+	$(BIN)/p4delegate generate "$(OUT)/scenario" --topology abilene --seed 1 --flows 6000 \
+		--set iat_scale=0 --set inter_switch_ratio=50 --set hotspots=1 --set hotspot_intensity=5
+	$(BIN)/p4delegate experiment "$(OUT)/scenario" --capacity $(CAPACITY) --target $(TARGET) --out "$(OUT)"
 
 bench: setup .venv-shell/for-benchmarks
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks $(ONLY)

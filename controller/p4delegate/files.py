@@ -1,9 +1,14 @@
 """Reads users' files, with errors that name the place and the cause."""
 
+import bz2
 import codecs
 import contextlib
+import gzip
+import io
 import json
+import lzma
 import re
+import zlib
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -16,7 +21,13 @@ FilePath = Annotated[Path, AfterValidator(lambda path, info: Path(info.context o
 """If it is relative, it counts from the folder that `validate` is given."""
 
 MAX_FILE_BYTES = 256 << 20
+MAX_UNPACKED_BYTES = 1 << 30
 MAX_NESTING = 100
+_PACKINGS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2),
+    "xz": (rb"\xfd7zXZ", lzma),
+}
 _MOST_DIGITS = 40
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -59,8 +70,23 @@ def decode(data: bytes, path: Path) -> str:
     raise InputError(f"{path}: line {line}: not Unicode text; save it as UTF-8")
 
 
+def read_unpacked(path: Path, first: int | None = None) -> bytes:
+    """All of a file that may be compressed, or its `first` bytes."""
+    data = read_bytes(path)
+    for name, (sign, module) in _PACKINGS.items():
+        if re.match(sign, data):
+            try:
+                data = module.open(io.BytesIO(data)).read(first or MAX_UNPACKED_BYTES + 1)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{path}: damaged {name} data: {error}") from None
+            break
+    if len(data) > MAX_UNPACKED_BYTES:
+        raise InputError(f"{path}: unpacks to more than {MAX_UNPACKED_BYTES >> 20} MiB")
+    return data[:first]
+
+
 def read_text(path: Path) -> str:
-    return decode(read_bytes(path), path)
+    return decode(read_unpacked(path), path)
 
 
 def read_json(path: Path) -> Any:

@@ -5,22 +5,30 @@ from enum import Enum, auto
 from pathlib import Path
 
 from p4delegate.errors import InputError
-from p4delegate.files import read_text
+from p4delegate.files import read_text, read_unpacked
 
 TOPOLOGIES = "the tutorials' or p4-utils' JSON, node-link JSON, GraphML, GML and SNDlib"
-RULE_FILES = "CSV with a column action, the tutorials' JSON, simple_switch_CLI commands, ClassBench"
+RULE_FILES = (
+    "CSV with a column action, the tutorials' JSON, simple_switch_CLI commands, ClassBench,"
+    " lists of prefixes, and what ip route, bgpdump -m and ovs-ofctl dump-flows print"
+)
 _LOOKED_AT = 100_000
 
 
 class Format(Enum):
     JSON, SNDLIB, GRAPHML, GML = auto(), auto(), auto(), auto()
     CLASSBENCH, COMMANDS, FLOWS, SHEET, UNKNOWN = auto(), auto(), auto(), auto(), auto()
+    PREFIXES, IP_ROUTE, BGPDUMP, OVS = auto(), auto(), auto(), auto()
+    MRT, CISCO_ACL, IPTABLES = auto(), auto(), auto()
 
     @property
     def is_graph(self) -> bool:
         return self in (Format.SNDLIB, Format.GRAPHML, Format.GML)
 
 
+_ADDRESS = r"(\d{1,3}(\.\d{1,3}){3}|[0-9a-f]{0,4}:[0-9a-f]{0,4}:[0-9a-f:.]{0,40})"
+_ROUTE = rf"(default|{_ADDRESS}(/\d+)?)"
+_MRT = rb".{4}\x00[\x0c\x0d\x10\x11]\x00[\x00-\x0c]\x00"  # RFC 6396: time, type, subtype, length
 _COMMANDS = "table|act_prof|mc|mirroring|meter|register|counter|pvs|set_queue|set_crc(16|32)"
 _OPENFLOW_FIELDS = "in_port|eth_type|(dl|nw|tp)_[a-z_]+"
 _SIGNS = {
@@ -28,11 +36,44 @@ _SIGNS = {
     Format.SNDLIB: r"\A\s*\?SNDlib|^NODES\s*\(|\A\s*<.*<(\w+:)?networkStructure",
     Format.GRAPHML: r"\A\s*<",
     Format.GML: r"^\s*graph\s*\[",
+    Format.OVS: r"^[^#\n]{0,2000}(^|[ ,])actions=|\A\s*(NX|OFP)ST_FLOW",
+    Format.BGPDUMP: r"^(TABLE_DUMP2?|BGP4MP)\w*\|",
+    Format.IPTABLES: r"^\*(filter|nat|mangle|raw)\s*$|^(\[\d+:\d+] )?-A \S+ [^\n]*-j ",
+    Format.CISCO_ACL: r"^[ \t]*((ip|ipv6) )?access-list |^[ \t]*(\d+ )?(permit|deny) +\w+ +\S",
     Format.CLASSBENCH: rf"\A(\s|#[^\n]*\n)*(@|({_OPENFLOW_FIELDS})\s*=)",
     Format.COMMANDS: rf"^[ \t]*(({_COMMANDS})_[a-z_]+[ \t]+[\w.$]|reset_state\s*$)",
     Format.FLOWS: r"start[ _-]s\b",
     Format.SHEET: r"(^|[,;\t|])[ \"]*action[ \"]*([,;\t|]|\r?$)",
+    Format.IP_ROUTE: rf"^([a-z]+ )?{_ROUTE} ([^\n#;]* )?(via|dev|proto) |^blackhole {_ROUTE}",
+    Format.PREFIXES: rf"^[ \t\"]*{_ADDRESS}(/|[-\s,;#\"]|$)",
 }
+_NOT_READ = {
+    Format.MRT: (
+        "an MRT dump. Convert it with `bgpdump -m`, whose output is read",
+        "ipv4_dst,priority,action,port\n198.51.100.0/24,25,forward,2",
+    ),
+    Format.CISCO_ACL: (
+        "a Cisco access list. `deny tcp 192.0.2.0 0.0.0.255 any eq 22` is the first row below;"
+        " an earlier line needs a higher priority",
+        "priority,ipv4_src,ip_proto,l4_dst,action,port\n20,192.0.2.0/24,6,22,drop,\n10,,,,forward,2",
+    ),
+    Format.IPTABLES: (
+        "iptables-save's output. `-s 192.0.2.0/24 -p tcp --dport 22 -j DROP` is the first row"
+        " below; an earlier line needs a higher priority",
+        "priority,ipv4_src,ip_proto,l4_dst,action,port\n20,192.0.2.0/24,6,22,drop,\n10,,,,forward,2",
+    ),
+}
+"""What each of these is, and the CSV to write in its place."""
+
+
+def format_of_file(path: Path) -> Format:
+    """Raises `InputError` for a format that is known, but not read."""
+    is_mrt = re.match(_MRT, read_unpacked(path, first=16), re.DOTALL)
+    form = Format.MRT if is_mrt else format_of(read_text(path))
+    if form in _NOT_READ:
+        what, sheet = _NOT_READ[form]
+        raise InputError(f"{path}: this is {what}. Write the rules as CSV:\n{sheet}")
+    return form
 
 
 def format_of(text: str) -> Format:

@@ -5,7 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from p4delegate.files import with_plain_keys
 
@@ -40,6 +48,8 @@ class WeightSettings(Strict):
 
 class PlanningSettings(Strict):
     planner: str = "joint"
+    planner_settings: dict[str, JsonValue] = {}
+    """For a planner of the user's own, which gives them their meaning."""
     period_s: float = Field(default=1.0, ge=0.01, le=3600)
     look_ahead: int = Field(default=3, ge=1, le=20)
     """In periods."""
@@ -59,14 +69,15 @@ class PlanningSettings(Strict):
 
     @field_validator("planner")
     @classmethod
-    def _check_planner(cls, name: str) -> str:
+    def _check_planner(cls, name: str, info: ValidationInfo) -> str:
         if name.lower() in PLANNERS:
             return name.lower()
         if ":" not in name:
             raise ValueError(f"{name!r} is none of {', '.join(PLANNERS)}, nor MODULE:NAME")
         source, _, attribute = name.rpartition(":")
         # The controller of a testbed, and a sweep's workers, run in other folders.
-        return f"{Path(source).absolute()}:{attribute}" if source.endswith(".py") else name
+        file = Path(info.context or "", source).absolute()
+        return f"{file}:{attribute}" if source.endswith(".py") else name
 
     @model_validator(mode="after")
     def _check_slices(self) -> PlanningSettings:

@@ -1,10 +1,8 @@
 """CSV files, as programs write them and as spreadsheets save them."""
 
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p4delegate.errors import InputError
-from p4delegate.files import decode, read_bytes
+from p4delegate.files import read_text
 
-MAX_UNPACKED_BYTES = 1 << 30
-GZIP_MAGIC = b"\x1f\x8b"
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
 _FORMULA_STARTS = tuple("=+-@\t\r'")
@@ -66,7 +62,7 @@ class Sheet:
 
 def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
     """Plain or gzipped. Lines above the header, and empty rows, are passed over."""
-    lines = io.StringIO(decode(_unpacked(path), path), newline=None).readlines()
+    lines = io.StringIO(read_text(path), newline=None).readlines()
     start, delimiter, names = _find_header(path, lines, required)
     reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
     rows, records, row = [], [], start + 2
@@ -93,19 +89,6 @@ def as_cell(text: str) -> str:
 
 def from_cell(cell: str) -> str:
     return cell.removeprefix("'")
-
-
-def _unpacked(path: Path) -> bytes:
-    data = read_bytes(path)
-    if not data.startswith(GZIP_MAGIC):
-        return data
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_UNPACKED_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: damaged gzip data: {error}") from None
-    if len(data) > MAX_UNPACKED_BYTES:
-        raise InputError(f"{path}: unpacks to more than {MAX_UNPACKED_BYTES >> 20} MiB")
-    return data
 
 
 def _find_header(

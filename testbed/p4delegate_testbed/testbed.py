@@ -59,22 +59,25 @@ class Testbed(RunningController):
         controller: bool = True,
         pcap: str | Path | None = None,
         tutorials: bool = False,
+        software: bool = False,
     ) -> Testbed:
         """`topology` may be a lab's folder. `settings` are for the controller.
 
         With no controller, the switches have no program. `tutorials` gives those device ids and
         ports, and leaves p4c's output in the folder's `build`.
+        `software` attaches a software switch.
         """
         from p4delegate.config import ProgramConfig
         from p4delegate.files import validate
         from p4delegate_testbed.labs.finding import find_lab
         from p4delegate_testbed.labs.preparing import Prepared, leave_in_build, prepare
         from p4delegate_testbed.network.lifecycle import start
+        from p4delegate_testbed.topology.software import with_software_switch
 
-        lab = find_lab(topology, program=Path(program) if program else None).with_capacity(capacity)
+        lab = find_lab(topology, program=Path(program) if program else None)
+        lab = (with_software_switch(lab) if software else lab).with_capacity(capacity)
         lab = lab.numbered_from_0() if tutorials else lab
-        chosen: Json = {} if lab.delegate is None else {"delegate": list(lab.delegate)}
-        wanted = chosen | dict(settings or {}) if controller else None
+        wanted = dict(settings or {}) if controller else None
         with tempfile.TemporaryDirectory() as scratch:
             prepared = Prepared({}, [], [])
             if wanted is not None:

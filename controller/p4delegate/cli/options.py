@@ -23,6 +23,14 @@ Overwrite = Annotated[
     bool,
     typer.Option("--overwrite-switches", help="Delete what an older journal lacks from them."),
 ]
+Action = Annotated[
+    str | None,
+    typer.Option(help="For rules that bring none that the program has: 'forward 2', say. [drop]"),
+]
+PrefixField = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The field that prefixes go into, if not the destination."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 Fields = Annotated[list[str] | None, typer.Argument(metavar="[FIELD=VALUE...]")]
 

@@ -23,19 +23,23 @@ def load(
     context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE")],
     switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
-    action: Annotated[str, typer.Option(help="For ClassBench filters: 'forward 2', say.")] = "drop",
+    action: options.Action = None,
+    field: options.PrefixField = None,
     directory: options.Directory = options.DEFAULT_DIRECTORY,
     config: options.Config = None,
 ) -> None:
     """Write a file of rules: CSV, the tutorials' JSON, simple_switch_CLI commands or ClassBench.
 
+    Lists of prefixes work too, and what ip route, bgpdump -m and ovs-ofctl dump-flows print.
+
     Example: p4delegate rules load s1-runtime.json --switch s1
     """
     from p4delegate.rules import reading, transfer
+    from p4delegate.rules.model import Filling
 
     controller = find_controller(context, directory, config)
     names = controller.switch_names()
-    rules = reading.read_rules(file, controller.p4info(switch), action)
+    rules = reading.read_rules(file, controller.p4info(switch), Filling(action, field))
     warn(rules.warnings)
     with progress("Writing rules") as report:
         refusals = transfer.load(controller.client, names, rules, switch, report)

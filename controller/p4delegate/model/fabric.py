@@ -115,11 +115,18 @@ class Fabric:
         switches: Collection[str],
         links: Collection[tuple[str, str]],
     ) -> list[Route]:
-        """A shortest route to each switch within reach, nearest first, avoiding those named."""
+        """A shortest route to each switch within reach, nearest first, avoiding those named.
+
+        It passes through a software switch only if there is no other way, of any length.
+        """
         graph = (
             nx.restricted_view(self._graph, switches, links) if switches or links else self._graph
         )
         paths = nx.single_source_shortest_path(graph, home, cutoff=max_hops)
+        if onward := [(a, b) for a in self.software - {home} if a in graph for b in graph[a]]:
+            around = nx.single_source_shortest_path(nx.restricted_view(graph, [], onward), home)
+            usable = (p for p in (paths | around).values() if len(p) <= max_hops + 1)
+            paths = {path[-1]: path for path in sorted(usable, key=len)}
         return [
             Route(tuple(path), tuple(self.port(a, b) for a, b in pairwise(path)))
             for remote, path in paths.items()

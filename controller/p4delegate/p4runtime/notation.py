@@ -38,8 +38,8 @@ def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
         value, _, mask = pattern.partition("&&&")
         return parse_value(value, width), parse_value(mask, width)
     value, has_prefix, length = pattern.partition("/")
-    if "." in length:  # a netmask
-        return parse_value(value, width), parse_value(length, width)
+    if "." in length:
+        return parse_value(value, width), _netmask(value, length, width)
     if has_prefix and whole_number(length) not in range(width + 1):
         raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
     return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
@@ -123,6 +123,16 @@ def format_action(table: TableSchema, action: p4r.TableAction) -> str:
     if choices := action.action_profile_action_set.action_profile_actions:
         return "one of " + ", ".join(f"{each.weight} x {call(each.action)}" for each in choices)
     return call(action.action)
+
+
+def _netmask(address: str, text: str, width: int) -> int:
+    """One that tests low bits and not the highest is more likely an access list's inverse mask."""
+    mask = parse_value(text, width)
+    if not mask >> width - 1 and (mask or parse_value(address, width)):
+        meant = format_pattern(Match(parse_value(address, width), mask ^ (1 << width) - 1), width)
+        way_out = f"write {meant}, or {address}&&&{text} if those are the bits to test"
+        raise ValueError(f"{text} looks like an inverse mask; {way_out}")
+    return mask
 
 
 def _parse_text(text: str) -> int:

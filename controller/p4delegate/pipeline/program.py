@@ -8,6 +8,7 @@ import hashlib
 import json
 import zlib
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
@@ -181,13 +182,18 @@ class Program:
                 zlib.compress(self.encoded)
             ).decode()
         config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
-        by_name = {self.schemas[number].name: size for number, size in sizes.items()}
-        for table in (each for control in program["pipelines"] for each in control["tables"]):
-            table["max_size"] = by_name.get(table["name"], table["max_size"])
-        config.p4_device_config = json.dumps(program, separators=(",", ":")).encode()
+        config.p4_device_config = self._with_sizes(program, sizes)
         identity = f"{self._woven_json} {_outline(self._woven_p4info)} {cpu_port}"
         config.cookie.cookie = _digest(identity) << 32 | _digest(repr(sizes))
         return config
+
+    def unwoven(self, capacity: int) -> p4r.ForwardingPipelineConfig:
+        """For a bare switch, with tables of the size that the delegated ones would have."""
+        sizes = self.capacities(capacity)
+        return p4r.ForwardingPipelineConfig(
+            p4info=_resized(self.p4info, sizes),
+            p4_device_config=self._with_sizes(json.loads(self._plain_json), sizes),
+        )
 
     def for_applications(self, sizes: Mapping[int, int]) -> p4i.P4Info:
         has_dead_objects = self._dead_objects and not self.former_ids
@@ -220,6 +226,12 @@ class Program:
         """With or without the hidden parts."""
         known = self.p4info, self.source.p4info, self._woven_p4info
         return _interface(p4info) in map(_interface, known)
+
+    def _with_sizes(self, program: dict[str, Any], sizes: Mapping[int, int]) -> bytes:
+        by_name = {self.schemas[number].name: size for number, size in sizes.items()}
+        for table in (each for control in program["pipelines"] for each in control["tables"]):
+            table["max_size"] = by_name.get(table["name"], table["max_size"])
+        return json.dumps(program, separators=(",", ":")).encode()
 
 
 def pushed_source(woven: p4r.ForwardingPipelineConfig) -> p4r.ForwardingPipelineConfig | None:

@@ -1,6 +1,5 @@
 """Reads ClassBench filter sets, for IPv4 or IPv6, and ClassBench-ng's OpenFlow form."""
 
-import contextlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
@@ -12,7 +11,7 @@ from p4delegate.model.match import Field
 from p4delegate.output import progress, warn
 from p4delegate.p4runtime.notation import Pattern, parse_pattern, parse_value
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.rules.model import FileRule, RuleFile, find_action, make_entry
+from p4delegate.rules.model import FileRule, RuleFile, at_line, has_action, make_entry, parse_call
 
 MAX_ENTRIES = 1_000_000  # about a minute and a gigabyte
 _MANY_ENTRIES = 50_000  # a few seconds
@@ -22,7 +21,7 @@ _FILTER = re.compile(
     re.IGNORECASE,
 )
 _SOURCE, _DESTINATION = "src|source|saddr", "dst|dest|daddr"
-_ROLES = {
+ROLES = {
     "in_port": (r"in(gress)?_?port", range(1, 33)),
     "dl_src": (_SOURCE, [48]),
     "dl_dst": (_DESTINATION, [48]),
@@ -55,7 +54,7 @@ def read_filters(text: str, source: object) -> list[Filter]:
     filters = []
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         if line and not line.startswith("#"):
-            with _at_line(source, number):
+            with at_line(source, number):
                 filters.append((_classic if line.startswith("@") else _openflow)(number, line))
     return filters
 
@@ -65,16 +64,10 @@ def read_filter_set(
 ) -> RuleFile:
     """Into the first table that has their fields. `call` is an action and its arguments."""
     filters, file = read_filters(text, source), RuleFile(source)
-    name, *values = call.split() or [""]
-    table = _table_for(filters, tables, name, source)
-    try:
-        action = find_action(table, name)
-        names = [parameter.name for parameter in action.parameters]
-        if len(names) != len(values):
-            raise ValueError(f"{name} takes {', '.join(names) or 'nothing'}")
-    except ValueError as error:
-        raise InputError(f"{source}: with the action {call!r}: {error}") from None
-    arguments, fields = dict(zip(names, values, strict=True)), fields_by_role(table)
+    table = table_for(filters, tables, call, source)
+    with at_line(source):
+        action, arguments = parse_call(table, call)
+    fields = fields_by_role(table)
     total = _count_entries(filters, fields, source)
     if total > _MANY_ENTRIES:
         warn(
@@ -82,7 +75,7 @@ def read_filter_set(
         )
     with progress("Reading filters", total) as report:
         for rank, each in enumerate(filters):
-            with _at_line(source, each.line):
+            with at_line(source, each.line):
                 for match in matches_of(each, fields):
                     entry = make_entry(table, match, len(filters) - rank, action, arguments)
                     file.rules.append(FileRule(f"filter {rank + 1}", entry))
@@ -99,7 +92,7 @@ def fields_by_role(table: TableSchema) -> dict[str, tuple[Field, str]]:
     """Each with its match kind."""
     return {
         role: (field, kind)
-        for role, (name, widths) in _ROLES.items()
+        for role, (name, widths) in ROLES.items()
         for field, kind in reversed(table.fields.values())
         if field.width in widths and re.search(name, field.name, re.IGNORECASE)
     }
@@ -117,7 +110,7 @@ def _count_entries(
 ) -> int:
     total = 0
     for each in filters:
-        with _at_line(source, each.line):
+        with at_line(source, each.line):
             total += prod(map(len, _choices(each, fields).values()))
             if total > MAX_ENTRIES:
                 raise ValueError(
@@ -125,14 +118,6 @@ def _count_entries(
                     " use a table that matches ports by range, or split the file"
                 )
     return total
-
-
-@contextlib.contextmanager
-def _at_line(source: object, number: int) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise InputError(f"{source}: line {number}: {error}") from None
 
 
 def _choices(one: Filter, fields: Mapping[str, tuple[Field, str]]) -> dict[str, Sequence[Pattern]]:
@@ -171,8 +156,8 @@ def _openflow(number: int, line: str) -> Filter:
     for item in filter(str.strip, line.split(",")):
         name, _, value = (each.strip() for each in item.partition("="))
         role = {"dl_type": "eth_type"}.get(name.lower(), name.lower())
-        if role not in _ROLES or not value:
-            raise ValueError(f"{item.strip()!r} is not NAME=VALUE for one of {', '.join(_ROLES)}")
+        if role not in ROLES or not value:
+            raise ValueError(f"{item.strip()!r} is not NAME=VALUE for one of {', '.join(ROLES)}")
         tests[
             role.replace("nw_", "ipv6_") if role[3:] in ("src", "dst") and ":" in value else role
         ] = value
@@ -182,19 +167,22 @@ def _openflow(number: int, line: str) -> Filter:
     return Filter(number, tests, needs)
 
 
-def _table_for(
-    filters: Sequence[Filter], tables: Sequence[TableSchema], action: str, source: object
+def table_for(
+    filters: Sequence[Filter],
+    tables: Sequence[TableSchema],
+    call: str,
+    source: object,
+    kind: str = "ClassBench filters",
 ) -> TableSchema:
     needs = set[str]().union(*(each.needs for each in filters))
     usable = [table for table in tables if table.needs_priority and not table.is_const]
 
     def unfitness(table: TableSchema) -> tuple[int, bool]:
-        has_action = any(action in (each.name, each.alias) for each in table.actions.values())
-        return len(needs - fields_by_role(table).keys()), not has_action
+        return len(needs - fields_by_role(table).keys()), not has_action(table, call)
 
     table = min(usable, key=unfitness, default=None)
     if table is None or (missing := sorted(needs - fields_by_role(table).keys())):
-        kind = "IPv6 ClassBench filters" if "ipv6_src" in needs else "ClassBench filters"
+        kind = f"IPv6 {kind}" if "ipv6_src" in needs else kind
         lack = f"{table.alias} has no field for {', '.join(missing)}" if table else "none has them"
         raise InputError(
             f"{source}: these {kind} need a table with priorities and their fields, and {lack};"

@@ -1,6 +1,7 @@
 """What a file of rules holds, checked against a P4Info."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +15,19 @@ from p4delegate.p4runtime.schema import ActionSchema, TableSchema
 
 class OtherProgramError(InputError):
     """The file may be sound, but it is for another P4 program."""
+
+
+class Filling(NamedTuple):
+    """What the user supplies where a file's format leaves it open."""
+
+    action: str | None = None
+    """With its arguments, as in `forward 2`."""
+    field: str | None = None
+    """The one that prefixes go into."""
+
+    @property
+    def call(self) -> str:
+        return "drop" if self.action is None else self.action
 
 
 class FileRule(NamedTuple):
@@ -46,6 +60,33 @@ def find_action(table: TableSchema, name: str) -> ActionSchema:
             return action
     known = ", ".join(action.alias for action in table.actions.values())
     raise ValueError(f"{name!r} is none of the actions {known}")
+
+
+def has_action(table: TableSchema, call: str) -> bool:
+    name = "".join(call.lower().split()[:1])
+    return any(name in (each.name.lower(), each.alias.lower()) for each in table.actions.values())
+
+
+def parse_call(table: TableSchema, call: str) -> tuple[ActionSchema, dict[str, str]]:
+    """An action and its arguments, from words such as `forward 2`. Raises `ValueError`."""
+    name, *values = call.split() or [""]
+    try:
+        action = find_action(table, name)
+        names = [parameter.name for parameter in action.parameters]
+        if len(names) != len(values):
+            raise ValueError(f"{name} takes {', '.join(names) or 'nothing'}")
+    except ValueError as error:
+        raise ValueError(f"with the action {call!r}: {error}") from None
+    return action, dict(zip(names, values, strict=True))
+
+
+@contextlib.contextmanager
+def at_line(source: object, number: int | None = None) -> Iterator[None]:
+    """Gives a `ValueError` its place."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{source}: {f'line {number}: ' if number else ''}{error}") from None
 
 
 def make_key(

@@ -1,7 +1,7 @@
 """Writes files of rules to a controller's switches, and reads them back."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from p4delegate.rules.model import FileRule, RuleFile
 
 Connect = Callable[[str, int | None], Client]
 """Takes a switch and an election id."""
-_BATCH = 100
+BATCH = 100
 _STAGES = {"action_profile_member": 0, "action_profile_group": 1, "table_entry": 3}
 _STAGES |= {"packet_replication_engine_entry": 2}
 _VALUES = 4
@@ -34,7 +34,7 @@ class Refusal(NamedTuple):
 
 def load(
     connect: Connect,
-    switches: Iterable[str],
+    switches: Collection[str],
     file: RuleFile,
     switch: str | None,
     on_progress: Callable[[float], None] = lambda _: None,
@@ -43,7 +43,6 @@ def load(
 
     A rule that is there already gets the file's action, so a file can be loaded again.
     """
-    names = {name.lower(): name for name in switches}
     items = [(r.place, r.switch, p4r.Entity(table_entry=r.entry)) for r in file.rules]
     for group in file.groups:
         items.append((f"group {group.multicast_group_id}", None, messages.multicast_group(group)))
@@ -54,12 +53,7 @@ def load(
     for place, named, entity in items:
         if not (wanted := named or switch):
             raise InputError(f"{file.source}: {place} names no switch; choose one with --switch")
-        if wanted not in names.values() and wanted.lower() not in names:
-            raise InputError(f"{file.source}: {place}: there is no switch {wanted}")
-        by_switch[wanted if wanted in names.values() else names[wanted.lower()]].append(
-            (place, entity)
-        )
-
+        by_switch[switch_for(switches, wanted, f"{file.source}: {place}")].append((place, entity))
     refusals, done = [], 0
     for name, its_items in by_switch.items():
         with _as_primary(connect, name) as client:
@@ -70,6 +64,15 @@ def load(
                         refusals.append(Refusal(f"{file.source}: {place}: {name}", error))
                 on_progress((done := done + len(places)) / len(items))
     return refusals
+
+
+def switch_for(switches: Collection[str], wanted: str, place: str) -> str:
+    """In another letter case too."""
+    if wanted in switches:
+        return wanted
+    for name in (name for name in switches if name.lower() == wanted.lower()):
+        return name
+    raise InputError(f"{place}: there is no switch {wanted}")
 
 
 def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
@@ -105,7 +108,7 @@ def _batches(items: list[tuple[str, p4r.Entity]]) -> Iterator[list[tuple[str, p4
     items = sorted(items, key=lambda item: _stage(item[1]))
     for _, group in groupby(items, key=lambda item: _stage(item[1])):
         stage = list(group)
-        yield from (stage[start : start + _BATCH] for start in range(0, len(stage), _BATCH))
+        yield from (stage[start : start + BATCH] for start in range(0, len(stage), BATCH))
 
 
 def _as_primary(connect: Connect, switch: str) -> Client:

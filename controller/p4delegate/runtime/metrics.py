@@ -14,6 +14,7 @@ class Metrics:
         self.planning_seconds = self._histogram("planning_seconds", "Of one plan.", "planner")
         self.planning_failures = self._counter("planning_failures", "Late ones too.", "planner")
         self.moved_rules = self._counter("moved_rules", "By the switch that owns them.", "switch")
+        self.switch_updates = self._counter("switch_updates", "Moves included, by owner.", "switch")
         self.link_checks = self._counter("link_checks", "Of far ends and frame sizes.", "result")
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:

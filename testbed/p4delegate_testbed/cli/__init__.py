@@ -3,16 +3,16 @@
 from collections.abc import Callable
 
 from p4delegate.cli import app as controllers
-from p4delegate_testbed.cli import diagnosis, evaluation, network, rules
+from p4delegate_testbed.cli import diagnosis, evaluation, experiment, fit, network, rules
 from p4delegate_testbed.testbed import Testbed
 
 app = controllers.app
 COMMANDS: list[Callable[..., None]] = [
     *(network.demo, network.up, network.down, network.fault),
-    *(rules.check, rules.route),
+    *(rules.check, fit.fit, rules.route),
     *(diagnosis.pingall, diagnosis.trace, diagnosis.doctor),
     *(evaluation.generate, evaluation.simulate, evaluation.sweep, evaluation.report),
-    evaluation.replay,
+    *(evaluation.replay, experiment.experiment),
 ]
 for command in COMMANDS:
     app.command()(command)

@@ -19,11 +19,9 @@ from p4delegate_testbed.simulation.choices import Accounting, Forecast
 from p4delegate_testbed.testbed import Testbed
 
 if TYPE_CHECKING:
+    from p4delegate_testbed.simulation.scenarios.scenario import Scenario
     from p4delegate_testbed.simulation.simulator import Method
 
-ScenarioName = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A scenario's folder, or random:SEED.")
-]
 ForecastChoice = Annotated[Forecast, typer.Option(help="oracle is the true future.")]
 AccountingChoice = Annotated[
     Accounting, typer.Option(help="paper counts at slot ends only, and has a backup switch.")
@@ -37,6 +35,9 @@ def generate(
     flows: int | None = None,
     switches: int | None = None,
     hosts: int | None = None,
+    topology: Annotated[
+        str | None, typer.Option(help="A network of your own, in place of a drawn one.")
+    ] = None,
     random: Annotated[
         bool, typer.Option("--random", help="Draw the parameters, with the paper's filters.")
     ] = False,
@@ -67,8 +68,15 @@ def generate(
     else:
         drawn = parameters.draw(draw)[0].model_dump() if draw is not None else {}
         chosen = drawn | chosen | options.given(seed=seed)
+    network = options.load_lab(topology, None, None, None).bare() if topology else None
+    if network:
+        if switches or hosts:
+            raise InputError("--topology has its own switches and hosts; leave those options out")
+        if len(network.hosts) < 2:
+            raise InputError(f"{topology}: flows need two hosts at least")
+        chosen |= {"switches": len(network.switches), "hosts": len(network.hosts), "attachment": 1}
     checked = validate(parameters.Parameters, chosen, "the generator's parameters")
-    scenario = generator.generate(checked)
+    scenario = generator.generate(checked, network)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "parameters.json").write_text(checked.model_dump_json(indent=1) + "\n")
@@ -78,8 +86,8 @@ def generate(
 
 
 def simulate(
-    scenario: ScenarioName,
-    capacity: Annotated[int, typer.Option(min=2, help="Entries in every table.")],
+    scenario: options.ScenarioName,
+    capacity: Annotated[int, typer.Option(min=2, help="For each switch that has none of its own.")],
     planner: options.Planner = None,
     max_hops: options.MaxHops = None,
     forecast: ForecastChoice = Forecast.TREND,
@@ -95,7 +103,7 @@ def simulate(
     from p4delegate_testbed.simulation.simulator import Simulation
     from p4delegate_testbed.simulation.sweep import load
 
-    method = _method(planner, max_hops, assignments, forecast, accounting)
+    method = method_of(planner, max_hops, assignments, forecast, accounting)
     demand = load(scenario)[0]
     with contextlib.ExitStack() as stack:
         stack.enter_context(writing(writes))
@@ -144,7 +152,7 @@ def sweep(
     if not names:
         raise InputError("name some scenarios, or ask for random ones with --random N")
     methods = [
-        _method(p or None, max_hops, assignments, forecast, accounting) for p in planner or [""]
+        method_of(p or None, max_hops, assignments, forecast, accounting) for p in planner or [""]
     ]
     sizes = [*(f"{each}%" for each in reduction or ()), *map(str, capacity or ())]
     runs = []
@@ -188,10 +196,10 @@ def report(
 
 
 def replay(
-    scenario: ScenarioName,
+    scenario: options.ScenarioName,
     capacity: options.Capacity = None,
-    first: Annotated[float, typer.Option("--from", help="In the scenario's seconds.")] = 0,
-    last: Annotated[float, typer.Option("--to", help="In the scenario's seconds.")] = float("inf"),
+    first: options.FirstSecond = 0,
+    last: options.LastSecond = float("inf"),
     speed: Annotated[float, typer.Option(min=0.01, max=100, help="Below 1 is slower.")] = 1,
     sample: Annotated[float, typer.Option(min=0.1, help="Seconds between rounds of packets.")] = 1,
     directory: Directory = DEFAULT_DIRECTORY,
@@ -209,18 +217,14 @@ def replay(
     """
     from p4delegate_testbed.simulation.replay import Replay
     from p4delegate_testbed.simulation.scenarios.demand import Demand
-    from p4delegate_testbed.simulation.sweep import load
 
-    window = load(scenario)[0].scenario.window(first, last)
-    if first >= last or len(window) == 0:
-        raise InputError(f"{scenario}: no flow is alive from {first:g} s to {last:g} s")
-    settings = _method(planner, max_hops, assignments).effective_settings
+    window = window_of(scenario, first, last)
+    settings = method_of(planner, max_hops, assignments).effective_settings
     chosen = settings.model_dump(mode="json") | {"period_s": settings.period_s / speed}
     with contextlib.ExitStack() as stack:
         if not Folder(directory).exists():
-            started = Testbed.up(
-                window.topology, directory, target=target, capacity=capacity, settings=chosen
-            )
+            network = window.topology.with_default_capacity(capacity)
+            started = Testbed.up(network, directory, target=target, settings=chosen)
             testbed = stack.enter_context(started)
         elif capacity or planner or max_hops or assignments:
             raise InputError(
@@ -235,7 +239,16 @@ def replay(
         raise RunError(f"{outcome.packets_sent - outcome.packets_unchanged} packets went astray")
 
 
-def _method(
+def window_of(scenario: str, first: float, last: float) -> "Scenario":
+    from p4delegate_testbed.simulation.sweep import load
+
+    window = load(scenario)[0].scenario.window(first, last)
+    if first >= last or len(window) == 0:
+        raise InputError(f"{scenario}: no flow is alive from {first:g} s to {last:g} s")
+    return window
+
+
+def method_of(
     planner: str | None,
     max_hops: int | None,
     assignments: list[str] | None,

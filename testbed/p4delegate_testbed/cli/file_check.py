@@ -7,14 +7,17 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p4delegate.config import ProgramConfig, is_p4info, load_config
-from p4delegate.files import as_path, read_bytes, read_json, read_text, with_plain_keys
-from p4delegate.formats import RULE_FILES, TOPOLOGIES, Format, format_of, unknown_format
+from p4delegate.files import as_path, read_json, with_plain_keys
+from p4delegate.formats import RULE_FILES, TOPOLOGIES, Format, format_of_file, unknown_format
 from p4delegate_testbed.labs.compiling import Compiler, NoCompilerError
 from p4delegate_testbed.labs.finding import find_lab, is_a_lab
 from p4delegate_testbed.topology.model import Topology
+
+if TYPE_CHECKING:
+    from p4delegate.rules.model import Filling
 
 
 class Understood(NamedTuple):
@@ -28,9 +31,10 @@ def check_file(
     program: Path | None = None,
     topology: Path | None = None,
     delegate: tuple[str, ...] | None = None,
+    filling: "Filling | None" = None,
 ) -> Understood:
     path = as_path(name)
-    kind = "lab" if topology or not path.exists() else _kind_of(path)
+    kind = "lab" if topology or not path.exists() else kind_of(path)
     with tempfile.TemporaryDirectory() as scratch:
         compiler = Compiler(Path(scratch))
         if kind == "lab":
@@ -38,15 +42,13 @@ def check_file(
         if kind == "program":
             found = _program(compiler.files_of(path), delegate)
         elif kind == "rules":
-            found = _rules(path, compiler.files_of(program) if program else None)
+            found = _rules(path, compiler.files_of(program) if program else None, filling)
         else:
             found = _config(path) if kind == "config" else _scenario(path)
     return found._replace(warnings=[*compiler.warnings, *found.warnings])
 
 
-def _kind_of(path: Path) -> str:
-    from p4delegate.spreadsheet import GZIP_MAGIC
-
+def kind_of(path: Path) -> str:
     if path.is_dir():
         if any(path.glob("flows.csv*")):
             return "scenario"
@@ -54,7 +56,7 @@ def _kind_of(path: Path) -> str:
         return "lab" if is_a_lab(path) and not is_compiled else "program"
     if path.suffix == ".p4":
         return "program"
-    form = Format.FLOWS if read_bytes(path).startswith(GZIP_MAGIC) else format_of(read_text(path))
+    form = format_of_file(path)
     if form is Format.UNKNOWN:
         others = "P4 source, a scenario's flows.csv, and the controller's config"
         raise unknown_format(path, f"{TOPOLOGIES}; {RULE_FILES}; {others}")
@@ -107,7 +109,7 @@ def _program(files: ProgramConfig, delegate: tuple[str, ...] | None) -> Understo
     )
 
 
-def _rules(path: Path, files: ProgramConfig | None) -> Understood:
+def _rules(path: Path, files: ProgramConfig | None, filling: "Filling | None") -> Understood:
     from google.protobuf import json_format, text_format
 
     from p4delegate.pipeline.program import Program
@@ -116,7 +118,7 @@ def _rules(path: Path, files: ProgramConfig | None) -> Understood:
     from p4delegate.rules.sheet import write_rule_sheet
 
     program, listing = Program.load(files), io.StringIO()
-    tables, whole = [*program.schemas.values()], read_rules(path, program.p4info)
+    tables, whole = [*program.schemas.values()], read_rules(path, program.p4info, filling)
     # Neither CSV nor the tutorials' JSON has a form for the rest, so that is shown as P4Runtime's.
     file = replace(whole, rules=[r for r in whole.rules if r.entry.action.HasField("action")])
     rest: list[tuple[str, Any]] = [

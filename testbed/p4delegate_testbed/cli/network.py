@@ -4,7 +4,7 @@ import signal
 import sys
 from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -15,9 +15,6 @@ from p4delegate_testbed.cli import options
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.testbed import Testbed
-
-if TYPE_CHECKING:
-    from p4delegate_testbed.topology.model import Topology
 
 
 def demo(
@@ -42,7 +39,8 @@ def demo(
     from p4delegate_testbed.cli.demo import run_demo
     from p4delegate_testbed.cli.lab_demo import run_lab_demo
 
-    lab, stay = _load(topology, file, program, capacity), sys.stdin.isatty() and sys.stdout.isatty()
+    lab = options.load_lab(topology, file, program, capacity)
+    stay = sys.stdin.isatty() and sys.stdout.isatty()
     if not any(switch.program for switch in lab.switches.values()):
         run_demo(lab, directory, target.resolve(), stay=stay, wave=wave)
     elif wave:
@@ -70,6 +68,10 @@ def up(
         ),
     ] = False,
     delegate: Delegate = None,
+    software: options.Software = False,
+    delay: options.Delay = None,
+    bandwidth: options.Bandwidth = None,
+    loss: options.Loss = None,
 ) -> None:
     """Start switches, hosts and the controller in the background.
 
@@ -77,7 +79,8 @@ def up(
     """
     settings = options.parse_settings(assignments)
     settings |= options.given(planner=planner, max_hops=max_hops, delegate=table_names(delegate))
-    network = _load(topology, file, program, capacity)
+    links = options.link_qualities(delay, bandwidth, loss)
+    network = options.load_lab(topology, file, program, capacity, software=software, links=links)
     with progress(f"Starting {len(network.switches)} switches", total=None):
         testbed = Testbed.up(
             network,
@@ -142,13 +145,3 @@ def exec_in_host(
     """
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the command would too
     Testbed(directory).exec(host, command)
-
-
-def _load(
-    name: str, file: Path | None, program: Path | None, capacities: list[str] | None
-) -> "Topology":
-    from p4delegate_testbed.labs.finding import find_lab
-
-    lab = find_lab(name, file, program)
-    warn(lab.warnings)
-    return lab.with_capacity(options.parse_capacities(capacities, lab.switches))

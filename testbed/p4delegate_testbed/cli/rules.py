@@ -5,7 +5,15 @@ from typing import Annotated
 
 import typer
 
-from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Delegate, Directory, table_names
+from p4delegate.cli.options import (
+    DEFAULT_DIRECTORY,
+    Action,
+    AsJson,
+    Delegate,
+    Directory,
+    PrefixField,
+    table_names,
+)
 from p4delegate.output import progress, warn
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.testbed import Testbed
@@ -17,6 +25,8 @@ def check(
     program: options.Program = None,
     topology: options.TopologyFile = None,
     delegate: Delegate = None,
+    action: Action = None,
+    field: PrefixField = None,
 ) -> None:
     """Read a lab's folder, a topology, a P4 program, a rule file, a scenario or a config.
 
@@ -24,9 +34,10 @@ def check(
 
     Example: p4delegate check topology.json --json
     """
+    from p4delegate.rules.model import Filling
     from p4delegate_testbed.cli.file_check import check_file
 
-    understood = check_file(file, program, topology, table_names(delegate))
+    understood = check_file(file, program, topology, table_names(delegate), Filling(action, field))
     warn(understood.warnings)
     print(json.dumps(understood.data, indent=2) if as_json else understood.text)
 

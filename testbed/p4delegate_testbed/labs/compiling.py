@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from p4delegate.config import ProgramConfig, is_p4info
@@ -22,10 +23,10 @@ class NoCompilerError(InputError):
 class Compiler:
     """Compiles each source once, into a folder that the caller owns."""
 
-    def __init__(self, output: Path) -> None:
+    def __init__(self, output: Path, compiled: Iterable[ProgramConfig] = ()) -> None:
         self.warnings: list[str] = []
         self._output = output
-        self._known: dict[Path, ProgramConfig] = {}
+        self._known = {files.device_config: files for files in compiled}
 
     def files_of(self, program: Path) -> ProgramConfig:
         """`program` is a source, a JSON for BMv2, or a folder with one program."""

@@ -2,7 +2,7 @@
 
 import functools
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,9 +22,14 @@ class Prepared(NamedTuple):
     warnings: list[str]
 
 
-def prepare(lab: Topology, scratch: Path, default: ProgramConfig | None = None) -> Prepared:
-    """p4c's output goes into `scratch`."""
-    compiler, load = Compiler(scratch), functools.cache(Program.load)
+def prepare(
+    lab: Topology,
+    scratch: Path,
+    default: ProgramConfig | None = None,
+    compiled: Iterable[ProgramConfig] = (),
+) -> Prepared:
+    """p4c's output goes into `scratch`. A JSON that is among `compiled` has that P4Info."""
+    compiler, load = Compiler(scratch, compiled), functools.cache(Program.load)
     programs = {n: compiler.files_of(s.program) for n, s in lab.switches.items() if s.program}
     prepared = Prepared(programs, [], compiler.warnings)
     for name, switch in lab.switches.items():

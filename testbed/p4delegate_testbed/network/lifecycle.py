@@ -20,7 +20,8 @@ from p4delegate_testbed.network import processes
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.keeper_client import ask_keeper, listener_pid
 from p4delegate_testbed.network.targets import Target
-from p4delegate_testbed.topology.model import DEFAULT_CPU_PORT, DEFAULT_MBPS, Topology
+from p4delegate_testbed.topology.configuring import config_of
+from p4delegate_testbed.topology.model import Topology
 
 Json = dict[str, Any]
 
@@ -121,32 +122,22 @@ class _Start:
         folder.description.write_text(json.dumps(description, indent=2) + "\n")
 
     def _config(self, ports: Sequence[int]) -> Json:
-        switches = {
-            name: {
-                "device_id": switch.device_id,
-                "address": f"127.0.0.1:{ports[index]}",
-                "switch_address": f"unix:{self._folder.switch_socket(index + 1)}",
-                "capacity": switch.capacity,
-                **({} if switch.cpu_port == DEFAULT_CPU_PORT else {"cpu_port": switch.cpu_port}),
-                **switch.policy,
-            }
-            for index, (name, switch) in enumerate(self._topology.switches.items())
-        }
+        config = config_of(self._topology, self._settings or {})
+        switches = config["switches"]
+        for index, switch in enumerate(switches.values()):
+            switch["address"] = f"127.0.0.1:{ports[index]}"
+            switch["switch_address"] = f"unix:{self._folder.switch_socket(index + 1)}"
         kept = {files: self._keep(files) for files in set(self._programs.values())}
         for name, files in self._programs.items():
             switches[name]["program"] = kept[files]
-        links = [
-            {"ends": [str(link.a), str(link.b)], "mbps": link.mbps or DEFAULT_MBPS}
-            for link in self._topology.links
-            if link.joins_switches
-        ]
-        config = {**(self._settings or {}), "switches": switches, "links": links}
         config["status_socket"] = str(self._folder.status_socket)
         config.setdefault("page_port", ports[-1])
         config.setdefault("journal", str(self._folder.private / "journal"))
         # The controller would refuse them too, but this is bad input, not a failed start.
-        check_against_program(validate(ControllerConfig, config, "the controller's settings"))
-        return config
+        check_against_program(
+            checked := validate(ControllerConfig, config, "the controller's settings")
+        )
+        return config | ({"planner": checked.planner} if "planner" in config else {})
 
     def _keep(self, files: ProgramConfig) -> Json:
         """A copy, which a restart of the controller can count on."""

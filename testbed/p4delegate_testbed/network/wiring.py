@@ -1,7 +1,8 @@
 """Builds a topology out of network namespaces and veth pairs.
 
-Each host has a namespace, and the switches share one. None has a name, so nothing shows in the
-machine's own namespace, and all of it goes when the processes that use it are gone.
+Each host has a namespace, the switches share one, and the relay of delayed links has a further one.
+None has a name, so nothing shows in the machine's own namespace, and all of it goes when the
+processes that use it are gone.
 """
 
 import array
@@ -9,8 +10,10 @@ import contextlib
 import fcntl
 import socket
 import struct
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from pyroute2 import IPRoute, NetlinkError
 
@@ -18,16 +21,31 @@ from p4delegate.errors import RunError
 from p4delegate.pipeline.marker import MAX_BYTES
 from p4delegate_testbed.network import linux, shaping
 from p4delegate_testbed.network.processes import wait_until
+from p4delegate_testbed.network.relay import Span, start_relay
+from p4delegate_testbed.packets.wire import open_wire
 from p4delegate_testbed.topology.interfaces import HOST_INTERFACE, interface_names
-from p4delegate_testbed.topology.model import ROUTER_MAC, Link, Topology
+from p4delegate_testbed.topology.model import ROUTER_MAC, End, Link, Topology
 
-_SWITCH_LINK_MTU = 1600 + MAX_BYTES  # for the marker of any program that may be pushed later
+_HOST_MTU = 1500
+_ROOM_FOR_HEADERS = 100 + MAX_BYTES  # a tunnel's, and the marker of any program that may be pushed
 _SIOCETHTOOL = 0x8946
 # With these on, a switch sees unfinished checksums and oversized segments.
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
 _LOOPBACK = 1
 _ON_LINK, _PERMANENT = 4, 0x80
 _EVERYWHERE = "0.0.0.0/0"
+
+
+class _Plug(NamedTuple):
+    """One end of a veth pair."""
+
+    namespace: int
+    name: str
+    mtu: int
+
+    @property
+    def settings(self) -> dict[str, object]:
+        return {"ifname": self.name, "mtu": self.mtu, "net_ns_fd": self.namespace}
 
 
 class Wiring:
@@ -37,49 +55,33 @@ class Wiring:
         self._topology = topology
         self._names = interface_names(topology)
         self.switches = _new_namespace()
-        self.hosts: dict[str, int] = {}
         self.lacking: set[str] = set()
         """The qualities of links that this kernel cannot add."""
-        for link in topology.links:
-            if not link.joins_switches:
-                self._add_host(topology, link)
+        self._between = _new_namespace()
+        self.hosts = {name: _new_namespace() for name in topology.hosts}
         linux.enter(self.switches)
-        with IPRoute() as netlink:
-            for link in filter(lambda link: link.joins_switches, topology.links):
-                peer = {"ifname": self._names[link.b], "mtu": _SWITCH_LINK_MTU}
-                name = self._names[link.a]
-                netlink.link("add", ifname=name, kind="veth", mtu=_SWITCH_LINK_MTU, peer=peer)
-            _bring_up(netlink, list(self._names.values()))
-            _wait_for_carrier(netlink, list(self._names.values()))
-        for host in self.hosts:
-            with self.inside(host), IPRoute() as netlink:
-                _wait_for_carrier(netlink, [HOST_INTERFACE])
+        self._lay_links()
         for name, spec in topology.hosts.items():
             if spec.routes or spec.neighbours:
                 self._configure(name, spec.routes, spec.neighbours)
         for link in topology.links:
-            if link.mbps or link.delay_ms or link.loss_pct:
+            if link.mbps:
                 self.set_link(link, is_up=True)
 
-    @contextlib.contextmanager
-    def inside(self, host: str) -> Iterator[None]:
-        linux.enter(self.hosts[host])
-        try:
-            yield
-        finally:
-            linux.enter(self.switches)
+    def inside(self, host: str) -> contextlib.AbstractContextManager[None]:
+        return self._inside(self.hosts[host])
 
     def set_link(self, link: Link, *, is_up: bool) -> None:
-        """A link that is up has the qualities that its file gives it; a cut one swallows frames."""
-        for end in link.a, link.b:
-            place = self.inside(end.node) if end.port is None else contextlib.nullcontext()
-            with place, IPRoute() as netlink:
-                index = socket.if_nametoindex(self._names.get(end, HOST_INTERFACE))
-                if is_up:
-                    shaping.clear(netlink, index)
-                    self.lacking |= shaping.shape(netlink, index, link)
-                else:
+        """A link that is up has the bandwidth that its file gives it; a cut one swallows frames."""
+        for namespace, name, mtu in (self._plug(end, link) for end in (link.a, link.b)):
+            with self._inside(namespace), IPRoute() as netlink:
+                index = socket.if_nametoindex(name)
+                if not is_up:
                     shaping.swallow_everything(netlink, index)
+                    continue
+                shaping.clear(netlink, index)
+                if link.mbps and not shaping.limit_bandwidth(netlink, index, link.mbps, mtu):
+                    self.lacking.add("bandwidth")
 
     def introduce_hosts(self) -> None:
         """Tells each host the MAC addresses that it would ask for, since ARP would loop."""
@@ -104,15 +106,53 @@ class Wiring:
             for address, mac in neighbours.items():
                 netlink.neigh("replace", dst=address, lladdr=mac, ifindex=index, state=_PERMANENT)
 
-    def _add_host(self, topology: Topology, link: Link) -> None:
-        host = topology.hosts[link.a.node]
-        self.hosts[link.a.node] = _new_namespace()
-        peer = {"ifname": self._names[link.b], "net_ns_fd": self.switches}
+    @contextlib.contextmanager
+    def _inside(self, namespace: int) -> Iterator[None]:
+        linux.enter(namespace)
+        try:
+            yield
+        finally:
+            linux.enter(self.switches)
+
+    def _plug(self, end: End, link: Link) -> _Plug:
+        mtu = _HOST_MTU + _ROOM_FOR_HEADERS * link.joins_switches
+        if end.port is None:
+            return _Plug(self.hosts[end.node], HOST_INTERFACE, mtu)
+        return _Plug(self.switches, self._names[end], mtu)
+
+    def _lay_links(self) -> None:
+        pairs, relayed = list[tuple[_Plug, _Plug]](), list[tuple[Link, list[_Plug]]]()
+        for number, link in enumerate(self._topology.links):
+            a, b = self._plug(link.a, link), self._plug(link.b, link)
+            if link.delay_ms or link.loss_pct:
+                inner = [_Plug(self._between, f"link{number}{side}", a.mtu) for side in "ab"]
+                pairs += zip((a, b), inner, strict=True)
+                relayed.append((link, inner))
+            else:
+                pairs.append((a, b))
+        names = defaultdict(list)
         with IPRoute() as netlink:
-            netlink.link("add", ifname=HOST_INTERFACE, kind="veth", address=host.mac, peer=peer)
-            index, prefix = socket.if_nametoindex(HOST_INTERFACE), int(host.ip.partition("/")[2])
-            netlink.addr("add", index=index, address=host.address, prefixlen=prefix)
-            _bring_up(netlink, [HOST_INTERFACE])
+            for a, b in pairs:
+                netlink.link("add", kind="veth", peer=b.settings, **a.settings)
+                for plug in a, b:
+                    names[plug.namespace].append(plug.name)
+        for name, host in self._topology.hosts.items():
+            with self.inside(name), IPRoute() as netlink:
+                index, prefix = socket.if_nametoindex(HOST_INTERFACE), host.ip.partition("/")[2]
+                netlink.link("set", index=index, address=host.mac)
+                netlink.addr("add", index=index, address=host.address, prefixlen=int(prefix))
+        for step in _bring_up, _wait_for_carrier:
+            for namespace in dict.fromkeys([self.switches, *names]):
+                with self._inside(namespace), IPRoute() as netlink:
+                    step(netlink, names[namespace])
+        if relayed:
+            with self._inside(self._between):
+                start_relay([span for each in relayed for span in _spans(*each)])
+
+
+def _spans(link: Link, inner: list[_Plug]) -> list[Span]:
+    a, b = (open_wire(plug.name).detach() for plug in inner)
+    return [Span(*ends, link.delay_ms / 1000, link.loss_pct / 100) for ends in ((a, b), (b, a))]
 
 
 def _new_namespace() -> int:

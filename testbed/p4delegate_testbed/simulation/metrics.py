@@ -46,6 +46,7 @@ class Metrics:
 class TableUse:
     """One switch, in each slot."""
 
+    capacity: int
     demand: Ints
     own: Ints
     aggregation: Ints
@@ -62,6 +63,7 @@ class Recorder:
     capacity: int
     flow_of_rule: Mapping[int, int]
     log: TextIO | None = None
+    capacities: dict[str, int] = field(init=False)
     tables: dict[str, TableUse] = field(init=False)
     rates: list[float] = field(init=False)
     """By flow. Lists are much quicker to index than arrays."""
@@ -77,9 +79,12 @@ class Recorder:
     _aggregation_rules: Counter[int] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
+        self.capacities = self.demand.capacities(self.capacity)
         # A switch whose rules the simulator does not bother the core with holds just those.
         self.tables = {
-            name: TableUse(raw, raw.copy(), np.zeros_like(raw), np.zeros_like(raw))
+            name: TableUse(
+                self.capacities[name], raw, raw.copy(), np.zeros_like(raw), np.zeros_like(raw)
+            )
             for name, raw in self.demand.raw.items()
         }
         self.rates = self.demand.scenario.bits_per_s.tolist()
@@ -135,14 +140,15 @@ class Recorder:
 
     def metrics(self) -> Metrics:
         demand, capacity = self.demand, self.capacity
-        pressed = {name: use for name, use in self.tables.items() if use.demand.max() > capacity}
-        overloaded = excess = over = under = 0
+        pressed = {n: use for n, use in self.tables.items() if use.demand.max() > use.capacity}
+        overloaded = slots = excess = over = under = 0
         for use in pressed.values():
-            is_overloaded, own = use.demand > capacity, use.own + use.aggregation
+            is_overloaded, own = use.demand > use.capacity, use.own + use.aggregation
             overloaded += int(is_overloaded.sum())
-            excess += int((use.demand - capacity)[is_overloaded].sum())
-            over += int(np.maximum(0, own - capacity).sum())
-            under += int(np.maximum(0, capacity - own)[is_overloaded].sum())
+            slots += use.capacity * int(is_overloaded.sum())
+            excess += int((use.demand - use.capacity)[is_overloaded].sum())
+            over += int(np.maximum(0, own - use.capacity).sum())
+            under += int(np.maximum(0, use.capacity - own)[is_overloaded].sum())
 
         def per_overloaded_slot(amounts: Iterable[float]) -> float:
             return round(float(sum(amounts)) / max(1, overloaded), 3)
@@ -168,7 +174,7 @@ class Recorder:
             ),
             per_overloaded_slot(self._returned[name] for name in pressed),
             round(100 * over / max(1, excess), 3),
-            round(100 * under / max(1, capacity * overloaded), 3),
+            round(100 * under / max(1, slots), 3),
             round(sum(self._detoured_bits.values()) / 1e9, 3),
             self._extra_writes,
             round((2 * (rules - len(self.refused_flows)) + self._extra_writes) / rules, 3),

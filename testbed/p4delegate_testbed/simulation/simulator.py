@@ -10,19 +10,28 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from p4delegate.config import ControllerConfig
 from p4delegate.core.events import Core, DelegatedTable, Update
-from p4delegate.from_settings import core_options, make_planner, template_scheme
-from p4delegate.model.fabric import Fabric, Link, Port
+from p4delegate.errors import InputError
+from p4delegate.from_settings import (
+    configured_links,
+    core_options,
+    fabric_of,
+    make_planner,
+    template_scheme,
+)
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import Op
+from p4delegate.p4runtime.notation import parse_matches
+from p4delegate.pipeline import built_in_frames
 from p4delegate.planning.forecast import SHORTEST_SAMPLE, TrendForecaster
 from p4delegate.settings import PAPER_PLANNERS, PlanningSettings
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
 from p4delegate_testbed.simulation.metrics import TABLE, Recorder
 from p4delegate_testbed.simulation.oracle import OracleForecaster
 from p4delegate_testbed.simulation.scenarios.demand import LAYOUT, Demand
-from p4delegate_testbed.topology.model import DEFAULT_MBPS, Topology
+from p4delegate_testbed.topology.configuring import offline_config
 
 _ACTION = Action(0)  # the core does not look inside
 _WHOLE_KEY = (1 << LAYOUT.width) - 1
@@ -47,25 +56,31 @@ class Simulation:
     def __init__(
         self, demand: Demand, capacity: int, method: Method, log: TextIO | None = None
     ) -> None:
-        settings = method.effective_settings
+        """`capacity` is for the switches that have none of their own."""
+        settings, topology = method.effective_settings, demand.scenario.topology
         if demand.period_s != settings.period_s:
             demand = Demand(demand.scenario, settings.period_s)
         self._demand = demand
         self._flow_of_rule: dict[int, int] = {}
         self.recorder = Recorder(demand, capacity, self._flow_of_rule, log)
-        self._oracle = None
+        capacities, self._oracle = self.recorder.capacities, None
         if method.forecast == Forecast.ORACLE:
             self._oracle = OracleForecaster(demand, settings.look_ahead, self._flow_of_rule)
         # These planners count on admission, so their refusals stand for the backup switch.
         is_bounded = method.accounting == Accounting.STRICT or settings.planner in ("joint", "none")
         options = replace(core_options(settings), bounded_tables=is_bounded)
-        fabric = _fabric(demand.scenario.topology)
+        config = offline_config(topology, {}, {})
+        if config.delegate is not None and not any(
+            name.rpartition(".")[2] == TABLE for name in config.delegate
+        ):
+            raise InputError(f"delegate: the topology leaves out {TABLE}, a scenario's only table")
         table = DelegatedTable(
-            dict.fromkeys(fabric.switches, capacity),
+            capacities,
             self._oracle or TrendForecaster(settings.look_ahead),
             template_scheme(settings, LAYOUT),
+            _pins(config),
         )
-        self._core = Core(fabric, options, {TABLE: table})
+        self._core = Core(fabric_of(config, configured_links(config)), options, {TABLE: table})
         self._planner = make_planner(settings)
         self._unrated_since: dict[int, float] = {}
         # With no bound and no need to learn, a rule matters only near its own switch's overload.
@@ -73,7 +88,7 @@ class Simulation:
             self._oracle and not is_bounded and not log and settings.planner in PAPER_PLANNERS
         )
         self._simulated = {
-            name: self._near_overload(name, capacity, settings.look_ahead)
+            name: self._near_overload(name, capacities[name], settings.look_ahead)
             if can_skip
             else np.ones(len(rules.flow), dtype=bool)
             for name, rules in demand.rules.items()
@@ -191,14 +206,11 @@ class Simulation:
         return (demand.end_slot[flows] >= begin) & (demand.first_slot[flows] <= end)
 
 
-def _fabric(topology: Topology) -> Fabric:
-    links = [
-        Link(
-            Port(a.node, a.port or 0), Port(b.node, b.port or 0), (link.mbps or DEFAULT_MBPS) * 1e6
-        )
-        for link in topology.links
-        if link.joins_switches
-        for a, b in [(link.a, link.b)]
-    ]
-    software = [name for name, each in topology.switches.items() if each.policy.get("software")]
-    return Fabric(topology.switches, links, software=software)
+def _pins(config: ControllerConfig) -> dict[str, tuple[Match, ...]]:
+    """No flow's rule is inside a pin that tests a field which those rules leave open."""
+    pins = {}
+    for name, switch in config.switches.items():
+        parse_matches(built_in_frames.LAYOUT, switch.pinned, place := f"switches.{name}.pinned")
+        usable = [pin for pin in switch.pinned if all(field in LAYOUT for field in pin)]
+        pins[name] = parse_matches(LAYOUT, usable, place)
+    return pins

@@ -90,6 +90,10 @@ class Switch:
     program: Path | None = None
     """A source, p4c's JSON, or a folder with one of those."""
 
+    @property
+    def is_software(self) -> bool:
+        return bool(self.policy.get("software"))
+
 
 @dataclass(frozen=True, slots=True)
 class Topology:
@@ -103,10 +107,15 @@ class Topology:
     delegate: tuple[str, ...] | None = None
     """The tables to enlarge, if not all that can be."""
 
+    @property
+    def resizable(self) -> list[str]:
+        """The switches that a capacity for all applies to: a software switch keeps its own."""
+        return [name for name, s in self.switches.items() if not (s.is_software and s.capacity)]
+
     def with_capacity(self, capacity: int | Mapping[str, int] | None) -> Topology:
         """For every switch, or for some. The others keep their own, if they have one."""
         given = (
-            capacity if isinstance(capacity, Mapping) else dict.fromkeys(self.switches, capacity)
+            capacity if isinstance(capacity, Mapping) else dict.fromkeys(self.resizable, capacity)
         )
         for name in given.keys() - self.switches.keys():
             raise InputError(f"capacity: {name} is none of the switches {', '.join(self.switches)}")
@@ -116,10 +125,36 @@ class Topology:
         }
         return replace(self, switches=switches)
 
+    def with_default_capacity(self, capacity: int | None) -> Topology:
+        """For the switches that have none."""
+        lacking = [name for name, switch in self.switches.items() if not switch.capacity]
+        return self.with_capacity(dict.fromkeys(lacking, capacity) if capacity else None)
+
+    def with_links(self, **qualities: float | None) -> Topology:
+        """Gives all links these, of `Link`'s. None leaves a quality as it is."""
+        given: Any = {name: value for name, value in qualities.items() if value is not None}
+        return replace(self, links=tuple(replace(link, **given) for link in self.links))
+
+    def bare(self) -> Topology:
+        """Without its programs and rule files."""
+        switches = {
+            name: Switch(each.device_id, each.capacity, each.policy)
+            for name, each in self.switches.items()
+        }
+        return Topology(self.hosts, switches, self.links)
+
     def numbered_from_0(self) -> Topology:
         """With the tutorials' device ids."""
-        names = enumerate(sorted(self.switches, key=natural))
+        names = enumerate(
+            sorted(self.switches, key=lambda name: (self.switches[name].is_software, natural(name)))
+        )
         return replace(self, switches={n: replace(self.switches[n], device_id=i) for i, n in names})
+
+    @property
+    def homes(self) -> dict[str, str]:
+        """Each host's switch, in the hosts' order."""
+        homes = {link.a.node: link.b.node for link in self.links if not link.joins_switches}
+        return {host: homes[host] for host in self.hosts}
 
     def hosts_on(self, switch: str) -> dict[str, int]:
         """Each host of a switch, with its port."""
@@ -134,6 +169,17 @@ class Topology:
         graph.add_nodes_from([*self.switches, *self.hosts])
         for link in sorted(self.links, key=lambda link: link.mbps or DEFAULT_MBPS):
             graph.add_edge(link.a.node, link.b.node, ports=dict([link.a, link.b]))
+        return graph
+
+    def traffic_graph(self) -> nx.Graph[str]:
+        """Without the software switches that traffic has no need of."""
+        import networkx as nx
+
+        graph = self.graph()
+        for name in (name for name, switch in self.switches.items() if switch.is_software):
+            rest = graph.subgraph(nx.node_connected_component(graph, name) - {name})
+            if rest and nx.is_connected(rest) and not self.hosts_on(name):
+                graph.remove_node(name)
         return graph
 
     def to_json(self) -> dict[str, Any]:

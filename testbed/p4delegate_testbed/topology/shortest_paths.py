@@ -16,7 +16,7 @@ def shortest_paths(topology: Topology, tables: Sequence[TableSchema]) -> RuleFil
     table = next((each for each in tables if is_built_in(each.layout)), None)
     if table is None:
         raise InputError("route knows only the built-in P4 program; load rules of your own")
-    graph, file = topology.graph(), RuleFile("route")
+    graph, file = topology.traffic_graph(), RuleFile("route")
     forward, route = find_action(table, "forward"), find_action(table, "route")
     for name, host in topology.hosts.items():
         for switch, following in nx.bfs_predecessors(graph, name):

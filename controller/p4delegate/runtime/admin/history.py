@@ -45,6 +45,7 @@ class History:
 
     def note_steps(self, switch: str, steps: Sequence[Step], why: str | None) -> None:
         """With no reason given, it was an application's write."""
+        self._metrics.switch_updates.labels(switch).inc(sum(isinstance(s, Write) for s in steps))
         if len(steps) == 1 and not why:
             return
         writes = [

@@ -23,7 +23,7 @@ _MOST_PANELS = 16
 _PERCENTILES = 50, 90
 
 
-def table_use(tables: Mapping[str, TableUse], capacity: int, period_s: float) -> Figure:
+def table_use(tables: Mapping[str, TableUse], period_s: float) -> Figure:
     """The switches that delegate or host the most."""
 
     def involvement(name: str) -> int:
@@ -48,7 +48,7 @@ def table_use(tables: Mapping[str, TableUse], capacity: int, period_s: float) ->
         axes.stackplot(
             np.arange(len(use.own)) * period_s, *counts, colors=colours, labels=list(layers)
         )
-        axes.axhline(capacity, color="#1d3557", linewidth=1, label="capacity")
+        axes.axhline(use.capacity, color="#1d3557", linewidth=1, label="capacity")
         axes.set_title(name)
     for axes in panels[len(names) :]:
         axes.set_visible(False)

@@ -44,6 +44,10 @@ class Demand:
     def capacity_at(self, reduction_pct: float) -> int:
         return max(2, math.floor(self.peak_rules * (100 - reduction_pct) / 100))
 
+    def capacities(self, default: int) -> dict[str, int]:
+        switches = self.scenario.topology.switches
+        return {name: switch.capacity or default for name, switch in switches.items()}
+
     def alive(self, flows: Ints) -> Ints:
         """How many of these flows count in each slot."""
         come = np.bincount(self.first_slot[flows], minlength=self.slots)
@@ -68,7 +72,9 @@ class Demand:
         """The share of rule-slots that exceed all the network's tables together."""
         total = np.sum(list(self.raw.values()), axis=0)
         return float(
-            100 * np.maximum(0, total - capacity * len(self.raw)).sum() / max(1, total.sum())
+            100
+            * np.maximum(0, total - sum(self.capacities(capacity).values())).sum()
+            / max(1, total.sum())
         )
 
     def _bits(self, flows: Ints) -> Floats:

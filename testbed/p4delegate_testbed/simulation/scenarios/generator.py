@@ -1,11 +1,15 @@
 """The paper's Algorithm 2, as its authors' simulator fdeval carries it out."""
 
+import functools
+
 import networkx as nx
 import numpy as np
 
+from p4delegate.errors import InputError
 from p4delegate_testbed.simulation.scenarios.flow_sizes import sample_bits, sending_times_and_rates
 from p4delegate_testbed.simulation.scenarios.parameters import Parameters
 from p4delegate_testbed.simulation.scenarios.scenario import Floats, Ints, Scenario
+from p4delegate_testbed.topology.model import Topology
 from p4delegate_testbed.topology.shapes import from_graph
 
 _GAP_SHAPE, _GAP_SCALE_S = 0.4754, 0.01373
@@ -15,27 +19,39 @@ _SHORT_BOTTLENECK_S = 4  # one this short has no noise
 _BOTTLENECK_NOISE = 0.125
 
 
-def generate(parameters: Parameters) -> Scenario:
+def generate(parameters: Parameters, topology: Topology | None = None) -> Scenario:
+    """The parameters must count a given topology's switches and hosts."""
     rng = np.random.default_rng(parameters.seed)
-    graph = nx.empty_graph(1)
-    if parameters.switches > 1:
-        graph = nx.barabasi_albert_graph(
-            parameters.switches, parameters.attachment, parameters.seed
-        )
-    homes = _place_hosts(rng, parameters)
+    if topology is None:
+        topology, graph = _drawn_network(rng, parameters)
+    elif not nx.is_connected(graph := topology.traffic_graph()):
+        raise InputError("the topology falls into parts, between which no flow could go")
+    names = list(topology.switches)
+    homes = np.array([names.index(home) for home in topology.homes.values()])
     sending_s, rate = sending_times_and_rates(sample_bits(rng, parameters.flows))
     start = _arrivals(rng, parameters, float(sending_s.max()) + parameters.idle_time)
     end = start + sending_s + parameters.idle_time + 1
     source, destination = _end_points(rng, parameters, homes)
 
-    pairs, path = np.unique(homes[source] * len(graph) + homes[destination], return_inverse=True)
-    shortest = dict(nx.all_pairs_shortest_path(graph))
-    ends = (divmod(pair, len(graph)) for pair in pairs.tolist())
-    paths = [tuple(f"s{node}" for node in shortest[a][b]) for a, b in ends]
-    hosts = {f"h{number}": f"s{home}" for number, home in enumerate(homes.tolist())}
-    topology = from_graph(nx.relabel_nodes(graph, lambda node: f"s{node}"), hosts)
+    pairs, path = np.unique(homes[source] * len(names) + homes[destination], return_inverse=True)
+    from_switch = functools.cache(functools.partial(nx.single_source_shortest_path, graph))
+    ends = (divmod(pair, len(names)) for pair in pairs.tolist())
+    paths = [tuple(from_switch(names[a])[names[b]]) for a, b in ends]
     rate = np.floor(rate * parameters.traffic_scale / 100)
     return Scenario(topology, start.round(3), end.round(3), rate, source, destination, path, paths)
+
+
+def _drawn_network(
+    rng: np.random.Generator, parameters: Parameters
+) -> "tuple[Topology, nx.Graph[str]]":
+    drawn = nx.empty_graph(1)
+    if parameters.switches > 1:
+        drawn = nx.barabasi_albert_graph(
+            parameters.switches, parameters.attachment, parameters.seed
+        )
+    homes = _place_hosts(rng, parameters).tolist()
+    graph = nx.relabel_nodes(drawn, lambda node: f"s{node}")
+    return from_graph(graph, {f"h{n}": f"s{home}" for n, home in enumerate(homes)}), graph
 
 
 def _place_hosts(rng: np.random.Generator, parameters: Parameters) -> Ints:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import csv
+import functools
 import gzip
 import io
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -66,7 +69,7 @@ def read_scenario(location: Path) -> Scenario:
     if flows is None or not (folder / "topology.json").is_file():
         raise InputError(f"{location}: a scenario is a folder with topology.json and flows.csv.gz")
     topology = load_topology(folder / "topology.json")
-    sheet = read_sheet(flows, COLUMNS)
+    sheet = read_sheet(flows, COLUMNS[:-1])
     if not sheet.rows:
         raise InputError(f"{flows}: there are no flows below the header")
     start, end, rate = sheet.numbers("start_s", "end_s", "bits_per_s")
@@ -75,9 +78,8 @@ def read_scenario(location: Path) -> Scenario:
     _require(sheet, end <= LATEST_END_S, f"end_s is above {LATEST_END_S}; count seconds from 0")
     _require(sheet, rate >= 0, "bits_per_s is negative")
     source, destination = (_hosts(sheet, column, topology) for column in ("src", "dst"))
-    path, paths = _paths(sheet, topology)
-    homes = {link.a.node: link.b.node for link in topology.links if not link.joins_switches}
-    switch_of = np.array([homes[host] for host in topology.hosts])
+    switch_of = np.array(list(topology.homes.values()))
+    path, paths = _paths(sheet, topology, switch_of[source], switch_of[destination])
     firsts, lasts = np.array([p[0] for p in paths]), np.array([p[-1] for p in paths])
     _require(sheet, switch_of[source] == firsts[path], "path does not start at the switch of src")
     _require(sheet, switch_of[destination] == lasts[path], "path does not end at the switch of dst")
@@ -116,8 +118,17 @@ def _hosts(sheet: Sheet, column: str, topology: Topology) -> Ints:
     return found
 
 
-def _paths(sheet: Sheet, topology: Topology) -> tuple[Ints, list[tuple[str, ...]]]:
-    cells = sheet.columns["path"]
+def _paths(
+    sheet: Sheet, topology: Topology, firsts: NDArray[np.str_], lasts: NDArray[np.str_]
+) -> tuple[Ints, list[tuple[str, ...]]]:
+    """A flow that has none takes a shortest one."""
+    cells = list(sheet.columns.get("path") or [""] * len(sheet.rows))
+    from_switch = functools.cache(partial(nx.single_source_shortest_path, topology.traffic_graph()))
+    for index in (index for index, cell in enumerate(cells) if not cell):
+        first, last = str(firsts[index]), str(lasts[index])
+        if last not in from_switch(first):
+            raise sheet.error(index, f"no links lead from {first} to {last}")
+        cells[index] = " ".join(from_switch(first)[last])
     numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
     graph, paths = topology.graph(), [tuple(cell.split()) for cell in numbers]
     for cell, path in zip(numbers, paths, strict=True):

@@ -1,0 +1,129 @@
+"""The command `fit`."""
+
+import json
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from p4delegate.cli.options import Action, AsJson, Delegate, PrefixField, table_names
+from p4delegate.errors import InputError, RunError
+from p4delegate.output import progress, warn
+from p4delegate_testbed.cli import options
+
+if TYPE_CHECKING:
+    from p4delegate.config import ProgramConfig
+    from p4delegate_testbed.topology.model import Topology
+
+Json = dict[str, Any]
+
+
+def fit(
+    network: Annotated[str, typer.Argument(metavar="NETWORK", help="A lab, topology or config.")],
+    files: Annotated[list[Path] | None, typer.Argument(metavar="RULES...")] = None,
+    switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
+    program: options.Program = None,
+    capacity: options.Capacities = None,
+    software: options.Software = False,
+    action: Action = None,
+    field: PrefixField = None,
+    delegate: Delegate = None,
+    planner: options.Planner = None,
+    max_hops: options.MaxHops = None,
+    assignments: options.Settings = None,
+    topology: options.TopologyFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say whether rules fit a network, with no switch running.
+
+    A lab's own rule files count too. It fails if any rule would be refused.
+
+    Example: p4delegate fit star:5 routes.txt --switch s1 --capacity 500
+    """
+    from p4delegate.rules.model import Filling
+    from p4delegate.rules.reading import read_rules
+    from p4delegate.rules.transfer import switch_for
+    from p4delegate_testbed.fitting.answer import answer
+    from p4delegate_testbed.fitting.workload import Workload
+    from p4delegate_testbed.labs.preparing import prepare
+    from p4delegate_testbed.topology.configuring import offline_config
+
+    given, settings, compiled = _network(network)
+    settings |= options.parse_settings(assignments)
+    settings |= options.given(planner=planner, max_hops=max_hops, delegate=table_names(delegate))
+    lab = options.load_lab(given, topology, program, capacity, software=software)
+    home = switch_for(lab.switches, switch or next(iter(lab.switches)), "--switch")
+    with tempfile.TemporaryDirectory() as scratch:
+        prepared = prepare(lab, Path(scratch), compiled=compiled)
+        workload = Workload(offline_config(lab, settings, prepared.programs))
+    warn(prepared.warnings)
+    for name, file in prepared.rule_files:
+        workload.add(file, name)
+    for path in files or ():
+        file = read_rules(path, workload.programs[home].p4info, Filling(action or "drop", field))
+        if not switch and len(lab.switches) > 1 and not all(rule.switch for rule in file.rules):
+            file.warnings.append(f"{path}: its rules go to {home}; --switch chooses another")
+        warn(file.warnings)
+        workload.add(file, home)
+    if not (files or prepared.rule_files):
+        raise InputError(f"{network} has no rule files of its own; name one after it")
+    with progress("Placing rules") as report:
+        found = answer(workload, report)
+    print(json.dumps(found, indent=2) if as_json else "\n".join(_in_words(found)))
+    if found["refused"]:
+        first = "{place}: {cause}".format(**found["refusals"][0])
+        raise RunError(f"{found['refused']:,} rules would be refused, first {first}")
+
+
+def _network(name: str) -> "tuple[str | Topology, Json, list[ProgramConfig]]":
+    """A config becomes a topology, settings, and the programs that it names."""
+    from p4delegate.config import load_config
+    from p4delegate.files import as_path
+    from p4delegate.settings import PlanningSettings
+    from p4delegate_testbed.cli.file_check import kind_of
+    from p4delegate_testbed.topology.configuring import topology_of
+
+    if not (as_path(name).is_file() and kind_of(Path(name)) == "config"):
+        return name, {}, []
+    if (config := load_config(Path(name))).links is None:
+        way_out = "add the links that `p4delegate status --json` shows"
+        raise InputError(f"{name}: its links are to be discovered, which needs switches; {way_out}")
+    programs = filter(None, (config.program, *(each.program for each in config.switches.values())))
+    settings = config.model_dump(include={*PlanningSettings.model_fields})
+    return topology_of(config), settings, list(programs)
+
+
+def _in_words(found: Json) -> Iterator[str]:
+    from p4delegate.cli.tables import plain_table
+
+    rules, refused, smallest = found["rules"], found["refused"], found["smallest_capacity"]
+    yield f"{rules - refused:,} of {rules:,} rules fit." if refused else f"All {rules:,} rules fit."
+    for cause, count in Counter(each["cause"] for each in found["refusals"]).items():
+        yield f"  {count:,} are refused: {cause}."
+    yield f"A packet takes {found['detours_per_packet']:.2f} detours, under even traffic."
+    if smallest:
+        yield f"The smallest capacity that takes them all is {smallest:,}."
+    counts = "rules", "own", "aggregation", "hosted"
+    for table in dict.fromkeys(use["table"] for use in found["tables"]):
+        rows = [
+            (use["switch"], *(use[count] for count in counts), f"{use['used']}/{use['capacity']}")
+            for use in found["tables"]
+            if use["table"] == table
+        ]
+        yield f"\nTable {table}:\n{plain_table(('switch', *counts, 'slots used'), rows)}"
+    yield f"\n{_losses_in_words(found['losses'])}"
+
+
+def _losses_in_words(losses: Mapping[str, Json]) -> str:
+    from p4delegate.cli.tables import plain_table
+
+    rows = [(name, *each.values()) for name, each in losses.items() if each["displaced"]]
+    if not rows:
+        return (
+            "No rule is on another switch, so a switch that fails takes only its own rules along."
+        )
+    table = plain_table(("if this fails", "others' rules behind it", "left degraded"), rows)
+    return f"{table}\nA degraded rule is kept, but its packets are dropped until there is room."

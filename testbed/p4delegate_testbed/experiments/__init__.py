@@ -1,0 +1,1 @@
+"""Runs a scenario as real traffic, under delegation and under its rivals."""

@@ -1,0 +1,99 @@
+"""All that `fit` says. Its trials run side by side, each in a copy of this process."""
+
+import gc
+import multiprocessing
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from p4delegate.core.events import Refusal
+from p4delegate.errors import RunError
+from p4delegate_testbed.fitting.detours import detours_per_packet
+from p4delegate_testbed.fitting.dry_run import DryRun
+from p4delegate_testbed.fitting.smallest import smallest_capacity
+from p4delegate_testbed.fitting.workload import Refused, Workload
+
+Json = dict[str, Any]
+Result = TypeVar("Result")
+
+_CAUSES = {
+    Refusal.NO_ROOM: "no table within reach has room",
+    Refusal.NO_AGGREGATION_RULE: "the table has all the aggregation rules that it may have",
+    Refusal.NO_DETOUR: "a packet would need more detours than max_detours",
+}
+
+
+def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: None) -> Json:
+    gc.freeze()  # or each collection would walk through all rules
+    software = [each.software for each in workload.config.switches.values()]
+    can_help = not (workload.refused or all(software))
+    smallest = _Forked(lambda: smallest_capacity(workload) if can_help else None)
+    run = DryRun(workload)
+    refused = [*workload.refused, *(Refused(each.place, _CAUSES[why]) for each, why in run.load())]
+    on_progress(0.25)
+    run.settle()
+    on_progress(0.5)
+    uses = _uses(workload, run)
+    rules = sum(use["rules"] for use in uses)
+    detours = sum(use["rules"] * use["detours_per_packet"] for use in uses) / max(1, rules)
+    losses = _losses(run, workload.config.switches)
+    on_progress(0.9)
+    return {
+        "rules": rules + len(refused),
+        "refused": len(refused),
+        "refusals": [each._asdict() for each in refused],
+        "detours_per_packet": round(detours, 3),
+        "smallest_capacity": smallest.result(),
+        "tables": uses,
+        "losses": losses,
+    }
+
+
+def _uses(workload: Workload, run: DryRun) -> list[Json]:
+    uses = []
+    for key, (table, capacities) in workload.tables().items():
+        for name in capacities:
+            use, width = run.view.use(key, name), table.visible.layout.width
+            detours = detours_per_packet(run.view, key, name, width) if use.aggregation else 0
+            facts = use._asdict() | {"detours_per_packet": round(detours, 3)}
+            uses.append({"table": table.visible.name, "switch": name, "is_delegated": True} | facts)
+    for (name, number), count in workload.kept.items():
+        schema = workload.programs[name].schemas[number]
+        facts = {"capacity": schema.size, "used": count, "rules": count, "own": count}
+        facts |= dict.fromkeys(("aggregation", "degraded", "hosted", "shortcuts"), 0)
+        place = {"table": schema.name, "switch": name, "is_delegated": False}
+        uses.append(place | facts | {"detours_per_packet": 0})
+    return uses
+
+
+def _losses(run: DryRun, switches: Iterable[str]) -> Json:
+    """For each switch: the others' rules that are on it or behind it, and those left degraded."""
+    behind = Counter[str]()
+    for entry, rules, _ in run.view.delegations():
+        behind.update(dict.fromkeys(entry.route.switches[1:], rules))
+    degraded, names, cores = dict[str, int](), list(behind), os.cpu_count() or 1
+    for start in range(0, len(names), cores):
+        trials = {name: _Forked(partial(run.lose, name)) for name in names[start : start + cores]}
+        degraded |= {name: trial.result() for name, trial in trials.items()}
+    return {n: {"displaced": behind[n], "degraded": degraded.get(n, 0)} for n in switches}
+
+
+class _Forked(Generic[Result]):
+    """Work on a copy of all that this process has: far quicker than building the core again."""
+
+    def __init__(self, work: Callable[[], Result]) -> None:
+        context = multiprocessing.get_context("fork")
+        self._result, sender = context.Pipe(duplex=False)
+        self._process = context.Process(target=lambda: sender.send(work()), daemon=True)
+        self._process.start()
+        sender.close()
+
+    def result(self) -> Result:
+        try:
+            result: Result = self._result.recv()
+        except EOFError:
+            raise RunError("a trial ended without a result") from None
+        self._process.join()
+        return result

@@ -1,0 +1,59 @@
+"""A topology as the controller's config. The testbed, `fit` and the simulator all go by this."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from p4delegate.config import ControllerConfig, ProgramConfig
+from p4delegate.files import validate
+from p4delegate_testbed.topology.model import (
+    DEFAULT_CPU_PORT,
+    DEFAULT_MBPS,
+    End,
+    Link,
+    Switch,
+    Topology,
+)
+
+Json = dict[str, Any]
+
+
+def config_of(topology: Topology, settings: Mapping[str, Any]) -> Json:
+    """Without the switches' addresses and programs."""
+    switches = {
+        name: {"device_id": switch.device_id, "capacity": switch.capacity, **switch.policy}
+        | ({} if switch.cpu_port == DEFAULT_CPU_PORT else {"cpu_port": switch.cpu_port})
+        for name, switch in topology.switches.items()
+    }
+    links = [
+        {"ends": [str(link.a), str(link.b)], "mbps": link.mbps or DEFAULT_MBPS}
+        for link in topology.links
+        if link.joins_switches
+    ]
+    chosen = {} if topology.delegate is None else {"delegate": list(topology.delegate)}
+    return {**chosen, **settings, "switches": switches, "links": links}
+
+
+def offline_config(
+    topology: Topology, settings: Mapping[str, Any], programs: Mapping[str, ProgramConfig]
+) -> ControllerConfig:
+    """For a network that does not run."""
+    config = config_of(topology, settings)
+    for name, switch in config["switches"].items():
+        switch |= {"address": "unix:", "switch_address": "unix:", "program": programs.get(name)}
+    return validate(ControllerConfig, config, "the controller's settings")
+
+
+def topology_of(config: ControllerConfig) -> Topology:
+    """The reverse. It has no hosts."""
+    switches = {
+        name: Switch(
+            each.device_id,
+            each.capacity,
+            each.model_dump(include={"may_host", "software", "pinned"}, exclude_defaults=True),
+            cpu_port=each.cpu_port,
+            program=files.device_config if (files := each.program or config.program) else None,
+        )
+        for name, each in config.switches.items()
+    }
+    links = (Link(End(*k.ports[0]), End(*k.ports[1]), mbps=k.mbps) for k in config.links or ())
+    return Topology({}, switches, tuple(links), delegate=config.delegate)
