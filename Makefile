@@ -62,11 +62,12 @@ stf: setup
 differential: setup
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks differential
 
-# Half a minute of flows on the Abilene backbone, three times for each method: about ten minutes.
+# Flows on the Abilene backbone, few enough for two cores; three runs a method take ten minutes.
 experiment: setup
-	$(BIN)/p4delegate generate "$(OUT)/scenario" --topology abilene --seed 1 --flows 6000 \
-		--set iat_scale=0 --set inter_switch_ratio=50 --set hotspots=1 --set hotspot_intensity=5
-	$(BIN)/p4delegate experiment "$(OUT)/scenario" --capacity $(CAPACITY) --target $(TARGET) --out "$(OUT)"
+	$(BIN)/p4delegate generate "$(OUT)/scenario" --topology abilene --seed 1 --flows 400 \
+		--set iat_scale=75 --set idle_time=7 --set inter_switch_ratio=50 \
+		--set hotspots=1 --set hotspot_intensity=5
+	$(BIN)/p4delegate experiment "$(OUT)/scenario" --capacity 70 --to 205 --target $(TARGET) --out "$(OUT)"
 
 bench: setup .venv-shell/for-benchmarks
 	TARGET=$(TARGET) $(BIN)/python -m benchmarks $(ONLY)

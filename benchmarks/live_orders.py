@@ -59,6 +59,17 @@ class OneKey(DrawnProgram):
         return int.from_bytes(frame[14 + self._bits // 8 :][:2], "big")
 
 
+def seconds_to_settle(testbed):
+    """Until the controller's last move."""
+    began = last = time.monotonic()
+    layout = None
+    while time.monotonic() - last < QUIET_S:
+        present = [(d["route"], d["rules"]) for d in testbed.status()["delegations"]]
+        layout, last = present, last if present == layout else time.monotonic()
+        time.sleep(0.5)
+    return last - began
+
+
 class Session:
     def __init__(self, testbed, program):
         self._testbed, self._program, self._oracle = testbed, program, UnboundedTable(0)
@@ -85,16 +96,6 @@ class Session:
             del known[(*match, priority)]
         return sum(map(bool, errors))
 
-    def settle(self):
-        """Gives the seconds until the controller's last move."""
-        began = last = time.monotonic()
-        layout = None
-        while time.monotonic() - last < QUIET_S:
-            present = [(d["route"], d["rules"]) for d in self._testbed.status()["delegations"]]
-            layout, last = present, last if present == layout else time.monotonic()
-            time.sleep(0.5)
-        return last - began
-
     def detours(self, width):
         rng = random.Random(0)
         matches = rng.sample(list(self._oracle.rules), PACKETS)
@@ -116,7 +117,7 @@ def trial(name, order):
     with running(live.star(4), capacity=capacity) as testbed:
         session = Session(testbed, OneKey(rules))
         refused = session.insert(ordered)
-        seconds, detours = session.settle(), session.detours(rules.width)
+        seconds, detours = seconds_to_settle(testbed), session.detours(rules.width)
         faults.ControllerProcess(testbed).restart()
         for switch in "s3", "s1":
             faults.restart_switch(testbed, switch)  # which waits until no rule is degraded

@@ -71,18 +71,21 @@ class Application:
 
     async def _serve(self) -> None:
         answers: set[asyncio.Task[None]] = set()
-        while True:
-            answer = asyncio.create_task(self._answer(*await self._packets.get()))
-            for done in [each for each in answers if each.done()]:
-                answers.remove(done)
-                done.result()
-            answers.add(answer)
+        try:
+            while True:
+                answers.add(asyncio.create_task(self._answer(*await self._packets.get())))
+                for done in [each for each in answers if each.done()]:
+                    answers.remove(done)
+                    done.result()
+        finally:
+            for answer in answers:
+                answer.cancel()
 
     async def _answer(self, switch: str, frame: bytes) -> None:
         key = key_of(frame)
         end = "dst" if (is_reverse := key["l4_src"] == SERVER_PORT) else "src"
         flow = self._flows.get((key[f"ipv4_{end}"], key[f"l4_{end}"]))
-        if flow is None or flow in self._ended or not await self._install(flow):
+        if flow is None or not (flow in self._ended or await self._install(flow)):
             return
         hop = next(each for each in self._load.hops[flow] if each.switch == switch)
         if mac := self._last_hops_mac(flow, hop, is_reverse):

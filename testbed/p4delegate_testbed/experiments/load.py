@@ -15,7 +15,7 @@ from p4delegate_testbed.topology.model import Topology
 
 _LARGEST_MESSAGE = 1200  # bytes, so that each is one packet
 _FEWEST_MESSAGES = 3  # of a flow: more than the first, which always goes to the application
-_USUAL_PACKETS_PER_S = 500  # what two cores carry with ease, on either target
+_USUAL_PACKETS_PER_S = 300  # what two cores carry with ease, on either target
 _PORTS = range(SERVER_PORT + 1, 1 << 16)
 
 

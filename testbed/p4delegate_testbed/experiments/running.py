@@ -18,12 +18,14 @@ from prometheus_client.parser import text_string_to_metric_families
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.client import SwitchClient
+from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.experiments import traffic
 from p4delegate_testbed.experiments.application import Application
 from p4delegate_testbed.experiments.choices import Method
 from p4delegate_testbed.experiments.load import Load
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.keeper_client import ask_keeper
+from p4delegate_testbed.network.processes import is_running
 from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.testbed import Testbed
 from p4delegate_testbed.topology.model import Topology
@@ -69,7 +71,10 @@ def run(method: Method, load: Load, setup: Setup, on_progress: Callable[[float],
     ):
         record = Run(method, load, warnings=testbed.warnings)
         ask_keeper(Folder(testbed.directory).keeper_socket, "introduce")
-        wait_for(_Player(testbed, record, on_progress).play())
+        try:
+            wait_for(_Player(testbed, record, on_progress).play())
+        except P4Error as error:
+            raise RunError(f"{method.value}: {_last_words(testbed) or error.message}") from None
         if method.needs_controller:
             record.messages["updates"] = _updates_of_the_controller(testbed)
     return record
@@ -87,6 +92,14 @@ def _network_for(method: Method, topology: Topology, setup: Setup) -> Topology:
     is_wanted = method is Method.SOFTWARE or (method is Method.DELEGATE and setup.software)
     has_one = any(switch.is_software for switch in topology.switches.values())
     return with_software_switch(topology) if is_wanted and not has_one else topology
+
+
+def _last_words(testbed: Testbed) -> str | None:
+    """Of a switch that has died."""
+    for name, switch in testbed.description["switches"].items():
+        if not is_running(switch["pid"]):
+            return f"{name} has died: {Folder(testbed.directory).last_line(f'switch-{name}')}"
+    return None
 
 
 class _Player:
@@ -137,8 +150,10 @@ class _Player:
         sampling = asyncio.create_task(self._sample())
         try:
             async for line in hosts.stdout:
-                self._record.results.append(result := traffic.Result(*json.loads(line)))
-                self._application.end(result.flow)
+                if isinstance(news := json.loads(line), int):
+                    self._application.end(news)
+                else:
+                    self._record.results.append(traffic.Result(*news))
         finally:
             sampling.cancel()
         if await hosts.wait() or len(self._record.results) < len(load.flows):

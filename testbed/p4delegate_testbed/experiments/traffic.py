@@ -3,7 +3,8 @@
     python -m p4delegate_testbed.experiments.traffic KEEPER_SOCKET
 
 It is a process of its own, so that a busy application does not hold its packets up. It reads a
-line of JSON with the flows, prints `ready`, and then a line with each flow's result as that ends.
+line of JSON with the flows, and prints `ready`. Then it prints each flow's number when that needs
+its rules no more, and its result when no more of it is expected.
 """
 
 import asyncio
@@ -16,7 +17,7 @@ import struct
 import sys
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,9 +26,9 @@ from p4delegate_testbed.network import linux
 from p4delegate_testbed.network.keeper_client import ask_keeper
 
 SERVER_PORT = 1023
-STAMP = struct.Struct("!d")
-"""Each message begins with the time at which it was sent."""
-_PATIENCE_S = {Protocol.UDP: 1, Protocol.TCP: 8}  # after a flow's end; 8 s lets TCP try four SYNs
+STAMP = struct.Struct("!dI")
+"""Each message begins with the time at which it was sent, and its number from 1."""
+_PATIENCE_S = {Protocol.UDP: 3, Protocol.TCP: 8}  # after a flow's end; 8 s lets TCP try four SYNs
 _BUFFER_BYTES = 4 << 20
 
 
@@ -62,12 +63,20 @@ class Result:
     """How far the sender fell behind its schedule."""
 
 
+class _Running(NamedTuple):
+    flow: Flow
+    result: Result
+    is_over: asyncio.Event
+    """Its last message has arrived."""
+    is_whole: asyncio.Event
+
+
 class _Hosts:
     def __init__(
         self, namespaces: Mapping[str, int], addresses: Mapping[str, str], protocol: Protocol
     ) -> None:
         self._namespaces, self._addresses, self._protocol = namespaces, addresses, protocol
-        self._running: dict[tuple[str, int], tuple[Flow, Result, asyncio.Event]] = {}
+        self._running: dict[tuple[str, int], _Running] = {}
         """By the source's address and port."""
 
     async def run(self, flows: Sequence[Flow]) -> None:
@@ -87,39 +96,41 @@ class _Hosts:
         await asyncio.gather(*tasks)
 
     async def _play(self, flow: Flow, result: Result) -> None:
-        key, is_whole = (self._addresses[flow.source], flow.port), asyncio.Event()
-        self._running[key] = flow, result, is_whole
-        patience_s = flow.end_s + _PATIENCE_S[self._protocol] - self._now()
+        key = self._addresses[flow.source], flow.port
+        running = self._running[key] = _Running(flow, result, asyncio.Event(), asyncio.Event())
+        deadline_s = flow.end_s + _PATIENCE_S[self._protocol]
         with self._socket(flow.source, flow.port) as client:
             # Closing then sends one reset, and no more packets that would need the flow's rules.
             client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             sending = asyncio.create_task(self._send(client, flow, result))
-            with contextlib.suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(is_whole.wait(), patience_s)
+            await self._until(running.is_over, deadline_s)
             sending.cancel()
             await asyncio.wait([sending])
-        del self._running[key]
         await asyncio.sleep(flow.end_s - self._now())
-        print(
-            json.dumps([result.flow, result.latencies_s, result.completion_s, result.lag_s]),
-            flush=True,
-        )
+        print(result.flow, flush=True)
+        await self._until(running.is_whole, deadline_s)
+        del self._running[key]
+        print(json.dumps(astuple(result)), flush=True)
+
+    async def _until(self, event: asyncio.Event, deadline_s: float) -> None:
+        with contextlib.suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(event.wait(), deadline_s - self._now())
 
     async def _send(self, client: socket.socket, flow: Flow, result: Result) -> None:
         loop = asyncio.get_running_loop()
         with contextlib.suppress(OSError):  # the rest of the flow is lost
             await loop.sock_connect(client, (self._addresses[flow.destination], SERVER_PORT))
-            async for stamp in self._schedule(flow, result):
-                await loop.sock_sendall(client, STAMP.pack(stamp).ljust(flow.size, b"\0"))
+            async for stamp in self._stamps(flow, result):
+                await loop.sock_sendall(client, stamp.ljust(flow.size, b"\0"))
 
-    async def _schedule(self, flow: Flow, result: Result) -> AsyncIterator[float]:
+    async def _stamps(self, flow: Flow, result: Result) -> AsyncIterator[bytes]:
         """A stream's message counts from when it was due, since TCP may have held the sender up."""
-        for due in flow.sending_times():
+        for number, due in enumerate(flow.sending_times(), 1):
             is_held_up = self._protocol is Protocol.TCP and due <= self._now()
             await asyncio.sleep(due - self._now())
             if not is_held_up:
                 result.lag_s = max(result.lag_s, self._now() - due)
-            yield due if is_held_up else self._now()
+            yield STAMP.pack(due if is_held_up else self._now(), number)
 
     def _receive_datagrams(self, server: socket.socket) -> None:
         with contextlib.suppress(BlockingIOError):
@@ -132,13 +143,18 @@ class _Hosts:
         peer = writer.get_extra_info("peername")
         with contextlib.suppress(OSError, EOFError, asyncio.CancelledError):
             while running := self._running.get(peer):
-                self._note(await reader.readexactly(running[0].size), peer)
+                self._note(await reader.readexactly(running.flow.size), peer)
         writer.transport.abort()
 
     def _note(self, message: bytes, peer: tuple[str, int]) -> None:
         if running := self._running.get(peer):
-            flow, result, is_whole = running
-            result.latencies_s.append(self._now() - STAMP.unpack_from(message)[0])
+            (flow, result, is_over, is_whole), (sent_s, number) = (
+                running,
+                STAMP.unpack_from(message),
+            )
+            result.latencies_s.append(self._now() - sent_s)
+            if number == flow.messages:
+                is_over.set()
             if len(result.latencies_s) == flow.messages:
                 result.completion_s = self._now() - flow.start_s
                 is_whole.set()

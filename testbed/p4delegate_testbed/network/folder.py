@@ -45,6 +45,10 @@ class Folder:
     def log(self, name: str) -> Path:
         return self.private / f"{name}.log"
 
+    def last_line(self, name: str) -> str:
+        """Of a log."""
+        return ["no message", *self.log(name).read_text(errors="replace").splitlines()][-1]
+
     def exists(self) -> bool:
         return self.link.is_symlink() and self.private.name.startswith(_PREFIX)
 

@@ -152,8 +152,7 @@ class _Start:
         def is_ready_or_dead() -> object:
             for name, pid in self._pids.items():
                 if not processes.is_running(pid):
-                    lines = self._folder.log(name).read_text(errors="replace").splitlines()
-                    raise RunError(f"{name} did not start: {lines[-1] if lines else 'no message'}")
+                    raise RunError(f"{name} did not start: {self._folder.last_line(name)}")
             return is_ready()
 
         if not processes.wait_until(is_ready_or_dead, _START_TIMEOUT_S):
