@@ -55,8 +55,8 @@ def _uses(workload: Workload, run: DryRun) -> list[Json]:
     uses = []
     for key, (table, capacities) in workload.tables().items():
         for name in capacities:
-            use, width = run.view.use(key, name), table.visible.layout.width
-            detours = detours_per_packet(run.view, key, name, width) if use.aggregation else 0
+            use, layout = run.view.use(key, name), table.visible.layout
+            detours = detours_per_packet(run.view, key, name, layout) if use.aggregation else 0
             facts = use._asdict() | {"detours_per_packet": round(detours, 3)}
             uses.append({"table": table.visible.name, "switch": name, "is_delegated": True} | facts)
     for (name, number), count in workload.kept.items():

@@ -4,18 +4,19 @@ import random
 from collections import defaultdict
 
 from p4delegate.core.view import View
-from p4delegate.model.match import Match
+from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.writes import AggregationEntry, RuleEntry
+from p4delegate.pipeline import built_in_frames as frames
 
 _MOST_PACKETS = 2000  # for each table; the mean is then right to about 0.02
 
 
-def detours_per_packet(view: View, table: str, owner: str, width: int) -> float:
+def detours_per_packet(view: View, table: str, owner: str, layout: KeyLayout) -> float:
     pages, rng = _Pages(view, table, owner), random.Random(0)
     rules = view.rules(table, owner)
     sample = rng.sample(rules, min(len(rules), _MOST_PACKETS))
-    return sum(pages.detours(_key_in(r.match, width, rng)) for r in sample) / max(1, len(sample))
+    return sum(pages.detours(_key_in(r.match, layout, rng)) for r in sample) / max(1, len(sample))
 
 
 class _Pages:
@@ -46,8 +47,16 @@ class _Pages:
         return max((entry.priority for entry in near if entry.match.has(key)), default=0)
 
 
-def _key_in(match: Match, width: int, rng: random.Random) -> int:
-    key = match.value | rng.getrandbits(width) & ~match.mask
+def _key_in(match: Match, layout: KeyLayout, rng: random.Random) -> int:
+    key = match.value | rng.getrandbits(layout.width) & ~match.mask
+    if frames.is_built_in(layout):  # whose parser is known, so the key can be that of a real frame
+        kind = next(
+            (each for each in frames.possible_keys(layout) if each.overlaps(match)), Match()
+        )
+        fields = {
+            field.name: field.of(Match(key & ~kind.mask | kind.value)).value for field in layout
+        }
+        return layout.match(**fields | frames.key_of(frames.frame_for(fields))).value
     for field, low, high in match.ranges:
         key = key & ~field.matching(0).mask | rng.randint(low, high) << field.shift
     return key

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from p4delegate.pipeline.marker import unmarked
+from p4delegate.pipeline.marker import looks_marked, read_marker, unmarked
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.topology.interfaces import interface_names
 from p4delegate_testbed.topology.model import End, Topology
@@ -16,6 +16,7 @@ TAG_BYTES = 8
 """Frames are told apart by their last bytes, which no switch changes."""
 
 _WINDOW = 50  # frames on their way at once; the switches' queues hold many more
+_MOST_HOPS = 2000  # a frame in a forwarding loop would never let the network be quiet
 _QUIET_S = 0.05
 _PATIENCE_S = 3.0
 # EtherType, IP version and header length, protocol, and ICMP type: unreachable, time exceeded.
@@ -92,16 +93,21 @@ class Capture:
                 deadline = time.monotonic() + quiet_s
 
     def _journey_of(self, frame: bytes) -> Journey | None:
-        """A host's ICMP error quotes the packet, tag and all, but is no part of its journey."""
+        """A host's ICMP error quotes the packet, tag and all, but is no part of its journey.
+
+        Nor is a probe of the controller's, whose padding may look like a tag.
+        """
         journey = self._journeys.get(frame[-TAG_BYTES:])
         is_reply = journey and _is_icmp_error(frame) and not _is_icmp_error(journey.sent)
-        return None if is_reply else journey
+        is_probe = journey and looks_marked(frame) and read_marker(frame)["is_probe"]
+        return None if is_reply or is_probe else journey
 
     def _collect(self) -> bool:
         """True if any journey got further."""
         progress = False
         for frame, interface, is_outgoing in waiting_frames(self._links):
-            if journey := self._journey_of(frame):
+            journey = self._journey_of(frame)
+            if journey and interface in self._ends and len(journey.hops) < _MOST_HOPS:
                 end, peer = self._ends[interface], self._peers[self._ends[interface]]
                 if is_outgoing or peer.port is None:  # between switches, both ends see it
                     journey.hops.append(Hop(*(end, peer) if is_outgoing else (peer, end), frame))
