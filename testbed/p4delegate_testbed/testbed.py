@@ -4,28 +4,40 @@ from __future__ import annotations
 
 import functools
 import json
-import os
 import socket
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsBytes
 
 from p4delegate.cli.options import DEFAULT_DIRECTORY
 from p4delegate.cli.running_controller import RunningController
 from p4delegate.errors import InputError, RunError
-from p4delegate_testbed.network import linux, processes
+from p4delegate_testbed.network import entering, processes
 from p4delegate_testbed.network.folder import Folder
-from p4delegate_testbed.network.keeper_client import Json, ask_keeper
-from p4delegate_testbed.network.targets import Target
+from p4delegate_testbed.network.keeper_client import Json, ask_keeper, socket_inside
+from p4delegate_testbed.network.targets import Target, bmv2_has, own_thrift_port
 from p4delegate_testbed.packets.capture import Capture, Journey
 
 if TYPE_CHECKING:
     from p4delegate.rules.model import RuleFile
+    from p4delegate.rules.transfer import Connect, Refusal
     from p4delegate_testbed.client import Client
+    from p4delegate_testbed.labs.preparing import Prepared
     from p4delegate_testbed.topology.model import Host, Topology
+
+_LOG_S = 5
+_LACKS = {
+    "bandwidth": "this kernel cannot limit a link's bandwidth, so links run without",
+    "names": "this kernel cannot give an interface two names, so a host's is called eth0 only",
+    "sysfs": "sysfs cannot be mounted here, so /sys/class/net shows the machine's interfaces",
+    "thrift": "this BMv2 was built without Thrift; the embedded switch (--target embedded) has it",
+    "logging": "this BMv2 was built without logging, so its log lacks the packets;"
+    " the embedded switch (--target embedded) has them",
+}
 
 
 class Testbed(RunningController):
@@ -60,17 +72,19 @@ class Testbed(RunningController):
         pcap: str | Path | None = None,
         tutorials: bool = False,
         software: bool = False,
+        log: str | Path | None = None,
     ) -> Testbed:
         """`topology` may be a lab's folder. `settings` are for the controller.
 
         With no controller, the switches have no program. `tutorials` gives those device ids and
         ports, and leaves p4c's output in the folder's `build`.
-        `software` attaches a software switch.
+        `software` attaches a software switch. `log` is a folder for the switches' full logs.
         """
         from p4delegate.config import ProgramConfig
         from p4delegate.files import validate
+        from p4delegate_testbed.labs import for_controllers
         from p4delegate_testbed.labs.finding import find_lab
-        from p4delegate_testbed.labs.preparing import Prepared, leave_in_build, prepare
+        from p4delegate_testbed.labs.preparing import Prepared, prepare
         from p4delegate_testbed.network.lifecycle import start
         from p4delegate_testbed.topology.software import with_software_switch
 
@@ -85,31 +99,55 @@ class Testbed(RunningController):
                     ProgramConfig, wanted["program"], "program"
                 )
                 prepared = prepare(lab, Path(scratch), default)
-                if tutorials:
-                    leave_in_build(lab, prepared.programs)
-            folder, recordings = Folder(Path(directory).absolute()), pcap and Path(pcap).absolute()
+                if tutorials and lab.folder:
+                    for_controllers.leave_in_build(lab, prepared.programs)
+                    for_controllers.leave_p4_tmp(lab.folder)
+            folder = Folder(Path(directory).absolute())
+            recordings, logs = (Path(each).absolute() if each else None for each in (pcap, log))
             resolved = Target(target).resolve()
             start(
                 folder,
                 lab,
                 resolved,
                 wanted,
-                recordings or None,
+                recordings,
                 prepared.programs,
                 has_fixed_ports=tutorials,
+                logs=logs,
             )
-        testbed = cls(directory)
-        testbed.warnings = prepared.warnings + [
-            f"this kernel cannot add {quality} to links, so they run without"
-            for quality in testbed.description["links_lack"]
-        ]
-        try:
-            for switch, rules in prepared.rule_files:
-                testbed._load(rules, switch, skips_the_unsupported=True)
-        except BaseException:
-            testbed.down()
-            raise
+            testbed = cls(directory)
+            try:
+                testbed._furnish(lab, prepared, is_tutorial=tutorials)
+            except BaseException:
+                testbed.down()
+                raise
         return testbed
+
+    def recompile(self) -> list[str]:
+        """Compiles the lab's programs again and loads them, with its rules. Names the switches."""
+        from p4delegate.pipeline.program import Program
+        from p4delegate_testbed.labs import for_controllers
+        from p4delegate_testbed.labs.preparing import prepare
+
+        lab = self.topology
+        if missing := [each for each in lab.warnings if "the missing file" in each]:
+            raise InputError(missing[0].partition(": ")[2].replace(", has no effect here", ""))
+        with tempfile.TemporaryDirectory() as scratch:
+            prepared = prepare(lab, Path(scratch))
+            programs = {files: Program.load(files) for files in set(prepared.programs.values())}
+            if not programs:
+                raise InputError("this testbed was started without a program of your own")
+            for name, files in prepared.programs.items():
+                with self._own_client(name) as client:
+                    client.set_pipeline(programs[files].source)
+            for_controllers.keep_programs(self._folder, prepared.programs)
+            if tutorial := self.description.get("tutorial"):
+                for_controllers.leave_in_build(
+                    replace(lab, folder=Path(tutorial)), prepared.programs
+                )
+        self.warnings = prepared.warnings
+        self._load_all(each for each in prepared.rule_files if each[0] in prepared.programs)
+        return list(prepared.programs)
 
     def down(self) -> None:
         from p4delegate_testbed.network.lifecycle import stop
@@ -142,7 +180,7 @@ class Testbed(RunningController):
     def load_rules(self, path: str | Path, switch: str | None = None) -> None:
         from p4delegate.rules.reading import read_rules
 
-        self._load(read_rules(Path(path), self.p4info(switch)), switch)
+        _raise_for(self.load(read_rules(Path(path), self.p4info(switch)), switch))
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""
@@ -150,7 +188,7 @@ class Testbed(RunningController):
 
         rules = shortest_paths(self.topology, self.tables())
         ask_keeper(self._folder.keeper_socket, "introduce")
-        self._load(rules, None)
+        _raise_for(self.load(rules, None))
         return len(rules.rules)
 
     def ping_all(
@@ -214,43 +252,124 @@ class Testbed(RunningController):
     def popen(self, host: str, command: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
         """Starts a command in a host. The options are `subprocess.Popen`'s."""
         prefix = [sys.executable, "-m", "p4delegate_testbed", "exec", "--dir", str(self.directory)]
-        return subprocess.Popen([*prefix, self._known("hosts", host), "--", *command], **options)
+        return subprocess.Popen(
+            [
+                *prefix,
+                host if host in self.description["switches"] else self._known("hosts", host),
+                "--",
+                *command,
+            ],
+            **options,
+        )
 
-    def exec(self, host: str, command: Sequence[str]) -> NoReturn:
-        """Replaces this process, which must have one thread, with a command in a host."""
-        wanted = self._known("hosts", host)
-        for namespace in ask_keeper(self._folder.keeper_socket, "namespaces", host=wanted)[1]:
-            linux.enter(namespace)
-            os.close(namespace)
-        try:
-            os.execvpe(
-                command[0], list(command), os.environ | {processes.MARK: str(self._folder.private)}
+    def exec(self, node: str, command: Sequence[str]) -> NoReturn:
+        """Replaces this process, which must have one thread, with a command in a host.
+
+        A switch's name stands for the namespace that all switches share.
+        """
+        is_switch = node in self.description["switches"]
+        entering.run_in(self._folder, None if is_switch else self._known("hosts", node), command)
+
+    def call_switch(self, switch: str, name: str, *arguments: object) -> Any:
+        """A Thrift call to the switch itself, for what P4Runtime cannot reach."""
+        from p4delegate_testbed.thrift.wire import Caller
+
+        number = list(self.description["switches"]).index(self._known("switches", switch)) + 1
+        with self._socket("tcp", None) as connection:
+            try:
+                connection.connect(("127.0.0.1", own_thrift_port(number)))
+                return Caller(connection).call(name, *arguments)
+            except OSError:
+                lacks = self.target is Target.BMV2 and not bmv2_has("--thrift-port")
+                raise RunError(_LACKS["thrift"] if lacks else f"{switch} is not running") from None
+
+    def read_register(self, switch: str, name: str) -> list[int]:
+        """Of a wider register, Thrift gives the lowest 64 bits."""
+        return [each % 2**64 for each in self.call_switch(switch, "bm_register_read_all", name)]
+
+    def load(
+        self,
+        rules: RuleFile,
+        switch: str | None,
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> list[Refusal]:
+        return self._write(self.client, rules, switch, on_progress)
+
+    def _write(
+        self,
+        connect: Connect,
+        rules: RuleFile,
+        switch: str | None,
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> list[Refusal]:
+        from p4delegate.rules.transfer import load, switch_for
+        from p4delegate_testbed.labs.registers import write_registers
+
+        registers = [
+            each for each in rules.others if switch and each.entity.HasField("register_entry")
+        ]
+        rest = replace(rules, others=[each for each in rules.others if each not in registers])
+        refusals = load(connect, self.topology.switches, rest, switch, on_progress)
+        if switch and registers:
+            name = switch_for(self.topology.switches, switch, "--switch")
+            call = functools.partial(self.call_switch, name)
+            refusals += write_registers(call, self.p4info(name), registers, f"{rules.source}", name)
+        return refusals
+
+    def _furnish(self, lab: Topology, prepared: Prepared, *, is_tutorial: bool) -> None:
+        """What follows a start."""
+        from p4delegate_testbed.labs import for_controllers
+
+        self.warnings = prepared.warnings + [
+            _LACKS[each] for each in self.description["links_lack"]
+        ]
+        if is_tutorial and lab.folder:
+            self.description["tutorial"] = str(lab.folder.absolute())
+            self._folder.description.write_text(json.dumps(self.description, indent=2) + "\n")
+        if lab.p4utils_folder and "controller" in self.description:
+            for_controllers.keep_programs(self._folder, prepared.programs)
+            self.warnings += for_controllers.leave_graph(
+                lab, self._folder, self.description["switches"]
             )
-        except OSError as error:
-            raise InputError(f"{command[0]}: {error.strerror}") from None
+        log = self._folder.log(f"switch-{next(iter(lab.switches))}")
+        is_logged = log.is_symlink() and "controller" in self.description
+        # The controller has sent a probe by now.
+        if is_logged and self.target is Target.BMV2 and not _shows_packets(log):
+            self.warnings.append(_LACKS["logging"])
+        self._load_all(prepared.rule_files)
 
-    def _load(
-        self, rules: RuleFile, switch: str | None, *, skips_the_unsupported: bool = False
-    ) -> None:
+    def _own_client(self, switch: str, election_id: int | None = 1) -> Client:
+        """In a role of its own, so that it works beside the lab's controller."""
+        from p4delegate_testbed.client import Client
+
+        spec = self.switch(switch)
+        return Client(spec["address"], spec["device_id"], election_id, role="lab")
+
+    def _load_all(self, rule_files: Iterable[tuple[str, RuleFile]]) -> None:
         from p4delegate.p4runtime.status import Code
-        from p4delegate.rules.transfer import load
 
-        refusals = load(self.client, self.topology.switches, rules, switch)
-        if skips_the_unsupported:
+        for switch, rules in rule_files:
+            refusals = self._write(self._own_client, rules, switch)
             self.warnings += [str(r) for r in refusals if r.error.code is Code.UNIMPLEMENTED]
-            refusals = [each for each in refusals if each.error.code is not Code.UNIMPLEMENTED]
-        if refusals:
-            raise RunError(f"{len(refusals)} rules were refused, first {refusals[0]}")
+            _raise_for([each for each in refusals if each.error.code is not Code.UNIMPLEMENTED])
 
     def _hosts_on(self, switch: str) -> Mapping[str, int]:
         return self.topology.hosts_on(switch)
 
     def _socket(self, kind: str, host: str | None) -> socket.socket:
-        wanted = host and self._known("hosts", host)
-        return socket.socket(fileno=ask_keeper(self._folder.keeper_socket, kind, host=wanted)[1][0])
+        return socket_inside(self._folder.keeper_socket, kind, host and self._known("hosts", host))
 
     def _known(self, kind: str, name: str) -> str:
         names = self.description["topology"][kind]
         if name not in names:
             raise InputError(f"{name} is not one of the testbed's {kind}: {', '.join(names)}")
         return name
+
+
+def _raise_for(refusals: Sequence[Refusal]) -> None:
+    if refusals:
+        raise RunError(f"{len(refusals)} rules were refused, first {refusals[0]}")
+
+
+def _shows_packets(log: Path) -> bool:
+    return processes.wait_until(lambda: b"Processing packet" in log.read_bytes(), _LOG_S)

@@ -10,7 +10,8 @@ from p4delegate.errors import InputError
 from p4delegate_testbed.cli.file_check import check_file
 from p4delegate_testbed.labs.compiling import P4C, Compiler
 from p4delegate_testbed.labs.finding import find_lab
-from p4delegate_testbed.labs.preparing import leave_in_build, prepare
+from p4delegate_testbed.labs.for_controllers import leave_in_build
+from p4delegate_testbed.labs.preparing import prepare
 
 LAB = Path(__file__).parents[2] / "examples/lab"
 TWO = {"switches": {"s1": {"program": "build/guard.json"}, "s2": {}}, "links": [["s1-p1", "s2-p1"]]}

@@ -34,15 +34,15 @@ def load(
 
     Example: p4delegate rules load s1-runtime.json --switch s1
     """
-    from p4delegate.rules import reading, transfer
+    from p4delegate.rules import reading
     from p4delegate.rules.model import Filling
 
     controller = find_controller(context, directory, config)
-    names = controller.switch_names()
+    controller.switch_names()  # it fails at once if none runs, where a client would wait
     rules = reading.read_rules(file, controller.p4info(switch), Filling(action, field))
     warn(rules.warnings)
     with progress("Writing rules") as report:
-        refusals = transfer.load(controller.client, names, rules, switch, report)
+        refusals = controller.load(rules, switch, report)
     total = len(rules.rules) + len(rules.groups) + len(rules.sessions) + len(rules.others)
     print(f"Loaded {total - len(refusals)} of {total}.")
     if refusals:

@@ -7,7 +7,7 @@ import functools
 import json
 import re
 import socket
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from p4delegate.config import ControllerConfig
     from p4delegate.p4runtime.application import Client
     from p4delegate.p4runtime.schema import TableSchema
+    from p4delegate.rules.model import RuleFile
+    from p4delegate.rules.transfer import Refusal
     from p4delegate.verify.findings import Finding, Verdict
 
 Json = dict[str, Any]
@@ -95,9 +97,15 @@ class RunningController:
         question = {"match": dict(match), "priority": priority, "is_packet": is_packet}
         return self._ask("explain", switch=switch, table=table, **question)
 
-    def hits(self, switch: str, since: Json | None = None) -> Json:
-        """Given an earlier answer, its `rules` are those that packets have met since."""
-        return self._ask("hits", switch=switch, since=since and since["counts"])
+    def load(
+        self,
+        rules: RuleFile,
+        switch: str | None,
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> list[Refusal]:
+        from p4delegate.rules import transfer
+
+        return transfer.load(self.client, self.switch_names(), rules, switch, on_progress)
 
     def drain(self, switch: str, *, undo: bool = False) -> int:
         """Moves others' rules and detours off a switch. Tells how many rules had to stay."""

@@ -13,7 +13,7 @@ from finsy.proto import p4i, p4r
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.blocking import wait_for
-from p4delegate.p4runtime.client import SwitchClient
+from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime.schema import TableSchema, table_schemas, to_bytes
 from p4delegate.p4runtime.status import Code, P4Error
@@ -30,14 +30,17 @@ class Client:
         device_id: int,
         election_id: int | None = 1,
         tls: grpc.ChannelCredentials | None = None,
+        *,
+        role: str = "",
+        on_message: StreamHandler | None = None,
     ) -> None:
-        """With no election id, the client can only read."""
+        """With no election id, the client can only read. `on_message` replaces the queue."""
         self.messages: queue.Queue[p4r.StreamMessageResponse] = queue.Queue()
         """What has come on the stream: packet-ins, idle timeouts, changes of the primary."""
-        self._client = SwitchClient(address, device_id, tls)
+        self._client = SwitchClient(address, device_id, tls, role)
         wait_for(self._client.open())
         if election_id is not None:
-            claim = self._client.claim(election_id, self.messages.put)
+            claim = self._client.claim(election_id, on_message or self.messages.put)
             try:
                 wait_for(asyncio.wait_for(claim, _CONNECT_TIMEOUT_S))
             except asyncio.TimeoutError:
@@ -65,6 +68,12 @@ class Client:
     def tables(self) -> dict[str, TableSchema]:
         """By alias."""
         return {table.alias: table for table in table_schemas(self.p4info).values()}
+
+    def pipeline(self) -> p4r.ForwardingPipelineConfig:
+        return wait_for(self._client.get_pipeline(whole=True))
+
+    def send(self, message: p4r.StreamMessageRequest) -> None:
+        wait_for(self._client.send(message))
 
     def set_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
         wait_for(self._client.set_pipeline(config))
@@ -130,7 +139,7 @@ class Client:
         packet = p4r.PacketOut(payload=frame)
         for name, value in metadata.items():
             packet.metadata.add(metadata_id=ids[name], value=to_bytes(value))
-        wait_for(self._client.send(p4r.StreamMessageRequest(packet=packet)))
+        self.send(p4r.StreamMessageRequest(packet=packet))
 
     def _write_entries(
         self, kind: p4r.Update.Type.ValueType, entries: Iterable[p4r.TableEntry]

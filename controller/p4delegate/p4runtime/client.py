@@ -30,14 +30,18 @@ class SwitchClient:
     """One connection to one device. Failed calls raise `P4Error`."""
 
     def __init__(
-        self, address: str, device_id: int, tls: grpc.ChannelCredentials | None = None
+        self,
+        address: str,
+        device_id: int,
+        tls: grpc.ChannelCredentials | None = None,
+        role: str = "",
     ) -> None:
         self.address = address
         self.device_id = device_id
         self.is_primary = False
         self.is_vacant, self.highest_id = False, 0
         """Whether the device has no primary, since it remembers this election id from one."""
-        self._tls = tls
+        self._tls, self._role = tls, role
         self._election_id: p4r.Uint128 | None = None
         self._sending = asyncio.Lock()
         self._listening: asyncio.Task[None] | None = None
@@ -66,9 +70,13 @@ class SwitchClient:
     async def bid(self, election_id: int) -> None:
         """On the stream that is open. The answer comes later."""
         self._election_id = U128.encode(election_id)
-        header = p4r.WriteRequest(device_id=self.device_id, election_id=self._election_id)
+        header = p4r.WriteRequest(
+            device_id=self.device_id, election_id=self._election_id, role=self._role
+        )
         self._write_header = header.SerializeToString()
         bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election_id)
+        if self._role:
+            bid.role.name = self._role
         await self.send(p4r.StreamMessageRequest(arbitration=bid))
 
     async def close(self, *, politely: bool = True) -> None:
@@ -96,7 +104,7 @@ class SwitchClient:
 
     async def set_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
         request = _Set(device_id=self.device_id, election_id=self._election_id, config=config)
-        request.action = _Set.VERIFY_AND_COMMIT
+        request.action, request.role = _Set.VERIFY_AND_COMMIT, self._role
         with _as_p4_error():
             await self._stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT_S)
 

@@ -93,6 +93,9 @@ def make_key(
     table: TableSchema, match: Mapping[str, Pattern], priority: Value | None
 ) -> p4r.TableEntry:
     """An entry without an action. Raises `ValueError`."""
+    if not table.fields:
+        way_out = 'set its default action: in JSON, with "default_action": true'
+        raise ValueError(f"{table.alias} has no key, and so takes no entries; {way_out}")
     rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
     entry = p4r.TableEntry()
     table.fill_checked_key(entry, parse_match(table.layout, match), rank * table.needs_priority)

@@ -1,6 +1,7 @@
 """The rule files of p4lang/tutorials, such as `s1-runtime.json`."""
 
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from typing import Annotated, Any
 
 from finsy.proto import p4r
@@ -24,7 +25,7 @@ _Number = Annotated[int, Field(ge=0, lt=2**16)]
 _ABOUT_THE_PROGRAM = {"target", "p4info", "bmv2_json"}
 
 
-class _Entry(Lenient, extra="forbid"):
+class _Entry(Lenient):
     table: str
     match: dict[str, Value | _Values] = {}
     priority: int | None = None
@@ -65,10 +66,15 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
             cause = f"the P4 program has no table {item.table}, so this file is for another one"
             raise OtherProgramError(f"{source}: {place}: {cause}")
         try:
+            result.warnings += [
+                f"{source}: {place}.{key} has no effect here" for key in _notes(item)
+            ]
             match = {name: _pattern(table, name, value) for name, value in item.match.items()}
             action = find_action(table, item.action_name)
             key = None if item.default_action else match
-            entry = make_entry(table, key, item.priority, action, item.action_params)
+            widths = {parameter.name: parameter.width for parameter in action.parameters}
+            arguments = {n: _unsigned(v, widths.get(n, 0)) for n, v in item.action_params.items()}
+            entry = make_entry(table, key, item.priority, action, arguments)
         except ValueError as error:
             raise InputError(f"{source}: {place}: {error}") from None
         result.rules.append(FileRule(place, entry))
@@ -83,7 +89,7 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
         entry_of_session.packet_length_bytes = session.packet_length_bytes
         result.sessions.append(entry_of_session)
     unused = [key for key in file.model_extra or () if key not in _ABOUT_THE_PROGRAM]
-    result.warnings = [f"{source}: {key} has no effect here" for key in unused]
+    result.warnings += [f"{source}: {key} has no effect here" for key in unused]
     return result
 
 
@@ -138,10 +144,28 @@ def _to_json(table: TableSchema, entry: p4r.TableEntry) -> dict[str, Any]:
     return item | {"match": match} | ({"priority": priority} if priority else {})
 
 
+def _notes(item: _Entry) -> list[str]:
+    """Its unknown keys. Passing over a misspelt one would change the rule."""
+    for key in (keys := list(item.model_extra or ())):
+        meant = get_close_matches(
+            key, _Entry.model_fields.keys() - item.model_fields_set - {"comment"}, 1, 0.75
+        )
+        if meant:
+            raise ValueError(f"{key}: no such setting; is {meant[0]} meant?")
+    return keys
+
+
+def _unsigned(value: Value, width: int) -> Value:
+    """A negative number stands for its two's complement."""
+    return (
+        value % (1 << width) if isinstance(value, int) and -(1 << width) <= 2 * value < 0 else value
+    )
+
+
 def _pattern(table: TableSchema, name: str, value: Value | list[Value]) -> Pattern:
     """The field's kind says what the second of a pair is."""
-    if not isinstance(value, list):
-        return value
+    width = table.layout[name].width if name in table.layout else 0
+    value = [_unsigned(each, width) for each in (value if isinstance(value, list) else [value])]
     if len(value) == 1:
         return value[0]
     kind = next((kind for field, kind in table.fields.values() if field.name == name), None)

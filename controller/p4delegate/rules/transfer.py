@@ -25,10 +25,12 @@ _VALUES = 4
 class Refusal(NamedTuple):
     place: str
     error: P4Error
+    cause: str = "this switch cannot do that through P4Runtime"
+    """If the error is UNIMPLEMENTED."""
 
     def __str__(self) -> str:
         if self.error.code is Code.UNIMPLEMENTED:
-            return f"{self.place}: this switch cannot do that through P4Runtime"
+            return f"{self.place}: {self.cause}"
         return f"{self.place}: {self.error.message}"
 
 

@@ -8,9 +8,9 @@ from p4delegate_testbed.testbed import Testbed
 
 app = controllers.app
 COMMANDS: list[Callable[..., None]] = [
-    *(network.demo, network.up, network.down, network.fault),
+    *(network.demo, network.up, network.recompile, network.down, network.fault),
     *(rules.check, fit.fit, rules.route),
-    *(diagnosis.pingall, diagnosis.trace, diagnosis.doctor),
+    *(diagnosis.pingall, diagnosis.trace, diagnosis.read, diagnosis.doctor),
     *(evaluation.generate, evaluation.simulate, evaluation.sweep, evaluation.report),
     *(evaluation.replay, experiment.experiment),
 ]

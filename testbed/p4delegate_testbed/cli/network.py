@@ -58,6 +58,7 @@ def up(
     max_hops: options.MaxHops = None,
     program: options.Program = None,
     pcap: Annotated[Path | None, typer.Option(help="A folder to record every link in.")] = None,
+    log: Annotated[Path | None, typer.Option(help="A folder for each switch's full log.")] = None,
     assignments: options.Settings = None,
     file: options.TopologyFile = None,
     tutorials: Annotated[
@@ -88,14 +89,32 @@ def up(
             target=target,
             settings=settings,
             pcap=pcap,
+            log=log,
             tutorials=tutorials,
         )
     warn(testbed.warnings)
     print(f"The testbed in {directory} is up, on {testbed.target.description}.")
     for name, switch in testbed.description["switches"].items():
-        print(f"  {name}: P4Runtime at {switch['address']}, device id {switch['device_id']}")
+        print(
+            f"  {name}: P4Runtime at {switch['address']}, device id {switch['device_id']};"
+            f" Thrift port {switch['thrift_port']}"
+        )
     if page := testbed.description["controller"]["page"]:
         print(f"The live page is at {page}")
+
+
+def recompile(directory: Directory = DEFAULT_DIRECTORY) -> None:
+    """Compile the running lab's programs again, and load them with its rule files.
+
+    After an error in those, the lab runs on as it was.
+
+    Example: p4delegate recompile
+    """
+    testbed = Testbed(directory)
+    with progress("Compiling", total=None):
+        switches = testbed.recompile()
+    warn(testbed.warnings)
+    print(f"Loaded the program and the rule files of {', '.join(switches)}.")
 
 
 def down(directory: Directory = DEFAULT_DIRECTORY) -> None:
@@ -139,7 +158,7 @@ def exec_in_host(
     command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
     directory: Directory = DEFAULT_DIRECTORY,
 ) -> None:
-    """Run a command in a host.
+    """Run a command in a host; or, given a switch, beside the switches' own interfaces.
 
     Example: p4delegate exec h1 -- ping -c 3 10.0.0.2
     """

@@ -4,7 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from p4delegate.config import ProgramConfig, is_p4info
@@ -12,6 +12,11 @@ from p4delegate.errors import InputError
 from p4delegate.files import read_bytes
 
 P4C = "p4c-bm2-ss"
+_P4CS_OWN = "core.p4", "v1model.p4"  # which a lab's file of that name must not hide
+_HARMLESS_OPTION = re.compile(r"-[DU]\w+(=[\w.+-]*)?|-I[\w./+-]+")
+_WITHOUT_EFFECT = re.compile(
+    r"--(target|arch|std|p4v|emit-externs|p4runtime-\w+|W\w+)\b.*|-[abxo] .*"
+)
 _OUTPUT_FOLDERS = ".", "build", "compiled"
 _P4_14 = re.compile(rb"^\s*(header_type\s+\w+|parser\s+start|control\s+ingress)\s*\{", re.MULTILINE)
 
@@ -23,9 +28,13 @@ class NoCompilerError(InputError):
 class Compiler:
     """Compiles each source once, into a folder that the caller owns."""
 
-    def __init__(self, output: Path, compiled: Iterable[ProgramConfig] = ()) -> None:
+    def __init__(
+        self, output: Path, compiled: Iterable[ProgramConfig] = (), arguments: Sequence[str] = ()
+    ) -> None:
+        """`arguments` are those that the lab would give p4c."""
         self.warnings: list[str] = []
         self._output = output
+        self._options = list(_options_in(arguments, self.warnings))
         self._known = {files.device_config: files for files in compiled}
 
     def files_of(self, program: Path) -> ProgramConfig:
@@ -73,12 +82,27 @@ class Compiler:
         linked = Path("lab", source.name) if is_harmless else Path("source.p4")
         if not is_harmless:
             (folder / linked).symlink_to(source)
-        command += ["-I", "lab", str(linked)]
+        if not any((source.parent / each).exists() for each in _P4CS_OWN):
+            command += ["-I", "lab"]
+        for option in self._options:
+            command.append(f"-Ilab/{option[2:]}" if re.match("-I[^/]", option) else option)
+        command.append(str(linked))
         run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
         if run.returncode:
             errors = run.stderr.replace(str(linked), str(name)).replace("lab/", f"{name.parent}/")
             raise InputError(f"{name}: p4c cannot compile it:\n{errors.strip()}")
         return files
+
+
+def _options_in(arguments: Sequence[str], warnings: list[str]) -> Iterator[str]:
+    """Those for the preprocessor. p4c hands them to a shell, so they must be plain."""
+    for option in re.split(r" (?=-)", " ".join(arguments)) if arguments else ():
+        if re.fullmatch(r"(--arch|-a)[ =](?!v1model)\S+", option):
+            raise InputError(f"the lab compiles with {option}, and only v1model runs here")
+        if _HARMLESS_OPTION.fullmatch(joined := re.sub("(?<=^-[DUI]) ", "", option)):
+            yield joined
+        elif not _WITHOUT_EFFECT.fullmatch(option):
+            warnings.append(f"p4c's option {option} is left out, so another program may result")
 
 
 def compiled_programs_in(folder: Path) -> list[Path]:

@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from p4delegate.errors import InputError
-from p4delegate.files import as_path, read_text
+from p4delegate.files import as_path, read_bytes, read_text
 from p4delegate_testbed.labs.compiling import compiled_programs_in
 from p4delegate_testbed.topology.loading import SHIPPED, load_topology
 from p4delegate_testbed.topology.model import Switch, Topology
+from p4delegate_testbed.topology.tutorials import find_named
 
 _SOLUTION = "solution"
+_BUILDS_A_NETWORK = re.compile(rb"NetworkAPI\(|from mininet")
 _TOPOLOGIES = "p4app.json", "p4app*.json", "topology.json", "*topo*.json", "*/topology.json"
 """The first that fits counts. p4-utils leaves a `topology.json` of its own beside its file."""
 
@@ -30,7 +32,9 @@ def find_lab(
     root = folder
     if folder.absolute().name == _SOLUTION and not topologies_in(folder):
         root = folder.absolute().parent  # whose files of the same names it replaces
-    lab = load_topology(_inside(root, topology) if topology else _topology_in(root))
+    file = _inside(root, topology) if topology else _topology_in(root)
+    lab = _each_switch(load_topology(file), lambda switch: _as_its_rule_file_says(switch, file))
+    lab = replace(lab, p4c_args=(*lab.p4c_args, *_make_arguments(root)))
     given = program and _inside(root, program)
     lab = replace(_with_program(lab, given, lambda: _program_in(root, lab)), folder=root)
     return lab if root is folder else _with_solutions(lab, folder)
@@ -61,6 +65,15 @@ def _without_a_folder(lab: Topology, program: Path | None) -> Topology:
     notes = (f"the program of {name} counts only if you give its folder" for name in with_own)
     lab = replace(lab, warnings=(*lab.warnings, *notes))
     return _each_switch(lab, lambda switch: replace(switch, program=None))
+
+
+def _as_its_rule_file_says(switch: Switch, topology: Path) -> Switch:
+    """The tutorials push the program that it names, whatever the switch has started with."""
+    found = switch.rule_file and re.search(
+        r'"bmv2_json"\s*:\s*"([^"]+)"', read_text(switch.rule_file)
+    )
+    program = find_named(found[1], topology, is_program=True) if found else None
+    return replace(switch, program=program) if program else switch
 
 
 def _with_program(
@@ -97,8 +110,16 @@ def _with_solutions(lab: Topology, solutions: Path) -> Topology:
 
 def _topology_in(folder: Path) -> Path:
     if not (found := topologies_in(folder)):
+        scripts = [
+            p.name for p in sorted(folder.glob("*.py")) if _BUILDS_A_NETWORK.search(read_bytes(p))
+        ]
+        cause = (
+            f"{scripts[0]} builds its network in Python, which is not run here, and "
+            if scripts
+            else ""
+        )
         raise InputError(
-            f"{folder}: it has no topology.json or p4app.json; name one with --topology"
+            f"{folder}: {cause}it has no topology.json or p4app.json; name one with --topology"
         )
     return _only_one(folder, found, "topologies", "--topology")
 
@@ -126,9 +147,19 @@ def _inside(folder: Path, path: Path) -> Path:
 
 
 def _make_variable(folder: Path, name: str) -> str | None:
-    text = read_text(folder / "Makefile") if (folder / "Makefile").is_file() else ""
-    found = re.search(rf"^{name}[ \t]*[:?]?=[ \t]*(\S+)", text, re.MULTILINE)
+    found = re.search(rf"^{name}[ \t]*[:?]?=[ \t]*(\S+)", _makefile(folder), re.MULTILINE)
     return found[1] if found else None
+
+
+def _make_arguments(folder: Path) -> list[str]:
+    """For p4c. What make would have to work out, such as the name of the P4Info, is left out."""
+    lines = re.findall(r"^P4C_ARGS[ \t]*[:?+]?=([^#\n]*)", _makefile(folder), re.MULTILINE)
+    return " ".join(re.sub(r"--p4runtime-\w+[ =].*", "", line) for line in lines).split()
+
+
+def _makefile(folder: Path) -> str:
+    path = folder / "Makefile"
+    return re.sub(r"\\\r?\n", " ", read_text(path)) if path.is_file() else ""
 
 
 def _each_switch(lab: Topology, change: Callable[[Switch], Switch]) -> Topology:

@@ -1,13 +1,11 @@
 """Compiles a lab's programs and reads its rule files, before anything is started."""
 
 import functools
-import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from p4delegate.config import ProgramConfig
-from p4delegate.output import writing
 from p4delegate.pipeline.program import Program
 from p4delegate.rules.model import OtherProgramError, RuleFile
 from p4delegate.rules.reading import read_rules
@@ -29,7 +27,7 @@ def prepare(
     compiled: Iterable[ProgramConfig] = (),
 ) -> Prepared:
     """p4c's output goes into `scratch`. A JSON that is among `compiled` has that P4Info."""
-    compiler, load = Compiler(scratch, compiled), functools.cache(Program.load)
+    compiler, load = Compiler(scratch, compiled, lab.p4c_args), functools.cache(Program.load)
     programs = {n: compiler.files_of(s.program) for n, s in lab.switches.items() if s.program}
     prepared = Prepared(programs, [], compiler.warnings)
     for name, switch in lab.switches.items():
@@ -45,18 +43,3 @@ def prepare(
                 prepared.rule_files.append((name, file))
                 prepared.warnings.extend(w for w in file.warnings if w not in prepared.warnings)
     return prepared
-
-
-def leave_in_build(lab: Topology, programs: Mapping[str, ProgramConfig]) -> None:
-    """Makes what the tutorials' Makefile does, and their controllers expect: `build` and `logs`."""
-    for name, switch in lab.switches.items():
-        if lab.folder and name in programs and switch.program and switch.program.suffix == ".p4":
-            files, start = programs[name], lab.folder / "build" / switch.program.stem
-            copies = {f"{start}.json": files.device_config}
-            copies |= {f"{start}.p4.p4info.{end}": files.p4info for end in ("txt", "txtpb")}
-            with writing(start.parent):
-                for each in "build", "logs":
-                    (lab.folder / each).mkdir(exist_ok=True)
-                for copy, original in copies.items():
-                    if original.parent != start.parent.absolute():
-                        shutil.copyfile(original, copy)

@@ -1,9 +1,11 @@
 """The files of a testbed."""
 
 import contextlib
+import json
 import os
 import shutil
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 _PREFIX = "p4delegate-"
@@ -42,6 +44,30 @@ class Folder:
     def switch_socket(self, number: int) -> Path:
         return self.private / f"switch{number}.sock"
 
+    @property
+    def door_is_open(self) -> Path:
+        """It exists once the Thrift door listens."""
+        return self.private / "door-is-open"
+
+    def program(self, switch: str) -> tuple[Path, Path]:
+        """Its JSON and its P4Info, as they were last compiled."""
+        return self.private / f"{switch}.program.json", self.private / f"{switch}.p4info.txt"
+
+    def keep_logs(self, folder: Path, switches: Iterable[str]) -> None:
+        """A switch whose log is kept logs everything."""
+        folder.mkdir(parents=True, exist_ok=True)
+        for ours, theirs in {
+            "controller": "controller",
+            **{f"switch-{s}": s for s in switches},
+        }.items():
+            (kept := folder / f"{theirs}.log").write_text("")
+            self.log(ours).symlink_to(kept)
+
+    def lend(self, path: Path, text: str) -> None:
+        """Writes a file elsewhere, which goes with the testbed unless someone has changed it."""
+        path.write_text(text)
+        self._lent.write_text(json.dumps([str(path), text]))
+
     def log(self, name: str) -> Path:
         return self.private / f"{name}.log"
 
@@ -61,6 +87,10 @@ class Folder:
     def clear(self) -> bool:
         """Removes the testbed's files. True if `DIR` itself was made for the testbed."""
         owns_path = self._ownership.exists()
+        with contextlib.suppress(OSError, ValueError):
+            path, text = json.loads(self._lent.read_text())
+            if Path(path).read_text() == text:
+                Path(path).unlink()
         shutil.rmtree(self.private, ignore_errors=True)
         for file in self.description, self.config, self.link:
             file.unlink(missing_ok=True)
@@ -70,6 +100,10 @@ class Folder:
         if self.clear():
             with contextlib.suppress(OSError):  # the user has put files there since
                 self.path.rmdir()
+
+    @property
+    def _lent(self) -> Path:
+        return self.private / "lent.json"
 
     @property
     def _ownership(self) -> Path:

@@ -21,8 +21,9 @@ from p4delegate_testbed.network.switch_process import SwitchProcess
 from p4delegate_testbed.network.targets import Target, switch_command
 from p4delegate_testbed.packets.recording import start_recording
 from p4delegate_testbed.packets.wire import open_wire
-from p4delegate_testbed.topology.interfaces import HOST_INTERFACE, interface_names
+from p4delegate_testbed.topology.interfaces import cpu_interface_names, interface_names
 from p4delegate_testbed.topology.loading import load_topology
+from p4delegate_testbed.topology.model import HOST_INTERFACE
 
 Json = dict[str, Any]
 _REQUEST_TIMEOUT_S = 5
@@ -42,6 +43,10 @@ class Keeper:
         self._target = target
         self._topology = load_topology(folder.topology)
         self._wiring = Wiring(self._topology)
+        try:
+            linux.mount_own_sysfs()  # BMv2 reads its ports' state there
+        except OSError:
+            self._wiring.lacking.add("sysfs")
         self._switches = {name: self._start(name) for name in self._topology.switches}
         if pcap:
             start_recording(self._topology, open_wire(None), pcap)
@@ -72,14 +77,9 @@ class Keeper:
         if command == "namespaces":
             network = self._wiring.hosts[host] if host else self._wiring.switches
             return {}, [os.dup(each) for each in (*self._user_namespace, network)]
-        if command == "wire" and host:
-            with self._wiring.inside(host):
-                return {}, [open_wire(HOST_INTERFACE).detach()]
-        if command == "wire":
-            return {}, [open_wire(None).detach()]
-        if command == "icmp" and host:
-            with self._wiring.inside(host):
-                return {}, [socket.socket(type=socket.SOCK_RAW, proto=socket.IPPROTO_ICMP).detach()]
+        if command in ("wire", "icmp", "tcp"):
+            with self._wiring.inside(host) if host else contextlib.nullcontext():
+                return {}, [_open_socket(command, host).detach()]
         if command == "introduce":
             self._wiring.introduce_hosts()
         elif command in ("cut", "restore"):
@@ -98,10 +98,25 @@ class Keeper:
     def _start(self, name: str) -> SwitchProcess:
         number = list(self._topology.switches).index(name) + 1
         names = interface_names(self._topology)
+        names |= {end: own for end, (own, _) in cpu_interface_names(self._topology).items()}
         interfaces = {end.port or 0: each for end, each in names.items() if end.node == name}
         switch, address = self._topology.switches[name], self._folder.switch_socket(number)
-        command = switch_command(self._target, number, switch, address, interfaces)
-        return SwitchProcess(command, self._folder.log(f"switch-{name}"))
+        log = self._folder.log(f"switch-{name}")
+        command = switch_command(
+            self._target, number, switch, address, interfaces, logs_all=log.is_symlink()
+        )
+        return SwitchProcess(command, log)
+
+
+def _open_socket(kind: str, host: str | None) -> socket.socket:
+    if kind == "wire":
+        return open_wire(HOST_INTERFACE if host else None)
+    is_tcp = kind == "tcp"
+    return (
+        socket.socket()
+        if is_tcp
+        else socket.socket(type=socket.SOCK_RAW, proto=socket.IPPROTO_ICMP)
+    )
 
 
 def gain_privileges() -> list[int]:

@@ -23,6 +23,11 @@ def ask_keeper(path: Path, command: str, **arguments: object) -> tuple[Json, lis
         raise RunError("the testbed has crashed; `p4delegate up` starts it afresh") from None
 
 
+def socket_inside(path: Path, kind: str, host: str | None = None) -> socket.socket:
+    """A `wire`, `icmp` or `tcp` socket of a host; with none, of the switches' namespace."""
+    return socket.socket(fileno=ask_keeper(path, kind, host=host)[1][0])
+
+
 def listener_pid(path: Path, kind: int = socket.SOCK_STREAM) -> int | None:
     """The process that listens on a socket, if any does."""
     try:

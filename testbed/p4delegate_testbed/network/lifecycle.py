@@ -16,7 +16,7 @@ from p4delegate.config import BUILT_IN_CAPACITY, ControllerConfig, ProgramConfig
 from p4delegate.config_check import check_against_program
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
-from p4delegate_testbed.network import processes
+from p4delegate_testbed.network import entering, processes
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.keeper_client import ask_keeper, listener_pid
 from p4delegate_testbed.network.targets import Target
@@ -25,7 +25,7 @@ from p4delegate_testbed.topology.model import Topology
 
 Json = dict[str, Any]
 
-_PORTS = range(50051, 60000)
+_PORTS, _THRIFT_PORTS = range(50051, 60000), range(9090, 19090)
 _START_TIMEOUT_S = 120
 
 
@@ -38,6 +38,7 @@ def start(
     programs: Mapping[str, ProgramConfig],
     *,
     has_fixed_ports: bool,
+    logs: Path | None,
 ) -> None:
     """Returns when all is ready. With `settings` None there is no controller."""
     if sys.platform != "linux":
@@ -50,6 +51,9 @@ def start(
             is_new = folder.clear()
         try:
             folder.create(owns_path=is_new)
+            entering.furnish(folder, {name: host.address for name, host in topology.hosts.items()})
+            if logs:
+                folder.keep_logs(logs, topology.switches)
             ports = _PORTS[: len(topology.switches)] if has_fixed_ports else range(0)
             _Start(folder, topology, target, settings, programs).run(pcap, ports)
         except BaseException:
@@ -89,14 +93,18 @@ class _Start:
     def run(self, pcap: Path | None, needed_ports: range) -> None:
         folder = self._folder
         folder.topology.write_text(json.dumps(self._topology.to_json()))
-        with _claim_ports(len(self._topology.switches) + 1) as claims:
+        count, has_controller = len(self._topology.switches), self._settings is not None
+        with (
+            _claim_ports(_PORTS, count + 1) as claims,
+            _claim_ports(_THRIFT_PORTS, count * has_controller) as doors,
+        ):
             for port in (port for port in needed_ports if port not in claims):
                 raise RunError(f"the tutorials' controllers need port {port}, which is in use")
             config = self._config(list(claims))
             keeper = ["p4delegate_testbed.network.keeper", str(folder.path), self._target.value]
             keeper += [str(pcap)] if pcap else []
-            self._spawn("keeper", keeper, [claim.fileno() for claim in claims.values()])
-        if self._settings is not None:
+            self._spawn("keeper", keeper, [claim.fileno() for claim in (claims | doors).values()])
+        if has_controller:
             folder.config.write_text(json.dumps(config, indent=2) + "\n")
             self._spawn("controller", ["p4delegate_testbed", "controller", str(folder.config)])
 
@@ -107,8 +115,11 @@ class _Start:
         sockets = [folder.switch_socket(n + 1) for n in range(len(self._topology.switches))]
         self._wait_for(lambda: all(path.exists() for path in sockets))
         description: Json = {"target": self._target.value, "links_lack": answer["lacking"]}
-        if self._settings is not None:
-            self._wait_for(lambda: listener_pid(folder.status_socket))
+        if has_controller:
+            self._spawn("door", ["p4delegate_testbed.door", str(folder.path), *map(str, doors)])
+            self._wait_for(
+                lambda: folder.door_is_open.exists() and listener_pid(folder.status_socket)
+            )
             description["controller"] = {
                 "pid": self._pids["controller"],
                 "config": str(folder.config),
@@ -118,6 +129,8 @@ class _Start:
         for switch in description["switches"].values():
             if not (switch.pop("program", None) or config.get("program")):
                 switch["capacity"] = switch["capacity"] or BUILT_IN_CAPACITY
+        for switch, port in zip(description["switches"].values(), doors, strict=False):
+            switch["thrift_port"] = port
         description["topology"] = self._topology.to_json()
         folder.description.write_text(json.dumps(description, indent=2) + "\n")
 
@@ -176,26 +189,26 @@ def _locked(folder: Folder) -> Iterator[bool]:
 
 
 @contextlib.contextmanager
-def _claim_ports(count: int) -> Iterator[dict[int, socket.socket]]:
+def _claim_ports(ports: range, count: int) -> Iterator[dict[int, socket.socket]]:
     """The next free TCP ports, each with a socket whose name tells other testbeds that it is taken.
 
     The keeper inherits those, so the ports stay ours even while the controller is down.
     """
     claims: dict[int, socket.socket] = {}
     with contextlib.ExitStack() as stack:
-        for port in _PORTS:
+        for port in ports:
+            if len(claims) == count:
+                yield claims
+                return
             claim = stack.enter_context(socket.socket(socket.AF_UNIX))
             try:
                 claim.bind(f"\0p4delegate-port-{port}")
                 socket.create_server(("127.0.0.1", port)).close()
             except OSError:
                 claim.close()
-                continue
-            claims[port] = claim
-            if len(claims) == count:
-                yield claims
-                return
-    raise RunError(f"fewer than {count} TCP ports from {_PORTS.start} on are free")
+            else:
+                claims[port] = claim
+    raise RunError(f"fewer than {count} TCP ports from {ports.start} on are free")
 
 
 def _is_healthy(folder: Folder) -> bool:
@@ -209,6 +222,11 @@ def _is_healthy(folder: Folder) -> bool:
 
 
 def _stop_processes(folder: Folder) -> None:
+    with contextlib.suppress(OSError, ValueError):
+        door = int(folder.door_is_open.read_text())
+        processes.stop(
+            [door] * (Path(f"/proc/{door}/cwd").readlink() == folder.private.resolve()), grace_s=0
+        )
     # A controller that was restarted by hand bears no mark.
     processes.stop(list(filter(None, [listener_pid(folder.status_socket)])))
     processes.stop(list(filter(None, [listener_pid(folder.keeper_socket, socket.SOCK_SEQPACKET)])))

@@ -15,7 +15,7 @@ from p4delegate_testbed.topology.model import Switch
 
 BMV2 = "simple_switch_grpc"
 EMBEDDED_COMMAND = sys.executable, "-m", "p4delegate_testbed.switch"
-_FIRST_THRIFT_PORT = 9090
+_FIRST_THRIFT_PORT = 29090  # in the switches' namespace, and apart from those of the Thrift door
 
 
 class Target(str, Enum):
@@ -36,21 +36,35 @@ class Target(str, Enum):
         return f"BMv2 ({BMV2})" if self is Target.BMV2 else "the embedded switch"
 
 
+def own_thrift_port(number: int) -> int:
+    return _FIRST_THRIFT_PORT + number
+
+
 def switch_command(
-    target: Target, number: int, switch: Switch, socket: Path, interfaces: Mapping[int, str]
+    target: Target,
+    number: int,
+    switch: Switch,
+    socket: Path,
+    interfaces: Mapping[int, str],
+    *,
+    logs_all: bool = False,
 ) -> list[str]:
-    general = ["--device-id", str(switch.device_id)]
+    general = ["--device-id", str(switch.device_id), "--log-level", "trace" if logs_all else "warn"]
     for port, name in interfaces.items():
         general += ["-i", f"{port}@{name}"]
-    specific = ["--grpc-server-addr", f"unix:{socket}", "--cpu-port", str(switch.cpu_port)]
+    specific = ["--grpc-server-addr", f"unix:{socket}", "--cpu-port", str(switch.packet_port)]
+    specific += ["--priority-queues", str(switch.priority_queues)] * (switch.priority_queues > 1)
+    if target is Target.EMBEDDED or bmv2_has("--thrift-port"):
+        general += ["--thrift-port", str(own_thrift_port(number))]
     if target is Target.EMBEDDED:
         return [*EMBEDDED_COMMAND, *general, *specific]
-    # Some builds open these as well, by default at addresses that switches would fight over.
-    if "--notifications-addr" in _bmv2_help():
+    if bmv2_has("--notifications-addr"):  # by default, switches would fight over it
         general += ["--notifications-addr", f"ipc://{socket.with_suffix('.ipc')}"]
-    if "--thrift-port" in _bmv2_help():
-        general += ["--thrift-port", str(_FIRST_THRIFT_PORT + number)]
-    return [BMV2, "--no-p4", "--log-console", "--log-level", "warn", *general, "--", *specific]
+    return [BMV2, "--no-p4", "--log-console", *general, "--", *specific]
+
+
+def bmv2_has(option: str) -> bool:
+    return option in _bmv2_help()
 
 
 @functools.cache

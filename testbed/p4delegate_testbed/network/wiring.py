@@ -23,10 +23,9 @@ from p4delegate_testbed.network import linux, shaping
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.network.relay import Span, start_relay
 from p4delegate_testbed.packets.wire import open_wire
-from p4delegate_testbed.topology.interfaces import HOST_INTERFACE, interface_names
-from p4delegate_testbed.topology.model import ROUTER_MAC, End, Link, Topology
+from p4delegate_testbed.topology.interfaces import cpu_interface_names, interface_names
+from p4delegate_testbed.topology.model import HOST_INTERFACE, ROUTER_MAC, End, Link, Topology
 
-_HOST_MTU = 1500
 _ROOM_FOR_HEADERS = 100 + MAX_BYTES  # a tunnel's, and the marker of any program that may be pushed
 _SIOCETHTOOL = 0x8946
 # With these on, a switch sees unfinished checksums and oversized segments.
@@ -56,7 +55,7 @@ class Wiring:
         self._names = interface_names(topology)
         self.switches = _new_namespace()
         self.lacking: set[str] = set()
-        """The qualities of links that this kernel cannot add."""
+        """What this kernel cannot give the network."""
         self._between = _new_namespace()
         self.hosts = {name: _new_namespace() for name in topology.hosts}
         linux.enter(self.switches)
@@ -115,7 +114,7 @@ class Wiring:
             linux.enter(self.switches)
 
     def _plug(self, end: End, link: Link) -> _Plug:
-        mtu = _HOST_MTU + _ROOM_FOR_HEADERS * link.joins_switches
+        mtu = self._topology.mtu + _ROOM_FOR_HEADERS * link.joins_switches
         if end.port is None:
             return _Plug(self.hosts[end.node], HOST_INTERFACE, mtu)
         return _Plug(self.switches, self._names[end], mtu)
@@ -130,17 +129,17 @@ class Wiring:
                 relayed.append((link, inner))
             else:
                 pairs.append((a, b))
+        for ends in cpu_interface_names(self._topology).values():
+            mtu = self._topology.mtu + _ROOM_FOR_HEADERS
+            pairs.append((_Plug(self.switches, ends[0], mtu), _Plug(self.switches, ends[1], mtu)))
         names = defaultdict(list)
         with IPRoute() as netlink:
             for a, b in pairs:
                 netlink.link("add", kind="veth", peer=b.settings, **a.settings)
                 for plug in a, b:
                     names[plug.namespace].append(plug.name)
-        for name, host in self._topology.hosts.items():
-            with self.inside(name), IPRoute() as netlink:
-                index, prefix = socket.if_nametoindex(HOST_INTERFACE), host.ip.partition("/")[2]
-                netlink.link("set", index=index, address=host.mac)
-                netlink.addr("add", index=index, address=host.address, prefixlen=int(prefix))
+        for name in self._topology.hosts:
+            self._set_up_host(name)
         for step in _bring_up, _wait_for_carrier:
             for namespace in dict.fromkeys([self.switches, *names]):
                 with self._inside(namespace), IPRoute() as netlink:
@@ -148,6 +147,19 @@ class Wiring:
         if relayed:
             with self._inside(self._between):
                 start_relay([span for each in relayed for span in _spans(*each)])
+
+    def _set_up_host(self, name: str) -> None:
+        host = self._topology.hosts[name]
+        with self.inside(name), IPRoute() as netlink:
+            index, prefix = socket.if_nametoindex(HOST_INTERFACE), host.ip.partition("/")[2]
+            netlink.link("set", index=index, address=host.mac, ifname=host.interface)
+            try:
+                if host.interface != HOST_INTERFACE:
+                    netlink.link("property_add", index=index, altname=HOST_INTERFACE)
+            except NetlinkError:  # before Linux 5.5
+                netlink.link("set", index=index, ifname=HOST_INTERFACE)
+                self.lacking.add("names")
+            netlink.addr("add", index=index, address=host.address, prefixlen=int(prefix))
 
 
 def _spans(link: Link, inner: list[_Plug]) -> list[Span]:

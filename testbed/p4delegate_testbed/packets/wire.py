@@ -13,7 +13,7 @@ _SO_RCVBUFFORCE = 33
 _TP_STATUS_VLAN_VALID = 1 << 4
 _AUXDATA = struct.Struct("I12xHH")  # status, then the VLAN tag's control word and EtherType
 _BUFFER_BYTES = 16 << 20
-_LARGEST_FRAME = 10_000
+_LARGEST_FRAME = 11_000  # the largest MTU, and a marker
 
 
 class Captured(NamedTuple):

@@ -7,6 +7,7 @@ import socket
 import struct
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import cycle, islice
 
 import grpc
@@ -16,8 +17,11 @@ from p4delegate.p4runtime.arbitration import Arbitration
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error, unimplemented
 from p4delegate_testbed.packets.wire import waiting_frames
+from p4delegate_testbed.switch.dataplane.resources import Resources
 from p4delegate_testbed.switch.entities.digests import DigestApi
+from p4delegate_testbed.switch.pipeline import Pipeline
 from p4delegate_testbed.switch.program_api import ProgramApi
+from p4delegate_testbed.switch.watching import LoggedPipeline
 
 _FRAMES_PER_TURN = 64  # so that a busy port starves neither the others nor the server
 _TICK_S = 0.1  # the precision of digests' timeouts, as on BMv2
@@ -33,11 +37,14 @@ class EmbeddedSwitch:
         ports: Mapping[int, socket.socket],
         cpu_port: int | None,
         remembers_ids: bool = False,
+        *,
+        priority_queues: int = 1,
+        logs_all: bool = False,
     ) -> None:
         self.pipeline: p4r.ForwardingPipelineConfig | None = None
         self.arbitration = Arbitration(device_id, remembers=remembers_ids)
         self._ports = ports
-        self._cpu_port = cpu_port
+        self._cpu_port, self._priority_queues, self._logs_all = cpu_port, priority_queues, logs_all
         self._program: ProgramApi | None = None
         """What reads and writes refer to. A saved program differs from the running one."""
         self._running: ProgramApi | None = None
@@ -56,20 +63,23 @@ class EmbeddedSwitch:
         finally:
             await server.stop(None)
 
+    def resources(self) -> Resources | None:
+        return self._running.pipeline.resources if self._running else None
+
     def verify_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
         ProgramApi(config)
 
     async def commit_pipeline(
         self, config: p4r.ForwardingPipelineConfig, *, keep_entries: bool
     ) -> None:
-        program = ProgramApi(config, self._port_is_up)
+        program = self._load(config)
         if keep_entries and self._program:
             for entity in self._program.forwarding_state():
                 program.write(p4r.Update(type=p4r.Update.INSERT, entity=entity))
         self.pipeline, self._program, self._running = config, program, program
 
     async def save_pipeline(self, config: p4r.ForwardingPipelineConfig) -> None:
-        self.pipeline, self._program = config, ProgramApi(config, self._port_is_up)
+        self.pipeline, self._program = config, self._load(config)
 
     async def commit_saved_pipeline(self) -> bool:
         before, self._running = self._running, self._program
@@ -92,6 +102,14 @@ class EmbeddedSwitch:
             raise unimplemented("this kind of stream message")
         elif digest := self._program.digests.get(message.digest_ack.digest_id):
             digest.acknowledge(message.digest_ack.list_id)
+
+    def _load(self, config: p4r.ForwardingPipelineConfig) -> ProgramApi:
+        kind = partial(
+            LoggedPipeline, p4info=config.p4info, ports=self._ports.keys() | {self._cpu_port}
+        )
+        program = ProgramApi(config, self._port_is_up, kind if self._logs_all else Pipeline)
+        program.pipeline.priority_queues = self._priority_queues
+        return program
 
     def _write(self, update: p4r.Update) -> P4Error | None:
         assert self._program

@@ -40,7 +40,8 @@ class _Journey(NamedTuple):
 
 class Pipeline:
     def __init__(self, program: Json, port_is_up: Callable[[int], bool]) -> None:
-        layout = Layout(program)
+        layout = self._layout = Layout(program)
+        self.priority_queues = 1
         self.resources = Resources(program, layout, port_is_up)
         self.registers = self.resources.registers
         self.digests: list[tuple[str, tuple[int, ...]]] = []
@@ -48,7 +49,7 @@ class Pipeline:
         self.groups: dict[int, list[Replica]] = {}
         self.clone_sessions: dict[int, list[Replica]] = {}
         self._code = translate(program, layout, self.resources)
-        self._blank = layout.blank
+        self._start, self._blank = self._code.start, layout.blank
         self._standard = StandardFields(layout)
         self._metadata = [slice(h.start, h.valid) for h in layout.headers.values() if h.is_metadata]
         self._errors = dict(program.get("errors", ()))
@@ -80,14 +81,14 @@ class Pipeline:
                 else:
                     self._ingress(subject, f, journey)
         except (AbortError, ArithmeticError, IndexError, ValueError) as error:
-            _log.warning("gave up a packet from port %d: %s", port, error)
+            self._give_up(port, error)
         return journey.departures
 
     def _ingress(self, frame: bytes, f: State, journey: _Journey) -> None:
         standard = self._standard
         f[standard.packet_length] = len(frame)
         self._parse(frame, f)
-        _run(self._code.ingress, f)
+        self._run("ingress", self._code.ingress, f)
         if f[state.CLONE_SESSION]:
             if replicas := self.clone_sessions.get(f[state.CLONE_SESSION]):
                 clone = self._blank.copy()
@@ -110,10 +111,10 @@ class Pipeline:
 
     def _egress(self, port: int, f: State, journey: _Journey) -> None:
         standard = self._standard
-        if f[standard.priority]:  # a port has one queue
+        if f[standard.priority] >= self.priority_queues:
             return
         standard.dequeue(f, port, self._microseconds())
-        _run(self._code.egress, f)
+        self._run("egress", self._code.egress, f)
         if replicas := self.clone_sessions.get(f[state.CLONE_SESSION]):
             self._clone(f, f.copy(), _EGRESS_CLONE, replicas, journey)
         if f[standard.egress_spec] == DROP_PORT:
@@ -127,7 +128,7 @@ class Pipeline:
 
     def _parse(self, frame: bytes, f: State) -> None:
         f[state.ENTRY_LENGTH] = f[state.ADJUSTED_LENGTH] = len(frame)
-        parser_state, at, error = self._code.start, 0, "NoError"
+        parser_state, at, error = self._start, 0, "NoError"
         try:
             for _ in STEPS:
                 following, at = parser_state(f, frame, at)
@@ -167,10 +168,12 @@ class Pipeline:
     def _microseconds(self) -> int:
         return (time.monotonic_ns() - self._started_ns) // 1000
 
+    def _run(self, control: str, node: Node | None, f: State) -> None:
+        for _ in STEPS:
+            if not node:
+                return
+            node = node(f)
+        raise AbortError(f"{control} does not end")
 
-def _run(node: Node | None, f: State) -> None:
-    for _ in STEPS:
-        if not node:
-            return
-        node = node(f)
-    raise AbortError("a control does not end")
+    def _give_up(self, port: int, error: Exception) -> None:
+        _log.warning("gave up a packet from port %d: %s", port, error)

@@ -10,6 +10,7 @@ from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 from p4delegate_testbed.switch.dataplane.actions import NO_CALL, ActionProfile
 from p4delegate_testbed.switch.dataplane.counters import CounterArray
 from p4delegate_testbed.switch.dataplane.meters import MeterArray
+from p4delegate_testbed.switch.dataplane.state import Json
 from p4delegate_testbed.switch.dataplane.tables import Table
 from p4delegate_testbed.switch.device_config import load_program
 from p4delegate_testbed.switch.entities.actions import Actions
@@ -32,11 +33,12 @@ class ProgramApi:
         self,
         config: p4r.ForwardingPipelineConfig,
         port_is_up: Callable[[int], bool] = lambda port: True,
+        kind: Callable[[Json, Callable[[int], bool]], Pipeline] = Pipeline,
     ) -> None:
         """`port_is_up` is asked about the ports that members of groups watch."""
         p4info = config.p4info
         try:
-            self.pipeline = Pipeline(load_program(config.p4_device_config), port_is_up)
+            self.pipeline = kind(load_program(config.p4_device_config), port_is_up)
             self._bind_tables(p4info)
             self._bind_arrays(p4info)
         except UnsupportedError as error:

@@ -8,6 +8,7 @@ from p4delegate.files import validate
 from p4delegate_testbed.topology.model import (
     DEFAULT_CPU_PORT,
     DEFAULT_MBPS,
+    DEFAULT_MTU,
     End,
     Link,
     Switch,
@@ -21,7 +22,7 @@ def config_of(topology: Topology, settings: Mapping[str, Any]) -> Json:
     """Without the switches' addresses and programs."""
     switches = {
         name: {"device_id": switch.device_id, "capacity": switch.capacity, **switch.policy}
-        | ({} if switch.cpu_port == DEFAULT_CPU_PORT else {"cpu_port": switch.cpu_port})
+        | ({} if switch.packet_port == DEFAULT_CPU_PORT else {"cpu_port": switch.packet_port})
         for name, switch in topology.switches.items()
     }
     links = [
@@ -29,7 +30,8 @@ def config_of(topology: Topology, settings: Mapping[str, Any]) -> Json:
         for link in topology.links
         if link.joins_switches
     ]
-    chosen = {} if topology.delegate is None else {"delegate": list(topology.delegate)}
+    chosen: Json = {} if topology.delegate is None else {"delegate": list(topology.delegate)}
+    chosen |= {} if topology.mtu == DEFAULT_MTU else {"mtu": topology.mtu}
     return {**chosen, **settings, "switches": switches, "links": links}
 
 

@@ -19,8 +19,14 @@ def parse_mac(text: str) -> str:
     return mac
 
 
+def is_about_ipv6(command: str) -> bool:
+    return bool(re.search(r"::|(:[0-9a-f]{1,4}){7}| -6 |inet6|ipv6", command, re.IGNORECASE))
+
+
 def after_command(host: Host, command: str) -> Host | None:
     """None for a command of any other kind."""
+    if is_about_ipv6(command):
+        return None
     words = _ONE_INTERFACE.sub("", " ".join(command.lower().split()))
     if found := _ROUTE.fullmatch(words):
         target, netmask, gateway = found.groups()

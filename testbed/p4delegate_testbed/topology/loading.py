@@ -44,7 +44,7 @@ def load_topology(name: str | Path) -> Topology:
 
 def _from_json(data: Any, path: Path) -> Topology:
     from p4delegate_testbed.topology.mininet import from_p4app_2017, from_tutorials_2018
-    from p4delegate_testbed.topology.p4utils import from_p4app
+    from p4delegate_testbed.topology.p4utils.reading import from_p4app
 
     parts = with_plain_keys(data) if isinstance(data, dict) else {}
     if "nodes" in parts:

@@ -1,6 +1,6 @@
 """Reads files that leave the ports to Mininet: the tutorials' of 2018, and p4app's of 2017."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, Field
 
@@ -24,6 +24,9 @@ class Network(Lenient):
     links: list[Annotated[list[Any], Field(min_length=2, max_length=4)]] = []
 
 
+AnyNetwork = TypeVar("AnyNetwork", bound=Network)
+
+
 class _OneSwitch(Lenient):
     num_hosts: int = Field(default=2, ge=0, le=255)
     switch_config: str | None = None
@@ -43,10 +46,10 @@ class _App(Lenient):
 
 def from_tutorials_2018(data: Any, source: object) -> Topology:
     """Ports go to the hosts first, and otherwise by the names of a link's ends."""
-    file = validate(Network, data, source)
+    file, unused = with_hosts_of_links(validate(Network, data, source))
     edges = _edges(file, f"{source}: links")
     edges.sort(key=lambda e: (file.hosts.keys().isdisjoint(e.ends), "".join(sorted(e.ends))))
-    sketch = Sketch(file.hosts, file.switches, edges, list(file.model_extra or ()))
+    sketch = Sketch(file.hosts, file.switches, edges, [*unused, *(file.model_extra or ())])
     return sketch.complete(source, _in_its_switchs_subnet)
 
 
@@ -62,6 +65,18 @@ def from_p4app_2017(data: Any, source: object) -> Topology:
     for spec in sketch.switches.values():
         spec["program"] = app.program
     return sketch.complete(source, _in_its_switchs_subnet)
+
+
+def with_hosts_of_links(network: AnyNetwork) -> tuple[AnyNetwork, list[str]]:
+    """Older runners make a host of each link's end that is named like one, and of nothing else."""
+    ends = dict.fromkeys(str(end) for link in network.links for end in link[:2])
+    hosts = {name: spec for name, spec in network.hosts.items() if name in ends}
+    named = (end for end in ends if end.startswith("h") and end not in network.switches)
+    hosts |= {name: {} for name in named if name not in hosts}
+    unused = [
+        f"hosts.{name}, to which no link leads," for name in network.hosts if name not in ends
+    ]
+    return network.model_copy(update={"hosts": hosts}), unused
 
 
 def check_ends(network: Network, edges: list[Edge], place: str) -> None:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 DEFAULT_CPU_PORT = 510
 DEFAULT_MBPS = 1000
+DEFAULT_MTU = 1500
+HOST_INTERFACE = "eth0"
 ROUTER_MAC = "02:00:00:00:00:01"
 
 
@@ -33,6 +35,15 @@ class End(NamedTuple):
         return self.node if self.port is None else f"{self.node}-p{self.port}"
 
 
+class Labels(NamedTuple):
+    """What p4-utils tells its controllers about a link. None of it changes the link."""
+
+    weight: object
+    macs: Mapping[str, str | None]
+    """Of the switches' ends, by switch."""
+    ips: Mapping[str, str | None]
+
+
 @dataclass(frozen=True, slots=True)
 class Link:
     a: End
@@ -41,6 +52,7 @@ class Link:
     delay_ms: float = 0
     mbps: float | None = None
     loss_pct: float = 0
+    labels: Labels | None = field(default=None, compare=False)
 
     @property
     def joins_switches(self) -> bool:
@@ -64,6 +76,8 @@ class Host:
     """Each network's gateway, if it has one."""
     neighbours: Mapping[str, str] = field(default_factory=dict)
     """Static ARP entries."""
+    interface: str = HOST_INTERFACE
+    """It answers to `eth0` too."""
 
     def to_json(self) -> dict[str, Any]:
         commands = [
@@ -71,7 +85,10 @@ class Host:
             for network, gateway in self.routes.items()
         ]
         commands += [f"arp -i eth0 -s {ip} {mac}" for ip, mac in self.neighbours.items()]
-        return {"ip": self.ip, "mac": self.mac} | ({"commands": commands} if commands else {})
+        named = {} if self.interface == HOST_INTERFACE else {"interface": self.interface}
+        return {"ip": self.ip, "mac": self.mac, **named} | (
+            {"commands": commands} if commands else {}
+        )
 
     @property
     def address(self) -> str:
@@ -89,6 +106,14 @@ class Switch:
     command_file: Path | None = None
     program: Path | None = None
     """A source, p4c's JSON, or a folder with one of those."""
+    has_cpu_interface: bool = False
+    """If so, as under p4-utils, `cpu_port` is a plain port that leads to `NAME-cpu-eth1`."""
+    priority_queues: int = 1
+
+    @property
+    def packet_port(self) -> int:
+        """The one for P4Runtime's packet-ins and packet-outs."""
+        return DEFAULT_CPU_PORT if self.has_cpu_interface else self.cpu_port
 
     @property
     def is_software(self) -> bool:
@@ -106,6 +131,11 @@ class Topology:
     """The lab's, if it came from one."""
     delegate: tuple[str, ...] | None = None
     """The tables to enlarge, if not all that can be."""
+    mtu: int = DEFAULT_MTU
+    """The hosts'."""
+    p4c_args: tuple[str, ...] = ()
+    p4utils_folder: Path | None = field(default=None, compare=False)
+    """Where p4-utils' controllers look for their `topology.json`, if the lab is of that kind."""
 
     @property
     def resizable(self) -> list[str]:
@@ -188,13 +218,17 @@ class Topology:
             name: {"device_id": s.device_id, **s.policy}
             | ({"capacity": s.capacity} if s.capacity else {})
             | ({"cpu_port": s.cpu_port} if s.cpu_port != DEFAULT_CPU_PORT else {})
+            | ({"cpu_interface": True} if s.has_cpu_interface else {})
+            | ({"priority_queues": s.priority_queues} if s.priority_queues > 1 else {})
             | ({"runtime_json": str(s.rule_file)} if s.rule_file else {})
             | ({"cli_input": str(s.command_file)} if s.command_file else {})
-            | ({"program": str(s.program)} if s.program else {})
+            | ({"program": str(s.program.absolute())} if s.program else {})
             for name, s in self.switches.items()
         }
-        return {
-            "hosts": {name: host.to_json() for name, host in self.hosts.items()},
-            "switches": switches,
-            "links": [link.to_json() for link in self.links],
-        } | ({} if self.delegate is None else {"delegate": list(self.delegate)})
+        return (
+            {"hosts": {name: host.to_json() for name, host in self.hosts.items()}}
+            | {"switches": switches, "links": [link.to_json() for link in self.links]}
+            | ({} if self.delegate is None else {"delegate": list(self.delegate)})
+            | ({} if self.mtu == DEFAULT_MTU else {"mtu": self.mtu})
+            | ({"p4c_args": list(self.p4c_args)} if self.p4c_args else {})
+        )

@@ -14,8 +14,17 @@ from p4delegate.errors import InputError
 from p4delegate.files import validate
 from p4delegate.settings import Lenient
 from p4delegate_testbed.topology import quantities
-from p4delegate_testbed.topology.host_commands import after_command, parse_mac
-from p4delegate_testbed.topology.model import DEFAULT_CPU_PORT, End, Host, Link, Switch, Topology
+from p4delegate_testbed.topology.host_commands import after_command, is_about_ipv6, parse_mac
+from p4delegate_testbed.topology.model import (
+    DEFAULT_CPU_PORT,
+    DEFAULT_MTU,
+    HOST_INTERFACE,
+    End,
+    Host,
+    Link,
+    Switch,
+    Topology,
+)
 
 
 def _check_ip(text: str) -> str:
@@ -26,6 +35,7 @@ class _HostSpec(Lenient):
     ip: Annotated[str, AfterValidator(_check_ip)]
     mac: Annotated[str, AfterValidator(parse_mac)]
     commands: list[str] = []
+    interface: str = Field(default=HOST_INTERFACE, pattern=r"^[\w.-]{1,15}$")
 
 
 class _SwitchSpec(Lenient):
@@ -38,6 +48,8 @@ class _SwitchSpec(Lenient):
     cli_input: str | None = None
     program: str | None = None
     cpu_port: StrictBool | CpuPort = DEFAULT_CPU_PORT
+    cpu_interface: bool = False
+    priority_queues: int | None = Field(default=None, ge=0, le=256)
 
 
 class TableChoice(Lenient):
@@ -50,6 +62,8 @@ class _File(TableChoice):
     hosts: dict[Name, _HostSpec] = {}
     switches: dict[Name, _SwitchSpec] = Field(min_length=1)
     links: list[Annotated[list[Any], Field(min_length=2, max_length=5)]] = []
+    mtu: int = Field(default=DEFAULT_MTU, ge=576, le=9600)
+    p4c_args: tuple[str, ...] = ()
 
 
 def from_tutorials(data: Any, source: object) -> Topology:
@@ -64,7 +78,9 @@ def from_tutorials(data: Any, source: object) -> Topology:
         joined = {end.node for link in links if link.joins_switches for end in (link.a, link.b)}
         alone = [name for name in switches if name not in joined and len(switches) > 1]
         warnings += [f"{source}: {name} has no neighbour to delegate to" for name in alone]
-        return Topology(hosts, switches, links, tuple(warnings), delegate=file.delegate)
+        return Topology(
+            hosts, switches, links, tuple(warnings), None, file.delegate, file.mtu, file.p4c_args
+        )
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -72,7 +88,7 @@ def from_tutorials(data: Any, source: object) -> Topology:
 def _hosts(file: _File, unused: list[str]) -> dict[str, Host]:
     hosts, owners = {}, dict[str, str]()
     for name, spec in file.hosts.items():
-        host = Host(spec.ip, spec.mac)
+        host = Host(spec.ip, spec.mac, interface=spec.interface)
         if owners.setdefault(host.address, name) != name:
             raise ValueError(f"hosts.{name}.ip: {owners[host.address]} has {host.address} too")
         for index, command in enumerate(spec.commands):
@@ -82,7 +98,8 @@ def _hosts(file: _File, unused: list[str]) -> dict[str, Host]:
             except ValueError as error:
                 raise ValueError(f"{place}: {error}") from None
             if changed is None:
-                unused.append(f"{place}, {command!r},")
+                why = " since hosts have no IPv6," if is_about_ipv6(command) else ""
+                unused.append(f"{place}, {command!r},{why}")
             host = changed or host
         hosts[name] = host
     return hosts
@@ -98,7 +115,7 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
         files = {}
         for key in "runtime_json", "cli_input", "program":
             if named := getattr(spec, key):
-                files[key] = _find(named, path, is_program=key == "program")
+                files[key] = find_named(named, path, is_program=key == "program")
                 if not files[key]:
                     unused.append(f"switches.{name}.{key}, the missing file {named},")
         cpu_port = DEFAULT_CPU_PORT if isinstance(spec.cpu_port, bool) else spec.cpu_port
@@ -112,11 +129,13 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
             cpu_port,
             files.get("cli_input"),
             files.get("program"),
+            spec.cpu_interface and cpu_port != DEFAULT_CPU_PORT,
+            spec.priority_queues or 1,
         )
     return switches
 
 
-def _find(name: str, topology_file: Path, *, is_program: bool) -> Path | None:
+def find_named(name: str, topology_file: Path, *, is_program: bool) -> Path | None:
     """The tutorials count from the exercise's folder, which may be above the topology's.
 
     They name a program by what their Makefile makes of its source.

@@ -30,7 +30,7 @@ class Handles(dict[int, Item], Generic[Item]):
         self[handle] = item
         return handle
 
-    def find(self, word: str) -> int:
+    def find(self, word: str | int) -> int:
         if (handle := number(word, 32) % (1 << _HANDLE_BITS)) not in self:
             raise ValueError(f"no earlier line has made {self._what} with the handle {word}")
         return handle
@@ -40,7 +40,7 @@ class Handles(dict[int, Item], Generic[Item]):
         return self.pop(handle)
 
 
-def number(word: str, width: int) -> int:
+def number(word: str | int, width: int) -> int:
     return parse_value(word, width)
 
 

@@ -36,7 +36,8 @@ def read_commands(text: str, source: object, p4info: p4i.P4Info, *, skips_bad: b
                 kind = OtherProgramError if isinstance(error, NoSuchTableError) else InputError
                 raise kind(f"{source}: {place}: {name}: {error}") from None
             notes.append(f"{place}: {name} is left out: {error}")
-    file = RuleFile(source, tables.rules(), [*resources.groups()], [*resources.sessions()])
+    copies = resources.replication
+    file = RuleFile(source, tables.rules(), copies.group_entries(), copies.session_entries())
     file.others = [*tables.profile_parts(), *resources.settings]
     file.warnings = [f"{source}: {note}" for note in notes + resources.notes]
     return file

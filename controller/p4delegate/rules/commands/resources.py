@@ -1,24 +1,23 @@
 """The commands about multicast, mirroring, meters, registers and counters."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from finsy.proto import p4i, p4r
 
 from p4delegate.p4runtime.schema import to_bytes
 from p4delegate.rules.commands.arguments import (
     Handles,
-    NoEquivalentError,
-    exactly,
     named,
     number,
 )
+from p4delegate.rules.commands.translation import (
+    Mirror,
+    Replication,
+    cells,
+    meter_config,
+    per_second,
+)
 from p4delegate.rules.model import FileEntity, FileRule
-
-
-class _Node(NamedTuple):
-    instance: int
-    ports: list[int]
 
 
 class ResourceCommands:
@@ -29,59 +28,37 @@ class ResourceCommands:
         self.settings: list[FileEntity] = []
         self.notes: list[str] = []
         self._p4info, self._entries = p4info, entries
-        self._nodes = Handles[_Node]("a node")
-        self._groups: dict[int, list[int]] = {}
-        """Each with the handles of its nodes."""
-        self._mirrors: dict[int, tuple[int, bool]] = {}
-        """Each with its port or group, and whether that is a group."""
-
-    def groups(self) -> Iterator[p4r.MulticastGroupEntry]:
-        for group in self._groups:
-            yield p4r.MulticastGroupEntry(multicast_group_id=group, replicas=self._replicas(group))
-
-    def sessions(self) -> Iterator[p4r.CloneSessionEntry]:
-        for session, (target, is_group) in self._mirrors.items():
-            one = [p4r.Replica(egress_port=target)]
-            replicas = self._replicas(target) if is_group else one
-            yield p4r.CloneSessionEntry(session_id=session, replicas=replicas)
+        self.replication = Replication()
 
     def mc_mgrp_create(self, group: str) -> None:
-        self._groups.setdefault(number(group, 16), [])
+        self.replication.groups.setdefault(number(group, 16), [])
 
     def mc_mgrp_destroy(self, group: str) -> None:
-        self._group(group)
-        del self._groups[number(group, 16)]
+        self.replication.destroy_group(number(group, 16))
 
     def mc_node_create(self, instance: str, *ports: str) -> None:
-        self._nodes.add(_Node(number(instance, 16), self._ports(ports)))
+        self.replication.create_node(number(instance, 16), self._ports(ports))
 
     def mc_node_update(self, node: str, *ports: str) -> None:
-        self._nodes[self._nodes.find(node)].ports[:] = self._ports(ports)
+        self.replication.update_node(number(node, 32), self._ports(ports))
 
     def mc_node_destroy(self, node: str) -> None:
-        self._nodes.remove(handle := self._nodes.find(node))
-        for nodes in self._groups.values():
-            nodes[:] = [each for each in nodes if each != handle]
+        self.replication.destroy_node(number(node, 32))
 
     def mc_node_associate(self, group: str, node: str) -> None:
-        handle = self._nodes.find(node)
-        if any(handle in nodes for nodes in self._groups.values()):
-            raise ValueError(f"node {node} is in a group already")
-        self._group(group).append(handle)
+        self.replication.associate(number(group, 16), number(node, 32))
 
     def mc_node_dissociate(self, group: str, node: str) -> None:
-        if (handle := self._nodes.find(node)) not in self._group(group):
-            raise ValueError(f"node {node} is not in group {group}")
-        self._group(group).remove(handle)
+        self.replication.dissociate(number(group, 16), number(node, 32))
 
     def mirroring_add(self, session: str, port: str) -> None:
-        self._mirrors[self._session(session)] = number(port, 9), False
+        self.replication.mirror(number(session, 15), Mirror(number(port, 9), is_group=False))
 
     def mirroring_add_mc(self, session: str, group: str) -> None:
-        self._mirrors[self._session(session)] = number(group, 16), True
+        self.replication.mirror(number(session, 15), Mirror(number(group, 16), is_group=True))
 
     def mirroring_delete(self, session: str) -> None:
-        self._mirrors.pop(self._session(session), None)
+        self.replication.mirrors.pop(number(session, 15), None)
 
     def meter_array_set_rates(self, meter: str, *rates: str) -> None:
         self._set_meter(meter, None, rates)
@@ -91,7 +68,7 @@ class ResourceCommands:
 
     def register_write(self, register: str, index: str, value: str) -> None:
         info = named(self._p4info.registers, register, "register")
-        entry = p4r.RegisterEntry(register_id=info.preamble.id, index=_index(index, info.size))
+        entry = p4r.RegisterEntry(register_id=info.preamble.id, index=_cells(index, info.size)[0])
         bits = info.type_spec.bitstring
         entry.data.bitstring = to_bytes(number(value, bits.bit.bitwidth or bits.int.bitwidth or 64))
         self._set(p4r.Entity(register_entry=entry))
@@ -110,9 +87,7 @@ class ResourceCommands:
         self._set_counter(counter, None, p4r.CounterData())
 
     def _set_meter(self, name: str, index: str | None, rates: Sequence[str]) -> None:
-        config = p4r.MeterConfig()
-        both = exactly(rates, "the committed RATE:BURST", "the peak one")
-        (config.cir, config.cburst), (config.pir, config.pburst) = map(self._rate, both)
+        config = meter_config([self._rate(each) for each in rates])
         meters: list[p4i.Meter | p4i.DirectMeter] = [
             *self._p4info.meters,
             *self._p4info.direct_meters,
@@ -148,49 +123,27 @@ class ResourceCommands:
         for _, entry, *_ in entries.values() if handle is None else [entries[entries.find(handle)]]:
             yield p4r.TableEntry(table_id=table, match=entry.match, priority=entry.priority)
 
-    def _rate(self, word: str) -> tuple[int, int]:
-        """Commands count in microseconds, and P4Runtime in whole units a second."""
-        rate, _, burst = word.partition(":")
+    def _rate(self, word: str) -> tuple[float, int]:
+        text, _, burst = word.partition(":")
         try:
-            exact = float(rate) * 1e6
-            whole = max(round(exact), exact > 0)
-        except (ValueError, OverflowError):
+            whole = per_second(rate := float(text))
+        except ValueError:
             raise ValueError(f"{word!r} is not RATE:BURST") from None
-        if abs(whole - exact) > exact / 100:
-            self.notes.append(f"{self.place}: {exact:g} a second becomes {whole:d}, a whole number")
-        return number(str(int(whole)), 63), number(burst, 63)
+        if abs(whole - rate * 1e6) > rate * 1e4:
+            self.notes.append(
+                f"{self.place}: {rate * 1e6:g} a second becomes {whole:d}, a whole number"
+            )
+        return rate, number(burst, 63)
 
     def _set(self, entity: p4r.Entity) -> None:
         self.settings.append(FileEntity(self.place, entity))
-
-    def _group(self, word: str) -> list[int]:
-        if (group := number(word, 16)) not in self._groups:
-            raise ValueError(f"no earlier line has made the group {word}")
-        return self._groups[group]
-
-    def _session(self, word: str) -> int:
-        if not (session := number(word, 15)):
-            raise NoEquivalentError("a clone session's id cannot be 0")
-        return session
 
     def _ports(self, words: Sequence[str]) -> list[int]:
         ports, _, aggregates = " ".join(words).partition("|")
         if aggregates.strip():
             self.notes.append(f"{self.place}: P4Runtime has no link aggregates; they are left out")
-        return sorted({number(word, 9) for word in ports.split()})
-
-    def _replicas(self, group: int) -> list[p4r.Replica]:
-        nodes = (self._nodes[handle] for handle in self._groups.get(group, ()))
-        pairs = dict.fromkeys((port, node.instance) for node in nodes for port in node.ports)
-        return [p4r.Replica(egress_port=port, instance=instance) for port, instance in pairs]
+        return [number(word, 9) for word in ports.split()]
 
 
 def _cells(word: str | None, size: int) -> list[p4r.Index]:
-    """None means all. They go one by one, since BMv2 cannot write a whole array."""
-    return [p4r.Index(index=n) for n in range(size)] if word is None else [_index(word, size)]
-
-
-def _index(word: str, size: int) -> p4r.Index:
-    if (index := number(word, 63)) >= size:
-        raise ValueError(f"the index must be below {size}")
-    return p4r.Index(index=index)
+    return cells(None if word is None else number(word, 63), size)

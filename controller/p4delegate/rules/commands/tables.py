@@ -10,13 +10,12 @@ from p4delegate.files import whole_number
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
 from p4delegate.rules.commands.arguments import Handles, exactly, named, number
+from p4delegate.rules.commands.translation import flipped, id_of
 from p4delegate.rules.model import FileEntity, FileRule, make_entry, make_key
 
 
 @dataclass(slots=True)
 class _Profile:
-    """A P4Runtime id is the handle plus one, since 0 is none."""
-
     members: Handles[FileEntity] = field(default_factory=lambda: Handles("a member"))
     groups: Handles[FileEntity] = field(default_factory=lambda: Handles("a group"))
 
@@ -81,14 +80,14 @@ class TableCommands:
         schema = self._table(table)
         entry, rest = self._key(schema, words)
         members = self._profile(table).members
-        entry.action.action_profile_member_id = members.find(*exactly(rest, "a member")) + 1
+        entry.action.action_profile_member_id = id_of(members.find(*exactly(rest, "a member")))
         self._add(schema, entry)
 
     def table_indirect_add_with_group(self, table: str, *words: str) -> None:
         schema = self._table(table)
         entry, rest = self._key(schema, words)
         groups = self._profile(table).groups
-        entry.action.action_profile_group_id = groups.find(*exactly(rest, "a group")) + 1
+        entry.action.action_profile_group_id = id_of(groups.find(*exactly(rest, "a group")))
         self._add(schema, entry)
 
     def act_prof_create_member(self, profile: str, action: str, *arguments: str) -> None:
@@ -96,7 +95,7 @@ class TableCommands:
         member = entity.action_profile_member
         member.action.CopyFrom(self._action(table, action, [*arguments]).action)
         member.action_profile_id = table.profile_id
-        member.member_id = self._profile(profile).members.add(FileEntity(self.place, entity)) + 1
+        member.member_id = id_of(self._profile(profile).members.add(FileEntity(self.place, entity)))
 
     def act_prof_modify_member(self, profile: str, action: str, handle: str, *words: str) -> None:
         members = self._profile(profile).members
@@ -111,7 +110,7 @@ class TableCommands:
         entity = p4r.Entity()
         group = entity.action_profile_group
         group.action_profile_id = self._table_with(profile).profile_id
-        group.group_id = self._profile(profile).groups.add(FileEntity(self.place, entity)) + 1
+        group.group_id = id_of(self._profile(profile).groups.add(FileEntity(self.place, entity)))
 
     def act_prof_delete_group(self, profile: str, handle: str) -> None:
         groups = self._profile(profile).groups
@@ -120,12 +119,12 @@ class TableCommands:
     def act_prof_add_member_to_group(self, profile: str, member: str, group: str) -> None:
         its = self._profile(profile)
         members = its.groups[its.groups.find(group)].entity.action_profile_group.members
-        members.add(member_id=its.members.find(member) + 1, weight=1)
+        members.add(member_id=id_of(its.members.find(member)), weight=1)
 
     def act_prof_remove_member_from_group(self, profile: str, member: str, group: str) -> None:
         its = self._profile(profile)
         members = its.groups[its.groups.find(group)].entity.action_profile_group.members
-        for each in [m for m in members if m.member_id == its.members.find(member) + 1]:
+        for each in [m for m in members if m.member_id == id_of(its.members.find(member))]:
             members.remove(each)
 
     # The older names take a table for the profile.
@@ -168,7 +167,7 @@ class TableCommands:
         if table.needs_priority:
             if not words or (rank := whole_number(words[-1])) is None or rank >= MAX_PRIORITY:
                 raise ValueError(f"{table.alias} needs a priority, at the end of the line")
-            priority = MAX_PRIORITY - int(words.pop())  # here the lowest number wins
+            priority = flipped(int(words.pop()))
         arrow = words.index("=>") if "=>" in words else len(words)
         names = [each.name for each in table.layout]
         if arrow != len(names):

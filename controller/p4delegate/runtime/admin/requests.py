@@ -39,7 +39,6 @@ class OperatorRequests:
             "hold": self._hold,
             "drain": self._drain,
             "explain": self._explain,
-            "hits": self._hits,
         }
 
     def _known(self, request: Json) -> str:
@@ -65,19 +64,6 @@ class OperatorRequests:
             else:
                 answer = self._explainer(table).about_rule(match, request.get("priority"))
         yield answer
-
-    @contextlib.asynccontextmanager
-    async def _hits(self, request: Json) -> AsyncIterator[Json]:
-        """The rules whose packets differ from those in `since`, and the counts to ask with next."""
-        name, since, counts, risen = self._known(request), request.get("since"), {}, []
-        async with self.writer.settled(name):
-            for table in self._tables(name):
-                for rule, count in (await table.packet_counts()).items():
-                    if count:
-                        counts[str(rule.id)] = count
-                    if since is not None and count > since.get(str(rule.id), 0):
-                        risen.append(self._explainer(table).describe([rule]))
-        yield {"counts": counts, "rules": risen}
 
     @contextlib.asynccontextmanager
     async def _hold(self, _: Json) -> AsyncIterator[Json]:

@@ -289,12 +289,6 @@ class VirtualTable:
         self._fill_action(entry := p4r.TableEntry(), rule.action)
         return entry.action
 
-    async def packet_counts(self) -> dict[Rule, int]:
-        """Up to date, whether or not the program gave the table a counter. The caller holds it."""
-        rules = self.core.view.rules(*self._place)
-        await self.writer.read_counters(self.woven.key, self._real_entries(rules))
-        return {rule: self.counters.statement(rule.id).packets for rule in rules}
-
     def idle_entries(self, rules: Iterable[Rule]) -> p4r.IdleTimeoutNotification:
         notification = p4r.IdleTimeoutNotification(timestamp=time.time_ns())
         for rule in rules:

@@ -36,12 +36,51 @@ def _identity(data: bytes) -> int:
     return int.from_bytes(data[:8], "big")
 
 
-# Only Thrift can give the custom CRCs another polynomial.
+class CustomCrc:
+    """It starts as the usual CRC of its width. Thrift can give it other parameters."""
+
+    def __init__(self, width: int) -> None:
+        self._width, self._mask = width, (1 << width) - 1
+        self.compute = ALGORITHMS[f"crc{width}"]
+
+    def configure(
+        self,
+        polynomial: int,
+        initial: int,
+        final_xor: int,
+        reflects_data: bool,
+        reflects_result: bool,
+    ) -> None:
+        width, mask = self._width, self._mask
+
+        def step(byte: int) -> int:
+            remainder = byte << width - 8
+            for _ in range(8):
+                remainder = (remainder << 1 ^ polynomial * (remainder >> width - 1)) & mask
+            return remainder
+
+        steps = [step(byte) for byte in range(256)]
+
+        def compute(data: bytes) -> int:
+            remainder = initial & mask
+            for byte in data.translate(_REFLECTED_BYTES) if reflects_data else data:
+                remainder = steps[remainder >> width - 8 ^ byte] ^ remainder << 8 & mask
+            return (
+                (_reflected(remainder, width) if reflects_result else remainder) ^ final_xor
+            ) & mask
+
+        self.compute = compute
+
+
+def _reflected(value: int, width: int) -> int:
+    return int(f"{value:0{width}b}"[::-1], 2)
+
+
+_REFLECTED_BYTES = bytes(_reflected(byte, 8) for byte in range(256))
+CUSTOM_WIDTHS = {"crc16_custom": 16, "crc32_custom": 32}
 ALGORITHMS: dict[str, Callable[[bytes], int]] = {
     "crc16": _crc16,
-    "crc16_custom": _crc16,
     "crc32": zlib.crc32,
-    "crc32_custom": zlib.crc32,
     "csum16": checksum16,
     "identity": _identity,
     "xor16": _xor16,

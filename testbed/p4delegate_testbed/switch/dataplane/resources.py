@@ -6,6 +6,7 @@ from p4delegate.model.match import Field, KeyLayout, Match, Range, RangeMatch
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate_testbed.switch.dataplane.actions import NO_CALL, ActionProfile, Call
 from p4delegate_testbed.switch.dataplane.counters import CounterArray
+from p4delegate_testbed.switch.dataplane.hashes import CustomCrc
 from p4delegate_testbed.switch.dataplane.layout import Layout
 from p4delegate_testbed.switch.dataplane.meters import MeterArray
 from p4delegate_testbed.switch.dataplane.state import Json
@@ -32,6 +33,7 @@ class Resources:
         registers = program.get("register_arrays", ())
         self.registers: dict[str, list[int]] = {r["name"]: [0] * r["size"] for r in registers}
         self.register_widths: dict[str, int] = {r["name"]: int(r["bitwidth"]) for r in registers}
+        self.custom_crcs: dict[str, CustomCrc] = {}
         self.action_names: dict[int, str] = {a["id"]: a["name"] for a in program["actions"]}
         self.profiles = {
             each["name"]: ActionProfile()

@@ -2,7 +2,7 @@
 
 from itertools import groupby
 
-from p4delegate_testbed.switch.dataplane.hashes import ALGORITHMS
+from p4delegate_testbed.switch.dataplane.hashes import ALGORITHMS, CUSTOM_WIDTHS, CustomCrc
 from p4delegate_testbed.switch.dataplane.state import PAYLOAD, TRUNCATED_LENGTH, UNUSED, Json
 from p4delegate_testbed.switch.errors import UnsupportedError
 from p4delegate_testbed.switch.translation.expressions import Expressions
@@ -11,8 +11,6 @@ from p4delegate_testbed.switch.translation.source import concatenation
 
 def define_calculation(spec: Json, expressions: Expressions) -> str:
     """The name of a function of `f`. It gathers the input's `n` bits in `v`, and hashes them."""
-    if spec["algo"] not in ALGORITHMS:
-        raise UnsupportedError(f"the hash algorithm {spec['algo']!r}")
     body = ["v = n = 0"]
     inputs = [each for each in spec["input"] if each["type"] != "payload"]
     for name, run in groupby(inputs, _header_name):
@@ -26,8 +24,18 @@ def define_calculation(spec: Json, expressions: Expressions) -> str:
     data = "(v << -n % 8).to_bytes((n + 7) // 8, 'big')"
     if len(inputs) < len(spec["input"]):
         data += f" + f[{PAYLOAD}][: f[{TRUNCATED_LENGTH}]]"
-    algorithm = expressions.source.bind(ALGORITHMS[spec["algo"]])
-    return expressions.source.function("f", [*body, f"return {algorithm}({data})"])
+    return expressions.source.function(
+        "f", [*body, f"return {_algorithm(spec, expressions)}({data})"]
+    )
+
+
+def _algorithm(spec: Json, expressions: Expressions) -> str:
+    if width := CUSTOM_WIDTHS.get(spec["algo"]):
+        crc = expressions.resources.custom_crcs[spec.get("name", "")] = CustomCrc(width)
+        return f"{expressions.source.bind(crc)}.compute"
+    if spec["algo"] not in ALGORITHMS:
+        raise UnsupportedError(f"the hash algorithm {spec['algo']!r}")
+    return expressions.source.bind(ALGORITHMS[spec["algo"]])
 
 
 def checksum_statements(

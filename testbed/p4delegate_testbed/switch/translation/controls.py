@@ -21,8 +21,8 @@ class Controls:
         self._nodes = {None: "None"} | {node["name"]: f"node{i}" for i, node in enumerate(nodes)}
         self._actions = {NO_CALL.action: self._source.function("f, p", [])}
 
-    def define(self) -> None:
-        """The first nodes are `ingress` and `egress`."""
+    def define(self) -> dict[str, Json]:
+        """The first nodes are `ingress` and `egress`. Gives all, by their functions' names."""
         nodes, source = self._nodes, self._source
         for action in self._program["actions"]:
             body = action_body(action["primitives"], self._primitives, self._expressions)
@@ -41,6 +41,7 @@ class Controls:
         first = {each["name"]: each["init_table"] for each in self._program["pipelines"]}
         for control in "ingress", "egress":
             source.add(f"{control} = {nodes[first[control]]}")
+        return {nodes[each["name"]]: each for kind in _NODE_KINDS for each in self._all(kind)}
 
     def _all(self, kind: str) -> list[Json]:
         return [node for control in self._program["pipelines"] for node in control.get(kind, ())]

@@ -18,8 +18,8 @@ class Parser:
         self._value, self._bind = expressions.value, expressions.source.bind
         self._states = {s["name"]: f"state{i}" for i, s in enumerate(self._spec["parse_states"])}
 
-    def define(self) -> None:
-        """The first state is `start`."""
+    def define(self) -> dict[str, Json]:
+        """The first state is `start`. Gives the states, by the names of their functions."""
         source = self._expressions.source
         for state in self._spec["parse_states"]:
             body = [
@@ -29,6 +29,7 @@ class Parser:
             ]
             source.define(self._states[state["name"]], "f, data, at", body + self._select(state))
         source.add(f"start = {self._states[self._spec['init_state']]}")
+        return {self._states[each["name"]]: each for each in self._spec["parse_states"]}
 
     def _operation(self, op: str, operands: list[Any]) -> list[str]:
         if op in ("extract", "extract_VL"):

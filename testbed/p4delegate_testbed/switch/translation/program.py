@@ -27,6 +27,8 @@ class Translation(NamedTuple):
     ingress: Node | None
     egress: Node | None
     deparse: Callable[[State], bytes]
+    specs: dict[object, Json]
+    """For each function of a parser state or a node, what it was made from."""
 
 
 def translate(program: Json, layout: Layout, resources: Resources) -> Translation:
@@ -46,8 +48,8 @@ def translate(program: Json, layout: Layout, resources: Resources) -> Translatio
         if "selector" in each
     }
     primitives = Primitives(expressions, calculations)
-    Parser(program, primitives, expressions).define()
-    Controls(program, primitives, expressions).define()
+    specs = Parser(program, primitives, expressions).define()
+    specs |= Controls(program, primitives, expressions).define()
     checks = checksum_statements(program, calculations, expressions, verify=True)
     source.define("verify_checksums", "f", checks)
 
@@ -62,6 +64,7 @@ def translate(program: Json, layout: Layout, resources: Resources) -> Translatio
     defined = source.run()
     for name, selector in selectors.items():
         resources.profiles[name].selector = defined[selector]
+    defined["specs"] = {defined[name]: spec for name, spec in specs.items()}
     return Translation(*(defined[name] for name in Translation._fields))
 
 

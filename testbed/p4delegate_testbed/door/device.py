@@ -1,0 +1,59 @@
+"""A switch as the door's calls see it: its program, and a P4Runtime client to read and write."""
+
+import json
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from typing import TypeVar
+
+from finsy.proto import p4r
+
+from p4delegate.p4runtime.application import Client
+from p4delegate.p4runtime.messages import update
+from p4delegate.p4runtime.schema import TableSchema, table_schemas
+from p4delegate.p4runtime.status import Code
+from p4delegate.pipeline.reading.compiled import device_data
+from p4delegate.rules.commands.arguments import named
+from p4delegate_testbed.thrift.wire import RefusedError
+
+Item = TypeVar("Item")
+_BATCH = 500
+
+
+class Cause(IntEnum):
+    """BMv2's codes for what goes wrong with a table or an action profile."""
+
+    TABLE_FULL, INVALID_HANDLE, COUNTERS_DISABLED, METERS_DISABLED, AGEING_DISABLED = 1, 2, 4, 5, 6
+    INVALID_TABLE, INVALID_ACTION, WRONG_TABLE_TYPE = 7, 8, 9
+    INVALID_MEMBER, MEMBER_IN_USE, MEMBER_IN_GROUP, MEMBER_NOT_IN_GROUP = 10, 11, 12, 13
+    INVALID_GROUP, GROUP_IN_USE, DUPLICATE_ENTRY, BAD_KEY, INVALID_METER = 14, 15, 17, 18, 19
+    DEFAULT_IS_CONST, INVALID_PROFILE, ENTRIES_ARE_CONST, BAD_ARGUMENTS, NO_KEY = 20, 23, 25, 26, 27
+
+
+class Device:
+    def __init__(self, client: Client, config: p4r.ForwardingPipelineConfig) -> None:
+        self.client, self.p4info = client, config.p4info
+        self.source = device_data(config)
+        self.json = json.loads(self.source)
+        self.tables = table_schemas(self.p4info)
+
+    def table(self, name: str) -> TableSchema:
+        return find(self.tables.values(), name, Cause.INVALID_TABLE)
+
+    def write(
+        self,
+        kind: p4r.Update.Type.ValueType,
+        entities: Iterable[p4r.Entity],
+        codes: Mapping[Code, int] | None = None,
+    ) -> None:
+        """`codes` has BMv2's for some errors. Any other is raised as it is, with its message."""
+        updates = [update(kind, each) for each in entities]
+        for start in range(0, len(updates), _BATCH):
+            for error in filter(None, self.client.write(updates[start : start + _BATCH])):
+                raise RefusedError(codes[error.code]) if codes and error.code in codes else error
+
+
+def find(items: Iterable[Item], name: str, code: int) -> Item:
+    try:
+        return named(items, name, "item")
+    except ValueError:
+        raise RefusedError(code) from None

@@ -1,0 +1,115 @@
+"""One switch behind the door. To the controller, the door is an application with its own role."""
+
+import functools
+import hashlib
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from finsy.proto import p4r
+
+from p4delegate.errors import RunError
+from p4delegate.p4runtime.application import Client
+from p4delegate.p4runtime.status import P4Error
+from p4delegate_testbed.door.arrays import ArrayCalls
+from p4delegate_testbed.door.device import Device
+from p4delegate_testbed.door.learning import Publisher
+from p4delegate_testbed.door.profiles import ProfileCalls
+from p4delegate_testbed.door.replication import ReplicationCalls
+from p4delegate_testbed.door.tables import TableCalls
+from p4delegate_testbed.network.folder import Folder
+from p4delegate_testbed.testbed import Testbed
+from p4delegate_testbed.thrift import wire
+from p4delegate_testbed.topology.interfaces import interface_names
+
+_ROLE = "thrift"
+
+
+class Runtime:
+    def __init__(self, testbed: Testbed, switch: str) -> None:
+        self._testbed, self._name, self._spec = testbed, switch, testbed.switch(switch)
+        self._lock, self._may_be_stale = threading.Lock(), True
+        self._client: Client | None = None
+        self._config: p4r.ForwardingPipelineConfig | None = None
+        path = Folder(testbed.directory).private / f"digests{self._spec['thrift_port']}.sock"
+        self._publisher, self._publishes = Publisher(path, self._spec["device_id"]), False
+
+    def serve(self, connection: socket.socket) -> None:
+        self._may_be_stale = True
+        wire.serve(connection, lambda name: functools.partial(self._call, name))
+
+    def bm_get_config(self) -> str:
+        return self._device.source.decode()
+
+    def bm_get_config_md5(self) -> bytes:
+        return hashlib.md5(self._device.source, usedforsecurity=False).digest()
+
+    def bm_mgmt_get_info(self) -> Any:
+        self._publisher.switch_on(self._device)
+        self._publishes = True
+        return wire.API.Info(
+            self._spec["device_id"], self._spec["thrift_port"], self._publisher.address
+        )
+
+    def bm_dev_mgr_show_ports(self) -> list[Any]:
+        names = interface_names(self._testbed.topology).items()
+        return [
+            wire.API.Port(end.port, name, True, {}) for end, name in names if end.node == self._name
+        ]
+
+    def bm_learning_ack_buffer(self, list_id: int, buffer: int) -> None:
+        self._publisher.acknowledge(self._device, list_id, buffer)
+
+    def bm_reset_state(self) -> None:
+        self._replication.doubt()
+        self._device.client.set_pipeline(p4r.ForwardingPipelineConfig(p4info=self._device.p4info))
+        self._tables.doubt()
+        self._replication.after_a_reset()
+        if self._publishes:
+            self._publisher.switch_on(self._device)
+
+    def _call(self, name: str, *arguments: object) -> Any:
+        try:
+            with self._lock:
+                return self._handler(name)(*arguments)
+        except (P4Error, RunError) as error:
+            self._may_be_stale = True
+            raise wire.NotServedError(str(error)) from None
+        except (ValueError, TypeError, AttributeError) as error:  # an argument is missing or wild
+            raise wire.NotServedError(f"its arguments make no sense: {error}") from None
+
+    def _handler(self, name: str) -> Callable[..., Any]:
+        if self._may_be_stale or not (self._client and self._client.is_primary):
+            self._refresh()
+        parts = (
+            self,
+            self._tables,
+            self._replication,
+            ProfileCalls(self._device),
+            ArrayCalls(self._device),
+        )
+        own = (getattr(part, name) for part in parts if hasattr(part, name))
+        return next(own, functools.partial(self._testbed.call_switch, self._name, name))
+
+    def _refresh(self) -> None:
+        """The controller may have restarted, and others may have pushed a program or rules."""
+        if not (self._client and self._client.is_primary):
+            if self._client:
+                self._client.close()
+            address, device_id = self._spec["address"], self._spec["device_id"]
+            self._client = Client(address, device_id, role=_ROLE, on_message=self._receive)
+        config = self._client.pipeline()
+        if self._config is None or config.p4_device_config != self._config.p4_device_config:
+            self._config, self._device = config, Device(self._client, config)
+            self._tables, self._replication = (
+                TableCalls(self._device),
+                ReplicationCalls(self._device),
+            )
+        self._device.client = self._client
+        self._tables.doubt()
+        self._replication.doubt()
+        self._may_be_stale = False
+
+    def _receive(self, message: p4r.StreamMessageResponse) -> None:
+        self._publisher.publish(message.digest)
