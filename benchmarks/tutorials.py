@@ -26,13 +26,14 @@ from benchmarks._shared import TARGET, running
 from p4delegate.pipeline.program import Program
 from p4delegate.rules.reading import read_rules
 from p4delegate.rules.transfer import load
+from p4delegate_testbed.labs.for_controllers import leave_p4_tmp
 from p4delegate_testbed.topology.tutorials import from_tutorials
 from tests.support import chain
 
 TOOLS = Path(".venv-shell/bin").absolute()  # they need the older protobuf too
 ADAPTERS = Path(__file__).parent / "_tutorial_tools"
 ENVIRONMENT = os.environ | {"no_grpc_proxy": "127.0.0.1", "PYTHONUNBUFFERED": "1"}
-ENVIRONMENT["PYTHONPATH"] = str(ADAPTERS)
+ENVIRONMENT["PYTHONPATH"] = "."  # which `ptf`, unlike a script in the folder, does not search
 FIRST_PORT = 50051
 
 
@@ -190,6 +191,7 @@ def workplace(exercise, config):
         folder = shutil.copytree(exercise, Path(root, "exercises", exercise.name))
         Path(root, "utils").symlink_to(EXERCISES.absolute().parent / "utils")
         (folder / "logs").mkdir(exist_ok=True)
+        leave_p4_tmp(folder)
         (folder / "p4info.txtpb").write_text(str(config.p4info))
         (folder / "program.json").write_bytes(config.p4_device_config)
         yield folder

@@ -12,9 +12,11 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parent.parent
 INCLUDE_FOLDER = ROOT / "p4src"
+_TRACED = re.compile("p4src/|examples/|tests/small/mistake")
 _INCLUDE = re.compile(r'^\s*#include "(.+)"', re.MULTILINE)
 
 
@@ -45,11 +47,14 @@ def compile_program(program: Path) -> None:
     command += ["--p4runtime-files", "compiled/main.p4info.txt"]
     subprocess.run(command, cwd=program.parent, check=True)
 
-    # Source positions hold the paths of whoever compiled it.
-    pipeline = json.loads(
-        (output / "main.json").read_text(),
-        object_hook=lambda node: {key: node[key] for key in node if key != "source_info"},
-    )
+    def pruned(node: dict[str, Any]) -> dict[str, Any]:
+        """Source positions stay where traces are read, unless they hold a machine's path."""
+        source = node.get("source_info", {}).get("filename", "/")
+        if not (_TRACED.match(str(program.relative_to(ROOT))) and source[0] != "/"):
+            node.pop("source_info", None)
+        return node
+
+    pipeline = json.loads((output / "main.json").read_text(), object_hook=pruned)
     (output / "main.json").write_text(json.dumps(pipeline, indent=1) + "\n")
     (output / "sources.sha256").write_text(source_hash(program) + "\n")
 

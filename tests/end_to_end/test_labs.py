@@ -1,4 +1,6 @@
 import json
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -42,8 +44,24 @@ def test_each_switch_runs_its_own_program_and_takes_every_kind_of_command(start,
     with testbed.client("s1") as client:
         assert [e.action.action_profile_group_id for e in client.entries("by_balancer")] == [1]
         assert len(client.entries("ranges")) == 1
-    (warning,) = testbed.warnings
-    assert "line 13: s1: this switch cannot do that through P4Runtime" in warning
+    (cells,) = testbed.p4info("s1").registers
+    assert (testbed.read_register("s1", cells.preamble.name), testbed.warnings) == ([0, 0, 1], [])
+
+
+def test_p4utils_hosts_have_their_interfaces_names_and_sysfs_and_the_graph_is_lent(start, tmp_path):
+    lab = shutil.copytree(LAB, tmp_path / "lab")
+    testbed = start(lab)
+    script = "cd /sys/class/net; echo *; cat */mtu; sudo mx h2 getent hosts h3"
+
+    with testbed.popen("h1", ["sh", "-c", script], stdout=subprocess.PIPE, text=True) as process:
+        seen = process.communicate()[0].split()
+    nodes = {each["id"]: each for each in json.loads((lab / "topology.json").read_text())["nodes"]}
+    testbed.down()
+
+    if not testbed.warnings:
+        assert seen == ["h1-eth0", "lo", "9500", "65536", "10.0.3.3", "h3"]
+    assert nodes["s2"]["thrift_port"] == testbed.switch("s2")["thrift_port"]
+    assert not (lab / "topology.json").exists()
 
 
 def test_the_error_for_device_0_names_the_option_that_gives_it(start):

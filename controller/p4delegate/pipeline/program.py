@@ -22,9 +22,10 @@ from p4delegate.pipeline.analysis.validity import unguarded_headers
 from p4delegate.pipeline.bill import Bill, bill_for
 from p4delegate.pipeline.guards import Guards
 from p4delegate.pipeline.marker import table_numbers
-from p4delegate.pipeline.reading.compiled import Compiled, read_config, source_folder
+from p4delegate.pipeline.reading.compiled import Compiled, device_data, read_config, source_folder
 from p4delegate.pipeline.reading.defaults import initial_defaults
 from p4delegate.pipeline.reading.modelling import model_of
+from p4delegate.pipeline.reading.positions import Positions
 from p4delegate.pipeline.reading.validation import refusing_odd_shapes, validate
 from p4delegate.pipeline.weaving import helpers, telemetry
 from p4delegate.pipeline.weaving.hand_adopted import make_plain
@@ -231,7 +232,12 @@ class Program:
         by_name = {self.schemas[number].name: size for number, size in sizes.items()}
         for table in (each for control in program["pipelines"] for each in control["tables"]):
             table["max_size"] = by_name.get(table["name"], table["max_size"])
+        self._positions.put_back(program)
         return json.dumps(program, separators=(",", ":")).encode()
+
+    @functools.cached_property
+    def _positions(self) -> Positions:
+        return Positions(device_data(self.source))
 
 
 def pushed_source(woven: p4r.ForwardingPipelineConfig) -> p4r.ForwardingPipelineConfig | None:

@@ -1,0 +1,172 @@
+"""The Thrift door: what goes in by it is seen through P4Runtime, and as a bare BMv2 answers."""
+
+import contextlib
+import ipaddress
+import json
+import socket
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from p4delegate.p4runtime import messages
+from p4delegate_testbed.door.device import Cause
+from p4delegate_testbed.thrift.wire import API, Caller, NotServedError, RefusedError
+
+ROOT = Path(__file__).parents[2]
+ENTITIES = ROOT / "tests/v1model_entities/compiled"
+CLI = "simple_switch_CLI"
+NO_OPTIONS = API.Options()
+
+
+@contextlib.contextmanager
+def door(testbed, switch="s1"):
+    with socket.create_connection(("127.0.0.1", testbed.switch(switch)["thrift_port"])) as line:
+        yield Caller(line).call
+
+
+def refusal(call, *arguments):
+    with pytest.raises(RefusedError) as refused:
+        call(*arguments)
+    return refused.value.code
+
+
+def route(number):
+    return [API.Part(API.Kind.LPM, lpm=API.Prefix(bytes([192, 168, number, 0]), 24))]
+
+
+def exact(value):
+    return [API.Part(API.Kind.EXACT, exact=API.Exact(bytes([value])))]
+
+
+@pytest.fixture(scope="module")
+def entities(start_for_module, tmp_path_factory):
+    path = tmp_path_factory.mktemp("lab") / "topology.json"
+    switches = {name: {"program": str(ENTITIES)} for name in ("s1", "s2")}
+    path.write_text(json.dumps({"switches": switches, "links": [["s1-p1", "s2-p1"]]}))
+    return start_for_module(path, capacity={"s1": 4})
+
+
+def test_a_table_takes_entries_beyond_its_size_and_they_forward(start):
+    testbed, table = start(ROOT / "examples/lab"), "Route.routes"
+    to_h1 = "Route.forward", [b"\0\1", bytes.fromhex("00000a000101")]
+
+    def arrives(number):
+        addresses = ipaddress.IPv4Address("10.0.1.1").packed + bytes([192, 168, number, 1])
+        frame = bytes(12) + b"\x08\0\x45" + bytes(7) + b"\x40\xfd\0\0" + addresses
+        return bool(testbed.send(frame + number.to_bytes(8, "big"), "h1", 0).arrivals)
+
+    with door(testbed) as call:
+        handles = [call("bm_mt_add_entry", table, route(n), *to_h1, NO_OPTIONS) for n in range(6)]
+        again = "bm_mt_add_entry", table, route(0), *to_h1, NO_OPTIONS
+        assert refusal(call, *again) == Cause.DUPLICATE_ENTRY
+        call("bm_mt_delete_entry", table, handles[1])
+        call("bm_mt_modify_entry", table, handles[2], "Route.drop", [])
+        assert refusal(call, "bm_mt_delete_entry", table, handles[1]) == Cause.INVALID_HANDLE
+        assert call("bm_mt_get_entry_from_key", table, route(5), NO_OPTIONS).handle == handles[5]
+        assert len(call("bm_mt_get_entries", table)) == 15 + 5
+        assert [arrives(n) for n in range(6)] == [True, False, False, True, True, True]
+
+        call("bm_mt_clear_entries", table, False)
+        call("bm_mt_set_default_action", table, *to_h1)
+        assert (call("bm_mt_get_num_entries", table), arrives(9)) == (0, True)
+
+
+def test_profiles_groups_and_mirrors_are_those_of_p4runtime(entities):
+    with door(entities) as call, entities.client("s1", None) as client:
+        member = call("bm_mt_act_prof_add_member", "balancer", "mark", [b"\5"])
+        group = call("bm_mt_act_prof_create_group", "balancer")
+        call("bm_mt_act_prof_add_member_to_group", "balancer", member, group)
+        call("bm_mt_indirect_ws_add_entry", "by_balancer", exact(2), group, NO_OPTIONS)
+        assert refusal(call, "bm_mt_act_prof_delete_group", "balancer", group) == Cause.GROUP_IN_USE
+        call("bm_mc_mgrp_create", 4)
+        call("bm_mc_node_associate", 4, call("bm_mc_node_create", 0, "1100", ""))
+        call("mirroring_session_add", 100, API.Mirror(port=3))
+
+        (entry,) = client.entries("by_balancer")
+        (multicast,), (clone,) = (
+            [each.packet_replication_engine_entry for each in client.read(query)]
+            for query in (messages.all_multicast_groups(), messages.all_clone_sessions())
+        )
+    assert entry.action.action_profile_group_id
+    assert sorted(r.egress_port for r in multicast.multicast_group_entry.replicas) == [2, 3]
+    assert [r.egress_port for r in clone.clone_session_entry.replicas] == [3]
+
+
+def test_counters_meters_and_registers_read_back(entities):
+    rates = [API.Rate(0.5, 100), API.Rate(1.0, 200)]
+    cells = next(each.preamble.name for each in entities.p4info("s1").registers)
+    with door(entities) as call:
+        call("bm_counter_write", "packets", 1, API.Count(0, 5))
+        call("bm_meter_set_rates", "bytes", 2, rates)
+        call("bm_register_write", cells, 2, 7)
+
+        assert call("bm_counter_read", "packets", 1).packets == 5
+        assert call("bm_meter_get_rates", "bytes", 2) == rates
+        assert call("bm_register_read_all", cells) == [0, 0, 7]
+
+
+def test_a_call_that_is_not_served_is_refused_by_name_and_the_line_stays_open(entities):
+    name = b"standard:bm_swap_configs"
+    with socket.create_connection(("127.0.0.1", entities.switch("s1")["thrift_port"])) as line:
+        line.sendall(b"\x80\1\0\1" + len(name).to_bytes(4, "big") + name + bytes(5))
+        assert b"does not serve bm_swap_configs" in line.recv(1000)
+        with pytest.raises(NotServedError, match="make no sense"):
+            Caller(line).call("bm_counter_write", "packets", 1, None)
+        assert Caller(line).call("bm_mt_get_num_entries", "constants") == 3
+
+
+COMMANDS = """
+table_add ranges metered_mark 1->9 0&&&0 0&&&0 0&&&0 => 7 20
+table_add ranges metered_mark 1->9 0&&&0 0&&&0 0&&&0 => 7 20
+meter_set_rates ranges_meter 0 0.5:10 1:20
+meter_get_rates ranges_meter 0
+counter_read ranges_counter 0
+table_dump ranges
+table_dump constants
+table_set_default constants mark 3
+table_modify prefixes mark 3 => 200
+table_delete prefixes 4
+table_delete prefixes 4
+table_dump_entry_from_key prefixes 7/8 1
+table_num_entries prefixes
+table_dump prefixes
+act_prof_create_member profile mark 5
+table_indirect_add by_profile 2 => 0
+act_prof_delete_member profile 0
+table_dump by_profile
+mc_mgrp_create 2
+mc_node_create 7 1 2
+mc_node_associate 2 0
+mc_dump
+mirroring_add 5 1
+mirroring_get 5
+register_write cells 1 9
+register_read cells
+"""
+
+
+def test_bmv2s_own_cli_prints_what_it_does_before_a_bare_switch(entities):
+    if subprocess.run(
+        f"{CLI} --help && simple_switch -v", shell=True, capture_output=True
+    ).returncode:
+        pytest.skip(f"{CLI} is not installed, or lacks its Python modules")
+    adds = "".join(f"table_add prefixes mark {n}/8 1 => {n}\n" for n in range(9))
+    entities.recompile()
+
+    def session(script):
+        with entities.popen(
+            "s1", ["sh", "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        ) as process:
+            return process.communicate(adds + COMMANDS)[0].splitlines()
+
+    ours = session(f"{CLI} --thrift-port {entities.switch('s1')['thrift_port']}")
+    bare = session(
+        f"simple_switch --thrift-port 7000 --notifications-addr ipc://{entities.directory}/n"
+        f" {ENTITIES}/main.json >/dev/null &"
+        f" for _ in $(seq 50); do {CLI} --thrift-port 7000 </dev/null >/dev/null && break; done;"
+        f" {CLI} --thrift-port 7000; kill $!"
+    )
+
+    assert "RuntimeCmd: 8" in ours
+    assert [e for e in ours if "since hit" not in e] == [e for e in bare if "since hit" not in e]

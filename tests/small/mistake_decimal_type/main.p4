@@ -1,0 +1,2 @@
+#define DECIMAL_TYPE
+#include "../students_router.p4"

@@ -1,0 +1,2 @@
+#define EGRESS_PORT
+#include "../students_router.p4"

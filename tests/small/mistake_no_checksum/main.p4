@@ -1,0 +1,2 @@
+#define NO_CHECKSUM
+#include "../students_router.p4"

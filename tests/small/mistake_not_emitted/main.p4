@@ -1,0 +1,2 @@
+#define NOT_EMITTED
+#include "../students_router.p4"

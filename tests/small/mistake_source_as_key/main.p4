@@ -1,0 +1,2 @@
+#define SOURCE_AS_KEY
+#include "../students_router.p4"
