@@ -108,3 +108,14 @@ def test_an_entry_for_a_table_without_a_key_is_refused_before_anything_runs(tmp_
 
     with pytest.raises(InputError, match='"default_action": true'):
         prepare(find_lab(folder_with(tmp_path, files)), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("ip", "end", "cause"), [(None, "s1-p1", "DHCP"), ("10.0.0.1/24", "s1", "needs its port")]
+)
+def test_what_cannot_be_built_is_refused_with_its_cause(tmp_path, ip, end, cause):
+    hosts = {"h1": {"ip": ip, "mac": "08:00:00:00:00:01"}}
+    layout = {"hosts": hosts, "switches": {"s1": {}}, "links": [["h1", end]]}
+
+    with pytest.raises(InputError, match=cause):
+        find_lab(folder_with(tmp_path, {"topology.json": layout}))

@@ -53,7 +53,8 @@ def kind_of(path: Path) -> str:
         if any(path.glob("flows.csv*")):
             return "scenario"
         is_compiled = sum(map(is_p4info, path.iterdir())) == 1
-        return "lab" if is_a_lab(path) and not is_compiled else "program"
+        is_program = any(each.suffix == ".p4" or is_p4info(each) for each in path.iterdir())
+        return "program" if is_compiled or (is_program and not is_a_lab(path)) else "lab"
     if path.suffix == ".p4":
         return "program"
     form = format_of_file(path)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, StrictBool
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
 from p4delegate.config import MAX_PORT, Capacity, CpuPort, DeviceId, Name, split_port
 from p4delegate.errors import InputError
@@ -31,8 +31,16 @@ def _check_ip(text: str) -> str:
     return str(ipaddress.IPv4Interface(text if "/" in text else f"{text}/24"))
 
 
+def _given(address: object) -> object:
+    if address is None:
+        raise ValueError(
+            "a host needs an address from the start; give it one that DHCP may replace"
+        )
+    return address
+
+
 class _HostSpec(Lenient):
-    ip: Annotated[str, AfterValidator(_check_ip)]
+    ip: Annotated[str, BeforeValidator(_given), AfterValidator(_check_ip)]
     mac: Annotated[str, AfterValidator(parse_mac)]
     commands: list[str] = []
     interface: str = Field(default=HOST_INTERFACE, pattern=r"^[\w.-]{1,15}$")
@@ -181,6 +189,8 @@ def _end(text: Any, file: _File) -> End:
         ):
             raise ValueError(f"{written} is that switch's cpu_port; give one of them another")
         return End(switch, port[1])
+    if _named(written, file.switches):
+        raise ValueError(f"{text!r} is a switch, and needs its port here, as in {written}-p1")
     raise ValueError(f"{text!r} is neither a host nor a switch's port, s1-p0 to s1-p{MAX_PORT}")
 
 
