@@ -36,7 +36,7 @@ def overfilled(start):
 def test_five_chained_tables_do_all_that_they_do_on_a_bare_switch(overfilled, bare):
     rng = random.Random(1)
     uses = overfilled.status()["switches"]["s1"]["tables"].values()
-    assert [(use["capacity"], use["rules"]) for use in uses] == [(32, 80)] * 5
+    assert [(use["capacity"], use["rules"]) for use in uses] == [(32, 80)] * 5 + [(256, 0)]
 
     with overfilled.client("s1") as client:
         assert_same_packets(overfilled, bare, [chain.packet(rng, n) for n in range(PACKETS)])
@@ -130,8 +130,8 @@ def test_check_says_which_tables_are_delegable_and_weave_writes_the_program_out(
 
     assert {t["name"].split(".")[1]: t.get("reason") for t in report["tables"]} == {
         **dict.fromkeys(chain.DELEGATED),
-        "police": "it has a direct meter",
+        "police": None,
         "source": "it is in egress",
     }
     tables = json.loads((tmp_path / "woven.json").read_text())["pipelines"][0]["tables"]
-    assert sum(table["max_size"] == 7 for table in tables) == 5
+    assert sum(table["max_size"] == 7 for table in tables) == 6

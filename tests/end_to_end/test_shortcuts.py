@@ -14,7 +14,7 @@ QUICK = {"period_s": 0.2}
 
 
 def tables(testbed):
-    return testbed.status()["switches"]["s1"]["tables"].values()
+    return [use for use in testbed.status()["switches"]["s1"]["tables"].values() if use["rules"]]
 
 
 def clear_direct_counters(client):

@@ -121,3 +121,21 @@ def test_without_its_journal_a_controller_finds_the_pushed_program_and_its_rules
     with operator.client("s1") as client:
         assert live.canonical(client.entries("t")) == before
     assert "A switch cannot tell of its degraded rules" in operator.log()
+
+
+def test_rules_that_were_found_on_the_switches_are_safe_from_an_old_journal_too(site, tmp_path):
+    operator = site.operator()
+    assert operator.start()
+    operator.install(FLOWS[:10])
+    assert operator.run("backup", tmp_path / "copy").returncode == 0
+    operator.install(FLOWS[10:30])
+    operator.stop()
+    operator.remove_journal()
+    assert operator.start()  # from the switches alone
+    operator.stop()
+    operator.remove_journal()
+    shutil.copy(tmp_path / "copy", operator.journal)
+
+    assert not operator.start()
+
+    live.assert_all_arrive(site.testbed, FLOWS[:30])

@@ -10,12 +10,15 @@ def shown(recent_lookups):
     use = dict.fromkeys(["rules", "own", "aggregation", "hosted", "shortcuts", "used"], 1000)
     use |= {"capacity": 4096, "recent_lookups": recent_lookups, "detours_per_packet": 0.0}
     switch = {"state": "up", "problems": [], "degraded": 0, "tables": {TABLE: use}}
+    switch["full_tables"] = {}
     away = {"table": TABLE, "route": ["s1", "s2"], "rules": 5, "bits_per_s": 0, "region": REGION}
     status = {
         "planner": "joint",
         "switches": {"s1": switch},
         "delegations": [away],
         "cut_links": [],
+        "link_faults": [],
+        "problems": [],
     }
     return status_view(SimpleNamespace(status=lambda: status, description_of_target="BMv2"))
 

@@ -55,7 +55,7 @@ def test_p4utils_controllers_find_interfaces_ports_and_the_cpu_interface(tmp_pat
     ends = [{e["intfName1"]: e["port1"], e["intfName2"]: e["port2"]} for e in graph["links"]]
     assert ends == [{"h1-eth0": 0, "s1-eth1": 1}]
     assert (graph["nodes"][1]["cpu_port_num"], graph["nodes"][1]["cpu_intf"]) == (2, "s1-cpu-eth0")
-    assert (lab.hosts["h1"].mtu, lab.switches["s1"].priority_queues) == (9500, 4)
+    assert (lab.mtu, lab.switches["s1"].priority_queues) == (9500, 4)
 
 
 def test_a_runtime_json_may_have_notes_and_negative_numbers(tmp_path):

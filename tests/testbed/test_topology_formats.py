@@ -68,7 +68,7 @@ def test_commands_become_routes_and_what_cannot_be_honoured_is_named():
     assert hosts["h1"].routes == {"0.0.0.0/0": "10.0.1.0"}
     assert hosts["h1"].neighbours == {"10.0.1.0": "08:00:00:00:01:00"}
     assert hosts["h2"].routes == {"10.0.0.0/8": "10.0.2.20"}
-    named = "iperf", "MyIngress.ipv4_lpm", "links[1].weight", "s1.cpu_port", "basic.p4", "basic.p4"
+    named = "iperf", "MyIngress.ipv4_lpm", "basic.p4", "basic.p4"
     assert all(word in warning for word, warning in zip(named, warnings, strict=True))
 
 

@@ -272,7 +272,4 @@ class WovenLookup:
 
 def _listed_operands(item: Json) -> list[Json]:
     """Those of a statement, as opposed to those inside an expression."""
-    operands: list[Json] = (
-        item["value"] if item.get("type") == "parameters_vector" else item.get("parameters", [])
-    )
-    return operands
+    return item.get("value" if item.get("type") == "parameters_vector" else "parameters") or []

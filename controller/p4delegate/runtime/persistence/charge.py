@@ -54,6 +54,8 @@ class Charge:
         with journal.transaction():
             journal.put_entity(_PLACE, _IDENTITY, self._identity)
             journal.put_entity(_PLACE, _OVERWRITES, None)
+        if not identity and journal.switches():  # from a release without marks
+            self._advance()
         self._lives_found: dict[str, bytes | None] = {}
         self._all_judged = asyncio.Event()
         self._marked: dict[str, int] = {}
@@ -68,7 +70,8 @@ class Charge:
         """To using a switch that this process has not marked yet."""
         is_known, mark = name in self._journal.switches(), seen.mark
         is_anothers = not self.is_ours(mark) if mark else seen.is_woven and not is_known
-        is_ahead = mark is not None and (is_known if is_anothers else mark.epoch > self._epoch)
+        epoch = mark.epoch if mark else 0
+        is_ahead = is_known and epoch > 0 if is_anothers else epoch > self._epoch
         if (is_anothers or is_ahead) and seen.has_primary and not self.takes_over:
             return f"another controller is in charge of {name}; stop that one, or give --take-over"
         if is_ahead and not self._overwrites:
@@ -89,6 +92,8 @@ class Charge:
             self._lose(f"has stopped: {objection}")
         else:
             self._lives_found[name] = seen.mark.life if seen.mark else None
+            if not self._epoch and (seen.mark.epoch if seen.mark else seen.is_woven):
+                self._advance()  # its rules become ours
         if self._lives_found.keys() >= self._switches.keys():
             self._all_judged.set()
         with contextlib.suppress(asyncio.TimeoutError):
@@ -136,10 +141,13 @@ class Charge:
         if names and not self.lost:
             self._epoch_timer = asyncio.get_running_loop().call_later(_EPOCH_S, self._begin_epoch)
             with contextlib.suppress(JournalError):  # then it takes no application's write either
-                with self._journal.transaction():
-                    self._journal.put_entity(_PLACE, _EPOCH, (self._epoch + 1).to_bytes(8, "big"))
-                self._epoch += 1
+                self._advance()
                 self._mark_soon(names)
+
+    def _advance(self) -> None:
+        with self._journal.transaction():
+            self._journal.put_entity(_PLACE, _EPOCH, (self._epoch + 1).to_bytes(8, "big"))
+        self._epoch += 1
 
     def _mark_soon(self, names: Iterable[str]) -> None:
         for real in filter(None, map(self._switches.get, names)):

@@ -24,7 +24,7 @@ class Mark(NamedTuple):
     life: bytes
     """That of its process."""
     epoch: int
-    """It rises with what applications write, and is in the journal first."""
+    """It rises with what applications write, and is in the journal first. 0 means no rule."""
     election_id: int
 
     def encoded(self) -> bytes:
