@@ -18,6 +18,7 @@ def shown(recent_lookups):
         "delegations": [away],
         "cut_links": [],
         "link_faults": [],
+        "in_charge": True,
         "problems": [],
     }
     return status_view(SimpleNamespace(status=lambda: status, description_of_target="BMv2"))
