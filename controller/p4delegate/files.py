@@ -86,7 +86,8 @@ def read_unpacked(path: Path, first: int | None = None) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    return decode(read_unpacked(path), path)
+    """Without the colours that a terminal's output may have, as `ip -color` prints it."""
+    return re.sub(r"\x1b\[[\d;]*m", "", decode(read_unpacked(path), path))
 
 
 def read_json(path: Path) -> Any:

@@ -77,7 +77,10 @@ def format_of_file(path: Path) -> Format:
 
 
 def format_of(text: str) -> Format:
-    flags, start = re.MULTILINE | re.IGNORECASE | re.DOTALL, text[:_LOOKED_AT]
+    flags, start = (
+        re.MULTILINE | re.IGNORECASE | re.DOTALL,
+        re.sub("\r(?!\n)", "\n", text[:_LOOKED_AT]),
+    )
     return next((f for f, sign in _SIGNS.items() if re.search(sign, start, flags)), Format.UNKNOWN)
 
 

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsBytes
 
@@ -24,9 +23,8 @@ from p4delegate_testbed.packets.capture import Capture, Journey
 
 if TYPE_CHECKING:
     from p4delegate.rules.model import RuleFile
-    from p4delegate.rules.transfer import Connect, Refusal
+    from p4delegate.rules.transfer import Refusal
     from p4delegate_testbed.client import Client
-    from p4delegate_testbed.labs.preparing import Prepared
     from p4delegate_testbed.topology.model import Host, Topology
 
 _LOG_S = 5
@@ -84,6 +82,7 @@ class Testbed(RunningController):
         from p4delegate.files import validate
         from p4delegate_testbed.labs import for_controllers
         from p4delegate_testbed.labs.finding import find_lab
+        from p4delegate_testbed.labs.furnishing import furnish
         from p4delegate_testbed.labs.preparing import Prepared, prepare
         from p4delegate_testbed.network.lifecycle import start
         from p4delegate_testbed.topology.software import with_software_switch
@@ -117,7 +116,8 @@ class Testbed(RunningController):
             )
             testbed = cls(directory)
             try:
-                testbed._furnish(lab, prepared, is_tutorial=tutorials)
+                testbed.warnings = prepared.warnings + testbed._lacks()
+                testbed.warnings += furnish(testbed, lab, prepared, is_tutorial=tutorials)
             except BaseException:
                 testbed.down()
                 raise
@@ -125,29 +125,10 @@ class Testbed(RunningController):
 
     def recompile(self) -> list[str]:
         """Compiles the lab's programs again and loads them, with its rules. Names the switches."""
-        from p4delegate.pipeline.program import Program
-        from p4delegate_testbed.labs import for_controllers
-        from p4delegate_testbed.labs.preparing import prepare
+        from p4delegate_testbed.labs.furnishing import recompile
 
-        lab = self.topology
-        if missing := [each for each in lab.warnings if "the missing file" in each]:
-            raise InputError(missing[0].partition(": ")[2].replace(", has no effect here", ""))
-        with tempfile.TemporaryDirectory() as scratch:
-            prepared = prepare(lab, Path(scratch))
-            programs = {files: Program.load(files) for files in set(prepared.programs.values())}
-            if not programs:
-                raise InputError("this testbed was started without a program of your own")
-            for name, files in prepared.programs.items():
-                with self._own_client(name) as client:
-                    client.set_pipeline(programs[files].source)
-            for_controllers.keep_programs(self._folder, prepared.programs)
-            if tutorial := self.description.get("tutorial"):
-                for_controllers.leave_in_build(
-                    replace(lab, folder=Path(tutorial)), prepared.programs
-                )
-        self.warnings = prepared.warnings
-        self._load_all(each for each in prepared.rule_files if each[0] in prepared.programs)
-        return list(prepared.programs)
+        switches, self.warnings = recompile(self, self.topology)
+        return switches
 
     def down(self) -> None:
         from p4delegate_testbed.network.lifecycle import stop
@@ -180,7 +161,7 @@ class Testbed(RunningController):
     def load_rules(self, path: str | Path, switch: str | None = None) -> None:
         from p4delegate.rules.reading import read_rules
 
-        _raise_for(self.load(read_rules(Path(path), self.p4info(switch)), switch))
+        self._load_or_raise(read_rules(Path(path), self.p4info(switch)), switch)
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""
@@ -188,7 +169,7 @@ class Testbed(RunningController):
 
         rules = shortest_paths(self.topology, self.tables())
         ask_keeper(self._folder.keeper_socket, "introduce")
-        _raise_for(self.load(rules, None))
+        self._load_or_raise(rules, None)
         return len(rules.rules)
 
     def ping_all(
@@ -252,15 +233,8 @@ class Testbed(RunningController):
     def popen(self, host: str, command: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
         """Starts a command in a host. The options are `subprocess.Popen`'s."""
         prefix = [sys.executable, "-m", "p4delegate_testbed", "exec", "--dir", str(self.directory)]
-        return subprocess.Popen(
-            [
-                *prefix,
-                host if host in self.description["switches"] else self._known("hosts", host),
-                "--",
-                *command,
-            ],
-            **options,
-        )
+        node = host if host in self.description["switches"] else self._known("hosts", host)
+        return subprocess.Popen([*prefix, node, "--", *command], **options)
 
     def exec(self, node: str, command: Sequence[str]) -> NoReturn:
         """Replaces this process, which must have one thread, with a command in a host.
@@ -293,65 +267,24 @@ class Testbed(RunningController):
         switch: str | None,
         on_progress: Callable[[float], None] = lambda _: None,
     ) -> list[Refusal]:
-        return self._write(self.client, rules, switch, on_progress)
+        from p4delegate_testbed.labs.furnishing import write
 
-    def _write(
-        self,
-        connect: Connect,
-        rules: RuleFile,
-        switch: str | None,
-        on_progress: Callable[[float], None] = lambda _: None,
-    ) -> list[Refusal]:
-        from p4delegate.rules.transfer import load, switch_for
-        from p4delegate_testbed.labs.registers import write_registers
+        return write(self, self.client, rules, switch, on_progress)
 
-        registers = [
-            each for each in rules.others if switch and each.entity.HasField("register_entry")
-        ]
-        rest = replace(rules, others=[each for each in rules.others if each not in registers])
-        refusals = load(connect, self.topology.switches, rest, switch, on_progress)
-        if switch and registers:
-            name = switch_for(self.topology.switches, switch, "--switch")
-            call = functools.partial(self.call_switch, name)
-            refusals += write_registers(call, self.p4info(name), registers, f"{rules.source}", name)
-        return refusals
+    def _load_or_raise(self, rules: RuleFile, switch: str | None) -> None:
+        from p4delegate_testbed.labs.furnishing import raise_for
 
-    def _furnish(self, lab: Topology, prepared: Prepared, *, is_tutorial: bool) -> None:
-        """What follows a start."""
-        from p4delegate_testbed.labs import for_controllers
+        raise_for(self.load(rules, switch))
 
-        self.warnings = prepared.warnings + [
-            _LACKS[each] for each in self.description["links_lack"]
-        ]
-        if is_tutorial and lab.folder:
-            self.description["tutorial"] = str(lab.folder.absolute())
-            self._folder.description.write_text(json.dumps(self.description, indent=2) + "\n")
-        if lab.p4utils_folder and "controller" in self.description:
-            for_controllers.keep_programs(self._folder, prepared.programs)
-            self.warnings += for_controllers.leave_graph(
-                lab, self._folder, self.description["switches"]
-            )
-        log = self._folder.log(f"switch-{next(iter(lab.switches))}")
+    def _lacks(self) -> list[str]:
+        """What this machine, or its BMv2, cannot give."""
+        lacks = list(self.description["links_lack"])
+        log = self._folder.log(f"switch-{next(iter(self.description['switches']))}")
         is_logged = log.is_symlink() and "controller" in self.description
         # The controller has sent a probe by now.
         if is_logged and self.target is Target.BMV2 and not _shows_packets(log):
-            self.warnings.append(_LACKS["logging"])
-        self._load_all(prepared.rule_files)
-
-    def _own_client(self, switch: str, election_id: int | None = 1) -> Client:
-        """In a role of its own, so that it works beside the lab's controller."""
-        from p4delegate_testbed.client import Client
-
-        spec = self.switch(switch)
-        return Client(spec["address"], spec["device_id"], election_id, role="lab")
-
-    def _load_all(self, rule_files: Iterable[tuple[str, RuleFile]]) -> None:
-        from p4delegate.p4runtime.status import Code
-
-        for switch, rules in rule_files:
-            refusals = self._write(self._own_client, rules, switch)
-            self.warnings += [str(r) for r in refusals if r.error.code is Code.UNIMPLEMENTED]
-            _raise_for([each for each in refusals if each.error.code is not Code.UNIMPLEMENTED])
+            lacks.append("logging")
+        return [_LACKS[each] for each in lacks]
 
     def _hosts_on(self, switch: str) -> Mapping[str, int]:
         return self.topology.hosts_on(switch)
@@ -364,11 +297,6 @@ class Testbed(RunningController):
         if name not in names:
             raise InputError(f"{name} is not one of the testbed's {kind}: {', '.join(names)}")
         return name
-
-
-def _raise_for(refusals: Sequence[Refusal]) -> None:
-    if refusals:
-        raise RunError(f"{len(refusals)} rules were refused, first {refusals[0]}")
 
 
 def _shows_packets(log: Path) -> bool:

@@ -140,3 +140,10 @@ def test_open_vswitch_flows_keep_their_matches_priorities_and_ports(read):
 def test_what_cannot_be_read_is_named_with_a_way_out(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "text", ["# a list\r10.1.0.0/16\r", "\x1b[35m10.1.0.0/16 \x1b[0mdev \x1b[36meth0 \x1b[0m\n"]
+)
+def test_old_line_ends_and_a_terminals_colours_change_nothing(read, text):
+    assert read(text) == read("10.1.0.0/16\n") != []

@@ -50,9 +50,7 @@ class Replica:
                 config, kind=partial(WatchedPipeline, p4info=config.p4info, ports=ports)
             )
             for kind, entity in _contents(client):
-                with contextlib.suppress(
-                    P4Error
-                ):  # such as the default of a table that p4c removed
+                with contextlib.suppress(P4Error):  # the default of a table that p4c removed
                     api.write(messages.update(kind, entity))
         assert isinstance(api.pipeline, WatchedPipeline)
         self._pipeline, api.pipeline.priority_queues = api.pipeline, own.priority_queues

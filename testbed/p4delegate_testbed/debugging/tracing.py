@@ -121,11 +121,9 @@ class _Inspector:
             if h.source.node == switch and not looks_marked(h.frame)
         }
         expected = {each for each in departures if End(switch, each[0]) in self._linked}
-        if expected <= left and (
-            expected
-            or not left
-            or len({h.destination for h in hops if h.destination.node == switch}) > 1
-        ):
+        arrivals = {hop.destination for hop in hops if hop.destination.node == switch}
+        # What has left may belong to another of the packet's visits.
+        if expected <= left and (expected or not left or len(arrivals) > 1):
             return None
         ports = ", ".join(map(str, sorted({port or 0 for port, _ in left})))
         did = f"sent other bytes, or by other ports ({ports})" if left else "sent nothing"

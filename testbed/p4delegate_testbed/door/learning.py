@@ -14,9 +14,7 @@ from p4delegate_testbed.door.device import Device
 
 _GREETING = b"\0SP\0\0\x20\0\0"  # of a publisher
 _FRAME = struct.Struct("!BQ")  # 1, and the message's length
-_HEADER = struct.Struct(
-    "<4sQiiQi"
-)  # the topic, device, context, list, buffer, and how many samples
+_HEADER = struct.Struct("<4sQiiQi")  # topic, device, context, list, buffer, number of samples
 _AT_ONCE = p4r.DigestEntry.Config(max_list_size=1, max_timeout_ns=10**6, ack_timeout_ns=10**9)
 
 

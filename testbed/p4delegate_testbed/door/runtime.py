@@ -102,10 +102,8 @@ class Runtime:
         config = self._client.pipeline()
         if self._config is None or config.p4_device_config != self._config.p4_device_config:
             self._config, self._device = config, Device(self._client, config)
-            self._tables, self._replication = (
-                TableCalls(self._device),
-                ReplicationCalls(self._device),
-            )
+            self._tables = TableCalls(self._device)
+            self._replication = ReplicationCalls(self._device)
         self._device.client = self._client
         self._tables.doubt()
         self._replication.doubt()

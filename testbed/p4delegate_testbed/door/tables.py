@@ -88,10 +88,8 @@ class TableCalls:
         entry.idle_timeout_ns = timeout_ms * 10**6
         self._write(MODIFY, [entry])
 
-    bm_mt_indirect_delete_entry, bm_mt_indirect_set_entry_ttl = (
-        bm_mt_delete_entry,
-        bm_mt_set_entry_ttl,
-    )
+    bm_mt_indirect_delete_entry = bm_mt_delete_entry
+    bm_mt_indirect_set_entry_ttl = bm_mt_set_entry_ttl
 
     def bm_mt_clear_entries(self, name: str, with_default: bool) -> None:
         table = self._writable(name)
@@ -217,10 +215,8 @@ class TableCalls:
 
     def _one(self, key: p4r.TableEntry, if_missing: Cause = Cause.INVALID_HANDLE) -> p4r.TableEntry:
         """A key without a match would read as all entries, so the answer is checked."""
-        table, found = (
-            self._device.tables[key.table_id],
-            self._device.client.read(p4r.Entity(table_entry=key)),
-        )
+        table = self._device.tables[key.table_id]
+        found = self._device.client.read(p4r.Entity(table_entry=key))
         for entry in (each.table_entry for each in found):
             if key.is_default_action or table.parse_key(entry) == table.parse_key(key):
                 return entry

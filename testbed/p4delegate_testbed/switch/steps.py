@@ -27,9 +27,8 @@ class Step:
 
     def __str__(self) -> str:
         changes = ", ".join(f"{name} = {value}" for name, value in self.sets.items())
-        return "; ".join(filter(None, [self.text, changes])) + f"  [{self.source}]" * bool(
-            self.source
-        )
+        line = "; ".join(filter(None, [self.text, changes]))
+        return f"{line}  [{self.source}]" if self.source else line
 
 
 class Fields:

@@ -133,11 +133,8 @@ class WatchedPipeline(Pipeline):
             else "*"
             for name, field in fields.items()
         }
-        found = (
-            "hit"
-            if hit
-            else f"miss among {len(self.resources.tables[spec['name']].entries)} entries"
-        )
+        count = len(self.resources.tables[spec["name"]].entries)
+        found = "hit" if hit else f"miss among {count} entries"
         text = f"table {spec['name']}{f', key {listed(words)}' * bool(words)}: {found} → {call}"
         facts = {"table": spec["name"], "key": words, "key_values": values, "hit": bool(hit)}
         return self._note("table", text, spec, **facts, entry=entry, action=call)

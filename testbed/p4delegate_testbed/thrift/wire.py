@@ -27,11 +27,8 @@ class NotServedError(Exception):
 
 class _Transport:
     def __init__(self, connection: socket.socket) -> None:
-        self._connection, self._input, self._output = (
-            connection,
-            connection.makefile("rb"),
-            io.BytesIO(),
-        )
+        self._connection = connection
+        self._input, self._output = connection.makefile("rb"), io.BytesIO()
         self.write = self._output.write
 
     def read(self, size: int) -> bytes:
