@@ -121,6 +121,8 @@ class Reloader:
                 raise RunError(
                     f"{each.entry.owner} has rules on other switches; delete those first"
                 )
+        for name in switches:
+            self._check_room(name, switches)
         ends = (way for link in links for way in (link[:2], link[1::-1]))
         pairs = {
             (a.switch, b.switch)
@@ -135,6 +137,16 @@ class Reloader:
                 core.set_drained(self.journal.drained())
                 way = " → ".join(route.switches)
                 raise RunError(f"{each.rules} rules behind {way} fit nowhere else; add room first")
+
+    def _check_room(self, name: str, leaving: set[str]) -> None:
+        """By counting, since an attempt that must fail would take others' free slots meanwhile."""
+        switches, view = self.network.switches, self.network.core.view
+        for key in switches[name].program.by_key:
+            staying = (n for n in switches.keys() - leaving if key in switches[n].program.by_key)
+            uses = [view.use(key, each) for each in staying]
+            room = sum(each.capacity - each.own - each.hosted for each in uses)
+            if (guests := view.use(key, name).hosted) > room and name not in view.obstacles.down:
+                raise RunError(f"{guests} rules on {name} fit nowhere else; add room first")
 
     def _apply(
         self, new: ControllerConfig, links: tuple[Link, ...], added: dict[str, Program]
