@@ -13,6 +13,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
 from p4delegate.p4runtime.client import CHANNEL_OPTIONS
 
+_CONNECTING_S = 60
 _METHOD = "/p4.bm.DataplaneInterface/PacketStream"
 
 
@@ -37,6 +38,7 @@ class FrameStream:
         self._device_id = device_id
         self._to_switch, self._from_switch = queue.Queue(), queue.Queue()
         self._channel = grpc.insecure_channel(address, CHANNEL_OPTIONS)
+        grpc.channel_ready_future(self._channel).result(_CONNECTING_S)
         call = self._channel.stream_stream(_METHOD, _Frame.SerializeToString, _Frame.FromString)
         responses = call(iter(self._to_switch.get, None), wait_for_ready=True)
         self._listener = threading.Thread(target=self._listen, args=[responses], daemon=True)
