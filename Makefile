@@ -7,7 +7,7 @@ OUT    ?= experiment
 
 BIN := .venv/bin
 
-.PHONY: setup testbed test lint p4 fixture shell crashes stf differential experiment bench dist lock clean ping
+.PHONY: setup testbed test test-all lint p4 fixture shell crashes stf differential experiment bench dist lock clean ping
 
 setup: .venv/installed
 
@@ -22,9 +22,10 @@ testbed: setup
 	$(BIN)/p4delegate demo "$(TOPO)" --target $(TARGET) --dir "$(DIR)"
 
 # Tests start hundreds of processes, which should find bytecode, and spend half their time waiting.
-test: setup ping .venv-shell/installed
+test: CHOSEN = -m 'not long'
+test test-all: setup ping .venv-shell/installed
 	$(BIN)/python -m compileall -q controller testbed
-	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 4 --dist loadfile
+	TARGET=$(TARGET) $(BIN)/pytest --numprocesses 4 --dist loadfile $(CHOSEN)
 
 # The one system package that tests use. Without it, and without root, that test is skipped.
 ping:

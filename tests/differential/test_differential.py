@@ -7,6 +7,7 @@ import pytest
 from tests.differential.outages import Outages
 from tests.differential.programs import FRAMES, drawn, written
 from tests.differential.session import INTENDED, Rig, Session
+from tests.support import live
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +15,7 @@ def rig(start_for_module):
     return Rig(start_for_module)
 
 
-@pytest.mark.parametrize("program", FRAMES)
+@pytest.mark.parametrize("program", live.first_and_long(*FRAMES))
 def test_a_random_client_sees_what_it_sees_on_a_bare_switch(rig, program):
     session = Session(rig, partial(written, program), seed=1)
 
@@ -23,7 +24,7 @@ def test_a_random_client_sees_what_it_sees_on_a_bare_switch(rig, program):
     assert session.done["detoured packets"]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", live.first_and_long(1, 0, 2, 3))
 def test_keys_of_any_width_and_spelling_fare_as_on_a_bare_switch(rig, seed):
     session = Session(rig, partial(drawn, seed), seed)
 
@@ -32,6 +33,7 @@ def test_keys_of_any_width_and_spelling_fare_as_on_a_bare_switch(rig, seed):
     assert session.done["detoured packets"]
 
 
+@pytest.mark.long
 def test_in_overlapping_faults_no_packet_goes_wrong(start):
     outages = Outages(Rig(start, "joint", period_s=0.25), partial(drawn, 0), seed=0)
 

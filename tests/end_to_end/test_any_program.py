@@ -14,8 +14,6 @@ from tests.support.chain_runs import assert_same_packets, counters, fill
 from tests.support.faults import ControllerProcess
 from tests.switch.programs import TESTS, load
 
-PACKETS = 10_000
-
 
 def digests(client):
     lists = [message.digest for message in list(client.messages.queue)]
@@ -33,13 +31,14 @@ def overfilled(start):
     return testbed
 
 
-def test_five_chained_tables_do_all_that_they_do_on_a_bare_switch(overfilled, bare):
+@pytest.mark.parametrize("packets", live.first_and_long(1000, 10_000))
+def test_five_chained_tables_do_all_that_they_do_on_a_bare_switch(overfilled, bare, packets):
     rng = random.Random(1)
     uses = overfilled.status()["switches"]["s1"]["tables"].values()
     assert [(use["capacity"], use["rules"]) for use in uses] == [(32, 80)] * 5 + [(256, 0)]
 
     with overfilled.client("s1") as client:
-        assert_same_packets(overfilled, bare, [chain.packet(rng, n) for n in range(PACKETS)])
+        assert_same_packets(overfilled, bare, [chain.packet(rng, n) for n in range(packets)])
         assert_same_packets(overfilled, bare, chain.tallies(rng))
 
         assert counters(client) == counters(bare.reference)
@@ -107,6 +106,7 @@ def test_a_broken_program_is_refused_with_its_cause_and_the_running_one_stays(st
     live.assert_all_arrive(testbed, flows)
 
 
+@pytest.mark.long
 def test_the_operators_commands_cover_every_table(overfilled, tmp_path):
     def run(*arguments):
         result = live.run_cli(*arguments, "--dir", overfilled.directory)

@@ -5,6 +5,7 @@ from tests.support.faults import ControllerProcess
 
 
 @pytest.mark.parametrize("load", busy_links.LOADS)
+@pytest.mark.long
 def test_a_busy_link_is_not_taken_for_a_cut_one(start, load):
     testbed = start(busy_links.slow_pair(), capacity=25, settings={"planner": "none"})
     busy_links.overfill(testbed)

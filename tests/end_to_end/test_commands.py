@@ -140,6 +140,7 @@ def test_the_demo_checks_its_packets_and_cleans_up(target, folder):
     assert not folder.exists()
 
 
+@pytest.mark.long
 def test_at_a_terminal_the_demo_stays_up_until_ctrl_c(target, folder):
     terminal, end = pty.openpty()
     command = [*live.P4DELEGATE, "demo", "line", "--dir", folder, "--target", target]

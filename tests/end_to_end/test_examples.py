@@ -56,6 +56,7 @@ def udp(source, destination, port):
     return f"h{source}", ether / ip / UDP(sport=port, dport=9) / f"{source}{port:07}"
 
 
+@pytest.mark.long
 def test_the_learning_switch_serves_more_flows_than_its_table_holds(start):
     testbed = start(capacity=20, settings={"period_s": 0.25, "planner": "none"})  # moves lose hits
     packets = [udp(n % 3 + 1, 4, 1000 + n) for n in range(55)]

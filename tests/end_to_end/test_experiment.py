@@ -43,6 +43,7 @@ def test_only_refusal_loses_flows_and_eviction_pays_in_packet_ins(experiment):
     assert summary["unbounded"]["updates"] <= 2 * FLOWS < summary["evict"]["updates"]
 
 
+@pytest.mark.long
 def test_tcp_flows_need_rules_both_ways(experiment):
     (row,) = experiment("--capacity", 14, "--protocol", "tcp", "--method", "delegate").values()
 

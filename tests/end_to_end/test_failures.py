@@ -166,6 +166,7 @@ def test_verify_covers_a_switch_with_another_primary_and_names_a_dead_one(start)
     assert (result.returncode, verdict["left_out"]) == (1, [victim])
 
 
+@pytest.mark.long
 def test_a_rule_that_keeps_coming_and_going_is_not_taken_for_tampering(start):
     testbed = start(capacity=30, settings={"period_s": 0.02})
     with testbed.client("s1") as client:

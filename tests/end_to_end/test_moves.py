@@ -96,6 +96,7 @@ def test_a_remote_rule_rewrites_and_replicates_as_it_would_at_home(start):
         assert sorted(journey.arrivals) == [("h2", flow.packet()), ("h3", flow.packet())]
 
 
+@pytest.mark.long
 def test_two_chains_of_three_switches_hold_the_rules_of_one_port(start):
     chains = [("s1", "a1"), ("a1", "a2"), ("a2", "a3"), ("s1", "b1"), ("b1", "b2"), ("b2", "b3")]
     testbed, flows = start(live.network(chains), capacity=200), live.flows(1420, source=1)

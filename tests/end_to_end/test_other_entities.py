@@ -123,6 +123,7 @@ def test_metadata_from_the_parser_is_that_of_the_packet_as_it_came(testbed):
     assert any(len(journey.switches) > 1 for journey in journeys)
 
 
+@pytest.mark.long
 def test_reading_half_a_million_counters_takes_no_switch_down(testbed):
     with testbed.client("s1") as client:
         permit(client, 25)

@@ -1,6 +1,8 @@
 import json
 import random
 
+import pytest
+
 from p4delegate.model.rule import MAX_PRIORITY
 from tests.support import live
 from tests.support.plain_packets import packets_for, plain_pipeline, telling_action, wrong_packets
@@ -18,6 +20,7 @@ def random_match(rng):
     return dict(rng.sample(list(choices.items()), rng.choice([4, 4, 4, 5])))
 
 
+@pytest.mark.long
 def test_two_hundred_overlapping_rules_on_tables_of_100_through_rounds_of_replacement(start):
     rng = random.Random(3)
     testbed = start(capacity=100, settings={"period_s": 0.5})

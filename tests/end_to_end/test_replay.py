@@ -13,6 +13,7 @@ from tests.support.live import run_cli
 SHAPE = {"switches": 3, "hosts": 9, "hotspots": 1, "hotspot_intensity": 3, "inter_switch_ratio": 40}
 
 
+@pytest.mark.long
 def test_a_live_replay_agrees_with_the_strict_simulation(target, tmp_path):
     """Within 2 % of the rules on refusals, and within two entries on each table's peak."""
     scenario = generate(Parameters(seed=2, flows=2000, iat_scale=60, **SHAPE))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import typer
 from typer.testing import CliRunner
 
@@ -39,6 +40,7 @@ def test_the_readmes_commands_give_a_table_of_12_its_15_rules(target, tmp_path):
     assert re.search(r"s1\W.*\b15\b", output_of(ROOT / "README.md", target, tmp_path))
 
 
+@pytest.mark.long
 def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
     output = output_of(ROOT / "docs/tutorial.md", target, tmp_path)
 

@@ -79,6 +79,7 @@ def test_a_files_commands_rules_and_bandwidth_are_in_force(start, tmp_path):
     assert bytes_a_second(testbed, "s1-eth2") == bytes_a_second(testbed, "s2-eth2") == 2e6 / 8
 
 
+@pytest.mark.long
 def test_the_fixture_serves_a_users_test(target):
     command = [sys.executable, "-m", "pytest", "-p", "p4delegate_testbed.pytest_plugin"]
     command += ["--p4-target", target, ROOT / "examples/test_with_scapy.py"]

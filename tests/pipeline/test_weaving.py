@@ -103,7 +103,7 @@ def test_a_detour_carries_what_is_still_needed(edit):
     assert chain_outputs(AllRemote(Embedded), config) == chain_outputs(Embedded(), config)
 
 
-@pytest.mark.parametrize("abridged_above", [0, 400])
+@pytest.mark.parametrize("abridged_above", [0, pytest.param(400, marks=pytest.mark.long)])
 def test_random_programs_are_the_same_woven_and_plain(target, abridged_above, monkeypatch):
     monkeypatch.setattr(detours, "_ABRIDGED_ABOVE", abridged_above)
     kind, seeds = (Embedded, 30) if target == "embedded" else (Bmv2, 5)

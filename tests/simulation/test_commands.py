@@ -82,6 +82,7 @@ def test_a_sweep_leaves_a_file_of_another_kind_alone(swept, tmp_path):
     assert (tmp_path / "notes.csv").read_text() == "my notes"
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_rows(swept, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -108,6 +108,7 @@ def test_leaving_out_rules_far_from_any_overload_changes_no_figure(small):
 
 @needs_scenarios
 @pytest.mark.parametrize(("capacity", "failure_pct"), [(2185, 0), (1873, 0), (1561, 0.21)])
+@pytest.mark.long
 def test_the_papers_case_study(capacity, failure_pct):
     demand = Demand(read_scenario(scenario_folder("z136505")))
 

@@ -10,6 +10,7 @@ import threading
 import time
 from collections import Counter
 
+import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
@@ -24,6 +25,11 @@ HIGHEST_ELECTION_ID = 2**100
 def run_cli(*arguments, **options):
     command = [*P4DELEGATE, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def first_and_long(first, *others):
+    """Parameters, of which `make test` runs only the first."""
+    return [first, *(pytest.param(each, marks=pytest.mark.long) for each in others)]
 
 
 def network(edges=(), hosts=4):
