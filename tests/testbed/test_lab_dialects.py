@@ -119,3 +119,15 @@ def test_what_cannot_be_built_is_refused_with_its_cause(tmp_path, ip, end, cause
 
     with pytest.raises(InputError, match=cause):
         find_lab(folder_with(tmp_path, {"topology.json": layout}))
+
+
+@needs_p4c
+def test_a_labs_edited_copy_of_v1model_replaces_p4cs(tmp_path):
+    own = "// package V1Switch, and more\n#include_next <v1model.p4>\nconst bit<32> SIZE = 55;\n"
+    source = (LAB / "main.p4").read_text().replace("size = 12", "size = SIZE")
+    layout = {"hosts": {}, "switches": {"s1": {"program": "main.p4"}}, "links": []}
+    files = {"main.p4": source, "v1model.p4": own, "topology.json": layout}
+
+    prepared = prepare(find_lab(folder_with(tmp_path, files)), tmp_path)
+
+    assert "size: 55" in prepared.programs["s1"].p4info.read_text()

@@ -12,7 +12,8 @@ from p4delegate.errors import InputError
 from p4delegate.files import read_bytes
 
 P4C = "p4c-bm2-ss"
-_P4CS_OWN = "core.p4", "v1model.p4"  # which a lab's file of that name must not hide
+_P4CS_OWN = {"core.p4": b"extern packet_in", "v1model.p4": b"package V1Switch"}
+"""A lab's file of such a name replaces p4c's only if it is an edited copy, and so has this."""
 _HARMLESS_OPTION = re.compile(r"-[DU]\w+(=[\w.+-]*)?|-I[\w./+-]+")
 _WITHOUT_EFFECT = re.compile(
     r"--(target|arch|std|p4v|emit-externs|p4runtime-\w+|W\w+)\b.*|-[abxo] .*"
@@ -82,7 +83,8 @@ class Compiler:
         linked = Path("lab", source.name) if is_harmless else Path("source.p4")
         if not is_harmless:
             (folder / linked).symlink_to(source)
-        if not any((source.parent / each).exists() for each in _P4CS_OWN):
+        namesakes = (path for name in _P4CS_OWN if (path := source.parent / name).is_file())
+        if all(_P4CS_OWN[path.name] in read_bytes(path) for path in namesakes):
             command += ["-I", "lab"]
         for option in self._options:
             command.append(f"-Ilab/{option[2:]}" if re.match("-I[^/]", option) else option)
