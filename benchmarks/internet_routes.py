@@ -8,8 +8,10 @@ name the folder of another release, whose restart is then timed too.
 import contextlib
 import gzip
 import ipaddress
+import json
 import os
 import random
+import tempfile
 import time
 from itertools import pairwise, product
 from pathlib import Path
@@ -24,6 +26,7 @@ from benchmarks._shared import TARGET, running
 from benchmarks._timed_writes import megabytes, requests, timed_writes
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import P4Error
+from p4delegate_testbed.testbed import Testbed
 from tests.support import chain, faults, live
 from tests.support.plain_packets import wrong_packets
 
@@ -54,8 +57,8 @@ def route(client, prefix, number=0):
 
 
 @contextlib.contextmanager
-def delegating(program, share):
-    with running(live.star(4), capacity=round(CAPACITY * share)) as testbed:
+def delegating(program, share, run=running):
+    with run(live.star(4), capacity=round(CAPACITY * share)) as testbed:
         for name in testbed.topology.switches:
             with testbed.client(name) as client:
                 client.set_pipeline(program)
@@ -207,9 +210,25 @@ def time_faults(program, prefixes, share, rng):
         remote_death(testbed)
 
 
+@contextlib.contextmanager
+def by_its_own_command(topology, capacity):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "topology.json")).write_text(json.dumps(topology.to_json()))
+        where = "--dir", Path(folder, "testbed")
+        options = "--capacity", capacity, "--target", TARGET.value
+        live.run_cli("up", path, *where, *options).check_returncode()
+        try:
+            yield Testbed(where[1])
+        finally:
+            live.run_cli("down", *where)
+
+
 def time_earlier_restart(program, prefixes, share, folder):
     path = os.pathsep.join(str(Path(folder, each)) for each in ("controller", "testbed"))
-    with mock.patch.dict(os.environ, PYTHONPATH=path), delegating(program, share) as testbed:
+    with (
+        mock.patch.dict(os.environ, PYTHONPATH=path),
+        delegating(program, share, by_its_own_command) as testbed,
+    ):
         load(testbed, requests_for(testbed, prefixes, 1000))
         seconds, pid = restart(testbed)
         print(f"  the earlier release's restart: {seconds:.1f} s, {megabytes(pid):.0f} MB")
@@ -230,5 +249,5 @@ def main():
             time_loading(program, orders[order], share, order, batch)
         if "faults" in PARTS:
             time_faults(program, shuffled, share, rng)
-            if folder := os.environ.get("P4DELEGATE_EARLIER"):
-                time_earlier_restart(program, shuffled, share, folder)
+        if folder := os.environ.get("P4DELEGATE_EARLIER"):
+            time_earlier_restart(program, shuffled, share, folder)

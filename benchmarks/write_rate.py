@@ -57,10 +57,10 @@ def compare(name, ours, theirs):
 
 
 @contextlib.contextmanager
-def side_by_side():
+def side_by_side(**options):
     """The addresses, clients and timed writes of a star's centre, and of a bare switch."""
     with (
-        running("star", capacity=CAPACITY) as delegating,
+        running("star", capacity=CAPACITY, **options) as delegating,
         running(live.network(), controller=False) as plain,
         delegating.client("s1") as application,
         plain.client("s1", direct=True) as direct,
@@ -103,7 +103,7 @@ def while_delegating():
 
 
 def passing_through():
-    with side_by_side() as (_, clients, writes):
+    with side_by_side(settings={"delegate": ["prefixes"]}) as (_, clients, writes):
         for client in clients:
             client.set_pipeline(chain.resized(load("v1model_entities"), 8000, {"Arrive.ranges"}))
         rules = [
