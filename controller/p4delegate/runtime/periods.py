@@ -28,6 +28,7 @@ from p4delegate.runtime.southbound.writer import reach_of
 _IDLE_ENTRIES_PER_MESSAGE = 500
 _RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
 _RULES_PER_FREEZE = 10_000
+_WHOLE = 0.8  # of a period, which leaves room for the timer's jitter
 _MOVES, _LAYOUT = "moves", "layouts"
 _FAILURES_TO_TELL = 3  # in a row; a busy machine makes a planner late now and then
 
@@ -52,6 +53,7 @@ class Periods:
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
         self._layouts: asyncio.Future[list[tuple[LayoutProblem, Pages | None]]] | None = None
         self._periods_unplanned = self._rules_frozen = 0
+        self._watched_at = 0.0
         self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._degraded = Counter[str]()
         make_planner(network.config)  # so that a bad one is noticed now
@@ -103,8 +105,12 @@ class Periods:
                 if pages:
                     await self._make("a new layout", core.lay_out(problem, pages), lambda _: why)
         await self._make("a step to a new layout", core.settle(), lambda _: why)
-        if self._layouts is None and (problems := core.layout_problems()):
-            self._layouts = self._timed(_LAYOUT, lambda: [(p, plan_layout(p)) for p in problems])
+        # After a late period comes a short one, in which a table that is loading would seem steady.
+        is_whole = time.monotonic() - self._watched_at >= _WHOLE * self._network.config.period_s
+        if self._layouts is None and is_whole:
+            self._watched_at = time.monotonic()
+            if due := core.layout_problems():
+                self._layouts = self._timed(_LAYOUT, lambda: [(p, plan_layout(p)) for p in due])
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries
