@@ -75,6 +75,8 @@ class RealSwitch:
         self.permits: set[Permit] = set()
         self.is_open = False
         """Its gate. Both are as last read or written."""
+        self.trusting = asyncio.Lock()
+        """Held while its trusted ports are compared and written."""
         self.doubts: dict[str, str] = {}
         """What is amiss while it is up, in words, by subject."""
         self.full_tables: dict[str, str] = {}

@@ -8,6 +8,12 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch
 
 
 async def trust_links(real: RealSwitch, wanted: set[int]) -> None:
+    """Of calls that overlap, as a reload's and a poll's may, the last one holds."""
+    async with real.trusting:
+        await _write_the_difference(real, wanted)
+
+
+async def _write_the_difference(real: RealSwitch, wanted: set[int]) -> None:
     table = real.program.links_table
     present = await real.read([messages.all_entries(table.id)])
     by_port = {table.parse_key(entity.table_entry)[0].value: entity for entity in present}
