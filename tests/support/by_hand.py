@@ -11,15 +11,18 @@ from pathlib import Path
 
 from p4delegate.cli.running_controller import RunningController
 from p4delegate.errors import RunError
-from p4delegate_testbed.network import linux
 from p4delegate_testbed.network.folder import Folder
-from p4delegate_testbed.network.keeper_client import ask_keeper
 from p4delegate_testbed.network.processes import is_running
 from p4delegate_testbed.network.targets import switch_command
 from p4delegate_testbed.topology.interfaces import interface_names
 from tests.support import live, warm_starts
 
 CAPACITY = 20
+_ENTER = """
+import pathlib, sys
+from p4delegate_testbed.network import entering, folder
+entering.run_in(folder.Folder(pathlib.Path(sys.argv[1])), None, sys.argv[2:])
+"""
 _SET_MTU = (
     "import sys, pyroute2; pyroute2.IPRoute().link('set', ifname=sys.argv[1], mtu=int(sys.argv[2]))"
 )
@@ -60,13 +63,9 @@ class Site:
             assert self._among_the_switches(command).wait() == 0
 
     def _among_the_switches(self, command):
-        namespaces = ask_keeper(self._private.keeper_socket, "namespaces")[1]
-        try:
-            enter = lambda: [linux.enter(each) for each in namespaces]  # noqa: E731
-            return subprocess.Popen(command, preexec_fn=enter, stdout=subprocess.DEVNULL)
-        finally:
-            for each in namespaces:
-                os.close(each)
+        """Entered by a new interpreter: Python code after a fork would race with gRPC's threads."""
+        entering = [sys.executable, "-c", _ENTER, self.testbed.directory]
+        return subprocess.Popen([*entering, *command], stdout=subprocess.DEVNULL)
 
 
 class Operator(RunningController):
