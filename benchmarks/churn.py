@@ -4,6 +4,7 @@ import contextlib
 import math
 import random
 import time
+from collections import Counter
 from pathlib import Path
 
 from benchmarks._shared import TARGET, running
@@ -20,7 +21,7 @@ def resident_mb(pid):
 
 def main():
     print(f"on {TARGET.description}")
-    rng, writes, refused, memory = random.Random(0), 0, 0, []
+    rng, writes, refused, memory = random.Random(0), 0, Counter(), []
     with running("fat-tree", capacity=50) as testbed, contextlib.ExitStack() as stack:
         clients = {name: stack.enter_context(testbed.client(name)) for name in BUSY_SWITCHES}
         present, began = {name: [] for name in clients}, time.monotonic()
@@ -42,14 +43,14 @@ def main():
                 ]
                 results = client.insert(coming)
                 rules += [rule for rule, error in zip(coming, results, strict=True) if not error]
-                writes, refused = (
-                    writes + len(leaving) + len(coming),
-                    refused + sum(map(bool, results)),
-                )
+                writes += len(leaving) + len(coming)
+                refused.update(str(error) for error in results if error)
             if elapsed > 60 * (len(memory) + 0.9):
                 memory.append(f"{resident_mb(testbed.description['controller']['pid']):.1f}")
             time.sleep(0.25)
-        print(f"{writes} writes, {refused} refused; MB each minute: {', '.join(memory)}")
+        print(f"{writes} writes, {refused.total()} refused; MB each minute: {', '.join(memory)}")
+        for reason, count in refused.items():
+            print(f"  {count}: {reason}")
         print(f"verify: {testbed.verify() or 'equal'}")
         for name, client in clients.items():
             assert not any(client.delete(present[name]))
