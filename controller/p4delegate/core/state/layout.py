@@ -14,6 +14,7 @@ from itertools import islice
 from p4delegate.core.state.placement import Layout, Page, PlacedRule, Table
 from p4delegate.core.state.rule_set import inside
 from p4delegate.model import order
+from p4delegate.model.rule import TOP
 
 _MOST_PARTS = 64  # of one rule; with more it may get a harmless copy that no key reaches
 _LOW_RULES = 4096  # a search for room looks through these for each of up to a hundred pages
@@ -54,11 +55,12 @@ def bound_for(page: Page, floor: int | None = None, *, lowest: bool = False) -> 
     if page.group is not None:
         return [rule for rule in front if rule.group == page.group and not rule.is_pinned]
     floor = page.floor if floor is None else floor
-    found = [r for r in inside(front, page.region) if r.rank >= floor and not r.is_pinned]
-    for other in rivals(page):
-        if other.priority > page.priority:
-            overlaps = other.region.overlaps
-            found = [r for r in found if r.rank < other.floor or not overlaps(r.match)]
+    earlier = [other for other in rivals(page) if other.priority > page.priority]
+    ceiling = min((p.floor for p in earlier if p.region.contains(page.region)), default=TOP)
+    found = [r for r in inside(front, page.region) if floor <= r.rank < ceiling and not r.is_pinned]
+    for other in (p for p in earlier if p.floor < ceiling):
+        (value, mask), low = other.region, other.floor  # calling `overlaps` takes twice as long
+        found = [r for r in found if (r.match[0] ^ value) & r.match[1] & mask or r.rank < low]
     return found
 
 
