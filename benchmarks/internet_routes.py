@@ -2,7 +2,7 @@
 
 P4DELEGATE_RULESETS has bgp_2015.prefixes.gz, from the test data of hadiasghari/pyasn. PARTS= picks
 among `load`, `faults` and `verify`, and SHARES= the fractions of the routes. P4DELEGATE_EARLIER may
-name the folder of another release, whose restart is then timed too.
+name the folder of another release, whose restart is then timed beside this one's.
 """
 
 import contextlib
@@ -223,7 +223,7 @@ def by_its_own_command(topology, capacity):
             live.run_cli("down", *where)
 
 
-def time_earlier_restart(program, prefixes, share, folder):
+def time_idle_restart(program, prefixes, share, folder):
     path = os.pathsep.join(str(Path(folder, each)) for each in ("controller", "testbed"))
     with (
         mock.patch.dict(os.environ, PYTHONPATH=path),
@@ -231,7 +231,7 @@ def time_earlier_restart(program, prefixes, share, folder):
     ):
         load(testbed, requests_for(testbed, prefixes, 1000))
         seconds, pid = restart(testbed)
-        print(f"  the earlier release's restart: {seconds:.1f} s, {megabytes(pid):.0f} MB")
+        print(f"  an idle restart of {folder}: {seconds:.1f} s, {megabytes(pid):.0f} MB")
 
 
 def main():
@@ -249,5 +249,6 @@ def main():
             time_loading(program, orders[order], share, order, batch)
         if "faults" in PARTS:
             time_faults(program, shuffled, share, rng)
-        if folder := os.environ.get("P4DELEGATE_EARLIER"):
-            time_earlier_restart(program, shuffled, share, folder)
+        if earlier := os.environ.get("P4DELEGATE_EARLIER"):
+            for folder in Path(__file__).parents[1], earlier:
+                time_idle_restart(program, shuffled, share, folder)
