@@ -15,7 +15,7 @@ def remotes(testbed, owner="s1"):
     return {each["remote"] for each in delegations if each["owner"] == owner and each["rules"]}
 
 
-@pytest.mark.parametrize("planner", ["joint", "paper"])
+@pytest.mark.parametrize("planner", live.first_and_long("joint", "paper"))
 def test_no_packet_is_lost_doubled_or_misrouted_while_rules_move_out_across_and_home(
     start, planner
 ):

@@ -101,6 +101,7 @@ def test_first_contact_keeps_the_default_actions_of_other_tables(testbed):
     assert found.table_entry == default
 
 
+@pytest.mark.long
 def test_a_reset_leaves_no_digest_config_and_no_member(testbed):
     with testbed.client("s2") as neighbour:
         permit(neighbour, 20)  # with guests, s1 is cleared and not reloaded

@@ -24,6 +24,7 @@ def clear_direct_counters(client):
         assert client.write([p4r.Update(type="MODIFY", entity=zero)]) == [None]
 
 
+@pytest.mark.long
 def test_busy_hits_and_misses_stay_at_home_in_five_chained_tables(start, bare):
     testbed, rng = start(live.star(3), settings=QUICK), random.Random(3)
     for name in "s2", "s3", "s4":

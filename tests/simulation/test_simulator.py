@@ -13,6 +13,7 @@ from p4delegate_testbed.simulation.choices import Accounting, Forecast
 from p4delegate_testbed.simulation.scenarios.demand import Demand
 from p4delegate_testbed.simulation.scenarios.scenario import read_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
+from tests.support.live import first_and_long
 from tests.support.shared_data import needs_scenarios, scenario_folder
 from tools.compile_p4 import ROOT
 
@@ -45,7 +46,7 @@ def test_demand_is_what_counting_flow_by_flow_gives(small):
         )
 
 
-@pytest.mark.parametrize("forecast", Forecast)
+@pytest.mark.parametrize("forecast", first_and_long(Forecast.TREND, Forecast.ORACLE))
 @pytest.mark.parametrize("planner", [*PLANNERS, OWN_PLANNER], ids=[*PLANNERS, "own"])
 def test_a_strict_log_keeps_every_table_bounded_and_every_rule_served(small, planner, forecast):
     scenario, capacity = small.scenario, small.capacity_at(55)
