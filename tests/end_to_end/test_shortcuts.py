@@ -3,6 +3,7 @@
 import itertools
 import random
 
+import pytest
 from finsy.proto import p4r
 
 from tests.support import chain, live
