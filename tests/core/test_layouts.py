@@ -9,9 +9,9 @@ import pytest
 from p4delegate.core.events import Refusal, Update
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.order import Lookup
-from p4delegate.model.rule import Action
+from p4delegate.model.rule import BOTTOM, Action
 from p4delegate.model.writes import Op
-from p4delegate.planning.layout import plan_layout
+from p4delegate.planning.layout import PlannedPage, plan_layout
 from tests.support.model_network import TABLE, ModelNetwork, star
 
 LAYOUT = KeyLayout([("source", 16), ("destination", 16)])
@@ -228,3 +228,51 @@ def test_rules_that_come_while_a_layout_is_planned_or_moved_into_are_all_taken(b
         if number % 25 == 0:
             network.make(itertools.islice(network.core.settle(), steps))
         assert network.insert("s1", *rule)
+
+
+@pytest.mark.parametrize("wide_share", [0.2, 0.5])
+def test_the_way_to_a_layout_that_does_not_fit_leaves_room_for_new_rules(wide_share):
+    rng, network = random.Random(0), ModelNetwork(star(200, neighbours=4))
+    rules = [(match, rng.randint(1, 2000)) for match, _ in access_list(rng, 980, wide_share)]
+    assert all(network.insert("s1", *rule) for rule in rules[:880])
+    (problem,) = network.core.layout_problems() or network.core.layout_problems()
+    # Churn can outdate any plan. This one copies each rule for a destination four times.
+    quarters = [
+        PlannedPage(LAYOUT.match(source=(n, 3)), BOTTOM, host.route)
+        for n, host in enumerate(problem.hosts)
+    ]
+
+    network.make(network.core.lay_out(problem, quarters))
+    network.make(itertools.islice(network.core.settle(), 4))
+
+    assert all(network.insert("s1", *rule) for rule in rules[880:])
+
+
+def test_a_table_whose_home_has_filled_with_its_lowest_rules_still_gets_a_good_layout():
+    rng, network = random.Random(0), ModelNetwork(star(200, neighbours=4))
+    rules = [(match, 2000 - n) for n, (match, _) in enumerate(access_list(rng, 1060, 0.03))]
+    assert all(network.insert("s1", *rule) for rule in rules[:900])
+    (problem,) = network.core.layout_problems() or network.core.layout_problems()
+    floors = [problem.ranks[n * len(problem.ranks) // 4 - 1] for n in range(1, 5)]
+    bands = [PlannedPage(Match(), f, h.route) for f, h in zip(floors, problem.hosts, strict=True)]
+    network.make(network.core.lay_out(problem, bands))
+    network.make(network.core.settle())
+
+    for highest, lowest in zip(rules, rules[900:], strict=False):
+        network.delete("s1", *highest)
+        assert network.insert("s1", *lowest)
+    for _ in range(6):
+        network.end_period()
+
+    assert mean_detours(network, rng) < 0.8 + 0.03 + 0.1
+
+
+def test_rules_that_pass_for_flows_while_they_load_still_get_a_good_layout():
+    rng, network = random.Random(0), ModelNetwork(star(200, neighbours=4))
+    rules = [(match, 2000 - n) for n, (match, _) in enumerate(access_list(rng, 1060, 0.03))]
+
+    assert all(network.insert("s1", *rule) for rule in rules[160:])
+    for _ in range(8):
+        network.end_period()
+
+    assert mean_detours(network, rng) < 0.8 + 0.03 + 0.1

@@ -24,7 +24,7 @@ class LayoutWatch:
     """The writes and the rules."""
     _writes_when_asked: int = 0
     _away_when_asked: int = 0
-    """Shortcuts send rules away from home, too."""
+    """That changes without writes too: for shortcuts, or when the back is emptied."""
     _writes_when_moved: float = field(default=float("-inf"))
 
     def note_move(self) -> None:
@@ -39,8 +39,8 @@ class LayoutWatch:
         is_settled = abs(rules - earlier) <= _STEADY * rules and not is_migrating(owner)
         # Under churn, the rules must have been replaced once before they all move again.
         is_paid_for = writes == self.writes or self.writes - self._writes_when_moved >= 2 * rules
-        away = rules - owner.at_home
-        news = max(self.writes - self._writes_when_asked, away - self._away_when_asked)
+        away = rules - len(owner.front.members)
+        news = max(self.writes - self._writes_when_asked, abs(away - self._away_when_asked))
         has_news = news > _NEWS * rules
         is_sound = all(owner.network.is_welcome(page.route) for page in owner.pages)
         if (

@@ -3,7 +3,7 @@
 The new pages open empty, before all the old ones, and lower their floors to their goals. That
 empties the old pages, which close. A step takes only free slots, and frees others. Where those are
 on the wrong switch, old rules move aside. A rule keeps its old entry until it has all its new ones;
-if such copies use up the free slots, some are given up.
+such copies leave the last free slots to new rules, and if that halts the steps, some are given up.
 """
 
 import math
@@ -24,6 +24,7 @@ from p4delegate.planning.layout import Host, PlannedPage
 _TOLERATED = 1 / 100  # of all slots, for overhead; with the spare slots, 98 % are left for rules
 _MOST_OVERHEAD = 1 / 8  # of the rules, however much room there is
 _BRIM = 1.5 / 100  # of all slots; while so many are filled, steps move all rules three times over
+_RESERVE = 1 / 2  # of those, which the way to a planned layout leaves free for new rules
 
 
 def hosts_of(owner: Table) -> list[Host]:
@@ -74,7 +75,7 @@ def lay_out(change: Change, owner: Table, planned: Sequence[PlannedPage], overhe
     """Opens all the pages, or none. `overhead` is the most that they will have."""
     savepoint, room, hosts = change.savepoint(), Room(change, owner, Terms()), hosts_of(owner)
     slots = _slots(owner, hosts)
-    most_rules = slots - overhead - _brim(slots, len(hosts)) / 2 if overhead else math.inf
+    most_rules = slots - overhead - _RESERVE * _brim(slots, len(hosts)) if overhead else math.inf
     if len(owner.rules) > most_rules:
         return False
     change.set(owner, "most_rules", most_rules)
@@ -115,7 +116,7 @@ def keep_pace(change: Change, owner: Table) -> None:
         _abandon(change, owner)
     may_start = not owner.is_hurrying and owner.is_laid_out
     if may_start and _is_wasteful(owner) and _above_the_brim(owner) < 0:
-        change.set(owner, "is_hurrying", is_migrating(owner) or compact(change, owner))
+        change.set(owner, "is_hurrying", _turn_to_bands(change, owner) or is_migrating(owner))
     if owner.is_hurrying:
         advance(change, owner)
         if sum(page.goal < page.floor for page in owner.pages) > 1:  # bands overtake each other
@@ -143,9 +144,11 @@ def tidy(change: Change, owner: Table) -> bool:
     away = len(owner.rules) - owner.at_home
     if owner.is_laid_out and (owner.ample > owner.chunk or away <= owner.free):
         room = owner.free if away <= owner.free else owner.ample
-        shift = Shift(change, owner, Terms(room=lambda _: room)).lift_highest()
-        return shift.carry_out()
-    return False
+        if Shift(change, owner, Terms(room=lambda _: room)).lift_highest().carry_out():
+            return True
+    # A planned layout has no back, so it may not fit until the front has those slots.
+    has_a_back = owner.is_laid_out and len(owner.back.members) > owner.chunk
+    return has_a_back and Room(change, owner, Terms(may_copy=False)).make(owner.back)
 
 
 def _slots(owner: Table, hosts: Sequence[Host]) -> int:
@@ -161,6 +164,17 @@ def _abandon(change: Change, owner: Table) -> None:
     change.set(owner, "is_hurrying", False)
 
 
+def _turn_to_bands(change: Change, owner: Table) -> bool:
+    """Even from the way to a planned layout, which may not fit the rules that have come since."""
+    savepoint, pending = change.savepoint(), [p for p in owner.pages if p.goal < p.floor]
+    if pending and all(page.region == EVERYTHING for page in pending):
+        return True
+    _abandon(change, owner)
+    if not (has_turned := compact(change, owner)):
+        change.roll_back(savepoint)
+    return has_turned
+
+
 def _brim(slots: int, hosts: int) -> float:
     """The free slots at which bands must start to take over. Each needs an aggregation rule."""
     return _BRIM * slots + 1.5 * hosts
@@ -174,11 +188,11 @@ def _is_wasteful(owner: Table) -> bool:
     return overhead > _TOLERATED * sum(table.capacity for table in _pool(owner))
 
 
-def _above_the_brim(owner: Table) -> float:
+def _above_the_brim(owner: Table, share: float = 1) -> float:
     """In free slots."""
     tables, routes = _pool(owner), owner.network.routes(owner.switch)
     free = sum(table.free + len(table.shortcuts) for table in tables)
-    return free - _brim(sum(table.capacity for table in tables), len(routes))
+    return free - share * _brim(sum(table.capacity for table in tables), len(routes))
 
 
 def _pool(owner: Table) -> list[Table]:
@@ -231,12 +245,13 @@ def _lower_one(change: Change, pending: list[Page], budget: int) -> int | dict[T
     owner, blockers = pending[0].owner, dict[Table, None]()
     is_full = owner.is_hurrying and all(page.holder.free <= 0 for page in owner.pages)
     terms = Terms(limit=budget, room=attrgetter("vacant" if is_full else "free"))
+    spare = max(0, _above_the_brim(owner, _RESERVE)) if _is_wasteful(owner) else math.inf
     bands = [page for page in pending if page.region == EVERYTHING]
     for may_overtake, page in chain(product([False], pending), product([True], bands)):
         ahead = (p.floor for p in rivals(page) if p.priority > page.priority and p in pending)
         if (goal := page.goal if may_overtake else max([page.goal, *ahead])) < page.floor:
             shift = Shift(change, owner, terms).lower(page, goal)
-            if shift.carry_out():
+            if shift.copies <= spare and shift.carry_out():
                 return len(shift.moves)
             blockers |= {shift.blocker: None} if shift.blocker else {}
     return blockers

@@ -115,6 +115,8 @@ class Room:
             return shift
         if shift.relief <= 0:
             return shift.blocker or False
+        if isinstance(self._start, Page) and shift.fills(self._start):
+            return False
         page = shift.page if shift.page and not shift.page.id else None
         if page and page.owner.free < page.owner.aggregation_slots:
             is_spent = page.owner.vacant <= 0 and page.owner is not self._brim_full

@@ -75,6 +75,14 @@ class Shift:
     def is_done(self) -> bool:
         return self.relief >= self._terms.wanted or len(self.moves) >= self._terms.limit
 
+    @property
+    def copies(self) -> int:
+        """How many more entries there will be."""
+        return sum(len(pages) - len(rule.pages) for rule, pages in self.moves.items())
+
+    def fills(self, page: Page) -> bool:
+        return any(page in pages and page not in rule.pages for rule, pages in self.moves.items())
+
     def sink(self, rules: Iterable[PlacedRule], to: Page | None = None) -> Shift:
         """In this order, each after the lower ones that it overlaps. `to` matters to groups."""
         may_leave, group = self._terms.may_leave, to.alone if to and to.group is not None else None

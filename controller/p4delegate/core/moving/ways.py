@@ -70,7 +70,8 @@ class Ways:
 
     def out_of(self, source: Source) -> Iterator[Way]:
         if isinstance(source, Page):
-            yield from self._for_a_page(source, source)
+            ways = self._for_the_back if source is source.owner.back else self._for_a_page
+            yield from ways(source, source)
             return
         if source.shortcuts and self.drops_shortcuts:
             yield Way(0, partial(self._drop_shortcuts, source), source)
@@ -97,8 +98,12 @@ class Ways:
         for page in sorted(owner.pages, key=lambda each: -each.holder.free):
             for price, most in most_bits.items():
                 yield Way(price, partial(self._sink_to, page, most), owner, page.cost)
-        if owner.back is not owner.front and owner.back.members:
-            yield from self._lowerings([p for p in owner.pages if p.group is None], BOTTOM, owner)
+        yield from self._for_the_back(owner.back, owner)
+
+    def _for_the_back(self, back: Page, source: Source) -> Iterator[Way]:
+        if back is not back.owner.front and back.members:
+            pages = [page for page in back.owner.pages if page.group is None]
+            yield from self._lowerings(pages, BOTTOM, source)
 
     def _to_new_pages(self, owner: Table) -> Iterator[Way]:
         if any(page.region == EVERYTHING and page.floor == BOTTOM for page in owner.pages):
