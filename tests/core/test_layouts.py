@@ -276,3 +276,27 @@ def test_rules_that_pass_for_flows_while_they_load_still_get_a_good_layout():
         network.end_period()
 
     assert mean_detours(network, rng) < 0.8 + 0.03 + 0.1
+
+
+def quarter_rules(rng, quarter, priorities):
+    """For sources that end in these two bits."""
+    for priority in priorities:
+        source, mask = rng.getrandbits(14) << 2 | quarter, 0xFFFF >> rng.randrange(4)
+        yield LAYOUT.match(source=source, destination=(rng.getrandbits(16) & mask, mask)), priority
+
+
+def test_free_slots_at_home_serve_a_page_that_has_none_of_the_highest_rules():
+    rng, network = random.Random(0), ModelNetwork(star(200, neighbours=4))
+    ranges = range(4000, 3670, -1), range(3000, 2810, -1), range(2000, 1620, -1)
+    rules = [rule for n, each in enumerate(ranges) for rule in quarter_rules(rng, n, each)]
+    assert all(network.insert("s1", *rule) for rule in rules)
+    (problem,) = network.core.layout_problems() or network.core.layout_problems()
+    regions = LAYOUT.match(source=(0, 3)), LAYOUT.match(source=(1, 3)), Match(), Match()
+    floors = problem.ranks[-381], problem.ranks[-381], problem.ranks[-191], BOTTOM
+    pages = map(PlannedPage, regions, floors, (host.route for host in problem.hosts))
+    network.make(network.core.lay_out(problem, [*pages]))
+    network.make(network.core.settle())
+    for rule in rules[:100]:
+        network.delete("s1", *rule)
+
+    assert all(network.insert("s1", *rule) for rule in quarter_rules(rng, 1, [2900] * 150))

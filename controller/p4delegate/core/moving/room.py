@@ -71,9 +71,10 @@ class Room:
         return False
 
     def _search(self, start: Source) -> bool:
-        self._start, savepoint, load = start, self._change.savepoint(), _load(start)
+        self._start = start
         queue: list[tuple[float, int, _Chain]] = []
         reached, ticks = {start}, count()
+        exits, latecomers = dict[Source, Way](), list[tuple[Table, _Chain]]()
 
         def expand(source: Source, price: float, chain: _Chain) -> None:
             for way in self._ways.out_of(source):
@@ -84,19 +85,32 @@ class Room:
         expand(start, 0, ())
         while queue:
             price, _, chain = heapq.heappop(queue)
-            if self._lenders is not None:
-                self._lenders = [way.source for way in chain]
-            result = self._attempt(chain[0], is_last=True)
-            is_strict = self._lenders is not None and start in self._borrowers
-            if result is True and self._work_back(chain) and (_load(start) < load or not is_strict):
-                if _load(start) >= load:
-                    self._relieved.update(way.source for way in chain)
+            if (result := self._follow(chain)) is True:
                 return True
-            self._change.roll_back(savepoint)
-            if isinstance(result, Table) and result not in reached:
+            if isinstance(result, Way):
+                exits.setdefault(result.source, result)
+            elif isinstance(result, Table) and result not in reached:
                 reached.add(result)
                 expand(result, price, chain)
-        return False
+            elif isinstance(result, Table) and all(way.source is not result for way in chain):
+                latecomers.append((result, chain))
+        # Room that was of no use to the first chain at a table may serve a later one.
+        retries = ((exits[table], *chain) for table, chain in latecomers if table in exits)
+        return any(self._follow(chain) is True for chain in retries)
+
+    def _follow(self, chain: _Chain) -> Table | Way | bool:
+        """True; or else no change, and the table in the way, or the way that made room in vain."""
+        start, savepoint, load = self._start, self._change.savepoint(), _load(self._start)
+        if self._lenders is not None:
+            self._lenders = [way.source for way in chain]
+        result = self._attempt(chain[0], is_last=True)
+        is_strict = self._lenders is not None and start in self._borrowers
+        if result is True and self._work_back(chain) and (_load(start) < load or not is_strict):
+            if _load(start) >= load:
+                self._relieved.update(way.source for way in chain)
+            return True
+        self._change.roll_back(savepoint)
+        return chain[0] if result is True else result
 
     def _work_back(self, chain: _Chain) -> bool:
         """False if the room was of no use. A shift that now meets another full table got on."""

@@ -204,10 +204,12 @@ class Ways:
             del rules[STEP // 8 :]
         return Shift(self.change, owner, terms).sink(rules, page)
 
-    def _lift(self, page: Page, terms: Terms) -> Shift:
+    def _lift(self, page: Page, terms: Terms) -> Draft:
         if page.owner.is_laid_out:  # few of the highest may be this page's
             terms = terms._replace(limit=min(terms.limit, _CUTS_PER_SWITCH * terms.wanted))
-            return Shift(self.change, page.owner, terms).lift_highest()
+            shift = Shift(self.change, page.owner, terms).lift_highest()
+            # A home with room is not what is in the way; the search must not go on from there.
+            return (shift.relief > 0 or page.owner.free <= page.owner.chunk) and shift
         loudest = heapq.nlargest(min(terms.limit, terms.wanted), page.members, key=quiet_and_low)
         return Shift(self.change, page.owner, terms).lift(loudest)
 
