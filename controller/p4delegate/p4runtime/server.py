@@ -26,6 +26,8 @@ API_VERSION = "1.4.1"
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_BATCH = 50_000
 _ENTITIES_PER_RESPONSE = 1000  # well under the 4 MB that clients accept
+_PING_EVERY_MS = 5000  # a client whose machine has gone closes nothing, and would keep its id
+_PING_PATIENCE_MS = 10_000  # outlasts a busy machine's pause; the id is free after 15 s at most
 
 _Context = grpc.aio.ServicerContext[Any, Any]
 _Set = p4r.SetForwardingPipelineConfigRequest
@@ -71,6 +73,10 @@ async def serve(
             ("grpc.so_reuseport", 0),  # or two servers would quietly share a port
             ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
             ("grpc.http2.max_ping_strikes", 0),  # a client may send keepalives as often as it likes
+            ("grpc.keepalive_time_ms", _PING_EVERY_MS),
+            ("grpc.keepalive_timeout_ms", _PING_PATIENCE_MS),
+            ("grpc.http2.ping_timeout_ms", _PING_PATIENCE_MS),
+            ("grpc.http2.max_pings_without_data", 0),  # a stream may be silent for days
             ("grpc.server.max_pending_requests", 1 << 20),  # calls are refused here, with a reason
             ("grpc.server.max_pending_requests_hard_limit", 1 << 20),
             ("grpc.server_max_unrequested_time_in_server", 3600),
