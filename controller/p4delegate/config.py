@@ -110,7 +110,8 @@ class ControllerConfig(PlanningSettings):
     """Of the live page and the metrics, on loopback."""
     journal: FilePath | None = None
     """By default, beside the config file."""
-    survive_power_cut: bool = False
+    survive_power_cut: bool = Field(default=True, exclude=True)
+    """Has no effect, since every commit waits for the disk. Stored configs may have it."""
     tls: Tls | None = None
     """Towards applications."""
     allow_plaintext: bool = False

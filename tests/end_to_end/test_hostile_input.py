@@ -178,7 +178,8 @@ def test_mutual_tls_in_both_directions_turns_strangers_away(target, tmp_path):
         return False
 
     with contextlib.ExitStack() as stack:
-        for command in switch, [*live.P4DELEGATE, "controller", "config.json"]:
+        controller = [*live.P4DELEGATE, "controller", "config.json", "--overwrite-switches"]
+        for command in switch, controller:
             stack.callback(stack.enter_context(subprocess.Popen(command, cwd=tmp_path)).kill)
         live.eventually(lambda: is_served(ours.issue_cert("application.example")), timeout_s=40)
 

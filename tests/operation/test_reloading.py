@@ -36,7 +36,8 @@ def test_under_writes_and_traffic_a_switch_comes_takes_rules_and_goes(site):
             operator.choose(["s1", "s2", "s3"])
             operator.save()
             os.kill(operator.pid, signal.SIGHUP)
-            live.eventually(lambda: "reloaded: added s3" in operator.log())
+            live.eventually(lambda: "is refused: s3: it reports no pipeline" in operator.log())
+            assert "Added s3." in operator.run("reload", "--overwrite-switches").stdout
             live.install(client, FLOWS[28:45])
             assert hosted(operator, "s3")
 
@@ -47,7 +48,7 @@ def test_under_writes_and_traffic_a_switch_comes_takes_rules_and_goes(site):
 
             operator.choose(["s1", "s2", "s3", "s4"])
             operator.save()
-            operator.reload()
+            operator.reload(overwrites=True)
             assert operator.drain("s3") == 0
             operator.choose(["s1", "s2", "s4"])
             assert "Removed s3." in operator.run("reload").stdout
@@ -76,7 +77,11 @@ def test_capacities_change_and_a_config_with_an_error_changes_nothing(site):
     assert "has refused a new config" in operator.status()["problems"][0]
 
     operator.save()
-    assert operator.reload()["problems"] == []
+    with pytest.raises(RunError, match=r"s2 needs its program again.*--overwrite-switches"):
+        operator.reload()
+    assert operator.status()["switches"]["s1"]["capacity"] == 20
+
+    assert operator.reload(overwrites=True)["problems"] == []
 
     live.wait_until_whole(operator)
     operator.install(FLOWS[30:])

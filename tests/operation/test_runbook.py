@@ -21,7 +21,7 @@ def test_every_command_of_the_runbook_works(site, tmp_path):
     for line in lines:
         words = shlex.split(line.replace("controller.json", str(operator.path)), comments=True)
         if words[:2] == ["p4delegate", "controller"]:
-            assert operator.start(*words[3:]), operator.log()
+            assert operator.start_with(*words[3:]), operator.log()
         elif words[0] == "p4delegate":
             result = live.run_cli(*words[1:], cwd=tmp_path)
             assert result.returncode == 0, f"{line}: {result.stderr}"

@@ -66,12 +66,11 @@ def test_another_database_is_refused_and_left_alone(tmp_path):
     assert (tmp_path / "j").read_bytes() == before
 
 
-@pytest.mark.parametrize(("survives", "level"), [(False, 1), (True, 2)])
-def test_commits_wait_for_the_disk_only_if_asked_to(tmp_path, survives, level):
-    database = Journal(tmp_path / "j", survives_power_cut=survives)._database
+def test_commits_wait_for_the_disk(tmp_path):
+    database = Journal(tmp_path / "j")._database
 
     assert database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
-    assert database.execute("PRAGMA synchronous").fetchone() == (level,)
+    assert database.execute("PRAGMA synchronous").fetchone() == (2,)  # FULL
 
 
 def test_too_old_an_sqlite_is_named(tmp_path, monkeypatch):

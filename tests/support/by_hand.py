@@ -33,6 +33,7 @@ class Site:
 
     def __init__(self, testbed, stack):
         self.testbed, self._stack, self._count = testbed, stack, 0
+        self.is_untouched = True
         self._private, self._names = Folder(testbed.directory), interface_names(testbed.topology)
 
     def operator(self, switches=None, **settings):
@@ -94,7 +95,14 @@ class Operator(RunningController):
         vars(self).pop("settings", None)
 
     def start(self, *flags):
-        """Gives whether it has come up. If not, it has ended."""
+        """Starts the controller. The site's first one is allowed to overwrite the new switches."""
+        if self._site.is_untouched:
+            flags = *flags, "--overwrite-switches"
+        return self.start_with(*flags)
+
+    def start_with(self, *flags):
+        """Returns whether the controller comes up with just these flags. If not, it has ended."""
+        self._site.is_untouched = False
         self.save()
         module = ["p4delegate_testbed", "controller", str(self.path), *flags]
         self.pid = warm_starts.launch(module, self._log, self._log.parent)

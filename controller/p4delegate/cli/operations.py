@@ -45,6 +45,7 @@ def doctor(
 
 def reload(
     context: typer.Context,
+    overwrites: options.Overwrite = False,
     directory: options.Directory = options.DEFAULT_DIRECTORY,
     config: options.Config = None,
 ) -> None:
@@ -53,7 +54,7 @@ def reload(
     Example: p4delegate reload --config controller.json
     """
     with progress("Reloading", total=None):
-        answer = find_controller(context, directory, config).reload()
+        answer = find_controller(context, directory, config).reload(overwrites=overwrites)
     print("\n".join(f"{c[0].upper()}{c[1:]}." for c in answer["changes"]) or "Nothing has changed.")
     warn(troubles(answer))
 
@@ -88,13 +89,13 @@ def restore(
     Example: p4delegate restore monday.journal --config controller.json
     """
     from p4delegate.runtime.persistence import backups
-    from p4delegate.runtime.persistence.charge import let_overwrite
     from p4delegate.runtime.persistence.journal import JournalInUseError
     from p4delegate.runtime.persistence.programs import Programs
 
     controller = find_controller(context, directory, config)
     journal = controller.settings.journal
     assert journal
+    kept = backups.kept_path(journal)
     with contextlib.ExitStack() as stack:
         stack.callback(backups.discard_staged, journal)
         with contextlib.closing(backups.stage(file, journal)) as staged:
@@ -102,14 +103,12 @@ def restore(
                 Programs(controller.settings).at_the_start(staged)
             except RunError as error:
                 raise InputError(str(error).replace(str(staged.path), str(file))) from None
-            if overwrites:
-                let_overwrite(staged)
         try:
-            backups.put_in_place(journal)
+            backups.restore_while_stopped(journal, overwrites=overwrites)
         except JournalInUseError:
             controller.restore(overwrites=overwrites)
             _wait_for_the_restart(controller, backups.staged_path(journal))
-    print(f"{file} is the journal now. The one before is {journal}.before-restore.")
+    print(f"{file} is the journal now. The one before is {kept}.")
 
 
 def _wait_for_the_restart(controller: RunningController, staged: Path) -> None:

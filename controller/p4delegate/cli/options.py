@@ -21,7 +21,9 @@ Delegate = Annotated[
 ]
 Overwrite = Annotated[
     bool,
-    typer.Option("--overwrite-switches", help="Delete what an older journal lacks from them."),
+    typer.Option(
+        "--overwrite-switches", help="Go on even if switches may lose entries or registers."
+    ),
 ]
 Action = Annotated[
     str | None,

@@ -70,15 +70,16 @@ class RunningController:
 
         return list(table_schemas(self.p4info(switch)).values())
 
-    def reload(self) -> Json:
+    def reload(self, *, overwrites: bool = False) -> Json:
         """Has it read its config again. Gives its status, with the `changes`."""
-        return self._ask("reload")
+        return self._ask("reload", overwrites=overwrites)
 
     def check(self) -> Json:
         """Has it check all links and CPU ports. Gives its status, with the `largest_frames`."""
         return self._ask("check")
 
     def restore(self, *, overwrites: bool) -> None:
+        """Has it start afresh from the backup that is staged beside its journal."""
         self._ask("restore", overwrites=overwrites)
 
     def status(self) -> Json:

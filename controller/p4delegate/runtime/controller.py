@@ -7,6 +7,7 @@ import logging
 import signal
 from collections.abc import AsyncIterator, Callable
 from functools import partial
+from typing import Any
 
 import uvloop
 
@@ -23,8 +24,9 @@ from p4delegate.runtime.members import Members
 from p4delegate.runtime.metrics import Metrics
 from p4delegate.runtime.periods import Periods
 from p4delegate.runtime.persistence import backups
-from p4delegate.runtime.persistence.charge import Charge, let_overwrite, standing_of
+from p4delegate.runtime.persistence.charge import Charge
 from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.reconciler import Reconciler
 from p4delegate.runtime.reloading import Reloader
 from p4delegate.runtime.southbound.link_watch import LinkWatch
@@ -47,6 +49,7 @@ class Controller:
         read_config: Callable[[], ControllerConfig],
         *,
         takes_over: bool,
+        overwrites: bool,
     ) -> None:
         switches: dict[str, RealSwitch] = {}
         links, metrics = configured_links(config), Metrics()
@@ -64,7 +67,7 @@ class Controller:
         members = self._members = Members(network, journal, self._charge, history)
         self._periods = Periods(network, history, members.virtual, members.tell)
         for name, program in members.programs.at_the_start(journal).items():
-            members.add(name, config.switches[name], program)
+            members.add(name, config.switches[name], program, overwrites=overwrites)
         self._links = LinkWatch(network, members.greeter)
         self._reconciler = Reconciler(network, journal, self._links)
         self._reloader = Reloader(
@@ -72,22 +75,25 @@ class Controller:
         )
         self._status = Status(network, history, self._links, self._charge)
         self._requests = OperatorRequests(network, journal, history, members.virtual, self._status)
-        self._restoring: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._restoring: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
 
-    async def run(self, hangups: asyncio.Event) -> None:
-        """Returns when a backup is to replace the journal. The switches go on forwarding."""
+    async def run(self, hangups: asyncio.Event) -> bool:
+        """Runs until a backup is to replace the journal. The switches go on forwarding.
+
+        Returns whether that backup may overwrite the switches.
+        """
         first_contact = self.network.switches.keys() - self._journal.switches()
         parts = self._reconcile_once_connected(), self._serve(first_contact, hangups)
-        tasks = [*map(asyncio.ensure_future, parts), self._members.failure, self._restoring]
+        tasks: list[asyncio.Future[Any]] = [*map(asyncio.ensure_future, parts)]
+        tasks += [self._members.failure, self._restoring]
         try:
             ended, _ = await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
-            ended.pop().result()
+            return bool(ended.pop().result())
         finally:
             for task in tasks:
                 task.cancel()
             await self._members.close()
             await asyncio.wait(tasks, timeout=_SHUTDOWN_S)
-            self._charge.close()
 
     async def _reconcile_once_connected(self) -> None:
         """Starting early would take the switches that are slow to connect for dead."""
@@ -107,10 +113,14 @@ class Controller:
     async def _serve(self, first_contact: set[str], hangups: asyncio.Event) -> None:
         config, switches = self.network.config, self.network.switches
         await self._reconciler.has_begun.wait()
-        for real in (switches[name] for name in sorted(first_contact)):
+        # Those that have not answered come first, since the others only wait for them.
+        for name in sorted(sorted(first_contact), key=self._charge.has_judged):
+            real = switches[name]
             if not real.is_up:
-                raise RunError(f"{real.name} at {real.config.switch_address}: {real.problem}")
-        self._charge.has_started, self._charge.takes_over = True, False
+                raise RunError(f"{name} at {real.config.switch_address}: {real.problem}")
+        self._charge.has_started = True
+        self._charge.takes_over = False
+        backups.end_permission_to_overwrite(self._journal.path)
         for name in switches:
             await self._members.serve(name)
         async with contextlib.AsyncExitStack() as stack:
@@ -134,11 +144,12 @@ class Controller:
         while await hangups.wait():
             hangups.clear()
             with contextlib.suppress(InputError, RunError):  # the log and the status have it
-                await self._reloader.reload()
+                await self._reloader.reload(overwrites=False)
 
     @contextlib.asynccontextmanager
-    async def _reload(self, _: Json) -> AsyncIterator[Json]:
-        yield {"changes": await self._reloader.reload()} | self._status.now()
+    async def _reload(self, request: Json) -> AsyncIterator[Json]:
+        changes = await self._reloader.reload(overwrites=bool(request.get("overwrites")))
+        yield {"changes": changes} | self._status.now()
 
     @contextlib.asynccontextmanager
     async def _check(self, _: Json) -> AsyncIterator[Json]:
@@ -150,18 +161,19 @@ class Controller:
     @contextlib.asynccontextmanager
     async def _restore(self, request: Json) -> AsyncIterator[Json]:
         """The caller has staged a backup, and hangs up once it has the answer."""
-        with contextlib.closing(Journal(backups.staged_path(self._journal.path))) as staged:
-            is_current = standing_of(staged) == standing_of(self._journal)
-        if not (is_current or request.get("overwrites")):
-            raise RunError(
-                "the backup is older than the switches' entries, so nothing was changed;"
-                " give --overwrite-switches to delete what it lacks"
-            )
+        overwrites = bool(request.get("overwrites"))
+        if self._charge.lost:
+            raise RunError(f"this controller {self._charge.lost}")
+        with contextlib.closing(Journal(backups.staged_path(self._journal.path))) as backup:
+            Programs(self.network.config).at_the_start(backup)
+            if not overwrites:
+                backups.check_nothing_is_lost(self._journal, backup)
+        self._journal.is_being_replaced = True
         try:
             yield {}
         finally:
             if not self._restoring.done():
-                self._restoring.set_result(None)
+                self._restoring.set_result(overwrites)
 
 
 def run_controller(
@@ -174,21 +186,28 @@ def run_controller(
     """Runs until SIGINT or SIGTERM. `config` comes from `load_config`, and SIGHUP reads it anew."""
 
     async def run(hangups: asyncio.Event) -> None:
-        current, is_first = config, True
         assert config.journal
+        current = config
+        may_take_over = takes_over
+        may_overwrite = overwrites
         while True:
-            journal = Journal(config.journal, survives_power_cut=config.survive_power_cut)
-            with contextlib.closing(journal):
-                if overwrites and is_first:
-                    let_overwrite(journal)
-                reading = read_config or (lambda: config)
+            with contextlib.closing(Journal(config.journal)) as journal:
                 controller = Controller(
-                    current, journal, reading, takes_over=takes_over and is_first
+                    current,
+                    journal,
+                    read_config or (lambda: config),
+                    takes_over=may_take_over,
+                    overwrites=may_overwrite or backups.has_permission_to_overwrite(journal),
                 )
-                await controller.run(hangups)
+                may_overwrite = await controller.run(hangups)
+            current = controller.network.config
+            may_take_over = False
             log.info("restoring a backup")
-            backups.put_in_place(config.journal)
-            current, is_first = controller.network.config, False
+            try:
+                backups.put_in_place(config.journal)
+            except OSError as error:  # the command was interrupted, and took its copy away
+                log.error("the backup was not restored: %s", error)
+                may_overwrite = False
 
     async def main() -> None:
         loop, hangups = asyncio.get_running_loop(), asyncio.Event()

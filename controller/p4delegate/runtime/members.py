@@ -46,9 +46,10 @@ class Members:
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._servers: dict[str, grpc.aio.Server] = {}
 
-    def add(self, name: str, config: SwitchConfig, program: Program) -> None:
-        """It is connected to, but not served yet."""
+    def add(self, name: str, config: SwitchConfig, program: Program, *, overwrites: bool) -> None:
+        """Connects to a switch, but does not serve it yet. `overwrites` allows wiping it."""
         real = RealSwitch(name, config, program, partial(self.tell, name), self.greeter.hear)
+        real.may_be_overwritten = overwrites
         self._network.switches[name] = real
         self._arbitrations[name] = Arbitration(config.device_id, _IDS_FROM_0)
         supervisor = Supervisor(real, self._network, self._journal, self._charge, self.programs)

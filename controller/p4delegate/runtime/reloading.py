@@ -17,13 +17,18 @@ from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.members import Members
 from p4delegate.runtime.persistence.charge import Charge
+from p4delegate.runtime.persistence.first_contact import (
+    FirstContact,
+    WouldWipeError,
+    refusal_of_all,
+)
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.reconciler import Reconciler
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.scouting import scout
 
-_FIXED = "program", "delegate", "journal", "survive_power_cut", "election_id"
+_FIXED = "program", "delegate", "journal", "election_id"
 _FIXED_TOO = "status_socket", "page_port", "tls"
 _FIXED_IN_A_SWITCH = "address", "switch_address", "device_id", "cpu_port", "program", "switch_tls"
 _CONTACT_WAIT_S, _UP_WAIT_S = 5, 60
@@ -42,11 +47,14 @@ class Reloader:
     reconciler: Reconciler
     _one_at_a_time: asyncio.Lock = field(default_factory=asyncio.Lock)
 
-    async def reload(self) -> list[str]:
-        """Gives what has changed, in words. Raises `InputError` or `RunError`."""
+    async def reload(self, *, overwrites: bool) -> list[str]:
+        """Returns what has changed, in words. Raises `InputError` or `RunError`.
+
+        Only with `overwrites` may a switch lose its entries or its registers to a new pipeline.
+        """
         async with self._one_at_a_time:
             try:
-                changes = await self._reload(self.read_config())
+                changes = await self._reload(self.read_config(), overwrites=overwrites)
             except (InputError, RunError) as error:
                 self.network.problems[_SUBJECT] = f"has refused a new config: {error}"
                 log.error("the new config is refused: %s", error)
@@ -55,7 +63,7 @@ class Reloader:
         log.info("reloaded: %s", "; ".join(changes) or "nothing has changed")
         return changes
 
-    async def _reload(self, new: ControllerConfig) -> list[str]:
+    async def _reload(self, new: ControllerConfig, *, overwrites: bool) -> list[str]:
         network, old = self.network, self.network.config
         if self.charge.lost:
             raise RunError(f"this controller {self.charge.lost}")
@@ -64,8 +72,15 @@ class Reloader:
         make_planner(new)
         programs, added = Programs(new), [name for name in new.switches if name not in old.switches]
         for name in added:
-            await self._check_newcomer(name, new.switches[name])
+            await self._check_newcomer(name, new.switches[name], overwrites=overwrites)
         its_programs = programs.at_the_start(self.journal, added)
+        kept = (name for name in new.switches if name in old.switches)
+        resized = [n for n in kept if new.switches[n].capacity != old.switches[n].capacity]
+        if not overwrites:
+            contacts = {n: FirstContact(n, new, its, programs) for n, its in its_programs.items()}
+            await self._check_nothing_is_wiped(contacts)
+            for name in resized:
+                await self._check_no_push(name, new.switches[name].capacity)
         removed, links = old.switches.keys() - new.switches.keys(), self._links_under(new)
         changes = [*_changes(old, new, network.links, links)]
         if new == old:
@@ -76,17 +91,17 @@ class Reloader:
         )
         for name in removed:
             await self.members.stop_serving(name)
-        await self.reconciler.reconfigure(partial(self._apply, new, links, its_programs))
+        await self.reconciler.reconfigure(
+            partial(self._apply, new, links, its_programs, overwrites=overwrites)
+        )
         for name in added:
             await self.members.serve(name)
             with contextlib.suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(
                     self.members.supervisors[name].has_answered.wait(), _UP_WAIT_S
                 )
-        kept = (name for name in new.switches if name in old.switches)
-        resized = (n for n in kept if new.switches[n].capacity != old.switches[n].capacity)
         for name in sorted(resized, key=lambda n: -(new.switches[n].capacity or 0)):  # room first
-            changes += await self._resize(name)
+            changes += await self._resize(name, may_push=overwrites)
         await network.writer.suspects.in_step.wait()
         return changes
 
@@ -97,12 +112,12 @@ class Reloader:
             e for e in self.network.links if {e.a.switch, e.b.switch} <= new.switches.keys()
         )
 
-    async def _check_newcomer(self, name: str, config: SwitchConfig) -> None:
+    async def _check_newcomer(self, name: str, config: SwitchConfig, *, overwrites: bool) -> None:
         try:
             seen = await asyncio.wait_for(scout(config), _CONTACT_WAIT_S)
         except (asyncio.TimeoutError, P4Error) as error:
             raise RunError(f"{name} at {config.switch_address}: {error or 'no answer'}") from None
-        if objection := self.charge.objection(name, seen):
+        if objection := self.charge.objection(name, seen, overwrites=overwrites):
             raise RunError(objection)
         host, _, port = config.address.rpartition(":")
         if not config.address.startswith("unix:"):
@@ -111,6 +126,40 @@ class Reloader:
                 socket.create_server((host.strip("[]"), int(port)), family=family).close()
             except (OSError, ValueError, OverflowError) as error:
                 raise InputError(f"switches.{name}.address: cannot listen there: {error}") from None
+
+    async def _check_nothing_is_wiped(self, newcomers: dict[str, FirstContact]) -> None:
+        refusals = []
+        for name, contact in newcomers.items():
+            try:
+                await self._check_can_join(name, contact)
+            except WouldWipeError as error:
+                refusals.append(error)
+        if refusals:
+            raise refusal_of_all(refusals)
+
+    async def _check_can_join(self, name: str, contact: FirstContact) -> None:
+        try:
+            found = await contact.check(is_known=name in self.journal.switches())
+        except P4Error as error:
+            raise RunError(f"{name}: {error.message}") from None
+        if found and found.has_delegations:
+            raise WouldWipeError(
+                name,
+                "it has rules on other switches, and those are adopted only at a start",
+                "restart the controller with this config",
+            )
+
+    async def _check_no_push(self, name: str, capacity: int | None) -> None:
+        try:
+            needs_push = await self.members.supervisors[name].needs_push_for(capacity)
+        except P4Error:  # it is down, and its return pushes nothing for the sake of a size alone
+            return
+        if needs_push:
+            raise RunError(
+                f"switches.{name}.capacity: for larger tables, {name} needs its program again,"
+                " which clears its registers and counters, and interrupts its traffic. Nothing"
+                " was changed; run `p4delegate reload --overwrite-switches` to allow that"
+            )
 
     async def _clear(self, switches: set[str], links: list[Link]) -> None:
         """Moves all detours off those that are to go."""
@@ -149,7 +198,12 @@ class Reloader:
                 raise RunError(f"{guests} rules on {name} fit nowhere else; add room first")
 
     def _apply(
-        self, new: ControllerConfig, links: tuple[Link, ...], added: dict[str, Program]
+        self,
+        new: ControllerConfig,
+        links: tuple[Link, ...],
+        added: dict[str, Program],
+        *,
+        overwrites: bool,
     ) -> None:
         network = self.network
         for name in network.switches.keys() - new.switches.keys():
@@ -157,15 +211,15 @@ class Reloader:
         network.config, network.links = new, links
         for name, config in new.switches.items():
             if name in added:
-                self.members.add(name, config, added[name])
+                self.members.add(name, config, added[name], overwrites=overwrites)
             network.switches[name].config = config
         network.core.set_drained(self.journal.drained())
 
-    async def _resize(self, name: str) -> list[str]:
+    async def _resize(self, name: str, *, may_push: bool) -> list[str]:
         try:
-            was_pushed = await self.members.supervisors[name].resize()
+            was_pushed = await self.members.supervisors[name].resize(may_push=may_push)
         except P4Error as error:
-            return [f"{name} gets its new capacity once it is up and empty: {error.message}"]
+            return [f"{name} is out of reach, so its tables may not have grown: {error.message}"]
         return [f"{name} got its program again, with larger tables, and was refilled"] * was_pushed
 
 

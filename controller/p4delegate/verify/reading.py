@@ -1,20 +1,27 @@
 """Reads the real switches for the proof. It needs no primary's rights, and disturbs nobody."""
 
 import asyncio
-from collections.abc import Container, Mapping
+import contextlib
+from collections.abc import AsyncIterator, Container, Mapping
 from typing import NamedTuple
 
-from finsy.proto import p4r
+from finsy.proto import p4i, p4r
 
 from p4delegate.config import ControllerConfig, SwitchConfig
 from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.client import SwitchClient
-from p4delegate.p4runtime.status import P4Error
+from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.guards import Permit
 from p4delegate.pipeline.program import Program
 
 _PATIENCE_S = 20
+_GLANCE_S = 2  # as long as the controller waits before it takes a switch for down
+_NOT_FORWARDING = Code.UNAVAILABLE, Code.FAILED_PRECONDITION  # no answer, and no pipeline
+
+
+class _SilentError(RunError):
+    """The switch does not answer, or has no program."""
 
 
 class Reading(NamedTuple):
@@ -29,36 +36,67 @@ class Reading(NamedTuple):
 async def read_switches(
     config: ControllerConfig, programs: Mapping[str, Program], down: Container[str]
 ) -> dict[str, Reading]:
-    """A switch that is `down` for the controller is left out if it does not answer."""
+    """Reads the switches that have `programs`. Raises `RunError` if a table cannot be read.
+
+    A switch that is `down` for the controller is left out if it does not answer.
+    """
 
     async def read(name: str) -> Reading | None:
-        reading = _read(name, config.switches[name], programs[name])
-        if name not in down:
-            return await reading
-        try:
-            return await asyncio.wait_for(reading, _PATIENCE_S)
-        except (RunError, asyncio.TimeoutError):
-            return None
+        switch = config.switches[name]
+        if name in programs and name not in down:
+            return await _read(name, switch, programs[name])
+        with contextlib.suppress(_SilentError, asyncio.TimeoutError):
+            if name in programs:
+                return await asyncio.wait_for(_read(name, switch, programs[name]), _PATIENCE_S)
+            await asyncio.wait_for(_check_readable(name, switch), _GLANCE_S)
+        return None
 
-    readings = await asyncio.gather(*map(read, programs))
-    return {name: each for name, each in zip(programs, readings, strict=True) if each}
+    names = sorted(config.switches)
+    readings = await asyncio.gather(*map(read, names))
+    return {name: each for name, each in zip(names, readings, strict=True) if each}
 
 
-async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
+@contextlib.asynccontextmanager
+async def _connected(name: str, switch: SwitchConfig) -> AsyncIterator[SwitchClient]:
     client = SwitchClient(switch.switch_address, switch.device_id, switch.credentials())
     await client.open()
     try:
+        yield client
+    except P4Error as error:
+        kind = _SilentError if error.code in _NOT_FORWARDING else RunError
+        raise kind(f"{name}: cannot read the switch: {error.message}") from None
+    finally:
+        await client.close()
+
+
+async def _check_readable(name: str, switch: SwitchConfig) -> None:
+    """A switch may be down for the controller just because it has entries that nobody can read."""
+    async with _connected(name, switch) as client:
+        running = await client.get_pipeline()
+        await _check_tables(client, running.p4info, skipping=())
+
+
+async def _check_tables(client: SwitchClient, p4info: p4i.P4Info, skipping: Container[int]) -> None:
+    """Raises `P4Error` for an unreadable table, such as a BMv2's that Thrift has written to."""
+    for table in p4info.tables:
+        if table.is_const_table or table.preamble.id in skipping:
+            continue
+        try:
+            await client.read([messages.all_entries(table.preamble.id)])
+        except P4Error as error:
+            raise P4Error(error.code, f"{table.preamble.name}: {error.message}") from None
+
+
+async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
+    async with _connected(name, switch) as client:
         entries = {}
         for key, table in program.by_key.items():
             fallback = messages.all_entries if table.visible.profile_id else messages.default_entry
             queries = [*map(messages.all_entries, table.real_ids), fallback(table.fallback.id)]
             entries[key] = [entity.table_entry for entity in await client.read(queries)]
+        await _check_tables(client, program.p4info, skipping=program.tables)
         links = await client.read([messages.all_entries(program.links_table.id)])
         guards = await client.read(program.guards.queries)
-    except P4Error as error:
-        raise RunError(f"{name}: cannot read the switch: {error.message}") from None
-    finally:
-        await client.close()
     ports = [program.links_table.parse_key(each.table_entry)[0].value for each in links]
     return Reading(
         entries, ports, program.guards.permits_in(guards), program.guards.is_open(guards)

@@ -106,7 +106,9 @@ class _Start:
             self._spawn("keeper", keeper, [claim.fileno() for claim in (claims | doors).values()])
         if has_controller:
             folder.config.write_text(json.dumps(config, indent=2) + "\n")
-            self._spawn("controller", ["p4delegate_testbed", "controller", str(folder.config)])
+            # These switches were made a moment ago, which the controller cannot tell by asking.
+            command = ["controller", str(folder.config), "--overwrite-switches"]
+            self._spawn("controller", ["p4delegate_testbed", *command])
 
         self._wait_for(lambda: listener_pid(folder.keeper_socket, socket.SOCK_SEQPACKET))
         answer = ask_keeper(folder.keeper_socket, "switches")[0]

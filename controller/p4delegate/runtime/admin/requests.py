@@ -15,6 +15,7 @@ from p4delegate.runtime.admin.status import Status
 from p4delegate.runtime.admin.status_socket import Handler, Json
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.northbound.virtual_table import VirtualTable
+from p4delegate.runtime.persistence.entities import count_entries
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork
 
@@ -85,7 +86,11 @@ class OperatorRequests:
                     "entries": [part.hex() for part in parts],
                 }
             programs = [program.encoded.hex() for program in numbers]
-            with_rules = [name for name in self.switches if self._has_rules(name)]
+            with_rules = [
+                name
+                for name in self.switches
+                if self._has_rules(name) or self._has_other_entries(name)
+            ]
             yield {
                 "switches": switches,
                 "programs": programs,
@@ -97,6 +102,12 @@ class OperatorRequests:
 
     def _has_rules(self, switch: str) -> bool:
         return any(self.core.view.count(t, switch) for t in self.core.view.tables(switch))
+
+    def _has_other_entries(self, switch: str) -> bool:
+        """Returns whether the switch has entries in tables that are not delegated."""
+        program = self.network.switches[switch].program
+        others = program.schemas.keys() - program.tables.keys()
+        return any(count_entries(self.journal, switch, number) for number in others)
 
     def _may_be_forwarding(self, switch: str) -> bool:
         if switch not in self.core.view.obstacles.down:

@@ -1,7 +1,7 @@
 """The switch that an application talks to: the real one, but with the delegated tables enlarged."""
 
 import contextlib
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Sequence
 from functools import partial
 from itertools import groupby
 
@@ -82,12 +82,12 @@ class VirtualSwitch:
         self._program_in(config)
 
     async def commit_pipeline(self, config: _Config, *, keep_entries: bool) -> None:
-        with self._changing():
+        async with self._changing():
             await self._commit(self._program_in(config), config, keep_entries=keep_entries)
             self._save(None)
 
     async def save_pipeline(self, config: _Config) -> None:
-        with self._changing():
+        async with self._changing():
             self._save(config)
 
     async def commit_saved_pipeline(self) -> bool:
@@ -96,7 +96,7 @@ class VirtualSwitch:
             return False
         counts = saved.counts()
         try:
-            with self._changing():
+            async with self._changing():
                 await self._supervisor.load(saved.program, saved.put_in_force)
         finally:
             self._open_tables()
@@ -105,23 +105,22 @@ class VirtualSwitch:
         return True
 
     async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
-        with self._changing(), self._seconds.time():
-            results = await self._write_or_save(updates)
+        with self._seconds.time():
+            async with self._changing():
+                results = await self._write_or_save(updates)
         accepted = results.count(None)
         self._accepted.inc(accepted)
         self._refused.inc(len(results) - accepted)
         return results
 
-    @contextlib.contextmanager
-    def _changing(self) -> Iterator[None]:
+    @contextlib.asynccontextmanager
+    async def _changing(self) -> AsyncIterator[None]:
+        """Holds a change's acknowledgement back until the switch's mark includes the change."""
         charge = self._supervisor.charge
         if charge.lost:
             raise P4Error(Code.UNAVAILABLE, f"this controller {charge.lost}")
-        charge.note_write(self._real.name)
-        try:
-            yield
-        finally:
-            charge.note_write(self._real.name)
+        yield
+        await charge.update_mark(self._real)
 
     async def _write_or_save(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
         if self._saved is None:

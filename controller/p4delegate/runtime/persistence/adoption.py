@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 from finsy.proto import p4r
 
-from p4delegate.errors import RunError
 from p4delegate.model.fabric import Fabric
 from p4delegate.model.order import SCOPES
 from p4delegate.p4runtime import messages
@@ -14,30 +13,21 @@ from p4delegate.pipeline.marker import GUEST
 from p4delegate.pipeline.tags import read_tag
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.first_contact import WouldWipeError
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import has_settable_default, read_entities
 from p4delegate.runtime.southbound.real_switch import RealSwitch
-from p4delegate.runtime.southbound.scouting import has_detour
 
 Readings = dict[tuple[str, WovenTable], list[p4r.TableEntry]]
 """Real entries, by switch and table."""
 
 
-async def adopt_entities(
-    real: RealSwitch, running: p4r.ForwardingPipelineConfig, journal: Journal, *, is_woven: bool
-) -> None:
-    """A woven switch's rules may be anywhere, and wait for `adopt_rules`."""
-    program, tables = real.program, running.p4info.tables
-    if not is_woven and (has_detour(running.p4info) or not program.is_described_by(running.p4info)):
-        writable = [
-            t for t in tables if not t.is_const_table and not t.preamble.name.endswith("_links")
-        ]
-        if await real.read([messages.all_entries(t.preamble.id) for t in writable], 100_000):
-            cause = "it runs another P4 program, with entries that a new pipeline would wipe"
-            raise RunError(f'{real.name}: {cause}; name that as "program", or empty the switch')
-        return
+async def adopt_entities(real: RealSwitch, journal: Journal, *, is_woven: bool) -> None:
+    """Journals what a switch holds. A woven one's rules are left to `adopt_rules`."""
+    program = real.program
     elsewhere = program.tables.keys() if is_woven else ()
-    found = await read_entities(real, program.p4info, program.schemas.keys() - elsewhere)
+    at_home = program.schemas.keys() - elsewhere
+    found = await read_entities(real, program.p4info, at_home, must_read_all=True)
     for info in (t for t in program.p4info.tables if t.preamble.id in elsewhere):
         if has_settable_default(info):
             fallback = program.tables[info.preamble.id].fallback
@@ -64,6 +54,23 @@ async def read_for_adoption(real: RealSwitch) -> Readings:
             found = await real.read([p4r.Entity(table_entry=query)], table.meters.size)
             entries += [entity.table_entry for entity in found]
     return readings
+
+
+def check_guests_were_read(real: RealSwitch, fabric: Fabric, readings: Readings) -> None:
+    """Raises `WouldWipeError` if a switch that is being adopted has rules where nobody looked."""
+    if real.may_be_overwritten:
+        return
+    were_read = {name for name, _ in readings}
+    for table in real.program.tables.values():
+        for entry in readings[real.name, table]:
+            found = decoder_for(table, fabric).aggregation(real.name, entry)
+            if found and found.route.ports and found.route.remote not in were_read:
+                raise WouldWipeError(
+                    real.name,
+                    f"it has rules of {table.visible.name} behind its port {found.route.ports[0]},"
+                    " on a switch that cannot be reached",
+                    'start with all the "switches" and "links" that it had',
+                )
 
 
 def adopt_rules(

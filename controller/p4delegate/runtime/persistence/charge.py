@@ -1,14 +1,17 @@
 """Who is in charge of the switches: this controller, with this journal, or another.
 
-Each switch bears a mark of its controller's journal, and of how far that had come. So a controller
-can tell, before it writes anything, that another is at work, or that its own journal is stale.
+Each switch bears a mark of how far its controller's journal had come. A write is acknowledged only
+once its switch's mark includes it. So a controller can tell, before it writes anything, that
+another is at work, or that its own journal lacks something that was acknowledged.
 """
 
 import asyncio
 import contextlib
 import logging
 import secrets
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NoReturn
 
 from finsy.proto import p4r
 
@@ -16,65 +19,62 @@ from p4delegate.errors import RunError
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.runtime.persistence.journal import Journal, JournalError
+from p4delegate.runtime.persistence.first_contact import WouldWipeError, refusal_of_all
+from p4delegate.runtime.persistence.journal import Journal, Standing
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.scouting import Mark, Sighting
 
-_PLACE = "/controller"  # in the journal; no switch has such a name
-_IDENTITY, _EPOCH, _OVERWRITES = b"identity", b"epoch", b"overwrites"
-_EPOCH_S = 0.1  # under a stream of writes, marks then take about 3 % of the calls
 _START_WAIT_S = 2  # for the switches that are slow to answer, before any other is written to
+_REFUSALS_WAIT_S = 4  # for the other switches' refusals; less than a restart waits for a switch
 
 log = logging.getLogger(__name__)
 
 
-def standing_of(journal: Journal) -> tuple[bytes, int]:
-    """Its identity and its epoch."""
-    epoch = journal.entity(_PLACE, _EPOCH) or b""
-    return journal.entity(_PLACE, _IDENTITY) or b"", int.from_bytes(epoch, "big")
-
-
-def let_overwrite(journal: Journal) -> None:
-    """At the next start, this journal counts, whatever the switches have."""
-    with journal.transaction():
-        journal.put_entity(_PLACE, _OVERWRITES, b"1")
-
-
 class Charge:
+    """Judges the marks that this controller finds on its switches, and leaves its own."""
+
     def __init__(
         self, journal: Journal, switches: Mapping[str, RealSwitch], *, takes_over: bool
     ) -> None:
         self.lost = ""
         """Why this controller has stopped for good, if it has."""
-        self.takes_over, self.has_started = takes_over, False
-        self._journal, self._switches, self._life = journal, switches, secrets.token_bytes(8)
-        identity, self._epoch = standing_of(journal)
-        self._identity = identity or secrets.token_bytes(16)
-        self._overwrites = bool(journal.entity(_PLACE, _OVERWRITES))
-        with journal.transaction():
-            journal.put_entity(_PLACE, _IDENTITY, self._identity)
-            journal.put_entity(_PLACE, _OVERWRITES, None)
-        if not identity and journal.switches():  # from a release without marks
-            self._advance()
+        self.takes_over = takes_over
+        self.has_started = False
+        self._journal = journal
+        self._switches = switches
+        self._life = secrets.token_bytes(8)
+        """Tells this process's marks from those of another that has a copy of the journal."""
         self._lives_found: dict[str, bytes | None] = {}
+        """For each switch that has been judged, the life in the mark that it bore then."""
+        self._newcomers_judged = asyncio.Event()
         self._all_judged = asyncio.Event()
+        self._refusals: dict[str, WouldWipeError] = {}
+        self._all_answered = asyncio.Event()
         self._marked: dict[str, int] = {}
-        self._written_to: set[str] = set()
-        self._epoch_timer: asyncio.TimerHandle | None = None
-        self._marking: set[asyncio.Task[None]] = set()
+        """For each switch that this process has taken, the epoch that its mark is known to have."""
+        self._marking = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._spreading: set[asyncio.Task[None]] = set()
+        journal.begin_history()
 
     def is_ours(self, mark: Mark | None) -> bool:
-        return mark is not None and mark.journal == self._identity
+        """Returns whether the mark is from a branch of this journal's history."""
+        return mark is not None and mark.journal in self._journal.history()
 
-    def objection(self, name: str, seen: Sighting) -> str | None:
-        """To using a switch that this process has not marked yet."""
-        is_known, mark = name in self._journal.switches(), seen.mark
+    def has_judged(self, name: str) -> bool:
+        """Returns whether the switch has answered, and has been found fit for use."""
+        return name in self._lives_found
+
+    def objection(self, name: str, seen: Sighting, *, overwrites: bool) -> str | None:
+        """Returns why a switch that this process has not marked yet must be left alone, if so."""
+        is_known = name in self._journal.switches()
+        mark = seen.mark
         is_anothers = not self.is_ours(mark) if mark else seen.is_woven and not is_known
-        epoch = mark.epoch if mark else 0
-        is_ahead = is_known and epoch > 0 if is_anothers else epoch > self._epoch
+        is_ahead = False
+        if mark and (is_known or not is_anothers):  # else its rules are adopted
+            is_ahead = not self._journal.has_reached(Standing(mark.journal, mark.epoch))
         if (is_anothers or is_ahead) and seen.has_primary and not self.takes_over:
             return f"another controller is in charge of {name}; stop that one, or give --take-over"
-        if is_ahead and not self._overwrites:
+        if is_ahead and not overwrites:
             return (
                 f"{self._journal.path}: the journal is older than {name}'s entries, so nothing was"
                 " changed. Move it away to keep what the switches hold, or give"
@@ -82,78 +82,101 @@ class Charge:
             )
         return None
 
-    async def claim(self, name: str, seen: Sighting) -> None:
-        """Before the switch is written to. At the start, an objection ends the controller."""
-        if name in self._marked:
-            self.check(name, seen.mark)
-        elif objection := self.objection(name, seen):
+    def judge(self, real: RealSwitch, seen: Sighting) -> None:
+        """Raises `RunError` at the start if the switch is not ours to use. Later, sets `lost`."""
+        if real.name in self._marked:
+            self.check(real.name, seen.mark)
+        elif objection := self.objection(real.name, seen, overwrites=real.may_be_overwritten):
             if not self.has_started:
                 raise RunError(objection)
             self._lose(f"has stopped: {objection}")
-        else:
+
+    async def refuse(self, error: WouldWipeError) -> NoReturn:
+        """Raises the error. At the start, it first collects those of the other switches."""
+        if self.has_started:
+            raise error
+        self._refusals[error.switch] = error
+        self._note_verdict()
+        with contextlib.suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(self._all_answered.wait(), _REFUSALS_WAIT_S)
+        raise refusal_of_all(self._refusals.values())
+
+    async def claim(self, name: str, seen: Sighting) -> None:
+        """Notes that a switch is fit for use, and waits for the verdicts on the others.
+
+        So a start that is refused has touched no switch. It does not wait long for a switch that
+        the journal knows, since the network must be served while one is down.
+        """
+        known = self._journal.switches()
+        if name not in self._marked:
             self._lives_found[name] = seen.mark.life if seen.mark else None
-            if not self._epoch and (seen.mark.epoch if seen.mark else seen.is_woven):
-                self._advance()  # its rules become ours
-        if self._lives_found.keys() >= self._switches.keys():
-            self._all_judged.set()
+            may_have_rules = seen.mark.epoch > 0 if seen.mark else seen.running is not None
+            if may_have_rules and name not in known:
+                self._journal.advance()  # its rules become ours, and earlier copies lack them
+        self._note_verdict()
+        await self._newcomers_judged.wait()
         with contextlib.suppress(asyncio.TimeoutError):
             await asyncio.wait_for(self._all_judged.wait(), _START_WAIT_S)
+        if self._refusals:
+            await asyncio.Event().wait()  # until `refuse` has ended the controller
         self._all_judged.set()
 
+    def _note_verdict(self) -> None:
+        unjudged = self._switches.keys() - self._lives_found.keys()
+        if unjudged <= self._refusals.keys():
+            self._all_answered.set()
+        if unjudged <= self._journal.switches():
+            self._newcomers_judged.set()
+        if not unjudged:
+            self._all_judged.set()
+
     def check(self, name: str, mark: Mark | None) -> None:
-        """After another client has been a switch's primary."""
+        """Sets `lost` if a client that has been the switch's primary was another controller."""
         if mark and mark.life not in (self._life, self._lives_found.get(name)):
             self._lose(f"has been deposed: another controller has taken over {name}")
 
     def forget(self, name: str) -> None:
+        """Has a switch that leaves the config judged anew, should it come back."""
         self._marked.pop(name, None)
 
-    async def mark(
-        self, real: RealSwitch, kind: p4r.Update.Type.ValueType = messages.INSERT
-    ) -> None:
-        """A switch that fails to take it is none the worse."""
-        table, entry = real.program.charge_table, p4r.TableEntry()
-        table.fill_key(entry, table.layout.match(unused=0), 0)
-        table.fill_action(entry, Action(next(iter(table.actions))))
-        entry.metadata = Mark(self._identity, self._life, self._epoch, real.election_id).encoded()
-        self._marked[real.name] = self._epoch
-        with contextlib.suppress(P4Error):
-            (error,) = await real.write([messages.update(kind, p4r.Entity(table_entry=entry))])
-            if error and kind == messages.INSERT:
-                await self.mark(real, messages.MODIFY)
+    async def mark(self, real: RealSwitch) -> None:
+        """Leaves this controller's mark on a switch that is being brought up."""
+        async with self._marking[real.name]:
+            self._marked[real.name] = -1
+            if not await self._write_mark(real, messages.INSERT):
+                await self._write_mark(real, messages.MODIFY)
 
-    def note_write(self, name: str) -> None:
-        """Before an application's write, and after. Copies of the journal now fall behind."""
-        self._written_to.add(name)
-        if self._epoch_timer is None:
-            self._begin_epoch()
+    async def update_mark(self, real: RealSwitch) -> None:
+        """Has the switch's mark include all commits so far. If that fails, `spread` tries again."""
+        epoch = self._journal.standing.epoch
+        async with self._marking[real.name]:  # or an earlier mark could overtake a later one
+            is_behind = self._marked.get(real.name, epoch) < epoch
+            if is_behind and real.is_up and real.is_primary:
+                await self._write_mark(real, messages.MODIFY)
 
     def spread(self) -> None:
-        """Once a period, for the switches that only host."""
-        self._mark_soon(name for name, epoch in self._marked.items() if epoch < self._epoch)
+        """Brings all marks up to date in the background, those of switches that only host too."""
+        for name, epoch in self._marked.items():
+            if epoch < self._journal.standing.epoch and not self._marking[name].locked():
+                task = asyncio.create_task(self.update_mark(self._switches[name]))
+                self._spreading.add(task)
+                task.add_done_callback(self._spreading.discard)
 
-    def close(self) -> None:
-        if self._epoch_timer:
-            self._epoch_timer.cancel()
-
-    def _begin_epoch(self) -> None:
-        names, self._written_to, self._epoch_timer = self._written_to, set(), None
-        if names and not self.lost:
-            self._epoch_timer = asyncio.get_running_loop().call_later(_EPOCH_S, self._begin_epoch)
-            with contextlib.suppress(JournalError):  # then it takes no application's write either
-                self._advance()
-                self._mark_soon(names)
-
-    def _advance(self) -> None:
-        with self._journal.transaction():
-            self._journal.put_entity(_PLACE, _EPOCH, (self._epoch + 1).to_bytes(8, "big"))
-        self._epoch += 1
-
-    def _mark_soon(self, names: Iterable[str]) -> None:
-        for real in filter(None, map(self._switches.get, names)):
-            if real.is_up and real.is_primary:
-                self._marking.add(task := asyncio.create_task(self.mark(real, messages.MODIFY)))
-                task.add_done_callback(self._marking.discard)
+    async def _write_mark(self, real: RealSwitch, kind: p4r.Update.Type.ValueType) -> bool:
+        standing = self._journal.standing
+        table = real.program.charge_table
+        entry = p4r.TableEntry()
+        table.fill_key(entry, table.layout.match(unused=0), 0)
+        table.fill_action(entry, Action(next(iter(table.actions))))
+        mark = Mark(standing.branch, self._life, standing.epoch, real.election_id)
+        entry.metadata = mark.encoded()
+        try:
+            await real.write_all([messages.update(kind, p4r.Entity(table_entry=entry))])
+        except P4Error:
+            return False
+        if real.name in self._marked:  # else it has left the config meanwhile
+            self._marked[real.name] = standing.epoch
+        return True
 
     def _lose(self, why: str) -> None:
         if not self.lost:

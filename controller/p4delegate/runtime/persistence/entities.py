@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any
@@ -10,7 +11,7 @@ from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
 
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.status import P4Error, invalid
+from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence.journal import Journal, damaged
 
@@ -138,9 +139,31 @@ def stored_rules(
             raise damaged(journal.path, f"rule {rule_id}: {error}") from None
 
 
+def promises(journal: Journal) -> set[tuple[str, bytes]]:
+    """Returns all that applications have written, each with its place, to compare two journals.
+
+    A table entry has the same form whether or not its table is delegated.
+    """
+    found = {(switch, entry) for _, switch, entry in journal.rules()}
+    found.update(journal.all_pipelines())
+    for place, key, value in journal.all_entities():
+        if key.startswith(b"("):
+            try:
+                found.add((place, p4r.Entity.FromString(value).table_entry.SerializeToString()))
+            except (DecodeError, TypeError) as error:
+                raise damaged(journal.path, error) from None
+        elif key != _PROGRAM_KEY:
+            found.add((place, value))
+    return found
+
+
 def check_fit(journal: Journal, switch: str, program: Program) -> None:
-    """Raises `P4Error` unless the program can hold all that the switch has been promised."""
+    """Raises `P4Error` unless the program can hold all that the switch has been promised.
+
+    Its code is RESOURCE_EXHAUSTED if a table that keeps its size is too small.
+    """
     entities = stored(journal, switch)
+    counts = Counter[int]()
     rules = (entry for *_, entry in _unchecked_rules(journal, switch, program))
     for entry in chain(rules, (e.table_entry for e in entities if e.HasField("table_entry"))):
         table = program.schemas.get(program.former_ids.get(entry.table_id, entry.table_id))
@@ -149,6 +172,7 @@ def check_fit(journal: Journal, switch: str, program: Program) -> None:
         try:
             if not entry.is_default_action:
                 table.parse_key(entry)
+                counts[table.id] += 1
             if entry.action.HasField("action") or (
                 entry.HasField("action") and not table.profile_id
             ):
@@ -165,6 +189,18 @@ def check_fit(journal: Journal, switch: str, program: Program) -> None:
         )
         for number in {*ids, each.digest_entry.digest_id, each.meter_entry.meter_id} - known:
             raise invalid(f"there is a {kind_of(each)} for {number}, which the program lacks")
+    _check_sizes(switch, program, counts)
+
+
+def _check_sizes(switch: str, program: Program, counts: Counter[int]) -> None:
+    for number, count in counts.items():
+        table = program.schemas[number]
+        if number not in program.tables and count > table.size:
+            raise P4Error(
+                Code.RESOURCE_EXHAUSTED,
+                f"{switch} has {count:,} rules for {table.name}, which keeps its size of"
+                f" {table.size:,}, since {program.reasons[table.name]}",
+            )
 
 
 def refile(

@@ -1,12 +1,20 @@
-"""The journal: everything that applications have been promised, in SQLite."""
+"""The journal: everything that applications have been promised, in SQLite.
+
+Every commit waits for the disk. The journal also keeps its own history. Each commit for an
+application raises the *epoch* by one, and does so on a *branch* that belongs to the process that
+has the journal open. Two copies of a journal that have gone different ways therefore differ in
+their branches, even if they have come to the same epoch.
+"""
 
 import contextlib
 import fcntl
 import logging
+import os
+import secrets
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import Code, P4Error
@@ -38,6 +46,8 @@ CREATE TABLE elections (switch TEXT PRIMARY KEY, count INTEGER NOT NULL);
 PRAGMA user_version = 2;
 COMMIT;
 """
+_HISTORY = "/controller"  # the history's rows are entities of this place, which names no switch
+_BRANCH = b"branch "  # such a row's key goes on with the branch, and its value is the last epoch
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +60,25 @@ class JournalInUseError(JournalError):
     """A controller is running on it."""
 
 
+class DamagedJournalError(JournalError):
+    """The file's contents make no sense."""
+
+
+class Standing(NamedTuple):
+    """A point in a journal's history. At epoch 0, nothing has been promised yet."""
+
+    branch: bytes
+    epoch: int
+
+
 class Journal:
-    def __init__(self, path: Path, *, survives_power_cut: bool = False) -> None:
+    """An open journal. It keeps other controllers out until it is closed."""
+
+    def __init__(self, path: Path) -> None:
         self.path = path
+        self.is_being_replaced = False
+        """If set, applications' writes are refused, since the restore would lose them."""
+        self._branch = secrets.token_bytes(16)
         self._draft: object = None
         """Stands for a transaction that is left open."""
         if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
@@ -63,15 +89,43 @@ class Journal:
             path.touch(mode=0o600)
             self._database = sqlite3.connect(path, isolation_level=None, timeout=0.5)
             stack.callback(self._database.close)
+            self._database.execute("PRAGMA synchronous = FULL")
+            self._database.execute("PRAGMA fullfsync = ON")  # on macOS, fsync alone does not wait
             self._check_or_create()
             self._database.execute("PRAGMA journal_mode = WAL")
-            self._database.execute(
-                f"PRAGMA synchronous = {'FULL' if survives_power_cut else 'NORMAL'}"
-            )
+            wait_for_the_disk(path.parent)
+            ends = [Standing(*each) for each in self.history().items()]
+            self.standing = max(ends, key=lambda end: end.epoch, default=Standing(self._branch, 0))
+            """How far the journal has come, as of its last commit."""
             self._resources = stack.pop_all()
 
     def close(self) -> None:
         self._resources.close()
+
+    def history(self) -> dict[bytes, int]:
+        """Returns the last epoch of each branch that has led to the present contents."""
+        rows = self.entities(_HISTORY)
+        ends = {k.removeprefix(_BRANCH): v for k, v in rows.items() if k.startswith(_BRANCH)}
+        if b"identity" in rows:  # release 0.2 kept a single branch, in these two rows
+            ends[rows[b"identity"]] = rows.get(b"epoch", b"")
+        return {branch: int.from_bytes(epoch, "big") for branch, epoch in ends.items()}
+
+    def has_reached(self, standing: Standing) -> bool:
+        """Returns whether this journal has all the commits that led to that point."""
+        return standing.epoch <= self.history().get(standing.branch, 0)
+
+    def begin_history(self) -> None:
+        """Gives a journal that has no history its first branch, by which switches can name it."""
+        if not self.history():
+            first = Standing(self._branch, 1 if self.switches() else 0)
+            with self.transaction():
+                self._put_standing(first)
+            self.standing = first
+
+    def advance(self) -> None:
+        """Raises the epoch, so that all copies made until now count as older."""
+        with self._advancing():
+            pass
 
     def switches(self) -> set[str]:
         return {name for (name,) in self._query("SELECT name FROM switches")}
@@ -118,6 +172,14 @@ class Journal:
         rows = self._query("SELECT value FROM entities WHERE switch = ? AND key = ?", switch, key)
         return rows[0][0] if rows else None
 
+    def all_entities(self) -> list[tuple[str, bytes, bytes]]:
+        """Returns the place, the key and the value of every entity, apart from the history."""
+        return self._query("SELECT switch, key, value FROM entities WHERE switch != ?", _HISTORY)
+
+    def all_pipelines(self) -> list[tuple[str, bytes]]:
+        """Returns every pushed or saved program, with its place."""
+        return self._query("SELECT switch, config FROM pipelines")
+
     def pipeline(self, switch: str) -> bytes | None:
         rows = self._query("SELECT config FROM pipelines WHERE switch = ?", switch)
         return rows[0][0] if rows else None
@@ -142,17 +204,20 @@ class Journal:
 
         def commit() -> bool:
             with contextlib.suppress(sqlite3.Error):
-                if self._draft is draft:
+                if self._draft is draft and not self.is_being_replaced:
                     self._database.commit()
                     self._draft = None
+                    self.standing = following
                     return True
             return False
 
         draft = object()
+        following = Standing(self._branch, self.standing.epoch + 1)
         try:
             self._drop_draft()
             self._database.execute("BEGIN IMMEDIATE")
             changes()
+            self._put_standing(following)
             self._draft = draft
         except Exception:  # they may be changes that the caller will never make in earnest
             with contextlib.suppress(sqlite3.Error):
@@ -166,8 +231,10 @@ class Journal:
     @contextlib.contextmanager
     def promising(self) -> Iterator[None]:
         """A transaction for an application's call, which fails as such a call does."""
+        if self.is_being_replaced:
+            raise P4Error(Code.UNAVAILABLE, "a backup is being restored; connect again")
         try:
-            with self.transaction():
+            with self._advancing():
                 yield
         except JournalError as error:
             log.error("%s", error)
@@ -214,6 +281,17 @@ class Journal:
         """Keys and values, of entities that the switch did not have."""
         query = "REPLACE INTO entities VALUES (?, ?, ?)"
         self._database.executemany(query, [(switch, *row) for row in rows])
+
+    @contextlib.contextmanager
+    def _advancing(self) -> Iterator[None]:
+        following = Standing(self._branch, self.standing.epoch + 1)
+        with self.transaction():
+            yield
+            self._put_standing(following)
+        self.standing = following
+
+    def _put_standing(self, standing: Standing) -> None:
+        self.put_entity(_HISTORY, _BRANCH + standing.branch, standing.epoch.to_bytes(8, "big"))
 
     def _query(self, query: str, *arguments: object) -> list[Any]:
         with self._errors():
@@ -265,6 +343,20 @@ def locking(path: Path) -> Iterator[None]:
         yield
 
 
-def damaged(path: Path, cause: object) -> JournalError:
+def wait_for_the_disk(*paths: Path) -> None:
+    """Returns once these files' contents, or these folders' lists of names, are on the disk.
+
+    No SQLite connection of this process may have one of the files open: it would lose its locks.
+    """
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def damaged(path: Path, cause: object) -> DamagedJournalError:
+    """Returns the error for a journal whose contents make no sense."""
     way_out = "restore it, or move it away to adopt the rules that the switches hold"
-    return JournalError(f"{path}: the journal is damaged ({cause}); {way_out}")
+    return DamagedJournalError(f"{path}: the journal is damaged ({cause}); {way_out}")

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from p4delegate.config import ControllerConfig
 from p4delegate.errors import InputError, RunError
 from p4delegate.from_settings import configured_programs
-from p4delegate.p4runtime.status import P4Error
+from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal, damaged
@@ -41,13 +41,18 @@ class Programs:
     def at_the_start(
         self, journal: Journal, names: Iterable[str] | None = None
     ) -> dict[str, Program]:
-        """By switch. A journal that does not suit them is noticed before any switch is touched."""
+        """Returns each switch's program. Raises `RunError` if the journal does not suit one."""
         programs = {}
         for name in self._config.switches if names is None else names:
             programs[name] = self.journalled(journal, name) or self._configured[name]
             try:
                 entities.check_fit(journal, name, programs[name])
             except P4Error as error:
+                if error.code is Code.RESOURCE_EXHAUSTED:
+                    raise RunError(
+                        f"{journal.path}: {error.message}. Nothing was changed; name the table in"
+                        ' the setting "delegate" to keep them all, or give it a larger size'
+                    ) from None
                 cause = f"it is for another P4 program: on {name}, {error.message}"
                 raise RunError(
                     f"{journal.path}: {cause}; move it away, or restore the program"

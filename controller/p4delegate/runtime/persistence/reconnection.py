@@ -10,22 +10,17 @@ from finsy.proto import p4r
 from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.pipeline.program import Program, pushed_source
+from p4delegate.pipeline.program import Program
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.persistence.adoption import adopt_entities
 from p4delegate.runtime.persistence.charge import Charge
+from p4delegate.runtime.persistence.first_contact import FirstContact, WouldWipeError
 from p4delegate.runtime.persistence.journal import Journal, JournalError
 from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.refill import refill, undoing
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
-from p4delegate.runtime.southbound.scouting import (
-    Sighting,
-    has_detour,
-    read_mark,
-    running_pipeline,
-    scout,
-)
+from p4delegate.runtime.southbound.scouting import Sighting, read_mark, running_pipeline, scout
 from p4delegate.runtime.southbound.traffic import start_sampling
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
@@ -54,7 +49,11 @@ class Supervisor:
         """Set once it has been up, or has turned out to be of no use for now."""
         self.real, self.charge, self._journal, self._programs = real, charge, journal, programs
         self._network, self._core, self._writer = network, network.core, network.writer
-        self._preparing, self._has_been_up, self._reported = asyncio.Lock(), False, ""
+        self._preparing = asyncio.Lock()
+        self._has_been_up = False
+        self._is_taken_over = False
+        """Whether this process has made sure that a new pipeline would wipe nobody's entries."""
+        self._reported = ""
 
     async def run(self) -> None:
         """Until the controller is deposed. At its start, a `RunError` ends it."""
@@ -83,9 +82,16 @@ class Supervisor:
 
     async def _connect_and_keep(self) -> None:
         real = self.real
-        await self.charge.claim(real.name, seen := await scout(real.config))
+        seen = await scout(real.config)
+        self.charge.judge(real, seen)
         if self.charge.lost:
             return
+        if not (self._is_taken_over or real.may_be_overwritten):
+            try:
+                await self._first_contact().check(is_known=real.name in self._journal.switches())
+            except WouldWipeError as error:
+                await self.charge.refuse(error)
+        await self.charge.claim(real.name, seen)
         await self._connect(self._election_id(seen))
         if not real.is_primary:
             self._report_down()
@@ -151,14 +157,21 @@ class Supervisor:
                     real.fail(error.message)
                 await self._until_reconciled()
 
-    async def resize(self) -> bool:
-        """To the capacity in its config. Tells whether that took a fresh pipeline."""
+    async def needs_push_for(self, capacity: int | None) -> bool:
+        """Returns whether the switch's running tables are too small for this capacity."""
         real = self.real
-        wanted = real.program.capacities(real.config.capacity)
-        if (sizes := self._sizes_in(await real.bounded(real.client.get_pipeline()))) != wanted:
+        running = await real.bounded(real.client.get_pipeline())
+        actual = {table.preamble.id: table.size for table in running.p4info.tables}
+        wanted = real.program.capacities(capacity)
+        return any(size > actual.get(number, 0) for number, size in wanted.items())
+
+    async def resize(self, *, may_push: bool) -> bool:
+        """Gives the tables the capacity in the config. Returns whether that took a new pipeline."""
+        real = self.real
+        if may_push and await self.needs_push_for(real.config.capacity):
             await self.load(real.program, lambda: asyncio.sleep(0))
             return True
-        real.sizes = sizes
+        real.sizes = self._sizes_in(await real.bounded(real.client.get_pipeline()))
         await self._until_reconciled()
         return False
 
@@ -195,22 +208,19 @@ class Supervisor:
         await real.bounded(real.client.set_pipeline(config), _PUSH_EFFORT)
 
     async def _bring_up(self) -> None:
-        """A switch that runs the program already is not disturbed."""
-        real, running = self.real, await self._running_pipeline()
+        """Makes the switch ready for use. One that runs the program already is not disturbed."""
+        real = self.real
         real.times_prepared += 1
-        is_new = real.name not in self._journal.switches()
-        if running and is_new and has_detour(running.p4info):
-            await self._recover_the_program()
+        must_be_wiped = False
+        if real.name not in self._journal.switches():
+            must_be_wiped = not await self._adopt()
+        self._is_taken_over = True
+        running = await self._running_pipeline()
         wanted = self._pipeline_of(real.program)
-        is_ours = running is not None and running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
-        if running and is_new:
-            await adopt_entities(real, running, self._journal, is_woven=is_ours)
-        if is_ours and is_new:
-            log.warning("%s is not in the journal, so it is taken as it is. %s", real.name, _LOST)
-        is_as_wanted = running is not None and running.cookie == wanted.cookie
-        if is_blank := not is_as_wanted and not (is_ours and await self._has_entries()):
-            await self._push(running := wanted)
-        assert running
+        is_blank = running is None or must_be_wiped or await self._needs_push(running, wanted)
+        if running is None or is_blank:
+            await self._push(wanted)
+            running = wanted
         await self.charge.mark(real)
         real.sizes = self._sizes_in(running)
         await refill(real, self._journal, is_blank=is_blank)
@@ -220,16 +230,43 @@ class Supervisor:
         real.is_up, real.is_shut_out = True, False
         self._writer.suspects.report([self.real.name])
 
-    async def _recover_the_program(self) -> None:
-        """If an application has pushed it, the switch has a copy."""
+    async def _adopt(self) -> bool:
+        """Journals what a switch that was never seen holds. Returns False if it is to be wiped."""
         real = self.real
-        running = await real.bounded(real.client.get_pipeline(whole=True), _PUSH_EFFORT)
-        if source := pushed_source(running):
-            program = self._programs.pushed(source)
-            if self._pipeline_of(program).cookie.cookie >> 32 == running.cookie.cookie >> 32:
-                with self._journal.promising():
-                    self._journal.put_pipeline(real.name, program.encoded)
-                real.program, real.sizes = program, program.capacities(real.config.capacity)
+        effort = _PUSH_EFFORT + sum(table.size for table in real.program.schemas.values())
+        effort += sum(real.sizes.values())
+        contact = self._first_contact()
+        try:
+            checking = contact.check_adoptable(real.client, may_degrade=real.may_be_overwritten)
+            found = await real.bounded(checking, effort)
+        except WouldWipeError:
+            if not real.may_be_overwritten:
+                raise
+            log.info("%s has nothing that can be adopted, and is overwritten", real.name)
+            return False
+        if found.program is not real.program:
+            with self._journal.promising():
+                self._journal.put_pipeline(real.name, found.program.encoded)
+            real.program = found.program
+            real.sizes = found.program.capacities(real.config.capacity)
+        await adopt_entities(real, self._journal, is_woven=found.is_woven)
+        if found.is_woven:
+            log.warning("%s is not in the journal, so it is taken as it is. %s", real.name, _LOST)
+        return True
+
+    def _first_contact(self) -> FirstContact:
+        return FirstContact(self.real.name, self._network.config, self.real.program, self._programs)
+
+    async def _needs_push(
+        self, running: p4r.ForwardingPipelineConfig, wanted: p4r.ForwardingPipelineConfig
+    ) -> bool:
+        """Other table sizes alone are worth no interruption of traffic, and no cleared register."""
+        if running.cookie == wanted.cookie:
+            return False
+        differs_only_in_sizes = running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
+        if not differs_only_in_sizes:
+            return True
+        return not (self.real.program.has_registers or await self._has_entries())
 
     def _sizes_in(self, running: p4r.ForwardingPipelineConfig) -> dict[int, int]:
         actual = {table.preamble.id: table.size for table in running.p4info.tables}

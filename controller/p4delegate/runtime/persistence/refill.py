@@ -25,7 +25,7 @@ _OTHER_ENTITIES = 100_000  # for the time limit of a read
 
 
 async def read_entities(
-    real: RealSwitch, p4info: p4i.P4Info, table_ids: Iterable[int]
+    real: RealSwitch, p4info: p4i.P4Info, table_ids: Iterable[int], *, must_read_all: bool = False
 ) -> list[p4r.Entity]:
     """These tables' entries and default actions, and all else that has been configured."""
     wanted = set(table_ids)
@@ -35,7 +35,8 @@ async def read_entities(
     found = await real.read(queries, _OTHER_ENTITIES)
     # BMv2 cannot read a table again once an entry has a bit that the program masks out.
     for table in (each for each in tables if not each.is_const_table):
-        found += await _read_unless(Code.INTERNAL, real, messages.all_entries(table.preamble.id))
+        excuse = Code.OK if must_read_all else Code.INTERNAL
+        found += await _read_unless(excuse, real, messages.all_entries(table.preamble.id))
     for digest in p4info.digests:
         query = p4r.DigestEntry(digest_id=digest.preamble.id)
         found += await _read_unless(Code.NOT_FOUND, real, p4r.Entity(digest_entry=query))

@@ -13,7 +13,7 @@ from p4delegate.model.writes import Step
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.woven_table import WovenTable
-from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence import adoption, entities
 from p4delegate.runtime.persistence.adoption import Readings, adopt_rules, read_for_adoption
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.stocktaking import Stock, journalled
@@ -77,6 +77,8 @@ class Repair:
             for real in self._up:
                 with _or_down(real):
                     readings |= await read_for_adoption(real)
+            for real in (each for each in self._up if each.name in newcomers):
+                adoption.check_guests_were_read(real, self._core.view.fabric, readings)
             if count := adopt_rules(self._journal, self._core.view.fabric, newcomers, readings):
                 log.info("adopted %d rules that the switches already had", count)
 

@@ -61,6 +61,8 @@ class RealSwitch:
         self.program = program
         self.sizes = program.capacities(config.capacity)
         """Of its delegated tables, by id. Smaller, if the pipeline that it runs has them so."""
+        self.may_be_overwritten = False
+        """Whether it joined under --overwrite-switches, so that unknown entries on it may go."""
         self.times_prepared = 0
         self.is_up = False
         """Set by whoever has made it ready for use."""
