@@ -8,6 +8,7 @@ import pytest
 
 from p4delegate.errors import InputError
 from p4delegate.pipeline.program import Program
+from p4delegate_testbed.switch.pipeline import Pipeline
 from tests.switch.grafting import do, field
 from tests.switch.programs import load, named
 
@@ -93,13 +94,20 @@ def test_a_table_that_cannot_take_a_detour_is_passed_through_with_the_reason(edi
     assert reason in next(why for name, why in program.reasons.items() if name.endswith(".route"))
 
 
-def test_a_log_message_may_have_no_values():
-    text, nothing = {"type": "string", "value": "hi"}, {"type": "parameters_vector", "value": None}
-    config = load(
-        "chain", lambda p: p["actions"][0]["primitives"].append(do("log_msg", text, nothing))
-    )
+@pytest.mark.parametrize("nothing", [{}, [], None])
+def test_a_log_message_may_have_no_values(nothing):
+    """p4c writes `{}` for `log_msg("hi")`."""
+    text = {"type": "string", "value": "hi"}
+    message = do("log_msg", text, {"type": "parameters_vector", "value": nothing})
 
-    assert Program(config).tables
+    def log_in_every_action(program):
+        for action in program["actions"]:
+            action["primitives"].append(message)
+
+    woven = Program(load("chain", log_in_every_action)).for_switch(None)
+
+    assert b"log_msg" in woven.p4_device_config
+    assert Pipeline(json.loads(woven.p4_device_config), lambda port: True).resources
 
 
 def test_the_p4info_of_another_program_is_not_taken_for_one_with_dead_tables():

@@ -53,9 +53,13 @@ class _Payload(BaseModel):
     type: Literal["payload"]
 
 
+class _Nothing(BaseModel, extra="forbid"):
+    """p4c writes `{}` for the values of a `log_msg` that has none."""
+
+
 class _Vector(BaseModel):
     type: Literal["parameters_vector"]
-    value: list[Operand] | None
+    value: list[Operand] | _Nothing | None
 
 
 class _Operation(BaseModel):
