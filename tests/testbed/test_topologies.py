@@ -55,3 +55,8 @@ def test_an_error_names_the_place_and_the_cause(change, message):
         from_tutorials(GOOD | change, "t.json")
 
     assert str(error.value).startswith(f"t.json: {message}")
+
+
+@pytest.mark.parametrize("name", ["star", "line", "triangle", "fat-tree", "abilene"])
+def test_a_built_in_topology_leaves_a_program_its_declared_sizes(name):
+    assert {switch.capacity for switch in load_topology(name).switches.values()} == {None}
