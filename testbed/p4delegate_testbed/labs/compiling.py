@@ -14,10 +14,11 @@ from p4delegate.files import read_bytes
 P4C = "p4c-bm2-ss"
 _P4CS_OWN = {"core.p4": b"extern packet_in", "v1model.p4": b"package V1Switch"}
 """A lab's file of such a name replaces p4c's only if it is an edited copy, and so has this."""
-_HARMLESS_OPTION = re.compile(r"-[DU]\w+(=[\w.+-]*)?|-I[\w./+-]+")
+_HARMLESS_OPTION = re.compile(r"-[DU]\w+(=[\w.+-]*)?")
 _WITHOUT_EFFECT = re.compile(
     r"--(target|arch|std|p4v|emit-externs|p4runtime-\w+|W\w+)\b.*|-[abxo] .*"
 )
+_INCLUDE_LINK = "included-"
 _OUTPUT_FOLDERS = ".", "build", "compiled"
 _P4_14 = re.compile(rb"^\s*(header_type\s+\w+|parser\s+start|control\s+ingress)\s*\{", re.MULTILINE)
 
@@ -35,7 +36,8 @@ class Compiler:
         """`arguments` are those that the lab would give p4c."""
         self.warnings: list[str] = []
         self._output = output
-        self._options = list(_options_in(arguments, self.warnings))
+        self._includes, others = split_includes(arguments)
+        self._options = list(_options_in(others, self.warnings))
         self._known = {files.device_config: files for files in compiled}
 
     def files_of(self, program: Path) -> ProgramConfig:
@@ -68,14 +70,12 @@ class Compiler:
         )
 
     def _compile(self, source: Path, name: Path) -> ProgramConfig:
-        from p4delegate.pipeline.reading.compiled import source_folder
-
         folder = Path(tempfile.mkdtemp(dir=self._output))
         files = ProgramConfig(
             p4info=folder / "program.p4info.txt", device_config=folder / "program.json"
         )
         language = "p4-14" if _P4_14.search(read_bytes(source)) else "p4-16"
-        command = [P4C, "--std", language, "-I", str(source_folder()), "--Wdisable"]
+        command = [P4C, "--std", language, "--Wdisable"]
         command += ["--p4runtime-files", files.p4info.name, "-o", files.device_config.name]
         # p4c hands the path to a shell, so it gets a link with a harmless name.
         (folder / "lab").symlink_to(source.parent)
@@ -83,25 +83,53 @@ class Compiler:
         linked = Path("lab", source.name) if is_harmless else Path("source.p4")
         if not is_harmless:
             (folder / linked).symlink_to(source)
+        includes = self._link_includes(source, folder)
         namesakes = (path for name in _P4CS_OWN if (path := source.parent / name).is_file())
         if all(_P4CS_OWN[path.name] in read_bytes(path) for path in namesakes):
-            command += ["-I", "lab"]
-        for option in self._options:
-            command.append(f"-Ilab/{option[2:]}" if re.match("-I[^/]", option) else option)
-        command.append(str(linked))
+            # The lab's options come first, unless this folder must stand in for the source's own.
+            includes.insert(len(includes) if is_harmless else 0, "lab")
+        command += [*(f"-I{link}" for link in includes), *self._options, str(linked)]
         run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
         if run.returncode:
             errors = run.stderr.replace(str(linked), str(name)).replace("lab/", f"{name.parent}/")
+            for number, include in enumerate(self._includes):
+                errors = errors.replace(f"{_INCLUDE_LINK}{number}/", f"{include}/")
             raise InputError(f"{name}: p4c cannot compile it:\n{errors.strip()}")
         return files
 
+    def _link_includes(self, source: Path, folder: Path) -> list[str]:
+        """Links each of the lab's include folders into `folder`, and returns the links' names."""
+        links = []
+        for number, include in enumerate(self._includes):
+            target = source.parent / include
+            warning = f"p4c's option -I {include} names no folder, so it has no effect"
+            if target.is_dir():
+                links.append(f"{_INCLUDE_LINK}{number}")
+                (folder / links[-1]).symlink_to(target)
+            elif warning not in self.warnings:
+                self.warnings.append(warning)
+        return links
+
+
+def split_includes(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Returns the folders that p4c's arguments name with `-I`, and the other arguments."""
+    includes = []
+    others = []
+    words = iter(arguments)
+    for word in words:
+        if word.startswith("-I"):
+            includes.append(word.removeprefix("-I").strip() or next(words, "."))
+        else:
+            others.append(word)
+    return includes, others
+
 
 def _options_in(arguments: Sequence[str], warnings: list[str]) -> Iterator[str]:
-    """Those for the preprocessor. p4c hands them to a shell, so they must be plain."""
+    """Yields the options that define macros. p4c hands them to a shell, so they must be plain."""
     for option in re.split(r" (?=-)", " ".join(arguments)) if arguments else ():
         if re.fullmatch(r"(--arch|-a)[ =](?!v1model)\S+", option):
             raise InputError(f"the lab compiles with {option}, and only v1model runs here")
-        if _HARMLESS_OPTION.fullmatch(joined := re.sub("(?<=^-[DUI]) ", "", option)):
+        if _HARMLESS_OPTION.fullmatch(joined := re.sub("(?<=^-[DU]) ", "", option)):
             yield joined
         elif not _WITHOUT_EFFECT.fullmatch(option):
             warnings.append(f"p4c's option {option} is left out, so another program may result")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from p4delegate.errors import InputError
 from p4delegate.files import as_path, read_bytes, read_text
-from p4delegate_testbed.labs.compiling import compiled_programs_in
+from p4delegate_testbed.labs.compiling import compiled_programs_in, split_includes
 from p4delegate_testbed.topology.loading import SHIPPED, load_topology
 from p4delegate_testbed.topology.model import Switch, Topology
 from p4delegate_testbed.topology.tutorials import find_named
@@ -34,7 +34,7 @@ def find_lab(
         root = folder.absolute().parent  # whose files of the same names it replaces
     file = _inside(root, topology) if topology else _topology_in(root)
     lab = _each_switch(load_topology(file), lambda switch: _as_its_rule_file_says(switch, file))
-    lab = replace(lab, p4c_args=(*lab.p4c_args, *_make_arguments(root)))
+    lab = replace(lab, p4c_args=_counted_from(root, [*lab.p4c_args, *_make_arguments(root)]))
     given = program and _inside(root, program)
     lab = replace(_with_program(lab, given, lambda: _program_in(root, lab)), folder=root)
     return lab if root is folder else _with_solutions(lab, folder)
@@ -155,6 +155,12 @@ def _make_arguments(folder: Path) -> list[str]:
     """For p4c. What make would have to work out, such as the name of the P4Info, is left out."""
     lines = re.findall(r"^P4C_ARGS[ \t]*[:?+]?=([^#\n]*)", _makefile(folder), re.MULTILINE)
     return " ".join(re.sub(r"--p4runtime-\w+[ =].*", "", line) for line in lines).split()
+
+
+def _counted_from(folder: Path, arguments: Sequence[str]) -> tuple[str, ...]:
+    """Makes the include folders among p4c's arguments absolute. A lab runs p4c in its folder."""
+    includes, others = split_includes(arguments)
+    return (*others, *(f"-I{folder.absolute() / each}" for each in includes))
 
 
 def _makefile(folder: Path) -> str:
