@@ -93,6 +93,45 @@ def test_profiles_groups_and_mirrors_are_those_of_p4runtime(entities):
     assert [r.egress_port for r in clone.clone_session_entry.replicas] == [3]
 
 
+def test_a_stale_handle_names_no_later_entry(entities):
+    def add(call, value):
+        return call("bm_mt_indirect_add_entry", "by_profile", exact(value), member, NO_OPTIONS)
+
+    with door(entities, "s2") as call, entities.client("s2") as client:
+        member = call("bm_mt_act_prof_add_member", "profile", "mark", [b"\5"])
+        stale = [add(call, 1)]
+        for _ in range(260):  # more than the top byte of a handle can count
+            call("bm_mt_delete_entry", "by_profile", stale[-1])
+            stale.append(add(call, 1))
+        assert client.delete(client.entries("by_profile")) == [None]
+        add(call, 1)
+        add(call, 2)
+
+        codes = {refusal(call, "bm_mt_delete_entry", "by_profile", each) for each in stale}
+
+        assert stale[:2] == [0, 1 << 24]  # as on BMv2
+        assert codes == {Cause.INVALID_HANDLE, Cause.EXPIRED_HANDLE}
+        assert len(client.entries("by_profile")) == 2
+
+
+def test_a_node_s_handle_does_not_pass_to_another_client_s_replicas(entities):
+    with door(entities, "s2") as call:
+        call("bm_mc_mgrp_create", 7)
+        node = call("bm_mc_node_create", 0, "10", "")
+        call("bm_mc_node_associate", 7, node)
+        refusal(call, "bm_mc_node_destroy", 1 << 24 | node)
+    with entities.client("s2") as client:
+        (group,) = client.read(messages.all_multicast_groups())
+        assert client.write([messages.update(messages.DELETE, group)]) == [None]
+        client.add_multicast_group(8, [2, 3])
+        before = client.read(messages.all_multicast_groups())
+
+        with door(entities, "s2") as call:
+            refusal(call, "bm_mc_node_destroy", node)
+
+        assert client.read(messages.all_multicast_groups()) == before
+
+
 def test_counters_meters_and_registers_read_back(entities):
     rates = [API.Rate(0.5, 100), API.Rate(1.0, 200)]
     cells = next(each.preamble.name for each in entities.p4info("s1").registers)
@@ -128,15 +167,27 @@ table_set_default constants mark 3
 table_modify prefixes mark 3 => 200
 table_delete prefixes 4
 table_delete prefixes 4
+table_add prefixes mark 40/8 1 => 40
+table_delete prefixes 4
+table_modify prefixes mark 4 => 1
+table_modify prefixes mark 16777220 => 41
 table_dump_entry_from_key prefixes 7/8 1
 table_num_entries prefixes
 table_dump prefixes
+table_clear prefixes
+table_add prefixes mark 1/8 1 => 1
 act_prof_create_member profile mark 5
 table_indirect_add by_profile 2 => 0
 act_prof_delete_member profile 0
 table_dump by_profile
+table_indirect_delete by_profile 0
+act_prof_delete_member profile 0
+act_prof_create_member profile mark 6
+table_indirect_add by_profile 3 => 0
 mc_mgrp_create 2
 mc_node_create 7 1 2
+mc_node_destroy 0
+mc_node_create 7 1 3
 mc_node_associate 2 0
 mc_dump
 mirroring_add 5 1
@@ -168,5 +219,5 @@ def test_bmv2s_own_cli_prints_what_it_does_before_a_bare_switch(entities):
         f" {CLI} --thrift-port 7000; kill $!"
     )
 
-    assert "RuntimeCmd: 8" in ours
+    assert "RuntimeCmd: 9" in ours
     assert [e for e in ours if "since hit" not in e] == [e for e in bare if "since hit" not in e]

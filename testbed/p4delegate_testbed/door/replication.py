@@ -12,7 +12,7 @@ from finsy.proto import p4r
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.rules.commands.arguments import NoEquivalentError
-from p4delegate.rules.commands.translation import Mirror, Replication
+from p4delegate.rules.commands.translation import Mirror, Node, Replication
 from p4delegate_testbed.door.device import Device
 from p4delegate_testbed.thrift.wire import API, NotServedError, RefusedError
 
@@ -24,7 +24,14 @@ class ReplicationCalls:
     """Each changes a model of BMv2's nodes, and writes what that changes in P4Runtime's terms."""
 
     def __init__(self, device: Device) -> None:
-        self._device, self._model = device, Replication()
+        self._device = device
+        self._model = Replication()
+        self._unused_from = 0
+        """No node has ever had this handle, or a higher one."""
+
+    def move_to(self, device: Device) -> None:
+        """Goes on with a new program. A group that is still there keeps its nodes."""
+        self._device = device
 
     def doubt(self) -> None:
         """Takes over the groups and sessions that others have written, changed or deleted."""
@@ -50,22 +57,24 @@ class ReplicationCalls:
             model.destroy_group(group)
 
     def bm_mc_node_create(self, instance: int, ports: str, aggregates: str) -> int:
-        return self._model.create_node(instance, _ports(ports, aggregates))
+        node = self._model.create_node(instance, _ports(ports, aggregates))
+        self._unused_from = max(self._unused_from, node + 1)
+        return node
 
     def bm_mc_node_update(self, node: int, ports: str, aggregates: str) -> None:
-        with self._changing() as model:
+        with self._changing(node=node) as model:
             model.update_node(node, _ports(ports, aggregates))
 
     def bm_mc_node_destroy(self, node: int) -> None:
-        with self._changing() as model:
+        with self._changing(node=node) as model:
             model.destroy_node(node)
 
     def bm_mc_node_associate(self, group: int, node: int) -> None:
-        with self._changing(group) as model:
+        with self._changing(group, node) as model:
             model.associate(group, node)
 
     def bm_mc_node_dissociate(self, group: int, node: int) -> None:
-        with self._changing(group) as model:
+        with self._changing(group, node) as model:
             model.dissociate(group, node)
 
     def bm_mc_get_entries(self) -> str:
@@ -111,14 +120,18 @@ class ReplicationCalls:
 
     def after_a_reset(self) -> None:
         """BMv2 keeps its mirrors through one."""
-        mirrors, self._model = self._model.mirrors, Replication()
+        mirrors = self._model.mirrors
+        self._model = Replication()
+        self._unused_from = 0
         with self._changing() as model:
             model.mirrors = mirrors
 
     @contextlib.contextmanager
-    def _changing(self, group: int | None = None) -> Iterator[Replication]:
+    def _changing(self, group: int | None = None, node: int | None = None) -> Iterator[Replication]:
         if group is not None and group not in self._model.groups:
             raise RefusedError(_INVALID_GROUP)
+        if node is not None and node not in self._model.nodes:
+            raise RefusedError(_INVALID_NODE)
         try:
             yield (changed := copy.deepcopy(self._model))
         except NoEquivalentError as error:
@@ -149,8 +162,15 @@ class ReplicationCalls:
             for replica in group.replicas:
                 ports[replica.instance].append(replica.egress_port)
             model.groups[group.multicast_group_id] = [
-                model.create_node(*each) for each in ports.items()
+                self._adopt_node(instance, its_ports) for instance, its_ports in ports.items()
             ]
+
+    def _adopt_node(self, instance: int, ports: list[int]) -> int:
+        """Returns a new node for another client's replicas, under a handle that nobody holds."""
+        node = self._unused_from
+        self._unused_from += 1
+        self._model.nodes[node] = Node(instance, sorted(set(ports)))
+        return node
 
 
 def _entities(model: Replication) -> _Entities:

@@ -64,7 +64,7 @@ class Runtime:
     def bm_reset_state(self) -> None:
         self._replication.doubt()
         self._device.client.set_pipeline(p4r.ForwardingPipelineConfig(p4info=self._device.p4info))
-        self._tables.doubt()
+        self._tables.after_a_reset()
         self._replication.after_a_reset()
         if self._publishes:
             self._publisher.switch_on(self._device)
@@ -100,10 +100,15 @@ class Runtime:
             address, device_id = self._spec["address"], self._spec["device_id"]
             self._client = Client(address, device_id, role=_ROLE, on_message=self._receive)
         config = self._client.pipeline()
-        if self._config is None or config.p4_device_config != self._config.p4_device_config:
-            self._config, self._device = config, Device(self._client, config)
+        if self._config is None:
+            self._device = Device(self._client, config)
             self._tables = TableCalls(self._device)
             self._replication = ReplicationCalls(self._device)
+        elif config != self._config:
+            self._device = Device(self._client, config)
+            self._tables.move_to(self._device)
+            self._replication.move_to(self._device)
+        self._config = config
         self._device.client = self._client
         self._tables.doubt()
         self._replication.doubt()

@@ -1,58 +1,50 @@
 """The calls about a table's entries, and about their counters and meters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from finsy.proto import p4r
 
-from p4delegate.model.match import Match
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code
-from p4delegate.rules.commands.arguments import Handles
 from p4delegate.rules.commands.translation import id_of
 from p4delegate_testbed.door.arrays import describe_count, describe_rates, parse_count, parse_rates
 from p4delegate_testbed.door.device import Cause, Device
 from p4delegate_testbed.door.entries import describe_entry, describe_target, parse_action, parse_key
+from p4delegate_testbed.door.handles import EntryHandles, slot_of
 from p4delegate_testbed.thrift.wire import RefusedError
 
 _CODES = {Code.ALREADY_EXISTS: Cause.DUPLICATE_ENTRY, Code.RESOURCE_EXHAUSTED: Cause.TABLE_FULL}
 _CODES |= {Code.NOT_FOUND: Cause.INVALID_HANDLE}
 
 
-class _Index:
-    """Gives a table's entries their handles, also those that others have written."""
-
-    def __init__(self, table: TableSchema) -> None:
-        self.keys = Handles[p4r.TableEntry]("an entry")
-        self._table, self._handles = table, dict[tuple[Match, int], int]()
-
-    def handle(self, entry: p4r.TableEntry) -> int:
-        if (key := self._table.parse_key(entry)) not in self._handles:
-            self._handles[key] = self.keys.add(messages.key_alone(entry))
-        return self._handles[key]
-
-    def forget(self, handle: int) -> None:
-        del self._handles[self._table.parse_key(self.keys.remove(handle))]
-
-    def keep_only(self, entries: Sequence[p4r.TableEntry]) -> None:
-        present = set(map(self._table.parse_key, entries))
-        for key in self._handles.keys() - present:
-            self.forget(self._handles[key])
-        for entry in entries:
-            self.handle(entry)
-
-
 class TableCalls:
+    """Serves the calls whose names begin with `bm_mt_`, but for those about action profiles."""
+
     def __init__(self, device: Device) -> None:
         self._device = device
-        self._indexes: dict[int, _Index] = {}
+        self._handles: dict[str, EntryHandles] = {}
+        """By a table's name."""
         self._fresh: set[int] = set()
+        """The ids of the tables whose handles are known to match their entries."""
 
     def doubt(self) -> None:
-        """Others may have written to the tables since."""
+        """Notes that others may have written to the tables."""
         self._fresh.clear()
+
+    def move_to(self, device: Device) -> None:
+        """Goes on with a new program. An entry that is still there keeps its handle."""
+        self._device = device
+        for table in device.tables.values():
+            if table.name in self._handles:
+                self._handles[table.name].move_to(table)
+
+    def after_a_reset(self) -> None:
+        """Counts handles from 0 again, as BMv2 does."""
+        self._handles.clear()
+        self.doubt()
 
     def bm_mt_add_entry(self, name: str, key: Any, action: str, data: Any, options: Any) -> int:
         table = self._writable(name, is_indirect=False)
@@ -78,8 +70,9 @@ class TableCalls:
 
     def bm_mt_delete_entry(self, name: str, handle: int) -> None:
         table = self._writable(name)
-        self._write(DELETE, [self._key(table, handle)])
-        self._index(table).forget(handle)
+        key = self._key(table, handle)
+        self._write(DELETE, [key])
+        self._handles_of(table).expire(key)
 
     def bm_mt_set_entry_ttl(self, name: str, handle: int, timeout_ms: int) -> None:
         if not (table := self._device.table(name)).has_idle_timeout:
@@ -94,7 +87,7 @@ class TableCalls:
     def bm_mt_clear_entries(self, name: str, with_default: bool) -> None:
         table = self._writable(name)
         self._write(DELETE, map(messages.key_alone, self._all(table)))
-        self._index(table).keep_only([])
+        self._handles[table.name] = EntryHandles(table)  # BMv2 too counts from 0 again
         if with_default and not (table.has_const_default or table.profile_id):
             self.bm_mt_reset_default_entry(name)
 
@@ -120,9 +113,11 @@ class TableCalls:
         }
         if name in own - {each.name for each in self._device.tables.values()}:
             return []  # p4c has made it, and clients ask for all
-        entries, index = self._all(table := self._device.table(name)), self._index(table)
-        described = (describe_entry(table, each, index.handle(each)) for each in entries)
-        return sorted(described, key=lambda each: each.handle)
+        table = self._device.table(name)
+        entries = self._all(table)
+        handles = self._handles_of(table)
+        described = (describe_entry(table, each, handles.handle_of(each)) for each in entries)
+        return sorted(described, key=lambda each: slot_of(each.handle))
 
     def bm_mt_get_entry(self, name: str, handle: int) -> Any:
         table = self._device.table(name)
@@ -131,7 +126,7 @@ class TableCalls:
     def bm_mt_get_entry_from_key(self, name: str, key: Any, options: Any) -> Any:
         table = self._device.table(name)
         entry = self._one(_with_age(table, parse_key(table, key, options)), Cause.BAD_KEY)
-        return describe_entry(table, entry, self._index(table).handle(entry))
+        return describe_entry(table, entry, self._handles_of(table).handle_of(entry))
 
     def bm_mt_read_counter(self, name: str, handle: int) -> Any:
         key = self._key(self._counted(name), handle)
@@ -155,10 +150,11 @@ class TableCalls:
         self._device.write(MODIFY, [meter], _CODES)
 
     def _add(self, table: TableSchema, entry: p4r.TableEntry, target: p4r.TableAction) -> int:
-        index = self._index(table)
+        handles = self._handles_of(table)
         entry.action.CopyFrom(target)
         self._write(INSERT, [entry])
-        return index.handle(entry)
+        handles.expire(entry)  # another client may have deleted an earlier entry with this key
+        return handles.handle_of(entry)
 
     def _lead(self, table: TableSchema, handle: int, target: p4r.TableAction) -> None:
         entry = self._one(self._key(table, handle))
@@ -197,19 +193,17 @@ class TableCalls:
         return self._key(table, handle)
 
     def _key(self, table: TableSchema, handle: int) -> p4r.TableEntry:
-        if (key := self._index(table).keys.get(handle)) is None:
-            raise RefusedError(Cause.INVALID_HANDLE)
-        return messages.key_alone(key)
+        return self._handles_of(table).key_of(handle)
 
-    def _index(self, table: TableSchema) -> _Index:
+    def _handles_of(self, table: TableSchema) -> EntryHandles:
         if table.id not in self._fresh:
             self._all(table)
-        return self._indexes[table.id]
+        return self._handles[table.name]
 
     def _all(self, table: TableSchema) -> list[p4r.TableEntry]:
         query = p4r.Entity(table_entry=_with_age(table, p4r.TableEntry(table_id=table.id)))
         entries = [each.table_entry for each in self._device.client.read(query)]
-        self._indexes.setdefault(table.id, _Index(table)).keep_only(entries)
+        self._handles.setdefault(table.name, EntryHandles(table)).keep_only(entries)
         self._fresh.add(table.id)
         return entries
 
