@@ -147,8 +147,9 @@ def sweep(
     Example: p4delegate sweep --random 20 --planner paper --planner greedy
     """
     from p4delegate_testbed.simulation import sweep as sweeping
+    from p4delegate_testbed.simulation.fingerprint import RANDOM_PREFIX
 
-    names = [*(scenarios or ()), *(f"{sweeping.RANDOM_PREFIX}{seed + n}" for n in range(random))]
+    names = [*(scenarios or ()), *(f"{RANDOM_PREFIX}{seed + n}" for n in range(random))]
     if not names:
         raise InputError("name some scenarios, or ask for random ones with --random N")
     methods = [
@@ -157,7 +158,7 @@ def sweep(
     sizes = [*(f"{each}%" for each in reduction or ()), *map(str, capacity or ())]
     runs = []
     for name in names:
-        is_random = name.startswith(sweeping.RANDOM_PREFIX)
+        is_random = name.startswith(RANDOM_PREFIX)
         usual = [sweeping.DRAWN] if is_random else [f"{each}%" for each in _DEFAULT_REDUCTIONS]
         location = name if is_random else str(Path(name).absolute())
         runs += [sweeping.Run(location, m, size) for size in sizes or usual for m in methods]
@@ -166,7 +167,12 @@ def sweep(
         progress("sweeping", len(runs)) as advance,
         writing(out),
     ):
-        sweeping.sweep(runs, out, executor, advance)
+        outdated = sweeping.sweep(runs, out, executor, advance)
+    if outdated:
+        print(
+            f"{outdated} earlier runs were of another version of their scenario or planner,"
+            f" and have moved to {sweeping.outdated_file(out)}."
+        )
     print(f"{out} has all {len(runs)} runs; `p4delegate report {out}` draws them.")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from p4delegate.errors import InputError
 from p4delegate.spreadsheet import from_cell, read_sheet
 from p4delegate_testbed.simulation.scenarios.scenario import Floats
-from p4delegate_testbed.simulation.sweep import COLUMNS, KEY_COLUMNS
+from p4delegate_testbed.simulation.sweep import KEY_COLUMNS, NUMERIC_COLUMNS
 
 WINDOW_PCT = 4
 """A percentile at one reduction takes in the runs within this many points of it."""
@@ -66,14 +66,14 @@ class Series:
 
 
 def read_results(paths: Sequence[Path]) -> list[Series]:
-    numeric = COLUMNS[len(KEY_COLUMNS) :]
+    """Returns the runs in sweeps' files, as one series for each method."""
     groups: dict[tuple[str, ...], list[tuple[str, Floats]]] = {}
     for path in paths:
-        sheet = read_sheet(path, COLUMNS)
+        sheet = read_sheet(path, (*KEY_COLUMNS, *NUMERIC_COLUMNS))
         if not sheet.rows:
             raise InputError(f"{path}: there are no runs in it")
         for record, numbers in zip(
-            sheet.records(), np.array(sheet.numbers(*numeric)).T, strict=True
+            sheet.records(), np.array(sheet.numbers(*NUMERIC_COLUMNS)).T, strict=True
         ):
             scenario, *method, _ = (from_cell(record[name]) for name in KEY_COLUMNS)
             groups.setdefault(tuple(method), []).append((scenario, numbers))
@@ -84,7 +84,9 @@ def read_results(paths: Sequence[Path]) -> list[Series]:
             accounting,
             settings,
             scenarios=[scenario for scenario, _ in runs],
-            columns=dict(zip(numeric, np.array([numbers for _, numbers in runs]).T, strict=True)),
+            columns=dict(
+                zip(NUMERIC_COLUMNS, np.array([numbers for _, numbers in runs]).T, strict=True)
+            ),
         )
         for (planner, forecast, accounting, settings), runs in groups.items()
     ]
