@@ -115,12 +115,16 @@ class ControllerConfig(PlanningSettings):
     tls: Tls | None = None
     """Towards applications."""
     allow_plaintext: bool = False
+    owner_uid: int | None = Field(default=None, ge=0, lt=2**32)
+    """With this, applications and the page are served only for that account and root."""
 
     @model_validator(mode="after")
     def _check_exposure(self) -> ControllerConfig:
         if self.tls and not self.tls.certificate:
             raise ValueError("tls: it needs a certificate and its key")
         for name, switch in self.switches.items():
+            if self.owner_uid is not None and not re.fullmatch(r"127\.0\.0\.1:\d+", switch.address):
+                raise ValueError(f'switches.{name}.address: "owner_uid" needs 127.0.0.1:PORT here')
             if not (self.tls or self.allow_plaintext or is_private(switch.address)):
                 cause = 'other machines can reach it; set "tls", or "allow_plaintext": true'
                 raise ValueError(f"switches.{name}.address: {cause}")

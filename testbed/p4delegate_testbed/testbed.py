@@ -45,6 +45,7 @@ class Testbed(RunningController):
 
     def __init__(self, directory: str | Path = DEFAULT_DIRECTORY) -> None:
         self._folder = Folder(Path(directory).absolute())
+        self._folder.check_access()
         if not (self._folder.exists() and self._folder.description.exists()):
             raise RunError(f"no testbed is running in {directory}; `p4delegate up` starts one")
         super().__init__(self._folder.config, self._folder.status_socket)
@@ -194,7 +195,7 @@ class Testbed(RunningController):
         pids = ask_keeper(self._folder.keeper_socket, command, switch=name)[0]["pids"]
         self.description = json.loads(self._folder.description.read_text())
         self.switch(name)["pid"] = pids.get(name, self.switch(name)["pid"])
-        self._folder.description.write_text(json.dumps(self.description, indent=2) + "\n")
+        self._folder.write_json(self._folder.description, self.description)
 
     def switch(self, name: str) -> Json:
         """Its part of `testbed.json`."""

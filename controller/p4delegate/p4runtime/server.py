@@ -12,6 +12,7 @@ from finsy.proto import p4r, p4r_grpc
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.arbitration import Arbitration, Client
 from p4delegate.p4runtime.messages import entry_in
+from p4delegate.p4runtime.owner_only import OwnerOnly
 from p4delegate.p4runtime.status import (
     DETAILS_KEY,
     Code,
@@ -66,6 +67,7 @@ async def serve(
     address: str,
     tls: grpc.ServerCredentials | None = None,
     held_up: Callable[[], AbstractSet[int]] = frozenset,
+    owner_uid: int | None = None,
 ) -> grpc.aio.Server:
     """`held_up` gives the ids of the tables that the device cannot serve for a while."""
     server = grpc.aio.server(
@@ -82,7 +84,10 @@ async def serve(
             ("grpc.server_max_unrequested_time_in_server", 3600),
         ],
     )
-    p4r_grpc.add_P4RuntimeServicer_to_server(_Service(device, arbitration, held_up), server)
+    service: p4r_grpc.P4RuntimeServicer = _Service(device, arbitration, held_up)
+    if owner_uid is not None:
+        service = OwnerOnly(service, owner_uid, address)
+    p4r_grpc.add_P4RuntimeServicer_to_server(service, server)
     try:
         server.add_secure_port(address, tls) if tls else server.add_insecure_port(address)
     except RuntimeError:

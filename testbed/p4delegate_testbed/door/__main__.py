@@ -2,8 +2,9 @@
 
     python -m p4delegate_testbed.door DIR PORT...
 
-It listens on the machine's loopback, and on that of the switches' namespace. There it also passes
-P4Runtime on, so that a controller which needs a CPU interface finds all at the same addresses.
+It listens on the machine's loopback, where it serves only the testbed's owner and root, and on that
+of the switches' namespace. There it also passes P4Runtime on, so that a controller which needs a
+CPU interface finds all at the same addresses.
 """
 
 import contextlib
@@ -17,13 +18,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from p4delegate import peers
+from p4delegate.peers import LOOPBACK
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.keeper_client import socket_inside
 
 if TYPE_CHECKING:
     from p4delegate_testbed.door.runtime import Runtime
 
-_LOOPBACK = "127.0.0.1"
 _Handler = Callable[[socket.socket], None]
 
 
@@ -31,15 +33,26 @@ class Door:
     def __init__(self, folder: Folder, ports: list[int]) -> None:
         self._folder, self._lock = folder, threading.Lock()
         self._runtimes: dict[str, Runtime] = {}
-        switches = json.loads(folder.config.read_text())["switches"]
-        for (name, switch), port in zip(switches.items(), ports, strict=True):
-            for listener in socket.socket(), self._socket_inside():
-                _listen(listener, port, functools.partial(self._serve, name))
+        config = json.loads(folder.config.read_text())
+        self._owner_uid: int = config["owner_uid"]
+        for (name, switch), port in zip(config["switches"].items(), ports, strict=True):
+            _listen(socket.socket(), port, functools.partial(self._serve_the_owner, name))
+            # Only the owner and root can enter the switches' namespace.
+            _listen(self._socket_inside(), port, functools.partial(self._serve, name))
             own = int(switch["address"].rpartition(":")[2])
             _listen(self._socket_inside(), own, functools.partial(_pass_on, own))
 
     def _socket_inside(self) -> socket.socket:
         return socket_inside(self._folder.keeper_socket, "tcp")
+
+    def _serve_the_owner(self, switch: str, connection: socket.socket) -> None:
+        port = connection.getsockname()[1]
+        if peers.is_owner_or_root(self._owner_uid, connection.getpeername(), port):
+            self._serve(switch, connection)
+        else:
+            from p4delegate_testbed.thrift.wire import turn_away
+
+            turn_away(connection, peers.refusal(self._owner_uid, port))
 
     def _serve(self, switch: str, connection: socket.socket) -> None:
         with self._lock:  # most testbeds get no call, so the libraries are loaded only now
@@ -62,13 +75,13 @@ def _listen(listener: socket.socket, port: int, handle: _Handler) -> None:
             threading.Thread(target=serve, args=listener.accept()[:1], daemon=True).start()
 
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    listener.bind((_LOOPBACK, port))
+    listener.bind((LOOPBACK, port))
     listener.listen()
     threading.Thread(target=accept, daemon=True).start()
 
 
 def _pass_on(port: int, inside: socket.socket) -> None:
-    with contextlib.suppress(OSError), socket.create_connection((_LOOPBACK, port)) as outside:
+    with contextlib.suppress(OSError), socket.create_connection((LOOPBACK, port)) as outside:
         outside.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         back = threading.Thread(target=_copy, args=(outside, inside), daemon=True)
         back.start()

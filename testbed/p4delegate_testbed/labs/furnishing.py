@@ -1,7 +1,6 @@
 """Gives running switches what their lab has for them: its programs and its rule files."""
 
 import functools
-import json
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -43,7 +42,7 @@ def furnish(testbed: Running, lab: Topology, prepared: Prepared, *, is_tutorial:
     folder, description, warnings = Folder(testbed.directory), testbed.description, list[str]()
     if is_tutorial and lab.folder:
         description["tutorial"] = str(lab.folder.absolute())
-        folder.description.write_text(json.dumps(description, indent=2) + "\n")
+        folder.write_json(folder.description, description)
     if lab.p4utils_folder and "controller" in description:
         for_controllers.keep_programs(folder, prepared.programs)
         warnings += for_controllers.leave_graph(lab, folder, description["switches"])

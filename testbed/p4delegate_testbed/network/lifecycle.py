@@ -27,6 +27,7 @@ Json = dict[str, Any]
 
 _PORTS, _THRIFT_PORTS = range(50051, 60000), range(9090, 19090)
 _START_TIMEOUT_S = 120
+_FOLDER_MODE = 0o755  # whatever the umask, no other account may replace the config
 
 
 def start(
@@ -44,6 +45,7 @@ def start(
     if sys.platform != "linux":
         raise RunError("a testbed needs Linux; the Vagrantfile makes a machine for it")
     with _locked(folder) as is_new:
+        folder.check_access()
         if folder.exists():
             if _is_healthy(folder):
                 raise RunError(f"a testbed is running in {folder.path}; `p4delegate down` ends it")
@@ -68,6 +70,7 @@ def stop(folder: Folder) -> bool:
     if not folder.exists():
         return False
     with _locked(folder):
+        folder.check_access()
         if folder.exists():
             _stop_processes(folder)
             folder.remove()
@@ -105,7 +108,7 @@ class _Start:
             keeper += [str(pcap)] if pcap else []
             self._spawn("keeper", keeper, [claim.fileno() for claim in (claims | doors).values()])
         if has_controller:
-            folder.config.write_text(json.dumps(config, indent=2) + "\n")
+            folder.write_json(folder.config, config)
             # These switches were made a moment ago, which the controller cannot tell by asking.
             command = ["controller", str(folder.config), "--overwrite-switches"]
             self._spawn("controller", ["p4delegate_testbed", *command])
@@ -134,7 +137,7 @@ class _Start:
         for switch, port in zip(description["switches"].values(), doors, strict=False):
             switch["thrift_port"] = port
         description["topology"] = self._topology.to_json()
-        folder.description.write_text(json.dumps(description, indent=2) + "\n")
+        folder.write_json(folder.description, description)
 
     def _config(self, ports: Sequence[int]) -> Json:
         config = config_of(self._topology, self._settings or {})
@@ -146,6 +149,7 @@ class _Start:
         for name, files in self._programs.items():
             switches[name]["program"] = kept[files]
         config["status_socket"] = str(self._folder.status_socket)
+        config["owner_uid"] = _owner_uid()
         config.setdefault("page_port", ports[-1])
         config.setdefault("journal", str(self._folder.private / "journal"))
         # The controller would refuse them too, but this is bad input, not a failed start.
@@ -174,12 +178,19 @@ class _Start:
             raise RunError(f"the testbed was not ready after {_START_TIMEOUT_S} s")
 
 
+def _owner_uid() -> int:
+    """Returns the account that the testbed serves besides root. Under sudo, that is the caller."""
+    if os.geteuid() == 0:
+        return int(os.environ.get("SUDO_UID", 0))
+    return os.geteuid()
+
+
 @contextlib.contextmanager
 def _locked(folder: Folder) -> Iterator[bool]:
     """Keeps out another `up` or `down`. Yields whether the folder had to be made."""
     try:
         is_new = not folder.path.exists()
-        folder.path.mkdir(parents=True, exist_ok=True)
+        folder.path.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
         descriptor = os.open(folder.path, os.O_RDONLY)
     except OSError as error:
         raise InputError(f"{folder.path}: cannot be a testbed's folder: {error.strerror}") from None

@@ -17,6 +17,9 @@ API: Any = thriftpy2.load(str(Path(__file__).with_name("api.thrift")), "p4delega
 RefusedError = API.Refused
 """With BMv2's code for the cause."""
 
+_FIRST_CALL_S = 5  # a client calls as soon as it has connected
+_FIRST_CALL_BYTES = 1 << 16  # far more than the calls with which clients begin
+
 Handlers = Callable[[str], Callable[..., Any]]
 """Gives the function for a call's name. That gets the call's arguments, but for the context."""
 
@@ -52,6 +55,18 @@ def serve(connection: socket.socket, handlers: Handlers) -> None:
             protocol.write_message_begin(name, kind, number)
             answer.write(protocol)
             transport.flush()
+
+
+def turn_away(connection: socket.socket, reason: str) -> None:
+    """Answers a client's first call with an exception, whatever that call is."""
+    transport = _Transport(connection)
+    protocol = TBinaryProtocol(transport)
+    protocol.write_message_begin("", TMessageType.EXCEPTION, 0)
+    TApplicationException(message=reason).write(protocol)
+    with contextlib.suppress(OSError):
+        connection.settimeout(_FIRST_CALL_S)
+        connection.recv(_FIRST_CALL_BYTES)  # closing with a call unread would reset the connection
+        transport.flush()
 
 
 def _answer(name: str, protocol: Any, handlers: Handlers) -> tuple[int, Any]:

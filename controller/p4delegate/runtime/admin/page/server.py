@@ -11,6 +11,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, generate_latest
 
+from p4delegate import peers
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.tls import is_private
 from p4delegate.runtime.admin.page.metrics import StatusCollector
@@ -26,18 +27,27 @@ _POLL_S = 0.05
 
 @contextlib.contextmanager
 def serving(
-    port: int, state: Callable[[], dict[str, Any]], metrics: CollectorRegistry
+    port: int,
+    state: Callable[[], dict[str, Any]],
+    metrics: CollectorRegistry,
+    owner_uid: int | None = None,
 ) -> Iterator[None]:
-    """On loopback. `state` is called from other threads."""
+    """Serves the page on loopback; with `owner_uid`, only to that account and root.
+
+    `state` is called from other threads.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
+            peer = self.client_address
             # Another site's script could reach us through a name that it points at loopback.
             host = self.headers.get("Host", "")
-            if not (is_private(host) or is_private(f"{host}:80")):
+            if owner_uid is not None and not peers.is_owner_or_root(owner_uid, peer, port):
+                self.send_error(HTTPStatus.FORBIDDEN, peers.refusal(owner_uid, port))
+            elif not (is_private(host) or is_private(f"{host}:80")):
                 self.send_error(HTTPStatus.FORBIDDEN, "Use 127.0.0.1 or localhost")
             elif path in _FILES:
                 name, kind = _FILES[path]
@@ -70,7 +80,7 @@ def serving(
                 self.wfile.write(text.encode())
 
     try:
-        server = ThreadingHTTPServer(("127.0.0.1", port), Handler)
+        server = ThreadingHTTPServer((peers.LOOPBACK, port), Handler)
     except OSError as error:
         raise RunError(f"page_port: cannot listen on {port}: {error.strerror}") from None
     threading.Thread(target=server.serve_forever, args=(_POLL_S,), daemon=True).start()
