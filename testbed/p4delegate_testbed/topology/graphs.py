@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import count
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
@@ -14,9 +15,10 @@ from p4delegate.errors import InputError
 from p4delegate.files import validate
 from p4delegate.settings import Lenient
 from p4delegate_testbed.topology.model import Topology
+from p4delegate_testbed.topology.p4utils.reading import CPU_BRIDGE
+from p4delegate_testbed.topology.p4utils.saved_graph import from_saved_graph, is_saved_graph
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch
 
-_CPU_BRIDGE = "sw-cpu"  # p4-utils joins the switches' CPU ports with it
 _LONGEST_NAME = 56
 
 
@@ -34,7 +36,8 @@ class _NodeLink(Lenient):
     links: list[_Link] = Field(validation_alias=AliasChoices("links", "edges"))
 
 
-def from_node_link(data: Any, source: object) -> Topology:
+def from_node_link(data: Any, source: Path) -> Topology:
+    """Reads networkx's node-link JSON: a plain graph, or a lab that p4-utils has saved."""
     file = validate(_NodeLink, data, source)
     nodes = {str(node.id): node.model_extra or {} for node in file.nodes}
     if len(nodes) < len(file.nodes):
@@ -43,6 +46,8 @@ def from_node_link(data: Any, source: object) -> Topology:
     for index, (a, b, _) in enumerate(edges):
         for name in {a, b} - nodes.keys():
             raise InputError(f"{source}: links[{index}]: {name!r} is not among the nodes")
+    if is_saved_graph(nodes.values()):
+        return from_saved_graph(data, source)
     return from_attributes(nodes.items(), edges, source)
 
 
@@ -73,7 +78,7 @@ def from_attributes(
     """A graph that marks no node as a host gets one on each switch."""
     sketch, names = Sketch({}, {}, []), dict[Hashable, str]()
     for node, given in nodes:
-        if node != _CPU_BRIDGE:
+        if node != CPU_BRIDGE:
             facts = _in_lower_case(given)
             name = names[node] = _unique(
                 str(facts.get("label") or facts.get("name") or node), set(names.values())
@@ -93,7 +98,7 @@ def from_attributes(
     joined = set[frozenset[Hashable]]()
     for a, b, given in edges:
         has_a_host = any(names.get(end) in sketch.hosts for end in (a, b))
-        if a == b or (has_a_host and frozenset((a, b)) in joined) or _CPU_BRIDGE in (a, b):
+        if a == b or (has_a_host and frozenset((a, b)) in joined) or CPU_BRIDGE in (a, b):
             sketch.unused.append(f"a further link from {names.get(a, a)} to {names.get(b, b)}")
             continue
         joined.add(frozenset((a, b)))

@@ -136,6 +136,8 @@ class Topology:
     p4c_args: tuple[str, ...] = ()
     p4utils_folder: Path | None = field(default=None, compare=False)
     """Where p4-utils' controllers look for their `topology.json`, if the lab is of that kind."""
+    p4utils_graph: Path | None = field(default=None, compare=False)
+    """The graph that p4-utils saved, if the lab was read from that."""
 
     @property
     def resizable(self) -> list[str]:

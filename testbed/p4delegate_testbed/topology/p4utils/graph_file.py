@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from p4delegate.files import read_json, with_plain_keys
 from p4delegate_testbed.topology.interfaces import cpu_interface_names, interface_names
 from p4delegate_testbed.topology.model import End, Labels, Link, Topology
 
@@ -11,6 +12,8 @@ Json = dict[str, Any]
 
 def graph_of(lab: Topology, services: Mapping[str, Json]) -> Json:
     """`services` has each switch's ports and files. Software switches are left out."""
+    if lab.p4utils_graph:
+        return _with_services(with_plain_keys(read_json(lab.p4utils_graph)), lab, services)
     switches = {name: each for name, each in lab.switches.items() if not each.is_software}
     cpus, names = cpu_interface_names(lab), interface_names(lab)
     nodes = [{"id": n, "isHost": True, "ip": h.ip, "mac": h.mac} for n, h in lab.hosts.items()]
@@ -26,6 +29,17 @@ def graph_of(lab: Topology, services: Mapping[str, Json]) -> Json:
     return {"directed": False, "multigraph": False, "graph": {}, "nodes": nodes} | dict.fromkeys(
         ("links", "edges"), edges
     )
+
+
+def _with_services(saved: Json, lab: Topology, services: Mapping[str, Json]) -> Json:
+    """Returns a saved graph with this testbed's ports and files. It still reads as the same lab."""
+    for node in saved["nodes"]:
+        name = str(node.get("id"))
+        if name in lab.switches:
+            node |= services[name]
+            node |= {"device_id": lab.switches[name].device_id, "isP4RuntimeSwitch": True}
+    edges = saved.get("links", saved.get("edges"))
+    return saved | {"links": edges, "edges": edges}
 
 
 def _edge(lab: Topology, link: Link, names: Mapping[End, str]) -> Json:

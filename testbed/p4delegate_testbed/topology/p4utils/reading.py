@@ -16,7 +16,7 @@ from p4delegate_testbed.topology.p4utils.app_file import App, AppLink, AppNetwor
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch
 
 _MTU = 9500
-_CPU_BRIDGE = "sw-cpu"  # a switch's CPU port is a link to it, numbered like any other
+CPU_BRIDGE = "sw-cpu"  # a switch's CPU port is a link to it, numbered like any other
 _LINK_OPTIONS = "port1", "port2", "delay", "bw", "loss"
 _END_OPTIONS = {f"{name}{n}" for name in ("params", "addr", "sw_ip", "intfName") for n in (1, 2)}
 _ARP_OPTIONS = "auto_arp_tables", "auto_gw_arp"
@@ -126,7 +126,7 @@ def _with_ports(
 ) -> list[AppLink]:
     """They get the ports that are free: in the order of their two names, or else of the file."""
     to_the_cpu = [name for name, spec in switches.items() if spec.get("cpu_port") is True]
-    links = [*links, *(AppLink(Edge((name, _CPU_BRIDGE))) for name in to_the_cpu)]
+    links = [*links, *(AppLink(Edge((name, CPU_BRIDGE))) for name in to_the_cpu)]
     if is_sorted:
         links.sort(key=lambda link: [natural(end) for end in link.edge.ends])
     ends = [end for link in links for end in zip(link.edge.ends, link.edge.ports, strict=True)]
@@ -137,6 +137,6 @@ def _with_ports(
             for node, port in zip(link.edge.ends, link.edge.ports, strict=True)
         )
         link.edge = link.edge._replace(ports=(a, b))
-        if link.edge.ends[1] == _CPU_BRIDGE:
+        if link.edge.ends[1] == CPU_BRIDGE:
             switches[link.edge.ends[0]] |= {"cpu_port": a, "cpu_interface": True}
-    return [link for link in links if link.edge.ends[1] != _CPU_BRIDGE]
+    return [link for link in links if link.edge.ends[1] != CPU_BRIDGE]
