@@ -58,7 +58,7 @@ def serving(
                 (of_the_status := CollectorRegistry()).register(StatusCollector(state()))
                 text = generate_latest(of_the_status) + generate_latest(metrics)
                 self._send(text.decode(), "text/plain; version=0.0.4")
-            elif path in ("/health", "/healthz"):
+            elif path == "/health":
                 found = state()["troubles"]
                 code = HTTPStatus.SERVICE_UNAVAILABLE if found else HTTPStatus.OK
                 self._send(
