@@ -1,10 +1,13 @@
 """Two controllers for one network, and journals that are out of date or gone."""
 
 import shutil
+import time
+from pathlib import Path
 
 import pytest
 
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.runtime.persistence.backups import back_up
 from tests.support import live, small
 
 FLOWS = live.flows(60)
@@ -139,3 +142,55 @@ def test_rules_that_were_found_on_the_switches_are_safe_from_an_old_journal_too(
     assert not operator.start()
 
     live.assert_all_arrive(site.testbed, FLOWS[:30])
+
+
+def test_no_restore_and_no_copy_loses_the_rules_of_a_history_that_has_forked(site, tmp_path):
+    operator = site.operator()
+    assert operator.start()
+    operator.install(FLOWS[:5])
+    assert operator.run("backup", tmp_path / "monday").returncode == 0
+    for flow in FLOWS[5:20]:
+        operator.install([flow])
+        time.sleep(0.02)  # so that Tuesday is further on than the fork by any measure
+    assert operator.run("backup", tmp_path / "tuesday").returncode == 0
+    assert operator.run("restore", tmp_path / "tuesday").returncode == 0  # it is current
+    assert operator.run("restore", tmp_path / "monday", "--overwrite-switches").returncode == 0
+    operator.install(FLOWS[20:])
+
+    assert "it lacks 40" in operator.run("restore", tmp_path / "tuesday").stderr
+    operator.stop()
+    assert "it lacks 40" in operator.run("restore", tmp_path / "tuesday").stderr
+    operator.remove_journal()
+    shutil.copy(tmp_path / "tuesday", operator.journal)
+    assert not operator.start()
+    live.assert_all_arrive(site.testbed, FLOWS[:5] + FLOWS[20:])
+
+    assert operator.run("restore", tmp_path / "tuesday", "--overwrite-switches").returncode == 0
+    assert operator.start()
+    assert len(operator.rules()) == 20
+
+
+def test_a_copy_that_lacks_only_the_last_write_before_a_crash_is_found_out(site, tmp_path):
+    operator = site.operator()
+    assert operator.start()
+    with operator.client("s1") as client:
+        live.install(client, FLOWS[:1])
+        back_up(operator.journal, tmp_path / "copy")
+        live.install(client, FLOWS[1:2])
+        operator.stop()
+    operator.remove_journal()
+    shutil.copy(tmp_path / "copy", operator.journal)
+
+    assert not operator.start()
+
+    live.assert_all_arrive(site.testbed, FLOWS[:2])
+
+
+def test_a_backup_of_the_last_release_comes_back_whole(site):
+    operator = site.operator()
+    backup = Path(__file__).parents[1] / "released/forked.journal"
+    assert operator.run("restore", backup).returncode == 0
+
+    assert operator.start_with()
+
+    live.assert_all_arrive(site.testbed, live.flows(10) + live.flows(40, first=30))

@@ -84,3 +84,40 @@ def test_a_server_that_remembers_has_no_primary_below_the_highest_id_ever_seen()
     (answer,) = (each.arbitration for each in news(joined(arbitration, 3)))
 
     assert (answer.status.code, answer.election_id.low) == (5, 9)  # NOT_FOUND
+
+
+@pytest.mark.parametrize("config", [{}, {"type_url": "example.org/Grants", "value": b""}])
+def test_a_role_config_is_refused_since_it_would_not_be_enforced(config):
+    arbitration = Arbitration(1)
+
+    with pytest.raises(P4Error) as refusal:
+        joined(arbitration, 1, name="guest", config=config)
+
+    assert refusal.value.code is StatusCode.INVALID_ARGUMENT
+    assert code_of_a_write(arbitration, 1, "guest") is StatusCode.NOT_FOUND
+
+
+def test_clients_without_an_election_id_stay_backups_even_when_they_are_alone():
+    arbitration = Arbitration(1)
+    watchers = [Client(), Client()]
+    for watcher in watchers:
+        arbitration.bid(watcher, p4r.MasterArbitrationUpdate(device_id=1))
+
+    arbitration.leave(joined(arbitration, 0))
+
+    for watcher in watchers:
+        codes = [each.arbitration.status.code for each in news(watcher)]
+        assert codes == [5, 6, 5]  # NOT_FOUND, but ALREADY_EXISTS while there was a primary
+    assert code_of_a_write(arbitration, 0, 0) is StatusCode.PERMISSION_DENIED
+
+
+@pytest.mark.parametrize("connected_ids", [[], [0]])
+def test_a_write_without_an_election_id_is_never_the_primarys(connected_ids):
+    arbitration = Arbitration(1)
+    for election_id in connected_ids:
+        joined(arbitration, election_id)
+
+    with pytest.raises(P4Error) as refusal:
+        arbitration.check_primary(None)
+
+    assert refusal.value.code is StatusCode.PERMISSION_DENIED

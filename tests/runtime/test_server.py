@@ -70,6 +70,52 @@ def test_a_bid_that_overtakes_the_end_of_its_predecessors_stream_wins(tmp_path, 
     assert asyncio.run(answer()) == "Is primary"
 
 
+def test_a_backup_becomes_primary_when_the_primarys_machine_has_gone(tmp_path, monkeypatch):
+    monkeypatch.setattr(server, "_PING_EVERY_MS", 200, raising=False)
+    monkeypatch.setattr(server, "_PING_PATIENCE_MS", 2000, raising=False)
+    is_cut = asyncio.Event()
+    ends = []
+
+    async def carry(reader, writer):
+        while (data := await reader.read(65536)) and not is_cut.is_set():
+            writer.write(data)
+
+    async def cable(client_reader, client_writer):
+        """Once it is cut, it carries nothing, and closes neither end."""
+        server_reader, server_writer = await asyncio.open_unix_connection(tmp_path / "s")
+        ends.extend([client_writer, server_writer])
+        await asyncio.gather(
+            carry(client_reader, server_writer), carry(server_reader, client_writer)
+        )
+
+    async def join(channel, election_id):
+        stream = p4r_grpc.P4RuntimeStub(channel).StreamChannel()
+        bid = {"device_id": 1, "election_id": {"low": election_id}}
+        await stream.write(p4r.StreamMessageRequest(arbitration=bid))
+        await stream.read()
+        return stream
+
+    async def story():
+        running = await server.serve(SlowDevice(), Arbitration(1), f"unix:{tmp_path}/s")
+        relay = await asyncio.start_unix_server(cable, tmp_path / "far")
+        async with (
+            grpc.aio.insecure_channel(f"unix:{tmp_path}/far") as far,
+            grpc.aio.insecure_channel(f"unix:{tmp_path}/s") as near,
+        ):
+            _primary = await join(far, 2)
+            backup = await join(near, 1)
+            await asyncio.sleep(1)  # several pings pass first, with no data between them
+            is_cut.set()
+            try:
+                return await asyncio.wait_for(backup.read(), 30)
+            finally:
+                for each in [*ends, relay]:
+                    each.close()
+                await running.stop(None)
+
+    assert asyncio.run(story()).arbitration.status.message == "Is primary"
+
+
 def request(table_id, priority, kind=p4r.Update.INSERT):
     entity = {"table_entry": {"table_id": table_id, "priority": priority}}
     return p4r.WriteRequest(updates=[{"type": kind, "entity": entity}])

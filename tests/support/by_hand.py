@@ -63,6 +63,10 @@ class Site:
             command = [sys.executable, "-c", _SET_MTU, self._names[end], str(mtu)]
             assert self._among_the_switches(command).wait() == 0
 
+    def run_among_the_switches(self, script):
+        """Runs Python code in the switches' namespace, and returns whether it has succeeded."""
+        return self._among_the_switches([sys.executable, "-c", script]).wait() == 0
+
     def _among_the_switches(self, command):
         """Entered by a new interpreter: Python code after a fork would race with gRPC's threads."""
         entering = [sys.executable, "-c", _ENTER, self.testbed.directory]

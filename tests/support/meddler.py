@@ -64,20 +64,29 @@ class Meddler(p4r_grpc.P4RuntimeServicer):
 
 
 @contextlib.contextmanager
+def meddler_before(switch):
+    """Gives a `Meddler`, and has this switch of a controller's config lead through it."""
+    with calls.stub_for(switch["switch_address"]) as stub:
+        meddler = Meddler(stub)
+        server = grpc.server(ThreadPoolExecutor(8))
+        p4r_grpc.add_P4RuntimeServicer_to_server(meddler, server)
+        switch["switch_address"] += ".meddler"
+        server.add_insecure_port(switch["switch_address"])
+        server.start()
+        try:
+            yield meddler
+        finally:
+            server.stop(None)
+
+
+@contextlib.contextmanager
 def meddling(testbed, *switches):
     """Restarts the controller, and gives it and a `Meddler` for each of the switches."""
-    controller, meddlers = ControllerProcess(testbed), []
+    controller = ControllerProcess(testbed)
     controller.kill()
     config = json.loads(Path(controller.config).read_text())
     with contextlib.ExitStack() as stack:
-        for switch in (config["switches"][name] for name in switches):
-            meddlers.append(Meddler(stack.enter_context(calls.stub_for(switch["switch_address"]))))
-            server = grpc.server(ThreadPoolExecutor(8))
-            p4r_grpc.add_P4RuntimeServicer_to_server(meddlers[-1], server)
-            switch["switch_address"] += ".meddler"
-            server.add_insecure_port(switch["switch_address"])
-            server.start()
-            stack.callback(server.stop, None)
+        meddlers = [stack.enter_context(meddler_before(config["switches"][n])) for n in switches]
         Path(controller.config).write_text(json.dumps(config))
         controller.start()
         yield controller, *meddlers

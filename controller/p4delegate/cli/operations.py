@@ -100,7 +100,7 @@ def restore(
         stack.callback(backups.discard_staged, journal)
         with contextlib.closing(backups.stage(file, journal)) as staged:
             try:
-                Programs(controller.settings).at_the_start(staged)
+                Programs(controller.settings).checked(staged)
             except RunError as error:
                 raise InputError(str(error).replace(str(staged.path), str(file))) from None
         try:

@@ -7,6 +7,7 @@ another is at work, or that its own journal lacks something that was acknowledge
 
 import asyncio
 import contextlib
+import functools
 import logging
 import secrets
 from collections import defaultdict
@@ -17,7 +18,8 @@ from finsy.proto import p4r
 
 from p4delegate.errors import RunError
 from p4delegate.model.rule import Action
-from p4delegate.p4runtime import messages
+from p4delegate.p4runtime import messages, wire
+from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.persistence.first_contact import WouldWipeError, refusal_of_all
 from p4delegate.runtime.persistence.journal import Journal, Standing
@@ -164,15 +166,14 @@ class Charge:
 
     async def _write_mark(self, real: RealSwitch, kind: p4r.Update.Type.ValueType) -> bool:
         standing = self._journal.standing
-        table = real.program.charge_table
-        entry = p4r.TableEntry()
-        table.fill_key(entry, table.layout.match(unused=0), 0)
-        table.fill_action(entry, Action(next(iter(table.actions))))
         mark = Mark(standing.branch, self._life, standing.epoch, real.election_id)
-        entry.metadata = mark.encoded()
+        metadata = p4r.TableEntry(metadata=mark.encoded()).SerializeToString()
+        update = wire.update(kind, _entry_without_a_mark(real.program.charge_table) + metadata)
         try:
-            await real.write_all([messages.update(kind, p4r.Entity(table_entry=entry))])
+            (error,) = await real.write([update])
         except P4Error:
+            return False
+        if error:
             return False
         if real.name in self._marked:  # else it has left the config meanwhile
             self._marked[real.name] = standing.epoch
@@ -184,3 +185,11 @@ class Charge:
             log.error("this controller %s", self.lost)
         for real in self._switches.values():
             real.fail(f"this controller {self.lost}")
+
+
+@functools.lru_cache(64)  # every write of an application needs it, and programs are few
+def _entry_without_a_mark(table: TableSchema) -> bytes:
+    entry = p4r.TableEntry()
+    table.fill_key(entry, table.layout.match(unused=0), 0)
+    table.fill_action(entry, Action(next(iter(table.actions))))
+    return entry.SerializeToString()

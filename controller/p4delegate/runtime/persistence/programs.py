@@ -41,6 +41,14 @@ class Programs:
     def at_the_start(
         self, journal: Journal, names: Iterable[str] | None = None
     ) -> dict[str, Program]:
+        """Does what `checked` does, and files the journal's entries as those programs need."""
+        programs = self.checked(journal, names)
+        with journal.transaction():
+            for name, program in programs.items():
+                entities.refile(journal, name, program)
+        return programs
+
+    def checked(self, journal: Journal, names: Iterable[str] | None = None) -> dict[str, Program]:
         """Returns each switch's program. Raises `RunError` if the journal does not suit one."""
         programs = {}
         for name in self._config.switches if names is None else names:
@@ -57,9 +65,6 @@ class Programs:
                 raise RunError(
                     f"{journal.path}: {cause}; move it away, or restore the program"
                 ) from None
-        with journal.transaction():
-            for name, program in programs.items():
-                entities.refile(journal, name, program)
         return programs
 
     def _weave(self, encoded: bytes) -> Program:
