@@ -126,7 +126,8 @@ class Controller:
         async with contextlib.AsyncExitStack() as stack:
             if config.page_port:
                 state = partial(self._status.for_the_page, asyncio.get_running_loop())
-                stack.enter_context(serving(config.page_port, state, self.network.metrics.registry))
+                metrics = self.network.metrics.registry
+                stack.enter_context(serving(config.page_port, state, metrics, config.owner_uid))
                 log.info("the live page is at http://127.0.0.1:%d", config.page_port)
             if path := config.status_socket:
                 own = {"reload": self._reload, "restore": self._restore, "check": self._check}

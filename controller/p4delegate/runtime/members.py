@@ -70,7 +70,9 @@ class Members:
         )
         tls = config.tls.for_server() if config.tls else None
         arbitration = self._arbitrations[name]
-        self._servers[name] = await serve(device, arbitration, switch.address, tls, device.held_up)
+        self._servers[name] = await serve(
+            device, arbitration, switch.address, tls, device.held_up, config.owner_uid
+        )
         log.info("%s is served at %s, as device %d", name, switch.address, switch.device_id)
 
     async def stop_serving(self, name: str) -> None:
