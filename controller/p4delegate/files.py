@@ -9,6 +9,9 @@ import json
 import lzma
 import re
 import zlib
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -23,6 +26,15 @@ FilePath = Annotated[Path, AfterValidator(lambda path, info: Path(info.context o
 MAX_FILE_BYTES = 256 << 20
 MAX_UNPACKED_BYTES = 1 << 30
 MAX_NESTING = 100
+_PIECE_BYTES = 1 << 20  # `read` sets aside all that it is asked for, however short the file
+_ALWAYS_UNPACKED_BYTES = 16 << 20  # more than all of the Internet's prefixes take
+_MOST_GROWTH = 20  # real routes and flows shrink to between a third and a fifteenth
+_ITEM_STARTS = b"\r\n,<[{"  # once parsed, each line, cell or element takes up to a kilobyte
+_ALWAYS_UNPACKED_ITEMS = 250_000  # they are parsed in a second or two
+_MOST_ITEMS_A_BYTE = 10  # real routes and flows have less than one for each packed byte
+_ALWAYS_READ_ITEMS = 2_000_000  # twice the Internet's routes
+_FEWEST_BYTES_AN_ITEM = 20  # a flow or a rule's line is longer, so only padding is refused
+_LONGEST_LINE = 1_000_000  # no rule or flow comes near it, and its cells still fit into memory
 _PACKINGS: dict[str, tuple[bytes, Any]] = {
     "gzip": (rb"\x1f\x8b", gzip),
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2),
@@ -47,9 +59,11 @@ def as_path(name: str | Path) -> Path:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Returns a file's bytes as they are, unless there are too many."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            pieces = iter(lambda: file.read(_PIECE_BYTES), b"")
+            data = b"".join(islice(pieces, MAX_FILE_BYTES // _PIECE_BYTES + 1))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
@@ -70,37 +84,66 @@ def decode(data: bytes, path: Path) -> str:
     raise InputError(f"{path}: line {line}: not Unicode text; save it as UTF-8")
 
 
-def read_unpacked(path: Path, first: int | None = None) -> bytes:
-    """All of a file that may be compressed, or its `first` bytes."""
-    data = read_bytes(path)
-    for name, (sign, module) in _PACKINGS.items():
-        if re.match(sign, data):
-            try:
-                data = module.open(io.BytesIO(data)).read(first or MAX_UNPACKED_BYTES + 1)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"{path}: damaged {name} data: {error}") from None
-            break
-    if len(data) > MAX_UNPACKED_BYTES:
-        raise InputError(f"{path}: unpacks to more than {MAX_UNPACKED_BYTES >> 20} MiB")
-    return data[:first]
+def read_unpacked(path: Path) -> bytes:
+    """Returns the content of a file that may be compressed with gzip, bzip2 or xz.
+
+    Unpacking stops at a multiple of the file's size, so a small file cannot take much memory.
+    """
+    packed = read_bytes(path)
+    name = next((name for name, (sign, _) in _PACKINGS.items() if re.match(sign, packed)), None)
+    if name is None:
+        return packed
+    limit = min(max(_ALWAYS_UNPACKED_BYTES, _MOST_GROWTH * len(packed)), MAX_UNPACKED_BYTES)
+    try:
+        data: bytes = _PACKINGS[name][1].open(io.BytesIO(packed)).read(limit + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path}: damaged {name} data: {error}") from None
+    if len(data) > limit:
+        raise InputError(
+            f"{path}: its {len(packed):,} bytes of {name} data unpack to more than"
+            f" {limit >> 20} MiB; if the file is sound, unpack it first"
+        )
+    items = sum(map(data.count, _ITEM_STARTS))
+    if items > max(_ALWAYS_UNPACKED_ITEMS, _MOST_ITEMS_A_BYTE * len(packed)):
+        raise InputError(
+            f"{path}: its {len(packed):,} bytes of {name} data unpack to {items:,} lines and"
+            " values; if the file is sound, unpack it first"
+        )
+    return data
 
 
 def read_text(path: Path) -> str:
-    """Without the colours that a terminal's output may have, as `ip -color` prints it."""
+    """Returns a file's text, without the colours that `ip -color` and its like print."""
     return re.sub(r"\x1b\[[\d;]*m", "", decode(read_unpacked(path), path))
 
 
+def numbered_lines(text: str, source: object) -> Iterator[tuple[int, str]]:
+    """Yields each line with its number, from 1, and without its end.
+
+    Only CR and LF end a line. `str.splitlines` would also cut a comment in two at a form feed.
+    """
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    _limit_items(text.count("\n"), "lines", text, source)
+    for number, found in enumerate(re.finditer(r"(?m)^.*", text), 1):
+        if found.end() - found.start() > _LONGEST_LINE:
+            raise InputError(f"{source}: line {number}: longer than {_LONGEST_LINE:,} characters")
+        yield number, found[0]
+
+
 def read_json(path: Path) -> Any:
+    """Returns a JSON file's data. A key that appears twice in one object is an error."""
+
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         result = dict(pairs)
         if len(result) < len(pairs):
-            keys = [key for key, _ in pairs]
-            repeated = next(key for key in keys if keys.count(key) > 1)
+            [(repeated, _)] = Counter(key for key, _ in pairs).most_common(1)
             raise InputError(f"{path}: {repeated!r} appears twice in one object; rename one")
         return result
 
+    text = read_text(path)
+    _limit_items(sum(map(text.count, "{[,")) // 2, "values", text, path)
     try:
-        data = json.loads(read_text(path), object_pairs_hook=without_repeats)
+        data = json.loads(text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         is_comment = error.doc.startswith(("//", "/*", "#"), error.pos)
         cause = "JSON has no comments; take this one out" if is_comment else error.msg
@@ -136,6 +179,12 @@ def validate(model: type[Model], data: Any, source: object, folder: Path = Path(
         elif first["type"] == "model_type":
             cause = "should be an object, in braces"
         raise InputError(f"{source}: {place + ': ' if place else ''}{cause}") from None
+
+
+def _limit_items(count: int, what: str, text: str, source: object) -> None:
+    """Refuses millions of tiny items, which take many times their size once they are parsed."""
+    if count > max(_ALWAYS_READ_ITEMS, len(text) // _FEWEST_BYTES_AN_ITEM):
+        raise InputError(f"{source}: it has too many {what} to read ({count:,}); split the file")
 
 
 def whole_number(text: str) -> int | None:

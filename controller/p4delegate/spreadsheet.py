@@ -1,31 +1,38 @@
 """CSV files, as programs write them and as spreadsheets save them."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from p4delegate.errors import InputError
-from p4delegate.files import read_text
+from p4delegate.files import numbered_lines, read_text
 
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
+_MOST_EMPTY_CELLS = 20_000_000  # left off the ends of rows; each takes 8 bytes of memory
 _FORMULA_STARTS = tuple("=+-@\t\r'")
 
 
 @dataclass(frozen=True, slots=True)
 class Sheet:
+    """The cells below a CSV file's header, by column."""
+
     path: Path
     rows: list[int]
     """The row of the file that each record starts on, from 1."""
     columns: dict[str, list[str]]
-    """By name, in lower case and with `_` for spaces."""
+    """By name, in lower case and with `_` for spaces. One without a name is `#N`, from 1."""
     delimiter: str
+    widths: list[int]
+    """How many cells each record has in the file. Those that it leaves off read as empty."""
+    titles: list[list[str]]
+    """The cells of the lines above the header."""
 
     def records(self) -> Iterator[dict[str, str]]:
         for cells in zip(*self.columns.values(), strict=True):
@@ -61,25 +68,40 @@ class Sheet:
 
 
 def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
-    """Plain or gzipped. Lines above the header, and empty rows, are passed over."""
-    lines = io.StringIO(read_text(path), newline=None).readlines()
-    start, delimiter, names = _find_header(path, lines, required)
-    reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
-    rows, records, row = [], [], start + 2
+    """Reads a file whose header names the `required` columns. Empty rows are passed over."""
+    lines = (line + "\n" for _, line in numbered_lines(read_text(path), path))
+    first_lines = list(islice(lines, _LINES_BEFORE_HEADER))
+    start, delimiter, names = _find_header(path, first_lines, required)
+    columns: dict[str, list[str]] = {name or f"#{n}": [] for n, name in enumerate(names, 1)}
+    titles = [_cells_of(line, delimiter) for line in first_lines[:start]]
+    sheet = Sheet(path, [], columns, delimiter, [], titles)
+    # Unless it is strict, a quote that is never closed swallows all the rows after it.
+    body = chain(first_lines[start + 1 :], lines)
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
+    row = start + 2
+    left_off = 0
     try:
         for cells in reader:
-            if len(cells) > len(names) and "".join(cells[len(names) :]).strip():
-                raise InputError(f"{path}: row {row}: more cells than the header has columns")
             if "".join(cells).strip():
-                rows.append(row)
-                records.append(cells + [""] * (len(names) - len(cells)))
+                _append(sheet, row, cells)
+                left_off += max(0, len(names) - len(cells))
+            if left_off > _MOST_EMPTY_CELLS:
+                raise InputError(f"{path}: row {row}: most rows are far shorter than the header")
             row = start + reader.line_num + 2
     except csv.Error as error:
-        raise InputError(f"{path}: row {row}: {error}") from None
-    columns = {
-        name: [cells[i].strip() for cells in records] for i, name in enumerate(names) if name
-    }
-    return Sheet(path, rows, columns, delimiter)
+        raise InputError(f"{path}: row {row}: {error}; look for a stray quote") from None
+    return sheet
+
+
+def _append(sheet: Sheet, row: int, cells: list[str]) -> None:
+    count = len(sheet.columns)
+    if len(cells) > count and "".join(cells[count:]).strip():
+        raise InputError(f"{sheet.path}: row {row}: more cells than the header has columns")
+    sheet.rows.append(row)
+    sheet.widths.append(len(cells))
+    padded = cells + [""] * (count - len(cells))
+    for column, cell in zip(sheet.columns.values(), padded, strict=False):
+        column.append(cell.strip())
 
 
 def as_cell(text: str) -> str:
@@ -97,12 +119,7 @@ def _find_header(
     fewest_missing = list(required)
     for start, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         for delimiter in _DELIMITERS:
-            cells = next(
-                csv.reader(
-                    [line[:10_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True
-                ),
-                [],
-            )
+            cells = _cells_of(line, delimiter)
             names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
             missing = [name for name in required if name not in names]
             if not missing:
@@ -111,6 +128,11 @@ def _find_header(
                 return start, delimiter, names
             fewest_missing = min(fewest_missing, missing, key=len)
     raise InputError(f"{path}: no header row names the columns {', '.join(fewest_missing)}")
+
+
+def _cells_of(line: str, delimiter: str) -> list[str]:
+    start = line[:10_000].replace("\0", "")  # no header is longer, and csv refuses a NUL
+    return next(csv.reader([start], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _float_or_nan(cell: str) -> float:

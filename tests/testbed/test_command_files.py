@@ -55,6 +55,31 @@ def test_handles_count_from_0_and_are_used_again(read):
     ]
 
 
+def test_the_handle_of_a_deleted_entry_does_not_reach_the_one_in_its_place(read):
+    text = (
+        "table_add prefixes mark 1/8 1 => 1\ntable_delete prefixes 0\n"
+        "table_add prefixes mark 2/8 1 => 2\ntable_delete prefixes 0\n"
+    )
+
+    with pytest.raises(InputError, match=r"line 4: .* the handle 0 has expired"):
+        read(text)
+
+
+def test_reset_state_forgets_the_lines_before_it(read):
+    text = "table_add prefixes mark 1/8 1 => 1\nreset_state\ntable_add prefixes mark 2/8 1 => 2\n"
+
+    assert in_words(read(text)) == [("a=2 b=1", "mark(2)")]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["table_indirect_set_default by_balancer 0", "pvs_add types 7", "mc_node_create 0 1 | 2"],
+)
+def test_a_command_that_would_change_forwarding_is_never_left_out(read, line):
+    with pytest.raises(InputError, match=r"line 1: .* packets would fare differently"):
+        read(line, skips_bad_commands=True)
+
+
 def test_members_and_groups_get_ids_that_their_entries_use(read):
     file = read(
         "act_prof_create_member balancer mark 5\ntable_indirect_create_member by_balancer mark 6\n"

@@ -1,6 +1,10 @@
-"""However long a number or a cell, the answer is one short line."""
+"""However long a number, a cell or a file, the answer is one short line."""
 
+import bz2
+import gzip
 import json
+import lzma
+import tracemalloc
 
 import pytest
 
@@ -61,6 +65,40 @@ def test_in_a_topologys_name(shape):
         check_file(shape)
 
     assert_short(error)
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_a_small_file_that_unpacks_to_a_gigabyte_takes_little_memory(tmp_path, packer):
+    (tmp_path / "file").write_bytes(packer.compress(b"0" * (1 << 20)) * 1025)
+
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"unpacks? to more than") as error:
+            check_file(str(tmp_path / "file"))
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+
+    assert peak < 200 << 20
+    assert_short(error)
+
+
+@pytest.mark.parametrize(
+    ("start", "piece", "cause"),
+    [
+        ("10.0.0.0/8", "\n", "too many lines"),
+        ("action\ndrop", ",", "line 2: longer than"),
+        ('{"table_entries": [', "[", "too many values"),
+    ],
+)
+def test_millions_of_tiny_items_are_not_parsed(tmp_path, start, piece, cause):
+    (tmp_path / "file").write_text(start + piece * 4_100_000)
+    (tmp_path / "packed").write_bytes(gzip.compress((tmp_path / "file").read_bytes()))
+
+    with pytest.raises(InputError, match=cause):
+        check_file(str(tmp_path / "file"))
+    with pytest.raises(InputError, match=r"unpack to 4,100,00. lines and values"):
+        check_file(str(tmp_path / "packed"))
 
 
 def test_in_an_option():

@@ -38,8 +38,10 @@ def load(
     from p4delegate.rules.model import Filling
 
     controller = find_controller(context, directory, config)
-    controller.switch_names()  # it fails at once if none runs, where a client would wait
-    rules = reading.read_rules(file, controller.p4info(switch), Filling(action, field))
+    names = controller.switch_names()  # it fails at once if none runs, where a client would wait
+    with controller.client(switch or names[0], None) as client:
+        program = client.pipeline()
+    rules = reading.read_rules(file, program, Filling(action, field))
     warn(rules.warnings)
     with progress("Writing rules") as report:
         refusals = controller.load(rules, switch, report)

@@ -1,6 +1,7 @@
 """Values and matches as people write them: finsy's values, in p4runtime-shell's patterns."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Mapping
 
 from finsy import p4values
@@ -19,7 +20,7 @@ _ADDRESS_WIDTHS = 32, 48, 128
 
 def parse_value(value: Value, width: int) -> int:
     """A number, decimal or with `0x`, or a MAC, IPv4 or IPv6 address."""
-    number = value if isinstance(value, int) else _parse_text(value.strip())
+    number = value if isinstance(value, int) else _parse_text(value.strip(), width)
     if not 0 <= number < 1 << width:
         raise ValueError(f"{value} does not fit into {width} bits")
     return number
@@ -38,11 +39,31 @@ def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
         value, _, mask = pattern.partition("&&&")
         return parse_value(value, width), parse_value(mask, width)
     value, has_prefix, length = pattern.partition("/")
+    if has_prefix and width not in _ADDRESS_WIDTHS and re.search("[.:]", value):
+        raise ValueError(f"{pattern}: an address's prefix does not suit a field of {width} bits")
     if "." in length:
         return parse_value(value, width), _netmask(value, length, width)
     if has_prefix and whole_number(length) not in range(width + 1):
         raise ValueError(f"{pattern}: the prefix length must be from 0 to {width}")
     return parse_value(value, width), full & ~(full >> int(length)) if has_prefix else full
+
+
+def require_tested_bits(pattern: Pattern, width: int) -> None:
+    """Raises `ValueError` if the mask hides bits of the value, as in `80/8`.
+
+    Only an address with a prefix may have such bits: `192.0.2.9/24` is that host's network.
+    """
+    if isinstance(pattern, str) and ".." in pattern:
+        return
+    value, mask = parse_pattern(pattern, width)
+    open_bits = mask ^ (1 << width) - 1
+    written = pattern[0] if isinstance(pattern, tuple) else pattern
+    is_network = re.search("[.:]", str(written)) and mask and not open_bits & open_bits + 1
+    if value & open_bits and not is_network:
+        raise ValueError(
+            f"{format_value(value, width)} has bits outside its mask {format_value(mask, width)},"
+            " and they would not be tested; clear them, or change the mask"
+        )
 
 
 def parse_match(layout: KeyLayout, patterns: Mapping[str, Pattern]) -> Match:
@@ -130,18 +151,28 @@ def _netmask(address: str, text: str, width: int) -> int:
     mask = parse_value(text, width)
     if not mask >> width - 1 and (mask or parse_value(address, width)):
         meant = format_pattern(Match(parse_value(address, width), mask ^ (1 << width) - 1), width)
-        way_out = f"write {meant}, or {address}&&&{text} if those are the bits to test"
+        way_out = f"write {meant}, or use &&& if those are the bits to test"
         raise ValueError(f"{text} looks like an inverse mask; {way_out}")
     return mask
 
 
-def _parse_text(text: str) -> int:
-    """An address may stand in a field of another width."""
+def _parse_text(text: str, width: int) -> int:
+    """Reads a number or an address for a field of this width."""
+    if re.fullmatch(r"0+[1-9]\d+", text):
+        raise ValueError(
+            f"{text} has a leading zero, so its base is unclear;"
+            f" write 0x{text} for hexadecimal, or {text.lstrip('0')} for decimal"
+        )
     with contextlib.suppress(ValueError):
         return int(text, 10 if text.isdecimal() else 0)
     if text.isdecimal():
         raise ValueError(f"{text} is too large")
-    for width in _ADDRESS_WIDTHS:
-        with contextlib.suppress(ValueError):
-            return int.from_bytes(p4values.encode_exact(text, width), "big")
+    for address_width in _ADDRESS_WIDTHS:
+        try:
+            address = p4values.encode_exact(text, address_width)
+        except ValueError:
+            continue
+        if width != address_width and width in _ADDRESS_WIDTHS:
+            raise ValueError(f"{text} is an address of {address_width} bits, and not of {width}")
+        return int.from_bytes(address, "big")
     raise ValueError(f"{text!r} is neither a number nor an address")

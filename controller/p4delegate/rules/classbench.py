@@ -7,6 +7,7 @@ from math import prod
 from typing import NamedTuple
 
 from p4delegate.errors import InputError
+from p4delegate.files import numbered_lines
 from p4delegate.model.match import Field
 from p4delegate.output import progress, warn
 from p4delegate.p4runtime.notation import Pattern, parse_pattern, parse_value
@@ -15,27 +16,32 @@ from p4delegate.rules.model import FileRule, RuleFile, at_line, has_action, make
 
 MAX_ENTRIES = 1_000_000  # about a minute and a gigabyte
 _MANY_ENTRIES = 50_000  # a few seconds
-_PORTS, _TCP = 1 << 16, 6
+_PORTS = 1 << 16
+_TCP = 6
+PROTOCOLS_WITH_PORTS = _TCP, 17, 33, 132, 136  # TCP, UDP, DCCP, SCTP and UDP-Lite
 _FILTER = re.compile(
     r"@(\S+)\s+(\S+)\s+(\d+\s*:\s*\d+)\s+(\d+\s*:\s*\d+)\s+(0x\w+/0x\w+)(?:\s+(0x\w+/0x\w+))?(\s.*)?",
     re.IGNORECASE,
 )
-_SOURCE, _DESTINATION = "src|source|saddr", "dst|dest|daddr"
+SOURCE = "src|source|saddr"
+_DESTINATION = "dst|dest|daddr"
+_OF_A_PORT = r"^(?=.*(port|l4|tcp|udp|sctp|tp_))"  # since a tunnel's `dst_id` has 16 bits too
+_OTHER_HEADER = re.compile(r"inner|arp", re.IGNORECASE)
 ROLES = {
     "in_port": (r"in(gress)?_?port", range(1, 33)),
-    "dl_src": (_SOURCE, [48]),
+    "dl_src": (SOURCE, [48]),
     "dl_dst": (_DESTINATION, [48]),
     "eth_type": (r"eth(er(net)?)?[_.]?type", [16]),
     "dl_vlan": (r"vlan_?id|vid|vlan$", [12, 16]),
     "dl_vlan_pcp": (r"pcp", [3]),
     "nw_tos": (r"tos|diffserv", [8]),
     "nw_proto": (r"proto|next_?h", [8]),
-    "nw_src": (_SOURCE, [32]),
+    "nw_src": (SOURCE, [32]),
     "nw_dst": (_DESTINATION, [32]),
-    "ipv6_src": (_SOURCE, [128]),
+    "ipv6_src": (SOURCE, [128]),
     "ipv6_dst": (_DESTINATION, [128]),
-    "tp_src": (rf"{_SOURCE}|sport", [16]),
-    "tp_dst": (rf"{_DESTINATION}|dport", [16]),
+    "tp_src": (rf"{_OF_A_PORT}.*({SOURCE}|sport)", [16]),
+    "tp_dst": (rf"{_OF_A_PORT}.*({_DESTINATION}|dport)", [16]),
     "tcp_flags": (r"(tcp|l4).*(flags|ctrl)|^flags$", [6, 8, 9, 12, 16]),
 }
 """What a filter may test, in OpenFlow's words; and the name and width of a field for that."""
@@ -50,10 +56,11 @@ class Filter(NamedTuple):
 
 
 def read_filters(text: str, source: object) -> list[Filter]:
-    """The highest first."""
+    """Returns a file's filters in its order, in which the first has the highest priority."""
     filters = []
-    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
-        if line and not line.startswith("#"):
+    for number, written in numbered_lines(text, source):
+        line = written.partition("#")[0].strip()
+        if line:
             with at_line(source, number):
                 filters.append((_classic if line.startswith("@") else _openflow)(number, line))
     return filters
@@ -63,7 +70,8 @@ def read_filter_set(
     text: str, source: object, tables: Sequence[TableSchema], call: str
 ) -> RuleFile:
     """Into the first table that has their fields. `call` is an action and its arguments."""
-    filters, file = read_filters(text, source), RuleFile(source)
+    filters = read_filters(text, source)
+    file = RuleFile(source)
     table = table_for(filters, tables, call, source)
     with at_line(source):
         action, arguments = parse_call(table, call)
@@ -76,9 +84,10 @@ def read_filter_set(
     with progress("Reading filters", total) as report:
         for rank, each in enumerate(filters):
             with at_line(source, each.line):
+                may_be_dead = _has_ports_of_no_protocol(each)
                 for match in matches_of(each, fields):
                     entry = make_entry(table, match, len(filters) - rank, action, arguments)
-                    file.rules.append(FileRule(f"filter {rank + 1}", entry))
+                    file.rules.append(FileRule(f"line {each.line}", entry, may_be_dead=may_be_dead))
             report(len(file.rules))
     if count := sum("tcp_flags" in f.tests and not _flags(f, fields) for f in filters):
         file.warnings.append(
@@ -89,12 +98,13 @@ def read_filter_set(
 
 
 def fields_by_role(table: TableSchema) -> dict[str, tuple[Field, str]]:
-    """Each with its match kind."""
+    """Returns the table's field, with its match kind, for each of the `ROLES` that it has."""
     return {
         role: (field, kind)
         for role, (name, widths) in ROLES.items()
         for field, kind in reversed(table.fields.values())
         if field.width in widths and re.search(name, field.name, re.IGNORECASE)
+        if not _OTHER_HEADER.search(field.name)
     }
 
 
@@ -103,6 +113,16 @@ def matches_of(
 ) -> Iterator[dict[str, Pattern]]:
     choices = _choices(one, fields)
     return (dict(zip(choices, each, strict=True)) for each in product(*choices.values()))
+
+
+def _has_ports_of_no_protocol(one: Filter) -> bool:
+    """Returns whether it tests the ports of ICMP, say. ClassBench's generator draws such filters.
+
+    They match no packet on any device, so reading them changes nothing.
+    """
+    protocol, mask = _pattern(one.tests.get("nw_proto", "*"), 8)
+    has_ports = any(number & mask == protocol & mask for number in PROTOCOLS_WITH_PORTS)
+    return not has_ports and not one.tests.keys().isdisjoint(("tp_src", "tp_dst"))
 
 
 def _count_entries(
@@ -140,7 +160,9 @@ def _choices(one: Filter, fields: Mapping[str, tuple[Field, str]]) -> dict[str, 
 def _classic(number: int, line: str) -> Filter:
     if not (found := _FILTER.fullmatch(line)):
         raise ValueError("expected @source destination low : high low : high protocol/mask")
-    source, destination, *rest = found.groups()[:6]
+    source, destination, *rest, surplus = found.groups()
+    if surplus:
+        raise ValueError(f"{surplus.strip()!r} follows the filter, and cannot be read; take it out")
     if (is_ipv6 := ":" in source) != (":" in destination):
         raise ValueError("one address is IPv4, and the other IPv6")
     addresses = ["ipv6_src", "ipv6_dst"] if is_ipv6 else ["nw_src", "nw_dst"]
@@ -152,15 +174,16 @@ def _classic(number: int, line: str) -> Filter:
 
 
 def _openflow(number: int, line: str) -> Filter:
-    tests = {}
+    tests: dict[str, str] = {}
     for item in filter(str.strip, line.split(",")):
         name, _, value = (each.strip() for each in item.partition("="))
         role = {"dl_type": "eth_type"}.get(name.lower(), name.lower())
         if role not in ROLES or not value:
             raise ValueError(f"{item.strip()!r} is not NAME=VALUE for one of {', '.join(ROLES)}")
-        tests[
-            role.replace("nw_", "ipv6_") if role[3:] in ("src", "dst") and ":" in value else role
-        ] = value
+        if role in ("nw_src", "nw_dst") and ":" in value:
+            role = role.replace("nw_", "ipv6_")
+        if tests.setdefault(role, value) != value:
+            raise ValueError(f"{name} is given twice")
     needs = set(tests)
     if any(role.startswith(("nw_", "tp_", "ipv6_")) for role in tests):
         tests.setdefault("eth_type", "0x86dd" if any("ipv6" in r for r in tests) else "0x0800")

@@ -1,6 +1,7 @@
 """What a file of rules holds, checked against a P4Info."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,6 +12,17 @@ from p4delegate.errors import InputError
 from p4delegate.model.rule import MAX_PRIORITY, Action
 from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
 from p4delegate.p4runtime.schema import ActionSchema, TableSchema
+
+# P4Info does not say what an action does, so an action that drops is known by its name.
+_DROPS = re.compile(
+    r"(_|(a|do|my|acl|mark_to)_?)?(drop|deny|discard|block|reject)(_?(packet|pkt|action|act))?",
+    re.IGNORECASE,
+)
+_REMARK = re.compile(
+    r"(\w+_)?_*(comment|note|remark|description|desc|reason|name|label|owner|author|ticket|date"
+    r"|created|updated|modified)s?([_\d]\w*)?",
+    re.IGNORECASE,
+)
 
 
 class OtherProgramError(InputError):
@@ -23,7 +35,7 @@ class Filling(NamedTuple):
     action: str | None = None
     """With its arguments, as in `forward 2`."""
     field: str | None = None
-    """The one that prefixes go into."""
+    """The field that prefixes go into, and values for exact fields, as in `dst,vrf=0`."""
 
     @property
     def call(self) -> str:
@@ -31,11 +43,17 @@ class Filling(NamedTuple):
 
 
 class FileRule(NamedTuple):
+    """A table entry, and the place in the file that it comes from."""
+
     place: str
     entry: p4r.TableEntry
     switch: str | None = None
     """If the file names one."""
     comment: str = ""
+    has_priority: bool = True
+    """False if the file gives none, so that the entry has the lowest."""
+    may_be_dead: bool = False
+    """Whether files of its kind rightly hold such a rule, even if no packet can match it."""
 
 
 class FileEntity(NamedTuple):
@@ -54,7 +72,19 @@ class RuleFile:
     warnings: list[str] = field(default_factory=list)
 
 
+def is_remark(name: str) -> bool:
+    """Returns whether a column or key of this name is only for people, and changes no rule."""
+    return _REMARK.fullmatch(name) is not None
+
+
+def is_drop(call: str) -> bool:
+    """Returns whether the action in words such as `forward 2` is one that drops."""
+    name = "".join(call.split()[:1]).rpartition(".")[2]
+    return _DROPS.fullmatch(name) is not None
+
+
 def find_action(table: TableSchema, name: str) -> ActionSchema:
+    """Returns the action with this name or alias, in any letter case. Raises `ValueError`."""
     for action in table.actions.values():
         if name.strip().lower() in (action.name.lower(), action.alias.lower()):
             return action
@@ -63,13 +93,13 @@ def find_action(table: TableSchema, name: str) -> ActionSchema:
 
 
 def has_action(table: TableSchema, call: str) -> bool:
-    name = "".join(call.lower().split()[:1])
-    return any(name in (each.name.lower(), each.alias.lower()) for each in table.actions.values())
+    """Returns whether the table has the action in words such as `forward 2`."""
+    return _has_name(table, "".join(_in_own_words(table, call).split()[:1]))
 
 
 def parse_call(table: TableSchema, call: str) -> tuple[ActionSchema, dict[str, str]]:
-    """An action and its arguments, from words such as `forward 2`. Raises `ValueError`."""
-    name, *values = call.split() or [""]
+    """Returns the action and arguments in words such as `forward 2`. Raises `ValueError`."""
+    name, *values = _in_own_words(table, call).split() or [""]
     try:
         action = find_action(table, name)
         names = [parameter.name for parameter in action.parameters]
@@ -97,6 +127,8 @@ def make_key(
         way_out = 'set its default action: in JSON, with "default_action": true'
         raise ValueError(f"{table.alias} has no key, and so takes no entries; {way_out}")
     rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
+    if priority is not None and rank and not table.needs_priority and _has_prefixes(table):
+        raise ValueError(f"in {table.alias} the longest prefix wins, so leave the priority out")
     entry = p4r.TableEntry()
     table.fill_checked_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
     return entry
@@ -119,6 +151,23 @@ def make_entry(
     values = [_value(p.name, arguments[p.name], p.width) for p in action.parameters]
     table.fill_action(entry, Action(action.id, tuple(values)))
     return entry
+
+
+def _has_prefixes(table: TableSchema) -> bool:
+    return any(kind == "lpm" for _, kind in table.fields.values())
+
+
+def _has_name(table: TableSchema, name: str) -> bool:
+    actions = table.actions.values()
+    return any(name.lower() in (each.name.lower(), each.alias.lower()) for each in actions)
+
+
+def _in_own_words(table: TableSchema, call: str) -> str:
+    """Replaces `drop` with the table's own action for that, such as `deny`, if it has just one."""
+    if call != "drop" or _has_name(table, call):
+        return call
+    dropping = [a.name for a in table.actions.values() if is_drop(a.name) and not a.parameters]
+    return dropping[0] if len(dropping) == 1 else call
 
 
 def _value(name: str, value: Value, width: int) -> int:

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from p4delegate.files import whole_number
+from p4delegate.files import numbered_lines, whole_number
+from p4delegate.p4runtime.notation import parse_value
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.classbench import ROLES, Filter, fields_by_role, matches_of, table_for
 from p4delegate.rules.model import (
@@ -12,6 +13,7 @@ from p4delegate.rules.model import (
     Filling,
     RuleFile,
     at_line,
+    find_action,
     has_action,
     make_entry,
     parse_call,
@@ -19,27 +21,50 @@ from p4delegate.rules.model import (
 
 _DEFAULT_PRIORITY = "32768"
 _NO_TESTS = re.compile(
-    r"cookie|duration|n_\w+|(idle|hard)_(age|timeout)|importance"
+    r"cookie|duration|n_(offload_)?(packets|bytes)|(idle|hard)_(age|timeout)|importance"
     r"|send_flow_rem|check_overlap|reset_counts|no_\w+_counts"
 )
-_IPV4, _IPV6 = "0x0800", "0x86dd"
+_TIMEOUT = re.compile(r"\b(idle|hard)_timeout=0*[1-9]")
+_IPV4 = 0x0800
+_IPV6 = 0x86DD
+_TRANSPORTS = {"tcp": 6, "udp": 17, "sctp": 132}
 _SHORTHANDS = {
-    "ip": (_IPV4, ""),
-    "ipv6": (_IPV6, ""),
-    "arp": ("0x0806", ""),
-    "rarp": ("0x8035", ""),
+    "ip": {"eth_type": _IPV4},
+    "ipv6": {"eth_type": _IPV6},
+    "arp": {"eth_type": 0x0806},
+    "rarp": {"eth_type": 0x8035},
+    "mpls": {"eth_type": 0x8847},
+    "icmp": {"eth_type": _IPV4, "nw_proto": 1},
+    "icmp6": {"eth_type": _IPV6, "nw_proto": 58},
+    **{name: {"eth_type": _IPV4, "nw_proto": number} for name, number in _TRANSPORTS.items()},
+    **{f"{name}6": {"eth_type": _IPV6, "nw_proto": number} for name, number in _TRANSPORTS.items()},
 }
-_SHORTHANDS |= {"icmp": (_IPV4, "1"), "icmp6": (_IPV6, "58"), "mpls": ("0x8847", "")}
-_SHORTHANDS |= {
-    name + suffix: (family, number)
-    for name, number in (("tcp", "6"), ("udp", "17"), ("sctp", "132"))
-    for suffix, family in (("", _IPV4), ("6", _IPV6))
+_SYNONYMS = {
+    "dl_type": "eth_type",
+    "eth_src": "dl_src",
+    "eth_dst": "dl_dst",
+    "ip_src": "nw_src",
+    "ip_dst": "nw_dst",
+    "ip_proto": "nw_proto",
+    **{f"{name}_{end}": f"tp_{end}" for name in _TRANSPORTS for end in ("src", "dst")},
 }
-_SYNONYMS = {"dl_type": "eth_type", "eth_src": "dl_src", "eth_dst": "dl_dst"}
-_SYNONYMS |= {"ip_src": "nw_src", "ip_dst": "nw_dst", "ip_proto": "nw_proto"}
-_SYNONYMS |= {f"{p}_{end}": f"tp_{end}" for p in ("tcp", "udp", "sctp") for end in ("src", "dst")}
-_PORT = r'"?(?:[\w.-]*eth)?(\d+)"?'  # Mininet's s1-eth2 is port 2
+_ADDRESSES = "nw_src", "nw_dst", "ipv6_src", "ipv6_dst"
+_PREREQUISITES = {
+    **dict.fromkeys(("nw_src", "nw_dst"), ("eth_type", (_IPV4,), "ip")),
+    **dict.fromkeys(("ipv6_src", "ipv6_dst"), ("eth_type", (_IPV6,), "ipv6")),
+    **dict.fromkeys(("nw_proto", "nw_tos"), ("eth_type", (_IPV4, _IPV6), "ip or ipv6")),
+    **dict.fromkeys(("tp_src", "tp_dst"), ("nw_proto", (6, 17, 132), "tcp, udp or sctp")),
+}
+"""For each field, the test that it needs beside it. Otherwise Open vSwitch ignores the field, or
+takes it for ARP's or ICMP's."""
+_NO_VLAN = 0xFFFF
+_DSCP_BITS = "0xfc"  # nw_tos leaves out the two bits of ECN
+_MININET_PORT = re.compile(r'"?(s\d+)-eth([1-9]\d*)"?')
 _NEW_MAC = r"(?:mod_dl_{0}:|set_field:(?=[0-9a-f:]+->eth_{0}))([0-9a-f:]{{17}})(?:->eth_{0})?"
+_SENDS_NOTHING = re.compile(
+    r"drop|clear_actions|strip_vlan|dec_\w+|(mod_\w+|set_\w+|push_\w+|pop_\w+|load|move|note)(:.*)?"
+)
+_ROUTE_PARAMETERS = ["port", "src_mac", "dst_mac"]
 
 
 class _Flow(NamedTuple):
@@ -51,82 +76,164 @@ class _Flow(NamedTuple):
 def read_flows(
     text: str, source: object, tables: Sequence[TableSchema], filling: Filling
 ) -> RuleFile:
-    """An action that the table has no equivalent of is an error, unless `filling` has one."""
-    flows, file, replaced = list(_flows(text, source)), RuleFile(source), 0
+    """Reads flows. An action that the table has nothing like is an error, or gets `filling`'s.
+
+    A flow that drops always gets an action that drops.
+    """
+    flows = list(_flows(text, source))
+    file = RuleFile(source, warnings=_warnings(text, source))
     table = table_for([flow.match for flow in flows], tables, filling.call, source, "flows")
     fields = fields_by_role(table)
+    replaced = 0
     if shift := any(flow.match.tests and not flow.priority for flow in flows):
         file.warnings.append(f"{source}: P4Runtime has no priority 0, so all are raised by 1")
-    for match, priority, actions in flows:
-        with at_line(source, match.line):
-            if not has_action(table, call := _call(actions)):
+    for flow in flows:
+        with at_line(source, flow.match.line):
+            call = _call(flow)
+            if call != "drop" and not _suits(table, call):
                 if filling.action is None:
-                    cause = f"{table.alias} has nothing like actions={actions}"
+                    cause = f"{table.alias} has nothing like actions={flow.actions}"
                     raise ValueError(f"{cause}; choose one for such flows with --action")
-                call, replaced = filling.action, replaced + 1
-            for each in matches_of(match, fields):
-                key = each if each or priority + shift else None  # a table-miss flow
-                entry = make_entry(table, key, priority + shift, *parse_call(table, call))
-                file.rules.append(FileRule(f"line {match.line}", entry))
+                call = filling.action
+                replaced += 1
+            priority = flow.priority + shift
+            for each in matches_of(flow.match, fields):
+                is_table_miss = not each and not priority
+                key = None if is_table_miss else each
+                entry = make_entry(table, key, priority, *parse_call(table, call))
+                file.rules.append(FileRule(f"line {flow.match.line}", entry))
     if replaced:
         cause = f"have actions that {table.alias} lacks, and get {filling.action}"
         file.warnings.append(f"{source}: {replaced} of {len(flows)} flows {cause}")
     return file
 
 
+def _warnings(text: str, source: object) -> list[str]:
+    if _TIMEOUT.search(text):
+        return [f"{source}: its flows are loaded without their timeouts, and stay"]
+    return []
+
+
 def _flows(text: str, source: object) -> Iterator[_Flow]:
-    for number, line in enumerate(text.splitlines(), 1):
-        line = line.partition("#")[0].strip()
-        if line and not re.match(r"(NX|OFP)ST_FLOW", line):
-            with at_line(source, number):
-                yield _flow(number, line)
+    bridges = set[str]()
+    for number, written in numbered_lines(text, source):
+        line = written.partition("#")[0].strip()
+        if not line or re.fullmatch(r"(NX|OFP)ST_FLOW reply.*\):( flags=\S+)?", line):
+            continue
+        with at_line(source, number):
+            bridges.update(bridge for bridge, _ in _MININET_PORT.findall(line))
+            if len(bridges) > 1:
+                names = " and ".join(sorted(bridges))
+                raise ValueError(f"ports of {names} have no number here; dump with --no-names")
+            yield _flow(number, line)
 
 
 def _flow(number: int, line: str) -> _Flow:
     start, has_actions, actions = line.partition("actions=")
     if not has_actions:
         raise ValueError("a flow needs actions=")
-    tests = dict[str, str]()
-    for name, _, value in (item.partition("=") for item in start.replace(",", " ").split()):
-        if name in _SHORTHANDS:
-            tests |= dict(
-                zip(("eth_type", "nw_proto"), filter(None, _SHORTHANDS[name]), strict=False)
-            )
-        elif not _NO_TESTS.fullmatch(name):
-            tests[_SYNONYMS.get(name, name)] = re.sub("/(?=[0-9a-f]{2}:)", "&&&", value)
+    tests = _tests(start)
     if tests.pop("table", "0") != "0":
         raise ValueError(
             "only one table is read; dump it with `ovs-ofctl dump-flows BRIDGE table=0`"
         )
-    if (priority := whole_number(tests.pop("priority", _DEFAULT_PRIORITY))) is None:
-        raise ValueError("the priority is not a number")
-    for name in tests.keys() - (ROLES.keys() - {"tcp_flags"}):
+    priority = parse_value(tests.pop("priority", _DEFAULT_PRIORITY), 16)
+    for name in sorted(tests.keys() - (ROLES.keys() - {"tcp_flags"})):
         raise ValueError(f"{name} cannot be matched here, and the flow would be wider without it")
-    if "in_port" in tests:
-        if not (port := re.fullmatch(_PORT, tests["in_port"])):
-            raise ValueError(f"the port {tests['in_port']} has no number; dump with --no-names")
-        tests["in_port"] = port[1]
-    is_implied = tests.keys() & {"nw_src", "nw_dst", "ipv6_src", "ipv6_dst"}
-    needs = tests.keys() - ({"eth_type"} if is_implied else set())
+    _check_prerequisites(tests)
+    tests = {name: _pattern(name, value) for name, value in tests.items()}
+    needs = set(tests)
+    if needs.intersection(_ADDRESSES):  # whose width tells the family
+        needs.remove("eth_type")
     return _Flow(Filter(number, tests, needs), priority, actions.strip())
 
 
-def _call(actions: str) -> str:
-    """In the built-in program's words. Empty if it has none for them."""
-    text, output = actions.lower().replace(" ", ""), f"(?:output:)?{_PORT}"
-    if text in ("", "drop"):
+def _tests(text: str) -> dict[str, str]:
+    """Returns the value of each field in a flow's match, with the shorthands spelt out."""
+    tests: dict[str, str] = {}
+    for item in text.replace(",", " ").split():
+        name, _, value = item.partition("=")
+        if item in _SHORTHANDS:
+            given = {field: str(number) for field, number in _SHORTHANDS[item].items()}
+        elif _NO_TESTS.fullmatch(name) or value == "*":
+            continue
+        else:
+            given = {_SYNONYMS.get(name, name): value}
+        for field, text in given.items():
+            earlier = tests.setdefault(field, text)
+            if earlier != text and not _is_same_number(earlier, text):
+                raise ValueError(f"{item} gives {field} a second value")
+    return tests
+
+
+def _is_same_number(first: str, second: str) -> bool:
+    try:
+        return parse_value(first, 16) == parse_value(second, 16)
+    except ValueError:
+        return False
+
+
+def _check_prerequisites(tests: dict[str, str]) -> None:
+    for name in sorted(tests.keys() & _PREREQUISITES.keys()):
+        field, values, words = _PREREQUISITES[name]
+        if field not in tests or parse_value(tests[field], 16) not in values:
+            raise ValueError(
+                f"{name} cannot be matched here without {words}: in other flows,"
+                " Open vSwitch ignores it, or means a field of ARP or ICMP"
+            )
+
+
+def _pattern(name: str, text: str) -> str:
+    """Returns a field's value in our notation. Only an IP address may have a prefix length."""
+    if name == "in_port":
+        return _port(text)
+    value, has_mask, mask = text.partition("/")
+    if name == "dl_vlan" and parse_value(value, 16) == _NO_VLAN:
+        raise ValueError("dl_vlan=0xffff, for frames without a tag, cannot be matched here")
+    if name == "nw_tos" and not has_mask:
+        return f"{value}&&&{_DSCP_BITS}"
+    if not has_mask or (name in _ADDRESSES and mask.isdecimal()):
+        return text
+    return f"{value}&&&{mask}"
+
+
+def _port(name: str) -> str:
+    """Returns a port's number. Of all names, only Mininet's tell it: s1-eth2 is port 2."""
+    if (number := whole_number(name)) is not None:
+        return str(number)
+    if found := _MININET_PORT.fullmatch(name):
+        return found[2]
+    raise ValueError(f"the port {name} has no number; dump with --no-names")
+
+
+def _call(flow: _Flow) -> str:
+    """Returns the flow's action in the built-in program's words, or "" if that has none."""
+    actions = [each for each in re.split(r"[,\s]+", flow.actions.lower()) if each]
+    if all(_SENDS_NOTHING.fullmatch(each) for each in actions):
         return "drop"
-    if re.fullmatch(r"(output:)?controller(:\d+)?", text):
-        return "punt"
-    if found := re.fullmatch(output, text):
-        return f"forward {found[1]}"
-    *edits, last = text.split(",")
-    macs = [re.search(_NEW_MAC.format(end), text) for end in ("src", "dst")]
-    if (
-        (found := re.fullmatch(output, last))
-        and len(edits) == 3
-        and "dec_ttl" in edits
-        and all(macs)
-    ):
-        return " ".join(["route", found[1], *(mac[1] for mac in macs if mac)])
+    *edits, last = actions
+    if re.fullmatch(r"(output:)?controller(:\d+)?", last):
+        return "" if edits else "punt"
+    is_output = last.startswith("output:") or last.isdecimal() or _MININET_PORT.fullmatch(last)
+    if not is_output or re.fullmatch(r"output:(normal|flood|all|in_port|local|.*\[.*)", last):
+        return ""
+    port = _port(last.removeprefix("output:"))
+    if port == flow.match.tests.get("in_port") and all(map(_SENDS_NOTHING.fullmatch, edits)):
+        return "drop"  # Open vSwitch sends a packet back only with the action in_port
+    if not edits:
+        return f"forward {port}"
+    macs = [re.search(_NEW_MAC.format(end), ",".join(edits)) for end in ("src", "dst")]
+    if len(edits) == 3 and "dec_ttl" in edits and all(macs):
+        return " ".join(["route", port, *(mac[1] for mac in macs if mac)])
     return ""
+
+
+def _suits(table: TableSchema, call: str) -> bool:
+    """Returns whether the table has the action, with parameters that mean what ours do."""
+    if not has_action(table, call):
+        return False
+    name, *values = call.split()
+    parameters = [parameter.name for parameter in find_action(table, name).parameters]
+    if name == "route":
+        return parameters == _ROUTE_PARAMETERS
+    return len(parameters) == len(values) and all("port" in each.lower() for each in parameters)

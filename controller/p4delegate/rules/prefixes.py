@@ -1,29 +1,33 @@
-"""Reads prefixes: plain lists, and what `ip route` and `bgpdump -m` print."""
+"""Turns prefixes into rules. `prefix_lists.py` and `routes.py` read them from files."""
 
-import contextlib
 import ipaddress
 import re
 import socket
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from finsy.proto import p4r
 
 from p4delegate.errors import InputError
 from p4delegate.files import whole_number
-from p4delegate.model.match import Field, Match
+from p4delegate.model.match import Field, Match, RangeMatch
+from p4delegate.p4runtime.notation import parse_value
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.rules.classbench import fields_by_role
+from p4delegate.rules.classbench import SOURCE, fields_by_role
 from p4delegate.rules.model import (
     FileRule,
     Filling,
     RuleFile,
     at_line,
     has_action,
+    is_drop,
     make_entry,
+    make_key,
     parse_call,
 )
+
+NO_NEXT_HOPS = "next hops are not read, so without --action all routes drop"
+MAX_PREFIXES = 2_000_000  # twice the Internet's routes; one IPv6 range may make 254
 
 
 class _Family(NamedTuple):
@@ -37,172 +41,198 @@ _FAMILIES = {
     32: _Family("IPv4", socket.AF_INET, 0x0800, "nw_dst"),
     128: _Family("IPv6", socket.AF_INET6, 0x86DD, "ipv6_dst"),
 }
-_COMMENT = re.compile(r"#|;|//|^\s*!")
-_DISCARDING = "blackhole", "unreachable", "prohibit"
-_OF_THE_HOST = "local", "broadcast", "multicast", "anycast", "throw", "nat"
+_ALL_ONES = 0xFFFF_FFFF
 
 
 class Prefix(NamedTuple):
+    """An IPv4 or IPv6 prefix, in an address of `width` bits."""
+
     value: int
     length: int
     width: int
 
 
 class Listed(NamedTuple):
+    """A prefix, and what its line says about its packets."""
+
     line: int
     prefix: Prefix
     discards: bool = False
+    permits: bool = False
 
 
-def from_list(text: str, file: RuleFile) -> Iterator[Listed]:
-    """A line's first word is a prefix, an address or a range. A heading may come first."""
-    lines = [(n, _COMMENT.split(line, 1)[0]) for n, line in enumerate(text.splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(' \t,"')]
-    if lines and not re.search(r"\d\.\d|:", lines[0][1]):
-        # A router's listing has further next hops on lines of their own, indented.
-        has_next_hops = "next hop" in lines.pop(0)[1].lower()
-        lines = [(n, line) for n, line in lines if not (has_next_hops and line[0].isspace())]
-    for number, line in lines:
-        words = line.replace(",", " ").replace('"', " ").replace("-", " - ").split()
-        with at_line(file.source, number):
-            if (
-                words[1:2] == ["-"]
-                and "/" not in words[0]
-                and re.search("[.:]", "".join(words[2:3]))
-            ):
-                yield from (Listed(number, each) for each in _range(words[0], words[2]))
-            else:
-                has_mask = "/" not in words[0] and "".join(words[1:2]).startswith(("255.", "0."))
-                yield Listed(number, parse_prefix("/".join(words[: 1 + has_mask])))
-
-
-def from_ip_route(text: str, file: RuleFile) -> Iterator[Listed]:
-    """The main table's routes. Indented lines only add next hops."""
-    others = 0
-    is_ipv6 = bool(re.search(r" pref (low|medium|high)", text)) and not re.search(r"\d\.\d", text)
-    for number, line in enumerate(text.splitlines(), 1):
-        words = _COMMENT.split(line, 1)[0].split()
-        if not words or words[0] in ("nexthop", "cache"):
-            continue
-        kind = words.pop(0) if words[0] in ("unicast", *_DISCARDING, *_OF_THE_HOST) else ""
-        if kind in _OF_THE_HOST or re.search(r" table (?!main\b)", line):
-            others += 1
-            continue
-        target = "".join(words[:1])
-        if target == "default":
-            is_its_own = is_ipv6 or "pref" in words or re.search(r" via [0-9a-f]*:", line)
-            target = "::/0" if is_its_own else "0.0.0.0/0"
-        with at_line(file.source, number):
-            yield Listed(number, parse_prefix(target), kind in _DISCARDING)
-    if others:
-        note = "routes are the host's own or in other tables than main, and are left out"
-        file.warnings.append(f"{file.source}: {others} {note}")
-
-
-def from_bgpdump(text: str, file: RuleFile) -> Iterator[Listed]:
-    """The prefixes that some peer still announces at the end."""
-    announced: dict[Prefix, tuple[int, set[str]]] = {}
-    for number, line in enumerate(text.splitlines(), 1):
-        cells = line.strip().split("|")
-        if not line.strip() or line.startswith("#") or cells[2:3] == ["STATE"]:
-            continue
-        with at_line(file.source, number):
-            if len(cells) < 6 or cells[2] not in ("A", "B", "W"):
-                raise ValueError("expected TYPE|TIME|A, B or W|PEER|AS|PREFIX")
-            peers = announced.setdefault(parse_prefix(cells[5]), (number, set()))[1]
-        (peers.discard if cells[2] == "W" else peers.add)(cells[3])
-    return (Listed(number, prefix) for prefix, (number, peers) in announced.items() if peers)
+def parse_address(text: str) -> Prefix:
+    """Returns the prefix that holds only this address. Raises `ValueError`."""
+    width = 128 if ":" in text else 32
+    try:
+        packed = socket.inet_pton(_FAMILIES[width].number, text)
+    except (OSError, ValueError):
+        raise ValueError(f"{text!r} is not a prefix, such as 192.0.2.0/24") from None
+    return Prefix(int.from_bytes(packed, "big"), width, width)
 
 
 def parse_prefix(text: str) -> Prefix:
+    """Reads an address, with a length or a netmask after a slash. Raises `ValueError`."""
     address, has_length, written = text.partition("/")
-    width = 128 if ":" in address else 32
-    try:
-        value = int.from_bytes(socket.inet_pton(_FAMILIES[width].number, address), "big")
-        if "." in written:
-            written = str(ipaddress.IPv4Network(f"0.0.0.0/{written}").prefixlen)
-    except (OSError, ValueError):
-        raise ValueError(f"{text!r} is not a prefix, such as 192.0.2.0/24") from None
+    value, _, width = parse_address(address)
     length = whole_number(written) if has_length else width
+    if "." in written and width == 32:
+        length = netmask_length(written)
+        if length is None or (length == 0 and value):
+            raise ValueError(
+                f"{written} is an inverse mask, or no mask at all; write a prefix length instead"
+            )
     if length is None or length > width:
         raise ValueError(f"{text}: the prefix length must be from 0 to {width}")
     return Prefix(value >> width - length << width - length, length, width)
 
 
+def netmask_length(text: str) -> int | None:
+    """Returns the length of an IPv4 netmask, or None for any other address."""
+    value, _, width = parse_address(text)
+    open_bits = value ^ _ALL_ONES
+    return value.bit_count() if width == 32 and not open_bits & open_bits + 1 else None
+
+
+def parse_range(first: str, last: str) -> list[Prefix]:
+    """Returns the fewest prefixes that make up a range of addresses. Raises `ValueError`."""
+    low = parse_address(first)
+    if last.isdecimal():
+        raise ValueError(f"the range from {first} to {last} needs its last address in full")
+    high = parse_address(last)
+    if low.width != high.width:
+        raise ValueError("one address is IPv4, and the other IPv6")
+    if low.value > high.value:
+        raise ValueError(f"{last} is below {first}, so this is no range")
+    ends = ipaddress.ip_address(first), ipaddress.ip_address(last)
+    networks = ipaddress.summarize_address_range(*ends)
+    return [Prefix(int(each.network_address), each.prefixlen, low.width) for each in networks]
+
+
 def add_prefixes(
     file: RuleFile, listed: Iterable[Listed], tables: Sequence[TableSchema], filling: Filling
 ) -> None:
-    """Each goes in once. In a table with priorities, a longer one gets a higher one."""
-    firsts: dict[Prefix, Listed] = {}
-    for each in listed:
-        firsts.setdefault(each.prefix, each)
-    counts, makers = Counter(prefix.width for prefix in firsts), dict[int, _EntryMaker]()
-    for width, count in counts.items():
-        if place := _place_for(width, tables, filling):
+    """Adds a rule for each prefix, once. In a table with priorities, a longer one wins."""
+    firsts = _without_repeats(listed, file.source, filling.call)
+    name, constants = _parse_field_option(filling.field)
+    makers: dict[int, _EntryMaker] = {}
+    for width in {prefix.width for prefix in firsts}:
+        if place := _place_for(width, tables, name, filling.call):
             with at_line(file.source):
-                makers[width] = _EntryMaker(*place, filling.call)
-            file.warnings += [f"{file.source}: {note}" for note in makers[width].notes]
-            continue
-        wanted = f"called {filling.field}" if filling.field else "of that width"
-        lack = f"no table has an LPM or ternary field {wanted}"
-        file.warnings.append(
-            f"{file.source}: its {count:,} {_FAMILIES[width].name} prefixes are left out: {lack}"
-        )
-    if counts and not makers:
-        raise InputError(f"{file.warnings[-1]}; run a program that has one, with --program")
-    for line, prefix, discards in firsts.values():
+                makers[width] = _EntryMaker(*place, constants)
+    left_out = [each for each in firsts.values() if each.prefix.width not in makers]
+    if left_out:
+        family = _FAMILIES[left_out[0].prefix.width].name
+        count = f"{file.source}: line {left_out[0].line}: its {len(left_out):,} {family} prefixes"
+        if name and makers:
+            file.warnings.append(f"{count} are left out, since {name} is of another width")
+        else:
+            raise InputError(f"{count} {_lack_of_a_field(name, makers)}")
+    for line, prefix, discards, _ in firsts.values():
         if maker := makers.get(prefix.width):
-            file.rules.append(FileRule(f"line {line}", maker.entry(prefix, discards)))
+            try:
+                entry = maker.entry(prefix, "drop" if discards else filling.call)
+            except ValueError as error:
+                raise InputError(f"{file.source}: line {line}: {error}") from None
+            file.rules.append(FileRule(f"line {line}", entry))
+
+
+def _without_repeats(listed: Iterable[Listed], source: object, call: str) -> dict[Prefix, Listed]:
+    """Returns each prefix's first line. Refuses lines whose words `call` would go against."""
+    firsts: dict[Prefix, Listed] = {}
+    all_drop = is_drop(call)
+    for count, each in enumerate(listed, 1):
+        first = firsts.setdefault(each.prefix, each)
+        if each.permits and all_drop:
+            cause = "it lets its packets pass, and would drop them; say how with --action"
+        elif first.discards != each.discards and not all_drop:
+            cause = f"line {first.line} has the same prefix, and only one drops; take one out"
+        elif count > MAX_PREFIXES:
+            cause = f"by here there are more than {MAX_PREFIXES:,} prefixes; split the file"
+        else:
+            continue
+        raise InputError(f"{source}: line {each.line}: {cause}")
+    return firsts
+
+
+def _parse_field_option(option: str | None) -> tuple[str | None, dict[str, str]]:
+    """Splits `dst,vrf=0` into the field for the prefixes, and the values of other fields."""
+    name = None
+    constants = {}
+    for item in (option or "").split(","):
+        field, has_value, value = item.strip().partition("=")
+        if has_value:
+            constants[field] = value
+        elif field and name:
+            raise InputError(f"--field: prefixes go into one field, not {name} and {field}")
+        elif field:
+            name = field
+    return name, constants
+
+
+def _is_called(field: Field, name: str) -> bool:
+    return f".{field.name}".endswith(f".{name}")
+
+
+def _lack_of_a_field(name: str | None, makers: Mapping[int, "_EntryMaker"]) -> str:
+    wanted = f"called {name}" if name else "for a destination of that width"
+    way_out = "run a program that has one, with --program, or name a field with --field"
+    for maker in makers.values():
+        way_out = f"--field {maker.field.name} loads only the others"
+    return f"can never match: no table has an LPM or ternary field {wanted}; {way_out}"
 
 
 class _EntryMaker:
-    def __init__(self, table: TableSchema, field: Field, call: str) -> None:
-        self._table, self._field = table, field
-        self._action, self._discarding = (
-            make_entry(table, None, None, *parse_call(table, each)).action
-            for each in (call, "drop" if has_action(table, "drop") else call)
-        )
-        self._rest = Match(0, table.exact_bits)
-        exact = [each.name for each, kind in table.fields.values() if kind == "exact"]
-        if found := fields_by_role(table).get("eth_type"):
-            value, mask = found[0].matching(_FAMILIES[field.width].ether_type)
-            self._rest = Match(value, mask | table.exact_bits)
-            exact = [name for name in exact if name != found[0].name]
-        self.notes = [f"{table.alias} needs {name} too, which is taken as 0" for name in exact]
+    """Makes the entries for one field of a table."""
 
-    def entry(self, prefix: Prefix, discards: bool) -> p4r.TableEntry:
-        field, entry = (
-            self._field,
-            p4r.TableEntry(action=self._discarding if discards else self._action),
-        )
-        value, mask = field.matching(
-            prefix.value, field.full_mask ^ field.full_mask >> prefix.length
-        )
+    def __init__(self, table: TableSchema, field: Field, constants: Mapping[str, str]) -> None:
+        """`constants` has values for other fields, and must have one for each that is exact."""
+        self.field = field
+        self._table = table
+        self._actions: dict[str, p4r.TableAction] = {}
+        values: dict[str, int] = {}
+        if found := fields_by_role(table).get("eth_type"):
+            values[found[0].name] = _FAMILIES[field.width].ether_type
+        for name, text in constants.items():
+            named = [each for each in table.layout if _is_called(each, name) and each != field]
+            if len(named) != 1:
+                raise ValueError(f"--field: {name} is not one other field of {table.alias}")
+            values[named[0].name] = parse_value(text, named[0].width)
+        for other, kind in table.fields.values():
+            if kind == "exact" and other.name not in values:
+                way_out = f"give it with --field {other.name}=VALUE"
+                raise ValueError(f"{table.alias} needs a value for {other.name} too; {way_out}")
+        template = make_key(table, values, None)
+        self._rest, _ = table.parse_key(template)
+
+    def entry(self, prefix: Prefix, call: str) -> p4r.TableEntry:
+        """Returns the entry for a prefix. Raises `ValueError` if the table lacks the action."""
+        if call not in self._actions:
+            action, arguments = parse_call(self._table, call)
+            self._actions[call] = make_entry(self._table, None, None, action, arguments).action
+        entry = p4r.TableEntry(action=self._actions[call])
+        full = self.field.full_mask
+        value, mask = self.field.matching(prefix.value, full ^ full >> prefix.length)
         match = Match(value | self._rest.value, mask | self._rest.mask)
-        self._table.fill_key(entry, match, (prefix.length + 1) * self._table.needs_priority)
+        if self._rest.ranges:
+            match = RangeMatch.narrowing(match, self._rest.ranges)
+        priority = prefix.length + 1 if self._table.needs_priority else 0
+        self._table.fill_key(entry, match, priority)
         return entry
 
 
 def _place_for(
-    width: int, tables: Sequence[TableSchema], filling: Filling
+    width: int, tables: Sequence[TableSchema], name: str | None, call: str
 ) -> tuple[TableSchema, Field] | None:
-    """The field that the user names; else a destination address, in an LPM table if one has it."""
+    """Returns the field called `name`; or else a destination address, best in an LPM table."""
     places = []
     for table in (each for each in tables if not (each.is_const or each.profile_id)):
         destination = fields_by_role(table).get(_FAMILIES[width].role, [None])[0]
         for field, kind in table.fields.values():
-            is_named = f".{field.name}".endswith(f".{filling.field}")
-            is_wanted = is_named if filling.field else field == destination or kind == "lpm"
+            is_source = re.search(SOURCE, field.name, re.IGNORECASE)
+            may_be_destination = field == destination or (kind == "lpm" and not is_source)
+            is_wanted = _is_called(field, name) if name else may_be_destination
             if is_wanted and field.width == width and kind in ("lpm", "ternary"):
-                unfitness = field != destination, not has_action(table, filling.call), kind != "lpm"
+                unfitness = field != destination, not has_action(table, call), kind != "lpm"
                 places.append(((*unfitness, len(table.fields)), table, field))
     return min(places, key=lambda place: place[0])[1:] if places else None
-
-
-def _range(first: str, last: str) -> Iterator[Prefix]:
-    with contextlib.suppress(TypeError):
-        low, high = ipaddress.ip_address(first), ipaddress.ip_address(last)
-        for network in ipaddress.summarize_address_range(low, high):
-            yield parse_prefix(str(network))
-        return
-    raise ValueError("one address is IPv4, and the other IPv6")

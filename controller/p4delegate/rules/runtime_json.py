@@ -1,5 +1,6 @@
 """The rule files of p4lang/tutorials, such as `s1-runtime.json`."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Annotated, Any
@@ -9,13 +10,15 @@ from pydantic import Field
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate, whole_number
-from p4delegate.p4runtime.notation import Pattern, Value, format_value
+from p4delegate.p4runtime.notation import Pattern, Value, format_value, require_tested_bits
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.model import (
     FileRule,
     OtherProgramError,
     RuleFile,
+    at_line,
     find_action,
+    is_remark,
     make_entry,
 )
 from p4delegate.settings import Lenient
@@ -33,6 +36,7 @@ class _Entry(Lenient):
     action_params: dict[str, Value] = {}
     default_action: bool = False
     comment: str = ""
+    switch: str | None = None
 
 
 class _Replica(Lenient):
@@ -42,72 +46,123 @@ class _Replica(Lenient):
 
 class _Group(Lenient):
     multicast_group_id: _Number
-    replicas: list[_Replica]
+    replicas: list[_Replica] = Field(fail_fast=True)
 
 
 class _Session(Lenient):
     clone_session_id: _Number
-    replicas: list[_Replica]
+    replicas: list[_Replica] = Field(fail_fast=True)
     packet_length_bytes: _Number = 0
+    class_of_service: _Number = 0
 
 
 class _File(Lenient):
-    table_entries: list[_Entry] = []
-    multicast_group_entries: list[_Group] = []
-    clone_session_entries: list[_Session] = []
+    table_entries: list[_Entry] = Field([], fail_fast=True)
+    multicast_group_entries: list[_Group] = Field([], fail_fast=True)
+    clone_session_entries: list[_Session] = Field([], fail_fast=True)
 
 
 def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) -> RuleFile:
-    file, result = validate(_File, data, source), RuleFile(source)
+    """Reads entries, groups and sessions. A key that may be meant to change one is an error."""
+    file = validate(_File, data, source)
+    result = RuleFile(source)
     by_name = {name.lower(): table for table in tables for name in (table.name, table.alias)}
+    is_dump = _is_dump(data)
     for index, item in enumerate(file.table_entries):
         place = f"table_entries[{index}]"
         if (table := by_name.get(item.table.lower())) is None:
             cause = f"the P4 program has no table {item.table}, so this file is for another one"
             raise OtherProgramError(f"{source}: {place}: {cause}")
-        try:
-            result.warnings += [
-                f"{source}: {place}.{key} has no effect here" for key in _notes(item)
-            ]
-            match = {name: _pattern(table, name, value) for name, value in item.match.items()}
-            action = find_action(table, item.action_name)
-            key = None if item.default_action else match
-            widths = {parameter.name: parameter.width for parameter in action.parameters}
-            arguments = {n: _unsigned(v, widths.get(n, 0)) for n, v in item.action_params.items()}
-            entry = make_entry(table, key, item.priority, action, arguments)
-        except ValueError as error:
-            raise InputError(f"{source}: {place}: {error}") from None
-        result.rules.append(FileRule(place, entry))
-    for group in file.multicast_group_entries:
-        replicas = _replicas(group.replicas)
-        number = group.multicast_group_id
-        result.groups.append(p4r.MulticastGroupEntry(multicast_group_id=number, replicas=replicas))
-    for session in file.clone_session_entries:
-        entry_of_session = p4r.CloneSessionEntry(
-            session_id=session.clone_session_id, replicas=_replicas(session.replicas)
-        )
-        entry_of_session.packet_length_bytes = session.packet_length_bytes
-        result.sessions.append(entry_of_session)
-    unused = [key for key in file.model_extra or () if key not in _ABOUT_THE_PROGRAM]
-    result.warnings += [f"{source}: {key} has no effect here" for key in unused]
+        with at_line(f"{source}: {place}"):
+            _check_keys(item)
+            entry = _entry(table, item)
+        has_priority = item.priority is not None
+        result.rules.append(FileRule(place, entry, item.switch, "", has_priority, is_dump))
+    with at_line(f"{source}: multicast_group_entries"):
+        _refuse_repeats([group.multicast_group_id for group in file.multicast_group_entries])
+        result.groups = [_group(group) for group in file.multicast_group_entries]
+    with at_line(f"{source}: clone_session_entries"):
+        _refuse_repeats([session.clone_session_id for session in file.clone_session_entries])
+        result.sessions = [_session(session) for session in file.clone_session_entries]
+    for key, value in (file.model_extra or {}).items():
+        if value and isinstance(value, list | dict) and not is_remark(key):
+            known = ", ".join(_File.model_fields)
+            raise InputError(f"{source}: {key} cannot be loaded; a rule file has {known}")
+        if key not in _ABOUT_THE_PROGRAM:
+            result.warnings.append(f"{source}: {key} has no effect here")
     return result
 
 
 def to_runtime_json(file: RuleFile, tables: Iterable[TableSchema]) -> dict[str, Any]:
+    """Returns the data that `read_runtime_json` reads."""
     by_id = {table.id: table for table in tables}
     entries = [_to_json(by_id[rule.entry.table_id], rule.entry) for rule in file.rules]
     groups = [
         {"multicast_group_id": e.multicast_group_id, "replicas": _listed(e.replicas)}
         for e in file.groups
     ]
-    sessions = [
-        {"clone_session_id": e.session_id, "replicas": _listed(e.replicas)} for e in file.sessions
-    ]
+    sessions = [_session_to_json(session) for session in file.sessions]
     result = {"table_entries": entries, "multicast_group_entries": groups}
     return result | ({"clone_session_entries": sessions} if sessions else {})
 
 
-def _replicas(replicas: Iterable[_Replica]) -> list[p4r.Replica]:
+def _is_dump(data: dict[str, Any]) -> bool:
+    """Returns whether `rules dump` wrote the file, which shows in the order of its keys."""
+    if list(data)[:2] != ["table_entries", "multicast_group_entries"]:
+        return False
+    first_keys = ["table", "action_name", "action_params"]
+    return all(list(item)[:3] == first_keys for item in data["table_entries"])
+
+
+def _entry(table: TableSchema, item: _Entry) -> p4r.TableEntry:
+    if item.default_action and item.match:
+        raise ValueError("the default action has no match; leave one of the two out")
+    match = {name: _pattern(table, name, value) for name, value in item.match.items()}
+    action = find_action(table, item.action_name)
+    widths = {parameter.name: parameter.width for parameter in action.parameters}
+    arguments = {n: _unsigned(v, widths.get(n, 0)) for n, v in item.action_params.items()}
+    if item.default_action:
+        return make_entry(table, None, None, action, arguments)
+    entry = make_entry(table, match, item.priority, action, arguments)
+    for name, pattern in match.items():
+        try:
+            require_tested_bits(pattern, table.layout[name].width)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return entry
+
+
+def _group(group: _Group) -> p4r.MulticastGroupEntry:
+    _check_keys(group)
+    replicas = _replicas(group.replicas)
+    return p4r.MulticastGroupEntry(multicast_group_id=group.multicast_group_id, replicas=replicas)
+
+
+def _session(session: _Session) -> p4r.CloneSessionEntry:
+    _check_keys(session)
+    return p4r.CloneSessionEntry(
+        session_id=session.clone_session_id,
+        replicas=_replicas(session.replicas),
+        packet_length_bytes=session.packet_length_bytes,
+        class_of_service=session.class_of_service,
+    )
+
+
+def _session_to_json(session: p4r.CloneSessionEntry) -> dict[str, Any]:
+    item = {"clone_session_id": session.session_id, "replicas": _listed(session.replicas)}
+    names = "packet_length_bytes", "class_of_service"
+    return item | {name: getattr(session, name) for name in names if getattr(session, name)}
+
+
+def _refuse_repeats(ids: list[int]) -> None:
+    for number, count in Counter(ids).items():
+        if count > 1:
+            raise ValueError(f"the id {number} appears twice, and only the last would count")
+
+
+def _replicas(replicas: Sequence[_Replica]) -> list[p4r.Replica]:
+    for replica in replicas:
+        _check_keys(replica)
     return [p4r.Replica(egress_port=each.egress_port, instance=each.instance) for each in replicas]
 
 
@@ -144,15 +199,14 @@ def _to_json(table: TableSchema, entry: p4r.TableEntry) -> dict[str, Any]:
     return item | {"match": match} | ({"priority": priority} if priority else {})
 
 
-def _notes(item: _Entry) -> list[str]:
-    """Its unknown keys. Passing over a misspelt one would change the rule."""
-    for key in (keys := list(item.model_extra or ())):
-        meant = get_close_matches(
-            key, _Entry.model_fields.keys() - item.model_fields_set - {"comment"}, 1, 0.75
-        )
+def _check_keys(item: Lenient) -> None:
+    """Refuses an unknown key that is no remark, since passing over it may change a rule."""
+    for key in item.model_extra or ():
+        meant = get_close_matches(key, type(item).model_fields.keys() - {"comment"}, 1, 0.75)
         if meant:
             raise ValueError(f"{key}: no such setting; is {meant[0]} meant?")
-    return keys
+        if not is_remark(key):
+            raise ValueError(f"{key}: no such setting; if it is only a remark, call it comment")
 
 
 def _unsigned(value: Value, width: int) -> Value:

@@ -118,8 +118,10 @@ def _rules(path: Path, files: ProgramConfig | None, filling: "Filling | None") -
     from p4delegate.rules.runtime_json import to_runtime_json
     from p4delegate.rules.sheet import write_rule_sheet
 
-    program, listing = Program.load(files), io.StringIO()
-    tables, whole = [*program.schemas.values()], read_rules(path, program.p4info, filling)
+    program = Program.load(files)
+    tables = [*program.schemas.values()]
+    whole = read_rules(path, program.source, filling)
+    listing = io.StringIO()
     # Neither CSV nor the tutorials' JSON has a form for the rest, so that is shown as P4Runtime's.
     file = replace(whole, rules=[r for r in whole.rules if r.entry.action.HasField("action")])
     rest: list[tuple[str, Any]] = [

@@ -1,5 +1,6 @@
 """The names, numbers and handles that commands take. Bad ones raise `ValueError`."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import Any, Generic, TypeVar
@@ -8,6 +9,7 @@ from p4delegate.p4runtime.notation import parse_value
 
 Item = TypeVar("Item")
 _HANDLE_BITS = 24  # above these, BMv2 counts how often an entry's handle has been reused
+_VERSIONS = 256  # that count has one byte
 
 
 class NoSuchTableError(ValueError):
@@ -38,6 +40,25 @@ class Handles(dict[int, Item], Generic[Item]):
     def remove(self, handle: int) -> Item:
         self._free_from = min(self._free_from, handle)
         return self.pop(handle)
+
+
+class EntryHandles(Handles[Item]):
+    """The handles of a table's entries. As on BMv2, that of a deleted entry finds no other."""
+
+    def __init__(self) -> None:
+        super().__init__("an entry")
+        self._reuses = Counter[int]()
+
+    def find(self, word: str | int) -> int:
+        handle = super().find(word)
+        current = self._reuses[handle] % _VERSIONS << _HANDLE_BITS | handle
+        if number(word, 32) != current:
+            raise ValueError(f"the handle {word} has expired; the entry in its place is {current}")
+        return handle
+
+    def remove(self, handle: int) -> Item:
+        self._reuses[handle] += 1
+        return super().remove(handle)
 
 
 def number(word: str | int, width: int) -> int:

@@ -1,4 +1,4 @@
-"""Runs a file's commands on paper, and gives what a switch would hold afterwards."""
+"""Replays a command file on a model of the switch, and gives what that holds at the end."""
 
 import inspect
 import re
@@ -6,6 +6,7 @@ import re
 from finsy.proto import p4i
 
 from p4delegate.errors import InputError
+from p4delegate.files import numbered_lines
 from p4delegate.rules.commands.arguments import NoEquivalentError, NoSuchTableError
 from p4delegate.rules.commands.resources import ResourceCommands
 from p4delegate.rules.commands.tables import TableCommands
@@ -13,24 +14,39 @@ from p4delegate.rules.model import OtherProgramError, RuleFile
 
 _COMMAND = re.compile(r"(table|act_prof|mc|mirroring|meter|register|counter)_\w+")
 _ONLY_PRINTS = re.compile(r"show_\w+|get_\w+|help|\w+_(dump\w*|info|read|get\w*|show\w*|num_\w+)")
+_ONLY_SAVES = re.compile(r"serialize_state|write_config_to_file")
+_QUEUES = re.compile(r"set_queue_(rate|depth)")
 _NO_EQUIVALENT = re.compile(
     r"set_\w+|pvs_\w+|port_(add|remove)|mc_set_lag_membership|table_indirect_(re)?set_default\w*"
-    r"|load_new_config_file|swap_configs|reset_state|serialize_state|write_config_to_file|shell"
+    r"|load_new_config_file|swap_configs|shell"
 )
 
 
 def read_commands(text: str, source: object, p4info: p4i.P4Info, *, skips_bad: bool) -> RuleFile:
-    """With `skips_bad`, a bad line gets a warning and the rest count, as in simple_switch_CLI."""
+    """Reads a command file. A sound command that would change forwarding is never left out.
+
+    With `skips_bad`, a line that simple_switch_CLI would refuse too gets a warning, as it does
+    there, and the other lines count.
+    """
     tables = TableCommands(p4info)
-    resources, notes = ResourceCommands(p4info, tables.entries), []
-    for number, line in enumerate(text.splitlines(), 1):
+    resources = ResourceCommands(p4info, tables.entries)
+    notes = []
+    for number, line in numbered_lines(text, source):
         name, *words = re.split(r"(?:^|\s)(?:#|//)", line)[0].replace("=>", " => ").split() or [""]
         tables.place = resources.place = place = f"line {number}"
         try:
-            if name:
+            if name == "reset_state":
+                tables = TableCommands(p4info)
+                resources = ResourceCommands(p4info, tables.entries)
+            elif _ONLY_PRINTS.fullmatch(name) or _ONLY_SAVES.fullmatch(name):
+                notes.append(f"{place}: {name} is left out: it changes nothing in the switch")
+            elif _QUEUES.fullmatch(name):
+                notes.append(f"{place}: {name} is left out: it has no P4Runtime equivalent")
+            elif name:
                 _run(name, words, tables, resources)
         except NoEquivalentError as error:
-            notes.append(f"{place}: {name} is left out: {error}")
+            cause = f"{error}, and packets would fare differently without it; take the line out"
+            raise InputError(f"{source}: {place}: {name}: {cause}") from None
         except ValueError as error:
             if not skips_bad:
                 kind = OtherProgramError if isinstance(error, NoSuchTableError) else InputError
@@ -52,8 +68,6 @@ def _run(name: str, words: list[str], *interpreters: object) -> None:
         except TypeError:
             raise ValueError(f"it takes {', '.join(signature.parameters)}") from None
         command(*words)
-    elif _ONLY_PRINTS.fullmatch(name):
-        raise NoEquivalentError("it only prints something")
     elif _NO_EQUIVALENT.fullmatch(name):
         raise NoEquivalentError("it has no P4Runtime equivalent")
     else:

@@ -7,6 +7,7 @@ from finsy.proto import p4i, p4r
 from p4delegate.p4runtime.schema import to_bytes
 from p4delegate.rules.commands.arguments import (
     Handles,
+    NoEquivalentError,
     named,
     number,
 )
@@ -141,7 +142,7 @@ class ResourceCommands:
     def _ports(self, words: Sequence[str]) -> list[int]:
         ports, _, aggregates = " ".join(words).partition("|")
         if aggregates.strip():
-            self.notes.append(f"{self.place}: P4Runtime has no link aggregates; they are left out")
+            raise NoEquivalentError("P4Runtime has no link aggregates")
         return [number(word, 9) for word in ports.split()]
 
 

@@ -9,7 +9,7 @@ from finsy.proto import p4i, p4r
 from p4delegate.files import whole_number
 from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
-from p4delegate.rules.commands.arguments import Handles, exactly, named, number
+from p4delegate.rules.commands.arguments import EntryHandles, Handles, exactly, named, number
 from p4delegate.rules.commands.translation import flipped, id_of
 from p4delegate.rules.model import FileEntity, FileRule, make_entry, make_key
 
@@ -25,7 +25,7 @@ class TableCommands:
 
     def __init__(self, p4info: p4i.P4Info) -> None:
         self.place = ""
-        self.entries = defaultdict[int, Handles[FileRule]](lambda: Handles("an entry"))
+        self.entries = defaultdict[int, Handles[FileRule]](EntryHandles)
         """By table id."""
         self._p4info, self._tables = p4info, table_schemas(p4info)
         self._places: dict[object, str] = {}
@@ -58,8 +58,9 @@ class TableCommands:
     table_indirect_delete = table_delete
 
     def table_clear(self, table: str) -> None:
-        for handle in list(self.entries[self._table(table).id]):
-            self.table_delete(table, str(handle))
+        schema = self._table(table)
+        for rule in self.entries.pop(schema.id, Handles("an entry")).values():
+            del self._places[schema.id, schema.parse_key(rule.entry)]
 
     def table_set_timeout(self, table: str, handle: str, milliseconds: str) -> None:
         self._entry(table, handle).idle_timeout_ns = number(milliseconds, 32) * 10**6

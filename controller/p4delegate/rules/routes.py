@@ -1,0 +1,189 @@
+"""Reads routing tables: what `ip route` and `bgpdump -m` print."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from p4delegate.files import numbered_lines, whole_number
+from p4delegate.rules.model import RuleFile, at_line
+from p4delegate.rules.prefixes import Listed, Prefix, parse_prefix
+
+_DISCARDING = "blackhole", "unreachable", "prohibit"
+_NOT_FORWARDING = "local", "broadcast", "multicast", "anycast", "throw", "nat", "xresolve"
+_FLAGS = re.compile(
+    r"onlink|linkdown|dead|pervasive|notify|unresolved|(rt_)?(offload(_failed)?|trap)"
+)
+_WITH_A_VALUE = re.compile(
+    r"from|tos|dsfield|table|metric|priority|preference|via|dev|nhid|weight|proto|protocol|scope"
+    r"|src|realms?|pref|expires|error|mtu|advmss|window|rtt|rttvar|rto_min|ssthresh|cwnd|hoplimit"
+    r"|initcwnd|initrwnd|reordering|features|quickack|congctl|fastopen_no_cookie|ttl-propagate"
+)
+_SELECTORS = {"from": ("all", "::/0", "0.0.0.0/0"), "tos": ("0", "0x00"), "dsfield": ("0", "0x00")}
+"""The words that narrow a route to some of its prefix's packets, with the values that do not."""
+# An encapsulation and a next hop's family belong to the next hop, and `lock` to a value.
+_PASSED_OVER = re.compile(r"\bencap\s.*?(?=\s(via|dev)\s)|(?<=via\s)inet6?\s|\block\s")
+_LONGEST_ROUTE = 4000  # enough for a segment list of 64 IPv6 addresses
+_ESTABLISHED = "6"  # RFC 6396, 4.4.1
+
+
+class _Route(NamedTuple):
+    line: int
+    kind: str
+    target: str
+    settings: dict[str, str]
+    is_ipv6: bool
+    """Whether anything in its lines shows that it is."""
+
+
+def from_ip_route(text: str, file: RuleFile) -> Iterator[Listed]:
+    """Yields the route that the kernel would use for each prefix of the main table."""
+    routes = []
+    for number, line in _joined_lines(text, file.source):
+        with at_line(file.source, number):
+            routes.append(_parse_route(number, line))
+    named = [route for route in routes if route.target != "default"]
+    is_all_ipv6 = bool(named) and all(route.is_ipv6 for route in named)
+    in_main = [each for each in routes if each.settings.get("table", "main") in ("main", "254")]
+    best: dict[Prefix, tuple[int, Listed]] = {}
+    for route in in_main:
+        if "dead" in route.settings:
+            continue
+        with at_line(file.source, route.line):
+            listed = _listed(route, is_all_ipv6)
+            metric = _metric(route)
+        if listed.prefix not in best or metric < best[listed.prefix][0]:
+            best[listed.prefix] = metric, listed
+    if others := len(routes) - len(in_main):
+        note = "routes are in other tables than main, and are left out"
+        file.warnings.append(f"{file.source}: {others} {note}")
+    return (listed for _, listed in best.values())
+
+
+def _joined_lines(text: str, source: object) -> Iterator[tuple[int, str]]:
+    """Yields each route on one line, with the further lines that give its next hops."""
+    first = 0
+    parts: list[str] = []
+    for number, written in numbered_lines(text, source):
+        line = " ".join(re.split("[#;]|//", written, maxsplit=1)[0].replace("\\", " ").split())
+        if parts and line.startswith("nexthop "):
+            parts.append(line)
+        elif line and line != "cache":
+            if parts:
+                yield first, " ".join(parts)
+            first = number
+            parts = [line]
+    if parts:
+        yield first, " ".join(parts)
+
+
+def _parse_route(number: int, line: str) -> _Route:
+    own, *next_hops = line.split(" nexthop ")
+    if max(map(len, [own, *next_hops])) > _LONGEST_ROUTE:
+        raise ValueError(f"no route or next hop is longer than {_LONGEST_ROUTE:,} characters")
+    words = _PASSED_OVER.sub("", own).split()
+    has_kind = len(words) > 1 and words[0] in ("unicast", *_DISCARDING, *_NOT_FORWARDING)
+    kind = words.pop(0) if has_kind else "unicast"
+    target = "".join(words[:1])
+    if target != "default":
+        parse_prefix(target)
+    settings = _settings(words[1:])
+    for next_hop in next_hops:
+        _settings(_PASSED_OVER.sub("", next_hop).split())
+    is_ipv6 = ":" in target or re.search(r" pref (low|medium|high)| via [0-9a-f]*:", line)
+    return _Route(number, kind, target, settings, bool(is_ipv6))
+
+
+def _settings(words: list[str]) -> dict[str, str]:
+    """Returns what follows a route's prefix. An unknown word may narrow it, and so is an error."""
+    settings = {}
+    rest = iter(words)
+    for word in rest:
+        if _FLAGS.fullmatch(word):
+            settings[word] = ""
+        elif _WITH_A_VALUE.fullmatch(word) and (value := next(rest, None)):
+            settings[word] = value
+        else:
+            raise ValueError(f"{word!r} is not known in a route, or lacks its value; take it out")
+    return settings
+
+
+def _listed(route: _Route, is_all_ipv6: bool) -> Listed:
+    for word, harmless in _SELECTORS.items():
+        if word in route.settings and route.settings[word] not in harmless:
+            raise ValueError(
+                f"this route is only for packets with `{word} {route.settings[word]}`, which a"
+                " prefix cannot say; take it out, or write the rules as CSV"
+            )
+    if route.kind in _NOT_FORWARDING:
+        raise ValueError(f"a {route.kind} route neither forwards nor drops; take it out")
+    target = route.target
+    if target == "default":
+        has_ipv4_gateway = "." in route.settings.get("via", "")
+        is_ipv6 = route.is_ipv6 or (is_all_ipv6 and not has_ipv4_gateway)
+        target = "::/0" if is_ipv6 else "0.0.0.0/0"
+    return Listed(route.line, parse_prefix(target), discards=route.kind in _DISCARDING)
+
+
+def _metric(route: _Route) -> int:
+    words = (word for word in ("metric", "priority", "preference") if word in route.settings)
+    text = route.settings.get(next(words, "metric"), "0")
+    if (metric := whole_number(text)) is None:
+        raise ValueError(f"the metric {text} is not a number")
+    return metric
+
+
+class _Peer:
+    """The routes that one BGP peer announces."""
+
+    def __init__(self) -> None:
+        self.paths: dict[Prefix, tuple[str, ...]] = {}
+        """The ids of each prefix's paths (RFC 7911). A peer that sends none has the one path ""."""
+
+    def announce(self, prefix: Prefix, path: str) -> None:
+        paths = self.paths.get(prefix, ())
+        if path not in paths:
+            self.paths[prefix] = (*paths, path)
+
+    def withdraw(self, prefix: Prefix, path: str) -> None:
+        paths = self.paths.pop(prefix, ())
+        if path and (left := tuple(each for each in paths if each not in (path, ""))):
+            self.paths[prefix] = left
+
+
+def from_bgpdump(text: str, file: RuleFile) -> Iterator[Listed]:
+    """Yields the prefixes that some peer still announces at the end."""
+    peers = defaultdict[str, _Peer](_Peer)
+    first_lines: dict[Prefix, int] = {}
+    for number, line in numbered_lines(text, file.source):
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
+        with at_line(file.source, number):
+            if prefix := _apply([cell.strip() for cell in line.split("|")], peers):
+                first_lines.setdefault(prefix, number)
+    announced = set[Prefix]().union(*(peer.paths for peer in peers.values()))
+    return (Listed(line, prefix) for prefix, line in first_lines.items() if prefix in announced)
+
+
+def _apply(cells: list[str], peers: defaultdict[str, _Peer]) -> Prefix | None:
+    """Applies one line of bgpdump's to its peer. Returns the prefix, if the line has one."""
+    has_path_id = cells[0].endswith("_AP")
+    cell_counts = {"STATE": 7, "W": 6 + has_path_id, "A": 7 + has_path_id, "B": 7 + has_path_id}
+    if len(cells) < 6 or cells[2] not in cell_counts:
+        raise ValueError("expected TYPE|TIME|A, B or W|PEER|AS|PREFIX")
+    source, _, event, peer, *_ = cells
+    if len(cells) < cell_counts[event] or (event != "STATE" and "/" not in cells[5]):
+        raise ValueError("the line is cut short")
+    if "_LOCAL" in source:
+        raise ValueError("the collector itself sent this, and no peer; take such lines out")
+    if event == "STATE":
+        if (cells[5] == _ESTABLISHED) != (cells[6] == _ESTABLISHED):
+            peers.pop(peer, None)  # a session's routes end with it (RFC 4271, 8.2.2)
+        return None
+    prefix = parse_prefix(cells[5])
+    path = cells[6] if has_path_id else ""
+    if event == "W":
+        peers[peer].withdraw(prefix, path)
+    else:
+        peers[peer].announce(prefix, path)
+    return prefix
