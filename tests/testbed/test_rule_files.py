@@ -156,6 +156,13 @@ def test_a_rule_is_judged_by_the_users_own_program(tmp_path, program, text, caus
         check_file(str(tmp_path / "rules"), ROOT / "examples" / program / "compiled")
 
 
+def test_a_clone_session_keeps_its_length_when_it_is_written_again(tmp_path):
+    session = {"clone_session_id": 5, "replicas": [], "packet_length_bytes": 64}
+    (tmp_path / "rules").write_text(json.dumps({"clone_session_entries": [session]}))
+
+    assert check_file(str(tmp_path / "rules")).data["clone_session_entries"] == [session]
+
+
 def test_a_sheet_in_windows_code_page_keeps_its_comment(tmp_path):
     (tmp_path / "rules").write_bytes("action,comment\r\ndrop,Café für €5\r\n".encode("cp1252"))
 

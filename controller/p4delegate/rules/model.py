@@ -19,7 +19,7 @@ _DROPS = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(
-    r"(\w+_)?_*(comment|note|remark|description|desc|reason|name|label|owner|author|ticket|date"
+    r"(_|//|\$|#\D).*|(\w+_)?(comment|note|remark|description|desc|reason|name|label|owner|author|ticket|date"
     r"|created|updated|modified)s?([_\d]\w*)?",
     re.IGNORECASE,
 )

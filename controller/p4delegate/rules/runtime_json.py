@@ -76,6 +76,8 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
         with at_line(f"{source}: {place}"):
             _check_keys(item)
             entry = _entry(table, item)
+        for key in item.model_extra or ():
+            result.warnings.append(f"{source}: {place}.{key} has no effect here")
         has_priority = item.priority is not None
         result.rules.append(FileRule(place, entry, item.switch, "", has_priority, is_dump))
     with at_line(f"{source}: multicast_group_entries"):
