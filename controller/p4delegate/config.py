@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import AfterValidator, Field, model_validator
 
 from p4delegate.errors import InputError
-from p4delegate.files import FilePath, read_bytes, read_json, validate
+from p4delegate.files import FilePath, read_bytes, read_json, validate, with_plain_keys
 from p4delegate.p4runtime.tls import Tls, is_private
 from p4delegate.settings import PlanningSettings, Strict
 
@@ -97,7 +97,9 @@ class LinkConfig(Strict):
 class ControllerConfig(PlanningSettings):
     switches: dict[Name, SwitchConfig] = Field(min_length=1)
     links: tuple[LinkConfig, ...] | None = None
-    """Between switches only. Without this, they are discovered."""
+    """The links between switches, if the config lists them."""
+    discovers_links: bool = False
+    """Whether the links that probes find may be used. A file says so with "links": "discover"."""
     mtu: int = Field(default=1500, ge=200, le=9600)
     """The hosts'. Links between switches must carry that, and a marker."""
     program: ProgramConfig | None = None
@@ -117,6 +119,21 @@ class ControllerConfig(PlanningSettings):
     allow_plaintext: bool = False
     owner_uid: int | None = Field(default=None, ge=0, lt=2**32)
     """With this, applications and the page are served only for that account and root."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_discover(cls, data: object) -> object:
+        settings = with_plain_keys(data) if isinstance(data, dict) else {}
+        if not isinstance(links := settings.get("links"), str):
+            return data
+        if links.strip().lower() != "discover":
+            raise ValueError(f'links: {links!r} is neither a list of links nor "discover"')
+        return settings | {"links": None, "discovers_links": True}
+
+    @property
+    def may_delegate(self) -> bool:
+        """Whether the config says which links there are, or lets them be discovered."""
+        return self.links is not None or self.discovers_links
 
     @model_validator(mode="after")
     def _check_exposure(self) -> ControllerConfig:

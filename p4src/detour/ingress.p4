@@ -10,20 +10,23 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
     HOOK(hook_detach)   // takes the answer and the context off
     HOOK(hook_resume)   // restores the context, and goes on in the program's ingress
 
-    @name(".detour_forged")
-    counter(512, CounterType.packets) forged;
-
     @name(".detour_link_load")
     direct_counter(CounterType.packets_and_bytes) link_load;
 
     @name(".detour_trust")
     action trust() { }
 
+    @name(".detour_distrust")
+    action distrust() {
+        detour.is_astray = 1;
+    }
+
     // The ports that face another switch. The weaver applies it to plain packets too, for the load.
+    // A port that is a link no longer gets `distrust`, since real markers may still come there.
     @name(".detour_links")
     table links {
         key = { standard.ingress_port : exact @name("port"); }
-        actions = { trust; }
+        actions = { trust; distrust; }
         const default_action = trust();
         counters = link_load;
         size = 512;
@@ -91,14 +94,17 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
 
     action mark() {
         hdr.marker = {
+            seal          = LINK_SEAL,
+            ether_type    = MARKER_ETHER_TYPE,
             route         = detour.route,
             ahead         = detour.hops,
             behind        = 0,
-            is_probe      = 0,
             phase         = OUTBOUND,
+            is_probe      = 0,
+            is_literal    = detour.is_literal,
+            unused        = 0,
             scope         = detour.scope,
             table_number  = detour.table_number,
-            ether_type    = MARKER_ETHER_TYPE,
             passed        = detour.passed,
             in_port       = detour.in_port,
             instance_type = detour.instance_type,
@@ -130,6 +136,7 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
     action come_home() {
         detour.pass = RETURNED;
         detour.phase = hdr.marker.is_probe == 1 ? OUTBOUND : hdr.marker.phase;
+        detour.is_literal = hdr.marker.is_literal;
         detour.table_number = hdr.marker.table_number;
         detour.passed = hdr.marker.passed;
         detour.in_port = hdr.marker.in_port;
@@ -139,8 +146,16 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         hdr.marker.setInvalid();
     }
 
+    // The frame only begins like a marker. A resubmit gives it to the program's parser.
+    action take_literally() {
+        detour.pass = LITERAL;
+        detour.in_port = standard.ingress_port;
+        standard.ingress_port = INNER_PORT;
+        resubmit_preserving_field_list(KEPT);
+    }
+
     apply {
-        if (detour.pass == PLAIN) {
+        if (detour.pass <= LITERAL) {
             switch (gate.apply().action_run) {
                 trust: { hook_program.apply(); }
             }
@@ -151,23 +166,31 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
             go_out();
             hook_attach.apply();
         } else if (detour.pass == RESUMED) {
-            detour.pass = PLAIN;
+            detour.pass = (bit<3>) detour.is_literal;  // PLAIN or LITERAL
             hook_resume.apply();
         } else if (detour.pass == PROBED) {
             standard.egress_spec = CPU_PORT;
         } else if (hdr.marker.isValid() && standard.ingress_port == CPU_PORT) {
+            hdr.marker.seal = LINK_SEAL;
             if (hdr.marker.ahead == 0) {
                 standard.egress_spec = CPU_PORT;  // it only waits for what this switch is doing
             } else {
                 go_out();
             }
+            if (hdr.marker.phase == GREETING) {
+                hdr.marker.setInvalid();
+            }
         } else if (hdr.greeting.isValid()) {  // on any port, since it is how links are found
-            hdr.greeting.seal = SEAL;
+            hdr.greeting.seal = CONTROLLER_SEAL;
             hdr.greeting.port = (bit<16>) standard.ingress_port;
             standard.egress_spec = CPU_PORT;
         } else if (links.apply().miss || !hdr.marker.isValid()) {
-            forged.count((bit<32>) standard.ingress_port);
+            take_literally();
+        } else if (detour.is_astray == 1) {
             mark_to_drop(standard);
+        } else if (hdr.marker.phase == ESCAPED) {
+            hdr.marker.in_port = standard.ingress_port;
+            come_home();
         } else if (hdr.marker.phase == OUTBOUND) {
             note_the_way_back();
             if (hdr.marker.ahead != 0) {

@@ -1,8 +1,8 @@
 // The weaver puts each switch's own number in place of this one.
 const bit<9> CPU_PORT = 510;
 
-// P4 cannot look ahead by an offset, so the weaver moves both lookaheads to the EtherType. It also
-// sets how far `probe` advances: over the program's packet-out header.
+// The weaver moves the lookahead of `from_controller`, and the advance of `probe`, to the end of
+// the program's packet-out header.
 parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
                     inout standard_metadata_t standard) {
     state start {
@@ -16,17 +16,33 @@ parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
     }
 
     state from_port {
-        transition select(packet.lookahead<bit<16>>()) {
-            MARKER_ETHER_TYPE: marked;
-            default:           hook_program;
+        transition select(packet.lookahead<bit<96>>()) {
+            LINK_SEAL:                        sealed;
+            GREETING_SEAL &&& SOURCE_ADDRESS: greeted;
+            default:                          hook_program;
         }
     }
 
     state from_controller {
-        transition select(packet.lookahead<bit<16>>()) {
-            MARKER_ETHER_TYPE: probe;
-            default:           hook_program;
+        transition select(packet.lookahead<bit<96>>()) {
+            CONTROLLER_SEAL: probe;
+            LINK_SEAL:       literal;
+            default:         hook_program;
         }
+    }
+
+    // What the program has resubmitted or recirculated has not come over a link.
+    state sealed {
+        transition select(standard.instance_type) {
+            0:       marked;
+            default: literal;
+        }
+    }
+
+    state literal {
+        detour.pass = LITERAL;
+        detour.is_literal = 1;
+        transition hook_program;
     }
 
     state probe {
@@ -38,7 +54,7 @@ parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
         detour.pass = MARKED;  // even if the frame ends inside the marker
         packet.extract(hdr.marker);
         transition select(hdr.marker.is_probe, hdr.marker.phase, hdr.marker.ahead, hdr.marker.behind) {
-            (1, GREETING, 0, _): greeted;
+            (_, ESCAPED, _, _):  accept;
             (1, _, _, _):        accept;
             (_, OUTBOUND, 0, _): hook_guest;
             (_, OUTBOUND, _, _): accept;
@@ -48,6 +64,7 @@ parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
     }
 
     state greeted {
+        detour.pass = MARKED;
         packet.extract(hdr.greeting);
         transition accept;
     }
@@ -57,13 +74,14 @@ parser DetourParser(packet_in packet, out headers_t hdr, inout detour_t detour,
         standard.instance_type = (bit<32>) detour.instance_type;
         transition select(detour.pass) {
             RESUMED: hook_resumed;
+            LITERAL: literal;
             default: accept;
         }
     }
 
     // Each has a statement only so that p4c keeps it.
-    state hook_program { detour.pass = 0; transition accept; }  // the program's parser
-    state hook_resumed { detour.pass = 1; transition accept; }  // what that inherits, then the same
-    state hook_guest   { detour.pass = 2; transition accept; }  // extracts the key
-    state hook_home    { detour.pass = 3; transition accept; }  // the answer and the context
+    state hook_program { detour.hops = 0; transition accept; }  // the program's parser
+    state hook_resumed { detour.hops = 1; transition accept; }  // what that inherits, then the same
+    state hook_guest   { detour.hops = 2; transition accept; }  // extracts the key
+    state hook_home    { detour.hops = 3; transition accept; }  // the answer and the context
 }

@@ -6,6 +6,7 @@ each leave a mark in the frame. After its own headers come a report, and one tag
 
 import json
 
+from tests.differential.drawn_state import add_state
 from tests.switch.grafting import do, expression, field, header
 
 TAIL_BYTES = 4 + 3 + 3
@@ -19,7 +20,8 @@ _TYPES = {
 _HEADERS = {"from_cpu": "from_cpu", "report": "report", "outer": "tag", "inner": "tag"}
 
 
-def add_features(config, rng):
+def add_features(config, rng, registers=None):
+    """`registers` is one of `drawn_state.PLACES`. A program that has them gets no meters."""
     program = json.loads(config.p4_device_config)
     _add_headers(program, config.p4info)
     program["field_lists"] = [{"id": 1, "name": "nothing", "elements": []}]
@@ -31,8 +33,10 @@ def add_features(config, rng):
         for body in (actions[f"{table['name']}_{name}"] for name in ("note", "send")):
             body += _copy(rng) + _clone(rng)
             body += _exit_at_times(len(body)) * (rng.random() < 0.4)
-        if rng.random() < 0.4:
+        if rng.random() < 0.4 and not registers:
             _add_meter(program, config.p4info, table)
+    if registers:
+        add_state(program, registers)
     config.p4_device_config = json.dumps(program).encode()
 
 

@@ -9,7 +9,8 @@ from tests.differential.drawn_features import TAIL_BYTES
 from tests.differential.requests import Requests
 from tests.support.small import COLOURS
 
-_ETHERNET = bytes.fromhex("020000000002 020000000001 9000")
+_ADDRESSES = bytes.fromhex("020000000002 020000000001")
+_ETHER_TYPES = 0x9000, 0x88B5, 0x88B5, 0x88B6, 0x88CC, 0x0800  # and any other
 _ODD_SHARE = 0.05  # of keys: those that a switch may refuse
 
 
@@ -27,7 +28,8 @@ class DrawnRequests(Requests):
         for name, width in self._program.widths.items():
             bits = bits << width | values.get(name, 0) % (1 << width)
         data = bits.to_bytes(sum(self._program.widths.values()) // 8, "big")
-        return _ETHERNET + data + rng.randbytes(TAIL_BYTES)
+        ether_type = rng.choice([*_ETHER_TYPES, rng.getrandbits(16)]).to_bytes(2, "big")
+        return _ADDRESSES + ether_type + data + rng.randbytes(TAIL_BYTES)
 
     def entry_of(self, table_id):
         return self._entry(next(table for table in self._tables if table.id == table_id))

@@ -9,6 +9,7 @@ from p4delegate.pipeline.built_in_frames import FIELDS, frame_for
 from tests.differential.drawn_features import add_features
 from tests.differential.drawn_programs import DrawnProgram
 from tests.differential.drawn_requests import DrawnRequests
+from tests.differential.drawn_state import PLACES, QUERY
 from tests.differential.requests import VALUES, Requests
 from tests.support.chain import DATA, TAGGED
 from tests.switch.programs import load
@@ -42,6 +43,8 @@ class Subject(NamedTuple):
     config: object
     requests: Requests
     frame: Callable
+    query: bytes | None = None
+    """If it has registers: how a frame begins that reports them."""
 
 
 def written(name, rng):
@@ -50,7 +53,9 @@ def written(name, rng):
 
 
 def drawn(seed, rng, **options):
+    """Of each ten seeds, the last four give a program with registers."""
     program = DrawnProgram(seed, **options)
-    add_features(program.config, random.Random(seed))
+    registers = [*[None] * 6, *PLACES][seed % 10]
+    add_features(program.config, random.Random(seed), registers)
     requests = DrawnRequests(program, rng)
-    return Subject(program.config, requests, requests.frame)
+    return Subject(program.config, requests, requests.frame, QUERY if registers else None)

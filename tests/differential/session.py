@@ -58,7 +58,7 @@ class Session:
     def __init__(self, rig, subject_for, seed):
         """`subject_for` takes a random generator."""
         self.done, self._rng = Counter(), random.Random(seed)
-        self._config, self._requests, self._frame = subject_for(self._rng)
+        self._config, self._requests, self._frame, self._query = subject_for(self._rng)
         self._testbed, self._bare = rig.testbed, rig.bare
         self._controller, self._command = rig.controller, rig.command
         self._has_planner, self._counts_agree, self._is_saved = rig.has_planner, False, False
@@ -173,6 +173,7 @@ class Session:
             for _ in range(_PACKETS)
         ]
         self._send_packet_outs()
+        self._report_registers()  # a restart may have cleared only ours
         expected = self._bare.send_all(packets, expected=0)
         journeys = self._testbed.send_all(packets, sum(len(each.arrivals) for each in expected))
         for ours, theirs in zip(journeys, expected, strict=True):
@@ -181,7 +182,16 @@ class Session:
         self.done["packets"] += len(packets)
         self.done["detoured packets"] += sum(len(each.switches) > 1 for each in journeys)
 
+        ours, theirs = self._report_registers()
+        assert ours == theirs, f"after a burst, the registers report {ours}, not {theirs}"
         live.eventually(self._packet_outs_agree)
+
+    def _report_registers(self):
+        """Returns what comes back from both networks for a frame that reads and clears them."""
+        if self._query is None:
+            return None, None
+        frame = self._query + self._frame(self._rng)[len(self._query) :] + self._rng.randbytes(48)
+        return [each.send(frame, "h1").arrivals for each in (self._testbed, self._bare)]
 
     def _send_packet_outs(self):
         headers = self._config.p4info.controller_packet_metadata

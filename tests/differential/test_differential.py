@@ -33,6 +33,15 @@ def test_keys_of_any_width_and_spelling_fare_as_on_a_bare_switch(rig, seed):
     assert session.done["detoured packets"]
 
 
+@pytest.mark.parametrize("seed", [38, *live.first_and_long(29, 6, 7)])
+def test_a_burst_leaves_registers_as_some_order_of_arrival_would(rig, seed):
+    session = Session(rig, partial(drawn, seed), seed)
+
+    session.run(operations=30, kills=0)
+
+    assert session.done["detoured packets"]
+
+
 @pytest.mark.long
 def test_in_overlapping_faults_no_packet_goes_wrong(start):
     outages = Outages(Rig(start, "joint", period_s=0.25), partial(drawn, 0), seed=0)

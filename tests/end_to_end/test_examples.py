@@ -101,12 +101,8 @@ def test_p4runtime_shell_overfills_a_switch(start):
     live.assert_all_arrive(testbed, live.flows(50))
 
 
-@pytest.mark.parametrize(
-    "folder",
-    ["examples/ipv6_acl/compiled", "tests/hand_adopted/compiled", "tests/released/ipv6_acl"],
-)
-def test_an_ipv6_access_list_whether_plain_or_with_a_detour_adopted_by_hand(start, folder):
-    testbed = start(capacity=20, program=ROOT / folder)
+def test_the_ipv6_access_list(start):
+    testbed = start(capacity=20, program=ROOT / "examples/ipv6_acl/compiled")
 
     def packet(network, port, traffic_class=0, source_mac="02:00:00:00:00:01"):
         ip = IPv6(src="2001:db8::1", dst=f"2001:db8:{network:x}::2", tc=traffic_class)
@@ -119,7 +115,6 @@ def test_an_ipv6_access_list_whether_plain_or_with_a_detour_adopted_by_hand(star
 
     with testbed.client("s1") as client:
         assert "detour" not in str(client.p4info)
-        assert "acl_default" not in client.tables
         rules = [
             client.entry({"dst": f"2001:db8:{n:x}::/48"}, "remark", 2, n, priority=48, table="acl")
             for n in range(50)

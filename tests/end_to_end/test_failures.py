@@ -8,6 +8,7 @@ import pytest
 from grpc import StatusCode
 
 from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.seals import Seals
 from tests.support import faults, live
 from tests.support.faults import WRONG_WAY, ControllerProcess, time_to_heal
 
@@ -116,9 +117,12 @@ def test_a_table_that_holds_fewer_entries_than_it_claims(start, liar):
     testbed = start(capacity=30)
     controller = ControllerProcess(testbed)
     controller.kill()
-    pipeline = Program.built_in().for_switch(30)
-    pipeline.p4_device_config = Program.built_in().for_switch(12).p4_device_config
     with testbed.client(liar, direct=True) as direct:
+        pipeline, smaller = (
+            Program.built_in().for_switch(size, seals=Seals.of_switch(direct.p4info))
+            for size in (30, 12)
+        )
+        pipeline.p4_device_config = smaller.p4_device_config
         live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
         direct.set_pipeline(pipeline)
     controller.start()

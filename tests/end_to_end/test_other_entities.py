@@ -1,5 +1,4 @@
-"""All that is not a delegated rule, through restarts and resets. The program adopted the detour
-by hand, and was compiled with the release of that time."""
+"""All that is not a delegated rule, through restarts and resets."""
 
 import contextlib
 from pathlib import Path
@@ -17,7 +16,7 @@ from tests.support import live
 from tests.support.entries import entry_of
 from tests.support.faults import ControllerProcess, restart_switch
 
-PROGRAM = Path(__file__).parent.parent / "released/hand_adopted"
+PROGRAM = Path(__file__).parent.parent / "many_entities/compiled"
 RATE = {"cir": 1000, "cburst": 100, "pir": 2000, "pburst": 200}
 
 

@@ -5,7 +5,6 @@ import sys
 from dataclasses import dataclass
 
 import pytest
-from finsy.proto import p4r
 from grpc import StatusCode
 
 from p4delegate.pipeline.program import Program
@@ -104,21 +103,6 @@ def test_status_agrees_with_the_real_tables(overfilled):
         real = len(live.real_entries(overfilled.testbed, name))
         assert use["own"] + use["aggregation"] + use["hosted"] == use["used"] == real
     assert switches["s1"]["rules"] == len(overfilled.accepted)
-
-
-def test_a_marked_packet_from_a_host_is_dropped_and_counted(overfilled):
-    testbed = overfilled.testbed
-    journeys = live.send_each(testbed, overfilled.accepted)
-    genuine = next(journey.hops[2].frame for journey in journeys if len(journey.hops) == 4)
-
-    replayed, cut_short = testbed.send_all([("h3", genuine), ("h3", genuine[:17])], expected=0)
-
-    assert replayed.switches == cut_short.switches == ["s1"]
-    assert replayed.arrivals == cut_short.arrivals == []
-    with testbed.client("s1", election_id=None, direct=True) as client:
-        counter = next(c for c in client.p4info.counters if c.preamble.name == "detour_forged")
-        query = p4r.Entity(counter_entry={"counter_id": counter.preamble.id, "index": {"index": 3}})
-        assert client.read(query)[0].counter_entry.data.packet_count == 2
 
 
 def test_a_batch_that_takes_many_turns_gets_each_answer_in_its_place(start):

@@ -7,6 +7,7 @@ from finsy.proto import p4r
 from grpc import StatusCode
 
 from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.seals import Seals
 from tests.support import live
 from tests.support.faults import WRONG_WAY, ControllerProcess, crash_repeatedly
 from tests.support.plain_packets import plain_pipeline
@@ -62,9 +63,9 @@ def test_on_first_contact_a_switchs_entries_are_adopted(start, program):
     controller.remove_journal()
     with testbed.client("s1", direct=True) as direct:
         live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
-        direct.set_pipeline(
-            Program.built_in().for_switch(20) if program == "ours" else plain_pipeline()
-        )
+        ours = Program.built_in().for_switch(20, seals=Seals.of_switch(direct.p4info))
+        direct.set_pipeline(ours if program == "ours" else plain_pipeline())
+        vars(direct).pop("p4info")  # it is the earlier pipeline's
         entries = [
             flow.rule(direct, priority=2**31 - 1 if flow.number % 2 else 9) for flow in FLOWS[:19]
         ]

@@ -6,6 +6,7 @@ import pytest
 from finsy.proto import p4r
 
 from p4delegate.p4runtime import messages
+from p4delegate.pipeline.marker import FIXED_BYTES
 from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.weaving.clones import ArrivalPort
 from p4delegate.pipeline.weaving.lengths import Growth
@@ -54,7 +55,7 @@ def test_without_its_pass_a_program_shows_the_detour(name, part, method, monkeyp
 def test_copied_headers_of_250_bytes_travel_as_a_few_bits():
     (table,) = Program(small.program("big_copy")).tables.values()
 
-    assert table.added_bytes < 30
+    assert table.added_bytes < FIXED_BYTES + 12
 
 
 def test_what_p4c_has_removed_stays_in_the_p4info_that_applications_see():

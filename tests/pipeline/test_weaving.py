@@ -6,7 +6,6 @@ import random
 import pytest
 
 from p4delegate.pipeline.analysis import detours
-from p4delegate.pipeline.program import Program
 from tests.pipeline.random_programs import RandomProgram
 from tests.support import chain
 from tests.switch.grafting import do, expression, field
@@ -111,10 +110,6 @@ def test_random_programs_are_the_same_woven_and_plain(target, abridged_above, mo
         program = RandomProgram(seed)
         case = program.config, [program.updates], program.frames
 
-        assert outputs(AllRemote(kind), *case) == outputs(kind(), *case), f"seed {seed}"
+        assert outputs(woven := AllRemote(kind), *case) == outputs(kind(), *case), f"seed {seed}"
 
-        assert {*Program(program.config).reasons.values()} <= {"no packet gets to it"}
-
-
-def test_the_built_in_marker_has_48_bytes_at_most():
-    assert all(table.added_bytes <= 48 for table in Program.built_in().tables.values())
+        assert {*woven.program.reasons.values()} <= {"no packet gets to it"}

@@ -28,6 +28,15 @@ _SET_MTU = (
 )
 
 
+_BRIDGE = """
+import socket, sys, pyroute2
+with pyroute2.IPRoute() as netlink:
+    netlink.link("add", ifname="bridge", kind="bridge", state="up")
+    for name in sys.argv[1:]:
+        netlink.link("set", ifname=name, master=socket.if_nametoindex("bridge"))
+"""
+
+
 class Site:
     """`testbed` has no controller. It only lends its switches, hosts and links."""
 
@@ -56,6 +65,12 @@ class Site:
         self._stack.callback(process.wait)
         self._stack.callback(process.kill)
         live.eventually(address.exists)
+
+    def replace_with_a_bridge(self, name):
+        """Ends a switch, and joins its ports with a Linux bridge, as a server with guests has."""
+        self.testbed.kill(name)
+        interfaces = [each for end, each in self._names.items() if end.node == name]
+        assert self._among_the_switches([sys.executable, "-c", _BRIDGE, *interfaces]).wait() == 0
 
     def set_mtu(self, a, b, mtu):
         link = next(k for k in self.testbed.topology.links if {k.a.node, k.b.node} == {a, b})

@@ -8,7 +8,7 @@ from finsy.proto import p4r
 from p4delegate.model import order
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import EVERYTHING
-from p4delegate.model.rule import Action, Rule
+from p4delegate.model.rule import Rule
 from p4delegate.model.writes import AggregationEntry, RuleEntry
 from p4delegate.p4runtime.messages import INSERT, MODIFY, update
 from p4delegate.pipeline.encoding import encoder_for
@@ -29,13 +29,10 @@ class AllRemote:
         self._choices = set()
 
     def load(self, config):
-        self.program = Program(config)
+        # Packets are sent one at a time, so tables between two uses of a register may go too.
+        self.program = Program(config, tuple(t.preamble.name for t in config.p4info.tables))
         self.switch.load(self._edit(self.program.for_switch()))
-        links = self.program.links_table
-        for port in CABLE:
-            links.fill_key(entry := p4r.TableEntry(), links.layout.match(port=port), 0)
-            links.fill_action(entry, Action(*links.actions))
-            self.switch.write([update(INSERT, p4r.Entity(table_entry=entry))])
+        self.switch.write(self.program.link_ports.updates([], CABLE.keys()))
         for table in self.program.tables.values():
             place = _DELEGATION, order.PAGE_PRIORITIES.start, 0, _ROUTE
             self._insert(table, AggregationEntry(table.key, "home", EVERYTHING, *place))

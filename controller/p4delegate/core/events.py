@@ -29,7 +29,7 @@ from p4delegate.core.state.placement import STEP, PlacedRule, Placement, Policy,
 from p4delegate.core.state.usable_routes import UsableRoutes
 from p4delegate.core.view import View
 from p4delegate.model.batches import batches
-from p4delegate.model.fabric import Fabric, LinkBits
+from p4delegate.model.fabric import Fabric, Link, LinkBits, Port
 from p4delegate.model.match import Field, Match
 from p4delegate.model.order import LAST_RESORT, Lookup
 from p4delegate.model.rule import Action, Rule
@@ -271,18 +271,18 @@ class Core:
             step, lambda t: bool(t.pages) and t.switch not in down, LARGEST_MOVE // STEP
         )
 
-    def set_link(self, a: str, b: str, *, is_cut: bool) -> None:
-        link, cut = {(a, b), (b, a)}, self.view.obstacles.cut_links
-        cut = cut | link if is_cut else cut - link
-        self._network.avoid(replace(self.view.obstacles, cut_links=cut))
+    def set_link(self, link: Link, *, is_cut: bool) -> None:
+        ends, cut = {link.a, link.b}, self.view.obstacles.cut_ports
+        cut = cut | ends if is_cut else cut - ends
+        self._network.avoid(replace(self.view.obstacles, cut_ports=cut))
 
     def set_down(self, switches: Iterable[str]) -> None:
         """A recovery of every table must follow, with those that have changed as suspects."""
         self._network.avoid(replace(self.view.obstacles, down=frozenset(switches)))
 
-    def set_drained(self, switches: Iterable[str], links: Iterable[tuple[str, str]] = ()) -> None:
+    def set_drained(self, switches: Iterable[str], ports: Iterable[Port] = ()) -> None:
         drained = replace(self.view.obstacles, drained=frozenset(switches))
-        self._network.avoid(replace(drained, drained_links=frozenset(links)))
+        self._network.avoid(replace(drained, drained_ports=frozenset(ports)))
 
     def set_shunned(self, switches: Iterable[str]) -> None:
         self._network.avoid(replace(self.view.obstacles, shunned=frozenset(switches)))

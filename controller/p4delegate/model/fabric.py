@@ -1,6 +1,7 @@
 """The switches and the links between them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -53,6 +54,10 @@ class Route(NamedTuple):
         """Every link of the round trip, as (from, to)."""
         return [*pairwise(self.switches), *pairwise(reversed(self.switches))]
 
+    def exits(self) -> list[Port]:
+        """Returns the port by which the way out leaves each switch. Each names one link."""
+        return [Port(*end) for end in zip(self.switches, self.ports, strict=False)]
+
 
 def lost_route(owner: str) -> Route:
     return Route((owner, LOST), ())
@@ -73,18 +78,24 @@ class Fabric:
         self.switches = tuple(switches)
         self.links = tuple(links)
         self._peers = {a: b for each in self.links for a, b in (each[:2], each[1::-1])}
-        self._graph: nx.DiGraph[str] = nx.DiGraph()
-        self._graph.add_nodes_from(self.switches)
-        # Of parallel links, detours use the widest: it is added last.
+        self._parallel = defaultdict[tuple[str, str], list[Port]](list)
+        self._bandwidths: dict[tuple[str, str], float] = {}
         for link in sorted(self.links, key=lambda link: link.bits_per_s):
             for near, far in (link.a, link.b), (link.b, link.a):
-                self._graph.add_edge(
-                    near.switch, far.switch, port=near.number, bits_per_s=link.bits_per_s
-                )
-        self._bandwidths = {(a, b): e["bits_per_s"] for a, b, e in self._graph.edges(data=True)}
+                self._parallel[near.switch, far.switch].insert(0, near)
+                self._bandwidths[near.switch, far.switch] = link.bits_per_s
+        self._graph: nx.DiGraph[str] = nx.DiGraph()
+        self._graph.add_nodes_from(self.switches)
+        self._graph.add_edges_from(self._parallel)
 
-    def port(self, switch: str, towards: str) -> int:
-        return int(self._graph[switch][towards]["port"])
+    def port(self, switch: str, towards: str, avoided: Container[Port] = ()) -> int | None:
+        """Returns the port of the widest link between two switches, but for the `avoided` ones."""
+        ports = self._parallel.get((switch, towards), ())
+        return next((port.number for port in ports if port not in avoided), None)
+
+    def peer(self, port: Port) -> Port:
+        """Returns the other end of a port's link."""
+        return self._peers[port]
 
     def bandwidths(self) -> Mapping[tuple[str, str], float]:
         """Bits a second from switch to switch."""
@@ -95,9 +106,7 @@ class Fabric:
 
     def way_back(self, route: Route) -> list[int]:
         """The ports by which a packet returns from the remote switch."""
-        return [
-            self._peers[Port(*end)].number for end in zip(route.switches, route.ports, strict=False)
-        ][::-1]
+        return [self._peers[port].number for port in reversed(route.exits())]
 
     def follow(self, home: str, ports: Sequence[int]) -> Route | None:
         """The route that these ports make; None if they lead nowhere else."""
@@ -113,22 +122,23 @@ class Fabric:
         home: str,
         max_hops: int,
         switches: Collection[str],
-        links: Collection[tuple[str, str]],
+        ports: Collection[Port],
     ) -> list[Route]:
-        """A shortest route to each switch within reach, nearest first, avoiding those named.
+        """Returns a shortest route to each switch within reach, the nearest first.
 
-        It passes through a software switch only if there is no other way, of any length.
+        The routes avoid the given switches and ports. One passes through a software switch only if
+        there is no other way, of any length.
         """
-        graph = (
-            nx.restricted_view(self._graph, switches, links) if switches or links else self._graph
-        )
+        exits = {pair: self.port(*pair, ports) for pair in self._parallel}
+        usable_exits = {pair: port for pair, port in exits.items() if port is not None}
+        graph = nx.restricted_view(self._graph, switches, exits.keys() - usable_exits.keys())
         paths = nx.single_source_shortest_path(graph, home, cutoff=max_hops)
         if onward := [(a, b) for a in self.software - {home} if a in graph for b in graph[a]]:
             around = nx.single_source_shortest_path(nx.restricted_view(graph, [], onward), home)
             usable = (p for p in (paths | around).values() if len(p) <= max_hops + 1)
             paths = {path[-1]: path for path in sorted(usable, key=len)}
         return [
-            Route(tuple(path), tuple(self.port(a, b) for a, b in pairwise(path)))
+            Route(tuple(path), tuple(usable_exits[pair] for pair in pairwise(path)))
             for remote, path in paths.items()
             if remote != home
         ]

@@ -3,26 +3,31 @@
 from collections.abc import Iterable, Sequence
 
 from p4delegate.model.match import KeyLayout, Match
+from p4delegate.pipeline.seals import LINK_PREFIX, Seals
 
 MARKER_ETHER_TYPE = b"\x88\xb5"
 LAYOUT = KeyLayout(
     [
-        *(("route", 63), ("ahead", 3), ("behind", 3), ("is_probe", 1), ("phase", 2)),
-        *(("scope", 12), ("table_number", 12), ("ether_type", 16)),
+        *(("seal", 96), ("ether_type", 16), ("route", 63), ("ahead", 3), ("behind", 3)),
+        *(("phase", 3), ("is_probe", 1), ("is_literal", 1), ("unused", 6)),
+        *(("scope", 12), ("table_number", 12)),
         *(("passed", 11), ("in_port", 9), ("instance_type", 3), ("length", 9)),
     ]
 )
 FIXED_BYTES = LAYOUT.width // 8
 MAX_BYTES = 400
 """With the key and the context. BMv2 has 512 bytes of room in front of a frame."""
-PHASES = "outbound", "hit", "miss"
+PHASES = "outbound", "hit", "miss", "greeting", "escaped"
 SCOPE_BITS, GUEST = 12, 1 << 11
 """All that a real key gains. In a guest's scope this bit is set."""
 
 _PORT_BITS = 9
 _PROBE_FRAME = bytes(128)  # room for a packet-in header to be cut from
-_GREETING_PHASE, _SEAL, _PORT_BYTES = 3, bytes.fromhex("70346467a5c3e19b"), 2
-_BEFORE_THE_TOKEN = FIXED_BYTES + len(_PROBE_FRAME) + len(_SEAL) + _PORT_BYTES
+_PORT_BYTES = 2
+_SEAL_BYTES = 12
+_ETHERNET_BYTES = 14
+_BEFORE_THE_TOKEN = _ETHERNET_BYTES + len(_PROBE_FRAME) + _SEAL_BYTES + _PORT_BYTES
+_NEAREST_BRIDGE = bytes.fromhex("0180c200000e")  # IEEE 802.1Q: no bridge of any kind forwards it
 TOKEN_BYTES = 16
 GREETING_BYTES = _BEFORE_THE_TOKEN + TOKEN_BYTES
 
@@ -49,35 +54,47 @@ def decode_way_back(route: int, hops: int) -> list[int]:
     return decode_route(route >> LAYOUT["route"].width - _PORT_BITS * hops, hops)[::-1]
 
 
-def probe_packet(ports: Sequence[int], token: bytes) -> bytes:
-    """Takes the detour, and comes back as a packet-in that ends with `token`."""
-    return _probe_marker(ports, 0) + _PROBE_FRAME + token
+def probe_packet(seals: Seals, ports: Sequence[int], token: bytes) -> bytes:
+    """Returns a packet-out that takes a detour, and comes back as a packet-in ending in `token`."""
+    return _probe_marker(seals, ports, "outbound") + _PROBE_FRAME + token
 
 
-def greeting_packet(port: int, token: bytes, size: int) -> bytes:
-    """Leaves by that port as a frame of that size, and is a packet-in at the far end."""
-    start = _probe_marker([port], _GREETING_PHASE).ljust(_BEFORE_THE_TOKEN, b"\0")
-    return (start + token).ljust(size, b"\0")
+def greeting_packet(
+    seals: Seals, port: int, token: bytes, size: int, *, crosses_bridges: bool
+) -> bytes:
+    """Returns a packet-out that leaves `port` as a frame of `size` bytes.
+
+    A switch at the far end makes a packet-in of it. Markers cross a bridge, so the greetings that
+    check a stated link do too. Those that look for links must not.
+    """
+    destination = LINK_PREFIX + bytes(4) if crosses_bridges else _NEAREST_BRIDGE
+    start = (destination + seals.greeting + MARKER_ETHER_TYPE).ljust(_BEFORE_THE_TOKEN, b"\0")
+    return _probe_marker(seals, [port], "greeting") + (start + token).ljust(size, b"\0")
 
 
-def read_greeting(payload: bytes) -> tuple[int, bytes] | None:
-    """If a packet-in is one: the port that it came in on, and its token."""
-    if (at := payload.find(_SEAL, 0, _BEFORE_THE_TOKEN)) < 0:
+def read_greeting(seals: Seals, payload: bytes) -> tuple[int, bytes] | None:
+    """If a packet-in is a greeting, returns the port that it came in on, and its token."""
+    if (at := payload.find(seals.controller, 0, _BEFORE_THE_TOKEN)) < 0:
         return None
-    rest = payload[at + len(_SEAL) :]
+    rest = payload[at + _SEAL_BYTES :]
     return int.from_bytes(rest[:_PORT_BYTES], "big"), rest[_PORT_BYTES:][:TOKEN_BYTES]
 
 
-def _probe_marker(ports: Sequence[int], phase: int) -> bytes:
-    ether_type, route = int.from_bytes(MARKER_ETHER_TYPE, "big"), encode_route(ports)
+def _probe_marker(seals: Seals, ports: Sequence[int], phase: str) -> bytes:
     marker = LAYOUT.match(
-        route=route, ahead=len(ports), is_probe=1, phase=phase, ether_type=ether_type
+        seal=int.from_bytes(seals.controller, "big"),
+        ether_type=int.from_bytes(MARKER_ETHER_TYPE, "big"),
+        route=encode_route(ports),
+        ahead=len(ports),
+        is_probe=1,
+        phase=PHASES.index(phase),
     )
     return marker.value.to_bytes(FIXED_BYTES, "big")
 
 
 def looks_marked(frame: bytes) -> bool:
-    return frame[12:14] == MARKER_ETHER_TYPE
+    """Returns whether a captured frame has the public parts of a marker."""
+    return frame[:2] == frame[6:8] == LINK_PREFIX and frame[12:14] == MARKER_ETHER_TYPE
 
 
 def read_marker(frame: bytes) -> dict[str, int]:

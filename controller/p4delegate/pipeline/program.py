@@ -18,22 +18,24 @@ from p4delegate.errors import InputError
 from p4delegate.p4runtime.messages import canonical, entry_in
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
 from p4delegate.pipeline.analysis.detours import Analysis, Detour
+from p4delegate.pipeline.analysis.growth import growth_bytes
 from p4delegate.pipeline.analysis.validity import unguarded_headers
 from p4delegate.pipeline.bill import Bill, bill_for
 from p4delegate.pipeline.guards import Guards
+from p4delegate.pipeline.link_ports import LinkPorts
 from p4delegate.pipeline.marker import table_numbers
 from p4delegate.pipeline.reading.compiled import Compiled, device_data, read_config, source_folder
 from p4delegate.pipeline.reading.defaults import initial_defaults
 from p4delegate.pipeline.reading.modelling import model_of
 from p4delegate.pipeline.reading.positions import Positions
-from p4delegate.pipeline.reading.validation import refusing_odd_shapes, validate
+from p4delegate.pipeline.reading.validation import hand_adopted_table, refusing_odd_shapes, validate
+from p4delegate.pipeline.seals import Seals
 from p4delegate.pipeline.weaving import helpers, telemetry
-from p4delegate.pipeline.weaving.hand_adopted import make_plain
 from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
 from p4delegate.pipeline.weaving.weaver import WOVEN, weave
 from p4delegate.pipeline.woven_table import WovenTable
 
-_FLOWS_DEFAULT = 41757967  # the table under which journals of version 1 keep the default of `flows`
+_VLAN_BYTES = 8  # two tags, as IEEE 802.1ad has them; an interface's MTU does not count tags
 
 Names = tuple[str, ...] | None
 
@@ -45,9 +47,12 @@ class Program:
         compiled = Compiled.of(config)
         if WOVEN in compiled.json.get("__meta__", ()):
             raise InputError("this program is woven already; give the one that p4c made")
+        if hand_adopted_table(compiled.p4info):
+            raise InputError(
+                "this program includes detour.p4; delete the lines that use it, give the table its"
+                " own default action, and compile it again"
+            )
         self._dead_objects = validate(compiled)
-        self.former_ids = make_plain(compiled)
-        """By the id of a table that used to hold another's default action, that other's."""
         self.p4info = p4i.P4Info.FromString(compiled.p4info.SerializeToString())
         """What applications see."""
         self.source = config
@@ -61,8 +66,10 @@ class Program:
         self._initial_defaults = initial_defaults(compiled.json, self.schemas)
         self._plain_json = json.dumps(compiled.json)
         self._model, numbers = model_of(compiled.json), table_numbers(self.schemas)
-        chosen = self.schemas.values() if delegate is None else self.tables_named(*delegate)
-        analysis = Analysis(self._model, self.schemas.values(), {each.name for each in chosen})
+        self._growth_bytes = max(0, growth_bytes(self._model) - _packet_in_bytes(self.p4info))
+        """The most by which the program can lengthen a frame that it sends to another switch."""
+        named = None if delegate is None else {each.name for each in self.tables_named(*delegate)}
+        analysis = Analysis(self._model, self.schemas.values(), named)
         self._analysis = analysis
         self.reasons = analysis.reasons | dict.fromkeys(self._dead_objects, "p4c has removed it")
         """Why each of the tables that are passed through is, by name."""
@@ -70,7 +77,8 @@ class Program:
         prefix = weave(compiled, analysis, DEFAULT_CPU_PORT)
         self._woven_p4info, self._woven_json = compiled.p4info, json.dumps(compiled.json)
         real = {table.name: table for table in table_schemas(compiled.p4info).values()}
-        self.links_table, self.guards = real[prefix + "links"], Guards(real, prefix)
+        self.link_ports = LinkPorts(real, prefix)
+        self.guards = Guards(real, prefix)
         self.charge_table = real[prefix + "charge"]
         ids = {each.name: each.id for each in _preambles(compiled.p4info)}
         self.traffic_counter, self.sample_meter, self.sample_digest = (
@@ -107,7 +115,6 @@ class Program:
         folder = source_folder() / "compiled"
         program = Program(read_config(folder / "main.p4info.txt", folder / "main.json"), delegate)
         program.default_capacity = BUILT_IN_CAPACITY
-        program.former_ids = dict.fromkeys([_FLOWS_DEFAULT], *program.schemas)
         return program
 
     @staticmethod
@@ -144,6 +151,15 @@ class Program:
         cause = self.reasons[table.name]
         return f"{table.name} is full at {table.size} entries, and was not enlarged, since {cause}"
 
+    @property
+    def extra_link_bytes(self) -> int:
+        """By how much a link's MTU must exceed the hosts' for this program's detours.
+
+        A frame may have VLAN tags, and headers that an earlier switch has added, behind its marker.
+        """
+        marker = max((table.added_bytes for table in self.tables.values()), default=0)
+        return _VLAN_BYTES + self._growth_bytes + marker
+
     def bill(self) -> Bill:
         sizes = self.capacities(None)
         helper_ids = {
@@ -169,9 +185,17 @@ class Program:
         return {number: capacity or table.visible.size for number, table in self.tables.items()}
 
     def for_switch(
-        self, capacity: int | None = None, cpu_port: int = DEFAULT_CPU_PORT, *, is_open: bool = True
+        self,
+        capacity: int | None = None,
+        cpu_port: int = DEFAULT_CPU_PORT,
+        *,
+        is_open: bool = True,
+        seals: Seals | None = None,
     ) -> p4r.ForwardingPipelineConfig:
-        """The upper half of its cookie stands for all but the tables' sizes and the gate."""
+        """Returns the woven pipeline for one switch. Without `seals`, it has the placeholders.
+
+        The upper half of its cookie stands for all but the tables' sizes, the gate and the seals.
+        """
         sizes, program = self.capacities(capacity), json.loads(self._woven_json)
         if cpu_port != DEFAULT_CPU_PORT:
             plain = Compiled(_resized(self.p4info, {}), program := json.loads(self._plain_json))
@@ -183,7 +207,8 @@ class Program:
                 zlib.compress(self.encoded)
             ).decode()
         config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
-        config.p4_device_config = self._with_sizes(program, sizes)
+        text = self._with_sizes(program, sizes).decode()
+        config.p4_device_config = (seals.put_into(text, config.p4info) if seals else text).encode()
         identity = f"{self._woven_json} {_outline(self._woven_p4info)} {cpu_port}"
         config.cookie.cookie = _digest(identity) << 32 | _digest(repr(sizes))
         return config
@@ -197,8 +222,7 @@ class Program:
         )
 
     def for_applications(self, sizes: Mapping[int, int]) -> p4i.P4Info:
-        has_dead_objects = self._dead_objects and not self.former_ids
-        return _resized(self.source.p4info if has_dead_objects else self.p4info, sizes)
+        return _resized(self.source.p4info if self._dead_objects else self.p4info, sizes)
 
     def in_full(self, default: p4r.Entity) -> p4r.Entity:
         """A default entry without an action stands for the one that the program starts with."""
@@ -247,6 +271,11 @@ def pushed_source(woven: p4r.ForwardingPipelineConfig) -> p4r.ForwardingPipeline
         return p4r.ForwardingPipelineConfig.FromString(zlib.decompress(base64.b64decode(source)))
     except (LookupError, TypeError, ValueError, zlib.error, DecodeError):
         return None
+
+
+def _packet_in_bytes(p4info: p4i.P4Info) -> int:
+    headers = [h for h in p4info.controller_packet_metadata if h.preamble.name == "packet_in"]
+    return sum(field.bitwidth for header in headers for field in header.metadata) // 8
 
 
 def _digest(text: str) -> int:

@@ -7,7 +7,6 @@ import socket
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
 
 from p4delegate.config import ControllerConfig, SwitchConfig
 from p4delegate.errors import InputError, RunError
@@ -106,7 +105,7 @@ class Reloader:
         return changes
 
     def _links_under(self, new: ControllerConfig) -> tuple[Link, ...]:
-        if new.links is not None:
+        if not new.discovers_links:
             return configured_links(new)
         return tuple(
             e for e in self.network.links if {e.a.switch, e.b.switch} <= new.switches.keys()
@@ -172,17 +171,12 @@ class Reloader:
                 )
         for name in switches:
             self._check_room(name, switches)
-        ends = (way for link in links for way in (link[:2], link[1::-1]))
-        pairs = {
-            (a.switch, b.switch)
-            for a, b in ends
-            if view.fabric.port(a.switch, b.switch) == a.number
-        }
-        core.set_drained(self.journal.drained() | switches, pairs)
+        ports = {end for link in links for end in (link.a, link.b)}
+        core.set_drained(self.journal.drained() | switches, ports)
         with contextlib.suppress(P4Error):
             await self.network.evacuate("the config no longer has their switch or their link")
         for each in (d for d in view.delegations() if d.rules and view.works(d.entry.route)):
-            if not pairs.isdisjoint(pairwise((route := each.entry.route).switches)):
+            if not ports.isdisjoint((route := each.entry.route).exits()):
                 core.set_drained(self.journal.drained())
                 way = " → ".join(route.switches)
                 raise RunError(f"{each.rules} rules behind {way} fit nowhere else; add room first")

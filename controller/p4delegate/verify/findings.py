@@ -13,7 +13,6 @@ from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline import built_in_frames as frames
-from p4delegate.pipeline.marker import MARKER_ETHER_TYPE
 from p4delegate.pipeline.program import Program
 from p4delegate.verify.proof import Difference, Keys, differences
 from p4delegate.verify.reading import read_switches
@@ -138,9 +137,8 @@ def _best_example(
 def _wishes(layout: KeyLayout, ports: Iterable[int]) -> Iterator[tuple[Keys, bool]]:
     places = [*(layout.match(in_port=port) for port in ports if "in_port" in layout), Match()]
     if frames.is_built_in(layout):
-        marked = layout.match(ether_type=int.from_bytes(MARKER_ETHER_TYPE, "big"))
         for place in places:
             for kind in frames.possible_keys(layout):
-                yield Keys(Match(place.value | kind.value, place.mask | kind.mask), (marked,)), True
+                yield Keys(Match(place.value | kind.value, place.mask | kind.mask)), True
     for place in places:
         yield Keys(place), False

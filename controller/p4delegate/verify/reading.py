@@ -95,9 +95,9 @@ async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
             queries = [*map(messages.all_entries, table.real_ids), fallback(table.fallback.id)]
             entries[key] = [entity.table_entry for entity in await client.read(queries)]
         await _check_tables(client, program.p4info, skipping=program.tables)
-        links = await client.read([messages.all_entries(program.links_table.id)])
+        links = await client.read(program.link_ports.queries)
         guards = await client.read(program.guards.queries)
-    ports = [program.links_table.parse_key(each.table_entry)[0].value for each in links]
+    ports = list(program.link_ports.trusted(links))
     return Reading(
         entries, ports, program.guards.permits_in(guards), program.guards.is_open(guards)
     )

@@ -145,7 +145,9 @@ def _config(path: Path) -> Understood:
 
     config = load_config(path)
     check_against_program(config)
-    links = "to be discovered" if config.links is None else len(config.links)
+    links = "to be discovered" if config.discovers_links else len(config.links or ())
+    if not config.may_delegate:
+        links = 'not given, so nothing is delegated; list them, or set "links": "discover"'
     lines = [f"A controller's config. Planner: {config.planner}, links: {links}."]
     lines += [
         f"  {name}: {s.capacity or 'its declared'} entries at {s.switch_address},"

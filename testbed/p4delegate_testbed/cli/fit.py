@@ -88,7 +88,7 @@ def _network(name: str) -> "tuple[str | Topology, Json, list[ProgramConfig]]":
 
     if not (as_path(name).is_file() and kind_of(Path(name)) == "config"):
         return name, {}, []
-    if (config := load_config(Path(name))).links is None:
+    if (config := load_config(Path(name))).discovers_links:
         way_out = "add the links that `p4delegate status --json` shows"
         raise InputError(f"{name}: its links are to be discovered, which needs switches; {way_out}")
     programs = filter(None, (config.program, *(each.program for each in config.switches.values())))

@@ -24,6 +24,7 @@ def report_on(program: Program) -> Json:
     return {
         "tables": tables,
         "added_bytes": max((table.added_bytes for table in program.tables.values()), default=0),
+        "extra_link_bytes": program.extra_link_bytes,
         "adds": bill.total._asdict(),
         "plain": bill.plain._asdict(),
     }
@@ -47,7 +48,7 @@ def in_words(report: Json) -> str:
     rows += [("the detour itself", *shared), ("total", *report["adds"].values())]
     rows.append(("the program as it was", *report["plain"].values()))
     columns = ["weaving adds, for", *(kind.replace("_", " ") for kind in Cost._fields)]
-    mtu = f"an MTU {report['added_bytes']} bytes above what they carry otherwise"
+    mtu = f"an MTU {report['extra_link_bytes']} bytes above the hosts'"
     return "\n".join(
         [*lines, "", plain_table(columns, rows), "", f"Links between switches need {mtu}."]
     )

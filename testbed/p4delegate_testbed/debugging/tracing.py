@@ -52,7 +52,7 @@ def trace(
     hops, home, visits, notes = [], "", Counter[End](), []
     for hop in journey.hops:
         facts: Json = {"from": str(hop.source), "to": str(hop.destination), "bytes": len(hop.frame)}
-        if looks_marked(hop.frame):
+        if looks_marked(hop.frame) and hop.source.port is not None:
             facts["marker"] = _marker(hop.frame, inspector.tables(home))
         elif hop.destination.port is not None:
             home, visits[hop.destination] = hop.destination.node, visits[hop.destination] + 1

@@ -26,7 +26,7 @@ from p4delegate_testbed.packets.wire import open_wire
 from p4delegate_testbed.topology.interfaces import cpu_interface_names, interface_names
 from p4delegate_testbed.topology.model import HOST_INTERFACE, ROUTER_MAC, End, Link, Topology
 
-_ROOM_FOR_HEADERS = 100 + MAX_BYTES  # a tunnel's, and the marker of any program that may be pushed
+_ROOM_FOR_HEADERS = 1000 + MAX_BYTES  # for all that any pushed program may add, and for its marker
 _SIOCETHTOOL = 0x8946
 # With these on, a switch sees unfinished checksums and oversized segments.
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}

@@ -99,7 +99,12 @@ class Capture:
         """
         journey = self._journeys.get(frame[-TAG_BYTES:])
         is_reply = journey and _is_icmp_error(frame) and not _is_icmp_error(journey.sent)
-        is_probe = journey and looks_marked(frame) and read_marker(frame)["is_probe"]
+        is_probe = (
+            journey
+            and frame != journey.sent
+            and looks_marked(frame)
+            and read_marker(frame)["is_probe"]
+        )
         return None if is_reply or is_probe else journey
 
     def _collect(self) -> bool:

@@ -2,21 +2,21 @@
 -- The marker begins where a frame has its addresses, so this takes the whole frame.
 
 local marker = Proto("p4delegate", "p4delegate detour marker")
-local FIXED_BYTES = 18
-local PHASES = { [0] = "outbound", [1] = "hit", [2] = "miss" }
+local FIXED_BYTES = 31
+local PHASES = { [0] = "outbound", [1] = "hit", [2] = "miss", [4] = "escaped" }
 
 -- The first byte, the number of bytes, and the field.
 local fields = {
-    { 7, 2, ProtoField.uint16("p4delegate.ahead", "Hops ahead", base.DEC, nil, 0x01c0) },
-    { 8, 1, ProtoField.uint8("p4delegate.behind", "Hops behind", base.DEC, nil, 0x38) },
-    { 8, 1, ProtoField.bool("p4delegate.probe", "Probe", 8, nil, 0x04) },
-    { 8, 1, ProtoField.uint8("p4delegate.phase", "Phase", base.DEC, PHASES, 0x03) },
-    { 9, 2, ProtoField.uint16("p4delegate.delegation", "Delegation", base.DEC, nil, 0x7ff0) },
-    { 10, 2, ProtoField.uint16("p4delegate.table", "Table, in the order of the ids", base.DEC, nil, 0x0fff) },
-    { 14, 2, ProtoField.uint16("p4delegate.passed", "Layers passed", base.HEX, nil, 0xffe0) },
-    { 15, 2, ProtoField.uint16("p4delegate.in_port", "Ingress port at home", base.DEC, nil, 0x1ff0) },
-    { 16, 1, ProtoField.uint8("p4delegate.instance_type", "Instance type", base.DEC, nil, 0x0e) },
-    { 16, 2, ProtoField.uint16("p4delegate.length", "Bytes carried", base.DEC, nil, 0x01ff) },
+    { 21, 2, ProtoField.uint16("p4delegate.ahead", "Hops ahead", base.DEC, nil, 0x01c0) },
+    { 22, 1, ProtoField.uint8("p4delegate.behind", "Hops behind", base.DEC, nil, 0x38) },
+    { 22, 1, ProtoField.uint8("p4delegate.phase", "Phase", base.DEC, PHASES, 0x07) },
+    { 23, 1, ProtoField.bool("p4delegate.probe", "Probe", 8, nil, 0x80) },
+    { 24, 2, ProtoField.uint16("p4delegate.delegation", "Delegation", base.DEC, nil, 0x7ff0) },
+    { 25, 2, ProtoField.uint16("p4delegate.table", "Table, in the order of the ids", base.DEC, nil, 0x0fff) },
+    { 27, 2, ProtoField.uint16("p4delegate.passed", "Layers passed", base.HEX, nil, 0xffe0) },
+    { 28, 2, ProtoField.uint16("p4delegate.in_port", "Ingress port at home", base.DEC, nil, 0x1ff0) },
+    { 29, 1, ProtoField.uint8("p4delegate.instance_type", "Instance type", base.DEC, nil, 0x0e) },
+    { 29, 2, ProtoField.uint16("p4delegate.length", "Bytes carried", base.DEC, nil, 0x01ff) },
 }
 local carried = ProtoField.bytes("p4delegate.carried", "Key or answer, then context")
 -- The route's 63 bits have no mask, since Wireshark 4.0 takes none wider than 32 bits.
@@ -29,14 +29,15 @@ local ethernet = Dissector.get("eth_withoutfcs")
 
 local function dissect(bytes, packet, tree)
     if bytes:len() < FIXED_BYTES or bytes(12, 2):uint() ~= 0x88B5 then return false end
-    local size = FIXED_BYTES + bytes(16, 2):bitfield(7, 9)
+    if bytes(0, 2):uint() ~= 0x02D6 or bytes(6, 2):uint() ~= 0x02D6 then return false end
+    local size = FIXED_BYTES + bytes(29, 2):bitfield(7, 9)
     if bytes:len() <= size then return false end
     local branch = tree:add(marker, bytes(0, size))
-    branch:add(route, bytes(0, 8), bytes(0, 8):uint64():rshift(1))
+    branch:add(route, bytes(14, 8), bytes(14, 8):uint64():rshift(1))
     for _, field in ipairs(fields) do branch:add(field[3], bytes(field[1], field[2])) end
     if size > FIXED_BYTES then branch:add(carried, bytes(FIXED_BYTES, size - FIXED_BYTES)) end
     ethernet:call(bytes(size):tvb(), packet, tree)
-    local is_probe, phase = bytes(8, 1):bitfield(5, 1), bytes(8, 1):bitfield(6, 2)
+    local is_probe, phase = bytes(23, 1):bitfield(0, 1), bytes(22, 1):bitfield(5, 3)
     packet.cols.info:prepend("[detour " .. (is_probe == 1 and "probe" or PHASES[phase] or "?") .. "] ")
     return true
 end

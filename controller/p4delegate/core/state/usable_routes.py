@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from p4delegate.model.fabric import LOST, Fabric, Route
+from p4delegate.model.fabric import LOST, Fabric, Port, Route
 
 # What a route costs, in moves of one rule. Each outweighs a chain of moves that would avoid it.
 FURTHER_HOP, FULL_LINK, SOFTWARE = 6, 100, 1000
@@ -15,11 +15,12 @@ Links = frozenset[tuple[str, str]]
 @dataclass(frozen=True, slots=True)
 class Obstacles:
     full_links: Links = frozenset()
-    cut_links: Links = frozenset()
+    cut_ports: frozenset[Port] = frozenset()
+    """Both ends of each link that does not work."""
     down: frozenset[str] = frozenset()
     drained: frozenset[str] = frozenset()
     """Switches that neither host for others nor carry their detours."""
-    drained_links: Links = frozenset()
+    drained_ports: frozenset[Port] = frozenset()
     shunned: frozenset[str] = frozenset()
     """Switches that get no new guests for now, having rejected some."""
     busy: frozenset[str] = frozenset()
@@ -41,7 +42,7 @@ class UsableRoutes:
             self.obstacles, self._routes, self._costs = obstacles, {}, {}
 
     def works(self, route: Route) -> bool:
-        is_cut = not self.obstacles.cut_links.isdisjoint(route.directed_links())
+        is_cut = not self.obstacles.cut_ports.isdisjoint(route.exits())
         return (
             route.hops > 0
             and route.remote != LOST
@@ -52,7 +53,7 @@ class UsableRoutes:
     def is_welcome(self, route: Route) -> bool:
         """If not, the rules behind it are to be placed elsewhere."""
         is_drained = not self.obstacles.drained.isdisjoint(route.switches[1:])
-        is_drained |= not self.obstacles.drained_links.isdisjoint(route.directed_links())
+        is_drained |= not self.obstacles.drained_ports.isdisjoint(route.exits())
         return self.works(route) and not is_drained and route.remote not in self.fabric.barred
 
     def cost(self, route: Route) -> float:
@@ -75,9 +76,11 @@ class UsableRoutes:
         if home not in self._routes:
             obstacles, cheapest = self.obstacles, dict[str, Route]()
             switches = (obstacles.down | obstacles.drained) - {home}
-            barred = obstacles.cut_links | obstacles.drained_links
-            for links in dict.fromkeys([barred | obstacles.full_links, barred]):
-                for route in self.fabric.routes(home, self._max_hops, switches, links):
+            barred = obstacles.cut_ports | obstacles.drained_ports
+            ends = (way for k in self.fabric.links for way in ((k.a, k.b), (k.b, k.a)))
+            full = {a for a, b in ends if (a.switch, b.switch) in obstacles.full_links}
+            for ports in dict.fromkeys([barred | full, barred]):
+                for route in self.fabric.routes(home, self._max_hops, switches, ports):
                     cheapest.setdefault(route.remote, route)
             allowed = (route for route in cheapest.values() if self.cost(route) < math.inf)
             self._routes[home] = tuple(sorted(allowed, key=self.cost))

@@ -26,9 +26,14 @@ class ControlFlow:
         for name, edges in self._edges.items():
             self.reached.update(edge.target for edge in edges if name in self.reached)
 
-    def all_effects(self) -> Effects:
+    def all_statements(self) -> list[Statement]:
+        """Returns every statement of the control, in no particular order."""
         edges = (edge for its in self._edges.values() for edge in its)
-        effects = effects_of_any(each for edge in edges for each in edge.statements)
+        return [each for edge in edges for each in edge.statements]
+
+    def all_effects(self) -> Effects:
+        """Returns what the control may read and write, with its conditions and its keys."""
+        effects = effects_of_any(self.all_statements())
         conditions = (node.reads for node in self._control.nodes.values())
         return effects._replace(reads=effects.reads.union(*conditions))
 
@@ -44,6 +49,20 @@ class ControlFlow:
                 leading.add(name)
                 edges += useful
         return [each for edge in reversed(edges) for each in edge.statements]
+
+    def after(self, node: str) -> list[Statement]:
+        """Returns the statements on any path from a node, the node's own included.
+
+        control   a = 1;  if (x) { t.apply(); } else { b = 1; }  c = 1;
+        after t   the actions of t, and c = 1
+        """
+        following: set[str | None] = {node}
+        statements = list[Statement]()
+        for name, edges in self._edges.items():
+            if name in following:
+                following.update(edge.target for edge in edges)
+                statements += [each for edge in edges for each in edge.statements]
+        return statements
 
     def live(self, at_the_end: Fields) -> dict[str | None, Fields]:
         """The fields whose value on entry to each node may still be read.

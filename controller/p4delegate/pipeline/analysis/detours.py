@@ -10,6 +10,7 @@ from p4delegate.pipeline.analysis.clones import ARRIVAL_BITS, cloned_state, pars
 from p4delegate.pipeline.analysis.control_flow import ControlFlow
 from p4delegate.pipeline.analysis.effects import effects_of_any
 from p4delegate.pipeline.analysis.origins import origins_after
+from p4delegate.pipeline.analysis.shared_state import SharedState
 from p4delegate.pipeline.answers import lookup_bytes
 from p4delegate.pipeline.reading.model import (
     STANDARD,
@@ -38,7 +39,7 @@ RESIZING = "add_header", "remove_header"
 NOT_CHOSEN = "it is not among the tables to delegate"
 
 _ABRIDGED_ABOVE = marker.MAX_BYTES  # since abridging costs every packet of the program some time
-_ARRIVAL_TIME = STANDARD, "ingress_global_timestamp"
+ARRIVAL_TIME = STANDARD, "ingress_global_timestamp"
 _REPEATABLE = {
     *("assign", "assign_VL", "modify_field_with_hash_based_offset", *RESIZING, "push", "pop"),
     *("assign_header", "assign_union", "assign_header_stack", "assign_union_stack"),
@@ -79,20 +80,25 @@ class Analysis:
     """All that the weaver has to know of a program."""
 
     def __init__(
-        self, program: ProgramModel, tables: Iterable[TableSchema], chosen: Container[str]
+        self, program: ProgramModel, tables: Iterable[TableSchema], named: Container[str] | None
     ) -> None:
-        """`chosen` has the names of the tables that the user wants delegated."""
+        """`named` has the tables that the user has listed in `delegate`, if there is such a list.
+
+        Naming a table also accepts that its detours may reorder access to registers and meters.
+        """
         self.headers, self._nodes = program.headers, program.ingress.nodes
         self._flow = ControlFlow(program.ingress)
         ingress, states = self._flow.all_effects(), program.parser.values()
         # Extracted headers do not count as written: no other pass inherits those.
         self._parser = effects_of_any(each for state in states for each in state.statements)
         parser_reads = self._parser.reads.union(*(state.reads for state in states))
-        afterwards = ControlFlow(program.egress).all_effects().reads | program.read_by_the_switch
+        egress = ControlFlow(program.egress)
+        afterwards = egress.all_effects().reads | program.read_by_the_switch
         self._live = self._flow.live(afterwards | {*self.headers.fields(STANDARD)})
 
         anywhere = parser_reads | ingress.reads | afterwards
-        preserved = (program.preserved | {_ARRIVAL_TIME}) & anywhere
+        state = SharedState(self._flow, egress, reads_the_time=ARRIVAL_TIME in anywhere)
+        preserved = (program.preserved | {ARRIVAL_TIME}) & anywhere
         self.inherited = sorted(
             f for f in preserved - {IN_PORT, INSTANCE_TYPE} if f[0] in self.headers.metadata
         )
@@ -109,6 +115,7 @@ class Analysis:
         self.reasons: dict[str, str] = {}
         """Why each of the other tables keeps its size."""
         by_name = {table.name: table for table in tables}
+        chosen = by_name if named is None else named
         self._before = {
             n: self._flow.before(n) for n in by_name if n in chosen and n in self._nodes
         }
@@ -119,6 +126,8 @@ class Analysis:
         for name, table in by_name.items():
             if reason := next(self._obstacles(table, is_chosen=name in chosen), None):
                 self.reasons[name] = reason
+            elif named is None and (hazard := state.hazard(name)):
+                self.reasons[name] = f'{hazard}; to accept that, name the table in "delegate"'
             elif (detour := self._detour(table)).added_bytes > marker.MAX_BYTES:
                 self.reasons[name] = f"its detour would add {detour.added_bytes} bytes, too many"
             else:

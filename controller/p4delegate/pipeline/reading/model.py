@@ -56,6 +56,8 @@ class Statement(NamedTuple):
     """Those that get nothing but another field's value, or a constant."""
     is_conditional: bool = False
     """Whether its action may skip it."""
+    register: str | None = None
+    """The name of the register array that it reads or writes."""
 
 
 class Outcome(NamedTuple):

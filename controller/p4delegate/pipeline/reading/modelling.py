@@ -139,7 +139,9 @@ class _Reader:
         writes |= {(rival, VALID) for each in changed for rival in self.headers.rivals(each)}
         if op == "add_header":  # which clears the fields only if the header was invalid
             reads |= {(header, VALID) for header in changed}
-        return Statement(op, reads, writes, overwrites, self._copies(op, operands))
+        registers = (each["value"] for each in operands if each["type"] == "register_array")
+        copies = self._copies(op, operands)
+        return Statement(op, reads, writes, overwrites, copies, register=next(registers, None))
 
     def _copies(self, op: str, operands: list[Json]) -> dict[FieldName, Source]:
         kinds, values = [o["type"] for o in operands], [o["value"] for o in operands]

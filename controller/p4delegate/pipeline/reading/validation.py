@@ -46,6 +46,14 @@ def validate(compiled: Compiled) -> list[str]:
     return dead
 
 
+def hand_adopted_table(p4info: p4i.P4Info) -> p4i.Table | None:
+    """Returns the table of a program that was written around the former include file detour.p4."""
+    misses = {each.preamble.id for each in p4info.actions if each.preamble.name == "detour_miss"}
+    names = {each.preamble.name for each in p4info.tables}
+    tables = (each for each in p4info.tables if each.const_default_action_id in misses)
+    return next((each for each in tables if f"{each.preamble.name}_default" in names), None)
+
+
 @contextlib.contextmanager
 def refusing_odd_shapes(what: str) -> Iterator[None]:
     """For code that walks a user's JSON, in which any part may be of any type."""

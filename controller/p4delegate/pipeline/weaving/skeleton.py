@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 from finsy.proto import p4i
 
+from p4delegate.pipeline.analysis.detours import ARRIVAL_TIME
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.bmv2_json import Json
 from p4delegate.pipeline.reading.compiled import source_folder
@@ -18,8 +19,7 @@ from p4delegate.pipeline.weaving.editor import PREFIX, Editor
 from p4delegate.pipeline.weaving.statements import operand
 
 DEFAULT_CPU_PORT = 510
-_ETHER_TYPE_OFFSET = 96
-_TABLES = "links", "gate", "guests", "awaited", "charge"
+_TABLES = "links", "gate", "guests", "awaited", "charge", "exits"
 
 
 class Skeleton:
@@ -34,17 +34,20 @@ class Skeleton:
         own = self._own = _load(editor.prefix, cpu_port)
         self.marker = editor.prefix + "marker"
         self._states = {each["name"]: each for each in own["parsers"][0]["parse_states"]}
-        self._nodes = bmv2_json.nodes_of(bmv2_json.control(own, "ingress"))
+        self._nodes = {
+            name: node
+            for control in own["pipelines"]
+            for name, node in bmv2_json.nodes_of(control).items()
+        }
         self._add_headers()
         self._kept = editor.add(program, "field_lists", own["field_lists"][0])
         self.keep([(STANDARD, "ingress_port")])
+        if ARRIVAL_TIME in bmv2_json.headers_of(program).widths:
+            self.keep([ARRIVAL_TIME])  # for a frame that is parsed again, having been no marker
         for each in bmv2_json.objects_in(own["actions"]):
             if each.get("op") in ("resubmit", "recirculate"):
                 each["parameters"] = [operand(self._kept["id"])]
-        self._operands_of("from_port")[1]["value"][0] = _ETHER_TYPE_OFFSET
-        self._operands_of("from_controller")[1]["value"][0] = (
-            _ETHER_TYPE_OFFSET + 8 * packet_out_bytes
-        )
+        self._operands_of("from_controller")[1]["value"][0] = 8 * packet_out_bytes
         self._operands_of("probe")[0] = operand(8 * packet_out_bytes)
 
     def field(self, name: str) -> FieldName:
@@ -83,7 +86,8 @@ class Skeleton:
         first = {self._hook("program"): self._counting_links(nodes["program"])}
         self._splice("ingress", {self._hook(n): node for n, node in nodes.items()} | first, ids)
         egress = bmv2_json.control(program, "egress")["init_table"]
-        self._splice("egress", {self._hook("program", "Egress"): egress}, ids)
+        entrances = (self._hook(name, "Egress") for name in ("program", "literal"))
+        self._splice("egress", dict.fromkeys(entrances, egress), ids)
 
     def _hook(self, name: str, control: str = "Ingress") -> str:
         return f"{self._editor.prefix}Detour{control}.hook_{name}"
@@ -134,12 +138,7 @@ class Skeleton:
                 table.action_refs.append(editor.publish_action(actions[ids[action]]))
         for counter in self._own["counter_arrays"]:
             editor.add(editor.json, "counter_arrays", counter)
-            if counter["is_direct"]:
-                editor.publish_counter(counter["name"], tables[counter["binding"]])
-            else:
-                preamble = editor.preamble(p4i.P4Ids.COUNTER, counter["name"])
-                unit = p4i.CounterSpec(unit=p4i.CounterSpec.PACKETS)
-                editor.p4info.counters.add(preamble=preamble, size=counter["size"], spec=unit)
+            editor.publish_counter(counter["name"], tables[counter["binding"]])
 
     def _splice(self, name: str, hooks: dict[str, str | None], ids: dict[int, int]) -> None:
         ours, theirs = (bmv2_json.control(each, name) for each in (self._own, self._editor.json))

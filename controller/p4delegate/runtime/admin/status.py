@@ -91,7 +91,7 @@ class Status:
         return {
             "planner": self._network.config.planner,
             "in_charge": not self._charge.lost,
-            "problems": [*filter(None, [self._charge.lost]), *self._network.problems.values()],
+            "problems": self._own_problems(),
             "switches": switches,
             "delegations": delegations,
             "links": [[str(link.a), str(link.b)] for link in self._network.links],
@@ -99,8 +99,15 @@ class Status:
                 {"ends": [str(link.a), str(link.b)], "problem": problem}
                 for link, problem in self._links.faults.items()
             ],
-            "cut_links": sorted(link for link in view.obstacles.cut_links if link[0] < link[1]),
+            "cut_links": [[link.a.switch, link.b.switch] for link in self._links.cut_links()],
         }
+
+    def _own_problems(self) -> list[str]:
+        """Returns what is amiss with the controller itself, each as a sentence's predicate."""
+        problems = [*filter(None, [self._charge.lost]), *self._network.problems.values()]
+        if not self._network.config.may_delegate and self._links.found:
+            problems.append(f"says that {self._links.advice()}")
+        return problems
 
     def _recoveries(self, switch: str) -> list[Recovering]:
         """Those of its large tables that writes have to wait for."""

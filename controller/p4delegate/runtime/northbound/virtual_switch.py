@@ -10,7 +10,6 @@ from finsy.proto import p4r
 from p4delegate.errors import InputError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
-from p4delegate.pipeline.marker import looks_marked
 from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.reading.compiled import device_data
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
@@ -148,8 +147,6 @@ class VirtualSwitch:
         return found
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
-        if looks_marked(message.packet.payload):
-            raise invalid("EtherType 0x88B5 is reserved")
         await self._real.send(message)
 
     async def _commit(self, program: Program, config: _Config, *, keep_entries: bool) -> None:
@@ -224,7 +221,7 @@ class VirtualSwitch:
     def _program_in(self, config: _Config) -> Program:
         """A P4Info alone means the running program, and so does that one's woven form."""
         running = self._real.program
-        is_woven = running.links_table.id in (each.preamble.id for each in config.p4info.tables)
+        is_woven = any(t.preamble.id == running.link_ports.links.id for t in config.p4info.tables)
         if (is_woven or not device_data(config)) and running.is_described_by(config.p4info):
             return running
         if not device_data(config):

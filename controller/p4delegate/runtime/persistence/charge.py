@@ -10,6 +10,7 @@ import contextlib
 import functools
 import logging
 import secrets
+import statistics
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NoReturn
@@ -21,6 +22,7 @@ from p4delegate.model.rule import Action
 from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import P4Error
+from p4delegate.pipeline.seals import Seals
 from p4delegate.runtime.persistence.first_contact import WouldWipeError, refusal_of_all
 from p4delegate.runtime.persistence.journal import Journal, Standing
 from p4delegate.runtime.southbound.real_switch import RealSwitch
@@ -56,7 +58,21 @@ class Charge:
         """For each switch that this process has taken, the epoch that its mark is known to have."""
         self._marking = defaultdict[str, asyncio.Lock](asyncio.Lock)
         self._spreading: set[asyncio.Task[None]] = set()
+        self._seals_found: list[Seals] = []
         journal.begin_history()
+
+    @functools.cached_property
+    def seals(self) -> Seals:
+        """The network's seals. Those that its switches have count first, which spares them a push.
+
+        It is first read after `claim`, when the switches that answer have been seen.
+        """
+        stored = self._journal.seals()
+        others = Seals.from_text(stored) if stored else Seals.random()
+        seals = statistics.mode(self._seals_found or [others])
+        with self._journal.transaction():
+            self._journal.put_seals(seals.to_text())
+        return seals
 
     def is_ours(self, mark: Mark | None) -> bool:
         """Returns whether the mark is from a branch of this journal's history."""
@@ -112,6 +128,8 @@ class Charge:
         known = self._journal.switches()
         if name not in self._marked:
             self._lives_found[name] = seen.mark.life if seen.mark else None
+            if seen.running and (seals := Seals.of_switch(seen.running.p4info)):
+                self._seals_found.append(seals)
             may_have_rules = seen.mark.epoch > 0 if seen.mark else seen.running is not None
             if may_have_rules and name not in known:
                 self._journal.advance()  # its rules become ours, and earlier copies lack them

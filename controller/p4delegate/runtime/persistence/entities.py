@@ -13,6 +13,7 @@ from google.protobuf.message import DecodeError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.pipeline.program import Program
+from p4delegate.runtime.persistence.hand_adopted import former_default_tables
 from p4delegate.runtime.persistence.journal import Journal, damaged
 
 COOKIE_KEY, _PROGRAM_KEY = b"cookie", b"program"
@@ -164,9 +165,10 @@ def check_fit(journal: Journal, switch: str, program: Program) -> None:
     """
     entities = stored(journal, switch)
     counts = Counter[int]()
+    former_ids = former_default_tables(program.schemas.values())
     rules = (entry for *_, entry in _unchecked_rules(journal, switch, program))
     for entry in chain(rules, (e.table_entry for e in entities if e.HasField("table_entry"))):
-        table = program.schemas.get(program.former_ids.get(entry.table_id, entry.table_id))
+        table = program.schemas.get(former_ids.get(entry.table_id, entry.table_id))
         if table is None:
             raise invalid(f"there are entries for table {entry.table_id}, which the program lacks")
         try:
@@ -212,11 +214,12 @@ def refile(
             journal.delete_rules([rule_id])
             record(journal, switch, messages.update(messages.INSERT, p4r.Entity(table_entry=entry)))
     normalise_keys(journal, switch, program)
+    former_ids = former_default_tables(program.schemas.values())
     for entity in stored(journal, switch):
         entry = entity.table_entry
-        if entry.table_id in program.former_ids:
+        if entry.table_id in former_ids:
             record(journal, switch, messages.update(messages.DELETE, entity))
-            entry.table_id = program.former_ids[entry.table_id]
+            entry.table_id = former_ids[entry.table_id]
             record(journal, switch, messages.update(messages.MODIFY, entity))
         elif entry.table_id in program.tables and not entry.is_default_action:
             journal.put_entity(switch, _entry_key(entry), None)  # its meter's row stays

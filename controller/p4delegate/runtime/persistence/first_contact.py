@@ -56,6 +56,8 @@ class Adoptable(NamedTuple):
     is_woven: bool
     has_delegations: bool
     """Whether some of its rules are on other switches."""
+    has_rules: bool = False
+    """Whether it is woven, and its delegated tables have entries."""
 
 
 def _is_woven_from(running: p4r.ForwardingPipelineConfig, program: Program, cpu_port: int) -> bool:
@@ -114,7 +116,8 @@ class FirstContact:
             )
         entries = await self._read_tables(client, running.p4info)
         if is_woven:
-            return Adoptable(program, True, _has_delegations(program, entries))
+            has_rules = any(entries[n] for each in program.tables.values() for n in each.real_ids)
+            return Adoptable(program, True, _has_delegations(program, entries), has_rules)
         if running.p4info.value_sets:
             cause = "its program has a value set, which P4Runtime cannot read from BMv2"
             raise WouldWipeError(self._name, cause, "save its entries")
@@ -170,7 +173,8 @@ class FirstContact:
     def _check_room(self, entries: dict[int, list[p4r.Entity]], *, may_degrade: bool) -> None:
         """Refuses entries that cannot all be in force again under the configured sizes."""
         program = self._program
-        within_reach = self._config.switches.values() if self._config.links else [self._switch]
+        has_links = self._config.links or self._config.discovers_links
+        within_reach = self._config.switches.values() if has_links else [self._switch]
         for number, table in program.schemas.items():
             room = table.size
             if number in program.tables:

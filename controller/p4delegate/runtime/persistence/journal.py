@@ -122,6 +122,15 @@ class Journal:
                 self._put_standing(first)
             self.standing = first
 
+    def seals(self) -> str | None:
+        """Returns the secrets that mark the network's own frames, if they have been chosen."""
+        stored = self.entity(_HISTORY, b"seals")
+        return stored.decode() if stored else None
+
+    def put_seals(self, seals: str) -> None:
+        """Stores the network's seals, within a transaction."""
+        self.put_entity(_HISTORY, b"seals", seals.encode())
+
     def advance(self) -> None:
         """Raises the epoch, so that all copies made until now count as older."""
         with self._advancing():

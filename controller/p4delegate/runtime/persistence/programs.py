@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections import Counter
 from collections.abc import Iterable
 
 from finsy.proto import p4r
@@ -13,6 +14,7 @@ from p4delegate.from_settings import configured_programs
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
+from p4delegate.runtime.persistence.hand_adopted import as_plain_program
 from p4delegate.runtime.persistence.journal import Journal, damaged
 
 log = logging.getLogger(__name__)
@@ -34,7 +36,9 @@ class Programs:
     def journalled(self, journal: Journal, place: str) -> Program | None:
         try:
             encoded = journal.pipeline(place)
-            return None if encoded is None else self._woven(encoded)
+            if encoded is None:
+                return None
+            return self.pushed(as_plain_program(p4r.ForwardingPipelineConfig.FromString(encoded)))
         except (DecodeError, InputError, TypeError) as error:
             raise damaged(journal.path, f"the program of {place}: {error}") from None
 
@@ -65,7 +69,23 @@ class Programs:
                 raise RunError(
                     f"{journal.path}: {cause}; move it away, or restore the program"
                 ) from None
+            if not self._config.may_delegate:
+                self._check_fit_at_home(journal, name, programs[name])
         return programs
+
+    def _check_fit_at_home(self, journal: Journal, name: str, program: Program) -> None:
+        """Without links, the rules that an earlier start has delegated would be in no table."""
+        capacities = program.capacities(self._config.switches[name].capacity)
+        if journal.count(name) <= min(capacities.values(), default=0):
+            return
+        counts = Counter(entry.table_id for *_, entry in entities.stored_rules(journal, name))
+        for number, capacity in capacities.items():
+            if counts[number] > capacity:
+                raise RunError(
+                    f"{journal.path}: {name} has {counts[number]:,} rules in"
+                    f" {program.schemas[number].name}, and {capacity:,} slots. The config has no"
+                    ' "links", so nothing was changed; list them, or set "links": "discover"'
+                )
 
     def _weave(self, encoded: bytes) -> Program:
         program = Program(p4r.ForwardingPipelineConfig.FromString(encoded), self._config.delegate)

@@ -11,10 +11,11 @@ from p4delegate.errors import RunError
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.seals import Seals
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.persistence.adoption import adopt_entities
 from p4delegate.runtime.persistence.charge import Charge
-from p4delegate.runtime.persistence.first_contact import FirstContact, WouldWipeError
+from p4delegate.runtime.persistence.first_contact import Adoptable, FirstContact, WouldWipeError
 from p4delegate.runtime.persistence.journal import Journal, JournalError
 from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.refill import refill, undoing
@@ -22,7 +23,7 @@ from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.scouting import Sighting, read_mark, running_pipeline, scout
 from p4delegate.runtime.southbound.traffic import start_sampling
-from p4delegate.runtime.southbound.trusted_ports import trust_links
+from p4delegate.runtime.southbound.trusted_ports import add_links
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
 _MOST_BIDS = 16
@@ -92,6 +93,7 @@ class Supervisor:
             except WouldWipeError as error:
                 await self.charge.refuse(error)
         await self.charge.claim(real.name, seen)
+        real.seals = self.charge.seals
         await self._connect(self._election_id(seen))
         if not real.is_primary:
             self._report_down()
@@ -226,7 +228,7 @@ class Supervisor:
         await refill(real, self._journal, is_blank=is_blank)
         await real.read_guards()
         await start_sampling(real)
-        await trust_links(real, self._core.view.fabric.link_ports(real.name))
+        await add_links(real, self._core.view.fabric.link_ports(real.name))
         real.is_up, real.is_shut_out = True, False
         self._writer.suspects.report([self.real.name])
 
@@ -239,6 +241,7 @@ class Supervisor:
         try:
             checking = contact.check_adoptable(real.client, may_degrade=real.may_be_overwritten)
             found = await real.bounded(checking, effort)
+            await self._check_seals(found)
         except WouldWipeError:
             if not real.may_be_overwritten:
                 raise
@@ -254,6 +257,16 @@ class Supervisor:
             log.warning("%s is not in the journal, so it is taken as it is. %s", real.name, _LOST)
         return True
 
+    async def _check_seals(self, found: Adoptable) -> None:
+        """A woven switch's rules are read only later, so it must not need a new pipeline now."""
+        running = await self._running_pipeline()
+        if found.has_rules and running and Seals.of_switch(running.p4info) != self.real.seals:
+            raise WouldWipeError(
+                self.real.name,
+                "it has rules, and was woven for another network than the other switches",
+                "save its rules with that network's controller",
+            )
+
     def _first_contact(self) -> FirstContact:
         return FirstContact(self.real.name, self._network.config, self.real.program, self._programs)
 
@@ -261,6 +274,8 @@ class Supervisor:
         self, running: p4r.ForwardingPipelineConfig, wanted: p4r.ForwardingPipelineConfig
     ) -> bool:
         """Other table sizes alone are worth no interruption of traffic, and no cleared register."""
+        if Seals.of_switch(running.p4info) != self.real.seals:
+            return True
         if running.cookie == wanted.cookie:
             return False
         differs_only_in_sizes = running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
@@ -280,7 +295,9 @@ class Supervisor:
     def _pipeline_of(self, program: Program) -> p4r.ForwardingPipelineConfig:
         """It forwards nothing until the reconciler has filled it."""
         config = self.real.config
-        return program.for_switch(config.capacity, config.cpu_port, is_open=False)
+        return program.for_switch(
+            config.capacity, config.cpu_port, is_open=False, seals=self.real.seals
+        )
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
         return await self.real.bounded(running_pipeline(self.real.client))

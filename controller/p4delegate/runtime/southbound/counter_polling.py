@@ -189,9 +189,10 @@ class CounterPoller:
         if counts.keys() != wanted and self._tampering.may_repair(switch):
             await trust_links(switch, wanted)
         now, fabric = time.monotonic(), self._core.view.fabric
+        cut = self._core.view.obstacles.cut_ports
         for port, count in counts.items():
             route = fabric.follow(switch.name, [port])
-            if route and fabric.port(*route.switches) == port:
+            if route and fabric.port(switch.name, route.remote, cut) == port:
                 link = route.remote, switch.name
                 then, before = self._link_readings.get(link, (now - self._period_s, count))
                 self.link_bits[link] = 8 * max(0, count - before) * self._period_s / (now - then)

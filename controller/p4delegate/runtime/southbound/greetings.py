@@ -43,7 +43,7 @@ class Greeter:
         greetings = [Greeting(port, size) for size in (*sizes, GREETING_BYTES)]
         with self._expecting(greetings) as tokens:
             for greeting, token in tokens.items():
-                await self._send(greeting, token)
+                await self._send(greeting, token, crosses_bridges=True)
             with contextlib.suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(self._listening[tokens[greetings[-1]]][1].wait(), PATIENCE_S)
             return {each.size: self._listening[token][0] for each, token in tokens.items()}
@@ -68,7 +68,7 @@ class Greeter:
         return False
 
     async def discover(self, names: Collection[str]) -> list[Link]:
-        """The links of these switches. A port that reaches several others is on no link."""
+        """Returns the links of these switches. A port that reaches several others is on no link."""
         ports = [Port(name, number) for name in names for number in range(MAX_PORT + 1)]
         greetings = [
             Greeting(p) for p in ports if p.number != self._switches[p.switch].config.cpu_port
@@ -77,7 +77,7 @@ class Greeter:
 
             async def sweep(name: str) -> None:
                 for greeting in (each for each in greetings if each.port.switch == name):
-                    await self._send(greeting, tokens[greeting])
+                    await self._send(greeting, tokens[greeting], crosses_bridges=False)
                 await self.has_a_cpu_port(self._switches[name])
 
             await asyncio.gather(*map(sweep, names))
@@ -101,6 +101,9 @@ class Greeter:
             for token in tokens.values():
                 del self._listening[token]
 
-    async def _send(self, greeting: Greeting, token: bytes) -> None:
-        packet = p4r.PacketOut(payload=greeting_packet(greeting.port.number, token, greeting.size))
-        await self._switches[greeting.port.switch].send(p4r.StreamMessageRequest(packet=packet))
+    async def _send(self, greeting: Greeting, token: bytes, *, crosses_bridges: bool) -> None:
+        real = self._switches[greeting.port.switch]
+        payload = greeting_packet(
+            real.seals, greeting.port.number, token, greeting.size, crosses_bridges=crosses_bridges
+        )
+        await real.send(p4r.StreamMessageRequest(packet=p4r.PacketOut(payload=payload)))

@@ -28,12 +28,9 @@ class LinkChecker:
 
     @property
     def frame_bytes(self) -> int:
-        """A host's largest frame, with the largest marker. Any switch's detour may cross a link."""
-        tables = (
-            t for real in self.network.switches.values() for t in real.program.tables.values()
-        )
-        marker = max((table.added_bytes for table in tables), default=0)
-        return self.network.config.mtu + ETHERNET_BYTES + marker
+        """The largest frame that a detour may put on a link. Any switch's detour may cross it."""
+        extra = max(real.program.extra_link_bytes for real in self.network.switches.values())
+        return self.network.config.mtu + ETHERNET_BYTES + extra
 
     async def check(self, link: Link, *, is_patient: bool) -> Verdict:
         """Raises `P4Error` if one of its switches fails."""

@@ -2,10 +2,10 @@
 
 import asyncio
 import contextlib
+import json
 import logging
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import pairwise
 
 from p4delegate.model.fabric import Link, Port, Route
 from p4delegate.p4runtime.status import P4Error
@@ -28,10 +28,13 @@ class LinkWatch:
     def __init__(self, network: LiveNetwork, greeter: Greeter) -> None:
         self.faults: dict[Link, str] = {}
         """Of the links that are miswired or too narrow, or have never been seen to work."""
+        self.found: tuple[Link, ...] = ()
+        """The links that discovery has seen, whether or not they may be used."""
         self._network, self._view, self._switches = network, network.core.view, network.switches
         self._greeter, self._checker = greeter, LinkChecker(network, greeter)
         self._prober = Prober(network.switches, self._view)
         self._passed: set[Link] = set()
+        self._cut: set[Link] = set()
         self._checked_at: dict[RealSwitch, int] = {}
         self._tasks: dict[Link | RealSwitch, asyncio.Task[None]] = {}
         self._pauses: dict[RealSwitch, Backoff] = defaultdict(Backoff)
@@ -40,10 +43,8 @@ class LinkWatch:
         try:
             while True:
                 await asyncio.sleep(self._network.config.period_s / 2)
-                in_use = {
-                    pair for route in self._view.routes() for pair in pairwise(route.switches)
-                }
-                self._watch([*self._links(in_use | self._view.obstacles.cut_links), *self.faults])
+                in_use = {port for route in self._view.routes() for port in route.exits()}
+                self._watch(self._links(in_use | self._view.obstacles.cut_ports))
                 for real in (each for each in self._switches.values() if not each.has_cpu_port):
                     if real.is_up and not self._pauses[real].is_waiting and self._is_idle(real):
                         self._tasks[real] = asyncio.create_task(self._check_cpu_port(real))
@@ -57,17 +58,38 @@ class LinkWatch:
         return [real for real in up if self._checked_at.get(real) != real.times_prepared]
 
     async def discover(self, switches: list[RealSwitch]) -> tuple[Link, ...]:
-        """Checks their CPU ports, and gives all links. Those that the config has are not sought."""
+        """Checks the CPU ports of these switches, and returns all the links that may be used.
+
+        Unless the config lists the links, it looks for them. What it finds is used only if the
+        config says "discover", and is otherwise shown to the operator.
+        """
         await asyncio.gather(*map(self._check_cpu_port, switches))
-        found = []
-        if self._network.config.links is None:
-            with contextlib.suppress(P4Error):  # it will come up again, and be asked again
-                found = await self._greeter.discover([r.name for r in switches if r.has_cpu_port])
-        known, taken = self._network.links, {end for link in found for end in link[:2]}
-        for link in (each for each in found if each not in known):
-            log.info("found the link %s", link)
-        kept = (link for link in known if link in found or taken.isdisjoint(link[:2]))
-        return tuple(dict.fromkeys([*kept, *found]))
+        if self._network.config.links is not None:
+            self.found = ()
+            return self._network.links
+        fresh = []
+        with contextlib.suppress(P4Error):  # it will come up again, and be asked again
+            fresh = await self._greeter.discover([r.name for r in switches if r.has_cpu_port])
+        taken = {end for link in fresh for end in link[:2]}
+        present = (k for k in self.found if {k.a.switch, k.b.switch} <= self._switches.keys())
+        kept = [link for link in present if link in fresh or taken.isdisjoint(link[:2])]
+        before = self.found
+        self.found = tuple(dict.fromkeys([*kept, *fresh]))
+        if self._network.config.discovers_links:
+            for link in (each for each in self.found if each not in self._network.links):
+                log.info("found the link %s", link)
+            return self.found
+        if self.found != before:
+            log.warning("%s", self.advice())
+        return ()
+
+    def advice(self) -> str:
+        """Tells an operator whose config has no `links` what to add to it."""
+        links = json.dumps([{"ends": [str(link.a), str(link.b)]} for link in self.found])
+        return (
+            'the config has no "links", so nothing is delegated. If these are all cables between'
+            f' your switches, add them to it and reload: "links": {links}'
+        )
 
     async def check(self, switches: list[RealSwitch]) -> None:
         """Their links. One to a switch that is down has its turn when that comes up."""
@@ -83,13 +105,13 @@ class LinkWatch:
     def forget_what_is_gone(self) -> None:
         links = self._network.links
         self.faults = {link: problem for link, problem in self.faults.items() if link in links}
-        for pair in self._view.obstacles.cut_links:
-            if not self._links([pair]):
-                self._network.core.set_link(*pair, is_cut=False)
+        self._passed.intersection_update(links)
+        for link in self._cut.difference(links):
+            self._set(link, is_cut=False)
 
     async def examine(self, route: Route) -> None:
         """Finds out which links of a route that has failed are to blame."""
-        if tasks := self._watch(links := self._links(pairwise(route.switches))):
+        if tasks := self._watch(links := self._links(route.exits())):
             await asyncio.wait(tasks)
         if (
             links
@@ -105,12 +127,14 @@ class LinkWatch:
                 return min([await self._greeter.largest_frame(end) for end in link[:2]])
         return None
 
-    def _links(self, pairs: Iterable[tuple[str, str]]) -> list[Link]:
-        """Of parallel links, the one that detours take."""
-        fabric = self._view.fabric
-        ends = [Port(a, fabric.port(a, b)) for a, b in pairs if (a, b) in fabric.bandwidths()]
+    def cut_links(self) -> list[Link]:
+        """Returns the links that detours avoid, the faulty ones included."""
+        return sorted(self._cut)
+
+    def _links(self, ports: Iterable[Port]) -> list[Link]:
+        """Returns the links that these ports are on, each once."""
         by_end = {end: link for link in self._network.links for end in link[:2]}
-        return list(dict.fromkeys(by_end[end] for end in ends))
+        return list(dict.fromkeys(by_end[port] for port in ports if port in by_end))
 
     def _is_idle(self, subject: Link | RealSwitch) -> bool:
         return subject not in self._tasks or self._tasks[subject].done()
@@ -185,10 +209,12 @@ class LinkWatch:
                 return
 
     def _set(self, link: Link, *, is_cut: bool) -> None:
-        ends = link.a.switch, link.b.switch
-        if self._links([ends]) == [link] and is_cut != (ends in self._view.obstacles.cut_links):
-            if link not in self.faults:
-                log.warning("the link between %s and %s is %s", *ends, "cut" if is_cut else "back")
-            self._network.core.set_link(*ends, is_cut=is_cut)
-            if is_cut:
-                self._network.writer.suspects.report(())
+        if is_cut == (link in self._cut):
+            return
+        if link not in self.faults and link in self._network.links:
+            state = "cut" if is_cut else "back"
+            log.warning("the link between %s and %s is %s", link.a.switch, link.b.switch, state)
+        self._cut ^= {link}
+        self._network.core.set_link(link, is_cut=is_cut)
+        if is_cut:
+            self._network.writer.suspects.report(())

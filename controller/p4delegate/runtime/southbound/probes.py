@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from p4delegate.core.view import View
-from p4delegate.model.fabric import Route
+from p4delegate.model.fabric import Port, Route
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.runtime.southbound.real_switch import OVERRULED, Probe, RealSwitch
 
@@ -58,8 +58,8 @@ class Prober:
         with contextlib.ExitStack() as stack:
             echoes = {each.name: stack.enter_context(each.probe()) for each in senders}
             for _ in range(_TRIES):
-                for a, b in (link for link in route.directed_links() if link[0] in echoes):
-                    await self.switches[a].send_probe(echoes[a], [self.view.fabric.port(a, b)])
+                for name, port in (end for end in self._ends(route) if end.switch in echoes):
+                    await self.switches[name].send_probe(echoes[name], [port])
                 for sender in senders:
                     await sender.send_probe(echoes[sender.name], [])
                 if await self._returns(probe, route):
@@ -70,9 +70,11 @@ class Prober:
             raise DetourError(route)
         return probe.returned.done()
 
-    async def _arrivals(self, route: Route) -> dict[tuple[str, str], int | None]:
+    async def _arrivals(self, route: Route) -> dict[Port, int | None]:
+        """Returns how many frames have come in at each end of the route's links."""
         counts = {name: await self.switches[name].link_counts() for name in route.switches}
-        found = {
-            (a, b): counts[b].get(self.view.fabric.port(b, a)) for a, b in route.directed_links()
-        }
-        return {link: each and each.packet_count for link, each in found.items()}
+        found = {end: counts[end.switch].get(end.number) for end in self._ends(route)}
+        return {end: each and each.packet_count for end, each in found.items()}
+
+    def _ends(self, route: Route) -> list[Port]:
+        return [*route.exits(), *map(self.view.fabric.peer, route.exits())]

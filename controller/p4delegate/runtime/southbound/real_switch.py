@@ -21,6 +21,7 @@ from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.guards import Permit
 from p4delegate.pipeline.marker import probe_packet, read_greeting
 from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.seals import PLACEHOLDERS
 from p4delegate.runtime.slices import in_slices
 
 Result = TypeVar("Result")
@@ -61,6 +62,8 @@ class RealSwitch:
         self.program = program
         self.sizes = program.capacities(config.capacity)
         """Of its delegated tables, by id. Smaller, if the pipeline that it runs has them so."""
+        self.seals = PLACEHOLDERS
+        """The network's, once the switch has been claimed."""
         self.may_be_overwritten = False
         """Whether it joined under --overwrite-switches, so that unknown entries on it may go."""
         self.times_prepared = 0
@@ -218,15 +221,14 @@ class RealSwitch:
             del self._probes[token]
 
     async def send_probe(self, probe: Probe, ports: Sequence[int]) -> None:
-        packet = p4r.PacketOut(payload=probe_packet(ports, probe.token))
+        packet = p4r.PacketOut(payload=probe_packet(self.seals, ports, probe.token))
         await self.send(p4r.StreamMessageRequest(packet=packet))
 
     async def link_counts(self) -> dict[int, p4r.CounterData]:
         """What has come in at each port that faces another switch."""
-        links = self.program.links_table
-        ports = await self.read([messages.all_entries(links.id, with_counters=True)])
-        entries = (entity.table_entry for entity in ports)
-        return {links.parse_key(entry)[0].value: entry.counter_data for entry in entries}
+        ports = self.program.link_ports
+        found = await self.read([messages.all_entries(ports.links.id, with_counters=True)])
+        return {port: entry.counter_data for port, entry in ports.trusted(found).items()}
 
     async def read_guards(self) -> None:
         guards = self.program.guards
@@ -262,7 +264,7 @@ class RealSwitch:
             returned = self._probes.get(token)
             if returned and not returned.done():
                 returned.set_result(None)
-        elif greeting := read_greeting(message.packet.payload):
+        elif greeting := read_greeting(self.seals, message.packet.payload):
             self._on_greeting(Port(self.name, greeting[0]), greeting[1])
         elif message.digest.digest_id == self.program.sample_digest:
             self.samples.append(message.digest)

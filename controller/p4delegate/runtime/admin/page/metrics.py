@@ -13,17 +13,10 @@ from p4delegate.troubles import troubles
 
 _Sample = tuple[list[str], float]
 _KINDS = "own", "aggregation", "hosted", "shortcuts"
-_ENTRIES = "Entries in the real table."
-_BY_SWITCH = {
+_BY_TABLE = {
     "capacity": ("table_capacity", "Slots in the real table."),
     "rules": ("rules", "The application's rules, wherever they are."),
     "degraded": ("degraded_rules", "Rules that are in no table."),
-    "refused": ("refused_rules_total", "Rules refused for lack of room."),
-}
-_BY_TABLE = {
-    "capacity": ("per_table_capacity", _BY_SWITCH["capacity"][1]),
-    "rules": ("per_table_rules", _BY_SWITCH["rules"][1]),
-    "degraded": ("per_table_degraded_rules", _BY_SWITCH["degraded"][1]),
     "lookups": ("lookups_total", "Packets of its own switch that met the table."),
     "detours": ("detours_total", "The detours that they took."),
     "detours_per_packet": ("detours_per_packet", "Over the last ten periods."),
@@ -37,18 +30,17 @@ class StatusCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._of_the_network()
         switches = self.status["switches"].items()
-        for key, family in _BY_SWITCH.items():
-            yield _family(*family, ["switch"], (([name], its[key]) for name, its in switches))
+        refused = (([name], its["refused"]) for name, its in switches)
+        yield _family("refused_rules_total", "Rules refused for lack of room.", ["switch"], refused)
         running = (([name], its["state"] != "down") for name, its in switches)
         yield _family("switch_up", "1 if the switch answers.", ["switch"], running)
-        entries = (([name, kind], its[kind]) for name, its in switches for kind in _KINDS)
-        yield _family("table_entries", _ENTRIES, ["switch", "kind"], entries)
 
         tables = [([name, t], use) for name, its in switches for t, use in its["tables"].items()]
         for key, family in _BY_TABLE.items():
             yield _family(*family, ["switch", "table"], ((at, use[key]) for at, use in tables))
         kinds = (([*at, kind], use[kind]) for at, use in tables for kind in _KINDS)
-        yield _family("per_table_entries", _ENTRIES, ["switch", "table", "kind"], kinds)
+        labels = ["switch", "table", "kind"]
+        yield _family("table_entries", "Entries in the real table.", labels, kinds)
 
     def _of_the_network(self) -> Iterator[Metric]:
         status, traffic = self.status, Counter[tuple[str, str]]()

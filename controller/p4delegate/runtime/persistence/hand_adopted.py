@@ -1,20 +1,26 @@
-"""Makes a program that adopted the detour by hand plain again, to be woven like any other.
+"""Migrates the journals of users who had put the detour into their programs by hand.
 
-before    if (look_up) acl.apply();  if (use_default) acl_default.apply();  and the old detour
-after     acl.apply();               with the default action of acl_default
+Such a program is refused today, but a journal may hold one that was pushed, or a default action
+that is filed under the extra table which those programs had.
+
+    before    if (look_up) acl.apply();  if (use_default) acl_default.apply();  and the old detour
+    after     acl.apply();               with the default action of acl_default
 """
 
+import json
 import operator
 import re
-from collections.abc import Callable, MutableSequence
+from collections.abc import Callable, Iterable, MutableSequence
 from typing import Any, TypeVar
 
-from finsy.proto import p4i
+from finsy.proto import p4i, p4r
 
+from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.bmv2_json import MISS, Json
 from p4delegate.pipeline.reading.compiled import Compiled
 from p4delegate.pipeline.reading.model import VALID
+from p4delegate.pipeline.reading.validation import hand_adopted_table, validate
 
 Item = TypeVar("Item")
 
@@ -34,18 +40,40 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }
 
 
-def make_plain(compiled: Compiled) -> dict[int, int]:
-    """Changes it in place, if it is such a program. Gives its table's id, by that of `_default`."""
-    p4info, program = compiled
-    misses = {each.preamble.id for each in p4info.actions if each.preamble.name == "detour_miss"}
-    by_name = {each.preamble.name: each for each in p4info.tables}
-    table = next((each for each in p4info.tables if each.const_default_action_id in misses), None)
-    if table is None or (default := by_name.get(table.preamble.name + "_default")) is None:
-        return {}
-    ids = {default.preamble.id: table.preamble.id}
+def as_plain_program(stored: p4r.ForwardingPipelineConfig) -> p4r.ForwardingPipelineConfig:
+    """Returns a journal's program without a hand-made detour. Any other is returned as it is."""
+    if hand_adopted_table(stored.p4info) is None:
+        return stored
+    p4info, program = compiled = Compiled.of(stored)
+    validate(compiled)
+    table = hand_adopted_table(p4info)
+    assert table
+    default = next(t for t in p4info.tables if t.preamble.name == table.preamble.name + "_default")
     _make_json_plain(program, table.preamble.name)
     _make_p4info_plain(p4info, table, default)
-    return ids
+    return p4r.ForwardingPipelineConfig(
+        p4info=p4info, p4_device_config=json.dumps(program).encode()
+    )
+
+
+def former_default_tables(tables: Iterable[TableSchema]) -> dict[int, int]:
+    """Maps the id that each table's `_default` table once had to the table's own id."""
+    tables = list(tables)
+    former = {_table_id(f"{table.name}_default"): table.id for table in tables}
+    return {old: new for old, new in former.items() if all(old != each.id for each in tables)}
+
+
+def _table_id(name: str) -> int:
+    """Returns the id that p4c gives a table: the low bits of Jenkins's one-at-a-time hash."""
+    word = 0xFFFF_FFFF
+    total = 0
+    for byte in name.encode():
+        total = (total + byte) * (1 + (1 << 10)) & word
+        total ^= total >> 6
+    total = total * (1 + (1 << 3)) & word
+    total ^= total >> 11
+    total = total * (1 + (1 << 15)) & word
+    return p4i.P4Ids.TABLE << 24 | total & 0xFF_FFFF
 
 
 def _make_json_plain(program: Json, name: str) -> None:

@@ -1,9 +1,8 @@
-// An IPv6 access list that adopted the detour by hand, in the lines marked "detour".
+// An IPv6 access list, with one of each other kind of entity around it.
 #include <core.p4>
 #include <v1model.p4>
 
 const bit<9> CPU_PORT = 510;
-#include "detour/detour.p4"  // detour
 
 header ethernet_h {
     bit<48> dst;
@@ -28,14 +27,12 @@ header ports_h {
 }
 
 struct headers_t {
-    detour_marker_h marker;  // detour
     ethernet_h      ethernet;
     ipv6_h          ipv6;
     ports_h         ports;
 }
 
 struct metadata_t {
-    detour_t detour;  // detour
 
     // Copies, because the fields of an absent header are undefined and may differ between switches.
     bit<128> src;
@@ -53,7 +50,6 @@ struct sighting_t {
 parser AclParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
                  inout standard_metadata_t standard) {
     state start {
-        DetourParser.apply(packet, hdr.marker, meta.detour);  // detour
         packet.extract(hdr.ethernet);
         transition select(hdr.ethernet.ether_type) {
             0x86DD:  ipv6;
@@ -104,23 +100,14 @@ control AclIngress(inout headers_t hdr, inout metadata_t meta,
             meta.dst         : ternary @name("dst");
             meta.next_header : ternary @name("next_header");
             meta.dst_port    : ternary @name("dst_port");
-            DETOUR_KEYS(meta.detour)  // detour
         }
-        actions = { permit; remark; deny; DETOUR_ACTIONS(meta.detour) }  // detour
-        const default_action = detour_miss(meta.detour);  // detour
+        actions = { permit; remark; deny; }
+        default_action = deny();
         counters = acl_counter;
     }
 
-    table acl_default {  // detour
-        actions = { permit; remark; deny; }
-        default_action = deny();
-    }
-
     apply {
-        DetourArrival.apply(hdr.marker, meta.detour, standard);    // detour
-        if (meta.detour.look_up) { acl.apply(); }                  // detour
-        if (meta.detour.use_default) { acl_default.apply(); }      // detour
-        DetourDeparture.apply(hdr.marker, meta.detour, standard);  // detour
+        acl.apply();
         digest<sighting_t>(1, { meta.src });
     }
 }
@@ -157,7 +144,6 @@ control AclEgress(inout headers_t hdr, inout metadata_t meta,
     counter(524288, CounterType.packets) labels;
 
     apply {
-        DetourEgress.apply(hdr.marker, meta.detour);  // detour
         port_mac.apply();
         shared_mac.apply();
         policed.apply();
