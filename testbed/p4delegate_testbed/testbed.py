@@ -162,7 +162,9 @@ class Testbed(RunningController):
     def load_rules(self, path: str | Path, switch: str | None = None) -> None:
         from p4delegate.rules.reading import read_rules
 
-        self._load_or_raise(read_rules(Path(path), self.p4info(switch)), switch)
+        with self.client(switch or self.switch_names()[0], None) as client:
+            program = client.pipeline()
+        self._load_or_raise(read_rules(Path(path), program), switch)
 
     def route(self) -> int:
         """Installs shortest paths between all hosts, and tells how many rules that took."""

@@ -31,7 +31,10 @@ Action = Annotated[
 ]
 PrefixField = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="The field that prefixes go into, if not the destination."),
+    typer.Option(
+        metavar="NAME[,OTHER=VALUE...]",
+        help="The field that prefixes go into, if not the destination, and values of exact fields.",
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 Fields = Annotated[list[str] | None, typer.Argument(metavar="[FIELD=VALUE...]")]

@@ -36,6 +36,7 @@ from p4delegate.pipeline.weaving.weaver import WOVEN, weave
 from p4delegate.pipeline.woven_table import WovenTable
 
 _VLAN_BYTES = 8  # two tags, as IEEE 802.1ad has them; an interface's MTU does not count tags
+_MOST_SOURCE_BYTES = 256 << 20  # no gRPC message here is larger, so no pushed program is
 
 Names = tuple[str, ...] | None
 
@@ -268,7 +269,8 @@ def pushed_source(woven: p4r.ForwardingPipelineConfig) -> p4r.ForwardingPipeline
     """The program that an application has pushed, from what a switch runs."""
     try:
         source = json.loads(woven.p4_device_config)["__meta__"][WOVEN]["source"]
-        return p4r.ForwardingPipelineConfig.FromString(zlib.decompress(base64.b64decode(source)))
+        unpacked = zlib.decompressobj().decompress(base64.b64decode(source), _MOST_SOURCE_BYTES)
+        return p4r.ForwardingPipelineConfig.FromString(unpacked)
     except (LookupError, TypeError, ValueError, zlib.error, DecodeError):
         return None
 

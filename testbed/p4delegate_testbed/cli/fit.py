@@ -63,7 +63,7 @@ def fit(
     for name, file in prepared.rule_files:
         workload.add(file, name)
     for path in files or ():
-        file = read_rules(path, workload.programs[home].p4info, Filling(action or "drop", field))
+        file = read_rules(path, workload.programs[home].source, Filling(action or "drop", field))
         if not switch and len(lab.switches) > 1 and not all(rule.switch for rule in file.rules):
             file.warnings.append(f"{path}: its rules go to {home}; --switch chooses another")
         warn(file.warnings)

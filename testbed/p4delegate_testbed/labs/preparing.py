@@ -34,8 +34,8 @@ def prepare(
         paths = [*filter(None, (switch.command_file, switch.rule_file))]
         for path in paths:
             try:
-                p4info = load(programs.get(name, default)).p4info
-                file = read_rules(path, p4info, skips_bad_commands=True)
+                program = load(programs.get(name, default)).source
+                file = read_rules(path, program, skips_bad_commands=True)
             except OtherProgramError as error:
                 state = "empty" if len(paths) == 1 else "without these rules"
                 prepared.warnings.append(f"{error}; {name} starts {state}")
