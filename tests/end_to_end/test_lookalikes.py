@@ -68,3 +68,12 @@ def test_an_application_can_send_them(testbed, lookalikes):
             client.packet_out(frame, egress_port=5)
 
         live.eventually(lambda: arrived() == set(frames))
+
+
+def test_a_greeting_is_no_part_of_a_journey_whose_tag_looks_like_its_padding(testbed):
+    frame = live.Flow(0, source=1).packet()
+    assert frame.endswith(bytes(8))
+
+    journey = testbed.send(frame, "h1", expected=2)  # it waits in vain, while the link is checked
+
+    assert [hop.frame for hop in journey.hops if not hop.frame.endswith(frame)] == []

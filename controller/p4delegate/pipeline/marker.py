@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from p4delegate.model.match import KeyLayout, Match
-from p4delegate.pipeline.seals import LINK_PREFIX, Seals
+from p4delegate.pipeline.seals import GREETING_PREFIX, LINK_PREFIX, Seals
 
 MARKER_ETHER_TYPE = b"\x88\xb5"
 LAYOUT = KeyLayout(
@@ -95,6 +95,13 @@ def _probe_marker(seals: Seals, ports: Sequence[int], phase: str) -> bytes:
 def looks_marked(frame: bytes) -> bool:
     """Returns whether a captured frame has the public parts of a marker."""
     return frame[:2] == frame[6:8] == LINK_PREFIX and frame[12:14] == MARKER_ETHER_TYPE
+
+
+def looks_like_a_probe(frame: bytes) -> bool:
+    """Returns whether a captured frame has the public parts of a probe or of a greeting."""
+    if looks_marked(frame):
+        return bool(read_marker(frame)["is_probe"])
+    return frame[6:8] == GREETING_PREFIX and frame[12:14] == MARKER_ETHER_TYPE
 
 
 def read_marker(frame: bytes) -> dict[str, int]:

@@ -14,8 +14,9 @@ from finsy.proto import p4i
 
 LINK_PREFIX = b"\x02\xd6"
 """Both addresses of a marker begin so. That is how capture tools know one without the secret."""
+GREETING_PREFIX = b"\x02\xd8"
+"""A greeting's source address begins so, which serves capture tools in the same way."""
 _CONTROLLER_PREFIX = b"\x02\xd7"
-_GREETING_PREFIX = b"\x02\xd8"
 _ANNOTATION = "@p4delegate_seals "
 
 
@@ -35,7 +36,7 @@ class Seals(NamedTuple):
         return Seals(
             _address(LINK_PREFIX) + _address(LINK_PREFIX),
             _address(_CONTROLLER_PREFIX) + _address(_CONTROLLER_PREFIX),
-            _address(_GREETING_PREFIX),
+            _address(GREETING_PREFIX),
         )
 
     @staticmethod

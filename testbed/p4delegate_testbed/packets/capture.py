@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from p4delegate.pipeline.marker import looks_marked, read_marker, unmarked
+from p4delegate.pipeline.marker import looks_like_a_probe, unmarked
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.topology.interfaces import interface_names
 from p4delegate_testbed.topology.model import End, Topology
@@ -95,16 +95,11 @@ class Capture:
     def _journey_of(self, frame: bytes) -> Journey | None:
         """A host's ICMP error quotes the packet, tag and all, but is no part of its journey.
 
-        Nor is a probe of the controller's, whose padding may look like a tag.
+        Nor is a probe or a greeting of the controller's, whose padding may look like a tag.
         """
         journey = self._journeys.get(frame[-TAG_BYTES:])
         is_reply = journey and _is_icmp_error(frame) and not _is_icmp_error(journey.sent)
-        is_probe = (
-            journey
-            and frame != journey.sent
-            and looks_marked(frame)
-            and read_marker(frame)["is_probe"]
-        )
+        is_probe = journey and frame != journey.sent and looks_like_a_probe(frame)
         return None if is_reply or is_probe else journey
 
     def _collect(self) -> bool:
