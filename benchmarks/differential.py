@@ -13,7 +13,7 @@ from multiprocessing import get_context
 from benchmarks._shared import TARGET, running
 from tests.differential import planted
 from tests.differential.outages import Outages
-from tests.differential.programs import FRAMES, drawn, written
+from tests.differential.programs import FRAMES, drawn, settings_for, written
 from tests.differential.session import Rig, Session
 
 SEED = int(os.environ.get("SEED") or 0)
@@ -48,7 +48,8 @@ def trials(part):
         for name in FRAMES:
             for seed, planner in enumerate(planners, start=SEED):
                 work = Session, partial(written, name), seed, (OPERATIONS, KILLS)
-                yield f"{name}, planner {planner}", partial(trial, *work, planner=planner)
+                options = settings_for(name) | {"planner": planner}
+                yield f"{name}, planner {planner}", partial(trial, *work, **options)
     elif part == "drawn":
         for seed in range(SEED, SEED + PROGRAMS):
             work = Session, partial(drawn, seed), seed, (200, 1)
@@ -61,7 +62,8 @@ def trials(part):
     else:
         for fault in planted.FAULTS:
             work = Session, partial(written, "chain"), SEED, (3000, 6)
-            yield fault, partial(trial, *work, command=planted.command(fault))
+            options = settings_for("chain") | {"command": planted.command(fault)}
+            yield fault, partial(trial, *work, **options)
 
 
 def main():

@@ -39,8 +39,9 @@ def cases():
 
 def main():
     print(f"on {TARGET.description}; median of {ROUNDS} rounds")
+    tables = ["flows", "ipv4_lpm", *chain.NAMED["delegate"]]
     with (
-        running(live.star(1)) as woven,
+        running(live.star(1), settings={"delegate": tables}) as woven,
         running(live.star(1), controller=False) as plain,
         woven.client("s1") as application,
         plain.client("s1", direct=True) as direct,

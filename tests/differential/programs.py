@@ -37,6 +37,14 @@ def _entities_frame(rng):
 FRAMES = {"plain_switch": _plain_frame, "chain": _chain_frame, "v1model_entities": _entities_frame}
 
 
+def settings_for(name):
+    """Returns the settings that enlarge all the tables of a written program that can be.
+
+    Their registers come out the same in any order of packets, which the analysis cannot show.
+    """
+    return {"delegate": [table.preamble.name for table in load(name).p4info.tables]}
+
+
 class Subject(NamedTuple):
     """A program, and what to try on it."""
 

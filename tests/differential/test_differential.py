@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.differential.outages import Outages
-from tests.differential.programs import FRAMES, drawn, written
+from tests.differential.programs import FRAMES, drawn, settings_for, written
 from tests.differential.session import INTENDED, Rig, Session
 from tests.support import live
 
@@ -16,8 +16,8 @@ def rig(start_for_module):
 
 
 @pytest.mark.parametrize("program", live.first_and_long(*FRAMES))
-def test_a_random_client_sees_what_it_sees_on_a_bare_switch(rig, program):
-    session = Session(rig, partial(written, program), seed=1)
+def test_a_random_client_sees_what_it_sees_on_a_bare_switch(start, program):
+    session = Session(Rig(start, **settings_for(program)), partial(written, program), seed=1)
 
     session.run(operations=700, kills=1)
 

@@ -22,7 +22,7 @@ def digests(client):
 
 @pytest.fixture
 def overfilled(start):
-    testbed = start(live.star(3), settings={"planner": "none"})
+    testbed = start(live.star(3), settings={"planner": "none"} | chain.NAMED)
     for name in "s2", "s3", "s4":
         with testbed.client(name) as client:
             client.set_pipeline(chain.CONFIG)
@@ -125,8 +125,9 @@ def test_the_operators_commands_cover_every_table(overfilled, tmp_path):
 
 
 def test_check_says_which_tables_are_delegable_and_weave_writes_the_program_out(tmp_path):
-    report = json.loads(live.run_cli("check", TESTS / "chain/compiled", "--json").stdout)
-    live.run_cli("weave", TESTS / "chain/compiled", "--out", tmp_path, "--capacity", 7)
+    program = TESTS / "chain/compiled", "--delegate", ",".join(chain.NAMED["delegate"])
+    report = json.loads(live.run_cli("check", *program, "--json").stdout)
+    live.run_cli("weave", *program, "--out", tmp_path, "--capacity", 7)
 
     assert {t["name"].split(".")[1]: t.get("reason") for t in report["tables"]} == {
         **dict.fromkeys(chain.DELEGATED),

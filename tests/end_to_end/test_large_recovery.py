@@ -18,7 +18,8 @@ def route(address):
 
 
 def test_while_a_large_table_is_recovered_all_else_is_served_and_status_shows_it(start):
-    testbed, may_answer = start(live.star(2), capacity=2000), threading.Event()
+    testbed = start(live.star(2), capacity=2000, settings=chain.NAMED)
+    may_answer = threading.Event()
     last, *routes = map(route, random.Random(0).sample(range(1 << 24), ROUTES + 1))
     for name in testbed.topology.switches:
         with testbed.client(name) as client:

@@ -176,8 +176,10 @@ def claim(testbed, election_id, stack):
         return error.code is not StatusCode.INVALID_ARGUMENT
 
 
-def test_a_table_that_bmv2_cannot_read_back_keeps_no_restart_from_finishing(start):
-    testbed = start(live.star(1), program=PROGRAM.parents[1] / "v1model_entities/compiled")
+@pytest.mark.parametrize("settings", [{"delegate": ["prefixes"]}, {}], ids=["enlarged", "as it is"])
+def test_a_table_that_bmv2_cannot_read_back_keeps_no_restart_from_finishing(start, settings):
+    program = PROGRAM.parents[1] / "v1model_entities/compiled"
+    testbed = start(live.star(1), program=program, settings=settings)
     controller = ControllerProcess(testbed)
     with testbed.client("s1") as client:
         masked_out = client.entry({"a": "1/8", "b": 0x17}, "mark", 1, table="prefixes")

@@ -65,7 +65,6 @@ def test_on_first_contact_a_switchs_entries_are_adopted(start, program):
         live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
         ours = Program.built_in().for_switch(20, seals=Seals.of_switch(direct.p4info))
         direct.set_pipeline(ours if program == "ours" else plain_pipeline())
-        vars(direct).pop("p4info")  # it is the earlier pipeline's
         entries = [
             flow.rule(direct, priority=2**31 - 1 if flow.number % 2 else 9) for flow in FLOWS[:19]
         ]

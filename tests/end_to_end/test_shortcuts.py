@@ -27,7 +27,7 @@ def clear_direct_counters(client):
 
 @pytest.mark.long
 def test_busy_hits_and_misses_stay_at_home_in_five_chained_tables(start, bare):
-    testbed, rng = start(live.star(3), settings=QUICK), random.Random(3)
+    testbed, rng = start(live.star(3), settings=QUICK | chain.NAMED), random.Random(3)
     for name in "s2", "s3", "s4":
         with testbed.client(name) as client:
             client.set_pipeline(chain.CONFIG)

@@ -11,7 +11,6 @@ RULES = "switch,l4_dst,action,port\n" + "".join(f"s1,{n},forward,2\n" for n in r
 
 def test_every_command_of_the_runbook_works(site, tmp_path):
     text, operator = (ROOT / "docs/existing-switches.md").read_text(), site.operator()
-    del operator.config["links"]
     (tmp_path / "rules.csv").write_text(RULES)
     lines = [
         line for block in re.findall(r"```sh\n(.*?)```", text, re.S) for line in block.splitlines()

@@ -9,6 +9,7 @@ import pytest
 from p4delegate.errors import InputError
 from p4delegate.pipeline.program import Program
 from p4delegate_testbed.switch.pipeline import Pipeline
+from tests.support import chain
 from tests.switch.grafting import do, field
 from tests.switch.programs import load, named
 
@@ -67,7 +68,7 @@ def test_random_damage_is_refused_or_woven_but_is_never_a_crash(seed):
 
     for _ in range(60):
         with contextlib.suppress(InputError):
-            woven = Program(load("chain", damage)).for_switch()
+            woven = Program(load("chain", damage), chain.DELEGATED).for_switch()
             assert json.loads(woven.p4_device_config)["pipelines"]
 
 
@@ -104,7 +105,7 @@ def test_a_log_message_may_have_no_values(nothing):
         for action in program["actions"]:
             action["primitives"].append(message)
 
-    woven = Program(load("chain", log_in_every_action)).for_switch(None)
+    woven = Program(load("chain", log_in_every_action), chain.DELEGATED).for_switch(None)
 
     assert b"log_msg" in woven.p4_device_config
     assert Pipeline(json.loads(woven.p4_device_config), lambda port: True).resources
@@ -130,4 +131,4 @@ def test_a_type_that_is_translated_to_another_width_is_delegable(translated):
 
     declared.type_name.name = "port_t"
 
-    assert route.preamble.id in Program(config).tables
+    assert route.preamble.id in Program(config, ("route",)).tables

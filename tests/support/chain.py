@@ -12,6 +12,11 @@ from tests.switch.programs import load
 
 SIZE = 32
 DELEGATED = "classify", "route", "guard", "service", "next"
+NAMED = {"delegate": [*DELEGATED, "police"]}
+"""The setting that enlarges every ingress table, though packets use a register on both sides.
+
+That is safe here, since the register holds sums, which are the same in any order.
+"""
 TAGGED, DATA, TALLY = 0x88B6, 0x9000, 255
 _IDS, _HOPS, _MEMBERS, _GROUPS = 100, 96, 12, 4
 
