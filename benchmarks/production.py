@@ -22,13 +22,16 @@ CAPACITIES = {"s1": 4, "s2": 100, "s3": 100}
 def describe(name, config):
     program = Program(config)
     others = {t: r for t, r in program.reasons.items() if r not in NOT_WRITABLE_IN_INGRESS}
+    all_named = Program(config, tuple(table.preamble.name for table in config.p4info.tables))
+    marker_bytes = max(each.added_bytes for each in all_named.tables.values())
+    bill = all_named.bill()
     with running(live.star(1)) as testbed:
         loads = reads_back_as_pushed(testbed, config)
     print(
         f"{name}: {len(program.tables)} of {len(program.tables) + len(others)} delegable {others};"
-        f" markers of up to {max(each.added_bytes for each in program.tables.values())} bytes;"
-        f" {'loads and reads back' if loads else 'DIFFERS'}\n  adds {program.bill().total}"
-        f"\n  to {program.bill().plain}",
+        f" with all named, markers of up to {marker_bytes} bytes;"
+        f" {'loads and reads back' if loads else 'DIFFERS'}\n  adds {bill.total}"
+        f"\n  to {bill.plain}",
         flush=True,
     )
 

@@ -41,12 +41,13 @@ def main():
             program.for_switch()
             seconds = time.perf_counter() - began
             others = {t: r for t, r in program.reasons.items() if r not in NOT_WRITABLE_IN_INGRESS}
-            sizes = [table.added_bytes for table in program.tables.values()] or [0]
+            all_named = Program(config, tuple(each.preamble.name for each in config.p4info.tables))
+            sizes = [table.added_bytes for table in all_named.tables.values()] or [0]
             delegable += len(program.tables)
             writable += len(program.tables) + len(others)
             print(
-                f"{name}: {len(program.tables)} delegable, markers of {min(sizes)} to {max(sizes)}"
-                f" bytes, woven in {seconds:.2f} s,"
+                f"{name}: {len(program.tables)} delegable; with all named, markers of"
+                f" {min(sizes)} to {max(sizes)} bytes; woven in {seconds:.2f} s,"
                 f" {'reads back' if reads_back_as_pushed(testbed, config) else 'DIFFERS'}",
                 *(f"; {table}: {reason}" for table, reason in others.items()),
                 flush=True,
