@@ -88,6 +88,8 @@ class SwitchConfig(Strict):
 class LinkConfig(Strict):
     ends: tuple[str, str]
     mbps: float = Field(default=1000, gt=0, le=1e7)
+    delay_ms: float | None = Field(default=None, ge=0, le=10_000)
+    """In each direction. If it is not given, the controller measures it."""
 
     @property
     def ports(self) -> list[tuple[str, int]]:

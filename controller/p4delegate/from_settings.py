@@ -60,13 +60,15 @@ def core_options(settings: PlanningSettings) -> CoreOptions:
         use_full_links=settings.use_full_links and not is_papers,
         spares_templates=settings.planner in ("joint", "none"),
         plans_layouts=settings.planner != "none",
+        lays_out_flows=settings.planner == "joint",
+        has_shortcuts=settings.planner not in ("none", *PAPER_PLANNERS),
     )
 
 
 def configured_links(config: ControllerConfig) -> tuple[Link, ...]:
     """Each has its lesser end first."""
-    ends = ((sorted(Port(*end) for end in link.ports), link.mbps) for link in config.links or ())
-    return tuple(Link(a, b, mbps * 1e6) for (a, b), mbps in ends)
+    links = ((sorted(Port(*end) for end in link.ports), link) for link in config.links or ())
+    return tuple(Link(a, b, link.mbps * 1e6, link.delay_ms) for (a, b), link in links)
 
 
 def fabric_of(config: ControllerConfig, links: Iterable[Link]) -> Fabric:
@@ -86,9 +88,8 @@ def delegated_table(
     named = [["in_port"]] if config.templates == "ports" else config.slices
     scheme = template_scheme(config, layout) if _has_fields(layout, named) else FoundRegions()
     forecaster = TrendForecaster(config.look_ahead)
-    has_shortcuts = config.planner not in ("none", *PAPER_PLANNERS)
-    fields = [*table.visible.fields.values()] if has_shortcuts else []
-    return DelegatedTable(capacities, forecaster, scheme, pinned, table.lookup, fields)
+    fields = list(table.visible.fields.values())
+    return DelegatedTable(capacities, forecaster, fields, scheme, pinned, table.counts_rules)
 
 
 def configured_programs(config: ControllerConfig) -> dict[str, Program]:

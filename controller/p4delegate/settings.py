@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from p4delegate.files import with_plain_keys
+from p4delegate.model.writes import MOST_PAGES
 
 PAPER_PLANNERS = "paper", "paper-opt", "greedy"
 PLANNERS = "joint", *PAPER_PLANNERS, "none"
@@ -55,7 +56,7 @@ class PlanningSettings(Strict):
     """In periods."""
     max_hops: int | None = Field(default=None, ge=1, le=7)
     """A marker has room for seven. The default is 3, or 1 for the paper's planners."""
-    max_detours: int = Field(default=11, ge=1, le=15)
+    max_detours: int = Field(default=MOST_PAGES, ge=1, le=MOST_PAGES)
     use_full_links: bool = True
     """Whether a rule that would be refused may go behind a full link."""
     link_weight: float = Field(default=1, ge=0, le=1000)

@@ -1,14 +1,14 @@
 #define HOOK(name) table name { actions = { NoAction; } }
 
-const int PERMITS = 4096;  // delegations from one switch, and to one
+const int PERMITS = 4096;  // pages of one switch, and on one
 
 control DetourIngress(inout headers_t hdr, inout detour_t detour,
                       inout standard_metadata_t standard) {
     HOOK(hook_program)  // the program's ingress, from its start
-    HOOK(hook_attach)   // puts the key and the context behind the marker
-    HOOK(hook_look_up)  // looks the key up in the marker's scope, and puts the answer in its place
+    HOOK(hook_attach)   // puts the best answer, the key and the context behind the marker
+    HOOK(hook_look_up)  // looks the key up in the marker's scope, and keeps the better answer
     HOOK(hook_detach)   // takes the answer and the context off
-    HOOK(hook_resume)   // restores the context, and goes on in the program's ingress
+    HOOK(hook_resume)   // restores the context, and goes on at the table's directory
 
     @name(".detour_link_load")
     direct_counter(CounterType.packets_and_bytes) link_load;
@@ -46,7 +46,7 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         size = 1;
     }
 
-    // The delegations whose rules are all here. For any other, "miss" would be a guess.
+    // The pages whose rules are all here. For any other, "miss" would be a guess.
     @name(".detour_guests")
     table guests {
         key = {
@@ -60,7 +60,7 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         size = PERMITS;
     }
 
-    // This switch's own delegations. An answer that outlives its own is about rules that have moved.
+    // This switch's own pages. An answer that outlives its page is about rules that have moved.
     @name(".detour_awaited")
     table awaited {
         key = {
@@ -105,10 +105,10 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
             unused        = 0,
             scope         = detour.scope,
             table_number  = detour.table_number,
-            passed        = detour.passed,
             in_port       = detour.in_port,
             instance_type = detour.instance_type,
-            length        = 0
+            length        = 0,
+            asked         = detour.asked
         };
     }
 
@@ -138,7 +138,7 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         detour.phase = hdr.marker.is_probe == 1 ? OUTBOUND : hdr.marker.phase;
         detour.is_literal = hdr.marker.is_literal;
         detour.table_number = hdr.marker.table_number;
-        detour.passed = hdr.marker.passed;
+        detour.asked = hdr.marker.asked;
         detour.in_port = hdr.marker.in_port;
         detour.instance_type = hdr.marker.instance_type;
         standard.egress_spec = standard.ingress_port;

@@ -5,10 +5,10 @@
 // A delegated lookup takes these passes:
 //
 //   home    PLAIN      the program runs up to the table, saves its context, and resubmits
-//   home    SUSPENDED  marker, key and context go in front of the untouched frame
-//   remote  MARKED     the key is looked up, and replaced with the answer
+//   home    SUSPENDED  marker, best answer, key and context go in front of the untouched frame
+//   remote  MARKED     the key is looked up, and the better answer is kept
 //   home    MARKED     the marker comes off, and the frame is recirculated
-//   home    RESUMED    the program parses it, gets its context back, and goes on
+//   home    RESUMED    the program parses it, gets its context back, and asks on or acts
 #include <core.p4>
 #include <v1model.p4>
 

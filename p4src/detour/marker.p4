@@ -11,8 +11,8 @@ const bit<96> GREETING_SEAL   = 0x00000000000002d85ea10003;  // a source address
 const bit<96> SOURCE_ADDRESS  = 0x000000000000ffffffffffff;
 
 const bit<3> OUTBOUND = 0;  // on its way to the remote switch
-const bit<3> HIT      = 1;  // on its way home, with an answer
-const bit<3> MISS     = 2;  // on its way home, without one
+const bit<3> HIT      = 1;  // on its way home, from a page that had an answer
+const bit<3> MISS     = 2;  // on its way home, from a page that had none
 const bit<3> GREETING = 3;  // from the controller: take the marker off, and send the rest
 const bit<3> ESCAPED  = 4;  // crosses one link in front of a frame that itself begins with the seal
 
@@ -20,8 +20,8 @@ const bit<3> ESCAPED  = 4;  // crosses one link in front of a frame that itself 
 // adds the way back at the high end. So transit needs no entry, and a marked packet cannot loop.
 typedef bit<63> route_t;
 
-// It begins like an Ethernet header. After it come the key or the answer, the context, and the
-// whole original frame.
+// It begins like an Ethernet header. After it come the best answer so far and the key, the context,
+// and the whole original frame.
 header marker_h {
     bit<96> seal;
     bit<16> ether_type;
@@ -31,13 +31,13 @@ header marker_h {
     bit<3>  phase;
     bit<1>  is_probe;       // the controller's: it takes a detour and reports back
     bit<1>  is_literal;     // the original frame begins with the seal too
-    bit<6>  unused;
-    bit<12> scope;          // which of the remote switch's guests it belongs to
+    bit<1>  unused;
+    bit<12> scope;          // which of the remote switch's pages it asks
     bit<12> table_number;
-    bit<11> passed;         // a bit for each layer that this lookup has been through
     bit<9>  in_port;        // with `instance_type`, how the packet entered its home switch
     bit<3>  instance_type;
     bit<9>  length;         // the bytes between this header and the frame, for captures
+    bit<64> asked;          // a bit for each page that this lookup has asked
 }
 
 // A frame that crosses one link and goes to the controller there. The far end fills in the last two.
@@ -75,7 +75,7 @@ struct detour_t {
     @field_list(KEPT) bit<1>  is_literal;
     @field_list(KEPT) bit<12> scope;
     @field_list(KEPT) bit<12> table_number;
-    @field_list(KEPT) bit<11> passed;
+    @field_list(KEPT) bit<64> asked;
     @field_list(KEPT) bit<9>  in_port;
     @field_list(KEPT) bit<3>  instance_type;
     bit<1> is_astray;  // it has come over what is a link no longer

@@ -1,33 +1,50 @@
-"""A model network: it carries out the core's writes, and checks it after every write.
+"""A core, driven as the controller would, over model switches and beside unbounded tables.
 
-It knows what the P4 program does with an entry, and nothing about how the core chooses them.
+If it is given keys, packets are always on their way. They take steps between any two writes, and
+each must end with a result that the unbounded table had at some moment of its journey.
 """
 
+import itertools
 import random
-from collections import Counter
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
 
-from p4delegate.core.events import Core, DelegatedTable, Findings, Refusal, Traffic, Update
+from p4delegate.core.events import (
+    Core,
+    DelegatedTable,
+    Findings,
+    HomeFindings,
+    Refusal,
+    Traffic,
+    Update,
+)
+from p4delegate.core.instant import InstantDriver
 from p4delegate.from_settings import core_options, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
-from p4delegate.model.match import Match
-from p4delegate.model.order import Lookup
-from p4delegate.model.rule import DEFAULT_RULE, Action
-from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Stray
-from p4delegate.pipeline.encoding import scope_of
+from p4delegate.model.match import Field
+from p4delegate.model.rule import Action, Rule
+from p4delegate.model.writes import HOME_SCOPE, Grace, Op, count_entries
 from p4delegate.planning.forecast import TrendForecaster
-from p4delegate.planning.layout import plan_layout
 from p4delegate.planning.snapshot import Assignment, Plan, Template
+from p4delegate.planning.templates import FoundRegions
 from p4delegate.settings import PlanningSettings
-from tests.support.oracle import UnboundedTable
+from tests.support.model_switches import DROPPED, ModelSwitch, ModelSwitches, Packet
 
-DROPPED = "dropped"
 TABLE = "flows"
+KINDS = "ternary", "optional", "lpm", "exact"
+"""The second stands for all tables that have priorities, and fields that take no masks."""
+_MOST_PACKETS = 12
+
+
+class Crash(Exception):
+    """The controller has stopped between two writes."""
 
 
 def fabric_of(capacities, edges, barred=(), software=()):
-    """With the capacities, which the core takes table by table."""
-    links = [Link(Port(a, 2 * n), Port(b, 2 * n + 1)) for n, (a, b) in enumerate(edges)]
+    """Returns it with the capacities. An edge is two switches, and maybe a delay."""
+    links = [
+        Link(Port(a, 2 * n), Port(b, 2 * n + 1), 1e9, *delay)
+        for n, (a, b, *delay) in enumerate(edges)
+    ]
     return Fabric(capacities, links, barred, software), capacities
 
 
@@ -36,331 +53,362 @@ def star(capacity, neighbours=3):
     return fabric_of(dict.fromkeys(names, capacity), [("s1", name) for name in names[1:]])
 
 
-def findings_of(table, suspects, journal, found, lookup):
-    """`journal` has the rules by table and switch."""
-    found = [entry for entry in found if entry.table == table]
-    aggregations = [entry for entry in found if isinstance(entry, AggregationEntry)]
-    others = [entry for entry in found if not isinstance(entry, AggregationEntry)]
-    used = Counter(entry.switch for entry in (others if lookup.has_directory else found))
-    entries = {name: [] for name in sorted({entry.owner for entry in others})}
-    for entry in others:
-        entries[entry.owner].append(entry)
-    rules = {name: journal.get((table, name), ()) for name in suspects}
-    return Findings({name: used[name] for name in suspects}, rules, aggregations, entries)
-
-
-def recovered(core, suspects, journal, found, down=(), table=TABLE, lookup=Lookup.TERNARY):
-    """Gives the steps."""
-    core.set_down(down)
-    parts = core.recover(table, findings_of(table, suspects, journal, found, lookup))
-    return [step for part in parts for step in part.steps]
-
-
-def _key(entry):
-    is_aggregation = isinstance(entry, AggregationEntry)
-    hidden = (0, entry.layer) if is_aggregation else (entry.delegation, None)
-    return entry.match, entry.priority, *hidden
-
-
-@dataclass
-class Packet:
-    """One that takes its time: other writes happen while it is on a detour."""
-
-    home: str
-    key: int
-    acceptable: set
-    """What the unbounded table has said about it at any moment since it set out."""
-    layers_taken: set = field(default_factory=set)
-    detour: AggregationEntry | None = None
-    has_missed: bool = False
-    is_done: bool = False
-    result: Action | None = None
-    served_by: RuleEntry | None = None
-    """If that is at home."""
-
-
 class ModelNetwork:
-    def __init__(self, layout, keys=(), seed=0, **table):
-        """`keys` are looked up on the switch concerned after every write.
-
-        The other arguments are the planner's settings, and the table's.
-        """
-        fabric, capacities = layout
-        chosen = table.keys() & PlanningSettings.model_fields
-        settings = PlanningSettings(**{name: table.pop(name) for name in chosen})
-        tables = {TABLE: DelegatedTable(capacities, TrendForecaster(3), **table)}
-        self.core = Core(fabric, core_options(settings), tables)
-        self.view = self.core.view
-        self.planner = make_planner(settings)
-        self.capacities = dict(capacities)
-        self.lookup = tables[TABLE].lookup
+    def __init__(
+        self,
+        network,
+        keys=(),
+        seed=0,
+        *,
+        kind="ternary",
+        width=16,
+        scheme=None,
+        pinned=None,
+        counts_rules=False,
+        **settings,
+    ):
+        self.fabric, self.capacities = network
+        self.kind = kind
         self.keys = keys
-        self.random = random.Random(seed)
-        self.tables = {name: {} for name in capacities}
-        self.oracles = {name: UnboundedTable() for name in capacities}
-        self.journal = {}
-        self.dead = set()
+        self.rng = random.Random(seed)
+        self.settings = PlanningSettings(**settings)
+        self.planner = make_planner(self.settings)
+        has_priorities = kind in KINDS[:2]
+        self.switches = ModelSwitches(
+            {name: ModelSwitch(size, has_priorities) for name, size in self.capacities.items()}
+        )
+        self.journal = {name: {} for name in self.switches}
+        """The acknowledged rules, by key. They are the unbounded tables too."""
+        self.counts = Counter()
+        """The packets that each rule has served."""
+        self.down = set()
+        self.cut = set()
+        self.drained = set()
+        self.has_had_faults = False
         self.writes = 0
-        self._in_flight = []
-        self._actions = 0
+        self.graces = 0
+        """Those that a write had to wait for."""
+        self.refusal = None
+        self.writes_until_crash = None
+        self._cells = 2 * sum(self.capacities.values())
+        self._table = lambda: DelegatedTable(
+            self.capacities,
+            TrendForecaster(3),
+            [(Field("key", width, 0), kind)],
+            scheme or FoundRegions(),
+            pinned or {},
+            counts_rules,
+            dict.fromkeys(self.capacities, self._cells),
+        )
+        self._actions = itertools.count(1)
+        self._packets = {}
+        self._uncertain = defaultdict(list)
+        """By switch: the updates that are under way, or that a crash has interrupted."""
+        self._counted = defaultdict(Counter)
+        self._start_core()
+
+    # An application's writes
 
     def insert(self, switch, match, priority, group=None):
-        """False if the rule was refused."""
-        action = self._new_action()
-        outcome = self.core.write(
-            TABLE, switch, [Update(Op.INSERT, match, priority, action, group)]
-        )
-        if isinstance(outcome.results[0], Refusal):
-            self.refusal = outcome.results[0]
-            assert outcome.steps == []
-            return False
-        self._run(outcome, switch, lambda rules: rules.update({(*match, priority): action}))
-        return True
+        update = Update(Op.INSERT, match, priority, Action(next(self._actions)), group)
+        return isinstance(self.write(switch, [update])[0], Rule)
 
-    def insert_all(self, switch, keys):
-        """One batch. Any of its rules may be in force before any other."""
-        updates = [Update(Op.INSERT, *key, self._new_action()) for key in keys]
-        outcome = self.core.write(TABLE, switch, updates)
-        taken = [rule for rule in outcome.results if not isinstance(rule, Refusal)]
-        *moves, arrivals = outcome.batches() or [[]]
-        assert {write.entry.rule for write in arrivals} == set(taken)
-        self._write_checked(moves, self._answers(), self._answers())
-        self._in_flight.clear()
-        for write in arrivals:
-            self.write(write)
-        self.oracles[switch].rules |= {(*r.match, r.priority): r.action for r in taken}
-        assert all(self.journey(*place).result == it for place, it in self._answers().items())
+    def load(self, switch, keys, batch=1000):
+        """Inserts rules in batches, and returns how many were taken."""
+        updates = [Update(Op.INSERT, *key, Action(next(self._actions))) for key in keys]
+        batches = (updates[n : n + batch] for n in range(0, len(updates), batch))
+        return sum(isinstance(r, Rule) for some in batches for r in self.write(switch, some))
 
     def modify(self, switch, match, priority):
-        action = self._new_action()
-        outcome = self.core.write(TABLE, switch, [Update(Op.MODIFY, match, priority, action)])
-        self._run(outcome, switch, lambda rules: rules.update({(*match, priority): action}))
+        self.write(switch, [Update(Op.MODIFY, match, priority, Action(next(self._actions)))])
 
     def delete(self, switch, match, priority):
-        outcome = self.core.write(TABLE, switch, [Update(Op.DELETE, match, priority)])
-        self._run(outcome, switch, lambda rules: rules.pop((*match, priority)))
+        self.write(switch, [Update(Op.DELETE, match, priority)])
 
-    def delegations(self):
-        return [each.entry for each in self.view.delegations()]
+    def write(self, switch, updates):
+        results = []
+        while len(results) < len(updates):
+            outcome = self.core.write(TABLE, switch, updates[len(results) :])
+            done = zip(updates[len(results) :], outcome.results, strict=False)
+            taken = [(update.op, rule) for update, rule in done if isinstance(rule, Rule)]
+            self._uncertain[switch] += taken
+            for rule in (rule for op, rule in taken if op is Op.INSERT):
+                del self.counts[rule.id]  # after a restart, an id may be used again
+            for packet in self._packets:
+                packet.allowed |= self._possible_results(packet)
+            self.graces += sum(isinstance(step, Grace) for step in outcome.steps)
+            self.carry_out(outcome)
+            for op, rule in self._uncertain.pop(switch):
+                self.journal[switch][rule.match, rule.priority] = rule._replace(rank=0)
+                if op is Op.DELETE:
+                    del self.journal[switch][rule.match, rule.priority]
+            results += outcome.results
+            if len(results) < len(updates):
+                self.driver.converge()
+        self.refusal = next((each for each in results if isinstance(each, Refusal)), self.refusal)
+        return results
 
-    def assignment(self, delegation, choose, exchange=None):
-        """`choose` picks among coming home and the routes to the other switches."""
-        remotes = self.view.remotes(TABLE, delegation.owner)
-        routes = self.view.fabric.routes(delegation.owner, 7, (), ())
-        route = choose([None, *(route for route in routes if route.remote in remotes)])
-        template = Template(delegation.owner, delegation.match, delegation.delegation)
-        return Assignment(template, route, exchange)
-
-    def rules(self, switch):
-        return [(Match(value, mask), prio) for value, mask, prio in self.oracles[switch].rules]
-
-    def follow(self, assignment):
-        self._carry_out(Plan((assignment,)))
+    # The controller's own work
 
     def end_period(self, link_bits=None):
         self.core.end_period(link_bits or {})
-        self._carry_out(self.planner.plan(self.view.snapshot(TABLE)))
-        self.settle()
+        self.driver.converge()
+        self.driver.follow(TABLE, self.planner.plan(self.view.snapshot(TABLE)))
+        self.driver.tend()
+        self.driver.lay_out()
+        self.driver.converge()
 
     def settle(self):
-        for problem in self.core.layout_problems():
-            if pages := plan_layout(problem):
-                self.make(self.core.lay_out(problem, pages))
-        self.make(self.core.evacuate())
-        self.make(self.core.settle())
+        """Ends periods until nothing has moved for a while."""
+        quiet = 0
+        for _ in range(60):
+            before = self.writes
+            self.end_period()
+            if (quiet := quiet + 1 if self.writes == before else 0) == 4:
+                return
+        raise AssertionError("the moves do not stop")
 
-    def make(self, moves):
-        for move in moves:
-            self._run(move.make())
+    def follow(self, *assignments):
+        self.driver.follow(TABLE, Plan(assignments))
+
+    def assignment(self, delegation, choose, exchange=None):
+        """`choose` picks from the routes that the owner has, and None."""
+        routes = self.fabric.routes(delegation.owner, self.settings.max_hops or 3, (), ())
+        template = Template(delegation.owner, delegation.entry.cover.region, delegation.id)
+        return Assignment(template, choose([None, *routes]), exchange)
 
     def carry(self, switch, keys):
-        """One period's packets. Gives the detours that they took."""
-        journeys = [self.journey(switch, key) for key in keys]
-        detours = sum(len(each.layers_taken) for each in journeys)
-        self.core.count(Counter(each.served_by for each in journeys if each.served_by))
-        sample = [each.key for each in journeys if each.layers_taken]
-        self.core.observe(TABLE, switch, Traffic(len(keys), detours, sample))
-        self.make(self.core.refresh_shortcuts())
-        self.core.end_period({})
-        self.settle()
+        """Has these packets make up a period's traffic, and returns their detours."""
+        packets = [self.journey(switch, key) for key in keys]
+        detours = sum(len(each.routes) for each in packets)
+        sampled = [each.key for each in packets if each.routes]
+        self.core.observe(TABLE, switch, Traffic(len(packets), detours, sampled))
+        counts = self.switches[switch].counts
+        by_cell = counts - self._counted[switch]
+        self._counted[switch] = counts.copy()
+        rules = self.journal[switch].values()
+        self.core.count(
+            TABLE,
+            switch,
+            by_cell,
+            {r.id: by_cell[r.cell] for r in rules if r.cell and by_cell[r.cell]},
+        )
+        self.end_period()
         return detours
 
-    def _carry_out(self, plan):
-        self.make(self.core.follow(TABLE, plan))
-
-    def recover(self, after_each_write=lambda: None, stop_after=None, suspects=None):
-        """As after a restart: the acknowledged rules and the real tables are all there is."""
-        known = {0, *(rule.id for rules in self.journal.values() for rule in rules)}
-        found = [
-            Stray(TABLE, e.switch, e.match, e.priority, e)
-            if isinstance(e, RuleEntry) and e.rule.id not in known
-            else e
-            for name in self.tables.keys() - self.dead
-            for e in self.entries(name)
-        ]
-        suspects = self.tables.keys() if suspects is None else suspects
-        found = sorted((entry for entry in found if entry.switch in suspects), key=repr)
-        steps = recovered(self.core, suspects, self.journal, found, self.dead, lookup=self.lookup)
-        for step in steps[:stop_after]:
-            if isinstance(step, Flush):
-                self._flush(step)
+    def carry_out(self, outcome):
+        self.writes += count_entries(outcome.steps)
+        for step in outcome.steps:
+            if isinstance(step, Grace):
+                for _ in range(step.rounds):
+                    self.probe(step)
                 continue
-            self.write(step._replace(entry=step.entry.key) if type(step.entry) is Stray else step)
-            after_each_write()
+            singles = [each for write in step for each in self._singles(write)]
+            if self.keys:
+                self.rng.shuffle(singles)
+            for single in singles:
+                if self.writes_until_crash is not None:
+                    self.writes_until_crash -= 1
+                    if self.writes_until_crash < 0:
+                        self.writes_until_crash = None
+                        raise Crash
+                single()
+                self.let_packets_go_on()
 
-    def set_out(self, switch, keys):
-        """Packets that stay on their first detour until a flush, or `land`, hurries them."""
-        for key in keys:
-            packet = Packet(switch, key, {self.oracles[switch].look_up(key)})
-            self._at_home(packet)
-            self._in_flight.append(packet)
-        self._land()
+    def _singles(self, write):
+        assert write.switch not in self.down
+        return self.switches.single_writes(write)
 
-    def land(self):
-        """Gives how many packets were still on their way."""
-        count = len(self._in_flight)
-        while self._in_flight:
-            for packet in self._in_flight:
-                self._advance(packet)
-            self._land()
-        return count
+    # Faults
 
-    def entries(self, switch):
-        return list(self.tables[switch].values())
+    def fail(self, switch):
+        """It hangs, with the packets that are in it."""
+        self.has_had_faults = True
+        self.down.add(switch)
+        self.recover({switch})
+
+    def revive(self, switch, *, is_empty):
+        self.down.remove(switch)
+        if is_empty:
+            self.switches[switch].clear()
+            self._counted.pop(switch, None)
+            for rule in self.journal[switch].values():
+                del self.counts[rule.id]
+            for packet in [each for each in self._packets if each.home == switch]:
+                del self._packets[packet]
+        self.recover({switch}, shut={switch} if is_empty else ())
+
+    def set_link(self, link, *, is_cut):
+        self.has_had_faults = True
+        (self.cut.add if is_cut else self.cut.discard)(link)
+        self.core.set_link(link, is_cut=is_cut)
+
+    def set_drained(self, switches):
+        self.drained = set(switches)
+        self.core.set_drained(switches)
+
+    def restart(self):
+        self._start_core()
+        self.recover(self.switches.keys())
+
+    def recover(self, suspects, shut=()):
+        """The switches that are `shut` get no packet until they have been recovered."""
+        self.core.set_down(self.down)
+        suspects = set(suspects) | self.view.unrecovered()
+        self._shut = set(shut)
+        self.has_had_faults |= bool(self._uncertain)
+        for recovery in self.core.recover(TABLE, self._findings(suspects)):
+            for _ in recovery.build():
+                pass
+            self.carry_out(self.core.finish_recovery(recovery))
+            if recovery.switch in suspects - self.down:
+                self._uncertain.pop(recovery.switch, None)
+                counts = self.switches[recovery.switch].counts
+                for cell in counts.keys() - self.view.cells_in_use(TABLE, recovery.switch):
+                    del counts[cell]
+        self._shut = set()
+
+    def _findings(self, suspects):
+        owners = {r.id: name for name, rules in self.journal.items() for r in rules.values()}
+        entries = defaultdict(dict)
+        homes = {}
+        for name in suspects:
+            switch = self.switches[name]
+            is_up = name not in self.down
+            by_scope = defaultdict(list)
+            for route, scope in switch.permits if is_up else ():
+                if route.remote == name and route.switches[0] in self.down:
+                    entries[route.switches[0]][name, scope] = []
+            for (scope, *_), rule in switch.entries.items() if is_up else ():
+                by_scope[scope].append(rule)
+            for scope, rules in by_scope.items():
+                known = (owners[rule.id] for rule in rules if rule.id in owners)
+                entries[name if scope == HOME_SCOPE else next(known, name)][name, scope] = rules
+            homes[name] = HomeFindings(
+                sorted(self.journal[name].values()),
+                list(switch.directory.values()) if is_up else [],
+                self._cells,
+            )
+        detours = {e.detour for each in self.switches.values() for e in each.directory.values()}
+        void = {
+            each
+            for each in detours
+            if each.route.hops
+            if any(
+                each[:2] not in self.switches[n].permits
+                for n in (each.route.switches[0], each.route.remote)
+            )
+        }
+        return Findings(homes, entries, void)
+
+    def _start_core(self):
+        last_id = max((r.id for rules in self.journal.values() for r in rules.values()), default=0)
+        self.core = Core(self.fabric, core_options(self.settings), {TABLE: self._table()}, last_id)
+        self.view = self.core.view
+        self.driver = InstantDriver(self.core, self.carry_out)
+        self._shut = set()
+        self.core.set_drained(self.drained)
+        for link in self.cut:
+            self.core.set_link(link, is_cut=True)
+
+    # Packets
 
     def journey(self, switch, key):
-        packet = Packet(switch, key, set())
-        self._at_home(packet)
-        while not packet.is_done:
-            self._advance(packet)
+        """Sends one packet all the way, and checks it."""
+        packet = self._send(switch, key)
+        while packet in self._packets and self._advance(packet):
+            pass
+        self._packets.pop(packet, None)
         return packet
 
-    def acknowledge(self):
-        self.journal = {(TABLE, name): self.view.rules(TABLE, name) for name in self.tables}
-
-    def _new_action(self):
-        self._actions += 1
-        return Action(self._actions)
-
-    def _run(self, outcome, switch=None, edit=None):
-        """Each key must get the old answer up to some write, and the new one from then on."""
-        before = self._answers() if self.keys else {}
-        if edit:
-            edit(self.oracles[switch].rules)
-        after = self._answers() if self.keys else {}
-        for packet in self._in_flight:
-            packet.acceptable.add(after[packet.home, packet.key])
-        self._write_checked(outcome.batches(), before, after)
-        assert all(
-            self.journey(*place).result == after[place]
-            for place in after
-            if before[place] != after[place]
-        )
-        for name, table in self.tables.items():
-            assert self._slots(table) == self.view.used(TABLE, name)
-
-    def _write_checked(self, batches, before, after):
-        for batch in batches:
-            if isinstance(batch, Flush):
-                self._flush(batch)
-                continue
-            for write in self.random.sample(batch, len(batch)):
-                self.write(write)
-                self._check(write.entry.owner, before, after)
-
-    def _answers(self):
-        return {(n, key): o.look_up(key) for n, o in self.oracles.items() for key in self.keys}
-
-    def load(self, entries):
-        """With no checks, for large tables."""
-        for entry in entries:
-            self.tables[entry.switch][_key(entry)] = entry
-
-    def write(self, write):
-        entry = write.entry
-        is_aggregation = isinstance(entry, AggregationEntry)
-        table, key = self.tables[entry.switch], _key(entry)
-        if not (self.lookup.has_priorities or is_aggregation or write.op is not Op.INSERT):
-            real_key = entry.match, scope_of(entry, self.lookup)
-            rules = (each for each in table.values() if isinstance(each, RuleEntry))
-            assert real_key not in {(each.match, scope_of(each, self.lookup)) for each in rules}
-        assert 1 <= entry.priority < 2**31
-        assert (key in table) == (write.op is not Op.INSERT)
-        if write.op is Op.DELETE:
-            del table[key]
-        else:
-            table[key] = entry
-        assert self._slots(table) <= self.capacities[entry.switch]
-        self.writes += 1
-
-    def _slots(self, table):
-        """A directory has slots of its own."""
-        if not self.lookup.has_directory:
-            return len(table)
-        return sum(not isinstance(entry, AggregationEntry) for entry in table.values())
-
-    def _check(self, home, before, after):
-        for key in self.keys:
-            result = self.journey(home, key).result
-            assert result in (before[home, key], after[home, key])
-            before[home, key] = result
-        for key in self.random.sample(self.keys, min(8, len(self.keys))):
-            packet = Packet(home, key, {before[home, key], after[home, key]})
-            self._at_home(packet)
-            self._in_flight.append(packet)
-        for packet in self._in_flight:
-            if self.random.random() < 0.1:
+    def let_packets_go_on(self):
+        if not self.keys:
+            return
+        rng = self.rng
+        if len(self._packets) < _MOST_PACKETS:
+            homes = [n for n, rules in self.journal.items() if n not in self.down | self._shut]
+            busy = [name for name in homes if self.journal[name]]
+            if busy:
+                self._send(rng.choice(busy), rng.choice(self.keys))
+        for packet in list(self._packets):
+            if rng.random() < 0.15:
                 self._advance(packet)
-        self._land()
 
-    def _flush(self, flush):
-        for _ in range(flush.rounds):
-            for packet in self._in_flight:
-                if packet.home == flush.owner and packet.detour.route in flush.routes:
-                    if not packet.has_missed:
-                        self._advance(packet)
+    def probe(self, grace):
+        """A probe stays behind the packets that are on its route, or in its switch."""
+        assert all(map(self._works, grace.routes))
+        for packet in [each for each in self._packets if each.home == grace.switch]:
+            if packet.route is None:
+                self._advance(packet)
+            if packet.route in grace.routes:
+                taken = len(packet.routes)
+                while not packet.is_done and len(packet.routes) == taken:
                     self._advance(packet)
-            self._land()
 
-    def _land(self):
-        assert all(p.result in p.acceptable for p in self._in_flight if p.is_done)
-        self._in_flight = [packet for packet in self._in_flight if not packet.is_done]
+    def _send(self, switch, key):
+        packet = Packet(switch, key)
+        packet.allowed = self._possible_results(packet)
+        self._packets[packet] = self.switches.journey(packet)
+        next(self._packets[packet])
+        return packet
 
     def _advance(self, packet):
+        """Returns False if it is stuck."""
+        if packet.home in self.down or (packet.route and not self._works(packet.route)):
+            return False
+        next(self._packets[packet], None)
         if packet.is_done:
-            return
-        if packet.has_missed:
-            self._at_home(packet)
-            return
-        detour = packet.detour
-        hit = self._best(detour.route.remote, packet.key, detour.delegation)
-        packet.has_missed = hit is None
-        if hit:
-            packet.is_done, packet.result = True, hit.rule.action
+            del self._packets[packet]
+            self.counts[packet.rule_id] += 1
+            is_excused = packet.result == DROPPED and self.has_had_faults
+            assert is_excused or packet.result in packet.allowed, packet
+        return True
 
-    def _at_home(self, packet):
-        hit = self._best(packet.home, packet.key, 0, packet.layers_taken)
-        if isinstance(hit, AggregationEntry) and not self.works(hit.route):
-            packet.is_done, packet.result = True, DROPPED
-        elif isinstance(hit, AggregationEntry):
-            packet.layers_taken.add(hit.layer)
-            packet.detour, packet.has_missed = hit, False
-        else:
-            packet.served_by = hit
-            is_default = hit is None or hit.rule == DEFAULT_RULE
-            packet.is_done, packet.result = True, None if is_default else hit.rule.action
+    def _works(self, route):
+        cut = {end for link in self.cut for end in link[:2]}
+        return self.down.isdisjoint(route.switches) and cut.isdisjoint(route.exits())
 
-    def works(self, route):
-        return route.hops and self.dead.isdisjoint(route.switches)
+    def _possible_results(self, packet):
+        """The updates that are under way may have taken effect or not, each by itself."""
+        near = [
+            (op, r) for op, r in self._uncertain.get(packet.home, ()) if r.match.has(packet.key)
+        ]
+        deleted = {rule.id for op, rule in near if op is Op.DELETE}
+        rules = [r for r in self.journal[packet.home].values() if r.match.has(packet.key)]
+        floor = max((r.precedence for r in rules if r.id not in deleted), default=None)
+        rules += [rule for _, rule in near]
+        results = {rule.action for rule in rules if floor is None or rule.precedence >= floor}
+        return results | ({None} if floor is None else set())
 
-    def _best(self, switch, key, wanted_scope, layers_taken=()):
-        hits = sorted(
-            (priority, id(entry), entry)
-            for ((value, mask), priority, scope, layer), entry in self.tables[switch].items()
-            if key & mask == value and scope == wanted_scope and layer not in layers_taken
-        )
-        tied = [entry for priority, _, entry in hits if priority == hits[-1][0]]
-        assert len({getattr(e, "rule", e.delegation) for e in tied}) < 2, (
-            "a switch may break a tie either way"
-        )
-        return hits[-1][2] if hits else None
+    # What there is
+
+    def rules(self, switch):
+        return list(self.journal[switch])
+
+    def held(self, owner="s1"):
+        """Returns how many of the owner's rules each switch holds."""
+        ids = {rule.id for rule in self.journal[owner].values()}
+        return {
+            name: sum(r.id in ids and not r.is_shortcut for r in switch.entries.values())
+            for name, switch in self.switches.items()
+        }
+
+    def delegations(self):
+        return [each for each in self.view.delegations() if each.route.hops]
+
+    def degraded(self):
+        up = self.switches.keys() - self.down
+        return sum(self.view.use(TABLE, name).degraded for name in up)
+
+    def check_the_books(self):
+        """Compares what the core believes, and the counters, with the switches."""
+        for name in self.switches.keys() - self.down:
+            switch = self.switches[name]
+            aggregations = sum(each.detour.route.hops > 0 for each in switch.directory.values())
+            use = self.view.use(TABLE, name)
+            slots = use.aggregation * (self.kind == "ternary")
+            assert use.used == len(switch.entries) + slots <= use.capacity, (name, use)
+            assert aggregations <= use.aggregation
+            assert self.view.directory(TABLE, name) == set(switch.directory.values())
+            for rule in self.journal[name].values():
+                assert not rule.cell or switch.counts[rule.cell] == self.counts[rule.id]

@@ -1,85 +1,196 @@
-"""Drawn histories of small, crowded tables. The model network checks every write in them."""
+"""Drawn histories of small, crowded tables. The model network checks every packet in them."""
 
 import random
 
-from p4delegate.model.match import Field, KeyLayout, Match
-from p4delegate.model.order import Lookup
+from p4delegate.core.events import Update
+from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.rule import MAX_PRIORITY
+from p4delegate.model.writes import Op
+from p4delegate.planning.layout.planner import plan_layout
+from p4delegate.planning.snapshot import Exchange
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
-from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
+from tests.support.model_network import KINDS, TABLE, Crash, ModelNetwork, fabric_of, star
 
 LAYOUT = KeyLayout([("in_port", 2), ("address", 3)])
 SCHEMES = [
-    FoundRegions(),
-    FoundRegions(),
+    *[FoundRegions()] * 4,
     IngressPorts(LAYOUT["in_port"]),
     Slices((Match(0, 1), Match(1, 3), Match(3, 3))),
 ]
 RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
-FABRICS = [star(6), star(9), fabric_of({"s1": 7, "s2": 5, "s3": 12, "s4": 6}, RING)]
-KINDS = {Lookup.PREFIX: "lpm", Lookup.EXACT: "exact"}
-# Ties, both ends of the range, and neighbours in its middle, where labels are scarce.
+FABRICS = [
+    lambda: star(6),
+    lambda: star(9),
+    lambda: star(16),
+    lambda: fabric_of({"s1": 7, "s2": 5, "s3": 12, "s4": 6}, RING),
+]
+# Ties, both ends of the range, and neighbours in its middle, where ranks are scarce.
 PRIORITIES = [1, 2, 3, 2**30, 2**30 + 1, 2**30 + 2, MAX_PRIORITY - 1, MAX_PRIORITY]
 KEYS = range(32)
 
 
-def live_through(seed, events=25):
-    """Gives the network as the history leaves it."""
+def live_through(seed, events=40, *, has_faults=True):
+    """Returns the network as the history leaves it, with all faults mended."""
     rng = random.Random(seed)
-    lookup = rng.choice([Lookup.TERNARY, *Lookup])
     network = ModelNetwork(
-        rng.choice(FABRICS),
+        rng.choice(FABRICS)(),
         KEYS,
         seed,
-        planner=rng.choice(["joint", "joint", "paper"]),
+        kind=rng.choice(["ternary", *KINDS]),
+        width=5,
         scheme=rng.choice(SCHEMES),
-        max_hops=rng.randint(1, 2),
         pinned={"s1": rng.choice([(), (), (Match(0, 3),)])},
-        lookup=lookup,
-        fields=[(Field("key", 5, 0), KINDS.get(lookup, "ternary"))],
+        counts_rules=rng.random() < 0.5,
+        planner=rng.choice(["joint", "joint", "paper"]),
+        max_hops=rng.randint(1, 2),
     )
+    history = History(network, rng)
     for _ in range(events):
-        rng.choice(EVENTS)(network, rng, rng.choice(["s1", "s1", "s1", "s2"]))
+        is_fault = has_faults and rng.random() < 0.15
+        history.happen(rng.choice(FAULTS if is_fault else EVENTS), may_crash=has_faults)
+    history.mend()
     return network
 
 
-def insert(network, rng, switch):
-    group = rng.choice([None, None, 1, 2])
-    for _ in range(rng.randint(4, 10)):
-        if (key := _rule_key(network.lookup, rng)) not in network.rules(switch):
-            network.insert(switch, *key, group)
+class History:
+    def __init__(self, network, rng):
+        self.network = network
+        self.rng = rng
+        self.graces = {}
+        """By switch: the grace period that is under way, and its rounds so far."""
+
+    def happen(self, event, *, may_crash):
+        network = self.network
+        up = [name for name in ("s1", "s1", "s1", "s2", "s3") if name not in network.down]
+        if may_crash and self.rng.random() < 0.1:
+            network.writes_until_crash = self.rng.randrange(12)
+        try:
+            if up:
+                event(self, self.rng.choice(up))
+            network.writes_until_crash = None
+        except Crash:
+            network.has_had_faults = True
+            self.graces.clear()
+            network.restart() if self.rng.random() < 0.5 else network.recover(network.switches)
+        network.check_the_books()
+
+    def mend(self):
+        network = self.network
+        for name in sorted(network.down):
+            network.revive(name, is_empty=False)
+        for link in sorted(network.cut):
+            network.set_link(link, is_cut=False)
+        network.set_drained(())
+        network.end_period()
+        network.check_the_books()
+
+    def insert(self, switch):
+        group = self.rng.choice([None, None, 1, 2])
+        for _ in range(self.rng.randint(2, 8)):
+            self.network.insert(switch, *self._rule_key(), group)
+
+    def insert_a_batch(self, switch):
+        self.network.load(switch, [self._rule_key() for _ in range(self.rng.randint(2, 12))])
+
+    def modify_or_delete(self, switch):
+        network = self.network
+        rules = network.rules(switch)
+        for key in self.rng.sample(rules, min(len(rules), self.rng.randint(0, 6))):
+            self.rng.choice([network.modify, network.delete, network.delete])(switch, *key)
+
+    def delete_a_batch(self, switch):
+        rules = self.network.rules(switch)
+        some = self.rng.sample(rules, len(rules) // 3)
+        self.network.write(switch, [Update(Op.DELETE, *key) for key in some])
+
+    def end_period(self, switch):
+        network = self.network
+        rules = network.view.rules(TABLE, switch)
+        bits = {rule.id: self.rng.choice([0, 0, 1e3, 1e7]) for rule in rules}
+        network.core.measure(TABLE, switch, bits, max(bits, default=0))
+        network.end_period()
+
+    def keep_keys_busy(self, switch):
+        for _ in range(8):  # young rules get no shortcut
+            self.network.core.end_period({})
+        self.network.carry(switch, self.rng.choices(KEYS, k=self.rng.randint(1, 6)) * 3)
+
+    def start_a_layout(self, _):
+        core = self.network.core
+        for _ in range(3):
+            core.end_period({})
+        for problem in core.layout_problems():
+            if layout := plan_layout(problem):
+                core.lay_out(problem, layout)
+
+    def start_any_assignment(self, _):
+        network = self.network
+        if delegations := network.delegations():
+            exchange = self.rng.choice([None, Exchange(*self.rng.choices(range(3), k=3))])
+            assignment = network.assignment(self.rng.choice(delegations), self.rng.choice, exchange)
+            network.carry_out(network.core.follow(TABLE, assignment)[0])
+
+    def take_a_step(self, switch):
+        """Other events come between the start of a move, its probes and its end."""
+        network = self.network
+        if switch not in self.graces:
+            network.carry_out(network.core.converge(TABLE, switch))
+            if period := network.core.begin_grace(TABLE, switch):
+                self.graces[switch] = period, 0
+            return
+        period, rounds = self.graces.pop(switch)
+        if all(network.view.works(route) for route in period.wait.routes):
+            for _ in range(count := self.rng.randint(1, 4)):
+                network.probe(period.wait)
+            if rounds + count < period.wait.rounds:
+                self.graces[switch] = period, rounds + count
+            else:
+                network.carry_out(network.core.end_grace(period))
+
+    def drain(self, switch):
+        self.network.set_drained(self.network.drained ^ {self.rng.choice(["s2", "s3", "s4"])})
+
+    def restart(self, _):
+        self.graces.clear()
+        self.network.restart()
+
+    def fail_or_revive(self, _):
+        network = self.network
+        name = self.rng.choice(sorted(network.down) or list(network.switches))
+        self.graces.pop(name, None)
+        if name in network.down:
+            network.revive(name, is_empty=self.rng.random() < 0.5)
+        else:
+            network.fail(name)
+
+    def cut_or_mend(self, _):
+        network = self.network
+        link = self.rng.choice(sorted(network.cut) or network.fabric.links)
+        network.set_link(link, is_cut=link not in network.cut)
+
+    def _rule_key(self):
+        rng = self.rng
+        mask = rng.getrandbits(5) | rng.getrandbits(5)
+        priority = rng.choice(PRIORITIES)
+        if self.network.kind in ("lpm", "exact"):
+            length = 5 if self.network.kind == "exact" else mask.bit_count()
+            mask = 31 & ~(31 >> length)
+            priority = length + 1
+        return Match(rng.getrandbits(5) & mask, mask), priority
 
 
-def modify_or_delete(network, rng, switch):
-    rules, edit = network.rules(switch), rng.choice([network.modify, network.delete])
-    for key in rng.sample(rules, min(len(rules), rng.randint(0, 6))):
-        edit(switch, *key)
-
-
-def end_period(network, rng, _):
-    ids = [rule.id for name in ("s1", "s2") for rule in network.view.rules(TABLE, name)]
-    network.core.measure(TABLE, {each: rng.choice([0, 0, 1e3, 1e7]) for each in ids})
-    network.end_period()
-
-
-def keep_keys_busy(network, rng, switch):
-    for _ in range(8):  # young rules get no shortcut
-        network.core.end_period({})
-    network.carry(switch, rng.choices(KEYS, k=rng.randint(1, 6)) * 3)
-
-
-def follow_any_assignment(network, rng, _):
-    if delegations := network.delegations():
-        network.follow(network.assignment(rng.choice(delegations), rng.choice))
-
-
-EVENTS = [insert, insert, modify_or_delete, end_period, keep_keys_busy, follow_any_assignment]
-
-
-def _rule_key(lookup, rng):
-    mask = rng.getrandbits(5) | rng.getrandbits(5)
-    priority = rng.choice(PRIORITIES)
-    if not lookup.has_priorities:
-        length = 5 if lookup is Lookup.EXACT else mask.bit_count()
-        mask, priority = 31 & ~(31 >> length), length + 1
-    return Match(rng.getrandbits(5) & mask, mask), priority
+EVENTS = [
+    History.insert,
+    History.insert,
+    History.insert_a_batch,
+    History.modify_or_delete,
+    History.modify_or_delete,
+    History.delete_a_batch,
+    History.end_period,
+    History.keep_keys_busy,
+    History.start_a_layout,
+    History.start_any_assignment,
+    History.drain,
+    *[History.take_a_step] * 6,
+]
+FAULTS = [History.restart, History.fail_or_revive, History.fail_or_revive, History.cut_or_mend]

@@ -1,42 +1,37 @@
 """Everything that can happen to the core.
 
-An event that calls for writes gives an `Outcome`. The core takes those as done, so the caller
-carries them out, or takes the outcome back.
+An event that calls for writes gives an `Outcome`. The core takes those writes as done. If the
+caller fails to carry them out, it has the switches concerned recovered.
 """
 
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
-from functools import partial
 from typing import NamedTuple
 
-from p4delegate.core.counter_budget import CounterBudget, Reading
-from p4delegate.core.findings import Findings
-from p4delegate.core.moving import migration
-from p4delegate.core.moving.admission import Admission
-from p4delegate.core.moving.assignments import edits_for
-from p4delegate.core.moving.evacuation import evacuate, needs_evacuation
-from p4delegate.core.moving.ways import Limit
-from p4delegate.core.recovery import recover
-from p4delegate.core.relayout import LayoutWatch
+from p4delegate.core.change import Change
+from p4delegate.core.converging import evacuation, migration, regrouping, restoring
+from p4delegate.core.converging.assignments import follow
+from p4delegate.core.converging.grace import GracePeriod, begin_grace, end_grace
+from p4delegate.core.converging.layouts import LayoutWatch
+from p4delegate.core.placing.admission import Refusal
+from p4delegate.core.recovery.holdings import Findings, HomeFindings, leave_alone
+from p4delegate.core.recovery.rebuilding import Recovery
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.core.shortcuts.heat import Heat, Traffic
 from p4delegate.core.shortcuts.refreshing import refresh
 from p4delegate.core.snapshots import Outlook
-from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import STEP, PlacedRule, Placement, Policy, Table
-from p4delegate.core.state.usable_routes import UsableRoutes
+from p4delegate.core.state.cells import Cells
+from p4delegate.core.state.placement import Owner, Policy, Pool
+from p4delegate.core.state.routes import UsableRoutes
+from p4delegate.core.updates import Update, Updater
 from p4delegate.core.view import View
-from p4delegate.model.batches import batches
-from p4delegate.model.fabric import Fabric, Link, LinkBits, Port
+from p4delegate.model.fabric import BACKUP, Fabric, Link, LinkBits, Port, Route
 from p4delegate.model.match import Field, Match
-from p4delegate.model.order import LAST_RESORT, Lookup
-from p4delegate.model.rule import Action, Rule
-from p4delegate.model.writes import Batch, Op, RuleEntry, Step
+from p4delegate.model.rule import Rule
+from p4delegate.model.writes import MOST_PAGES, Op, Step
 from p4delegate.planning.forecast import Forecaster
-from p4delegate.planning.layout import LayoutProblem, PlannedPage
-from p4delegate.planning.snapshot import LARGEST_MOVE, Plan
+from p4delegate.planning.layout.problem import Layout, LayoutProblem
+from p4delegate.planning.snapshot import Assignment, Plan
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
 
 __all__ = [
@@ -44,10 +39,10 @@ __all__ = [
     "CoreOptions",
     "DelegatedTable",
     "Findings",
-    "Move",
+    "GracePeriod",
+    "HomeFindings",
     "Outcome",
-    "Progress",
-    "Reading",
+    "Recovery",
     "Refusal",
     "Traffic",
     "Update",
@@ -56,9 +51,11 @@ __all__ = [
 
 @dataclass(frozen=True, slots=True)
 class CoreOptions:
+    """The settings that hold for all tables."""
+
     max_hops: int = 1
     """How far away a remote switch may be."""
-    max_detours: int = LAST_RESORT
+    max_detours: int = MOST_PAGES
     """How many detours one lookup may take."""
     period_s: float = 1.0
     bounded_tables: bool = True
@@ -70,78 +67,44 @@ class CoreOptions:
     spares_templates: bool = False
     """Whether the planner wants free templates only when its delegations may not suffice."""
     plans_layouts: bool = True
-    """If not, the pages of overlapping rules stay as admission has made them."""
+    """If not, prefixes and access lists stay where admission has put them."""
+    lays_out_flows: bool = False
+    """Whether a table of flows gets a layout too, once no more of them come and go."""
+    has_shortcuts: bool = True
 
 
 @dataclass(frozen=True, slots=True)
 class DelegatedTable:
+    """One table of a program, on all the switches that run it."""
+
     capacities: Mapping[str, int]
-    """On each switch that has it."""
     forecaster: Forecaster
+    fields: Sequence[tuple[Field, str]]
+    """Those of its key, each with its match kind."""
     scheme: TemplateScheme = field(default_factory=FoundRegions)
-    """How its header space is cut into regions."""
+    """How its header space is cut into templates."""
     pinned: Mapping[str, tuple[Match, ...]] = field(default_factory=dict)
     """By switch: the rules inside these never leave it."""
-    lookup: Lookup = Lookup.TERNARY
-    fields: Sequence[tuple[Field, str]] = ()
-    """Those of its key, each with its match kind. Without them it gets no shortcuts."""
-
-
-class Update(NamedTuple):
-    """An application's write. A MODIFY without an action keeps the action."""
-
-    op: Op
-    match: Match
-    priority: int
-    action: Action | None = None
-    group: int | None = None
-    """Rules of one group may be delegated together even though no region sets them apart."""
-
-
-class Refusal(Enum):
-    EXISTS, MISSING, NO_ROOM = auto(), auto(), auto()
-    NO_AGGREGATION_RULE, NO_DETOUR = auto(), auto()
-    """Some table has room, but the table has all the pages or layers that it may have."""
-
-    @property
-    def is_for_lack_of_room(self) -> bool:
-        return self not in (Refusal.EXISTS, Refusal.MISSING)
-
-
-_BY_LIMIT = {
-    None: Refusal.NO_ROOM,
-    Limit.PAGES: Refusal.NO_AGGREGATION_RULE,
-    Limit.LAYERS: Refusal.NO_DETOUR,
-}
+    counts_rules: bool = False
+    """Whether each rule needs a cell, for a counter, a meter or a timeout."""
+    cells: Mapping[str, int] = field(default_factory=dict)
+    """By switch: the size of its arrays, until a recovery tells another."""
 
 
 class Outcome(NamedTuple):
-    steps: Sequence[Step]
-    take_back: Callable[[], None]
-    results: Sequence[Rule | Refusal] = ()
-    """One for each update."""
-
-    def batches(self) -> list[Batch]:
-        return batches(self.steps)
-
-
-class Move(NamedTuple):
-    """An event for one switch. The caller is done with its outcome before it asks for the next."""
+    """The writes that an event calls for, in one table."""
 
     table: str
-    switch: str
-    make: Callable[[], Outcome]
-
-
-class Progress(NamedTuple):
-    """A part of a recovery."""
-
     steps: Sequence[Step]
-    sound: str | None = None
-    """A switch whose table may be written to again."""
+    results: Sequence[Rule | Refusal] = ()
+    """One for each of an application's updates that was taken."""
+    why: str | None = None
+    """For work that the core has chosen to do: the reason. It is None if there was none to do."""
 
 
 class Core:
+    """The placement of all delegated tables."""
+
     def __init__(
         self,
         fabric: Fabric,
@@ -152,247 +115,262 @@ class Core:
         self._options = options
         self._last_rule_id = last_rule_id
         self._network = UsableRoutes(fabric, options.max_hops, options.use_full_links)
-        self._counter_budget = CounterBudget(options.period_s)
+        self._tables: dict[str, Outlook] = {}
         self._heat: dict[str, dict[str, Heat]] = {}
         self._watches: dict[str, dict[str, LayoutWatch]] = {}
-        self._tables = {name: self._outlook(name, table) for name, table in tables.items()}
         self.view = View(self._network, self._tables)
+        for name, table in tables.items():
+            self.set_table(name, table)
 
     def write(self, table: str, switch: str, updates: Iterable[Update]) -> Outcome:
-        """During a recovery of other switches' rules, it ends before one that needs room made."""
-        placement = self._tables[table].placement
-        change, owner = Change(placement), placement.tables[switch]
-        admission, results = Admission(change, owner), []
+        """Carries out an application's updates.
+
+        It stops before an insert that has to wait: for degraded rules to take the last free slots,
+        for a cell to be cleared, or for a switch that is in doubt.
+        """
+        change, owner = self._begin(table, switch)
+        updater = Updater(change, owner)
+        results = []
         for update in updates:
-            if (result := self._update(change, owner, admission, update)) is None:
+            if (result := updater.update(update, self._last_rule_id + 1)) is None:
                 break
+            if update.op is Op.INSERT and isinstance(result, Rule):
+                self._last_rule_id = result.id
             results.append(result)
-        self._watches[table][switch].writes += len(results)
-        return Outcome(change.finish(), change.roll_back, results)
+        owner.writes += sum(isinstance(each, Rule) for each in results)
+        return Outcome(table, change.finish(), results)
 
     def new_rule_id(self) -> int:
-        """For a rule that is to come with a recovery."""
+        """Returns the id for a rule that is to come with a recovery."""
         self._last_rule_id += 1
         return self._last_rule_id
 
     def skip_rule_ids(self, last: int) -> None:
-        """Rules up to this one have got into the journal by other means."""
+        """Notes that rules up to this one have got into the journal by other means."""
         self._last_rule_id = max(self._last_rule_id, last)
 
-    def flush(self, table: str, switch: str) -> Outcome:
-        """Something that the table's packets meet after their detours is about to change."""
-        change = Change(placement := self._tables[table].placement)
-        change.flush(placement.tables[switch])
-        return Outcome(change.finish(), change.roll_back)
+    def wait(self, table: str, switch: str) -> Outcome:
+        """Lets packets finish their lookups, before something that they meet afterwards changes."""
+        change, owner = self._begin(table, switch)
+        if owner.detours():
+            change.wait(owner)
+        return Outcome(table, change.finish())
 
-    def next_reading(self, switch: str) -> Reading:
-        """The counters to read there in this period."""
-        tables = (each.placement.real_tables.get(switch) for each in self._settled().values())
-        return self._counter_budget.spend(switch, [*filter(None, tables)])
+    def converge(self, table: str, switch: str, *, only_what_is_urgent: bool = False) -> Outcome:
+        """Takes one step of an owner's background work. Some steps need a grace period to end."""
+        change, owner = self._begin(table, switch)
+        jobs: list[tuple[Callable[[Change, Owner], bool], str]] = [
+            (evacuation.evacuate, "their switch or their link may no longer be used"),
+            (restoring.restore, "they had lost their place"),
+            (evacuation.relieve, "the table had too many entries"),
+            (regrouping.close_what_is_empty, "no rule needed it any more"),
+            (restoring.narrow_what_is_dropped, "fewer packets need to be dropped"),
+        ]
+        if not only_what_is_urgent:
+            jobs.append((migration.migrate, "a planned layout spares detours"))
+            jobs.append((evacuation.leave_software, "other switches have room again"))
+        why = next((why for job, why in jobs if job(change, owner)), None)
+        return Outcome(table, change.finish(), why=why)
 
-    def afford_readings(self, entries_per_s: float, sizes: Iterable[int]) -> None:
-        """Tells how many counters may be read, and how many each switch has."""
-        self._counter_budget.afford(entries_per_s, sizes)
+    def begin_grace(self, table: str, switch: str) -> GracePeriod | None:
+        """Says what to wait for, if anything. The owner's earlier outcomes must be in force."""
+        return begin_grace(self._owner(table, switch))
 
-    def measure(self, table: str, bits_by_rule: Mapping[int, float]) -> None:
-        """What rules carry in a period."""
-        rules = self._tables[table].placement.rules
-        for rule_id, bits in bits_by_rule.items():
-            if rule := rules.get(rule_id):
-                rule.owner.measure(rule, bits)
+    def end_grace(self, period: GracePeriod) -> Outcome:
+        """Takes the news that the wait is over."""
+        change, owner = self._begin(period.table, period.wait.switch)
+        if owner is period.owner:
+            end_grace(change, period)
+        return Outcome(period.table, change.finish())
 
-    def count(self, packets: Mapping[RuleEntry, int]) -> None:
-        """What entries have counted since the last time."""
-        for entry, count in packets.items():
-            if (outlook := self._tables.get(entry.table)) is None:
-                continue
-            placement = outlook.placement
-            if entry.cut is None:
-                if rule := placement.rules.get(entry.rule.id):
-                    rule.heat += count * (rule.pages[0] is rule.owner.front)
-            elif shortcut := placement.tables[entry.owner].shortcuts.get(entry.cut):
-                shortcut.heat += count * shortcut.saving
-                shortcut.last_hit = placement.period
+    def assignments(self, plan: Plan) -> list[Assignment]:
+        """Returns a plan's assignments, with those for the paper's backup switch if there is one."""
+        unplaced = () if self._options.bounded_tables else plan.unplaced
+        to_backup = (Assignment(each, Route((each.owner, BACKUP), (0,))) for each in unplaced)
+        return [*plan.assignments, *to_backup]
+
+    def follow(self, table: str, assignment: Assignment) -> tuple[Outcome, Assignment | None]:
+        """Carries out what it can of an assignment, and returns the rest for a second try."""
+        change, owner = self._begin(table, assignment.template.owner)
+        rest = follow(change, owner, assignment)
+        return Outcome(table, change.finish()), rest
+
+    def layout_problems(self) -> list[LayoutProblem]:
+        """Returns those of the owners whose layouts are due to be planned."""
+        options = self._options
+        problems = (
+            watch.problem(owner)
+            for table, watches in self._watches.items()
+            for switch, watch in watches.items()
+            if options.plans_layouts and (owner := self._owner(table, switch)).is_active
+            if options.lays_out_flows or not owner.has_flows
+        )
+        return [problem for problem in problems if problem]
+
+    def lay_out(self, problem: LayoutProblem, layout: Layout) -> None:
+        """Makes a layout the target, which `converge` then moves towards."""
+        if problem.home in self._watches.get(problem.table, ()):
+            migration.start_migration(self._owner(problem.table, problem.home), layout)
+
+    def tend(self, table: str, switch: str) -> Outcome:
+        """Does what is due once a period: refreshes shortcuts, and lowers ceilings."""
+        change, owner = self._begin(table, switch)
+        if (heat := self._heat[table].get(switch)) and (heat.wishes or owner.shortcuts):
+            refresh(change, owner, heat)
+        if self._watches[table][switch].is_calm and not owner.migration:
+            regrouping.lower_ceilings(change, owner)
+        return Outcome(table, change.finish(), why="busy keys needed slots")
+
+    def measure(self, table: str, switch: str, bits: Mapping[int, float], up_to: int) -> None:
+        """Takes what rules carry in a period. Unnamed ones up to that id are as they were, or 0."""
+        owner = self._owner(table, switch)
+        shortened = {each.entry.id for each in owner.shortcuts.values()}  # they load no link
+        known = {n: 0 if n in shortened else its for n, its in bits.items() if n in owner.where}
+        owner.usage.measure(known, up_to)
+
+    def count(
+        self, table: str, switch: str, by_cell: Mapping[int, int], by_rule: Mapping[int, int]
+    ) -> None:
+        """Takes the packets that have been counted since the last time, in both forms."""
+        if heat := self._heat[table].get(switch):
+            heat.count(self._owner(table, switch), by_cell, by_rule)
 
     def observe(self, table: str, switch: str, traffic: Traffic) -> None:
-        if heat := self._heat.get(table, {}).get(switch):
-            heat.observe(traffic)
-
-    def refresh_shortcuts(self) -> Iterator[Move]:
-        for table, outlook in self._settled().items():
-            for switch, heat in self._heat.get(table, {}).items():
-                if heat.wishes or heat.owner.shortcuts:
-                    edit = partial(refresh, heat=heat)
-                    yield Move(table, switch, partial(self._edit, outlook, edit))
+        """Takes what a table's packets have done in a period."""
+        self._watches[table][switch].note_keys(traffic.keys)
+        if heat := self._heat[table].get(switch):
+            heat.observe(self._owner(table, switch), traffic)
 
     def end_period(self, link_bits: LinkBits) -> None:
-        """`link_bits` includes the detours. New ones avoid the links that are full."""
-        detours, full = self.view.detour_bits(), set[tuple[str, str]]()
+        """`link_bits` includes the detours. New rules avoid the links that are full."""
+        detours = self.view.detour_bits()
         ordinary = {link: max(0, bits - detours.get(link, 0)) for link, bits in link_bits.items()}
-        for outlook in self._settled().values():
-            outlook.end_period(ordinary)
+        full = set[tuple[str, str]]()
+        for table, outlook in self._tables.items():
+            outlook.end_period(ordinary, self._last_rule_id)
+            outlook.pool.note_room()
+            for switch, watch in self._watches[table].items():
+                watch.end_period(outlook.pool.owners[switch])
             if self._options.bounded_tables:
-                left = outlook.link_room(detours)
-                full.update(link for link, bits in left.items() if not bits[0])
+                full.update(
+                    link for link, bits in outlook.link_room(detours).items() if not bits[0]
+                )
         full.update([link[::-1] for link in full])
         self._network.avoid(replace(self.view.obstacles, full_links=frozenset(full)))
 
-    def follow(self, table: str, plan: Plan) -> Iterator[Move]:
-        outlook = self._tables[table]
-        for switch, edit in edits_for(plan, outlook.placement):
-            yield Move(table, switch, partial(self._edit, outlook, edit))
-
-    def layout_problems(self) -> list[LayoutProblem]:
-        """Once a period: those of the tables whose layout is due to be planned."""
-        watches = (watch for table in self._settled() for watch in self._watches[table].values())
-        return [*filter(None, (w.end_period() for w in watches if self._options.plans_layouts))]
-
-    def lay_out(self, problem: LayoutProblem, pages: Sequence[PlannedPage]) -> Iterator[Move]:
-        """Only opens the pages. `settle` fills them."""
-        watch = self._watches.get(problem.table, {}).get(problem.owner)
-        if watch and not (migration.is_migrating(watch.owner) or needs_evacuation(watch.owner)):
-            if migration.is_too_tight(watch.owner):
-                watch.ask_again()
-                edit = partial(migration.compact, owner=watch.owner)
-            else:
-                watch.note_move()
-                overhead = problem.most_overhead
-                edit = partial(
-                    migration.lay_out, owner=watch.owner, planned=pages, overhead=overhead
-                )
-            outlook = self._tables[problem.table]
-            yield Move(problem.table, problem.owner, partial(self._edit, outlook, edit))
-
-    def settle(self) -> Iterator[Move]:
-        """A period's steps towards the planned layouts."""
-        step = migration.tidy if self._options.plans_layouts else migration.advance
-        down = self.view.obstacles.down
-        return self._steps(
-            step, lambda t: bool(t.pages) and t.switch not in down, LARGEST_MOVE // STEP
-        )
-
     def set_link(self, link: Link, *, is_cut: bool) -> None:
-        ends, cut = {link.a, link.b}, self.view.obstacles.cut_ports
+        """Notes that a link has failed, or works again."""
+        ends = {link.a, link.b}
+        cut = self.view.obstacles.cut_ports
         cut = cut | ends if is_cut else cut - ends
         self._network.avoid(replace(self.view.obstacles, cut_ports=cut))
+
+    def set_delay(self, link: Link, delay_ms: float) -> None:
+        """Notes a link's measured delay, in one direction."""
+        self._network.set_delay(link, delay_ms)
 
     def set_down(self, switches: Iterable[str]) -> None:
         """A recovery of every table must follow, with those that have changed as suspects."""
         self._network.avoid(replace(self.view.obstacles, down=frozenset(switches)))
 
     def set_drained(self, switches: Iterable[str], ports: Iterable[Port] = ()) -> None:
+        """Has rules and detours leave these switches, and the links at these ports."""
         drained = replace(self.view.obstacles, drained=frozenset(switches))
         self._network.avoid(replace(drained, drained_ports=frozenset(ports)))
 
     def set_shunned(self, switches: Iterable[str]) -> None:
+        """Gives these switches no further guests."""
         self._network.avoid(replace(self.view.obstacles, shunned=frozenset(switches)))
 
+    def set_unsure(self, table: str, switches: Iterable[str]) -> None:
+        """Keeps all writes off the switches whose tables may not be as the core has them."""
+        self._tables[table].pool.unsure = frozenset(switches)
+
     def resize(self, table: str, switch: str, capacity: int) -> None:
-        self._tables[table].placement.tables[switch].capacity = capacity
+        """Gives a table another capacity. `converge` takes the excess out."""
+        self._tables[table].pool.tables[switch].capacity = capacity
 
     def reconfigure(self, fabric: Fabric, options: CoreOptions) -> None:
-        """All tables go. They must be set again, and a recovery must follow."""
-        self._options, self._counter_budget = options, CounterBudget(options.period_s)
+        """Forgets all tables. They must be set again, and a recovery must follow."""
+        self._options = options
         self._network.rewire(fabric, options.max_hops, options.use_full_links)
         for name in list(self._tables):
             self.set_table(name, None)
 
     def set_table(self, name: str, table: DelegatedTable | None) -> None:
-        """It is new, or gone, or on other switches than before. A recovery must follow."""
-        self._tables.pop(name, None)
-        self._heat.pop(name, None)
-        self._watches.pop(name, None)
-        if table:
-            self._tables[name] = self._outlook(name, table)
-
-    def evacuate(self) -> Iterator[Move]:
-        """For the rules that are degraded, or on a switch that is being drained."""
-        return self._steps(evacuate, needs_evacuation, sys.maxsize)
-
-    def recover(
-        self, table: str, findings: Findings, busy: Callable[[], Iterable[str]] = set
-    ) -> Iterator[Progress]:
-        """Starts afresh for the switches concerned. Others only lend room, unless they are busy.
-
-        Between its parts, other tables and switches may be written to. It must be run to its end,
-        and there is no taking it back: after a failure, the caller recovers again.
-        """
-        placement, network = self._tables[table].placement, self._network
-        change, placement.is_recovering = Change(placement), True
-        parts = recover(change, findings, self.view.concerned(table, findings.used.keys()))
-        while placement.is_recovering:
-            network.avoid(replace(network.obstacles, busy=frozenset(busy())))
-            sound = next(parts, "")
-            network.avoid(replace(network.obstacles, busy=frozenset()))
-            placement.is_recovering = sound != ""
-            self.skip_rule_ids(placement.last_rule_id)
-            yield Progress(change.take_steps(), sound or None)
-        for watch in self._watches[table].values():
-            watch.writes += 2 * len(watch.owner.rules)
-
-    def _settled(self) -> dict[str, Outlook]:
-        return {name: it for name, it in self._tables.items() if not it.placement.is_recovering}
-
-    def _outlook(self, name: str, table: DelegatedTable) -> Outlook:
-        options, layers = self._options, min(self._options.max_detours, LAST_RESORT)
-        policy = Policy(
-            table.scheme, table.pinned, layers, options.cascades, options.bounded_tables
+        """Takes a table that is new, gone, or on other switches. It has no rules until recovered."""
+        for each in self._tables, self._heat, self._watches:
+            each.pop(name, None)
+        if table is None:
+            return
+        options = self._options
+        pool = Pool(name, table.capacities, self._network, _policy(table, options))
+        for switch, size in table.cells.items():
+            pool.owners[switch].cells = Cells(size)
+        self._tables[name] = Outlook(
+            pool, table.forecaster, options.period_s, options.spares_templates
         )
-        placement = Placement(name, table.capacities, self._network, table.lookup, policy)
-        owners, cutter = placement.real_tables.items(), Cutter(table.fields)
-        self._heat[name] = {switch: Heat(each, cutter) for switch, each in owners if table.fields}
-        self._watches[name] = {switch: LayoutWatch(each) for switch, each in owners}
-        return Outlook(placement, table.forecaster, options.period_s, options.spares_templates)
+        self._watches[name] = {switch: LayoutWatch() for switch in table.capacities}
+        cutter = Cutter(table.fields)
+        self._heat[name] = {s: Heat(cutter) for s in table.capacities if options.has_shortcuts}
 
-    def _steps(
-        self, step: Callable[[Change, Table], bool], is_due: Callable[[Table], bool], most: int
-    ) -> Iterator[Move]:
-        """For each table, until one does nothing or is taken back."""
-        done: list[bool] = []
+    def recover(self, table: str, findings: Findings) -> list[Recovery]:
+        """Starts to recover the suspects, and the owners of their guests.
 
-        def make(outlook: Outlook, owner: Table) -> Outcome:
-            outcome = self._edit(outlook, lambda change: done.append(step(change, owner)))
+        The caller builds each recovery, and then has it finished. One that it gives up leaves its
+        owner a suspect.
+        """
+        pool = self._tables[table].pool
+        concerned = self.view.concerned(table, findings.homes.keys())
+        for real in (pool.tables[name] for name in findings.homes):
+            real.used -= sum(real.unattended.values())
+            real.unattended.clear()
+        entries = {name: dict(findings.entries.get(name, {})) for name in concerned}
+        for name in findings.entries.keys() - concerned:
+            if name in self.view.obstacles.down:
+                leave_alone(pool, name, findings.entries[name])
+            else:  # it has given up that page, so the switch itself is to delete the entries
+                for location, its in findings.entries[name].items():
+                    entries[location[0]][location] = its
+        findings = findings._replace(entries=entries)
+        return [Recovery(pool, name, findings) for name in sorted(concerned)]
 
-            def take_back() -> None:
-                outcome.take_back()
-                done.clear()
+    def finish_recovery(self, recovery: Recovery) -> Outcome:
+        """Ends a recovery.
 
-            return outcome._replace(take_back=take_back)
+        Once the outcome is in force, the caller clears a suspect's cells that are not in use. Then
+        the owner may be written to again.
+        """
+        pool = self._tables[recovery.table].pool
+        change = Change(pool)
+        recovery.finish(change)
+        owner = pool.owners[recovery.switch]
+        if owner.is_active:
+            evacuation.give_up_broken_pages(change, owner)  # one may have broken meanwhile
+        self.skip_rule_ids(next(reversed(owner.where), 0))
+        return Outcome(recovery.table, change.finish())
 
-        for table, outlook in self._settled().items():
-            for owner in outlook.placement.real_tables.values():
-                for _ in range(most):
-                    if not is_due(owner):
-                        break
-                    done.clear()
-                    yield Move(table, owner.switch, partial(make, outlook, owner))
-                    if not any(done):
-                        break
+    def _owner(self, table: str, switch: str) -> Owner:
+        return self._tables[table].pool.owners[switch]
 
-    def _edit(self, outlook: Outlook, edit: Callable[[Change], object]) -> Outcome:
-        change = Change(outlook.placement)
-        if any(each is outlook for each in self._settled().values()):  # it may be gone by now
-            edit(change)
-        return Outcome(change.finish(), change.roll_back)
+    def _begin(self, table: str, switch: str) -> tuple[Change, Owner]:
+        owner = self._owner(table, switch)
+        change = Change(owner.pool)
+        evacuation.give_up_broken_pages(change, owner)
+        return change, owner
 
-    def _update(
-        self, change: Change, owner: Table, admission: Admission, update: Update
-    ) -> Rule | Refusal | None:
-        (op, match, priority, action, group), placement = update, change.placement
-        placed = owner.rules.find(match, priority)
-        if op is Op.INSERT and action:
-            if placed:
-                return Refusal.EXISTS
-            placement.last_rule_id = self._last_rule_id = self._last_rule_id + 1
-            rule = Rule(self._last_rule_id, match, priority, action)
-            placed = PlacedRule(rule, owner, placement.period, group)
-            if placement.is_recovering:
-                return rule if admission.admit_in_place(placed) else None
-            return rule if admission.admit(placed) else _BY_LIMIT[admission.limit]
-        if placed is None:
-            return Refusal.MISSING
-        if op is Op.DELETE:
-            change.remove(placed)
-        elif action:
-            change.modify(placed, action)
-        return placed.rule
+
+def _policy(table: DelegatedTable, options: CoreOptions) -> Policy:
+    kinds = {kind for _, kind in table.fields}
+    has_priorities = not kinds <= {"exact", "lpm"}
+    return Policy(
+        has_priorities=has_priorities,
+        has_prefixes="lpm" in kinds and not has_priorities,
+        aggregation_slots=int(kinds == {"ternary"}),
+        counts_rules=table.counts_rules,
+        scheme=table.scheme,
+        pinned=table.pinned,
+        max_detours=options.max_detours,
+        cascades=options.cascades,
+        is_bounded=options.bounded_tables,
+    )

@@ -1,13 +1,15 @@
-"""Turns the placement and a forecast into the snapshot that planners work from."""
+"""Turns a pool and a forecast into the snapshot that planners work from."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import takewhile
 
-from p4delegate.core.moving.openings import free_templates
-from p4delegate.core.state.layout import bound_for
-from p4delegate.core.state.placement import Page, PlacedRule, Placement, Table
-from p4delegate.core.state.usable_routes import FULL_LINK
+from p4delegate.core.converging.assignments import at_home_in
+from p4delegate.core.placing.covering import free_templates
+from p4delegate.core.state.placement import Delegation, Owner, Pool
+from p4delegate.core.state.routes import Tier
 from p4delegate.model.fabric import BACKUP, LinkBits, Route
+from p4delegate.model.rule import Rule
 from p4delegate.planning.forecast import Forecaster, RuleFacts
 from p4delegate.planning.snapshot import (
     HEADROOM,
@@ -22,101 +24,95 @@ from p4delegate.planning.snapshot import (
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """The future of one placement."""
+    """The future of one pool."""
 
-    placement: Placement
+    pool: Pool
     forecaster: Forecaster
     period_s: float
     is_sparing: bool
     """Whether to leave out free templates, which are slow to find, while delegated ones will do."""
 
-    def end_period(self, ordinary_bits: LinkBits) -> None:
-        tables, now = self.placement.real_tables, self.placement.period
-        ages = {
-            switch: {now - born: count for born, count in table.births.items()}
-            for switch, table in tables.items()
-        }
-        self.forecaster.observe(ages, ordinary_bits)
-        for table in filter(self._needs_a_plan, tables.values()):
-            table.typical_bits = max(0, table.measured_bits) / max(1, table.measured_rules)
-        self.placement.period += 1
+    def end_period(self, ordinary_bits: LinkBits, last_rule_id: int) -> None:
+        """Tells the forecaster about the period that has ended."""
+        owners = self.pool.owners
+        self.forecaster.observe({n: o.usage.ages() for n, o in owners.items()}, ordinary_bits)
+        for owner in filter(self._needs_a_plan, owners.values()):
+            usage = owner.usage
+            unmeasured = takewhile(usage.measured_up_to.__lt__, reversed(owner.where))
+            usage.typical_bits = sum(usage.bits.values()) / max(1, len(owner) - len([*unmeasured]))
+        self.pool.calendar.end_period(last_rule_id)
 
     def link_room(self, taken: LinkBits) -> dict[tuple[str, str], Series]:
-        """What ordinary traffic and `taken` leave of each link."""
-        room, link_bits = {}, self.forecaster.link_bits
-        for link, rate in self.placement.network.fabric.bandwidths().items():
+        """Returns what ordinary traffic and `taken` leave of each link."""
+        room = {}
+        for link, rate in self.pool.network.fabric.bandwidths().items():
             left = rate * self.period_s - taken.get(link, 0)
-            room[link] = tuple([left - bits if bits < left else 0.0 for bits in link_bits(link)])
+            room[link] = tuple([max(0.0, left - bits) for bits in self.forecaster.link_bits(link)])
         return room
 
     def snapshot(self, other_tables_bits: LinkBits) -> Snapshot:
-        tables = {name: self._table(table) for name, table in self.placement.real_tables.items()}
+        """Returns what a planner is given."""
+        switches = {name: self._switch(owner) for name, owner in self.pool.owners.items()}
         peak = max(1, self.forecaster.peak_rules)
-        return Snapshot(tables, self.link_room(other_tables_bits), peak, self.period_s)
+        return Snapshot(switches, self.link_room(other_tables_bits), peak, self.period_s)
 
-    def _is_pressed(self, table: Table) -> bool:
-        guests = _hosted(table) * self.placement.policy.cascades
-        return max(self.forecaster.demand(table.switch)) + guests > table.usable
+    def _is_pressed(self, owner: Owner) -> bool:
+        guests = sum(page.size for page in owner.table.guests.values()) * self.pool.policy.cascades
+        return max(self.forecaster.demand(owner.switch)) + guests > owner.table.usable
 
-    def _needs_a_plan(self, table: Table) -> bool:
-        return bool(table.pages or self._is_pressed(table)) and _has_templates(table)
+    def _needs_a_plan(self, owner: Owner) -> bool:
+        return bool(owner.delegations or self._is_pressed(owner)) and _is_plannable(owner)
 
-    def _table(self, table: Table) -> SwitchOutlook:
-        name = table.switch
-        demand, arriving = self.forecaster.demand(name), self.forecaster.arrivals(name)
+    def _switch(self, owner: Owner) -> SwitchOutlook:
+        name = owner.switch
+        table = owner.table
+        demand = self.forecaster.demand(name)
+        arriving = self.forecaster.arrivals(name)
         # Pages that the planner is not shown count as a change of capacity, on both switches.
-        hidden = sum(len(page.members) for page in table.guests if not _has_templates(page.owner))
-        capacity = table.usable - len(table.shortcuts) - hidden
-        if not self._needs_a_plan(table):
-            away = len(table.rules) - table.at_home - table.aggregation_slots * len(table.pages)
-            return SwitchOutlook(name, capacity + away, demand, arriving=arriving)
-        templates = [self._delegated(page) for page in table.pages]
-        if self._is_pressed(table) and not (self.is_sparing and self._will_do(table, templates)):
-            templates += self._free_templates(table)
-        routes = tuple(route for route in table.routes if table.network.cost(route) < FULL_LINK)
+        guests = table.guests.items()
+        hidden = sum(page.size for n, page in guests if not _is_plannable(self.pool.owners[n]))
+        capacity = table.usable - len(owner.shortcuts) - hidden - sum(table.unattended.values())
+        if not self._needs_a_plan(owner):
+            slots = self.pool.policy.aggregation_slots * len(owner.delegations)
+            capacity += len(owner) - len(owner.home.rules) - slots
+            return SwitchOutlook(name, capacity, demand, (), (), arriving, _is_plannable(owner))
+        templates = [self._delegated(owner, each) for each in owner.delegations]
+        if self._is_pressed(owner) and not (self.is_sparing and self._will_do(owner, templates)):
+            for region in free_templates(owner, [rule.match for rule in owner.home.rules.values()]):
+                templates.append(self._outlook(owner, Template(name, region), None, ()))
+        routes = tuple(offer.route for offer in owner.offers(Tier.ORDINARY))
         return SwitchOutlook(name, capacity, demand, routes, tuple(templates), arriving)
 
-    def _will_do(self, table: Table, templates: list[TemplateOutlook]) -> bool:
-        """Whether their quiet rules, and their remote switches, leave room for the next period."""
-        lacking = self._lacking(table)
-        for page, each in zip(table.pages, templates, strict=True):
+    def _will_do(self, owner: Owner, templates: list[TemplateOutlook]) -> bool:
+        """Returns whether their quiet rules, and their switches, leave room for the next period."""
+        lacking = self._lacking(owner)
+        usable = {offer.holder for offer in owner.offers(Tier.ORDINARY)}
+        for delegation, each in zip(owner.delegations, templates, strict=True):
+            holder = delegation.page.holder
             quiet = QUIET_SHARE * (each.staying + each.staying_at_home + each.arriving)
-            is_usable = page.holder.switch != BACKUP and page.cost < FULL_LINK
-            share = -self._lacking(page.holder) / len(page.holder.guests) if is_usable else 0
+            share = 0.0
+            if holder in usable:
+                sharers = sum(len(page.delegations) for page in holder.guests.values())
+                share = -self._lacking(self.pool.owners[holder.switch]) / sharers
             lacking -= min(quiet - each.staying, max(0, share))
         return lacking < 0
 
-    def _lacking(self, table: Table) -> float:
-        """Slots, at the end of the next period, if no rule were to move."""
-        growth = self.forecaster.demand(table.switch)[0] - len(table.rules)
-        return table.used + growth - table.usable + table.capacity // HEADROOM
+    def _lacking(self, owner: Owner) -> float:
+        """Returns the slots that it would lack at the end of the next period, if no rule moved."""
+        growth = self.forecaster.demand(owner.switch)[0] - len(owner)
+        return owner.table.used + growth - owner.table.usable + owner.table.capacity // HEADROOM
 
-    def _delegated(self, page: Page) -> TemplateOutlook:
-        owner, route = page.owner, None if page.holder.switch == BACKUP else page.route
-        template = Template(owner.switch, page.region, page.id)
-        return self._outlook(owner, template, route, page.members, bound_for(page))
-
-    def _free_templates(self, table: Table) -> Iterable[TemplateOutlook]:
-        for region, rules in free_templates(table):
-            yield self._outlook(table, Template(table.switch, region), None, (), rules)
+    def _delegated(self, owner: Owner, delegation: Delegation) -> TemplateOutlook:
+        route = delegation.page.detour.route
+        template = Template(owner.switch, delegation.cover.region, delegation.id)
+        rules = list(owner.resting(delegation)) if owner.moving else delegation.rules.values()
+        return self._outlook(owner, template, None if route.remote == BACKUP else route, rules)
 
     def _outlook(
-        self,
-        owner: Table,
-        template: Template,
-        route: Route | None,
-        members: Collection[PlacedRule],
-        at_home: Collection[PlacedRule],
+        self, owner: Owner, template: Template, route: Route | None, members: Collection[Rule]
     ) -> TemplateOutlook:
-        period, typical = self.placement.period - 1, owner.typical_bits
-        away, home = (
-            RuleFacts(
-                [rule.rule.id for rule in rules],
-                [period - rule.born for rule in rules],
-                [typical if rule.bits is None else rule.bits for rule in rules],
-            )
-            for rules in (members, at_home)
-        )
+        away = self._facts(owner, members)
+        home = self._facts(owner, at_home_in(owner, template.region))
         now = TemplateOutlook(
             template,
             route,
@@ -124,14 +120,16 @@ class Outlook:
             rules_now=len(members),
             away_bits=tuple(sorted(away.bits)),
             home_bits=tuple(sorted(home.bits)),
-            typical_bits=typical,
+            typical_bits=owner.usage.typical_bits,
         )
         return self.forecaster.outlook(now, away, home)
 
+    def _facts(self, owner: Owner, rules: Collection[Rule]) -> RuleFacts:
+        ids = [rule.id for rule in rules]
+        ages = [max(0, age - 1) for age in map(self.pool.calendar.age, ids)]
+        return RuleFacts(ids, ages, list(map(owner.usage.traffic, ids)))
 
-def _hosted(table: Table) -> int:
-    return sum(len(page.members) for page in table.guests)
 
-
-def _has_templates(table: Table) -> bool:
-    return not (table.is_laid_out or any(page.is_lost for page in table.pages))
+def _is_plannable(owner: Owner) -> bool:
+    is_busy = owner.lost.delegations or owner.migration
+    return owner.is_active and owner.has_flows and not is_busy

@@ -3,21 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from collections.abc import Set as AbstractSet
-from itertools import chain
 from typing import NamedTuple
 
+from p4delegate.core.lookups import look_up
 from p4delegate.core.snapshots import Outlook
-from p4delegate.core.state.losses import count_degraded, degrading
-from p4delegate.core.state.placement import Table
-from p4delegate.core.state.usable_routes import Obstacles, UsableRoutes
-from p4delegate.model.fabric import Fabric, LinkBits, Route
+from p4delegate.core.state.placement import Delegation, Owner, Pool
+from p4delegate.core.state.routes import Obstacles, Tier, UsableRoutes
+from p4delegate.model.fabric import BACKUP, Fabric, LinkBits, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry
+from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour
 from p4delegate.planning.snapshot import Snapshot
 
 
 class TableUse(NamedTuple):
+    """The entries of one real table, and the rules of its switch."""
+
     capacity: int
     used: int
     rules: int
@@ -30,20 +31,35 @@ class TableUse(NamedTuple):
 
 
 class DelegationFacts(NamedTuple):
-    entry: AggregationEntry
+    """An aggregation rule, and what is behind it."""
+
+    id: int
+    table: str
+    owner: str
+    entry: AggregationRule
     rules: int
     bits: float
     """In a period."""
 
+    @property
+    def route(self) -> Route:
+        """It has no hop if the rules are degraded."""
+        return self.entry.detour.route
+
 
 class Whereabouts(NamedTuple):
-    behind: list[AggregationEntry]
-    """Those of the pages that hold it; or if it is degraded, of the lost ones."""
+    """Where one rule lies."""
+
+    delegation: DelegationFacts | None
+    """None if it is at home."""
+    shortcuts: int
     is_pinned: bool
     is_in_a_delegated_region: bool
 
 
 class View:
+    """The core's present state. Tables are named by their keys."""
+
     def __init__(self, network: UsableRoutes, tables: Mapping[str, Outlook]) -> None:
         self.works = network.works
         self._network = network
@@ -51,127 +67,194 @@ class View:
 
     @property
     def fabric(self) -> Fabric:
+        """The switches and links."""
         return self._network.fabric
 
     @property
     def obstacles(self) -> Obstacles:
+        """What detours keep away from."""
         return self._network.obstacles
 
     def tables(self, switch: str) -> list[str]:
-        return [name for name, each in self._tables.items() if switch in each.placement.real_tables]
+        """Returns the delegated tables that a switch has."""
+        return [name for name, each in self._tables.items() if switch in each.pool.tables]
 
     def switches(self) -> dict[str, set[str]]:
-        """Those that have each table."""
-        return {name: set(each.placement.real_tables) for name, each in self._tables.items()}
+        """Returns the switches that have each table."""
+        return {name: set(each.pool.tables) for name, each in self._tables.items()}
 
-    def is_recovering(self, table: str) -> bool:
-        """If so, what is said here of the tables that are being recovered is not true yet."""
-        return self._tables[table].placement.is_recovering
+    def is_ready(self, table: str, switch: str) -> bool:
+        """Returns whether an owner can take an event: it is up, and none of its tables is in doubt."""
+        outlook = self._tables.get(table)
+        owner = outlook and outlook.pool.owners.get(switch)
+        return bool(owner and owner.pool.is_ready(owner))
+
+    def has_work(self, table: str, switch: str) -> bool:
+        """Returns whether `converge` or a grace period could have anything to do for an owner."""
+        owner = self._owner(table, switch)
+        is_waiting = owner.retired.items or owner.cells.freed.items
+        return bool(owner.pages or owner.lost.delegations or owner.table.free < 0 or is_waiting)
+
+    def is_migrating(self, table: str, switch: str) -> bool:
+        """Returns whether an owner's rules are on their way to a planned layout."""
+        return self._owner(table, switch).migration is not None
 
     def use(self, table: str, switch: str) -> TableUse:
-        it = self._table(table, switch)
+        """Returns how full a table is, and with what."""
+        owner = self._owner(table, switch)
+        real = owner.table
+        hosted = sum(page.size for page in real.guests.values())
+        hosted += sum(n for (name, _), n in real.unattended.items() if name != switch)
+        if switch in self.obstacles.down:
+            return TableUse(real.capacity, 0, len(owner), 0, 0, len(owner), 0, 0)
         return TableUse(
-            it.capacity,
-            it.used,
-            len(it.rules),
-            it.at_home,
-            len(it.pages) * (switch not in self.obstacles.down),
-            count_degraded(it),
-            sum(len(page.members) for page in it.guests),
-            len(it.shortcuts),
+            real.capacity,
+            real.used,
+            len(owner),
+            len(owner.home.rules),
+            len(owner.delegations),
+            owner.degraded(),
+            hosted,
+            len(owner.shortcuts),
         )
 
     def count(self, table: str, switch: str) -> int:
-        """Of its rules."""
-        return len(self._table(table, switch).rules)
+        """Returns how many rules a switch's application has in a table."""
+        return len(self._owner(table, switch))
 
     def used(self, table: str, switch: str) -> int:
-        return self._table(table, switch).used
+        """Returns how many of a table's slots are in use."""
+        return self._owner(table, switch).table.used
 
     def remotes(self, table: str, switch: str) -> dict[str, int]:
-        """The switches that the table may delegate to now, and the slots that each can use."""
-        routes = self._table(table, switch).routes
-        return {route.remote: self._table(table, route.remote).usable for route in routes}
+        """Returns the switches that a table may delegate to, and the slots that each can use."""
+        offers = self._owner(table, switch).offers(Tier.SOFTWARE, even_if_unsure=True)
+        return {offer.holder.switch: offer.holder.usable for offer in offers}
 
     def rules(self, table: str, switch: str) -> list[Rule]:
-        """Oldest first."""
-        return sorted(placed.rule for placed in self._table(table, switch).rules)
+        """Returns an owner's rules, the oldest first."""
+        return self._owner(table, switch).rules()
 
     def find(self, table: str, switch: str, match: Match, priority: int) -> Rule | None:
-        placed = self._table(table, switch).rules.find(match, priority)
-        return placed.rule if placed else None
+        """Returns the rule that has this key."""
+        owner = self._owner(table, switch)
+        rule_id = owner.index.find(match, priority)
+        return owner.rule(rule_id) if rule_id else None
 
-    def rule(self, table: str, rule_id: int) -> tuple[str, Rule] | None:
-        """With its owner."""
-        placed = self._tables[table].placement.rules.get(rule_id)
-        return (placed.owner.switch, placed.rule) if placed else None
+    def rule(self, table: str, switch: str, rule_id: int) -> Rule | None:
+        """Returns one of an owner's rules."""
+        owner = self._owner(table, switch)
+        return owner.rule(rule_id) if rule_id in owner.where else None
 
-    def entry(self, table: str, rule_id: int) -> RuleEntry | None:
-        """The first, if it has copies."""
-        placed = self._tables[table].placement.rules.get(rule_id)
-        return placed.pages[0].entry(placed) if placed else None
+    def owner_of(self, table: str, rule_id: int) -> str | None:
+        """Returns the switch whose rule has this id."""
+        owners = self._tables[table].pool.owners.items()
+        return next((name for name, owner in owners if rule_id in owner.where), None)
 
-    def copies(self, table: str, rule_id: int) -> list[RuleEntry]:
-        """All of a rule's entries, but for its shortcuts."""
-        placed = self._tables[table].placement.rules.get(rule_id)
-        return [page.entry(placed) for page in placed.pages] if placed else []
+    def cells_in_use(self, table: str, switch: str) -> set[int]:
+        """Returns the cells of an owner's rules and shortcuts."""
+        owner = self._owner(table, switch)
+        entries = *owner.rules(), *(each.entry for each in owner.shortcuts.values())
+        return {entry.cell for entry in entries}
 
-    def shortcuts(self, table: str, rule_id: int) -> list[RuleEntry]:
-        placed = self._tables[table].placement.rules.get(rule_id)
-        return [each.entry for each in placed.owner.shortcuts_of(placed)] if placed else []
+    def cell_limit(self, table: str, switch: str) -> int:
+        """Returns a number that is above all the cells that an owner has handed out."""
+        return self._owner(table, switch).cells.end
 
-    def whereabouts(self, table: str, rule_id: int) -> Whereabouts:
-        placed = self._tables[table].placement.rules[rule_id]
-        is_covered = any(page.region.contains(placed.match) for page in placed.owner.pages)
-        away = degrading(placed) or [page for page in placed.pages if page.id]
-        return Whereabouts([page.aggregation for page in away], placed.is_pinned, is_covered)
+    def whereabouts(self, table: str, switch: str, rule: Rule) -> Whereabouts:
+        """Returns where a rule lies."""
+        owner = self._owner(table, switch)
+        place = owner.where[rule.id]
+        return Whereabouts(
+            _facts(owner, place) if isinstance(place, Delegation) else None,
+            len(owner.shortcuts_of(rule)),
+            owner.is_pinned(rule),
+            any(each.cover.region.contains(rule.match) for each in owner.delegations),
+        )
 
-    def entries(self, table: str, switch: str) -> Iterator[Entry]:
-        """What the real table must hold now. Events may happen before the last is taken."""
-        it = self._table(table, switch)
-        pages = dict.fromkeys([it.front, it.back, *it.guests])
-        others: list[Entry] = [shortcut.entry for shortcut in it.shortcuts.values()]
-        others += [page.aggregation for page in it.pages]
-        return chain(*(map(page.entry, list(page.members)) for page in pages), others)
+    def detours_of(self, table: str, switch: str, key: int) -> list[Route]:
+        """Returns the detours that a packet with this key takes."""
+        owner = self._owner(table, switch)
+        near = owner.shortcut_index.overlapping(Match(key, -1)) if owner.shortcuts else ()
+        return [] if any(each.has(key) for each in near) else look_up(owner, key)[1]
 
-    def guests(self, table: str, switch: str) -> list[AggregationEntry]:
-        return [guest.aggregation for guest in self._table(table, switch).guests]
+    def entries(self, table: str, switch: str) -> dict[int, list[Rule]]:
+        """Returns the rules and shortcuts that a real table must hold, by scope."""
+        owner = self._owner(table, switch)
+        shortcuts = (each.entry for each in owner.shortcuts.values())
+        entries = {HOME_SCOPE: [*owner.home.rules.values(), *shortcuts]}
+        for page in owner.table.guests.values():
+            rules = [rule for each in page.delegations for rule in each.rules.values()]
+            entries[page.detour.scope] = rules
+        return entries
+
+    def unattended_scopes(self, table: str, switch: str) -> set[int]:
+        """Returns the scopes of a real table whose owners are down, or are being recovered."""
+        return {scope for _, scope in self._owner(table, switch).table.unattended}
+
+    def directory(self, table: str, switch: str) -> set[AggregationRule]:
+        """Returns the aggregation rules that a switch must hold."""
+        owner = self._owner(table, switch)
+        return {each.entry for each in (*owner.delegations, *owner.lost.delegations)}
 
     def delegations(self) -> Iterator[DelegationFacts]:
-        for outlook in self._tables.values():
-            for page in outlook.placement.pages.values():
-                yield DelegationFacts(page.aggregation, len(page.members), page.bits)
+        """Yields all aggregation rules of the switches that are up, those that drop included."""
+        for owner in self._active_owners():
+            yield from (_facts(owner, d) for d in (*owner.delegations, *owner.lost.delegations))
 
-    def concerned(self, table: str, suspects: AbstractSet[str]) -> set[str]:
-        """Those switches, and the owners of the detours that lead to them or no longer work."""
-        return set(suspects) | {
-            each.owner.switch
-            for each in self._tables[table].placement.pages.values()
-            if each.route.hops
-            if not (suspects.isdisjoint(each.route.switches) and self.works(each.route))
-        }
-
-    def hosts_of_orphans(self, owners: AbstractSet[str]) -> set[str]:
-        """The switches that have kept entries for these, while they were down."""
-        tables = (t for each in self._tables.values() for t in each.placement.real_tables.values())
-        return {t.switch for t in tables if not owners.isdisjoint(t.orphans)}
+    def detours(self, table: str) -> set[Detour]:
+        """Returns the detours that need their permits."""
+        owners = self._tables[table].pool.owners.values()
+        return {detour for owner in owners for detour in owner.detours()}
 
     def routes(self) -> set[Route]:
-        """Those that detours take."""
-        placements = (outlook.placement for outlook in self._tables.values())
-        return {d.route for each in placements for d in each.pages.values() if d.route.hops}
+        """Returns the routes that detours take."""
+        return {detour.route for owner in self._active_owners() for detour in owner.detours()}
+
+    def concerned(self, table: str, suspects: AbstractSet[str]) -> set[str]:
+        """Returns the suspects that have the table, and the owners of their guests."""
+        tables = self._tables[table].pool.tables
+        up = (tables[name] for name in suspects - self.obstacles.down if name in tables)
+        return (suspects & tables.keys()).union(*(real.guests for real in up))
+
+    def unrecovered(self) -> set[str]:
+        """Returns the switches that are up and yet not recovered, and those with their entries."""
+        names = set()
+        for pool in (outlook.pool for outlook in self._tables.values()):
+            waiting = {n for n, owner in pool.owners.items() if not owner.is_active}
+            waiting -= self.obstacles.down
+            names |= waiting | _holders_of(pool, waiting)
+        return names
 
     def detour_bits(self, without: str | None = None) -> LinkBits:
-        """What delegated rules put on the links, as far as measured; maybe without one table's."""
+        """Returns what detours put on the links, as far as measured; maybe without one table's."""
         loads = Counter[tuple[str, str]]()
-        for name, outlook in self._tables.items():
-            if name != without:
-                loads.update(outlook.placement.detour_bits())
+        for owner in (each for each in self._active_owners() if each.pool.name != without):
+            for page in (each for name, each in owner.pages.items() if name != BACKUP):
+                bits = sum(owner.usage.total(each.rules.keys()) for each in page.delegations)
+                loads.update(dict.fromkeys(page.detour.route.directed_links(), bits))
         return loads
 
     def snapshot(self, table: str) -> Snapshot:
-        """For a planner, after a period has ended."""
+        """Returns what a planner is given, after a period has ended."""
         return self._tables[table].snapshot(self.detour_bits(without=table))
 
-    def _table(self, table: str, switch: str) -> Table:
-        return self._tables[table].placement.tables[switch]
+    def _owner(self, table: str, switch: str) -> Owner:
+        return self._tables[table].pool.owners[switch]
+
+    def _active_owners(self) -> Iterator[Owner]:
+        pools = (outlook.pool for outlook in self._tables.values())
+        return (owner for pool in pools for owner in pool.owners.values() if owner.is_active)
+
+
+def _facts(owner: Owner, delegation: Delegation) -> DelegationFacts:
+    rules = delegation.rules.keys()
+    bits = owner.usage.total(rules)
+    return DelegationFacts(
+        delegation.id, owner.pool.name, owner.switch, delegation.entry, len(rules), bits
+    )
+
+
+def _holders_of(pool: Pool, owners: AbstractSet[str]) -> set[str]:
+    tables = pool.tables.items()
+    return {name for name, real in tables if any(each in owners for each, _ in real.unattended)}

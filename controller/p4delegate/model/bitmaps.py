@@ -6,6 +6,8 @@ import numpy as np
 
 from p4delegate.model.match import Match
 
+_QUICK_MEMBERS = 32  # taking so many off one by one costs as much as listing them all
+
 
 class Bitmaps:
     """Numbers its matches from 0. A set of them is an integer that has those bits."""
@@ -16,30 +18,54 @@ class Bitmaps:
         """For each key bit, as a power of two: the matches that want it clear, and set."""
         self.extend(matches)
 
+    @property
+    def everything(self) -> int:
+        """The set of all the matches."""
+        return (1 << self.count) - 1
+
     def extend(self, matches: Sequence[Match]) -> None:
+        """Adds matches, which get the next numbers."""
         size = (max((mask for _, mask in matches), default=0).bit_length() + 7) // 8
-        clear = _transposed([value ^ mask for value, mask in matches], size)
-        for number, (zeros, ones) in enumerate(
-            zip(clear, _transposed([value for value, _ in matches], size), strict=True)
-        ):
+        wanting_0 = _transposed([value ^ mask for value, mask in matches], size)
+        wanting_1 = _transposed([value for value, _ in matches], size)
+        for number, (zeros, ones) in enumerate(zip(wanting_0, wanting_1, strict=True)):
             if zeros or ones:
                 old_zeros, old_ones = self.columns.get(bit := 1 << number, (0, 0))
                 self.columns[bit] = old_zeros | zeros << self.count, old_ones | ones << self.count
         self.count += len(matches)
 
     def overlapping(self, match: Match) -> int:
-        (value, mask), apart = match, 0
+        """Returns the set of the matches that have a key in common with this one."""
+        value, mask = match
+        apart = 0
         for bit, (zeros, ones) in self.columns.items():
             if mask & bit:
                 apart |= zeros if value & bit else ones
-        return apart ^ (1 << self.count) - 1
+        return apart ^ self.everything
 
 
-def numbers_in(chosen: int) -> Iterator[int]:
-    """The highest first."""
-    while chosen:
-        yield (number := chosen.bit_length() - 1)
-        chosen ^= 1 << number
+def numbers_in(chosen: int) -> list[int]:
+    """Returns the members of a set, the lowest first."""
+    data = np.frombuffer(chosen.to_bytes((chosen.bit_length() + 7) // 8, "little"), np.uint8)
+    occupied = np.flatnonzero(data)
+    rows, columns = np.nonzero(np.unpackbits(data[occupied, None], axis=1, bitorder="little"))
+    numbers: list[int] = (8 * occupied[rows] + columns).tolist()
+    return numbers
+
+
+def each_number_in(chosen: int) -> Iterator[int]:
+    """Yields the members of a set. The first few are quick to get, however many there are."""
+    for _ in range(_QUICK_MEMBERS):
+        if not chosen:
+            return
+        yield (highest := chosen.bit_length() - 1)
+        chosen ^= 1 << highest
+    yield from numbers_in(chosen)
+
+
+def set_of(flags: Sequence[bool]) -> int:
+    """Returns the set of the numbers whose flags are true."""
+    return int.from_bytes(np.packbits(np.array(flags, bool), bitorder="little").tobytes(), "little")
 
 
 def _transposed(numbers: Sequence[int], size: int) -> list[int]:

@@ -2,10 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
-
-import networkx as nx
 
 LinkBits = Mapping[tuple[str, str], float]
 """What links carry in a period, from switch to switch."""
@@ -14,6 +13,7 @@ LOST = "(lost)"
 """Stands for the remote switch of rules that are in no table. Their packets are dropped at home."""
 BACKUP = "(backup)"
 """The paper's virtual switch: next to every other, and never full."""
+_HOP_MS = 0.1  # about what a switch adds; it makes hops decide among links of equal delay
 
 
 class Port(NamedTuple):
@@ -29,18 +29,28 @@ class Link(NamedTuple):
     b: Port
     bits_per_s: float = 1e9
     """In each direction."""
+    delay_ms: float | None = None
+    """In each direction, if the config states it."""
 
     def __str__(self) -> str:
         return f"{self.a} to {self.b}"
 
 
-class Route(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Route:
     """The way out of a detour. The packet comes back over the same links."""
 
     switches: tuple[str, ...]
     """From the home switch to the remote switch."""
     ports: tuple[int, ...]
     """The egress port on each switch but the last."""
+    delay_ms: float = field(default=0, compare=False)
+    """What the links add to a packet's journey there and back, as stated or measured."""
+
+    @property
+    def cost(self) -> float:
+        """What a detour costs a packet: its delay in milliseconds, and a little for each hop."""
+        return self.delay_ms + _HOP_MS * self.hops
 
     @property
     def remote(self) -> str:
@@ -60,10 +70,13 @@ class Route(NamedTuple):
 
 
 def lost_route(owner: str) -> Route:
+    """Returns the route of a switch's degraded rules, which leads nowhere."""
     return Route((owner, LOST), ())
 
 
 class Fabric:
+    """The switches of one controller, and the links that detours may take."""
+
     def __init__(
         self,
         switches: Iterable[str],
@@ -84,9 +97,8 @@ class Fabric:
             for near, far in (link.a, link.b), (link.b, link.a):
                 self._parallel[near.switch, far.switch].insert(0, near)
                 self._bandwidths[near.switch, far.switch] = link.bits_per_s
-        self._graph: nx.DiGraph[str] = nx.DiGraph()
-        self._graph.add_nodes_from(self.switches)
-        self._graph.add_edges_from(self._parallel)
+        self.delays_ms = {end: link.delay_ms or 0.0 for link in self.links for end in link[:2]}
+        """The delay of each port's link, in one direction."""
 
     def port(self, switch: str, towards: str, avoided: Container[Port] = ()) -> int | None:
         """Returns the port of the widest link between two switches, but for the `avoided` ones."""
@@ -109,36 +121,50 @@ class Fabric:
         return [self._peers[port].number for port in reversed(route.exits())]
 
     def follow(self, home: str, ports: Sequence[int]) -> Route | None:
-        """The route that these ports make; None if they lead nowhere else."""
-        switches = [home]
+        """Returns the route that these ports make, or None if they lead to no other switch."""
+        route = Route((home,), ())
         for number in ports:
-            if (peer := self._peers.get(Port(switches[-1], number))) is None:
+            if Port(route.remote, number) not in self._peers:
                 return None
-            switches.append(peer.switch)
-        return Route(tuple(switches), tuple(ports)) if switches[-1] != home else None
+            route = self._extended(route, number)
+        return route if route.remote != home else None
 
     def routes(
-        self,
-        home: str,
-        max_hops: int,
-        switches: Collection[str],
-        ports: Collection[Port],
+        self, home: str, max_hops: int, switches: Collection[str], ports: Collection[Port]
     ) -> list[Route]:
-        """Returns a shortest route to each switch within reach, the nearest first.
+        """Returns the cheapest route to each switch within reach, the cheapest first.
 
         The routes avoid the given switches and ports. One passes through a software switch only if
         there is no other way, of any length.
         """
-        exits = {pair: self.port(*pair, ports) for pair in self._parallel}
-        usable_exits = {pair: port for pair, port in exits.items() if port is not None}
-        graph = nx.restricted_view(self._graph, switches, exits.keys() - usable_exits.keys())
-        paths = nx.single_source_shortest_path(graph, home, cutoff=max_hops)
-        if onward := [(a, b) for a in self.software - {home} if a in graph for b in graph[a]]:
-            around = nx.single_source_shortest_path(nx.restricted_view(graph, [], onward), home)
-            usable = (p for p in (paths | around).values() if len(p) <= max_hops + 1)
-            paths = {path[-1]: path for path in sorted(usable, key=len)}
-        return [
-            Route(tuple(path), tuple(usable_exits[pair] for pair in pairwise(path)))
-            for remote, path in paths.items()
-            if remote != home
-        ]
+        exits = defaultdict[str, list[int]](list)
+        for near, far in self._parallel:
+            if far not in switches and (port := self.port(near, far, ports)) is not None:
+                exits[near].append(port)
+        routes = self._cheapest(home, max_hops, exits)
+        if others := self.software - {home}:
+            direct = {name: its for name, its in exits.items() if name not in others}
+            for remote in self._cheapest(home, len(self.switches), direct):
+                routes.pop(remote, None)
+            routes |= self._cheapest(home, max_hops, direct)
+        return sorted(routes.values(), key=lambda route: route.cost)
+
+    def _cheapest(
+        self, home: str, max_hops: int, exits: Mapping[str, Sequence[int]]
+    ) -> dict[str, Route]:
+        """Runs Bellman and Ford's algorithm for `max_hops` rounds."""
+        best = {home: Route((home,), ())}
+        improved = dict(best)
+        for _ in range(max_hops):
+            shorter = improved.values()
+            improved = {}
+            for route in (self._extended(r, n) for r in shorter for n in exits.get(r.remote, ())):
+                if route.remote not in best or route.cost < best[route.remote].cost:
+                    best[route.remote] = improved[route.remote] = route
+        del best[home]
+        return best
+
+    def _extended(self, route: Route, number: int) -> Route:
+        port = Port(route.remote, number)
+        switches = *route.switches, self._peers[port].switch
+        return Route(switches, (*route.ports, number), route.delay_ms + 2 * self.delays_ms[port])

@@ -1,12 +1,15 @@
-"""Rules as applications write them."""
+"""Rules as applications write them, and the ranks by which their answers are compared."""
 
 from typing import NamedTuple
 
-from p4delegate.model.match import EVERYTHING, Match
+from p4delegate.model.match import Match
 
 MAX_PRIORITY = 2**31 - 1
-TOP, BOTTOM = 1 << 96, -1 << 64
-"""Above every rule's rank, and below."""
+RANK_BITS = 30
+"""An aggregation rule's priority needs one bit more than its ceiling, and priorities have 31."""
+SHORTCUT_RANK = (1 << RANK_BITS) - 1
+HIGHEST_RANK = SHORTCUT_RANK - 1
+"""The highest that a rule can have. The lowest is 1, since 0 stands for no answer."""
 
 
 class Action(NamedTuple):
@@ -16,18 +19,29 @@ class Action(NamedTuple):
     arguments: tuple[int, ...] = ()
 
 
+DEFAULT_ACTION = Action(-2)
+"""Stands for a table's default action, whatever that is at the time."""
+
+
 class Rule(NamedTuple):
+    """One of an application's rules, or a shortcut that stands in for a part of one."""
+
     id: int
-    """Unique in the network, and larger for a later rule."""
+    """Unique in the network, and larger for a later rule. A shortcut has its rule's, or else 0."""
     match: Match
     priority: int
     action: Action
+    rank: int = 0
+    """Of two rules that overlap, the one that wins has the higher rank."""
+    cell: int = 0
+    """Its index in the home switch's arrays of counters and meters, or 0 if it needs none."""
 
     @property
-    def rank(self) -> int:
-        """Of two rules that match a packet, the higher rank wins: priority first, then age."""
-        return (self.priority << 64) - self.id
+    def precedence(self) -> tuple[int, int]:
+        """Sorts rules by who wins: the higher priority, and of equal ones the older rule."""
+        return self.priority, -self.id
 
-
-DEFAULT_RULE = Rule(0, EVERYTHING, 0, Action(-2))
-"""Stands for a table's default action, whatever that is at the time."""
+    @property
+    def is_shortcut(self) -> bool:
+        """Whether this is a further entry at home, which outranks every rule."""
+        return self.rank == SHORTCUT_RANK

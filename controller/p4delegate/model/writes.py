@@ -1,71 +1,28 @@
-"""What the core asks of the switches: writes and flushes, exact after every single one."""
+"""What the core asks of the switches: rounds of writes, and waits for the packets on their way.
 
+Every packet is served correctly after each single write, in whatever order a round is carried out.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
 from typing import NamedTuple
 
+from p4delegate.model.cover import Cover
 from p4delegate.model.fabric import Route
-from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
 
-
-class RuleEntry(NamedTuple):
-    """An application's rule in a real table: at home, as a remote rule, or as a shortcut."""
-
-    table: str
-    switch: str
-    owner: str
-    rule: Rule
-    delegation: int
-    """0 at home."""
-    priority: int
-    """In the real table."""
-    cut: Match | None = None
-    """In a shortcut: the part of the rule that it serves."""
-
-    @property
-    def match(self) -> Match:
-        return self.rule.match if self.cut is None else self.cut
-
-
-class AggregationEntry(NamedTuple):
-    """Sends the packets of a region on a detour, unless they have taken one in this layer."""
-
-    table: str
-    owner: str
-    match: Match
-    delegation: int
-    priority: int
-    layer: int
-    route: Route
-
-    @property
-    def switch(self) -> str:
-        return self.owner
-
-
-class Stray(NamedTuple):
-    """An entry that the controller did not write. It can only be deleted."""
-
-    table: str
-    switch: str
-    match: Match
-    priority: int
-    key: bytes
-    """Whatever the switch needs to tell which one is meant."""
-    replaces: int = 0
-    """The rule that it was adopted as, whose own entry is to replace it."""
-    delegation: int = 0
-    is_in_directory: bool = False
-
-    @property
-    def owner(self) -> str:
-        return self.switch
-
-
-Entry = RuleEntry | AggregationEntry | Stray
+HOME_SCOPE = 0
+SCOPES = 1 << 12
+"""A page's *scope* sets its entries apart from the others on its switch. Home entries have 0."""
+MOST_PAGES = 64
+"""A packet has one bit for each page of a table, to note that it has asked there."""
+DIRECTORY_SIZE = 160
+"""It holds 64 aggregation rules, 32 that drop, and those that are being replaced."""
 
 
 class Op(str, Enum):
+    """The kinds of write."""
+
     INSERT = "insert"
     MODIFY = "modify"
     DELETE = "delete"
@@ -73,26 +30,96 @@ class Op(str, Enum):
     __hash__ = str.__hash__  # Enum's own is written in Python
 
 
-class Write(NamedTuple):
+class Detour(NamedTuple):
+    """How packets get to one page. Those of degraded rules have a route without any hop."""
+
+    route: Route
+    scope: int
+    bit: int
+    """Which of a packet's "asked" bits stands for the page."""
+
+
+class AggregationRule(NamedTuple):
+    """An entry of a directory. It sends the packets that its cover could serve on a detour."""
+
+    cover: Cover
+    detour: Detour
+
+
+class RuleWrite(NamedTuple):
+    """Writes the entries of some rules or shortcuts, all in one scope of one switch."""
+
     op: Op
-    entry: Entry
-
-
-class LooseWrite(Write):
-    """No packet depends on its order among the like writes next to it."""
-
-    __slots__ = ()
-
-
-class Flush(NamedTuple):
-    """Wait for the packets that are on a detour now, so that later writes do not overtake them."""
-
+    switch: str
     owner: str
+    scope: int
+    rules: list[Rule]
+
+
+class DirectoryWrite(NamedTuple):
+    """Writes some aggregation rules."""
+
+    op: Op
+    switch: str
+    entries: Sequence[AggregationRule]
+
+
+class PermitWrite(NamedTuple):
+    """Lets a detour's packets be answered and come home, or stops them."""
+
+    op: Op
+    detour: Detour
+
+    @property
+    def switch(self) -> str:
+        """The detour's home. The remote switch gets a permit too."""
+        return self.detour.route.switches[0]
+
+
+class CellReset(NamedTuple):
+    """Clears the counters and meters of cells that no rule has any more."""
+
+    switch: str
+    cells: Sequence[int]
+
+
+class Stray(NamedTuple):
+    """An entry that makes no sense to the controller. As a write, it stands for its deletion."""
+
+    switch: str
+    key: bytes
+    """Whatever the switch needs to tell which entry is meant."""
+
+
+class Grace(NamedTuple):
+    """A wait for the packets that are in the middle of a lookup in one switch's table."""
+
+    switch: str
     routes: frozenset[Route]
     rounds: int
     """How many detours such a packet may take in a row."""
 
 
-Step = Write | Flush
-Batch = list[Write] | Flush
-"""Its writes may be carried out in any order, but only after the batch before."""
+Write = RuleWrite | DirectoryWrite | PermitWrite | CellReset | Stray
+Step = list[Write] | Grace
+"""A round of writes may be carried out in any order, but only after the step before it."""
+
+
+def writes_in(steps: Iterable[Step]) -> Iterator[Write]:
+    """Yields the writes of all rounds."""
+    for step in steps:
+        if not isinstance(step, Grace):
+            yield from step
+
+
+def count_entries(steps: Iterable[Step]) -> int:
+    """Returns how many entries of delegated tables and their directories the steps write."""
+    count = 0
+    for write in writes_in(steps):
+        if isinstance(write, RuleWrite):
+            count += len(write.rules)
+        elif isinstance(write, DirectoryWrite):
+            count += len(write.entries)
+        elif isinstance(write, Stray):
+            count += 1
+    return count

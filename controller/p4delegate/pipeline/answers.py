@@ -1,23 +1,27 @@
-"""What a remote rule answers: an action and its arguments, as one number."""
+"""What an entry answers: its rule's rank, cell and action, as one number.
+
+    | rank | cell | the action's arguments | the action's index |
+
+The rank has the highest bits, so the better of two answers is the larger number. No answer is 0.
+"""
 
 import hashlib
 
 from finsy.proto import p4i, p4r
 
-from p4delegate.model.match import Field, Match
-from p4delegate.model.rule import Action
+from p4delegate.model.match import Field
+from p4delegate.model.rule import DEFAULT_ACTION, RANK_BITS, Action
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.schema import TableSchema
 
-CHOICE, CHOICE_BITS = 0, 64
-"""With an action profile, a rule's action has this id, and its argument is the choice."""
+CHOICE = 0
+"""With an action profile, a rule's action has this id. Its one argument is the choice."""
+CHOICE_BITS = 64
+CELL_BITS = 24
 
 
 class Answers:
-    """The lowest bits count the table's actions, and the arguments follow.
-
-    With a direct meter, each action has one more argument, which stands for the rule's meter.
-    """
+    """The layout of one table's answers."""
 
     def __init__(self, table: TableSchema) -> None:
         usable = sorted(
@@ -26,52 +30,43 @@ class Answers:
         widths = {each: [p.width for p in table.actions[each].parameters] for each in usable}
         if table.profile_id:
             widths = {CHOICE: [CHOICE_BITS]}
-        self.index = Field("index", max(0, len(widths) - 1).bit_length(), 0)
+        widths = {DEFAULT_ACTION.id: [], **widths}
+        self.index = Field("index", max(1, len(widths) - 1).bit_length(), 0)
         self.arguments: dict[int, list[Field]] = {
             action: [Field("", w, self.index.width + sum(its[:n])) for n, w in enumerate(its)]
             for action, its in widths.items()
         }
-        """By action id, in the order in which they are counted."""
-        self.width = max(1, self.index.width + max(map(sum, widths.values()), default=0))
+        """By action id, in the order of their indexes. The first is the default action."""
+        self.cell = Field("cell", CELL_BITS, self.index.width + max(map(sum, widths.values())))
+        self.rank = Field("rank", RANK_BITS, self.cell.shift + CELL_BITS)
+        self.width = self.rank.shift + RANK_BITS
         self._ids = list(widths)
-        self.meter = Field("meter", CHOICE_BITS, self.width) if table.has_meter else None
-        if self.meter:
-            self.width += CHOICE_BITS
-            self.arguments = {n: [*its, self.meter] for n, its in self.arguments.items()}
 
     def pack(self, action: Action) -> int:
+        """Returns the part of an answer that stands for an action."""
         answer = self._ids.index(action.id)
         for field, value in zip(self.arguments[action.id], action.arguments, strict=True):
             answer |= value << field.shift
         return answer
 
-    def unpack(self, answer: int) -> Action | None:
+    def unpack(self, answer: int) -> tuple[Action, int, int] | None:
+        """Returns an answer's action, rank and cell, or None if it makes no sense."""
         if (index := answer & self.index.full_mask) >= len(self._ids):
             return None
         fields = self.arguments[self._ids[index]]
-        return Action(self._ids[index], tuple(answer >> f.shift & f.full_mask for f in fields))
-
-
-def always_answers(table: TableSchema) -> bool:
-    """Whether a rule's entry at home answers too, and leaves the rest to helper tables."""
-    return bool(table.profile_id) or table.has_meter
+        action = Action(self._ids[index], tuple(answer >> f.shift & f.full_mask for f in fields))
+        return action, answer >> self.rank.shift, answer >> self.cell.shift & self.cell.full_mask
 
 
 def choice_of(action: p4r.TableAction) -> int:
-    """Stands for a member, a group or a one-shot set. As a hash, it needs no journal."""
-    return _hashed(canonical(action).SerializeToString(deterministic=True))
+    """Returns the number that stands for a member, a group or a one-shot set.
 
-
-def meter_of(match: Match, priority: int) -> int:
-    """Stands for the meter of the rule with this key."""
-    ranges = [(field.shift, low, high) for field, low, high in match.ranges]
-    return _hashed(repr((match.value, match.mask, ranges, priority)).encode())
-
-
-def _hashed(data: bytes) -> int:
-    return int.from_bytes(hashlib.sha256(data).digest()[: CHOICE_BITS // 8], "big") or 1
+    It is a hash, so that it needs no journal.
+    """
+    digest = hashlib.sha256(canonical(action).SerializeToString(deterministic=True)).digest()
+    return int.from_bytes(digest[: CHOICE_BITS // 8], "big") or 1
 
 
 def lookup_bytes(table: TableSchema) -> int:
-    """What follows a marker: the key on the way out, and the answer on the way back."""
-    return (max(table.layout.width, Answers(table).width) + 7) // 8
+    """Returns the size of what follows a marker: the best answer so far, and the key."""
+    return (Answers(table).width + table.layout.width + 7) // 8

@@ -22,7 +22,7 @@ class Cost(NamedTuple):
 
 
 def cost_of(p4info: p4i.P4Info, tables: Container[int] | None = None) -> Cost:
-    """Of these tables, by id; or of the whole program, with its arrays."""
+    """Returns the cost of these tables and arrays, by id, or of the whole program."""
     chosen = [t for t in p4info.tables if tables is None or t.preamble.id in tables]
     widths = {t.preamble.id: sum(f.bitwidth for f in t.match_fields) for t in chosen}
     sizes = {t.preamble.id: t.size for t in chosen}
@@ -32,9 +32,11 @@ def cost_of(p4info: p4i.P4Info, tables: Container[int] | None = None) -> Cost:
         sum(widths[t.preamble.id] * t.size for t in ternary),
         sum(sizes.values()),
         sum(sizes.get(each.direct_table_id, 0) for each in p4info.direct_counters)
-        + sum(each.size for each in p4info.counters if tables is None),
+        + sum(
+            each.size for each in p4info.counters if tables is None or each.preamble.id in tables
+        ),
         sum(sizes.get(each.direct_table_id, 0) for each in p4info.direct_meters)
-        + sum(each.size for each in p4info.meters if tables is None),
+        + sum(each.size for each in p4info.meters if tables is None or each.preamble.id in tables),
     )
 
 
@@ -43,7 +45,7 @@ class Bill(NamedTuple):
 
     plain: Cost
     by_table: dict[int, Cost]
-    """For each delegated table, with its helper tables' memory. The key is the table's own."""
+    """For each delegated table, with its helper tables and arrays. The key is the table's own."""
     total: Cost
     """With the tables and arrays that every woven program has. The keys are its own tables'."""
 

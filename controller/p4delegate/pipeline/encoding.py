@@ -1,43 +1,23 @@
-"""The core's entries as real table entries."""
+"""Turns the core's rules and aggregation rules into real table entries."""
 
 import functools
 from functools import partial
 
 from finsy.proto import p4r
 
-from p4delegate.model import order
 from p4delegate.model.match import Field, Match
-from p4delegate.model.order import Lookup
-from p4delegate.model.rule import DEFAULT_RULE, Action
-from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
+from p4delegate.model.rule import Action, Rule
+from p4delegate.model.writes import HOME_SCOPE, AggregationRule
 from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.pipeline.answers import Answers, always_answers
-from p4delegate.pipeline.marker import GUEST, SCOPE_BITS, encode_route
+from p4delegate.pipeline.answers import Answers
+from p4delegate.pipeline.marker import ASKED_BITS, SCOPE_BITS, encode_route
+from p4delegate.pipeline.tags import tag_field
 from p4delegate.pipeline.woven_table import WovenTable
 
 _CACHE_SIZE = 4096
-_WHOLE_SCOPE = (1 << SCOPE_BITS) - 1
 _Gap = tuple[int, int, list[bytes], bytes]
 """A field's shift and mask; what goes before its value, by that one's length; and what after."""
-
-
-def scope_of(entry: RuleEntry | AggregationEntry, lookup: Lookup) -> Match:
-    """What an entry asks of the hidden field."""
-    if isinstance(entry, AggregationEntry):
-        return Match(0, GUEST | 1 << entry.layer)  # a packet that has not passed this layer
-    return _scope_of_rule(entry.delegation, entry.priority <= order.FRONT, lookup)
-
-
-@functools.lru_cache(_CACHE_SIZE)
-def _scope_of_rule(delegation: int, is_at_the_back: bool, lookup: Lookup) -> Match:
-    if delegation:
-        return Match(GUEST | delegation % order.SCOPES, _WHOLE_SCOPE)
-    if lookup is Lookup.TERNARY:
-        return Match(0, GUEST)
-    if lookup is Lookup.RANKED:
-        return Match(0, _WHOLE_SCOPE if is_at_the_back else GUEST)  # no layer is waiting for it
-    return Match(int(is_at_the_back), _WHOLE_SCOPE)
 
 
 class EntryEncoder:
@@ -48,86 +28,78 @@ class EntryEncoder:
 
     def __init__(self, table: WovenTable) -> None:
         self._table = table
-        self._answers = Answers(table.visible)
-        self._aggregate = table.regions.action(table.prefix + "aggregate").id
-        self._record = table.real.action(f"{table.prefix}record_{table.number}").id
-        self._take_default = table.real.action(table.prefix + "take_default").id
-        self.action = functools.lru_cache(_CACHE_SIZE)(self._rule_action)
+        answers = Answers(table.visible)
+        self._rank_shift = answers.rank.shift
+        self._cell_shift = answers.cell.shift
+        self._pack = functools.lru_cache(_CACHE_SIZE)(answers.pack)
         self._stencil = functools.lru_cache(_CACHE_SIZE)(partial(_key_stencil, table.real))
-        self._scope = functools.lru_cache(_CACHE_SIZE)(self._rule_scope)
-        self._start, self._shifts_prefixes = (
-            _start(table.real),
-            table.visible.padding.shifts_prefixes,
+        self._priority = functools.lru_cache(_CACHE_SIZE)(self._priority_field)
+        self.scope_field = functools.lru_cache(_CACHE_SIZE)(self._scope_field)
+        self._before_an_answer = functools.cache(self._action_stencil)
+        self._start = p4r.TableEntry(table_id=table.real.id).SerializeToString()
+        self._shifts_prefixes = table.visible.padding.shifts_prefixes
+
+    def key(self, scope: int, rule: Rule) -> bytes:
+        """Returns what is enough to delete a rule's entry."""
+        return self.visible_key(rule.match) + self.scope_field(scope) + self._priority(rule.rank)
+
+    def whole(self, scope: int, rule: Rule) -> bytes:
+        """Returns the entry of a rule or a shortcut, with its answer and its tag."""
+        rule_id, match, priority, action, rank, cell = rule
+        answer = rank << self._rank_shift | cell << self._cell_shift | self._pack(action)
+        size = (answer.bit_length() + 7) >> 3
+        return b"".join(
+            (
+                self.visible_key(match),
+                self.scope_field(scope),
+                self._before_an_answer(scope == HOME_SCOPE, size),
+                answer.to_bytes(size, "big"),
+                self._priority(rank),
+                tag_field(rule_id, priority, scope),
+            )
         )
 
-    def key(self, entry: Entry) -> bytes:
-        if isinstance(entry, RuleEntry):
-            return self._rule_entry(entry, b"")
-        return entry.key if isinstance(entry, Stray) else self._aggregation(entry, b"")
-
-    def whole(self, entry: RuleEntry | AggregationEntry) -> bytes:
-        """With its action."""
-        if isinstance(entry, RuleEntry):
-            return self._rule_entry(entry, self.action(entry.rule.action, entry.delegation > 0))
-        route = entry.route.hops, encode_route(entry.route.ports)
-        action = Action(self._aggregate, (entry.delegation, 1 << entry.layer, *route))
-        return self._aggregation(entry, _encoded(self._table.regions, action))
+    def aggregation(self, entry: AggregationRule) -> bytes:
+        """Returns an entry of the directory. One that drops yields to others of its ceiling."""
+        ((value, mask), ceiling), (route, scope, bit) = entry
+        not_asked = 1 << bit if route.hops else 0
+        match = Match(value << ASKED_BITS, mask << ASKED_BITS | not_asked)
+        directory = self._table.directory
+        directory.fill_key(message := p4r.TableEntry(), match, 2 * ceiling + bool(route.hops))
+        arguments = ceiling, scope, bit, route.hops, encode_route(route.ports)
+        directory.fill_action(message, Action(self._table.ask_id, arguments))
+        return message.SerializeToString()
 
     def visible_key(self, match: Match) -> bytes:
-        """The table's id, and the fields that applications see."""
+        """Returns the table's id, and the fields that applications see."""
         if self._shifts_prefixes:
             match = self._table.visible.padding.written(match)
         if match.ranges:
-            return self._start + self._fields(match)
-        (value, mask), encoded = match, self._start
+            self._table.visible.fill_key(message := p4r.TableEntry(), match, 0)
+            return self._start + p4r.TableEntry(match=message.match).SerializeToString()
+        value, mask = match
+        encoded = self._start
         for shift, full, before, after in self._stencil(mask):
             size = ((number := value >> shift & full).bit_length() + 7) >> 3 or 1
             encoded += before[size] + number.to_bytes(size, "big") + after
         return encoded
 
-    def _rule_entry(self, entry: RuleEntry, action: bytes) -> bytes:
-        _, _, _, rule, delegation, priority, cut = entry
-        encoded = self.visible_key(rule.match if cut is None else cut)
-        encoded += self._scope(delegation, priority <= order.FRONT) + action
-        if self._table.real.needs_priority:
-            return encoded + wire.PRIORITY + wire.varint(priority)
-        return encoded
+    def _priority_field(self, rank: int) -> bytes:
+        return wire.PRIORITY + wire.varint(rank) if self._table.real.needs_priority else b""
 
-    def _aggregation(self, entry: AggregationEntry, action: bytes) -> bytes:
-        schema, (value, mask), key = self._table.regions, entry.match, p4r.TableEntry()
-        scope = scope_of(entry, self._table.lookup)
-        whole = Match(value << SCOPE_BITS | scope.value, mask << SCOPE_BITS | scope.mask)
-        schema.fill_key(key, whole, entry.priority)
-        return key.SerializeToString() + action
-
-    def _fields(self, match: Match) -> bytes:
-        self._table.visible.fill_key(message := p4r.TableEntry(), match, 0)
-        return p4r.TableEntry(match=message.match).SerializeToString()
-
-    def _rule_scope(self, delegation: int, is_at_the_back: bool) -> bytes:
+    def _scope_field(self, scope: int) -> bytes:
         """The hidden field is the last, and so has the lowest bits."""
-        scope = _scope_of_rule(delegation, is_at_the_back, self._table.lookup)
-        self._table.real.fill_key(entry := p4r.TableEntry(), scope, 0)
+        self._table.real.fill_key(entry := p4r.TableEntry(), Match(scope, (1 << SCOPE_BITS) - 1), 0)
         return p4r.TableEntry(match=entry.match).SerializeToString()
 
-    def _rule_action(self, action: Action, is_remote: bool) -> bytes:
-        if action == DEFAULT_RULE.action:
-            action = Action(self._take_default)
-        elif is_remote or always_answers(self._table.visible):
-            action = Action(self._record, (self._answers.pack(action),))
-        return _encoded(self._table.real, action)
+    def _action_stencil(self, is_at_home: bool, size: int) -> bytes:
+        """Returns an action's field, up to its one argument of this size."""
+        action = Action(self._table.answer_id(is_at_home=is_at_home), (1 << 8 * size - 1,))
+        self._table.real.fill_action(entry := p4r.TableEntry(), action)
+        return entry.SerializeToString()[:-size]
 
 
 encoder_for = functools.lru_cache(1024)(EntryEncoder)
-
-
-def _start(schema: TableSchema) -> bytes:
-    return p4r.TableEntry(table_id=schema.id).SerializeToString()
-
-
-def _encoded(schema: TableSchema, action: Action) -> bytes:
-    schema.fill_action(entry := p4r.TableEntry(), action)
-    return entry.SerializeToString()
 
 
 def _key_stencil(schema: TableSchema, mask: int) -> list[_Gap]:
@@ -141,7 +113,8 @@ def _gap(schema: TableSchema, field: Field, mask: int) -> _Gap:
     (item,) = sample.match
     part = getattr(item, schema.fields[item.field_id][1])
     part.ClearField("value")
-    after, before = part.SerializeToString(), [b""]
+    after = part.SerializeToString()
+    before = [b""]
     for size in range(1, (field.width + 7) // 8 + 1):
         part.value = bytes(size)
         before.append(p4r.TableEntry(match=[item]).SerializeToString()[: -size - len(after)])

@@ -1,7 +1,7 @@
 """The tables of p4src/detour/ingress.p4 that make a switch drop what it cannot vouch for.
 
 The *gate* holds back the switch's own packets until it has all its rules. A *permit* lets one
-delegation's packets pass: its remote switch answers them, and its home switch takes the answer.
+page's packets pass: its remote switch answers them, and its home switch takes the answer.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from p4delegate.model.order import SCOPES
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.pipeline.marker import GUEST, decode_way_back, encode_way_back
+from p4delegate.pipeline.marker import decode_way_back, encode_way_back
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.bmv2_json import Json
 
 
 class Guest(NamedTuple):
-    """A delegation's permit on its remote switch."""
+    """A page's permit on its remote switch."""
 
     table_number: int
     scope: int
@@ -33,7 +32,7 @@ class Guest(NamedTuple):
 
 
 class Awaited(NamedTuple):
-    """A delegation's permit on its home switch."""
+    """A page's permit on its home switch."""
 
     table_number: int
     scope: int
@@ -44,9 +43,9 @@ Permit = Guest | Awaited
 
 
 def permits_for(
-    table_number: int, delegation: int, first_port: int, way_back: Sequence[int]
+    table_number: int, scope: int, first_port: int, way_back: Sequence[int]
 ) -> tuple[Awaited, Guest]:
-    scope = GUEST | delegation % SCOPES
+    """Returns the two permits of a page."""
     guest = Guest(table_number, scope, encode_way_back(way_back), len(way_back))
     return Awaited(table_number, scope, first_port), guest
 

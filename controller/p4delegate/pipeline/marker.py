@@ -9,17 +9,18 @@ MARKER_ETHER_TYPE = b"\x88\xb5"
 LAYOUT = KeyLayout(
     [
         *(("seal", 96), ("ether_type", 16), ("route", 63), ("ahead", 3), ("behind", 3)),
-        *(("phase", 3), ("is_probe", 1), ("is_literal", 1), ("unused", 6)),
+        *(("phase", 3), ("is_probe", 1), ("is_literal", 1), ("unused", 1)),
         *(("scope", 12), ("table_number", 12)),
-        *(("passed", 11), ("in_port", 9), ("instance_type", 3), ("length", 9)),
+        *(("in_port", 9), ("instance_type", 3), ("length", 9), ("asked", 64)),
     ]
 )
 FIXED_BYTES = LAYOUT.width // 8
 MAX_BYTES = 400
 """With the key and the context. BMv2 has 512 bytes of room in front of a frame."""
 PHASES = "outbound", "hit", "miss", "greeting", "escaped"
-SCOPE_BITS, GUEST = 12, 1 << 11
-"""All that a real key gains. In a guest's scope this bit is set."""
+SCOPE_BITS = LAYOUT["scope"].width
+"""All that a real table's key gains."""
+ASKED_BITS = LAYOUT["asked"].width
 
 _PORT_BITS = 9
 _PROBE_FRAME = bytes(128)  # room for a packet-in header to be cut from

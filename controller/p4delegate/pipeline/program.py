@@ -20,6 +20,7 @@ from p4delegate.p4runtime.schema import TableSchema, table_schemas
 from p4delegate.pipeline.analysis.detours import Analysis, Detour
 from p4delegate.pipeline.analysis.growth import growth_bytes
 from p4delegate.pipeline.analysis.validity import unguarded_headers
+from p4delegate.pipeline.answers import CELL_BITS
 from p4delegate.pipeline.bill import Bill, bill_for
 from p4delegate.pipeline.guards import Guards
 from p4delegate.pipeline.link_ports import LinkPorts
@@ -36,6 +37,8 @@ from p4delegate.pipeline.weaving.weaver import WOVEN, weave
 from p4delegate.pipeline.woven_table import WovenTable
 
 _VLAN_BYTES = 8  # two tags, as IEEE 802.1ad has them; an interface's MTU does not count tags
+_CELLS_PER_SLOT = 2  # freed cells rest for a while, and a reload may add switches
+_LEAST_CELLS = 4096
 _MOST_SOURCE_BYTES = 256 << 20  # no gRPC message here is larger, so no pushed program is
 
 Names = tuple[str, ...] | None
@@ -90,22 +93,21 @@ class Program:
         self.tables: dict[int, WovenTable] = {}
         """The delegated ones, by id."""
         for name, detour in analysis.detours.items():
-            directory, default, meters = (
-                real.get(helpers.helper_name(prefix, kind, name))
-                for kind in (helpers.DIRECTORY, helpers.DEFAULT, helpers.METERS)
+            directory, default, counters, meters = (
+                helpers.helper_name(prefix, kind, name)
+                for kind in (helpers.DIRECTORY, helpers.DEFAULT, helpers.COUNTERS, helpers.METERS)
             )
-            assert default
             self.tables[detour.table.id] = WovenTable(
                 f"{name}#{_digest(repr(_interface(self.p4info))):08x}",
                 numbers[detour.table.id],
-                detour.lookup,
                 detour.added_bytes,
                 self.schemas[detour.table.id],
                 real[name],
-                directory or real[name],
-                default,
+                real[directory],
+                real[default],
                 prefix,
-                meters,
+                ids[counters],
+                ids.get(meters, 0),
                 _masked_out(detour),
             )
         self.by_key = {table.key: table for table in self.tables.values()}
@@ -161,15 +163,15 @@ class Program:
         marker = max((table.added_bytes for table in self.tables.values()), default=0)
         return _VLAN_BYTES + self._growth_bytes + marker
 
-    def bill(self) -> Bill:
-        sizes = self.capacities(None)
+    def bill(self, reach: Sequence[int | None]) -> Bill:
+        """Returns what weaving adds, on a switch that can reach others of these capacities."""
+        sizes = self._sizes(None, reach)
         helper_ids = {
-            number: [each.id for each in (table.regions, table.fallback, table.meters) if each]
+            number: [table.directory.id, table.fallback.id, table.counter_id, table.meter_id]
             for number, table in self.tables.items()
         }
-        return bill_for(
-            _resized(self.p4info, sizes), _resized(self._woven_p4info, sizes), helper_ids
-        )
+        plain = _resized(self.p4info, sizes)
+        return bill_for(plain, _resized(self._woven_p4info, sizes), helper_ids)
 
     def warnings(self) -> list[str]:
         """About what a detour may change, where P4 leaves the result open."""
@@ -192,12 +194,15 @@ class Program:
         *,
         is_open: bool = True,
         seals: Seals | None = None,
+        reach: Sequence[int | None] = (),
     ) -> p4r.ForwardingPipelineConfig:
         """Returns the woven pipeline for one switch. Without `seals`, it has the placeholders.
 
+        `reach` has the capacities of the other switches that its rules can be on.
         The upper half of its cookie stands for all but the tables' sizes, the gate and the seals.
         """
-        sizes, program = self.capacities(capacity), json.loads(self._woven_json)
+        sizes = self._sizes(capacity, reach)
+        program = json.loads(self._woven_json)
         if cpu_port != DEFAULT_CPU_PORT:
             plain = Compiled(_resized(self.p4info, {}), program := json.loads(self._plain_json))
             weave(plain, self._analysis, cpu_port)
@@ -253,10 +258,27 @@ class Program:
         known = self.p4info, self.source.p4info, self._woven_p4info
         return _interface(p4info) in map(_interface, known)
 
+    def _sizes(self, capacity: int | None, reach: Sequence[int | None]) -> dict[int, int]:
+        """Returns the sizes of the delegated tables and of their arrays, by id."""
+        sizes = self.capacities(capacity)
+        others = [self.capacities(each) for each in reach]
+        for number, table in self.tables.items():
+            cells = 1 + sizes[number]  # cell 0 is nobody's, and each shortcut has one
+            if table.counts_rules:
+                slots = sizes[number] + sum(each[number] for each in others)
+                cells = min(max(_LEAST_CELLS, _CELLS_PER_SLOT * slots), 1 << CELL_BITS)
+            sizes |= dict.fromkeys(filter(None, (table.counter_id, table.meter_id)), cells)
+        return sizes
+
     def _with_sizes(self, program: dict[str, Any], sizes: Mapping[int, int]) -> bytes:
-        by_name = {self.schemas[number].name: size for number, size in sizes.items()}
+        by_name = {
+            each.name: sizes[each.id] for each in _preambles(self._woven_p4info) if each.id in sizes
+        }
         for table in (each for control in program["pipelines"] for each in control["tables"]):
             table["max_size"] = by_name.get(table["name"], table["max_size"])
+        for array in (*program["counter_arrays"], *program["meter_arrays"]):
+            if array["name"] in by_name and not array["is_direct"]:
+                array["size"] = by_name[array["name"]]
         self._positions.put_back(program)
         return json.dumps(program, separators=(",", ":")).encode()
 
@@ -291,8 +313,8 @@ def _masked_out(detour: Detour) -> int:
 
 def _resized(p4info: p4i.P4Info, sizes: Mapping[int, int]) -> p4i.P4Info:
     result = p4i.P4Info.FromString(p4info.SerializeToString())
-    for table in result.tables:
-        table.size = sizes.get(table.preamble.id, table.size)
+    for each in (*result.tables, *result.counters, *result.meters):
+        each.size = sizes.get(each.preamble.id, each.size)
     return result
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from p4delegate.p4runtime import wire
 
-_TAG = struct.Struct("!4sQII")
-_MAGICS = b"p4dg", b"p4ds"  # of a rule's own entry, and of a shortcut
-_FIELDS = [wire.METADATA + wire.varint(_TAG.size) + magic for magic in _MAGICS]
-_FIELD = struct.Struct("!6sQII")
+_TAG = struct.Struct("!4sQIH")
+_MAGIC = b"p4dr"
+_FIELD_START = wire.METADATA + wire.varint(_TAG.size) + _MAGIC
+_FIELD = struct.Struct("!6sQIH")
 FIELD_BYTES = _FIELD.size
+_HIGHEST_ID = 2**62  # SQLite has 63 bits for an id, and later rules need some
 
 
 class Tag(NamedTuple):
@@ -17,27 +18,21 @@ class Tag(NamedTuple):
 
     rule_id: int
     priority: int
-    serial: int
-    """Sets an entry apart from the rule's earlier ones, whose counters were others."""
-    is_shortcut: bool = False
+    scope: int
 
 
-def tag_field(rule_id: int, priority: int, serial: int, is_shortcut: bool) -> bytes:
-    """The last part of a serialised entry."""
-    return _FIELD.pack(_FIELDS[is_shortcut], rule_id, priority, serial)
+def tag_field(rule_id: int, priority: int, scope: int) -> bytes:
+    """Returns the last part of a serialised entry."""
+    return _FIELD.pack(_FIELD_START, rule_id, priority, scope)
 
 
-def trailing_tag(entry: bytes) -> tuple[int, int]:
-    """The rule id and the serial, if a serialised entry ends in a rule's own tag. Else zeros."""
-    if len(entry) < FIELD_BYTES:
-        return 0, 0
-    start, rule_id, _, serial = _FIELD.unpack_from(entry, -FIELD_BYTES)
-    return (rule_id, serial) if start == _FIELDS[False] else (0, 0)
-
-
-def read_tag(metadata: bytes) -> Tag | None:
-    if len(metadata) != _TAG.size or not metadata.startswith(_MAGICS):
-        return None
-    magic, rule_id, priority, serial = _TAG.unpack(metadata)
-    tag = Tag(rule_id, priority, serial, magic == _MAGICS[True])
-    return tag if tag.is_shortcut or (0 < rule_id < 2**62 and 0 < priority < 2**31) else None
+def tag_of(entry: bytes) -> Tag | None:
+    """Returns the tag of a serialised entry. It is usually at the end, which is quick to see."""
+    if entry.startswith(_FIELD_START, -FIELD_BYTES):
+        tag = Tag(*_FIELD.unpack_from(entry, -FIELD_BYTES)[1:])
+    else:
+        metadata = wire.parsed(entry).metadata
+        if len(metadata) != _TAG.size or not metadata.startswith(_MAGIC):
+            return None
+        tag = Tag(*_TAG.unpack(metadata)[1:])
+    return tag if tag.rule_id < _HIGHEST_ID and tag.priority < 2**31 else None

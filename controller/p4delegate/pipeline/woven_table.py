@@ -5,39 +5,55 @@ from dataclasses import dataclass
 from finsy.proto import p4r
 
 from p4delegate.model.match import Match, RangeMatch
-from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import invalid
-from p4delegate.pipeline.answers import CHOICE, choice_of, meter_of
+from p4delegate.pipeline.answers import CHOICE, choice_of
 from p4delegate.pipeline.marker import SCOPE_BITS
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class WovenTable:
+    """One delegated table, with the hidden tables and arrays that go with it."""
+
     key: str
     """The core's name for it: the same in all programs that have the same tables."""
     number: int
     """In markers."""
-    lookup: Lookup
     added_bytes: int
     visible: TableSchema
     real: TableSchema
-    regions: TableSchema
-    """Where its aggregation rules are: its directory, or the real table itself."""
+    directory: TableSchema
     fallback: TableSchema
     """Where its default action is, or its action profile."""
     prefix: str
     """Of the hidden names."""
-    meters: TableSchema | None = None
-    """Where its direct meter is. Only the rules whose meter has a setting have an entry there."""
-    masked_out: int = 0
+    counter_id: int
+    """That of the array which stands in for its direct counter."""
+    meter_id: int
+    """The same for its direct meter, or 0 if it has none."""
+    masked_out: int
     """The bits of its key that the program hides from it. BMv2 clears them in entries too."""
 
     @property
     def real_ids(self) -> list[int]:
         """The tables that hold its rules and its aggregation rules."""
-        return list(dict.fromkeys([self.real.id, self.regions.id]))
+        return [self.real.id, self.directory.id]
+
+    @property
+    def counts_rules(self) -> bool:
+        """Whether each rule needs a cell. Otherwise only shortcuts have them."""
+        return self.visible.has_counter or self.visible.has_meter or self.visible.has_idle_timeout
+
+    @property
+    def ask_id(self) -> int:
+        """The action of its aggregation rules."""
+        return self.directory.action(f"{self.prefix}ask_{self.number}").id
+
+    def answer_id(self, *, is_at_home: bool) -> int:
+        """Returns the action of its rules' entries."""
+        name = "answer" if is_at_home else "remote_answer"
+        return self.real.action(f"{self.prefix}{name}_{self.number}").id
 
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
         """The keys that it matches, and the core's priority: without one, a longer prefix wins."""
@@ -53,18 +69,16 @@ class WovenTable:
             self.visible.padding.check_ranges(entry)
         return self.parse_key(entry)
 
-    def parse_real_key(self, entry: p4r.TableEntry) -> tuple[Match, Match, TableSchema]:
-        """What applications see of it, its hidden field, and the table that it is in."""
-        schema = self.real if entry.table_id == self.real.id else self.regions
-        key, layout = schema.parse_key(entry)[0], self.visible.layout
+    def parse_real_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
+        """Returns the keys that an entry of the real table matches, and its scope."""
+        key, _ = self.real.parse_key(entry)
         match = Match(key.value >> SCOPE_BITS, key.mask >> SCOPE_BITS)
         if key.ranges:
-            match = RangeMatch.narrowing(
-                match, (r._replace(field=layout[r.field.name]) for r in key.ranges)
+            ranges = (
+                each._replace(field=self.visible.layout[each.field.name]) for each in key.ranges
             )
-        if schema is self.real:  # a directory has masks in place of prefixes
-            match = self.visible.padding.matched(match)
-        return match, schema.layout[self.prefix + "scope"].of(key), schema
+            match = RangeMatch.narrowing(match, ranges)
+        return self.visible.padding.matched(match), key.value & (1 << SCOPE_BITS) - 1
 
     def key_in(self, lookup: int) -> int:
         """A marker has the first field in the lowest bits, and a match has it in the highest."""
@@ -74,25 +88,17 @@ class WovenTable:
         return key
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
+        """Returns an application's action. With an action profile, it is a choice."""
         if not self.visible.profile_id:
-            action = self.visible.parse_action(entry)
-        elif entry.action.WhichOneof("type") in (None, "action"):
+            return self.visible.parse_action(entry)
+        if entry.action.WhichOneof("type") in (None, "action"):
             raise invalid(f"{self.visible.alias} needs a member, a group or a set of actions")
-        else:
-            action = Action(CHOICE, (choice_of(entry.action),))
-        if self.meters:
-            return Action(action.id, (*action.arguments, meter_of(*self.parse_key(entry))))
-        return action
-
-    def fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
-        """Not for a table with an action profile."""
-        self.visible.fill_action(
-            entry, Action(action.id, action.arguments[:-1]) if self.meters else action
-        )
+        return Action(CHOICE, (choice_of(entry.action),))
 
     def fill_key(self, entry: p4r.TableEntry, match: Match, priority: int) -> None:
+        """Gives an entry a rule's key, as applications write it."""
         written = self.visible.padding.written(match)
-        self.visible.fill_key(entry, written, priority * self.lookup.has_priorities)
+        self.visible.fill_key(entry, written, priority * self.visible.needs_priority)
 
     def in_fallback(self, default: p4r.Entity) -> p4r.Entity:
         """The default entry, where the real switch has it."""
@@ -107,14 +113,14 @@ class WovenTable:
         self.fallback.fill_key(entry, self.fallback.layout.match(choice=choice_of(action)), 0)
         return p4r.Entity(table_entry=entry)
 
-    def meter_entry(self, meter: int) -> p4r.TableEntry:
-        """What leads from a rule's answer to its meter."""
-        assert self.meters
-        self.meters.fill_key(entry := p4r.TableEntry(), self.meters.layout.match(choice=meter), 0)
-        self.meters.fill_action(entry, Action(self.meters.action(self.prefix + "metered").id))
-        return entry
+    def meter_cell(self, cell: int, config: p4r.MeterConfig | None = None) -> p4r.Entity:
+        """Returns a cell of the array of meters. Without a setting, a meter is always green."""
+        meter = p4r.MeterEntry(meter_id=self.meter_id, index=p4r.Index(index=cell), config=config)
+        return p4r.Entity(meter_entry=meter)
 
-    def meter_in(self, entry: p4r.TableEntry) -> int:
-        """The reverse."""
-        assert self.meters
-        return self.meters.parse_key(entry)[0].value
+    def counter_cell(self, cell: int, counts: p4r.CounterData | None = None) -> p4r.Entity:
+        """Returns a cell of the array of counters."""
+        index = p4r.Index(index=cell)
+        return p4r.Entity(
+            counter_entry=p4r.CounterEntry(counter_id=self.counter_id, index=index, data=counts)
+        )

@@ -14,7 +14,7 @@ from p4delegate.model.match import Match
 
 Series = tuple[float, ...]
 LARGEST_MOVE = 4096
-"""Of rules that need not move, since a move holds up the writes to its switches."""
+"""The most rules that one assignment moves in a period."""
 HEADROOM = 128
 """This fraction of each table is left to admission."""
 QUIET_SHARE = 0.75
@@ -72,11 +72,17 @@ class SwitchOutlook:
     demand: Series
     """The switch's own rules, wherever they are."""
     routes: tuple[Route, ...] = ()
-    """To the switches that it may delegate to, nearest first. Empty if `templates` is."""
+    """To the switches that it may delegate to, by rising `cost`. Empty if `templates` is."""
     templates: tuple[TemplateOutlook, ...] = ()
     """Empty while it neither delegates nor is expected to overflow."""
     arriving: float = 0
     """Its new rules in the first slot."""
+    is_plannable: bool = True
+    """If False, this table is not the planner's to plan, and it has no templates.
+
+    Prefixes and access lists get a layout instead, and degraded rules are restored first. Its
+    `capacity` then includes the slots that its rules have on other switches.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +101,7 @@ class Exchange(NamedTuple):
     fetch: int = 0
     """How many of the loudest remote rules are to come home. Only quieter ones make room."""
     credit: int = 0
-    """How many more quiet rules admission may move out, to keep new rules at home."""
+    """How many more quiet rules may move out, to make room at home for the new ones."""
     quiet_bits: float = math.inf
     """A rule that carries more than this in a period is not quiet."""
 

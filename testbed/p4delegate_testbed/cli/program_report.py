@@ -8,9 +8,13 @@ from p4delegate.pipeline.program import Program
 
 Json = dict[str, Any]
 
+_NEIGHBOURS = 4  # the arrays of counters and meters grow with the slots within reach
+
 
 def report_on(program: Program) -> Json:
-    bill, tables = program.bill(), list[Json]()
+    """Returns the report as `check --json` prints it."""
+    bill = program.bill([None] * _NEIGHBOURS)
+    tables = list[Json]()
     for info in program.for_applications({}).tables:
         name, number = info.preamble.name, info.preamble.id
         tables.append({"name": name, "delegable": number in program.tables, "size": info.size})
@@ -50,5 +54,12 @@ def in_words(report: Json) -> str:
     columns = ["weaving adds, for", *(kind.replace("_", " ") for kind in Cost._fields)]
     mtu = f"an MTU {report['extra_link_bytes']} bytes above the hosts'"
     return "\n".join(
-        [*lines, "", plain_table(columns, rows), "", f"Links between switches need {mtu}."]
+        [
+            *lines,
+            "",
+            plain_table(columns, rows),
+            "",
+            f"The counters and meters are for a switch that can reach {_NEIGHBOURS} others like it.",
+            f"Links between switches need {mtu}.",
+        ]
     )

@@ -27,6 +27,7 @@ def config_of(topology: Topology, settings: Mapping[str, Any]) -> Json:
     }
     links = [
         {"ends": [str(link.a), str(link.b)], "mbps": link.mbps or DEFAULT_MBPS}
+        | {"delay_ms": link.delay_ms}
         for link in topology.links
         if link.joins_switches
     ]
@@ -57,5 +58,8 @@ def topology_of(config: ControllerConfig) -> Topology:
         )
         for name, each in config.switches.items()
     }
-    links = (Link(End(*k.ports[0]), End(*k.ports[1]), mbps=k.mbps) for k in config.links or ())
+    links = (
+        Link(End(*k.ports[0]), End(*k.ports[1]), delay_ms=k.delay_ms or 0, mbps=k.mbps)
+        for k in config.links or ()
+    )
     return Topology({}, switches, tuple(links), delegate=config.delegate)

@@ -7,32 +7,42 @@ shortcut  10.128.0.0/9, with the action of the first
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
-from p4delegate.core.state.placement import PlacedRule, Shortcut, Table
-from p4delegate.core.state.rule_set import by_rank
+from p4delegate.core.lookups import look_up
+from p4delegate.core.state.placement import Owner, Shortcut
 from p4delegate.model.match import EVERYTHING, Field, Match, Range, RangeMatch
+from p4delegate.model.rule import DEFAULT_ACTION, SHORTCUT_RANK, Rule
+
+NO_RULE = Rule(0, EVERYTHING, 0, DEFAULT_ACTION)
+"""Stands for the default action, as if that were the lowest rule."""
+_RIVALS_AT_ONCE = 16  # cutting around these shuts out most of the others too
+
+
+def rules_above(owner: Owner, rule: Rule, match: Match, most: int) -> list[Rule]:
+    """Returns some of the rules that beat a rule for some of a match's keys, if there are any."""
+    near = map(owner.rule, owner.index.overlapping(match))
+    return list(islice((other for other in near if other.precedence > rule.precedence), most))
 
 
 @dataclass(frozen=True, slots=True)
 class Cutter:
+    """Cuts the shortcuts of one table."""
+
     fields: Sequence[tuple[Field, str]]
     """Each with its match kind, which decides what masks it can take."""
 
-    def around(self, key: int, owner: Table) -> Shortcut:
-        whole = Match(key, sum(field.matching(0).mask for field, _ in self.fields))
-        matching = (rule for rule in owner.rules.overlapping(whole) if rule.match.has(key))
-        winner = max(matching, key=by_rank, default=None)
-        mask = self._mask_inside(winner.match if winner else EVERYTHING, key)
-        shortcut = Shortcut(
-            owner, self._match(key, mask), winner, key, _detours(key, winner, owner)
-        )
-        while rival := next(
-            filter(shortcut.loses_to, owner.rules.overlapping(shortcut.match)), None
-        ):
-            widest = min(self._ways_around(rival.match, key, mask))
-            mask |= widest[-1]
-            shortcut.match = self._match(key, mask)
-        return shortcut
+    def around(self, key: int, owner: Owner) -> Shortcut:
+        """Returns the shortcut for a key. It has no cell of its own yet."""
+        winner, routes = look_up(owner, key)
+        rule = winner or NO_RULE
+        mask = self._mask_inside(rule.match, key)
+        match = self._match(key, mask)
+        while rivals := rules_above(owner, rule, match, _RIVALS_AT_ONCE):
+            for rival in (each for each in rivals if each.match.meets(match)):
+                mask |= min(self._ways_around(rival.match, key, mask))[-1]
+                match = self._match(key, mask)
+        return Shortcut(rule._replace(match=match, rank=SHORTCUT_RANK), key, len(routes))
 
     def _mask_inside(self, match: Match, key: int) -> int:
         mask = match.mask | sum(f.matching(0).mask for f, kind in self.fields if kind == "exact")
@@ -42,12 +52,14 @@ class Cutter:
         return mask
 
     def _ways_around(self, rival: Match, key: int, mask: int) -> Iterator[tuple[int, int, int]]:
-        """Masks that shut the rival out. The best adds fewest bits, and the highest of a field."""
+        """Yields masks that shut a rule out. The best adds fewest bits, and a field's highest."""
         ranges = {each.field: each for each in rival.ranges}
         for field, kind in self.fields:
-            (value, its_mask), ours = field.of(rival), field.of(Match(key)).value
+            value, its_mask = field.of(rival)
+            ours = field.of(Match(key)).value
             if field in ranges:
-                value, its_mask = min(max(ours, ranges[field].low), ranges[field].high), -1
+                value = min(max(ours, ranges[field].low), ranges[field].high)
+                its_mask = -1
             if differing := (ours ^ value) & its_mask:
                 prefix = bits = _prefix_without(field, key, ours ^ differing)
                 if kind == "ternary":
@@ -57,25 +69,16 @@ class Cutter:
                 yield (bits & ~mask).bit_count(), prefix.bit_count(), bits
 
     def _match(self, key: int, mask: int) -> Match:
-        match, ranges = Match(key & mask, mask), []
+        match = Match(key & mask, mask)
+        ranges = []
         for field in (field for field, kind in self.fields if kind == "range"):
             low, its_mask = field.of(match)
-            ranges += [Range(field, low, low | field.full_mask ^ its_mask)] if its_mask else []
+            if its_mask:
+                ranges.append(Range(field, low, low | field.full_mask ^ its_mask))
         return RangeMatch.narrowing(match, ranges)
 
 
 def _prefix_without(field: Field, key: int, value: int) -> int:
-    """The mask of the shortest prefix of the key's field that another value lacks."""
+    """Returns the mask of the shortest prefix of the key's field that another value lacks."""
     open_bits = (field.of(Match(key)).value ^ value).bit_length() - 1
     return field.matching(0, field.full_mask & -1 << open_bits).mask
-
-
-def _detours(key: int, winner: PlacedRule | None, owner: Table) -> int:
-    if winner and winner.pages[0] is owner.front:
-        return 0
-    layers = set()
-    for page in (page for page in owner.pages if page.region.has(key)):
-        layers.add(page.layer)
-        if winner and page in winner.pages:
-            break
-    return len(layers)

@@ -1,104 +1,152 @@
-"""Gives the slots of a table to whatever spares the most detours."""
+"""Gives the slots of a home table to whatever spares the most detours."""
 
 import heapq
 import math
 
-from p4delegate.core.moving.room import Room
-from p4delegate.core.moving.shifts import Terms
-from p4delegate.core.shortcuts.heat import Heat
-from p4delegate.core.state.change import Change
-from p4delegate.core.state.placement import PlacedRule, Shortcut, by_heat
-from p4delegate.core.state.usable_routes import FULL_LINK, SOFTWARE
+from p4delegate.core.change import Change
+from p4delegate.core.placing.covering import carry_out, choose, covering
+from p4delegate.core.placing.room import roomiest_first
+from p4delegate.core.shortcuts.heat import Heat, by_heat
+from p4delegate.core.state.placement import Owner, Place, Shortcut
+from p4delegate.core.state.routes import Tier
+from p4delegate.model.rule import Rule
+from p4delegate.planning.snapshot import HEADROOM
 
 _FEWEST_SAMPLES = 1.5  # one packet makes no habit
 _CONFIDENCE = 0.9  # in standard deviations of the difference of two counts
 _CONFIDENCE_IF_EVEN = 3  # the hottest of a thousand equal keys is that far ahead by luck
 _LEAD = 2  # times what it displaces, or keys of nearly equal rates would trade slots for ever
-_BUDGET, _LEAST_BUDGET = 8, 4  # this fraction of a table may change in a period
-_YOUNG_FOR, _STALE_AFTER = 8, 300  # periods; young rules may soon be gone, and are the planner's
+_SHARE_PER_PERIOD = 1 / 8  # of a table may change
+_LEAST_PER_PERIOD = 4
+_YOUNG_FOR = 8  # periods; young rules may soon be gone, and are the planner's
+_STALE_AFTER = 300  # periods without a packet
 
 
-def refresh(change: Change, heat: Heat) -> None:
-    """One table, once a period."""
-    _Refresh(change, heat).run()
+def refresh(change: Change, owner: Owner, heat: Heat) -> None:
+    """Drops and adds one owner's shortcuts. It is called once a period."""
+    now = owner.pool.calendar.period
+    away = len(owner) - len(owner.home.rules)
+    if away <= len(owner.shortcuts):  # all could come home
+        change.drop_shortcuts(owner, owner.shortcuts.values())
+    stale = (each for each in owner.shortcuts.values() if now - each.last_hit > _STALE_AFTER)
+    change.drop_shortcuts(owner, stale)
+    is_short = owner.table.free < 0 or owner.pool.is_restoring() or owner.migration
+    if not is_short and away > len(owner.shortcuts) + owner.table.free:
+        _Granting(change, owner, heat).run()
 
 
-class _Refresh:
-    def __init__(self, change: Change, heat: Heat) -> None:
-        self._change, self._heat, self._owner = change, heat, heat.owner
-        self._now = change.placement.period
-        self._can_send = True
-        self._confidence = _CONFIDENCE_IF_EVEN if heat.is_even() else _CONFIDENCE
+class _Granting:
+    """Grants the hottest wishes, as long as something clearly colder can make way."""
+
+    def __init__(self, change: Change, owner: Owner, heat: Heat) -> None:
+        self._change = change
+        self._owner = owner
+        self._heat = heat
+        self._confidence = _CONFIDENCE_IF_EVEN if heat.is_even(owner) else _CONFIDENCE
+        self._victims = sorted(owner.shortcuts.values(), key=by_heat, reverse=True)
+        """Ends with the coldest shortcut."""
+        uses_software = not owner.pool.network.fabric.software.isdisjoint(owner.pages)
+        self._tier = Tier.SOFTWARE if uses_software else Tier.ORDINARY
+        self._leavers: list[Rule] | None = None
+        """The rules at home, ending with the coldest. They are sorted only when needed."""
+        self._leaving = 0
+        """How many rules have been written to other switches, and are still at home too."""
 
     def run(self) -> None:
-        change, owner = self._change, self._owner
-        away = len(owner.rules) - owner.at_home
-        if away <= len(owner.shortcuts):  # all could come home
-            change.drop_shortcuts(owner.shortcuts.values())
-        stale = (e for e in owner.shortcuts.values() if self._now - e.last_hit > _STALE_AFTER)
-        change.drop_shortcuts(stale)
-        tables, pages = change.placement.real_tables.values(), change.placement.pages.values()
-        is_short = any(table.is_overdrawn for table in tables) or any(
-            page.is_lost for page in pages
-        )
-        if is_short or away <= len(owner.shortcuts) + owner.free:
-            return
-        victims = sorted(owner.shortcuts.values(), key=by_heat, reverse=True)
-        wishes = self._hottest_wishes()
-        for number, wish in enumerate(wishes):
-            if not self._make_room(wish, victims, len(wishes) - number):
-                return
+        """Makes the room for all first, so that the writes share their rounds."""
+        owner = self._owner
+        granted: list[Shortcut] = []
+        for wish in self._hottest_wishes():
+            if not self._make_room(len(granted) + 1, self._clearly_colder_than(wish)):
+                break
+            granted.append(wish)
+        self._change.finish_moves_from_home(owner, list(owner.moving))
+        for wish in granted:
             self._grant(wish)
+
+    def _make_room(self, count: int, limit: float) -> bool:
+        table = self._owner.table
+        while table.free + self._leaving - table.capacity // HEADROOM < count:
+            if not self._free_a_slot(limit):
+                return False
+        return True
 
     def _hottest_wishes(self) -> list[Shortcut]:
         least = _FEWEST_SAMPLES * self._heat.sample_size
+        age = self._owner.pool.calendar.age
         ripe = (
             each
             for each in self._heat.wishes.values()
             if each.heat >= least * each.saving
-            and (each.rule is None or self._now - each.rule.born >= _YOUNG_FOR)
+            and (not each.entry.id or age(each.entry.id) >= _YOUNG_FOR)
         )
-        budget = max(_LEAST_BUDGET, self._owner.capacity // _BUDGET)
+        budget = max(_LEAST_PER_PERIOD, int(self._owner.table.capacity * _SHARE_PER_PERIOD))
         return heapq.nlargest(budget, ripe, key=by_heat)
-
-    def _grant(self, wish: Shortcut) -> None:
-        del self._heat.wishes[wish.match]
-        shortcut = self._heat.cutter.around(wish.key, self._owner)
-        shortcut.heat, shortcut.last_hit = wish.heat, self._now
-        if shortcut.saving and shortcut.match not in self._owner.shortcuts:
-            self._change.add_shortcut(shortcut)
-
-    def _make_room(self, wish: Shortcut, victims: list[Shortcut], wanted: int) -> bool:
-        """`victims` ends with the coldest shortcut."""
-        owner = self._owner
-        while owner.ample <= 0:
-            limit = self._clearly_colder_than(wish)
-            if self._can_send:
-                self._can_send = self._send_rules(min([limit, *map(by_heat, victims[-1:])]), wanted)
-            elif victims and victims[-1].heat < limit:
-                victim = victims.pop()
-                if owner.shortcuts.get(victim.match) is victim:
-                    self._change.drop_shortcuts([victim])
-                    self._heat.wishes[victim.match] = victim
-            else:
-                return False
-        return True
 
     def _clearly_colder_than(self, wish: Shortcut) -> float:
         noise = math.sqrt(2 * wish.heat * wish.saving * self._heat.sample_size)
         return (wish.heat - self._confidence * noise) / _LEAD
 
-    def _send_rules(self, limit: float, wanted: int) -> bool:
-        """Delegates some of the rules that spare fewer detours than that."""
+    def _free_a_slot(self, limit: float) -> bool:
+        """Has a rule or a shortcut leave, whichever is colder, if that is below the limit."""
+        victims = self._victims
+        if self._send_a_rule(min([limit, *map(by_heat, victims[-1:])])):
+            return True
+        if not victims or victims[-1].heat >= limit:
+            return False
+        victim = victims.pop()
+        if self._owner.shortcuts.get(victim.entry.match) is victim:
+            self._change.drop_shortcuts(self._owner, [victim])
+            self._heat.wishes[victim.entry.match] = victim
+        return True
+
+    def _send_a_rule(self, limit: float) -> bool:
         owner = self._owner
-        uses_software = any(SOFTWARE <= page.cost < math.inf for page in owner.pages)
-        terms = Terms(
-            wanted=wanted,
-            max_cost=FULL_LINK - 1 + SOFTWARE * uses_software,
-            may_leave=lambda rule: rule.heat < limit,
+        heat = owner.usage.heat
+        if self._leavers is None:
+            barred = self._change.unsettled(owner)
+            free = [r for r in owner.resting(owner.home) if r.id not in barred]
+            free = [rule for rule in free if not owner.is_pinned(rule)]
+            # Of equally cold rules, those that are covered already widen nothing.
+            self._leavers = sorted(
+                free,
+                key=lambda r: (heat.get(r.id, 0), not covering(owner.delegations, r), r.rank),
+                reverse=True,
+            )
+        if not self._leavers or heat.get(self._leavers[-1].id, 0) >= limit:
+            return False
+        if not (place := self._remote_place(self._leavers[-1])):
+            self._leavers.clear()
+            return False
+        self._change.start_move(owner, self._leavers.pop().id, place)
+        self._leaving += 1
+        return True
+
+    def _remote_place(self, rule: Rule) -> Place | None:
+        owner = self._owner
+        offers = roomiest_first(
+            each
+            for each in owner.offers(self._tier)
+            if each.holder.free > each.holder.capacity // HEADROOM
         )
-        return Room(self._change, owner, terms, first=_coldest, drops_shortcuts=False).make(owner)
+        may_open = owner.table.vacant >= owner.pool.policy.aggregation_slots + 1
+        choice = choose(owner, rule, offers, may_open=may_open)
+        return carry_out(self._change, owner, choice) if choice else None
 
-
-def _coldest(rule: PlacedRule) -> tuple[float, int]:
-    return rule.heat, rule.rank
+    def _grant(self, wish: Shortcut) -> None:
+        owner = self._owner
+        del self._heat.wishes[wish.entry.match]
+        shortcut = self._heat.cutter.around(wish.key, owner)
+        entry = shortcut.entry
+        if not shortcut.saving or entry.match in owner.shortcuts or owner.table.free <= 0:
+            return
+        is_at_home = entry.id in owner.home.rules and entry.match == owner.rule(entry.id).match
+        if is_at_home and not owner.pool.policy.has_priorities:
+            return  # the rule's own entry has that key
+        shortcut.heat = wish.heat
+        shortcut.last_hit = owner.pool.calendar.period
+        if not entry.cell:
+            shortcut.owns_its_cell = True
+            shortcut.entry = entry._replace(cell=owner.cells.take())
+        if shortcut.entry.cell:
+            self._change.add_shortcut(owner, shortcut)

@@ -1,1 +1,1 @@
-"""Where every rule is, and the one way to change that."""
+"""What the core knows: the rules, where they lie, and which routes can be used."""

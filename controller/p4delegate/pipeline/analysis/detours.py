@@ -3,7 +3,6 @@
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from p4delegate.model.order import Lookup
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline import marker
 from p4delegate.pipeline.analysis.clones import ARRIVAL_BITS, cloned_state, parses_by_port
@@ -52,7 +51,6 @@ class Detour:
     """What one table's packets carry to a remote switch and back."""
 
     table: TableSchema
-    lookup: Lookup
     key: Mapping[int, Key]
     """By the id of the match field."""
     context: tuple[FieldName, ...]
@@ -163,7 +161,7 @@ class Analysis:
         bits += sum(1 + sum(REQUESTS[op]) for op in requests)
         bits += self.growth_bits + ARRIVAL_BITS * bool(self.cloned)
         key = dict(zip(table.fields, self._nodes[table.name].key, strict=True))
-        detour = Detour(table, _lookup(table), key, context, {}, requests, bits)
+        detour = Detour(table, key, context, {}, requests, bits)
         if detour.added_bytes <= _ABRIDGED_ABOVE:
             return detour
         known = origins_after(before, self.headers)
@@ -192,13 +190,6 @@ def _obstacles_in_the_key(
             yield f"the switch matches more bits of {field.name} than its P4Info declares"
         if kind == "range" and mask is not None:
             yield f"{field.name} is matched by a range under a mask"
-
-
-def _lookup(table: TableSchema) -> Lookup:
-    kinds = {kind for _, kind in table.fields.values()}
-    if table.needs_priority:
-        return Lookup.TERNARY if kinds == {"ternary"} else Lookup.RANKED
-    return Lookup.PREFIX if "lpm" in kinds else Lookup.EXACT
 
 
 def _growth_bits(paths: Iterable[Sequence[Statement]], headers: Headers) -> int:

@@ -1,24 +1,28 @@
-"""The small tables that a delegated table gets beside it, in the JSON and in the P4Info."""
+"""The tables and arrays that a delegated table gets beside it, in the JSON and in the P4Info."""
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from finsy.proto import p4i
 
-from p4delegate.model.order import DIRECTORY_SIZE
+from p4delegate.model.writes import DIRECTORY_SIZE
 from p4delegate.pipeline.answers import CHOICE_BITS
-from p4delegate.pipeline.marker import SCOPE_BITS
+from p4delegate.pipeline.marker import ASKED_BITS
 from p4delegate.pipeline.reading.bmv2_json import Json
 from p4delegate.pipeline.reading.model import FieldName
 from p4delegate.pipeline.weaving.editor import Editor
 
-DEFAULT, DIRECTORY, METERS, COUNTER = "default", "directory", "meters", "counter"
+DEFAULT = "default"
+DIRECTORY = "directory"
+COUNTERS = "counters"
+METERS = "meters"
+_ACTIONS = "actions"
 _LEAST_CHOICES = 1024
-_METERS_PER_SLOT = 4  # a switch with three or four neighbours has about so many rules
 
 
 def helper_name(prefix: str, kind: str, table: str) -> str:
+    """Returns the name of one of a table's helpers."""
     return f"{prefix}{kind}.{table}"
 
 
@@ -48,9 +52,6 @@ class EditedTable(NamedTuple):
         self.spec["key"].append(key)
         self.info.match_fields.add(id=number, name=name, bitwidth=width, match_type=kind.upper())
 
-    def add_scope(self, field: FieldName, kind: str) -> None:
-        self.add_key(self.editor.prefix + "scope", field, SCOPE_BITS, kind)
-
     def name_of(self, kind: str) -> str:
         return helper_name(self.editor.prefix, kind, self.spec["name"])
 
@@ -71,49 +72,89 @@ def add_default(table: EditedTable, choice: FieldName | None) -> str:
         ids[list(ids).index(table.info.preamble.id)] = helper.info.preamble.id
     if choice:
         helper.add_key("choice", choice, CHOICE_BITS, "exact")
-    elif not table.spec.get("direct_meters"):
-        table.info.action_refs.extend(helper.info.action_refs)
     return table.name_of(DEFAULT)
 
 
-def add_directory(
-    table: EditedTable, key: Sequence[FieldName], passed: FieldName, aggregate: Json
-) -> None:
-    """It has the aggregation rules of a table that cannot hold them itself, and comes before it."""
-    helper = _add_empty(table, DIRECTORY, "ternary", DIRECTORY_SIZE, table.spec["name"])
+def add_directory(table: EditedTable, key: Sequence[FieldName], asked: FieldName) -> EditedTable:
+    """Adds the table of aggregation rules, without its actions. All its fields are ternary."""
+    helper = _add_empty(table, DIRECTORY, "ternary", DIRECTORY_SIZE, None)
     for each, field in zip(table.info.match_fields, key, strict=True):
         helper.add_key(each.name, field, each.bitwidth, "ternary", each.id)
-    helper.add_scope(passed, "ternary")
-    helper.offer(aggregate, table.spec["name"])
-    helper.set_miss(table.spec["name"])
+    helper.add_key(table.editor.prefix + "asked", asked, ASKED_BITS, "ternary")
+    return helper
 
 
-def add_meters(table: EditedTable, choice: FieldName, then: str | None) -> tuple[str, FieldName]:
-    """It takes over the direct meter, so that a rule's meter stays at home wherever the rule is.
+def add_dispatch(
+    table: EditedTable, index: FieldName, width: int, cases: Sequence[tuple[Json, str | None]]
+) -> str:
+    """Adds a constant table that runs the action with this index, and then goes to its next node.
 
-    Gives its name, and the field that gets the colour.
+    It is not in the P4Info, like the tables that p4c makes for a switch statement.
     """
-    editor, size = table.editor, max(_LEAST_CHOICES, _METERS_PER_SLOT * table.info.size)
-    helper = _add_empty(table, METERS, "exact", size, then)
-    helper.add_key("choice", choice, CHOICE_BITS, "exact")
-    helper.offer(editor.action("metered", []), then)
-    helper.set_miss(then)
-    name = helper.spec["direct_meters"] = table.spec["direct_meters"]
+    digits = 2 * ((width + 7) // 8)
+    entries = [
+        {
+            "match_key": [{"match_type": "exact", "key": f"0x{number:0{digits}x}"}],
+            "action_entry": {"action_id": action["id"], "action_data": []},
+            "priority": number + 1,
+        }
+        for number, (action, _) in enumerate(cases)
+    ]
+    constant = {"action_const": True, "action_data": [], "action_entry_const": True}
+    spec = {
+        "name": table.name_of(_ACTIONS),
+        "key": [{"match_type": "exact", "name": "index", "target": list(index), "mask": None}],
+        "match_type": "exact",
+        "type": "simple",
+        "max_size": len(cases),
+        "with_counters": False,
+        "support_timeout": False,
+        "actions": [action["name"] for action, _ in cases],
+        "action_ids": [action["id"] for action, _ in cases],
+        "next_tables": {action["name"]: then for action, then in cases},
+        "base_default_next": None,
+        "default_entry": {"action_id": cases[0][0]["id"], **constant},
+        "entries": entries,
+    }
+    return str(table.editor.add(table.editor.ingress, "tables", spec)["name"])
+
+
+def replace_the_counter(table: EditedTable) -> Json:
+    """Gives a table an array of counters in place of its direct counter. Returns it as an operand."""
+    editor = table.editor
+    arrays = editor.json["counter_arrays"]
+    arrays[:] = [each for each in arrays if each.get("binding") != table.spec["name"]]
+    _remove_direct_resource(table, editor.p4info.direct_counters)
+    name = table.name_of(COUNTERS)
+    editor.add(editor.json, "counter_arrays", {"name": name, "size": 1, "is_direct": False})
+    counter = editor.p4info.counters.add(preamble=editor.preamble(p4i.P4Ids.COUNTER, name), size=1)
+    counter.spec.unit = p4i.CounterSpec.BOTH
+    table.spec.update(with_counters=False, support_timeout=False)
+    table.info.ClearField("idle_timeout_behavior")
+    return {"type": "counter_array", "value": name}
+
+
+def replace_the_meter(table: EditedTable) -> tuple[Json, FieldName]:
+    """Does the same for its direct meter. Also returns the field that gets the colour."""
+    editor = table.editor
+    meter = next(m for m in editor.json["meter_arrays"] if m["name"] == table.spec["direct_meters"])
+    header, field = meter.pop("result_target")
+    del meter["binding"]
+    meter.update(name=table.name_of(METERS), size=1, is_direct=False)
     table.spec["direct_meters"] = None
-    meter = next(each for each in editor.json["meter_arrays"] if each["name"] == name)
-    meter |= {"binding": helper.spec["name"], "size": size}
-    for declared in editor.p4info.direct_meters:
-        if declared.direct_table_id == table.info.preamble.id:
-            declared.direct_table_id = helper.info.preamble.id
-            helper.info.direct_resource_ids.append(declared.preamble.id)
-            table.info.direct_resource_ids.remove(declared.preamble.id)
-    return helper.spec["name"], (meter["result_target"][0], meter["result_target"][1])
+    _remove_direct_resource(table, editor.p4info.direct_meters)
+    array = editor.p4info.meters.add(
+        preamble=editor.preamble(p4i.P4Ids.METER, meter["name"]), size=1
+    )
+    array.spec.unit = p4i.MeterSpec.PACKETS if meter["type"] == "packets" else p4i.MeterSpec.BYTES
+    return {"type": "meter_array", "value": meter["name"]}, (header, field)
 
 
-def add_counter(table: EditedTable) -> None:
-    counter = {"name": table.name_of(COUNTER), "is_direct": True, "binding": table.spec["name"]}
-    table.editor.add(table.editor.json, "counter_arrays", counter)
-    table.editor.publish_counter(table.name_of(COUNTER), table.info)
+def _remove_direct_resource(table: EditedTable, declared: Any) -> None:
+    for resource in [each for each in declared if each.direct_table_id == table.info.preamble.id]:
+        if resource.preamble.id in table.info.direct_resource_ids:
+            table.info.direct_resource_ids.remove(resource.preamble.id)
+        declared.remove(resource)
 
 
 def _add_empty(

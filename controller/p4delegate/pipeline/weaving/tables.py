@@ -3,10 +3,10 @@
 import copy
 from typing import Any
 
-from p4delegate.model.order import LAYERS, Lookup
+from p4delegate.model.rule import DEFAULT_ACTION, RANK_BITS
 from p4delegate.pipeline.analysis.detours import Detour
-from p4delegate.pipeline.answers import CHOICE_BITS, Answers, always_answers
-from p4delegate.pipeline.marker import GUEST, SCOPE_BITS
+from p4delegate.pipeline.answers import CHOICE_BITS, Answers
+from p4delegate.pipeline.marker import ASKED_BITS, PHASES, SCOPE_BITS
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.bmv2_json import HIT, Json
 from p4delegate.pipeline.reading.model import VALID, FieldName
@@ -21,6 +21,8 @@ from p4delegate.pipeline.weaving.statements import (
     assign,
     binary,
     bits_of,
+    call,
+    either,
     is_valid,
     joined,
     parameter,
@@ -30,23 +32,21 @@ from p4delegate.pipeline.weaving.statements import (
 )
 from p4delegate.pipeline.weaving.telemetry import Telemetry
 
-AGGREGATE_PARAMETERS = {"delegation": 24, "layer_bit": LAYERS, "hops": 3, "route": 63}
-_HIT_PHASE = 1
-_GREEN = 0
+_ASK_PARAMETERS = {"ceiling": RANK_BITS, "scope": SCOPE_BITS, "bit": 6, "hops": 3, "route": 63}
+_PARAMETERS = "runtime_data", "local"
 
 
 class WovenLookup:
-    """The nodes around one table.
+    """The nodes around one table. Each costs every packet some time, so they are few.
 
-    before    table → the program goes on
+    before   table → the program goes on
 
-    after     directory → table ─ the program's action ─────────────────────→ the program goes on
-                            ├─ an aggregation rule, or a miss in a region ──→ suspend
-                            ├─ a guest's hit or miss ───────────────────────→ reply
-                            └─ a shortcut to it, or any other miss → default ─→ the program goes on
+    after    table ─ at home ─→ directory ─ no better answer is to be had ─→ actions → the program
+               │                  ↑    └──── a page may have one ─→ suspend
+               │                resume
+               └─ for a guest ─→ reply
 
-    A ternary table has no directory. One with prefixes is applied again for its second tier.
-    With an action profile or a direct meter, a hit at home records an answer too, as a remote one.
+    An entry only answers. `actions` counts, meters and runs the best answer's action.
     """
 
     def __init__(
@@ -69,12 +69,13 @@ class WovenLookup:
         self._key, self._staging = self._stage_the_key()
         self._answers = Answers(detour.table)
         self._lookup = editor.variable("lookup", 8 * detour.lookup_bytes)
-        self._passed = editor.variable(f"passed_{number}", SCOPE_BITS)
-        self._stop = editor.variable(f"stop_{number}", LAYERS)
-        is_staged = detour.lookup.has_directory
-        self._scope = editor.variable(f"scope_{number}", SCOPE_BITS) if is_staged else self._passed
-        self._first = self._table.name_of(helpers.DIRECTORY) if is_staged else self._name
-        self.entrance = f"{editor.prefix}count_{number}"
+        self._best = self._variable("best", self._answers.width)
+        self._index = self._variable("index", self._answers.index.width)
+        self._asked = self._variable("asked", ASKED_BITS)
+        self._scope = self._variable("scope", SCOPE_BITS)
+        self._key_bits = detour.table.layout.width
+        self.entrance = f"{editor.prefix}stage_{number}" if self._staging else self._name
+        """The node that the program is to lead to."""
         sizes = {"lookup": detour.lookup_bytes, "context": detour.context_bytes}
         self.headers = [
             editor.header(f"{kind}_{size}", [["value", 8 * size, False]])
@@ -84,18 +85,16 @@ class WovenLookup:
         """What follows the marker."""
 
     def weave(self) -> dict[str, str | None]:
-        """Gives this table's first node for each hook. The program leads to `entrance` by now."""
-        original = copy.deepcopy(self._table.spec)
-        self._step("count", [*self._telemetry.lookup(self.number), *self._staging], self._first)
-        choice = self._variable("choice", CHOICE_BITS) if self.detour.table.profile_id else None
-        default = helpers.add_default(self._table, choice)
-        answered = self._metered(self._answered(original, choice, default))
-        self._extend_the_table(original, default, answered)
+        """Returns this table's first node for each hook. The program leads to `entrance` by now."""
+        if self._staging:
+            self._step("stage", self._staging, self._name)
+        directory = self._add_the_directory(self._add_the_actions())
+        self._make_the_table_answer(directory)
         return {
             "attach": self._attach(),
             "look_up": self._look_up(),
             "detach": self._detach(),
-            "resume": self._resume(answered),
+            "resume": self._resume(directory),
         }
 
     def _variable(self, name: str, width: int) -> FieldName:
@@ -125,57 +124,104 @@ class WovenLookup:
             parts.append(Bits(field, width, field in headers.signed))
         return parts, staging
 
-    def _extend_the_table(self, original: Json, default: str, answered: str | None) -> None:
-        editor, table, lookup = self._editor, self._table, self.detour.lookup
-        suspend, reply, is_guest = self._suspend(), self._reply(), is_valid(self._skeleton.marker)
-        following = {name: bmv2_json.after(original, name, HIT) for name in original["actions"]}
-        recorded = reply
-        if always_answers(self.detour.table):
-            following, recorded = {}, self._branch("chosen", is_guest, reply, answered)
-            table.spec.update(type="simple", actions=[], action_ids=[])
-            table.spec.pop("action_profile", None)
-        table.spec.update(next_tables=following, base_default_next=None, with_counters=True)
+    def _add_the_actions(self) -> str:
+        """Adds what follows once the best answer is known, and returns its node."""
+        table = self._table
+        original = copy.deepcopy(table.spec)
+        choice = self._variable("choice", CHOICE_BITS) if self.detour.table.profile_id else None
+        default = helpers.add_default(table, choice)
+        cell = bits_of(self._best, self._answers.cell.shift, self._answers.cell.width)
+        counters = helpers.replace_the_counter(table)
+        counting = [self._telemetry.lookup(self.number), call("count", counters, cell)]
+        metering = []
+        if self.detour.table.has_meter:
+            meters, colour = helpers.replace_the_meter(table)
+            metering = [call("execute_meter", meters, cell, colour)]
+        cases = []
+        for action_id, fields in self._answers.arguments.items():
+            values = [bits_of(self._best, each.shift, each.width) for each in fields]
+            then: str | None = default
+            if action_id == DEFAULT_ACTION.id:
+                body = counting
+            elif choice:
+                body = [*counting, *metering, assign(choice, values[0])]
+            else:
+                name = self.detour.table.actions[action_id].name
+                body = _preceded([*counting, *metering], self._body_of(original, name, values))
+                then = bmv2_json.after(original, name, HIT)
+            cases.append((self._editor.action(f"run_{len(cases)}_{self.number}", body), then))
+        return helpers.add_dispatch(table, self._index, self._answers.index.width, cases)
 
-        phase = self._skeleton.marker, "phase"
-        record = [assign(self._lookup, parameter(0)), assign(phase, _HIT_PHASE)]
-        parameters = {"answer": self._answers.width}
-        table.offer(editor.action(f"record_{self.number}", record, parameters), recorded)
-        table.offer(editor.action("take_default", []), default)
+    def _body_of(self, original: Json, name: str, values: list[Json]) -> list[Json]:
+        """Returns a copy of the program's action that takes its arguments from these values."""
+        its_id = original["action_ids"][original["actions"].index(name)]
+        action = next(each for each in self._editor.json["actions"] if each["id"] == its_id)
+        body: list[Json] = copy.deepcopy(action["primitives"])
+        operands = [item for each in bmv2_json.objects_in(body) for item in _listed_operands(each)]
+        uses = [each for each in bmv2_json.objects_in(body) if each.get("type") in _PARAMETERS]
+        for item in uses:
+            value = values[item["value"]]
+            item.update(argument(value) if any(item is each for each in operands) else value)
+        return body
 
-        missed = default
-        if lookup is Lookup.PREFIX:
-            again = self._step("second_tier", [assign(self._scope, 1)], self._name)
-            missed = self._branch("first_tier", binary(self._scope, "==", 0), again, missed)
-        if lookup.has_directory:
-            missed = self._branch("delegated", binary(self._stop, "!=", 0), suspend, missed)
-            fields = [each.field for each in self._key]
-            helpers.add_directory(table, fields, self._passed, self._aggregate())
-        else:
-            table.offer(self._aggregate(), suspend)
-        table.set_miss(self._branch("guest", is_guest, reply, missed))
-        table.add_scope(self._scope, "ternary" if lookup.has_priorities else "exact")
-        if not self.detour.table.has_counter:
-            helpers.add_counter(table)
-
-    def _aggregate(self) -> Json:
-        delegation, layer_bit, hops, route = map(parameter, range(len(AGGREGATE_PARAMETERS)))
+    def _add_the_directory(self, actions: str) -> str:
+        field = self._skeleton.field
+        its_ceiling = self._variable("ceiling", RANK_BITS)
+        ceiling, scope, bit, hops, route = map(parameter, range(len(_ASK_PARAMETERS)))
         body = [
-            assign(self._skeleton.field("scope"), binary(delegation, "|", GUEST)),
-            assign(self._stop, layer_bit),
-            assign(self._skeleton.field("hops"), hops),
-            assign(self._skeleton.field("route"), route),
+            assign(its_ceiling, ceiling),
+            assign(field("scope"), scope),
+            assign(field("asked"), binary(self._asked, "|", binary(1, "<<", bit))),
+            assign(field("hops"), hops),
+            assign(field("route"), route),
         ]
-        if self.detour.lookup is Lookup.RANKED:  # the tiers behind this layer must wait
-            body.append(assign(self._scope, binary(layer_bit, "&", GUEST - 1)))
-        return self._editor.action("aggregate", body, AGGREGATE_PARAMETERS)
+        may_be_beaten = binary(its_ceiling, ">", binary(self._best, ">>", self._answers.rank.shift))
+        asking = self._branch("beaten", may_be_beaten, self._suspend(), actions)
+        key = [each.field for each in self._key]
+        directory = helpers.add_directory(self._table, key, self._asked)
+        directory.offer(self._editor.action(f"ask_{self.number}", body, _ASK_PARAMETERS), asking)
+        directory.set_miss(actions)
+        return str(directory.spec["name"])
+
+    def _make_the_table_answer(self, directory: str) -> None:
+        editor = self._editor
+        table = self._table
+        table.spec.update(type="simple", actions=[], action_ids=[], next_tables={})
+        table.spec["base_default_next"] = None
+        table.spec.pop("action_profile", None)
+        table.add_key(editor.prefix + "scope", self._scope, SCOPE_BITS, "exact")
+        parameters = {"answer": self._answers.width}
+        at_home = editor.action(f"answer_{self.number}", self._taking(parameter(0)), parameters)
+        table.offer(at_home, directory)
+
+        # A guest's key was put into headers, which must not go home with it.
+        borrowed = sorted({field[0] for field, _, _ in self._key if self._is_in_packet(field)})
+        replying = [set_valid(header, to=False) for header in borrowed]
+        going_back = self._skeleton.after("look_up")
+        carried = self.headers[0], "value"
+        ours = binary(parameter(0), "<<", self._key_bits)
+        body = [
+            assign(carried, either(binary(ours, ">", carried), ours, carried)),
+            assign((self._skeleton.marker, "phase"), PHASES.index("hit")),
+            *replying,
+        ]
+        table.offer(editor.action(f"remote_answer_{self.number}", body, parameters), going_back)
+        reply = self._step("reply", replying, going_back)
+        table.set_miss(self._branch("guest", is_valid(self._skeleton.marker), reply, directory))
+
+    def _taking(self, answer: Json) -> list[Json]:
+        """Returns the statements that make an answer the best."""
+        return [
+            assign(self._best, answer),
+            assign(self._index, bits_of(answer, 0, self._answers.index.width)),
+        ]
 
     def _suspend(self) -> str:
         key = [(value_or_0(field, self._context.headers), width) for field, width, _ in self._key]
-        field = self._skeleton.field
         body = [
-            assign(self._lookup, joined(key)),
-            assign(field("table_number"), self.number),
-            assign(field("passed"), binary(self._passed, "|", self._stop)),
+            assign(self._lookup, joined([*key, (self._best, self._answers.width)])),
+            assign(self._skeleton.field("table_number"), self.number),
+            *self._telemetry.suspension(self.number),
             *self._context.saving(self.detour),
             *self._skeleton.suspension(),
         ]
@@ -186,7 +232,7 @@ class WovenLookup:
         body = [assign((self._skeleton.marker, "length"), length)]
         for header, value in zip(self.headers, (self._lookup, self._context.field), strict=False):
             body += [set_valid(header), assign((header, "value"), value)]
-        return self._step("attach", [*body, *self._telemetry.detour(self.number)], None)
+        return self._step("attach", [*body, *self._telemetry.sample()], None)
 
     def _look_up(self) -> str:
         """A header is made valid only for a value other than 0, which suits unions too."""
@@ -197,73 +243,20 @@ class WovenLookup:
             body += [When(value, statements)] if self._is_in_packet(field) else statements
         return self._step("look_up", body, self._name)
 
-    def _reply(self) -> str:
-        borrowed = {field[0] for field, _, _ in self._key if self._is_in_packet(field)}
-        body = [assign((self.headers[0], "value"), self._lookup)]
-        body += [set_valid(header, to=False) for header in sorted(borrowed)]
-        return self._step("reply", body, self._skeleton.after("look_up"))
-
     def _detach(self) -> str:
         body = []
         for header, value in zip(self.headers, (self._lookup, self._context.field), strict=False):
             body += [assign(value, (header, "value")), set_valid(header, to=False)]
         return self._step("detach", body, None)
 
-    def _answered(self, original: Json, choice: FieldName | None, default: str) -> str | None:
-        """Runs the action that an answer stands for."""
-        if choice:
-            return self._step(
-                "choose", [assign(choice, bits_of(self._lookup, 0, CHOICE_BITS))], default
-            )
-        index, answered = bits_of(self._lookup, 0, self._answers.index.width), None
-        for n, action_id in enumerate(self._answers.arguments):
-            run = self._run_answer(original, action_id)
-            answered = (
-                self._branch(f"answer_{n}", binary(index, "==", n), run, answered) if n else run
-            )
-        return answered
-
-    def _metered(self, then: str | None) -> str | None:
-        """A rule whose meter has no setting has no entry in the helper table, and is green."""
-        if (part := self._answers.meter) is None:
-            return then
-        choice = self._variable("meter", CHOICE_BITS)
-        meters, colour = helpers.add_meters(self._table, choice, then)
+    def _resume(self, directory: str) -> str:
         body = [
-            assign(choice, bits_of(self._lookup, part.shift, part.width)),
-            assign(colour, _GREEN),
-        ]
-        return self._step("meter", body, meters)
-
-    def _resume(self, answered: str | None) -> str:
-        """After a miss the lookup goes on behind the layer; after a hit, the answer runs."""
-        is_hit = binary(self._skeleton.field("phase"), "==", _HIT_PHASE)
-        body = [
-            assign(self._passed, self._skeleton.field("passed")),
+            assign(self._asked, self._skeleton.field("asked")),
+            *self._taking(binary(self._lookup, ">>", self._key_bits)),
             *self._context.restoring(self.detour),
             *self._staging,
         ]
-        return self._step("resume", body, self._branch("hit", is_hit, answered, self._first))
-
-    def _run_answer(self, original: Json, action_id: int) -> str:
-        """A copy of the program's action that takes its arguments from the answer."""
-        name = self.detour.table.actions[action_id].name
-        its_id = original["action_ids"][original["actions"].index(name)]
-        body = copy.deepcopy(
-            next(a for a in self._editor.json["actions"] if a["id"] == its_id)["primitives"]
-        )
-        values = [
-            bits_of(self._lookup, f.shift, f.width) for f in self._answers.arguments[action_id]
-        ]
-        operands = [item for each in bmv2_json.objects_in(body) for item in _listed_operands(each)]
-        for item in [
-            each
-            for each in bmv2_json.objects_in(body)
-            if each.get("type") in ("runtime_data", "local")
-        ]:
-            value = values[item["value"]]
-            item.update(argument(value) if any(item is each for each in operands) else value)
-        return self._step(f"run_{action_id:x}", body, bmv2_json.after(original, name, HIT))
+        return self._step("resume", body, directory)
 
     def _is_in_packet(self, field: FieldName) -> bool:
         headers = self._context.headers
@@ -273,3 +266,11 @@ class WovenLookup:
 def _listed_operands(item: Json) -> list[Json]:
     """Those of a statement, as opposed to those inside an expression."""
     return item.get("value" if item.get("type") == "parameters_vector" else "parameters") or []
+
+
+def _preceded(first: list[Json], body: list[Json]) -> list[Json]:
+    """Puts statements before an action's body. Its jumps keep their aims."""
+    for jump in (each for each in body if each["op"].startswith("_jump")):
+        aim = jump["parameters"][-1]
+        aim["value"] = hex(int(aim["value"], 16) + len(first))
+    return [*first, *body]

@@ -1,8 +1,9 @@
-"""Counts each table's lookups and detours, and reports a sample of the detoured keys.
+"""Counts each table's lookups, detours and drops, and reports a sample of the detoured keys.
 
 before   t.apply();
-after    traffic.count(2 * t);  t.apply();
-         on a detour:  traffic.count(2 * t + 1);  if (the meter allows) { digest(t, key); }
+after    once the best answer is known:  traffic.count(3 * t);
+         on a detour:  traffic.count(3 * t + 1);  if (the meter allows) { digest(t, key); }
+         on the way to a degraded rule:  traffic.count(3 * t + 2);
 """
 
 from finsy.proto import p4i
@@ -14,7 +15,8 @@ from p4delegate.pipeline.weaving.skeleton import Skeleton
 from p4delegate.pipeline.weaving.statements import When, assign, binary, call, either, operand
 
 COUNTER, METER, DIGEST = "traffic", "sample_limit", "sample"
-"""The counter has two cells for each table number: lookups, then detours."""
+CELLS_PER_TABLE = 3
+"""The counter has, for each table number: lookups, detours, and the packets that were dropped."""
 _NONCE_BITS, _TABLE_BITS = 16, 12
 
 
@@ -23,25 +25,32 @@ class Telemetry:
         self._editor, self._skeleton = editor, skeleton
         self._colour = editor.variable("colour", 2)
         self._nonce = editor.variable("nonce", _NONCE_BITS)  # or the switch would merge equal keys
-        self._add_counter(2 * (tables + 1))
+        self._add_counter(CELLS_PER_TABLE * (tables + 1))
         self._add_meter()
         fields = {skeleton.field("table_number"): _TABLE_BITS, self._nonce: _NONCE_BITS}
         self._digest = self._add_digest(fields | {editor.variable("lookup", key_bits): key_bits})
 
-    def lookup(self, table: int) -> list[Json]:
-        return [call("count", self._named("counter_array", COUNTER), 2 * table)]
+    def lookup(self, table: int) -> Json:
+        """Returns the statement that counts a lookup which has ended."""
+        return call("count", self._named("counter_array", COUNTER), CELLS_PER_TABLE * table)
 
-    def detour(self, table: int) -> list[Json | When]:
-        """Only a lookup's first detour is sampled: the one with a single layer's bit."""
-        passed = self._skeleton.field("passed")
-        is_first = binary(binary(passed, "&", binary(passed, "-", 1)), "==", 0)
+    def suspension(self, table: int) -> list[Json]:
+        """Returns the statements that count a packet which an aggregation rule has stopped."""
+        counter = self._named("counter_array", COUNTER)
+        is_dropped = binary(self._skeleton.field("hops"), "==", 0)
+        first = CELLS_PER_TABLE * table
+        return [call("count", counter, either(is_dropped, first + 2, first + 1))]
+
+    def sample(self) -> list[Json | When]:
+        """Only a lookup's first detour is sampled: the one with a single page's bit."""
+        asked = self._skeleton.field("asked")
+        is_first = binary(binary(asked, "&", binary(asked, "-", 1)), "==", 0)
         metering = call("execute_meter", self._named("meter_array", METER), 0, self._colour)
         sampling = [
             call("modify_field_rng_uniform", self._nonce, 0, (1 << _NONCE_BITS) - 1),
             call("generate_digest", 0, self._digest),
         ]
         return [
-            call("count", self._named("counter_array", COUNTER), 2 * table + 1),
             assign(self._colour, 1),
             When(either(is_first, 1, 0), [metering]),
             When(either(binary(self._colour, "==", 0), 1, 0), sampling),

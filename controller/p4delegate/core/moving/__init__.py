@@ -1,1 +1,0 @@
-"""Decides which rules move, and where to."""

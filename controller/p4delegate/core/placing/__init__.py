@@ -1,0 +1,1 @@
+"""Finds a slot for a rule, and an aggregation rule that covers it there."""

@@ -1,0 +1,116 @@
+"""Plans a table's layout in a few ways, and keeps the best if it beats the present one."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from p4delegate.model.cover import Selector
+from p4delegate.planning.layout.assignment import HOME, Assigner, Shares
+from p4delegate.planning.layout.cutting import Cutter
+from p4delegate.planning.layout.problem import Group, Holder, Layout, LayoutProblem
+from p4delegate.planning.layout.samples import KeySample, RuleSets, highest_of
+
+_GROUPS = 32  # each costs every packet some time in the directory, and more gain little
+_GROUPS_PER_HOLDER = 2  # with fewer, they cannot be packed
+_SHARES_OF_HOME = 0, 0.5, 0.85
+"""How much of the home table each trial gives to the highest rules, before it cuts the others."""
+_LEAST_GAIN = 0.01  # of the present cost; the samples cannot tell a smaller one
+_NO_LATER_RULE = Selector(highest=0)
+
+
+def plan_layout(problem: LayoutProblem) -> Layout | None:
+    """Returns a layout, or None if none was found that is worth the moves."""
+    rules = RuleSets(problem)
+    holders = _useful_holders(problem, len(rules.rules))
+    if sum(holder.room for holder in holders) < len(rules.rules):
+        return None
+    if len(holders) == 1:
+        return _layout(rules, [(Selector(), problem.home, rules.bitmaps.everything)])
+    keys = KeySample(rules, problem.keys, seed=0)
+    cutter = Cutter(rules, keys)
+    assigner = Assigner(rules, cutter, keys.count, holders, problem.move_cost)
+
+    def cost(shares: Shares) -> float:
+        return assigner.detour_cost(shares) + assigner.moving_cost(shares)
+
+    best = min(_trials(problem, rules, cutter, assigner, holders), key=cost, default=None)
+    if best is None or cost(best) > (1 - _LEAST_GAIN) * _present_cost(problem, rules, keys):
+        return None
+    shares = zip(holders, best, strict=True)
+    return _layout(rules, [(p.selector, h.switch, p.rules) for h, parts in shares for p in parts])
+
+
+def _layout(rules: RuleSets, groups: Sequence[tuple[Selector, str, int]]) -> Layout:
+    moves = defaultdict[tuple[str, str], list[int]](list)
+    for _, target, chosen in groups:
+        for source, there in rules.now_on.items():
+            if source != target and chosen & there:
+                moves[source, target] += [rule.id for rule in rules.listed(chosen & there)]
+    return Layout([Group(s, switch, rules.listed(chosen)) for s, switch, chosen in groups], moves)
+
+
+def _useful_holders(problem: LayoutProblem, count: int) -> list[Holder]:
+    """Returns the cheapest that have room for all, with their costs relative to the nearest.
+
+    A last resort has only the room that the others lack.
+    """
+    home, *others = problem.holders
+    holders = [home]
+    lacking = count - home.room
+    for holder in (each for each in others if each.room > problem.aggregation_slots):
+        is_as_good = holder.cost == holders[-1].cost and not holder.is_last_resort
+        if lacking > 0 or is_as_good:
+            lacking += problem.aggregation_slots
+            holders.append(holder._replace(room=lacking) if _is_ample(holder, lacking) else holder)
+            lacking -= holders[-1].room
+    return [each._replace(cost=each.cost / _unit(problem)) for each in holders]
+
+
+def _is_ample(holder: Holder, lacking: int) -> bool:
+    return holder.is_last_resort and holder.room > lacking
+
+
+def _unit(problem: LayoutProblem) -> float:
+    return min((holder.cost for holder in problem.holders[HOME + 1 :]), default=1)
+
+
+def _trials(
+    problem: LayoutProblem,
+    rules: RuleSets,
+    cutter: Cutter,
+    assigner: Assigner,
+    holders: Sequence[Holder],
+) -> Iterator[Shares]:
+    spare_slots = sum(holder.room for holder in holders) - len(rules.rules)
+    remotes = len(holders) - 1
+    most = min(problem.most_aggregation_rules, max(_GROUPS, _GROUPS_PER_HOLDER * remotes))
+    if problem.aggregation_slots:
+        most = min(most, max(remotes, spare_slots))
+    # A rule of the highest rank never causes a detour from home, so it is best left there.
+    highest = ~rules.up_to_rank(rules.ranks[-1] - 1) & rules.now_on.get(problem.home, 0)
+    trials = [(most, share) for share in _SHARES_OF_HOME]
+    trials.append((min(most, _GROUPS_PER_HOLDER * remotes), 0))
+    tried = set()
+    for groups, share in trials:
+        room = [holder.room for holder in holders]
+        room[HOME] -= problem.aggregation_slots * groups + rules.immovable.bit_count()
+        staying = rules.immovable | highest_of(highest & ~rules.immovable, max(0, room[HOME]))
+        room[HOME] -= (staying ^ rules.immovable).bit_count()
+        if room[HOME] < 0 or not (movable := rules.bitmaps.everything ^ staying):
+            continue
+        rest, *top = cutter.by_rank(cutter.part(Selector(), movable), int(share * room[HOME]))
+        if (groups, rest.rules) in tried:
+            continue
+        tried.add((groups, rest.rules))
+        parts = top + cutter.cut(rest, groups, largest=max(room[HOME + 1 :]))
+        shares = assigner.assign(parts, room)
+        if staying:
+            shares[HOME].append(cutter.part(_NO_LATER_RULE, staying))
+        yield shares
+
+
+def _present_cost(problem: LayoutProblem, rules: RuleSets, keys: KeySample) -> float:
+    askers = defaultdict[str, int](int)
+    for switch, cover in problem.directory:
+        askers[switch] |= keys.askers_now(cover, rules.now_on.get(problem.home, 0))
+    costs = {holder.switch: holder.cost / _unit(problem) for holder in problem.holders}
+    return sum(costs[switch] * its.bit_count() for switch, its in askers.items()) / keys.count

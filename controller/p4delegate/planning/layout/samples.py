@@ -1,0 +1,122 @@
+"""A table's rules and a sample of keys, as sets that tell quickly who would ask for what.
+
+Rules are numbered by rising rank, and a set of rules or of keys is an integer with those bits.
+"""
+
+import random
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from functools import reduce
+from operator import or_
+
+from p4delegate.model.bitmaps import Bitmaps, numbers_in, set_of
+from p4delegate.model.cover import Cover
+from p4delegate.model.match import Match
+from p4delegate.model.rule import Rule
+from p4delegate.planning.layout.problem import LayoutProblem
+
+_DRAWN_KEYS = 2000  # their mean number of detours is then right to about 0.01
+
+
+class RuleSets:
+    """The rules of one problem."""
+
+    def __init__(self, problem: LayoutProblem) -> None:
+        rules = [rule for its in problem.rules.values() for rule in its]
+        places = [switch for switch, its in problem.rules.items() for _ in its]
+        # Of equal ranks, those at home count as higher, so that they are the ones to stay there.
+        order = sorted(range(len(rules)), key=lambda n: places[n] == problem.home)
+        order.sort(key=[rule.rank for rule in rules].__getitem__)
+        self.rules = [rules[n] for n in order]
+        self.ranks = [rule.rank for rule in self.rules]
+        self.bitmaps = Bitmaps([rule.match for rule in self.rules])
+        self.now_on = {s: set_of([places[n] == s for n in order]) for s in problem.rules}
+        """The rules that each switch holds at present."""
+        self.immovable = set_of([rule.id in problem.immovable for rule in self.rules])
+
+    def listed(self, chosen: int) -> list[Rule]:
+        """Returns the rules of a set."""
+        return [self.rules[number] for number in numbers_in(chosen)]
+
+    def up_to_rank(self, rank: int) -> int:
+        """Returns the set of the rules whose rank is at most this."""
+        return (1 << bisect_right(self.ranks, rank)) - 1
+
+    def cover(self, chosen: int, known: Match = Match()) -> Cover:  # noqa: B008
+        """Returns the narrowest cover of a set that is known to lie inside a region."""
+        value, mask = known
+        top = chosen.bit_length() - 1
+        first_value, first_mask = self.rules[top].match
+        last_value, last_mask = self.rules[(chosen & -chosen).bit_length() - 1].match
+        candidates = first_mask & last_mask & ~(first_value ^ last_value) & ~mask
+        while candidates:
+            bit = candidates & -candidates
+            candidates ^= bit
+            if self.bitmaps.columns[bit][first_value & bit > 0] & chosen == chosen:
+                value |= first_value & bit
+                mask |= bit
+        return Cover(Match(value, mask), self.ranks[top])
+
+    def winner(self, key: int) -> int | None:
+        """Returns the number of the rule that a key gets, if any."""
+        hits = self.bitmaps.overlapping(Match(key, -1))
+        while hits:
+            number = hits.bit_length() - 1
+            if self.rules[number].match.has(key):  # bitmaps do not know of ranges
+                return number
+            hits ^= 1 << number
+        return None
+
+
+class KeySample:
+    """Keys of real packets, and keys that are drawn from within the rules."""
+
+    def __init__(self, rules: RuleSets, real_keys: Sequence[int], seed: int) -> None:
+        rng = random.Random(seed)
+        all_bits = reduce(or_, rules.bitmaps.columns, 0)
+        picks = rng.choices(rules.rules, k=min(_DRAWN_KEYS, 8 * len(rules.rules)))
+        keys = [_key_within(rule.match, all_bits, rng) for rule in picks]
+        keys += real_keys
+        found = ((rules.winner(key), key) for key in keys)
+        ordered = sorted((-1 if winner is None else winner, key) for winner, key in found)
+        self.count = len(ordered)
+        self._rules = rules
+        self._winners = [winner for winner, _ in ordered]
+        self._ranks = [rules.ranks[winner] if winner >= 0 else 0 for winner in self._winners]
+        self._bitmaps = Bitmaps([Match(key & all_bits, all_bits) for _, key in ordered])
+
+    def having(self, bit: int) -> int:
+        """Returns the keys in which a bit is set."""
+        return self._bitmaps.columns[bit][1]
+
+    def askers(self, chosen: int, cover: Cover) -> int:
+        """Returns the keys that would ask for a set of rules, behind their narrowest cover."""
+        outranked = bisect_right(self._winners, chosen.bit_length() - 1)
+        return self._bitmaps.overlapping(cover.region) & (1 << outranked) - 1
+
+    def askers_now(self, cover: Cover, at_home: int) -> int:
+        """Returns the keys that an aggregation rule sends on a detour, given the rules at home."""
+        lower = bisect_left(self._ranks, cover.ceiling)
+        ties = range(lower, bisect_right(self._ranks, cover.ceiling))
+        home = set(numbers_in(at_home & self._rules.up_to_rank(cover.ceiling))) if ties else ()
+        tied_and_away = set_of([self._winners[number] not in home for number in ties])
+        return self._bitmaps.overlapping(cover.region) & (tied_and_away << lower | (1 << lower) - 1)
+
+
+def highest_of(chosen: int, count: int) -> int:
+    """Returns the `count` highest members of a set, or all if it has fewer."""
+    low, high = 0, chosen.bit_length()
+    while low < high:
+        middle = (low + high) // 2
+        if (chosen >> middle).bit_count() > count:
+            low = middle + 1
+        else:
+            high = middle
+    return chosen >> low << low
+
+
+def _key_within(match: Match, all_bits: int, rng: random.Random) -> int:
+    key = match.value | rng.getrandbits(all_bits.bit_length() or 1) & ~match.mask
+    for field, low, high in match.ranges:
+        key = key & ~field.matching(0).mask | rng.randint(low, high) << field.shift
+    return key
