@@ -153,10 +153,7 @@ class ModelNetwork:
     def end_period(self, link_bits=None):
         self.core.end_period(link_bits or {})
         self.driver.converge()
-        self.driver.follow(TABLE, self.planner.plan(self.view.snapshot(TABLE)))
-        self.driver.tend()
-        self.driver.lay_out()
-        self.driver.converge()
+        self.driver.finish_period({TABLE: self.planner.plan(self.view.snapshot(TABLE))})
 
     def settle(self):
         """Ends periods until nothing has moved for a while."""

@@ -1,6 +1,6 @@
 """Drives a core whose writes take no time, as in a simulation or a dry run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from p4delegate.core.events import Core, Outcome
 from p4delegate.planning.layout.planner import plan_layout
@@ -13,6 +13,14 @@ class InstantDriver:
     def __init__(self, core: Core, carry_out: Callable[[Outcome], None] = lambda _: None) -> None:
         self._core = core
         self._carry_out = carry_out
+
+    def finish_period(self, plans: Mapping[str, Plan]) -> None:
+        """Does all that comes after the planners in a period, given each table's plan."""
+        for table, plan in plans.items():
+            self.follow(table, plan)
+        self.tend()
+        self.lay_out()
+        self.converge()
 
     def follow(self, table: str, plan: Plan) -> None:
         """Carries out a plan. What finds no room gets a second try after the rest."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import random
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -40,14 +41,12 @@ class Match(NamedTuple):
         """The parts in which `bit`, a power of two outside the mask, is clear and set."""
         return Match(self.value, self.mask | bit), Match(self.value | bit, self.mask | bit)
 
-    def without(self, other: Match) -> Iterator[Match]:
-        """Disjoint parts that make up what is left of this match. The two must overlap."""
-        value, mask = self
-        while open_bits := other.mask & ~mask:
-            bit = open_bits & -open_bits
-            mask |= bit
-            yield Match(value | bit & ~other.value, mask)
-            value |= bit & other.value
+    def draw_key(self, width: int, rng: random.Random) -> int:
+        """Returns a random key of this width that matches."""
+        key = self.value | rng.getrandbits(width) & ~self.mask
+        for field, low, high in self.ranges:
+            key = key & ~field.matching(0).mask | rng.randint(low, high) << field.shift
+        return key
 
 
 EVERYTHING = Match()

@@ -104,6 +104,8 @@ def _in_words(found: Json) -> Iterator[str]:
     for cause, count in Counter(each["cause"] for each in found["refusals"]).items():
         yield f"  {count:,} are refused: {cause}."
     yield f"A packet takes {found['detours_per_packet']:.2f} detours, under even traffic."
+    if found["added_latency_ms"]:
+        yield f"The delays of their links add {found['added_latency_ms']:g} ms to its journey."
     if smallest:
         yield f"The smallest capacity that takes them all is {smallest:,}."
     counts = "rules", "own", "aggregation", "hosted"

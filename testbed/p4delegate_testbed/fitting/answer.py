@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from p4delegate.core.events import Refusal
 from p4delegate.errors import RunError
-from p4delegate_testbed.fitting.detours import detours_per_packet
+from p4delegate_testbed.fitting.detours import DetourCost, detour_cost
 from p4delegate_testbed.fitting.dry_run import DryRun
 from p4delegate_testbed.fitting.smallest import smallest_capacity
 from p4delegate_testbed.fitting.workload import Refused, Workload
@@ -20,7 +20,8 @@ Result = TypeVar("Result")
 
 _CAUSES = {
     Refusal.NO_ROOM: "no table within reach has room",
-    Refusal.NO_AGGREGATION_RULE: "the table has all the aggregation rules that it may have",
+    Refusal.NO_PAGE: "the table has rules on as many switches as it may use",
+    Refusal.NO_CELL: "the switch has no counter left for the rule",
     Refusal.NO_DETOUR: "a packet would need more detours than max_detours",
 }
 
@@ -37,14 +38,17 @@ def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: 
     on_progress(0.5)
     uses = _uses(workload, run)
     rules = sum(use["rules"] for use in uses)
-    detours = sum(use["rules"] * use["detours_per_packet"] for use in uses) / max(1, rules)
+    means = {
+        name: round(sum(use["rules"] * use[name] for use in uses) / max(1, rules), 3)
+        for name in DetourCost._fields
+    }
     losses = _losses(run, workload.config.switches)
     on_progress(0.9)
     return {
         "rules": rules + len(refused),
         "refused": len(refused),
         "refusals": [each._asdict() for each in refused],
-        "detours_per_packet": round(detours, 3),
+        **means,
         "smallest_capacity": smallest.result(),
         "tables": uses,
         "losses": losses,
@@ -55,25 +59,29 @@ def _uses(workload: Workload, run: DryRun) -> list[Json]:
     uses = []
     for key, (table, capacities) in workload.tables().items():
         for name in capacities:
-            use, layout = run.view.use(key, name), table.visible.layout
-            detours = detours_per_packet(run.view, key, name, layout) if use.aggregation else 0
-            facts = use._asdict() | {"detours_per_packet": round(detours, 3)}
+            use = run.view.use(key, name)
+            is_delegating = use.rules > use.own
+            layout = table.visible.layout
+            cost = detour_cost(run.view, key, name, layout) if is_delegating else DetourCost()
+            facts = use._asdict() | {name: round(mean, 3) for name, mean in cost._asdict().items()}
             uses.append({"table": table.visible.name, "switch": name, "is_delegated": True} | facts)
     for (name, number), count in workload.kept.items():
         schema = workload.programs[name].schemas[number]
         facts = {"capacity": schema.size, "used": count, "rules": count, "own": count}
         facts |= dict.fromkeys(("aggregation", "degraded", "hosted", "shortcuts"), 0)
         place = {"table": schema.name, "switch": name, "is_delegated": False}
-        uses.append(place | facts | {"detours_per_packet": 0})
+        uses.append(place | facts | DetourCost()._asdict())
     return uses
 
 
 def _losses(run: DryRun, switches: Iterable[str]) -> Json:
     """For each switch: the others' rules that are on it or behind it, and those left degraded."""
     behind = Counter[str]()
-    for entry, rules, _ in run.view.delegations():
-        behind.update(dict.fromkeys(entry.route.switches[1:], rules))
-    degraded, names, cores = dict[str, int](), list(behind), os.cpu_count() or 1
+    for each in run.view.delegations():
+        behind.update(dict.fromkeys(each.route.switches[1:], each.rules))
+    degraded: dict[str, int] = {}
+    names = list(behind)
+    cores = os.cpu_count() or 1
     for start in range(0, len(names), cores):
         trials = {name: _Forked(partial(run.lose, name)) for name in names[start : start + cores]}
         degraded |= {name: trial.result() for name, trial in trials.items()}

@@ -1,10 +1,12 @@
 """The core, with nothing to carry its writes out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 
-from p4delegate.core.events import Core, Findings, Move, Refusal
+from p4delegate.core.events import Core, Findings, HomeFindings, Outcome, Refusal
+from p4delegate.core.instant import InstantDriver
 from p4delegate.from_settings import (
     configured_links,
     core_options,
@@ -12,7 +14,7 @@ from p4delegate.from_settings import (
     fabric_of,
     make_planner,
 )
-from p4delegate.planning.layout import plan_layout
+from p4delegate.model.writes import count_entries
 from p4delegate.rules.transfer import BATCH
 from p4delegate_testbed.fitting.workload import Arrival, Workload
 
@@ -21,9 +23,12 @@ _MOST_PERIODS = 200  # a user's planner need never come to rest
 
 
 class DryRun:
+    """One load of a workload."""
+
     def __init__(self, workload: Workload, capacity: int | None = None) -> None:
         """`capacity` is for all but the software switches."""
-        config, tables = workload.config, {}
+        config = workload.config
+        tables = {}
         self.capacities: dict[str, dict[str, int]] = {}
         """By table and switch."""
         for key, (table, own) in workload.tables().items():
@@ -31,9 +36,13 @@ class DryRun:
                 name: size if config.switches[name].software else capacity or size
                 for name, size in own.items()
             }
-            tables[key] = delegated_table(config, table, self.capacities[key])
+            delegated = delegated_table(config, table, self.capacities[key])
+            # A switch's counters are sized for all the slots within reach, so they limit nothing.
+            tables[key] = replace(delegated, counts_rules=False)
         self._workload = workload
         self._core = Core(fabric_of(config, configured_links(config)), core_options(config), tables)
+        self._driver = InstantDriver(self._core, self._count_writes)
+        self._writes = 0
         self.view = self._core.view
 
     def load(self) -> Iterator[tuple[Arrival, Refusal]]:
@@ -50,33 +59,31 @@ class DryRun:
     def settle(self) -> None:
         """Ends periods until nothing moves."""
         planners = {table: make_planner(self._workload.config) for table in self.capacities}
-        core, quiet = self._core, 0
+        quiet = 0
         for _ in range(_MOST_PERIODS):
-            core.end_period({})
-            steps = 0
-            for table, planner in planners.items():
-                steps += _make(core.follow(table, planner.plan(self.view.snapshot(table))))
-            for problem in core.layout_problems():
-                steps += (
-                    _make(core.lay_out(problem, pages)) if (pages := plan_layout(problem)) else 0
-                )
-            steps += _make(core.evacuate()) + _make(core.settle())
-            if (quiet := 0 if steps else quiet + 1) == _QUIET_PERIODS:
+            before = self._writes
+            self._core.end_period({})
+            self._driver.converge()
+            plans = {name: each.plan(self.view.snapshot(name)) for name, each in planners.items()}
+            self._driver.finish_period(plans)
+            quiet = quiet + 1 if self._writes == before else 0
+            if quiet == _QUIET_PERIODS:
                 return
 
     def lose(self, switch: str) -> int:
-        """Gives how many rules of the other switches are degraded once they have recovered."""
-        core, view = self._core, self.view
-        rules = {table: view.rules(table, switch) for table in view.tables(switch)}
+        """Returns how many rules of the other switches are degraded once they have recovered."""
+        core = self._core
+        view = self.view
         core.set_down({switch})
-        for table in self.capacities:
-            its = {switch: rules[table]} if table in rules else {}
-            for _ in core.recover(table, Findings(dict.fromkeys(its, 0), its, [], {})):
-                pass
-        _make(core.evacuate())
+        for table in view.tables(switch):
+            home = HomeFindings(view.rules(table, switch), [], 0)
+            for recovery in core.recover(table, Findings({switch: home}, {})):
+                for _ in recovery.build():
+                    pass
+                core.finish_recovery(recovery)
+        self._driver.converge()
         others = ((t, name) for t, names in self.capacities.items() for name in names)
         return sum(view.use(table, name).degraded for table, name in others if name != switch)
 
-
-def _make(moves: Iterable[Move]) -> int:
-    return sum(len(move.make().steps) for move in moves)
+    def _count_writes(self, outcome: Outcome) -> None:
+        self._writes += count_entries(outcome.steps)

@@ -9,7 +9,7 @@ import numpy as np
 
 from p4delegate.core.view import View
 from p4delegate.model.fabric import BACKUP
-from p4delegate.model.writes import Op, RuleEntry, Step, Write
+from p4delegate.model.writes import HOME_SCOPE, DirectoryWrite, Op, RuleWrite, Step, writes_in
 from p4delegate_testbed.simulation.scenarios.demand import Demand
 from p4delegate_testbed.simulation.scenarios.scenario import Ints
 
@@ -76,7 +76,8 @@ class Recorder:
     _on_backup: int = 0
     _detoured_bits: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     _returned: Counter[str] = field(default_factory=Counter)
-    _aggregation_rules: Counter[int] = field(default_factory=Counter)
+    _aggregation_rules: Counter[tuple[str, int]] = field(default_factory=Counter)
+    """By owner and scope."""
 
     def __post_init__(self) -> None:
         self.capacities = self.demand.capacities(self.capacity)
@@ -93,39 +94,48 @@ class Recorder:
 
     def record(self, now: float, steps: Sequence[Step], own_writes: int) -> None:
         """`own_writes` of the steps would have been needed without delegation too."""
-        if len(steps) == own_writes and not self.log and _is_at_home(steps):
-            return
-        writes = [step for step in steps if isinstance(step, Write)]
-        self._extra_writes += len(writes) - own_writes
-        for op, entry in writes:
-            if not isinstance(entry, RuleEntry):
-                self._note_aggregation(now, op, entry.owner, entry.delegation)
-                continue
-            flow = self.flow_of_rule[entry.rule.id]
-            if entry.delegation:
+        self._extra_writes -= own_writes
+        for write in writes_in(steps):
+            if isinstance(write, RuleWrite):
+                self._note_rules(now, write)
+            elif isinstance(write, DirectoryWrite) and write.op is not Op.MODIFY:
+                self._note_aggregation_rules(now, write)
+
+    def _note_rules(self, now: float, write: RuleWrite) -> None:
+        op, switch, owner, scope, rules = write
+        self._extra_writes += len(rules)
+        for rule in rules:
+            flow = self.flow_of_rule[rule.id]
+            if scope != HOME_SCOPE:
                 # All that the flow has yet to send is charged now, and refunded if the rule leaves.
                 bits = self.rates[flow] * (self._ends[flow] - now)
-                self._detoured_bits[entry.owner] += bits if op is Op.INSERT else -bits
+                self._detoured_bits[owner] += bits if op is Op.INSERT else -bits
             elif op is Op.INSERT and now > self.demand.scenario.start[flow]:
-                self._returned[entry.owner] += 1
+                self._returned[owner] += 1
             if self.log:
-                kind, template = ("remote", entry.delegation) if entry.delegation else ("local", "")
-                self._write_row((now, op.value, entry.switch, kind, entry.owner, flow, template))
+                kind, template = ("local", "") if scope == HOME_SCOPE else ("remote", scope)
+                self._write_row((now, op.value, switch, kind, owner, flow, template))
 
-    def _note_aggregation(self, now: float, op: Op, owner: str, delegation: int) -> None:
-        """To change its layer, it has a twin for a moment. That gets a name of its own."""
-        self._aggregation_rules[delegation] += op is Op.INSERT
-        name = f"{delegation}{'+' * (self._aggregation_rules[delegation] > 1)}"
-        self._aggregation_rules[delegation] -= op is Op.DELETE
-        self._write_row((now, op.value, owner, "aggregation", owner, "", name))
+    def _note_aggregation_rules(self, now: float, write: DirectoryWrite) -> None:
+        """Names a page's first one by its scope, and the others by that and `+1`, `+2` and so on."""
+        op, owner, entries = write
+        self._extra_writes += len(entries)
+        for scope in (entry.detour.scope for entry in entries):
+            self._aggregation_rules[owner, scope] -= op is Op.DELETE
+            others = self._aggregation_rules[owner, scope]
+            self._aggregation_rules[owner, scope] += op is Op.INSERT
+            name = f"{scope}+{others}" if others else scope
+            self._write_row((now, op.value, owner, "aggregation", owner, "", name))
 
     def refuse(self, now: float, switch: str, flow: int) -> None:
         self.refused_flows.append(flow)
         self._write_row((now, "refuse", switch, "local", switch, flow, ""))
 
     def note_peak(self, new_rule: Step, view: View) -> None:
-        if isinstance(new_rule, Write) and (use := self.tables.get(new_rule.entry.switch)):
-            use.peak = max(use.peak, view.used(TABLE, new_rule.entry.switch))
+        """Notes how full the table is that a new rule has gone to."""
+        for write in writes_in([new_rule]):
+            if use := self.tables.get(write.switch):
+                use.peak = max(use.peak, view.used(TABLE, write.switch))
 
     def end_slot(self, slot: int, view: View, left_out: Mapping[str, Ints]) -> None:
         """`left_out` counts, by switch and slot, the rules that the core has not been told of."""
@@ -135,7 +145,7 @@ class Recorder:
             use.aggregation[slot], use.hosted[slot] = now.aggregation, now.hosted
             use.peak = max(use.peak, now.used)
         # fdeval counts what a template would save its switch: its rules, less one.
-        unplaced = (each for each in view.delegations() if each.entry.route.remote == BACKUP)
+        unplaced = (each for each in view.delegations() if each.route.remote == BACKUP)
         self._on_backup += sum(max(0, each.rules - 1) for each in unplaced)
 
     def metrics(self) -> Metrics:
@@ -185,7 +195,3 @@ class Recorder:
     def _write_row(self, cells: Iterable[object]) -> None:
         if self.log:  # names have no comma or quote in them
             self.log.write(",".join(map(str, cells)) + "\n")
-
-
-def _is_at_home(steps: Sequence[Step]) -> bool:
-    return not steps or (isinstance(steps[0], Write) and not steps[0].entry.delegation)

@@ -4,14 +4,15 @@ import gc
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, compress
+from itertools import compress
 from typing import TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from p4delegate.config import ControllerConfig
-from p4delegate.core.events import Core, DelegatedTable, Update
+from p4delegate.core.events import Core, DelegatedTable, Outcome, Update
+from p4delegate.core.instant import InstantDriver
 from p4delegate.errors import InputError
 from p4delegate.from_settings import (
     configured_links,
@@ -68,7 +69,7 @@ class Simulation:
             self._oracle = OracleForecaster(demand, settings.look_ahead, self._flow_of_rule)
         # These planners count on admission, so their refusals stand for the backup switch.
         is_bounded = method.accounting == Accounting.STRICT or settings.planner in ("joint", "none")
-        options = replace(core_options(settings), bounded_tables=is_bounded)
+        options = replace(core_options(settings), bounded_tables=is_bounded, has_shortcuts=False)
         config = offline_config(topology, {}, {})
         if config.delegate is not None and not any(
             name.rpartition(".")[2] == TABLE for name in config.delegate
@@ -77,12 +78,16 @@ class Simulation:
         table = DelegatedTable(
             capacities,
             self._oracle or TrendForecaster(settings.look_ahead),
+            [(field, "ternary") for field in LAYOUT],
             template_scheme(settings, LAYOUT),
             _pins(config),
         )
         self._core = Core(fabric_of(config, configured_links(config)), options, {TABLE: table})
         self._planner = make_planner(settings)
-        self._unrated_since: dict[int, float] = {}
+        self._driver = InstantDriver(self._core, self._record_moves)
+        self._slot_began = 0.0
+        self._unrated_since: dict[str, dict[int, float]] = {name: {} for name in demand.rules}
+        """By switch: when each rule came whose traffic has not been measured yet."""
         # With no bound and no need to learn, a rule matters only near its own switch's overload.
         can_skip = (
             self._oracle and not is_bounded and not log and settings.planner in PAPER_PLANNERS
@@ -143,12 +148,13 @@ class Simulation:
 
     def _insert(self, now: float, switch: str, flow: int, key: int) -> Rule | None:
         update = Update(Op.INSERT, Match(key, _WHOLE_KEY), 1, _ACTION)
-        steps, _, (rule,) = self._core.write(TABLE, switch, [update])
+        _, steps, (rule,), _ = self._core.write(TABLE, switch, [update])
         if not isinstance(rule, Rule):
+            self.recorder.record(now, steps, own_writes=0)  # rules may have moved in vain
             self.recorder.refuse(now, switch, flow)
             return None
         self._flow_of_rule[rule.id] = flow
-        self._unrated_since[rule.id] = now
+        self._unrated_since[switch][rule.id] = now
         self.recorder.record(now, steps, own_writes=1)
         self.recorder.note_peak(steps[-1], self._core.view)
         return rule
@@ -157,15 +163,21 @@ class Simulation:
         outcome = self._core.write(TABLE, switch, [Update(Op.DELETE, rule.match, rule.priority)])
         self.recorder.record(now, outcome.steps, own_writes=1)
         del self._flow_of_rule[rule.id]
-        self._unrated_since.pop(rule.id, None)
+        self._unrated_since[switch].pop(rule.id, None)
+
+    def _record_moves(self, outcome: Outcome) -> None:
+        self.recorder.record(self._slot_began, outcome.steps, own_writes=0)
 
     def _start_slot(self, slot: int) -> None:
-        core, recorder, now = self._core, self.recorder, slot * self._demand.period_s
+        core = self._core
+        recorder = self.recorder
+        self._slot_began = slot * self._demand.period_s
         if slot > 0:
             recorder.end_slot(slot - 1, core.view, self._left_out)
         if self._oracle:
             self._oracle.slot = slot
-        link_bits = self._read_counters(now, slot)
+        link_bits = self._read_counters(slot)
+        self._driver.converge()
 
         began = time.perf_counter()
         core.end_period(link_bits)
@@ -174,19 +186,19 @@ class Simulation:
         if any(switch.templates for switch in snapshot.switches.values()):
             recorder.plan_s.append(time.perf_counter() - began)
             recorder.solving_s.append(plan.solving_s)
-        for move in chain(core.follow(TABLE, plan), core.evacuate(), core.settle()):
-            recorder.record(now, move.make().steps, own_writes=0)
+        self._driver.finish_period({TABLE: plan})
 
-    def _read_counters(self, now: float, slot: int) -> dict[tuple[str, str], float]:
-        """Rates rules as the live controller would, unless an oracle knows all. Gives the links."""
-        core, period_s, since = self._core, self._demand.period_s, self._unrated_since
-        readings = map(core.next_reading, self._demand.rules)
-        read = since if self._oracle else [e.rule.id for each in readings for e in each.unrated]
-        rated = [n for n in read if since[n] < now - SHORTEST_SAMPLE * period_s]
+    def _read_counters(self, slot: int) -> dict[tuple[str, str], float]:
+        """Tells the core the rates of new rules, and returns what each link has carried."""
+        period_s = self._demand.period_s
         rates = self.recorder.rates
-        core.measure(TABLE, {n: rates[self._flow_of_rule[n]] * period_s for n in rated})
-        for rule_id in rated:
-            del since[rule_id]
+        latest = self._slot_began - SHORTEST_SAMPLE * period_s
+        for switch, unrated in self._unrated_since.items():
+            if rated := [rule_id for rule_id, since in unrated.items() if since < latest]:
+                bits = {n: rates[self._flow_of_rule[n]] * period_s for n in rated}
+                self._core.measure(TABLE, switch, bits, rated[-1])
+            for rule_id in rated:
+                del unrated[rule_id]
         links = {
             link: float(bits[slot - 1]) * (slot > 0)
             for link, bits in self._demand.link_bits.items()

@@ -75,7 +75,7 @@ class KeySample:
         rng = random.Random(seed)
         all_bits = reduce(or_, rules.bitmaps.columns, 0)
         picks = rng.choices(rules.rules, k=min(_DRAWN_KEYS, 8 * len(rules.rules)))
-        keys = [_key_within(rule.match, all_bits, rng) for rule in picks]
+        keys = [rule.match.draw_key(all_bits.bit_length(), rng) for rule in picks]
         keys += real_keys
         found = ((rules.winner(key), key) for key in keys)
         ordered = sorted((-1 if winner is None else winner, key) for winner, key in found)
@@ -113,10 +113,3 @@ def highest_of(chosen: int, count: int) -> int:
         else:
             high = middle
     return chosen >> low << low
-
-
-def _key_within(match: Match, all_bits: int, rng: random.Random) -> int:
-    key = match.value | rng.getrandbits(all_bits.bit_length() or 1) & ~match.mask
-    for field, low, high in match.ranges:
-        key = key & ~field.matching(0).mask | rng.randint(low, high) << field.shift
-    return key
