@@ -12,7 +12,7 @@ from p4delegate.pipeline.weaving.clones import ArrivalPort
 from p4delegate.pipeline.weaving.lengths import Growth
 from tests.support import small
 from tests.switch.programs import named
-from tools.stf.all_remote import AllRemote
+from tools.stf.all_remote import AllRemote, Scattered
 from tools.stf.switches import Bmv2, Embedded
 
 KEYS = range(0, 60, 5)
@@ -37,6 +37,7 @@ def test_a_detour_changes_no_frame(name, target):
     plain = outputs(kind(), config)
 
     assert outputs(AllRemote(kind), config) == plain
+    assert outputs(Scattered(kind), config) == plain
     assert len(plain) >= 3 * len(KEYS)
     assert not Program(config).reasons
 
@@ -55,7 +56,7 @@ def test_without_its_pass_a_program_shows_the_detour(name, part, method, monkeyp
 def test_copied_headers_of_250_bytes_travel_as_a_few_bits():
     (table,) = Program(small.program("big_copy")).tables.values()
 
-    assert table.added_bytes < FIXED_BYTES + 12
+    assert table.added_bytes < FIXED_BYTES + 20
 
 
 def test_what_p4c_has_removed_stays_in_the_p4info_that_applications_see():
@@ -98,16 +99,16 @@ def test_a_table_that_is_not_chosen_is_left_as_it_is():
 
 def test_the_bill_has_what_each_table_adds():
     program = Program(small.program("metered"))
-    acl, kept = (program.bill().by_table[each.id] for each in program.tables_named("t", "kept"))
+    acl, kept = (program.bill([]).by_table[each.id] for each in program.tables_named("t", "kept"))
 
     assert acl._asdict() == {
         "key_bits": 12,
-        "ternary_bits": 12 * 16,
-        "entries": 1 + 1024,  # its default action, and the meters' settings
-        "counters": 16,
-        "meters": 1024 - 16,
+        "ternary_bits": 12 * 16 + (8 + 64) * 160,  # the scope, and the directory
+        "entries": 1 + 160,  # its default action, and the directory
+        "counters": 4096,
+        "meters": 4096 - 16,
     }
-    assert kept == (12, (8 + 12) * 128, 1 + 128, 2, 0)  # an exact table has a directory
+    assert kept == (12, (8 + 64) * 160, 1 + 160, 1 + 2, 0)  # only shortcuts need counters
 
 
 def test_a_packet_in_header_makes_it_another_program():

@@ -10,7 +10,7 @@ from tests.pipeline.random_programs import RandomProgram
 from tests.support import chain
 from tests.switch.grafting import do, expression, field
 from tests.switch.programs import load, named
-from tools.stf.all_remote import AllRemote
+from tools.stf.all_remote import AllRemote, Scattered
 from tools.stf.switches import Bmv2, Embedded
 
 LENGTH = field("standard_metadata", "packet_length")
@@ -70,8 +70,9 @@ FAULTS = {
 }
 
 
-def test_the_chain_is_the_same_with_every_lookup_on_a_detour():
-    assert chain_outputs(AllRemote(Embedded)) == chain_outputs(Embedded())
+@pytest.mark.parametrize("woven", [AllRemote, Scattered])
+def test_the_chain_is_the_same_with_every_lookup_on_a_detour(woven):
+    assert chain_outputs(woven(Embedded)) == chain_outputs(Embedded())
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -110,6 +111,8 @@ def test_random_programs_are_the_same_woven_and_plain(target, abridged_above, mo
         program = RandomProgram(seed)
         case = program.config, [program.updates], program.frames
 
-        assert outputs(woven := AllRemote(kind), *case) == outputs(kind(), *case), f"seed {seed}"
+        woven = (AllRemote, Scattered)[seed % 2](kind)
+
+        assert outputs(woven, *case) == outputs(kind(), *case), f"seed {seed}"
 
         assert {*woven.program.reasons.values()} <= {"no packet gets to it"}

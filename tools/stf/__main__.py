@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from p4delegate_testbed.network.targets import BMV2
-from tools.stf.all_remote import AllRemote
+from tools.stf.all_remote import AllRemote, Scattered
 from tools.stf.entries import ScriptError
 from tools.stf.programs import COMPILER, CompileError, compiled, find_programs
 from tools.stf.runner import failure
@@ -22,7 +22,12 @@ from tools.stf.script import Script
 from tools.stf.switches import Bmv2, Embedded
 
 REFERENCE = "bmv2"
-KINDS = {REFERENCE: Bmv2, "embedded": Embedded, "woven": partial(AllRemote, Bmv2)}
+KINDS = {
+    REFERENCE: Bmv2,
+    "embedded": Embedded,
+    "woven": partial(AllRemote, Bmv2),
+    "scattered": partial(Scattered, Bmv2),
+}
 
 
 def parse_options():
