@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from benchmarks.rule_sets import read_rules
 from p4delegate.model.match import Match
-from p4delegate.model.order import Lookup
 from p4delegate.pipeline.built_in_frames import LAYOUT
 
 FOLDER = os.environ.get("P4DELEGATE_RULESETS")
@@ -20,7 +19,8 @@ ORDERS = "shuffled", "highest first", "lowest first", "by address"
 class RuleSet(NamedTuple):
     rules: list
     """Each is a match and a priority."""
-    lookup: Lookup
+    kind: str
+    """The match kind of its table."""
     width: int
 
 
@@ -35,7 +35,7 @@ def in_order(rules, order):
 
 def names():
     files = sorted(Path(FOLDER).iterdir()) if FOLDER else []
-    found = [p.name for p in files if p.suffix in (".classbench", ".routes", ".gz")]
+    found = [p.name for p in files if p.name.endswith((".classbench", ".routes", ".prefixes.gz"))]
     return [*found, "IPv6 prefixes", "exact flows", "exact keys", "blocklist"]
 
 
@@ -46,13 +46,13 @@ def rule_set(name, count=10_000):
     if name == "IPv6 prefixes":
         return _prefixes(_ipv6_prefixes(rng, count), 128)
     if name in ("exact flows", "exact keys"):
-        lookup = Lookup.TERNARY if name == "exact flows" else Lookup.EXACT
-        return RuleSet([(_flow(rng), 10) for _ in range(count)], lookup, LAYOUT.width)
+        kind = "ternary" if name == "exact flows" else "exact"
+        return RuleSet([(_flow(rng), 10) for _ in range(count)], kind, LAYOUT.width)
     if name == "blocklist":
-        return RuleSet([(_blocked(rng), 10) for _ in range(count)], Lookup.TERNARY, LAYOUT.width)
+        return RuleSet([(_blocked(rng), 10) for _ in range(count)], "ternary", LAYOUT.width)
     path = Path(FOLDER, name)
     if path.suffix == ".classbench":
-        return RuleSet([key for key, _ in read_rules(path)], Lookup.TERNARY, LAYOUT.width)
+        return RuleSet([key for key, _ in read_rules(path)], "ternary", LAYOUT.width)
     text = gzip.decompress(path.read_bytes()).decode() if path.suffix == ".gz" else path.read_text()
     lines = [line.split()[0] for line in text.splitlines() if line[:1].isdigit()]
     lines = [lines[n] for n in sorted(rng.sample(range(len(lines)), min(count, len(lines))))]
@@ -65,7 +65,7 @@ def _prefixes(prefixes, width):
     rules = {
         (Match(value & masks[length], masks[length]), length + 1): 0 for value, length in prefixes
     }
-    return RuleSet(list(rules), Lookup.PREFIX, width)
+    return RuleSet(list(rules), "lpm", width)
 
 
 def _ipv6_prefixes(rng, count):

@@ -4,9 +4,8 @@ import pytest
 
 from p4delegate.core.events import Refusal
 from p4delegate.model.match import KeyLayout, Match
-from p4delegate.model.order import Lookup
-from p4delegate.model.writes import AggregationEntry
 from p4delegate.planning.templates import IngressPorts, Slices
+from tests.support.drawn_rules import access_list, keys_for
 from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
 LAYOUT = KeyLayout([("in_port", 3), ("address", 12)])
@@ -14,6 +13,10 @@ LAYOUT = KeyLayout([("in_port", 3), ("address", 12)])
 
 def flow(port, number):
     return LAYOUT.match(in_port=port, address=number)
+
+
+def regions_of(network):
+    return {each.entry.cover.region for each in network.delegations()}
 
 
 def fill(network, matches, switch="s1"):
@@ -35,7 +38,7 @@ def test_a_star_fills_up_nearly_to_the_last_slot_with_one_detour_at_most(order):
     taken = fill(network, matches)
 
     assert taken >= 380
-    assert max(len(network.journey("s1", m.value).layers_taken) for m in matches) == 1
+    assert max(network.detours(match.value for match in matches)) == 1
 
 
 def test_with_the_papers_templates_a_rule_without_an_ingress_port_stays_at_home():
@@ -45,12 +48,12 @@ def test_with_the_papers_templates_a_rule_without_an_ingress_port_stays_at_home(
     assert fill(network, portless + [flow(n % 3, n) for n in range(60)]) == 70
 
     assert set(portless) <= {entry.match for entry in network.entries("s1")}
-    regions = [e.match for e in network.entries("s1") if isinstance(e, AggregationEntry)]
-    assert sorted(regions) == [LAYOUT.match(in_port=port) for port in range(3)]
+    regions = regions_of(network)
+    assert regions == {LAYOUT.match(in_port=port) for port in range(3)}
 
 
-def test_a_switch_without_neighbours_uses_its_whole_table():
-    assert fill(ModelNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 10
+def test_a_switch_without_neighbours_uses_all_but_its_spare_slot():
+    assert fill(ModelNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 9
 
 
 @pytest.mark.parametrize("planner", ["joint", "paper"])
@@ -62,7 +65,8 @@ def test_rules_come_home_when_the_pressure_ends(planner):
 
     network.end_period()
 
-    assert [len(table) for table in network.tables.values()] == [15, 0, 0, 0]
+    assert list(network.held().values()) == [15, 0, 0, 0]
+    assert not network.delegations()
 
 
 @pytest.mark.parametrize("planner", ["joint", "paper"])
@@ -92,8 +96,7 @@ def test_heavily_overlapping_rules_fill_nine_tenths_of_all_tables(fixed_bits, pr
             assert rule in network.rules("s1") or network.insert("s1", *rule)
         network.end_period()
 
-    for key in rng.sample(range(1 << 16), 300):
-        assert network.journey("s1", key).result == network.oracles["s1"].look_up(key)
+    network.detours(rng.sample(range(1 << 16), 300))
 
 
 def test_slices_move_whole_and_what_crosses_them_stays():
@@ -104,7 +107,7 @@ def test_slices_move_whole_and_what_crosses_them_stays():
     assert fill(network, [crossing] + [flow(n % 4, n * 81) for n in range(50)]) == 51
 
     at_home = network.entries("s1")
-    assert {e.match for e in at_home if isinstance(e, AggregationEntry)} == {low, high}
+    assert regions_of(network) == {low, high}
     assert crossing in {entry.match for entry in at_home}
 
 
@@ -141,17 +144,13 @@ def test_no_rule_moves_onto_a_full_link():
 def test_pages_close_when_they_have_emptied():
     network = filled_and_thinned_out()
     for entry in network.entries("s1")[::3]:
-        if not isinstance(entry, AggregationEntry):
-            network.delete("s1", entry.match, 1)
+        network.delete("s1", entry.match, 1)
 
     for _ in range(8):
         network.end_period()
 
     assert len(network.delegations()) <= 1
-    for match, _ in network.rules("s1"):
-        assert network.journey("s1", match.value).result == network.oracles["s1"].look_up(
-            match.value
-        )
+    network.detours(match.value for match, _ in network.rules("s1"))
 
 
 def around(home, *others, **options):
@@ -175,24 +174,21 @@ def test_a_tiny_home_table_fills_its_large_neighbours(home, rules):
 
 
 def test_a_refusal_names_the_limit_that_keeps_free_slots_out_of_reach():
-    cramped = ModelNetwork(around(2, 50, 50, 50))
     shallow = ModelNetwork(star(50), max_detours=1)
     full = ModelNetwork(star(50))
     halves = [LAYOUT.match(address=0)] * 1000
 
-    assert fill(cramped, RULES["flows"]) > 90
     assert not all(shallow.insert("s1", match, n + 1) for n, match in enumerate(halves))
     assert fill(full, RULES["overlapping"]) > 190
 
-    assert cramped.refusal is Refusal.NO_AGGREGATION_RULE
     assert shallow.refusal is Refusal.NO_DETOUR
     assert full.refusal is Refusal.NO_ROOM
 
 
-@pytest.mark.parametrize("lookup", [Lookup.TERNARY, Lookup.RANKED])
+@pytest.mark.parametrize("kind", ["ternary", "optional"])
 @pytest.mark.parametrize("rules", RULES)
-def test_a_software_switch_holds_only_what_fits_nowhere_else(rules, lookup):
-    network = ModelNetwork(around(50, 2000, 50, 50, software=["s2"]), lookup=lookup)
+def test_a_software_switch_holds_only_what_fits_nowhere_else(rules, kind):
+    network = ModelNetwork(around(50, 2000, 50, 50, software=["s2"]), kind=kind)
     assert fill(network, RULES[rules][:138]) == 138
     assert network.entries("s2") == []
 
@@ -211,17 +207,84 @@ def test_a_software_switch_holds_only_what_fits_nowhere_else(rules, lookup):
 def test_a_software_switch_takes_the_rules_of_one_that_has_died():
     network = ModelNetwork(around(50, 2000, 50, software=["s2"]))
     assert fill(network, RULES["overlapping"][:90]) == 90
-    network.acknowledge()
 
-    network.dead, network.tables["s3"] = {"s3"}, {}
-    network.recover()
+    network.fail("s3")
+    network.driver.converge()
 
     assert network.view.use(TABLE, "s1").degraded == 0
     assert network.entries("s2")
 
 
 def test_31_tables_in_a_star_fill_up():
-    rng, network = random.Random(0), ModelNetwork(star(60, neighbours=30), lookup=Lookup.EXACT)
+    rng, network = random.Random(0), ModelNetwork(star(60, neighbours=30), kind="exact")
     keys = rng.sample(range(1 << 15), 31 * 60 * 97 // 100)
 
     assert fill(network, [Match(key, 0x7FFF) for key in keys]) == len(keys)
+
+
+def test_a_second_owner_fills_a_pool_that_holds_a_settled_access_list():
+    rng = random.Random(0)
+    network = ModelNetwork(star(200, neighbours=4), width=32)
+    assert network.load("s1", access_list(rng, 600, 0.1)) == 600
+    network.settle()
+
+    taken = network.load("s2", access_list(rng, 400, 0.1))
+
+    pages = 2 * 4
+    assert 600 + taken >= 5 * 199 - pages
+    network.check_the_books()
+
+
+def test_inserts_cost_little_more_than_one_write_each_and_move_next_to_nothing():
+    network = ModelNetwork(star(200, neighbours=4), width=32)
+
+    assert network.load("s1", access_list(random.Random(0), 910, 0.1)) == 910
+
+    assert network.writes <= 1.2 * 910
+
+
+def test_rules_of_low_priority_are_taken_while_a_host_is_drained():
+    rng = random.Random(0)
+    network = ModelNetwork(star(300, neighbours=4), width=32)
+    rules = sorted(access_list(rng, 800, 0.1), key=lambda rule: -rule[1])
+    network.load("s1", rules[:600])
+    network.settle()
+    host = max(["s2", "s3", "s4", "s5"], key=network.held().get)
+    network.set_drained([host])
+    network.carry_out(network.core.converge(TABLE, "s1"))
+    writes = network.writes
+
+    assert network.load("s1", rules[600:]) == 200
+
+    assert network.writes - writes <= 1.2 * 200
+    network.settle()
+    assert network.entries(host) == []
+    network.detours(keys_for(network, rng))
+
+
+@pytest.mark.parametrize("planner", ["joint", "paper", "none"])
+@pytest.mark.parametrize("rules", RULES)
+def test_of_two_empty_neighbours_the_near_one_gets_the_rules(rules, planner):
+    sizes = {"s1": 100, "far": 400, "near": 200}
+    edges = [("s1", "far", 50), ("s1", "near", 0.1)]
+    network = ModelNetwork(fabric_of(sizes, edges), planner=planner)
+
+    for start in range(0, 240, 20):
+        assert fill(network, RULES[rules][start : start + 20]) == 20
+        network.end_period()
+    network.settle()
+
+    assert network.entries("far") == []
+
+
+@pytest.mark.parametrize("rules", RULES)
+def test_rules_leave_a_neighbour_whose_link_turns_out_to_be_slow(rules):
+    network = ModelNetwork(around(100, 200, 200))
+    assert fill(network, RULES[rules][:200]) == 200
+    network.settle()
+    host = max(["s2", "s3"], key=network.held().get)
+
+    network.core.set_delay(next(k for k in network.fabric.links if k.b.switch == host), 50)
+    network.settle()
+
+    assert network.entries(host) == []

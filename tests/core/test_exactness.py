@@ -1,22 +1,19 @@
-"""Whatever happens, the model network finds every key and every table right after each write."""
-
-from itertools import chain
+"""Packets take their steps between writes, moves and crashes, and the model checks each of them."""
 
 import pytest
 
-from tests.support.random_histories import KEYS, live_through
-
-RARE_TURNS = {
-    "a page is wanted while its owner's spare slot is lent": [54, 426, 546],
-    "two rules could trade places for ever": [406],
-    "a shift closes the page that the next one would fill": [345, 556, 559],
-    "room is made for a page that still cannot go on": [1200, 1283, 1298, 1303],
-}
+from p4delegate.core.change import Change
+from tests.support.random_histories import live_through
 
 
-@pytest.mark.parametrize("seed", [*range(50), *chain(*RARE_TURNS.values())])
-def test_every_key_gets_the_answer_of_an_unbounded_table(seed):
-    network = live_through(seed)
+@pytest.mark.parametrize("seed", range(120))
+def test_every_packet_gets_an_answer_of_an_unbounded_table(seed):
+    live_through(seed, has_faults=seed % 2 == 1)
 
-    for switch, oracle in network.oracles.items():
-        assert [network.journey(switch, k).result for k in KEYS] == [*map(oracle.look_up, KEYS)]
+
+def test_without_grace_periods_some_packet_would_not(monkeypatch):
+    monkeypatch.setattr(Change, "_wait", lambda *_: None)
+
+    with pytest.raises(AssertionError, match="Packet"):  # noqa: PT012
+        for seed in range(500):
+            live_through(seed, has_faults=False)

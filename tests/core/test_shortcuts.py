@@ -8,26 +8,19 @@ from p4delegate.core.events import Update
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.model.match import KeyLayout, Match, Range, RangeMatch
 from p4delegate.model.rule import Action
-from p4delegate.model.writes import Op, RuleEntry, Write
+from p4delegate.model.writes import HOME_SCOPE, Op
 from p4delegate.planning.snapshot import Exchange
-from tests.support.model_network import TABLE, ModelNetwork, star
+from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
-LAYOUT = KeyLayout([("address", 10)])
-FIELDS = [(LAYOUT["address"], "ternary")]
 
 
 def routed(rng, count=70, capacity=30):
-    network = ModelNetwork(star(capacity), fields=FIELDS)
+    network = ModelNetwork(star(capacity), width=10, counts_rules=True)
     while len(network.rules("s1")) < count:
         length = rng.randint(4, 9)
         route = Match(rng.getrandbits(length) << 10 - length, 1023 & -1 << 10 - length), length
         assert route in network.rules("s1") or network.insert("s1", *route)
-    network.acknowledge()
     return network
-
-
-def shortcuts(network):
-    return {e for e in network.entries("s1") if isinstance(e, RuleEntry) and e.cut is not None}
 
 
 def learn(network, keys):
@@ -35,8 +28,8 @@ def learn(network, keys):
 
 
 def assert_exact(network):
-    for key in range(1024):
-        assert network.journey("s1", key).result == network.oracles["s1"].look_up(key)
+    network.detours(range(1024))
+    network.check_the_books()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -58,7 +51,7 @@ def test_busy_keys_stop_taking_detours_even_after_a_shift_and_then_nothing_moves
 def test_shortcuts_give_way_to_rules():
     with_traffic, without = (routed(random.Random(0)) for _ in range(2))
     learn(with_traffic, range(0, 1024, 50))
-    assert shortcuts(with_traffic)
+    assert with_traffic.shortcuts()
 
     counts = [
         sum(each.insert("s1", Match(key, 1023), 10) for key in range(0, 1024, 9))
@@ -66,23 +59,24 @@ def test_shortcuts_give_way_to_rules():
     ]
 
     assert counts[0] >= counts[1] - 2  # it may have come to need a few more aggregation rules
-    assert not shortcuts(with_traffic)
+    assert not with_traffic.shortcuts()
     assert_exact(with_traffic)
 
 
 def test_a_recovery_keeps_sound_shortcuts_and_deletes_those_that_are_not():
     network = routed(random.Random(1))
     learn(network, range(0, 1024, 50))
-    sound, writes = shortcuts(network), network.writes
-    network.recover()
+    sound, writes = network.shortcuts(), network.writes
+    network.restart()
     assert network.writes == writes
 
-    too_wide = next(iter(sound))._replace(cut=Match())
-    network.tables["s1"] = {k: e for k, e in network.tables["s1"].items() if e not in sound}
-    network.tables["s1"][Match(), too_wide.priority, 0, None] = too_wide
-    network.recover()
+    switch = network.switches["s1"]
+    for shortcut in sound:
+        switch.write_rule(Op.DELETE, HOME_SCOPE, shortcut)
+    switch.write_rule(Op.INSERT, HOME_SCOPE, min(sound)._replace(match=Match()))
+    network.restart()
 
-    assert not shortcuts(network)
+    assert not network.shortcuts()
     assert_exact(network)
 
 
@@ -100,7 +94,7 @@ def test_a_cut_has_only_keys_of_one_winner_and_masks_that_its_fields_can_take(se
         rules.append((layout.match(**fields), range(low, high + 1)))
         match = RangeMatch.narrowing(rules[-1][0], [Range(layout["range"], low, high)])
         network.core.write(TABLE, "s1", [Update(Op.INSERT, match, priority, Action(priority))])
-    owner = network.core._tables[TABLE].placement.tables["s1"]
+    owner = network.core._tables[TABLE].pool.owners["s1"]
 
     def winner(key):
         hits = (
@@ -109,11 +103,11 @@ def test_a_cut_has_only_keys_of_one_winner_and_masks_that_its_fields_can_take(se
         return max(hits, default=0)
 
     for key in rng.sample(range(512), 40):
-        shortcut = Cutter([(layout[kind], kind) for kind in kinds]).around(key, owner)
+        shortcut = Cutter([(layout[kind], kind) for kind in kinds]).around(key, owner).entry
 
         served = [each for each in range(512) if each & shortcut.match.mask == shortcut.match.value]
         assert key in served
-        assert {winner(each) for each in served} == {shortcut.entry.rule.priority}
+        assert {winner(each) for each in served} == {shortcut.priority}
         assert layout["exact"].of(shortcut.match).mask == 1
         assert layout["lpm"].of(shortcut.match).mask != 1
         assert layout["range"].of(shortcut.match).mask in (0, 4, 6, 7)
@@ -122,22 +116,21 @@ def test_a_cut_has_only_keys_of_one_winner_and_masks_that_its_fields_can_take(se
 def test_a_recovery_deletes_a_shortcut_that_a_higher_rule_beats():
     network = routed(random.Random(1))
     learn(network, range(0, 1024, 50))
-    beaten = min(shortcuts(network), key=lambda each: each.cut)
-    for rule in [r for r in network.view.rules(TABLE, "s1") if r != beaten.rule][:5]:
+    beaten = min(network.shortcuts(), key=lambda each: each.match)
+    for rule in [r for r in network.view.rules(TABLE, "s1") if r.id != beaten.id][:5]:
         network.delete("s1", rule.match, rule.priority)
-    assert network.insert("s1", Match(beaten.cut.value, 1023), 10)
-    network.acknowledge()
-    network.write(Write(Op.INSERT, beaten))  # as if its delete had been lost
+    assert network.insert("s1", Match(beaten.match.value, 1023), 10)
+    network.switches["s1"].write_rule(Op.INSERT, HOME_SCOPE, beaten)  # as if its delete were lost
 
-    network.recover()
+    network.restart()
 
-    assert beaten not in shortcuts(network)
+    assert beaten not in network.shortcuts()
     assert_exact(network)
 
 
 def test_keys_that_were_busy_for_long_give_way_at_once_when_the_traffic_shifts():
     rng = random.Random(0)
-    network = ModelNetwork(star(40), fields=FIELDS)
+    network = ModelNetwork(star(40), width=10, counts_rules=True)
     for key in (keys := rng.sample(range(1024), 100)):
         assert network.insert("s1", Match(key, 1023), 1)
     old, new = keys[:30], keys[-30:]
@@ -148,7 +141,7 @@ def test_keys_that_were_busy_for_long_give_way_at_once_when_the_traffic_shifts()
 
 
 def test_nothing_moves_under_even_traffic():
-    rng, network = random.Random(0), ModelNetwork(star(80), fields=FIELDS)
+    rng, network = random.Random(0), ModelNetwork(star(80), width=10, counts_rules=True)
     for key in (keys := rng.sample(range(1024), 280)):
         assert network.insert("s1", Match(key, 1023), 1)
     writes = []
@@ -161,15 +154,32 @@ def test_nothing_moves_under_even_traffic():
 
 
 def test_the_planner_leaves_a_busy_rule_at_home_between_its_bursts():
-    network = ModelNetwork(star(30), fields=FIELDS)
+    network = ModelNetwork(star(30), width=10, counts_rules=True)
     assert all(network.insert("s1", Match(key, 1023), 1) for key in range(0, 700, 10))
-    at_home = [e.match for e in network.entries("s1") if isinstance(e, RuleEntry)]
-    inside = {d: [m.value for m in at_home if d.match.contains(m)] for d in network.delegations()}
+    at_home = [rule.match for rule in network.entries("s1")]
+    regions = {each: each.entry.cover.region for each in network.delegations()}
+    inside = {d: [m.value for m in at_home if its.contains(m)] for d, its in regions.items()}
     page, busy = max(inside.items(), key=lambda each: len(each[1]))
     busy = busy[-5:]  # the youngest, which would go first
     network.carry("s1", busy)
-    network.core.measure(TABLE, {rule.id: 0 for rule in network.view.rules(TABLE, "s1")})
+    network.core.measure(TABLE, "s1", {}, 70)
 
     network.follow(network.assignment(page, lambda _: page.route, Exchange(send=1)))
 
     assert network.carry("s1", busy) == 0
+
+
+def test_busy_keys_get_shortcuts_while_rules_are_degraded_elsewhere():
+    sizes = dict.fromkeys(["s1", "s2", "s3", "s4"], 30)
+    fabric = fabric_of(sizes, [("s1", "s2"), ("s3", "s4")])
+    network = ModelNetwork(fabric, width=10, counts_rules=True)
+    for switch in "s1", "s3":
+        assert network.load(switch, [(Match(key, 1023), 1) for key in range(45)]) == 45
+    network.fail("s4")
+    network.settle()
+    away = [rule.match.value for rule in network.entries("s2")][:5]
+
+    detours = learn(network, away)
+
+    assert network.degraded()
+    assert detours[0] > detours[-1] == 0

@@ -6,10 +6,10 @@ import random
 import pytest
 
 from p4delegate.core.events import Update
+from p4delegate.core.instant import InstantDriver
 from p4delegate.model.fabric import Route
 from p4delegate.model.match import Match
-from p4delegate.model.rule import Action
-from p4delegate.model.writes import Op, RuleEntry
+from p4delegate.model.writes import HOME_SCOPE, Op, count_entries
 from p4delegate.planning.joint_costs import Costs
 from p4delegate.planning.joint_model import FreeCapacity, Offer, solve_neighbourhood
 from p4delegate.planning.snapshot import LARGEST_MOVE, Template, TemplateOutlook
@@ -26,16 +26,12 @@ def tables(count, size=100, **others):
 
 def add(network, count, switch="s1"):
     """How many of the rules were taken."""
-    first = sum(len(network.rules(name)) for name in network.tables)
+    first = sum(len(network.rules(name)) for name in network.switches)
     return sum(network.insert(switch, Match(first + n, 0xFFFF), 1) for n in range(count))
 
 
-def held(network, owner="s1"):
-    """The owner's rules on each switch."""
-    return {
-        name: sum(isinstance(e, RuleEntry) and e.owner == owner for e in table.values())
-        for name, table in network.tables.items()
-    }
+def measure(network, bits):
+    network.core.measure(TABLE, "s1", bits, max(bits))
 
 
 def settle(network, link_bits=None):
@@ -50,8 +46,8 @@ def test_a_neighbour_delegates_its_own_rules_onward_to_make_room():
     assert add(network, 180) == 180
     settle(network)
 
-    assert held(network)["s2"] > 80
-    assert held(network, "s2")["s3"] > 70
+    assert network.held()["s2"] > 80
+    assert network.held("s2")["s3"] > 70
 
 
 def test_the_papers_planner_knows_no_cascades():
@@ -65,26 +61,26 @@ def test_a_detour_is_longer_only_while_nothing_nearer_has_room():
     network = ModelNetwork(fabric_of(tables(4), LINE))
     add(network, 180)
     settle(network)
-    assert held(network)["s3"] == held(network)["s4"] == 0
+    assert network.held()["s3"] == network.held()["s4"] == 0
 
     assert add(network, 190) == 190
-    assert held(network)["s4"] > 0
+    assert network.held()["s4"] > 0
 
     for rule in random.Random(0).sample(network.rules("s1"), 220):
         network.delete("s1", *rule)
     settle(network)
-    assert held(network)["s3"] == held(network)["s4"] == 0
+    assert network.held()["s3"] == network.held()["s4"] == 0
 
 
 def test_a_switch_gets_its_room_back_from_guests_that_fit_elsewhere():
     network = ModelNetwork(star(100))
     add(network, 250)
-    host = max(["s2", "s3", "s4"], key=held(network).get)
+    host = max(["s2", "s3", "s4"], key=network.held().get)
 
     assert add(network, 99, host) == 99
     settle(network)
 
-    assert held(network, host)[host] == 99
+    assert network.held(host)[host] == 99
 
 
 def test_a_large_software_switch_serves_as_the_remote():
@@ -110,7 +106,7 @@ def test_pinned_rules_stay_at_home():
     settle(network)
 
     assert (
-        sum(odd.contains(e.match) for e in network.entries("s1") if isinstance(e, RuleEntry)) == 90
+        sum(odd.contains(e.match) for e in network.entries("s1")) == 90
     )
 
 
@@ -129,11 +125,11 @@ def test_a_full_link_is_the_last_resort_and_gets_the_quiet_rules(use_full_links,
     network = ModelNetwork(fabric_of(tables(2), LINE[:1]), use_full_links=use_full_links)
     add(network, 99)
     loud = [rule.id for rule in network.view.rules(TABLE, "s1")][::4]
-    network.core.measure(TABLE, dict.fromkeys(range(1, 100), 1e3) | dict.fromkeys(loud, 1e6))
+    measure(network, dict.fromkeys(range(1, 100), 1e3) | dict.fromkeys(loud, 1e6))
     network.end_period({("s2", "s1"): 1e10})
 
     assert 99 + add(network, 51) == taken
-    assert {network.view.entry(TABLE, rule).switch for rule in loud} == {"s1"}
+    assert {network.holders()[rule] for rule in loud} == {"s1"}
 
 
 @pytest.mark.parametrize(("capacity", "rules"), [(130, 700), (300, 1485), (300, 1600)])
@@ -143,7 +139,7 @@ def test_nothing_moves_under_even_traffic_in_a_pool_that_is_full_to_the_brim(cap
 
     for _ in range(9):
         ids = [rule.id for rule in network.view.rules(TABLE, "s1")]
-        network.core.measure(TABLE, {n: 1e4 * rng.uniform(0.9, 1.1) for n in ids})
+        measure(network, {n: 1e4 * rng.uniform(0.9, 1.1) for n in ids})
         network.end_period()
         writes.append(network.writes)
 
@@ -171,11 +167,11 @@ def test_elephants_end_up_at_home_and_then_nothing_flaps():
     def run(periods):
         for _ in range(periods):
             bits = {n: (5e6 if n in elephants else 1e4) * rng.uniform(0.7, 1.3) for n in rules}
-            network.core.measure(TABLE, bits)
+            measure(network, bits)
             network.end_period()
 
     run(15)
-    assert {network.view.entry(TABLE, rule).switch for rule in elephants} == {"s1"}
+    assert {network.holders()[rule] for rule in elephants} == {"s1"}
     writes = network.writes
     run(15)
     assert network.writes == writes
@@ -245,18 +241,17 @@ def test_the_model_finds_the_brute_force_optimum(seed):
 
 def test_a_large_delegation_comes_home_in_bounded_steps():
     network, count = ModelNetwork(star(12_000, neighbours=1)), 20_000
-    core, view = network.core, network.view
-    core.write(
-        TABLE, "s1", [Update(Op.INSERT, Match(n, 0xFFFF), 1, Action(1)) for n in range(count)]
-    )
-    at_home = [e for e in view.entries(TABLE, "s1") if isinstance(e, RuleEntry)]
-    core.write(TABLE, "s1", [Update(Op.DELETE, each.match, 1) for each in at_home])
-
+    view = network.view
     writes = []
+    network.carry_out = lambda outcome: writes.append(count_entries(outcome.steps))
+    network.driver = InstantDriver(network.core, network.carry_out)
+    network.load("s1", [(Match(n, 0xFFFF), 1) for n in range(count)])
+    at_home = view.entries(TABLE, "s1")[HOME_SCOPE]
+    network.write("s1", [Update(Op.DELETE, each.match, 1) for each in at_home])
+
+    writes.clear()
     for _ in range(12):
-        core.end_period({})
-        plan = network.planner.plan(view.snapshot(TABLE))
-        writes += [len(move.make().steps) for move in core.follow(TABLE, plan)]
+        network.end_period()
 
     assert view.used(TABLE, "s2") == 0
     assert max(writes) <= 2 * LARGEST_MOVE + 4 < sum(writes)
@@ -270,4 +265,4 @@ def test_two_chains_of_three_switches_fill_up_with_one_detour_a_packet():
     )
 
     assert all(network.insert("s1", Match(key, 2**32 - 1), 1) for key in keys)
-    assert max(len(network.journey("s1", key).layers_taken) for key in keys) == 1
+    assert max(network.detours(keys)) == 1

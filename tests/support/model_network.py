@@ -384,11 +384,26 @@ class ModelNetwork:
 
     def held(self, owner="s1"):
         """Returns how many of the owner's rules each switch holds."""
+        counts = Counter(self.holders(owner).values())
+        return {name: counts[name] for name in self.switches}
+
+    def holders(self, owner="s1"):
+        """Returns the switch that holds each of the owner's rules, by the rule's id."""
         ids = {rule.id for rule in self.journal[owner].values()}
-        return {
-            name: sum(r.id in ids and not r.is_shortcut for r in switch.entries.values())
-            for name, switch in self.switches.items()
-        }
+        return {r.id: name for name in self.switches for r in self.entries(name) if r.id in ids}
+
+    def entries(self, switch):
+        """Returns the rules in a real table, without its shortcuts."""
+        return [rule for rule in self.switches[switch].entries.values() if not rule.is_shortcut]
+
+    def shortcuts(self, switch="s1"):
+        return {rule for rule in self.switches[switch].entries.values() if rule.is_shortcut}
+
+    def detours(self, keys, switch="s1"):
+        """Returns how many detours each key takes. Each must be served, and rightly."""
+        packets = [self.journey(switch, key) for key in keys]
+        assert all(each.is_done and each.result != DROPPED for each in packets)
+        return [len(each.routes) for each in packets]
 
     def delegations(self):
         return [each for each in self.view.delegations() if each.route.hops]

@@ -3,9 +3,10 @@
 import random
 
 from p4delegate.core.events import Update
+from p4delegate.model.fabric import LOST
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.model.rule import MAX_PRIORITY
-from p4delegate.model.writes import Op
+from p4delegate.model.writes import HOME_SCOPE, Op
 from p4delegate.planning.layout.planner import plan_layout
 from p4delegate.planning.snapshot import Exchange
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
@@ -30,21 +31,25 @@ KEYS = range(32)
 
 
 def live_through(seed, events=40, *, has_faults=True):
-    """Returns the network as the history leaves it, with all faults mended."""
+    """Lives through a history. Then all faults are mended, and all slots must be within use."""
     rng = random.Random(seed)
+    fabric = rng.choice(FABRICS)()
+    kind = rng.choice(["ternary", *KINDS])
+    scheme = rng.choice(SCHEMES)
+    pins = rng.choice([(), (), (Match(0, 3),)])
     network = ModelNetwork(
-        rng.choice(FABRICS)(),
+        fabric,
         KEYS,
         seed,
-        kind=rng.choice(["ternary", *KINDS]),
+        kind=kind,
         width=5,
-        scheme=rng.choice(SCHEMES),
-        pinned={"s1": rng.choice([(), (), (Match(0, 3),)])},
+        scheme=scheme,
+        pinned={"s1": pins},
         counts_rules=rng.random() < 0.5,
         planner=rng.choice(["joint", "joint", "paper"]),
         max_hops=rng.randint(1, 2),
     )
-    history = History(network, rng)
+    history = History(network, rng, may_place_freely=isinstance(scheme, FoundRegions) and not pins)
     for _ in range(events):
         is_fault = has_faults and rng.random() < 0.15
         history.happen(rng.choice(FAULTS if is_fault else EVENTS), may_crash=has_faults)
@@ -53,7 +58,8 @@ def live_through(seed, events=40, *, has_faults=True):
 
 
 class History:
-    def __init__(self, network, rng):
+    def __init__(self, network, rng, *, may_place_freely):
+        self._may_place_freely = may_place_freely
         self.network = network
         self.rng = rng
         self.graces = {}
@@ -81,8 +87,46 @@ class History:
         for link in sorted(network.cut):
             network.set_link(link, is_cut=False)
         network.set_drained(())
-        network.end_period()
+        network.settle()
         network.check_the_books()
+        for switch in "s1", "s2", "s3":
+            if network.view.use(TABLE, switch).degraded:
+                assert not self._has_a_slot_within_reach(switch), "rules stay degraded"
+            elif not network.degraded():
+                network.detours(KEYS, switch)
+        if not network.degraded():
+            self._fill("s1")
+
+    def _fill(self, switch):
+        network = self.network
+        for _ in range(100):
+            key = self._rule_key()
+            if key not in network.rules(switch) and not network.insert(switch, *key):
+                assert not self._has_a_slot_within_reach(switch), "a rule is refused"
+                return
+
+    def _has_a_slot_within_reach(self, switch):
+        """Counts on the model switches. It is False if settings tie some rules to their places."""
+        network = self.network
+        if not self._may_place_freely:
+            return False
+        routes = network.fabric.routes(switch, network.settings.max_hops, (), ())
+        pages = {
+            name: {entry.detour.route.remote for entry in each.directory.values()} - {LOST}
+            for name, each in network.switches.items()
+        }
+        slots = network.kind == "ternary"
+
+        def free(name):
+            taken = len(network.entries(name)) + slots * len(pages[name])
+            return network.capacities[name] - 1 - taken
+
+        # A new page takes a slot at home, which one of the rules there must be able to give up.
+        may_open = not slots or any(key[0] == HOME_SCOPE for key in network.switches[switch].entries)
+        return free(switch) > 0 or any(
+            free(name) > 0 if name in pages[switch] else may_open and free(name) > slots
+            for name in (route.remote for route in routes)
+        )
 
     def insert(self, switch):
         group = self.rng.choice([None, None, 1, 2])

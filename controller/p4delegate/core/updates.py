@@ -1,5 +1,6 @@
 """Carries out an application's writes."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 from p4delegate.core.change import Change
@@ -64,7 +65,7 @@ class Updater:
         counts = self._policy.counts_rules
         if counts and owner.cells.are_exhausted:
             return None if owner.cells.freed.items else Refusal.NO_CELL
-        rank = self._new_rank(match, priority) if self._policy.has_priorities else priority
+        rank = self._new_rank(rule_id, match, priority) if self._policy.has_priorities else priority
         rule = Rule(rule_id, match, priority, action, rank, owner.cells.take() if counts else 0)
         if group is not None:
             owner.groups[rule_id] = group
@@ -110,13 +111,13 @@ class Updater:
         beaten = (each for each in near if each.entry.precedence < rule.precedence)
         self._change.drop_shortcuts(owner, beaten)
 
-    def _new_rank(self, match: Match, priority: int) -> int:
+    def _new_rank(self, rule_id: int, match: Match, priority: int) -> int:
         """Returns a rank below those of the older rules that tie with it."""
         owner = self._owner
-        below = min(
-            (owner.rule(each).rank for each in owner.index.ties(match, priority)), default=None
-        )
+        ties = owner.index.ties(match, priority)
+        below = owner.ranks.lowest_of(ties, lambda each: owner.rule(each).rank) if ties else None
         level, displaced = owner.ranks.add(priority, below)
+        owner.ranks.note_member(level, rule_id)
         if displaced:
             self._rerank(displaced)
         return level.rank
@@ -126,16 +127,12 @@ class Updater:
         change = self._change
         owner = self._owner
         self._admission.cancel_moves()
-        members = [
-            [
-                n
-                for n in owner.index.by_priority[level.priority].values()
-                if owner.rule(n).rank == rank
-            ]
-            for level, rank in levels
-        ]
-        for (level, _), rule_ids in zip(levels, members, strict=True):
-            for rule_id in rule_ids:
+        members = defaultdict[int, list[int]](list)
+        for priority in {level.priority for level, _ in levels}:
+            for rule_id in owner.index.by_priority[priority].values():
+                members[owner.rule(rule_id).rank].append(rule_id)
+        for level, former_rank in levels:
+            for rule_id in members[former_rank]:
                 rule = owner.rule(rule_id)._replace(rank=level.rank)
                 for place in owner.places_of(rule_id):
                     if isinstance(place, Delegation):

@@ -54,13 +54,13 @@ def numbers_in(chosen: int) -> list[int]:
 
 
 def each_number_in(chosen: int) -> Iterator[int]:
-    """Yields the members of a set. The first few are quick to get, however many there are."""
+    """Yields the members of a set, the highest first. The first few are quick to get."""
     for _ in range(_QUICK_MEMBERS):
         if not chosen:
             return
         yield (highest := chosen.bit_length() - 1)
         chosen ^= 1 << highest
-    yield from numbers_in(chosen)
+    yield from reversed(numbers_in(chosen))
 
 
 def set_of(flags: Sequence[bool]) -> int:

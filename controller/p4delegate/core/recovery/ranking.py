@@ -28,12 +28,13 @@ class Ranking:
         owner = self._owner
         if self._has_priorities:
             ties = owner.index.ties(rule.match, rule.priority)
-            below = min((self._levels[each].rank for each in ties), default=None)
+            below = owner.ranks.lowest_of(ties, lambda each: self._levels[each].rank)
             level = self._reserved.pop(rule.id, None)
             if level and below is not None and level.rank >= below:
                 owner.ranks.remove(level.rank)
                 level = None
             self._levels[rule.id] = level or owner.ranks.add(rule.priority, below)[0]
+            owner.ranks.note_member(self._levels[rule.id], rule.id)
         owner.index.add(rule)
         owner.usage.add(rule.id)
 

@@ -8,7 +8,7 @@ Levels leave gaps between their ranks. Only when a gap is used up do some neighb
 import functools
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -27,6 +27,8 @@ class Level:
     priority: int
     rank: int
     count: int = 0
+    since: float = math.inf
+    """No rule of this level, or of a lower one of its priority, has a smaller id."""
 
 
 class Ranks:
@@ -40,6 +42,34 @@ class Ranks:
     def highest(self) -> int:
         """The highest rank that any rule has."""
         return self._levels[-1].rank if self._levels else 0
+
+    def lowest_of(self, ties: Iterable[int], rank_of: Callable[[int], int]) -> int | None:
+        """Returns the lowest rank among rules of one priority, which must come the newest first.
+
+        It stops at the first rule that is older than all rules of the levels still lower.
+        """
+        lowest = None
+        since = 0.0
+        for rule_id in ties:
+            if rule_id < since:
+                break
+            rank = rank_of(rule_id)
+            if lowest is None or rank < lowest:
+                lowest = rank
+                at = bisect_left(self._levels, rank, key=_by_rank)
+                is_last = not at or self._levels[at - 1].priority != self._levels[at].priority
+                since = math.inf if is_last else self._levels[at - 1].since
+        return lowest
+
+    def note_member(self, level: Level, rule_id: int) -> None:
+        """Notes which level a rule has got. `lowest_of` relies on that."""
+        if level.since <= rule_id:
+            return
+        for at in range(bisect_left(self._levels, level.rank, key=_by_rank), len(self._levels)):
+            higher = self._levels[at]
+            if higher.priority != level.priority or higher.since <= rule_id:
+                return
+            higher.since = rule_id
 
     def add(self, priority: int, below: int | None) -> tuple[Level, list[tuple[Level, int]]]:
         """Counts a new rule, whose rank must be under `below`, and returns its level.

@@ -1,7 +1,7 @@
 """Finds one switch's rules by their keys, or by what they overlap."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from p4delegate.model.bitmaps import Bitmaps, each_number_in
@@ -66,21 +66,21 @@ class RuleIndex:
             self._bitmaps = None
             self._numbered = []
 
-    def ties(self, match: Match, priority: int) -> list[int]:
-        """Returns the rules of this priority that have a packet in common with a new one."""
+    def ties(self, match: Match, priority: int) -> Iterable[int]:
+        """Returns the rules of this priority that overlap a new one, lazily and the newest first."""
         if self._only_mask.get(priority, match.mask) == match.mask and not match.ranges:
-            return []
+            return ()
         rules = self.by_priority.get(priority, {})
         if len(rules) <= _FEW:
-            return [rule_id for other, rule_id in rules.items() if match.meets(other)]
-        return [n for n, its in self._near(match) if its == priority]
+            return (rule_id for other, rule_id in reversed(rules.items()) if match.meets(other))
+        return (rule_id for rule_id, its in self._near(match) if its == priority)
 
     def overlapping(self, match: Match) -> Iterator[int]:
         """Yields the rules that have a packet in common with a match. Some may come twice."""
         return (rule_id for rule_id, _ in self._near(match))
 
     def _near(self, match: Match) -> Iterator[tuple[int, int]]:
-        """Yields the id and the priority of each."""
+        """Yields the id and the priority of each. Within a priority, the newest come first."""
         if self._bitmaps is None:
             self._bitmaps = Bitmaps()
             self._numbered = [(m, p) for p, rules in self.by_priority.items() for m in rules]
@@ -88,7 +88,7 @@ class RuleIndex:
         if len(self._numbered) - self._bitmaps.count > _FEW:
             self._bitmaps.extend([each for each, _ in self._numbered[self._bitmaps.count :]])
         newer = range(self._bitmaps.count, len(self._numbered))
-        for number in chain(newer, each_number_in(self._bitmaps.overlapping(match))):
+        for number in chain(reversed(newer), each_number_in(self._bitmaps.overlapping(match))):
             other, priority = self._numbered[number]
             if match.meets(other) and (rule_id := self.find(other, priority)):
                 yield rule_id, priority
