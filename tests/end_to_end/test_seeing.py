@@ -69,6 +69,7 @@ def test_trace_shows_the_detour_its_marker_and_the_rule(testbed):
         f"priority 1, l4_dst={port}: forward(2)",
     )
     assert (back["from"], back["marker"]["phase"], back["marker"]["port"]) == ("s3-p1", "hit", 2)
+    assert back["notes"][0].endswith("s3, and runs the best answer: forward(2).")
     assert (last["to"], traced["delivered_to"]) == ("h2", ["h2"])
 
 

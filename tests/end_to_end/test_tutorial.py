@@ -47,7 +47,7 @@ def test_the_tutorials_commands_do_what_it_says(target, tmp_path):
     assert "6 of 6 pings were answered" in output
     assert re.search(r"dst=172.16.12.0/24: forward.*\nIt is on s[23], since", output)
     assert output.count("Delivered to h2.") == 2
-    assert "marked: delegation" in output
+    assert "marked: asks page" in output
 
 
 def test_every_command_has_an_example_in_its_help():

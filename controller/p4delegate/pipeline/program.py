@@ -313,7 +313,9 @@ def _masked_out(detour: Detour) -> int:
 
 def _resized(p4info: p4i.P4Info, sizes: Mapping[int, int]) -> p4i.P4Info:
     result = p4i.P4Info.FromString(p4info.SerializeToString())
-    for each in (*result.tables, *result.counters, *result.meters):
+    sized: list[p4i.Table | p4i.Counter | p4i.Meter] = [*result.tables, *result.counters]
+    sized += result.meters
+    for each in sized:
         each.size = sizes.get(each.preamble.id, each.size)
     return result
 

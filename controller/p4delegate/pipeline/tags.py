@@ -36,3 +36,8 @@ def tag_of(entry: bytes) -> Tag | None:
             return None
         tag = Tag(*_TAG.unpack(metadata)[1:])
     return tag if tag.rule_id < _HIGHEST_ID and tag.priority < 2**31 else None
+
+
+def priority_in(metadata: bytes) -> int:
+    """Returns the rule's priority from an entry's `metadata`, or 0 if that is no tag."""
+    return int(_TAG.unpack(metadata)[2]) if len(metadata) == _TAG.size else 0

@@ -1,4 +1,6 @@
 """Proves that the real tables do what the applications' rules say.
 
-It models the woven lookups, and knows nothing of how the core arranges entries.
+The best answer wins, so it is enough that each rule can answer, that nothing else can, and that
+ranks agree with priorities. `containment` checks that, and `examples` finds a packet for a fault.
+Neither knows how the core arranges entries, nor uses the code that writes them.
 """

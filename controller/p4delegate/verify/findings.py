@@ -1,8 +1,10 @@
-"""Runs the proof against a live network, and turns a difference into a packet to try."""
+"""Runs the proof against a live network, and turns a fault into a packet to try."""
 
+import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,45 +13,49 @@ from finsy.proto import p4r
 from p4delegate.config import ControllerConfig
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime.blocking import wait_for
+from p4delegate.p4runtime.notation import format_match
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline import built_in_frames as frames
 from p4delegate.pipeline.program import Program
-from p4delegate.verify.proof import Difference, Keys, differences
+from p4delegate.verify.containment import Fault, faults_in
+from p4delegate.verify.examples import Search
+from p4delegate.verify.parsing import Network
 from p4delegate.verify.reading import read_switches
-from p4delegate.verify.tables import Network, Table, acknowledged_table, choices_in, real_table
+from p4delegate.verify.tables import Lookup
 
-_DIFFERENCES_TO_CONSIDER = 20
+_FAULTS_TO_CONSIDER = 20
 _PAYLOAD = b"p4delegate verify: a packet that shows it"
 
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """A fault in one switch's table, with a key that shows it if one was found."""
+
     switch: str
-    key: Mapping[str, int]
-    expected: str
-    actual: str
+    table: str
+    cause: str
+    key: Mapping[str, int] | None = None
+    """None for a fault that higher rules hide, or that only counters and meters would show."""
+    expected: str | None = None
+    actual: str | None = None
     frame: bytes | None = None
     """None if no frame has this key, or the program is not the built-in one."""
     host: str | None = None
     """The one on the key's ingress port."""
-    table: str = "flows"
 
     def to_json(self) -> dict[str, object]:
-        facts: dict[str, object] = {
-            "switch": self.switch,
-            "table": self.table,
-            "key": self.key,
-            "host": self.host,
-        }
-        frame = self.frame and self.frame.hex()
-        return facts | {"expected": self.expected, "actual": self.actual, "frame": frame}
+        """Returns what `verify --json` prints."""
+        return asdict(self) | {"frame": self.frame and self.frame.hex()}
 
     def __str__(self) -> str:
+        if self.key is None:
+            return f"{self.switch}: in {self.table}, {self.cause}"
         fields = (f"{n}={v if v < 1 << 16 else hex(v)}" for n, v in self.key.items())
         lines = [
             f"{self.switch}: the rules of {self.table} say {self.expected},"
             f" and the real tables {self.actual}, for",
             f"  {' '.join(fields)}",
+            f"  {self.cause}",
         ]
         if self.frame:
             lines.append(f"  frame{f' from {self.host}' if self.host else ''}: {self.frame.hex()}")
@@ -57,6 +63,8 @@ class Finding:
 
 
 class Verdict(NamedTuple):
+    """What `verify` has to say of a network."""
+
     findings: list[Finding]
     """At most one for each table."""
     left_out: list[str]
@@ -85,60 +93,58 @@ def verify_network(
         readings = wait_for(read_switches(config, programs, down))
 
     peers = {tuple(a): tuple(b) for link in held["links"] for a, b in (link, link[::-1])}
-    trusted = frozenset(
-        (name, port) for name, each in readings.items() for port in each.trusted_ports
-    )
-    permits = {name: each.permits for name, each in readings.items()}
-    closed = {name for name, each in readings.items() if not each.is_open}
-    findings, real_tables = [], dict[object, dict[str, Table]]()
+    network = Network(readings, peers)
+    findings = []
     for name in readings:
-        parts = map(bytes.fromhex, held["switches"][name]["entries"])
-        entries = [
-            e.table_entry for part in parts for e in p4r.ReadResponse.FromString(part).entities
-        ]
-        for key, table in programs[name].by_key.items():
-            choices = choices_in(table, readings[name].entries[key])
-            if (shared := (key, name if choices else None)) not in real_tables:
-                real_tables[shared] = {
-                    other: real_table(programs[other].by_key[key], reading.entries[key], choices)
-                    for other, reading in readings.items()
-                    if key in reading.entries
-                }
-            rules = acknowledged_table(
-                table, [e for e in entries if e.table_id == table.visible.id]
-            )
-            network = Network(real_tables[shared], peers, trusted, permits, table.number, closed)
-            faults = differences(rules, network, name, table.visible.layout.width, table.lookup)
-            if found := list(islice(faults, _DIFFERENCES_TO_CONSIDER)):
-                findings.append(_best_example(name, table.visible, found, hosts_on(name)))
+        wanted = defaultdict[int, list[p4r.TableEntry]](list)
+        for part in held["switches"][name]["entries"]:
+            for entity in p4r.ReadResponse.FromString(bytes.fromhex(part)).entities:
+                entry = entity.table_entry
+                wanted[entry.table_id].append(entry)
+        for table in programs[name].tables.values():
+            lookup = network.lookup(name, table, wanted[table.visible.id])
+            if faults := list(islice(faults_in(lookup), _FAULTS_TO_CONSIDER)):
+                findings.append(_finding(name, table.visible, lookup, faults, hosts_on(name)))
     left_out = [name for name in config.switches if name not in readings]
     unproved = [name for name in left_out if name in held["with_rules"]]
     return Verdict(findings, left_out, unproved, held["failed_checks"])
 
 
-def _best_example(
-    switch: str, table: TableSchema, found: list[Difference], hosts: Mapping[str, int]
+def _finding(
+    switch: str, table: TableSchema, lookup: Lookup, faults: list[Fault], hosts: Mapping[str, int]
 ) -> Finding:
-    """One that a host can send, if there is such a one."""
-    layout = table.layout
-    for wish, can_be_sent in _wishes(layout, hosts.values()):
-        for difference in found:
-            keys, _ = difference.keys.split(wish.inside)
-            example = keys and Keys(keys.inside, keys.outside + wish.outside).example(layout.width)
-            if example is not None:
-                key = {field.name: field.of(Match(example)).value for field in layout}
-                frame = frames.frame_for(key, _PAYLOAD) if can_be_sent else None
-                host = next((h for h, port in hosts.items() if port == key.get("in_port")), None)
-                expected, actual = str(difference.expected), str(difference.actual)
-                return Finding(switch, key, expected, actual, frame, host, table.name)
-    raise AssertionError("a difference has keys, and the last wish allows any")
+    """Prefers a fault that a host's frame shows, and then one that any key shows."""
+    search_for = functools.cache(functools.partial(Search, lookup))
+    for wish, can_be_sent in _wishes(table.layout, hosts.values()):
+        for fault in faults:
+            if (example := search_for(fault).key_within(wish)) is None:
+                continue
+            key = {field.name: field.of(Match(example)).value for field in table.layout}
+            return Finding(
+                switch,
+                table.name,
+                _in_words(fault, table),
+                key,
+                lookup.expected(example),
+                lookup.actual(example),
+                frames.frame_for(key, _PAYLOAD) if can_be_sent else None,
+                next((host for host, port in hosts.items() if port == key.get("in_port")), None),
+            )
+    return Finding(switch, table.name, _in_words(faults[0], table))
 
 
-def _wishes(layout: KeyLayout, ports: Iterable[int]) -> Iterator[tuple[Keys, bool]]:
+def _in_words(fault: Fault, table: TableSchema) -> str:
+    if not fault.keys.mask:
+        return fault.cause
+    return f"{fault.cause}: {format_match(table.layout, fault.keys)}"
+
+
+def _wishes(layout: KeyLayout, ports: Iterable[int]) -> Iterator[tuple[Match, bool]]:
+    """Yields the kinds of key to look for, the best first, and whether a frame can be made."""
     places = [*(layout.match(in_port=port) for port in ports if "in_port" in layout), Match()]
     if frames.is_built_in(layout):
         for place in places:
             for kind in frames.possible_keys(layout):
-                yield Keys(Match(place.value | kind.value, place.mask | kind.mask)), True
+                yield Match(place.value | kind.value, place.mask | kind.mask), True
     for place in places:
-        yield Keys(place), False
+        yield place, False

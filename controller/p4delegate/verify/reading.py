@@ -25,8 +25,11 @@ class _SilentError(RunError):
 
 
 class Reading(NamedTuple):
-    entries: dict[str, list[p4r.TableEntry]]
-    """For each delegated table: its own, and its helper tables'."""
+    """What one switch holds."""
+
+    program: Program
+    entries: dict[str, dict[int, list[p4r.TableEntry]]]
+    """For each delegated table: its own entries and its helper tables', by table id."""
     trusted_ports: list[int]
     permits: set[Permit]
     is_open: bool
@@ -89,15 +92,16 @@ async def _check_tables(client: SwitchClient, p4info: p4i.P4Info, skipping: Cont
 
 async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
     async with _connected(name, switch) as client:
-        entries = {}
+        entries: dict[str, dict[int, list[p4r.TableEntry]]] = {}
         for key, table in program.by_key.items():
             fallback = messages.all_entries if table.visible.profile_id else messages.default_entry
-            queries = [*map(messages.all_entries, table.real_ids), fallback(table.fallback.id)]
-            entries[key] = [entity.table_entry for entity in await client.read(queries)]
+            entries[key] = {}
+            for query in *map(messages.all_entries, table.real_ids), fallback(table.fallback.id):
+                found = [entity.table_entry for entity in await client.read([query])]
+                entries[key][query.table_entry.table_id] = found
         await _check_tables(client, program.p4info, skipping=program.tables)
         links = await client.read(program.link_ports.queries)
         guards = await client.read(program.guards.queries)
     ports = list(program.link_ports.trusted(links))
-    return Reading(
-        entries, ports, program.guards.permits_in(guards), program.guards.is_open(guards)
-    )
+    permits = program.guards.permits_in(guards)
+    return Reading(program, entries, ports, permits, program.guards.is_open(guards))

@@ -140,7 +140,7 @@ def _plain_switch_takes(flows: list[Flow], target: Target) -> int:
         Testbed.up(Topology({}, {name: spec}, ()), folder, target=target, controller=False) as lone,
         lone.client(name, direct=True) as client,
     ):
-        client.set_pipeline(Program.built_in().for_switch(spec.capacity))
+        client.set_pipeline(Program.built_in().unwoven(spec.capacity or BUILT_IN_CAPACITY))
         return _install(client, flows)
 
 

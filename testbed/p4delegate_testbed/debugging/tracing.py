@@ -10,22 +10,11 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 
-from finsy.proto import p4r
-
 from p4delegate.errors import InputError
-from p4delegate.p4runtime.notation import format_action
-from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline import built_in_frames as frames
-from p4delegate.pipeline.answers import Answers, lookup_bytes
-from p4delegate.pipeline.marker import (
-    FIXED_BYTES,
-    GUEST,
-    PHASES,
-    looks_marked,
-    read_marker,
-    table_numbers,
-)
+from p4delegate.pipeline.marker import looks_marked
+from p4delegate_testbed.debugging import markers
 from p4delegate_testbed.debugging.hosts import frame_between, objection
 from p4delegate_testbed.debugging.replica import Registers, Replica
 from p4delegate_testbed.network.keeper_client import Json
@@ -49,11 +38,14 @@ def trace(
     sent = frame + tag if frame else frame_between(sender, receiver, fields, b"p4delegate" + tag)
     inspector = _Inspector(testbed)
     journey = testbed.send(sent, source)
-    hops, home, visits, notes = [], "", Counter[End](), []
+    hops = []
+    home = ""
+    visits = Counter[End]()
+    notes = []
     for hop in journey.hops:
         facts: Json = {"from": str(hop.source), "to": str(hop.destination), "bytes": len(hop.frame)}
         if looks_marked(hop.frame) and hop.source.port is not None:
-            facts["marker"] = _marker(hop.frame, inspector.tables(home))
+            facts["marker"] = markers.facts_of(hop.frame, inspector.tables(home))
         elif hop.destination.port is not None:
             home, visits[hop.destination] = hop.destination.node, visits[hop.destination] + 1
             if visits[hop.destination] > _MOST_VISITS:
@@ -63,6 +55,7 @@ def trace(
                 break
             facts |= inspector.arrival(hop, journey.hops)
         hops.append(facts)
+    markers.note_outcomes(hops, inspector.degraded)
     for host, arrived in dict.fromkeys(journey.arrivals):
         if cause := objection(testbed.host(host), arrived, sent):
             notes.append(f"But {host} will discard it: {cause}.")
@@ -75,7 +68,9 @@ def trace(
 
 class _Inspector:
     def __init__(self, testbed: Testbed) -> None:
-        self._testbed, self._status = testbed, testbed.status()["switches"]
+        self._testbed = testbed
+        self._status = testbed.status()["switches"]
+        self.degraded = {name for name, each in self._status.items() if each["degraded"]}
         running = [name for name, each in self._status.items() if each["state"] != "down"]
         self._registers = Registers(testbed, running)
         self._linked = {end for link in testbed.topology.links for end in (link.a, link.b)}
@@ -133,41 +128,11 @@ class _Inspector:
         )
 
 
-def _marker(frame: bytes, tables: Sequence[TableSchema]) -> Json:
-    """`tables` are those of the packet's home switch."""
-    fields = read_marker(frame)
-    phase = "probe" if fields["is_probe"] else PHASES[fields["phase"]]
-    facts: Json = {
-        "phase": phase,
-        "delegation": fields["scope"] % GUEST,
-        "in_port": fields["in_port"],
-        "port": 0,
-        "group": 0,
-    }
-    numbers = table_numbers(table.id for table in tables)
-    table = next((each for each in tables if numbers[each.id] == fields["table_number"]), None)
-    if table is None:
-        return facts
-    carried, meant = frame[FIXED_BYTES : FIXED_BYTES + lookup_bytes(table)], p4r.TableEntry()
-    answer = Answers(table).unpack(int.from_bytes(carried, "big"))
-    if phase == "hit" and answer and not table.profile_id:
-        names = [parameter.name for parameter in table.actions[answer.id].parameters]
-        answer = answer._replace(arguments=answer.arguments[: len(names)])  # without its meter
-        table.fill_action(meant, answer)
-        facts |= {
-            n: v for n, v in zip(names, answer.arguments, strict=True) if n in ("port", "group")
-        }
-        facts["answer"] = format_action(table, meant.action)
-    return facts | {"table": table.alias}
-
-
 def in_words(traced: Json) -> Iterator[str]:
     for hop in traced["hops"]:
         line = f"{hop['from']} → {hop['to']}, {hop['bytes']} bytes"
         if marker := hop.get("marker"):
-            line += f", marked: delegation {marker['delegation']}"
-            line += f" of {marker['table']}" if "table" in marker else ""
-            line += f", {marker['phase']}" + (f": {marker['answer']}" if "answer" in marker else "")
+            line += f", marked: {markers.in_words(marker)}"
         yield line
         for step in hop.get("steps", ()):
             yield f"    {step['line']}"

@@ -120,7 +120,7 @@ def add_dispatch(
 
 
 def replace_the_counter(table: EditedTable) -> Json:
-    """Gives a table an array of counters in place of its direct counter. Returns it as an operand."""
+    """Replaces a table's direct counter by an array of counters, and returns the array."""
     editor = table.editor
     arrays = editor.json["counter_arrays"]
     arrays[:] = [each for each in arrays if each.get("binding") != table.spec["name"]]

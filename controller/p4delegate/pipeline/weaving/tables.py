@@ -137,7 +137,7 @@ class WovenLookup:
         if self.detour.table.has_meter:
             meters, colour = helpers.replace_the_meter(table)
             metering = [call("execute_meter", meters, cell, colour)]
-        cases = []
+        cases: list[tuple[Json, str | None]] = []
         for action_id, fields in self._answers.arguments.items():
             values = [bits_of(self._best, each.shift, each.width) for each in fields]
             then: str | None = default
