@@ -17,7 +17,7 @@ def test_a_failed_transaction_leaves_nothing(tmp_path):
 
     def put_two():
         with journal.transaction():
-            journal.put_rules([(1, "s1", b"a")])
+            journal.put_rules([(1, "s1", b"a", 0)])
             raise sqlite3.OperationalError("database or disk is full")
 
     with pytest.raises(JournalError, match="disk is full"):
@@ -30,7 +30,7 @@ def test_a_draft_counts_only_if_it_is_committed_before_the_journal_is_used_again
     journal = Journal(tmp_path / "j")
 
     def drafting(rule_id):
-        return journal.drafting(lambda: journal.put_rules([(rule_id, "s1", b"a")]))
+        return journal.drafting(lambda: journal.put_rules([(rule_id, "s1", b"a", 0)]))
 
     with drafting(1):
         pass
@@ -40,7 +40,7 @@ def test_a_draft_counts_only_if_it_is_committed_before_the_journal_is_used_again
         assert (overtaken(), commit()) == (False, True)
     with drafting(5) as commit:
         with journal.transaction():
-            journal.put_rules([(6, "s1", b"a")])
+            journal.put_rules([(6, "s1", b"a", 0)])
         assert not commit()
     journal.close()
 

@@ -31,6 +31,12 @@ def status_view(controller: RunningController) -> str:
         listing = plain_table(("detour", "rules", "kbit/s", "region"), rows)
         parts.append(f"Delegations of {table}:\n{listing}")
     parts += ["No rules are delegated."] * (not status["delegations"])
+    for name, switch in status["switches"].items():
+        for table, use in switch["tables"].items():
+            if rows := [(each["rules"], each["region"]) for each in use["degraded_regions"]]:
+                listing = plain_table(("rules", "region"), rows)
+                dropped = f"{use['dropped']} packets dropped"
+                parts.append(f"Degraded rules of {table} on {name}; {dropped}:\n{listing}")
     return "\n\n".join(filter(None, [*parts, "\n".join(map(_wrapped, _remarks(status)))]))
 
 

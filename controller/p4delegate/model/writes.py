@@ -12,8 +12,8 @@ from p4delegate.model.fabric import Route
 from p4delegate.model.rule import Rule
 
 HOME_SCOPE = 0
-SCOPES = 1 << 12
-"""A page's *scope* sets its entries apart from the others on its switch. Home entries have 0."""
+SCOPES = (1 << 12) - 1
+"""A page's *scope*, below this, sets its entries apart on its switch. Home entries have 0."""
 MOST_PAGES = 64
 """A packet has one bit for each page of a table, to note that it has asked there."""
 DIRECTORY_SIZE = 160

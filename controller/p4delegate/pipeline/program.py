@@ -38,7 +38,7 @@ from p4delegate.pipeline.woven_table import WovenTable
 
 _VLAN_BYTES = 8  # two tags, as IEEE 802.1ad has them; an interface's MTU does not count tags
 _CELLS_PER_SLOT = 2  # freed cells rest for a while, and a reload may add switches
-_LEAST_CELLS = 4096
+_LEAST_CELLS = 1024
 _MOST_SOURCE_BYTES = 256 << 20  # no gRPC message here is larger, so no pushed program is
 
 Names = tuple[str, ...] | None

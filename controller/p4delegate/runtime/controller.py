@@ -29,10 +29,11 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.reconciler import Reconciler
 from p4delegate.runtime.reloading import Reloader
+from p4delegate.runtime.southbound.cells import CellWatches
+from p4delegate.runtime.southbound.converging import Converger
 from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
-from p4delegate.runtime.southbound.rule_counters import RuleCounters
 from p4delegate.runtime.southbound.writer import Writer
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
@@ -55,13 +56,12 @@ class Controller:
         links, metrics = configured_links(config), Metrics()
         core = Core(fabric_of(config, links), core_options(config), {}, journal.last_rule_id())
         core.set_drained(journal.drained())
-        counters = RuleCounters(
-            core.view, lambda entry: switches[entry.owner].program.by_key[entry.table].added_bytes
-        )
+        cells = CellWatches()
         history = History(core.view, metrics)
-        writer = Writer(core.view, switches, counters, history.note_steps)
+        writer = Writer(core, switches, cells, history.note_outcome)
+        converger = Converger(core, writer, switches)
         network = self.network = LiveNetwork(
-            config, links, core, switches, writer, counters, metrics
+            config, links, core, switches, writer, converger, cells, metrics
         )
         self._journal, self._charge = journal, Charge(journal, switches, takes_over=takes_over)
         members = self._members = Members(network, journal, self._charge, history)
@@ -92,6 +92,7 @@ class Controller:
         finally:
             for task in tasks:
                 task.cancel()
+            self.network.converger.close()
             await self._members.close()
             await asyncio.wait(tasks, timeout=_SHUTDOWN_S)
 

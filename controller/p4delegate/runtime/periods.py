@@ -5,30 +5,29 @@ import gc
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeVar
 
 from finsy.proto import p4r
 
-from p4delegate.core.events import Move, Outcome
+from p4delegate.core.events import Outcome
 from p4delegate.from_settings import make_planner
-from p4delegate.model.writes import RuleEntry
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.planning.layout import LayoutProblem, Pages, plan_layout
-from p4delegate.planning.snapshot import Plan, Planner, Snapshot
+from p4delegate.planning.layout.planner import plan_layout
+from p4delegate.planning.layout.problem import Layout, LayoutProblem
+from p4delegate.planning.snapshot import Assignment, Plan, Planner, Snapshot
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
-from p4delegate.runtime.southbound.counter_polling import CounterPoller
+from p4delegate.runtime.southbound.counter_polling import CounterPoller, Idle
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
-from p4delegate.runtime.southbound.writer import reach_of
+from p4delegate.runtime.southbound.writer import Event
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
 _RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
 _RULES_PER_FREEZE = 10_000
-_WHOLE = 0.8  # of a period, which leaves room for the timer's jitter
 _MOVES, _LAYOUT = "moves", "layouts"
 _FAILURES_TO_TELL = 3  # in a row; a busy machine makes a planner late now and then
 
@@ -51,9 +50,8 @@ class Periods:
         self._planners: dict[str, Planner] = defaultdict(lambda: make_planner(network.config))
         self._planned_with, self._failures = network.config, Counter[str]()
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
-        self._layouts: asyncio.Future[list[tuple[LayoutProblem, Pages | None]]] | None = None
+        self._layouts: asyncio.Future[list[tuple[LayoutProblem, Layout | None]]] | None = None
         self._periods_unplanned = self._rules_frozen = 0
-        self._watched_at = 0.0
         self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._degraded = Counter[str]()
         make_planner(network.config)  # so that a bad one is noticed now
@@ -71,13 +69,11 @@ class Periods:
     async def _end_period(self, each_period: Callable[[], None]) -> None:
         self._report_idle(await self._poller.poll())
         each_period()
-        await self._make(
-            "an evacuation", self._core.evacuate(), lambda _: "its rules had lost their place"
-        )
-        await self._make(
-            "a shortcut", self._core.refresh_shortcuts(), lambda _: "busy keys needed slots"
-        )
-        await self._lay_out()
+        for table, names in self._core.view.switches().items():
+            for name in (each for each in sorted(names) if self._has_pages(table, each)):
+                await self._try_to("a shortcut", table, name, partial(self._core.tend, table, name))
+        self._lay_out()
+        self._network.converger.wake()
         self._history.end_period()
         self._report_degraded()
         self._core.end_period(self._poller.link_bits)
@@ -93,28 +89,30 @@ class Periods:
         elif self._solving and not self._solving.done():
             self._note(_MOVES, "it takes longer than a period")
 
-    async def _lay_out(self) -> None:
+    def _has_pages(self, table: str, name: str) -> bool:
+        view = self._core.view
+        if table not in view.tables(name):
+            return False
+        use = view.use(table, name)
+        return bool(use.aggregation or use.shortcuts)
+
+    def _lay_out(self) -> None:
         """A layout may take several periods to plan, and several more to reach."""
-        core, why = self._core, "a planned layout spares detours"
         if self._layouts and self._layouts.done():
-            finished, self._layouts = self._layouts, None
+            finished = self._layouts
+            self._layouts = None
             if error := finished.exception():
                 log.error("a layout could not be planned", exc_info=error)
             self._note(_LAYOUT, repr(error) if error else None)
-            for problem, pages in () if error else finished.result():
-                if pages:
-                    await self._make("a new layout", core.lay_out(problem, pages), lambda _: why)
-        await self._make("a step to a new layout", core.settle(), lambda _: why)
-        # After a late period comes a short one, in which a table that is loading would seem steady.
-        is_whole = time.monotonic() - self._watched_at >= _WHOLE * self._network.config.period_s
-        if self._layouts is None and is_whole:
-            self._watched_at = time.monotonic()
-            if due := core.layout_problems():
-                self._layouts = self._timed(_LAYOUT, lambda: [(p, plan_layout(p)) for p in due])
+            for problem, layout in () if error else finished.result():
+                if layout:
+                    self._core.lay_out(problem, layout)
+        elif self._layouts is None and (due := self._core.layout_problems()):
+            self._layouts = self._timed(_LAYOUT, lambda: [(p, plan_layout(p)) for p in due])
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries
-        tables = [table for table in view.switches() if not view.is_recovering(table)]
+        tables = [table for table in view.switches() if table not in self._network.recovering]
         snapshots = {table: view.snapshot(table) for table in tables}
         is_reloaded, self._planned_with = (
             self._planned_with is not self._network.config,
@@ -137,11 +135,27 @@ class Periods:
             self._note(_MOVES, None)
             for table, plan in solving.result().items():
                 if recoveries == self._network.recoveries:
-                    await self._make(
-                        "a planned move",
-                        self._core.follow(table, plan),
-                        partial(_planned, snapshots[table]),
-                    )
+                    await self._follow(table, plan, snapshots[table])
+
+    async def _follow(self, table: str, plan: Plan, snapshot: Snapshot) -> None:
+        """What finds no room gets a second try, after the rest."""
+        waiting = self._core.assignments(plan)
+
+        def follow(assignment: Assignment) -> Outcome:
+            outcome, rest = self._core.follow(table, assignment)
+            if rest:
+                waiting.append(rest)
+            return outcome._replace(why=_planned(snapshot, assignment.template.owner))
+
+        for _ in range(2):
+            assignments = waiting.copy()
+            waiting.clear()
+            for each in assignments:
+                await self._try_to(
+                    "a planned move", table, each.template.owner, partial(follow, each)
+                )
+            if assignments:
+                self._network.converger.wake()
 
     def _timed(self, planner: str, work: Callable[[], Result]) -> asyncio.Future[Result]:
         timer = self._network.metrics.planning_seconds.labels(planner).time()
@@ -157,30 +171,13 @@ class Periods:
             )
             self._network.problems[planner] = problem
 
-    async def _make(self, kind: str, moves: Iterable[Move], why: Callable[[str], str]) -> None:
-        for move in moves:
-            table, switch, _ = move
-            pause, event = self._pauses[kind, switch], partial(self._unless_hindered, move)
-            try:
-                if self._are_ready(table, {switch}) and not pause.is_waiting:
-                    await self._network.writer.apply(
-                        table, switch, event, why=why(switch), attempts=1
-                    )
-            except P4Error as error:
-                log.error("%s: %s failed, and waits %g s: %s", switch, kind, pause.fail(), error)
-
-    def _are_ready(self, table: str, names: set[str]) -> bool:
-        """A move would only fail while an operator's client is a switch's primary."""
-        switches = [self._network.switches.get(name) for name in names]
-        is_clear = self._network.writer.suspects.are_clear(table, names)
-        return is_clear and all(real and real.is_primary and real.is_up for real in switches)
-
-    def _unless_hindered(self, move: Move) -> Outcome:
-        outcome = move.make()
-        if self._are_ready(move.table, reach_of(outcome.steps).switches):
-            return outcome
-        outcome.take_back()
-        return Outcome([], lambda: None)
+    async def _try_to(self, kind: str, table: str, switch: str, event: Event) -> None:
+        pause = self._pauses[kind, switch]
+        try:
+            if not pause.is_waiting:
+                await self._network.converger.try_to(table, switch, event)
+        except P4Error as error:
+            log.error("%s: %s failed, and waits %g s: %s", switch, kind, pause.fail(), error)
 
     def _report_degraded(self) -> None:
         view = self._core.view
@@ -194,10 +191,12 @@ class Periods:
                 )
                 self._degraded[name] = count
 
-    def _report_idle(self, idle: dict[str, list[RuleEntry]]) -> None:
-        for name, entries in idle.items():
-            for table in self._switches[name].tables.values() if name in self._switches else ():
-                rules = [each.rule for each in entries if each.table == table.woven.key]
+    def _report_idle(self, idle: Idle) -> None:
+        view = self._core.view
+        for (key, name), rule_ids in idle.items():
+            tables = self._switches[name].tables.values() if name in self._switches else ()
+            for table in (t for t in tables if t.woven.key == key and key in view.tables(name)):
+                rules = [rule for each in rule_ids if (rule := view.rule(key, name, each))]
                 for start in range(0, len(rules), _IDLE_ENTRIES_PER_MESSAGE):
                     some = table.idle_entries(rules[start : start + _IDLE_ENTRIES_PER_MESSAGE])
                     self._to_application(

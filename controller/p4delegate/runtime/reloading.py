@@ -101,7 +101,8 @@ class Reloader:
                 )
         for name in sorted(resized, key=lambda n: -(new.switches[n].capacity or 0)):  # room first
             changes += await self._resize(name, may_push=overwrites)
-        await network.writer.suspects.in_step.wait()
+        with contextlib.suppress(P4Error):  # the status tells what could not be moved
+            await network.converger.finish_what_is_urgent()
         return changes
 
     def _links_under(self, new: ControllerConfig) -> tuple[Link, ...]:
@@ -164,19 +165,17 @@ class Reloader:
         """Moves all detours off those that are to go."""
         core, view = self.network.core, self.network.core.view
         await self.network.writer.suspects.in_step.wait()
-        for each in (d for d in view.delegations() if d.entry.owner in switches and d.rules):
-            if each.entry.owner not in view.obstacles.down:
-                raise RunError(
-                    f"{each.entry.owner} has rules on other switches; delete those first"
-                )
+        for each in (d for d in view.delegations() if d.owner in switches and d.rules):
+            if each.owner not in view.obstacles.down:
+                raise RunError(f"{each.owner} has rules on other switches; delete those first")
         for name in switches:
             self._check_room(name, switches)
         ports = {end for link in links for end in (link.a, link.b)}
         core.set_drained(self.journal.drained() | switches, ports)
         with contextlib.suppress(P4Error):
-            await self.network.evacuate("the config no longer has their switch or their link")
-        for each in (d for d in view.delegations() if d.rules and view.works(d.entry.route)):
-            if not ports.isdisjoint((route := each.entry.route).exits()):
+            await self.network.converger.finish_what_is_urgent()
+        for each in (d for d in view.delegations() if d.rules and view.works(d.route)):
+            if not ports.isdisjoint((route := each.route).exits()):
                 core.set_drained(self.journal.drained())
                 way = " → ".join(route.switches)
                 raise RunError(f"{each.rules} rules behind {way} fit nowhere else; add room first")

@@ -104,7 +104,8 @@ class Recovery:
                 owner, self._missing, Cover(region, HIGHEST_RANK if self._needless else ceiling)
             )
         needless_covers = self._mend_the_detours(change)
-        change.wait(owner)
+        if self._directory or owner.detours() or self._needless or self._strays:
+            change.wait(owner)
         change.write(
             *self._strays,
             *(

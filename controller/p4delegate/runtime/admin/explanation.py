@@ -51,35 +51,29 @@ class Explainer:
         }
 
     def _key(self, rule: Rule | Refusal) -> str:
-        priority = f"priority {rule.priority}, " if self.table.lookup.has_priorities else ""
+        priority = f"priority {rule.priority}, " if self.table.visible.needs_priority else ""
         visible = self.table.visible
         return priority + format_match(visible.layout, visible.padding.written(rule.match))
 
     def describe(self, rivals: list[Rule]) -> Json:
         if not rivals:
             return self._answer(None, "absent", None, "No rule covers that.")
-        rule = max(rivals, key=lambda each: each.rank)
+        rule = max(rivals, key=lambda each: each.precedence)
         text = f"{self._key(rule)}: {format_action(self.table.visible, self.action_of(rule))}"
-        place = self.view.whereabouts(self.table.key, rule.id)
-        if not place.behind:
+        place = self.view.whereabouts(self.table.key, self.switch, rule)
+        if (away := place.delegation) is None:
             return self._answer(text, "home", self.switch, self._why_home(place))
-        away, *others = place.behind
+        region = format_match(self.table.visible.layout, away.entry.cover.region)
         if not away.route.hops:
             why = (
                 "It is degraded: its table failed, no other has room, and its packets are dropped."
             )
             return self._answer(text, "degraded", None, why)
-        region, way = (
-            format_match(self.table.visible.layout, away.match),
-            " → ".join(away.route.switches),
-        )
+        way = " → ".join(away.route.switches)
         why = f"It is on {away.route.remote}, since its region, {region}, takes the detour {way}."
-        if others:
-            remotes = ", ".join(dict.fromkeys(each.route.remote for each in others))
-            why += f" It reaches into other regions too, so it has copies on {remotes}."
-        if opening := self.history.openings.get((away.table, away.delegation)):
+        if opening := self.history.openings.get((away.table, away.entry.detour)):
             why += f" That opened {_ago(opening.time)}: {opening.why}."
-        if count := len(self.view.shortcuts(self.table.key, rule.id)):
+        if count := place.shortcuts:
             why += f" Its busy keys take none, thanks to {count} shortcut{'s' * (count > 1)}."
         return self._answer(text, "delegated", away.route.remote, why)
 

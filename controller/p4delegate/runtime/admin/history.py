@@ -2,15 +2,17 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
 from typing import NamedTuple
 
+from p4delegate.core.events import Outcome
 from p4delegate.core.view import View
 from p4delegate.model.match import Match
-from p4delegate.model.writes import AggregationEntry, Op, RuleEntry, Step, Write
+from p4delegate.model.rule import Rule
+from p4delegate.model.writes import Detour, Op, PermitWrite, RuleWrite, count_entries, writes_in
 from p4delegate.runtime.metrics import Metrics
 
 _DECISIONS, _REFUSALS, _PERIODS = 100, 1000, 300
+_PAUSE_S = 2  # moves for one reason that are further apart are separate decisions
 _FULL_TABLE = "a new rule found no free slot"
 
 
@@ -39,41 +41,57 @@ class History:
         self.refused = Counter[str]()
         self.fill: deque[tuple[float, list[int]]] = deque(maxlen=_PERIODS)
         """For each period, the entries in each table."""
-        self.openings: dict[tuple[str, int], Decision] = {}
-        """By table and delegation."""
+        self.openings: dict[tuple[str, Detour], Decision] = {}
+        """Why each page was opened, by table and detour."""
+        self._moved = Counter[tuple[str, str]]()
+        """The rules that the last decision has moved, by owner and switch."""
         self._view, self._metrics = view, metrics
 
-    def note_steps(self, switch: str, steps: Sequence[Step], why: str | None) -> None:
-        """With no reason given, it was an application's write."""
-        self._metrics.switch_updates.labels(switch).inc(sum(isinstance(s, Write) for s in steps))
-        if len(steps) == 1 and not why:
+    def note_outcome(self, switch: str, outcome: Outcome) -> None:
+        """Counts an outcome's writes, and notes the moves and the pages among them."""
+        self._metrics.switch_updates.labels(switch).inc(count_entries(outcome.steps))
+        if len(outcome.steps) == 1 and outcome.results:
             return
-        writes = [
-            s for s in steps if isinstance(s, Write) and getattr(s.entry, "cut", None) is None
-        ]
-        regions = [(op, e) for op, e in writes if isinstance(e, AggregationEntry)]
-        left = {e.rule.id for op, e in writes if op is Op.DELETE and isinstance(e, RuleEntry)}
-        if not regions and not left:
-            return
-        moved = Counter(
-            entry.switch
-            for op, entry in writes
-            if op is Op.INSERT and isinstance(entry, RuleEntry) and entry.rule.id in left
-        )
+        written = {each.id for each in outcome.results if isinstance(each, Rule)}
+        moved = Counter[tuple[str, str]]()
+        permits = []
+        for write in writes_in(outcome.steps):
+            if isinstance(write, PermitWrite):
+                permits.append(write)
+            elif isinstance(write, RuleWrite) and write.op is Op.INSERT:
+                others = [r for r in write.rules if r.id not in written and not r.is_shortcut]
+                moved[write.owner, write.switch] += len(others)
         self._metrics.moved_rules.labels(switch).inc(moved.total())
-        table = writes[0].entry.table.rpartition("#")[0]
-        opened = [entry for op, entry in regions if op is Op.INSERT]
-        parts = [f"opened a detour to {entry.route.remote}" for entry in opened]
-        for name, count in moved.items():
-            rules = f"{count} rules" if count > 1 else "1 rule"
-            parts.append(f"took {rules} home" if name == switch else f"sent {rules} to {name}")
-        parts += [f"closed a detour to {e.route.remote}" for op, e in regions if op is Op.DELETE]
-        if parts:
-            what = ", ".join(dict.fromkeys(parts))
-            what += f" in {table}" if len(self._view.tables(switch)) > 1 else ""
-            decision = Decision(time.time(), switch, what, why or _FULL_TABLE)
-            self.decisions.append(decision)
-            self.openings |= {(each.table, each.delegation): decision for each in opened}
+        if moved.total() or permits:
+            self._decide(switch, outcome, +moved, permits)
+
+    def _decide(
+        self,
+        switch: str,
+        outcome: Outcome,
+        moved: Counter[tuple[str, str]],
+        permits: list[PermitWrite],
+    ) -> None:
+        """The steps of a long move add up to one decision."""
+        why = outcome.why or (_FULL_TABLE if outcome.results else "it was no longer of use")
+        if self.decisions and self._moved and not permits:
+            last = self.decisions[-1]
+            if (last.switch, last.why) == (switch, why) and time.time() - last.time < _PAUSE_S:
+                self.decisions.pop()
+                moved += self._moved
+        self._moved = Counter() if permits else moved
+        parts = [
+            f"{'opened' if op is Op.INSERT else 'closed'} a detour to {detour.route.remote}"
+            for op, detour in permits
+        ]
+        for (owner, name), count in moved.items():
+            rules = f"{count} rule{'s' * (count > 1)}" + f" of {owner}" * (owner != switch)
+            parts.append(f"took {rules} home" if name == owner else f"sent {rules} to {name}")
+        what = ", ".join(dict.fromkeys(parts))
+        if len(self._view.tables(switch)) > 1:
+            what += f" in {outcome.table.rpartition('#')[0]}"
+        self.decisions.append(decision := Decision(time.time(), switch, what, why))
+        self.openings |= {(outcome.table, d): decision for op, d in permits if op is Op.INSERT}
 
     def note_refusal(
         self, table: str, switch: str, match: Match, priority: int, cause: str
@@ -92,5 +110,5 @@ class History:
         if self.fill and len(self.fill[-1][1]) != len(used):  # a switch has come or gone
             self.fill.clear()
         self.fill.append((time.time(), used))
-        present = {(each.entry.table, each.entry.delegation) for each in view.delegations()}
+        present = {(each.table, each.entry.detour) for each in view.delegations()}
         self.openings = {key: why for key, why in self.openings.items() if key in present}

@@ -147,7 +147,7 @@ class OperatorRequests:
             self.journal.put_switch(name, is_drained=not request.get("undo"))
         self.core.set_drained(self.journal.drained())
         try:
-            await self.network.evacuate(f"{name} is being drained")
+            await self.network.converger.finish_what_is_urgent()
         except P4Error as error:
             raise RunError(error.message) from None
         await self.writer.suspects.in_step.wait()
@@ -157,13 +157,14 @@ class OperatorRequests:
                 f"{name} may still carry rules or detours that cannot be moved now:"
                 f" {', '.join(causes)}. They leave once that is mended"
             )
-        through = [each for each in view.delegations() if name in each.entry.route.switches[1:]]
+        through = [each for each in view.delegations() if name in each.route.switches[1:]]
         yield {"remaining": sum(each.rules for each in through)}
 
     def _unseen_users(self, name: str) -> list[str]:
         """The switches that are down, and may yet be sending packets to this one."""
         real, down = self.network.switches, self.core.view.obstacles.down
-        routes = self.writer.permits.unseen_routes()
+        permits = self.writer.permits
+        routes = [route for each in real.values() for _, route in permits.guests_of_the_dead(each)]
         users = {route.remote for route in routes if name in route.switches[:-1]}
         never_read = {each for each in down if not real[each].times_prepared}
         users.update(each for each in down if never_read - {each} and self._has_rules(each))

@@ -62,6 +62,7 @@ class Status:
             uses = {
                 t.visible.name: self._use(t.key, name)._asdict()
                 | self._network.traffic.tables[name, t.key].facts()
+                | {"is_moving": view.is_migrating(t.key, name), "degraded_regions": []}
                 for t in self._network.tables(name)
             }
             totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
@@ -72,22 +73,28 @@ class Status:
             ]
             facts["full_tables"] = dict(self._network.switches[name].full_tables)
             switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
-        for entry, rules, bits in view.delegations():
-            table = self._network.switches[entry.owner].program.by_key.get(entry.table)
-            if table and entry.route.hops:
-                delegations.append(
-                    {
-                        "id": entry.delegation,
-                        "table": table.visible.name,
-                        "owner": entry.owner,
-                        "remote": entry.route.remote,
-                        "route": entry.route.switches,
-                        "region": format_match(table.visible.layout, entry.match),
-                        "rules": rules,
-                        "bits_per_s": round(bits / self._network.config.period_s),
-                        "added_bytes": table.added_bytes,
-                    }
-                )
+        for each in view.delegations():
+            if (table := self._network.switches[each.owner].program.by_key.get(each.table)) is None:
+                continue
+            region = format_match(table.visible.layout, each.entry.cover.region)
+            if not each.route.hops:
+                use = switches[each.owner]["tables"][table.visible.name]
+                use["degraded_regions"].append({"region": region, "rules": each.rules})
+                continue
+            delegations.append(
+                {
+                    "id": each.id,
+                    "table": table.visible.name,
+                    "owner": each.owner,
+                    "remote": each.route.remote,
+                    "route": each.route.switches,
+                    "delay_ms": each.route.delay_ms,
+                    "region": region,
+                    "rules": each.rules,
+                    "bits_per_s": round(each.bits / self._network.config.period_s),
+                    "added_bytes": table.added_bytes,
+                }
+            )
         return {
             "planner": self._network.config.planner,
             "in_charge": not self._charge.lost,

@@ -65,8 +65,8 @@ class Choices:
             if self._offered_at != self._real.times_prepared:  # a refill may have removed them
                 await self._write(messages.INSERT, offered)
             if unused:
-                flush = partial(self._network.core.flush, self._table.key, self._real.name)
-                await self._network.writer.apply(self._table.key, self._real.name, flush)
+                wait = partial(self._network.core.wait, self._table.key, self._real.name)
+                await self._network.writer.apply(self._table.key, self._real.name, wait)
                 await self._write(messages.DELETE, unused)
 
     async def _write(

@@ -1,6 +1,7 @@
 """A program between VERIFY_AND_SAVE and COMMIT, with all that has been written to it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from finsy.proto import p4r
 
@@ -186,9 +187,14 @@ def _trial_core(network: LiveNetwork, switch: str, program: Program) -> Core:
     for number, table in program.tables.items():
         free = {switch: sizes[number]}
         for name in view.switches().get(table.key, set()) - view.obstacles.down:
-            others = sum(entry.owner != switch for entry in view.entries(table.key, name))
+            pages = (d for d in view.delegations() if (d.table, d.owner) == (table.key, switch))
+            ours = sum(each.rules for each in pages if each.route.remote == name)
+            use = view.use(table.key, name)
+            others = use.hosted if name == switch else use.used - ours
             free[name] = max(0, view.use(table.key, name).capacity - others) * 7 // 8
-        tables[table.key] = delegated_table(network.config, table, free)
+        tables[table.key] = replace(
+            delegated_table(network.config, table, free), counts_rules=False
+        )
     core = Core(view.fabric, core_options(network.config), tables)
     core.set_drained(view.obstacles.drained)
     return core

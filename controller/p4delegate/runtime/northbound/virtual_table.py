@@ -1,7 +1,7 @@
 """The large table that an application sees on one switch."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from itertools import groupby
@@ -11,7 +11,7 @@ from finsy.proto import p4r
 from p4delegate.core.events import Outcome, Refusal, Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action, Rule
-from p4delegate.model.writes import Op, RuleEntry
+from p4delegate.model.writes import Op
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.schema import has_extras, has_notes
 from p4delegate.p4runtime.status import Code, P4Error, invalid
@@ -21,8 +21,9 @@ from p4delegate.runtime.northbound.direct_meters import DirectMeters
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
 from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.slices import for_a_turn, in_slices
-from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.slices import for_a_turn, give_way, in_slices
+from p4delegate.runtime.southbound.cells import CellWatch
+from p4delegate.runtime.southbound.network import LiveNetwork, Notes
 from p4delegate.runtime.southbound.refusals import RejectionError
 
 _OPS: dict[int, Op] = {
@@ -34,15 +35,21 @@ _REFUSALS = {
     Refusal.EXISTS: (Code.ALREADY_EXISTS, "the entry exists; use MODIFY"),
     Refusal.MISSING: (Code.NOT_FOUND, "there is no such entry"),
     Refusal.NO_ROOM: (Code.RESOURCE_EXHAUSTED, "no table within reach has room that it can use"),
-    Refusal.NO_AGGREGATION_RULE: (
+    Refusal.NO_PAGE: (
         Code.RESOURCE_EXHAUSTED,
-        "other switches have room, but the table or its directory is full of aggregation rules",
+        "other switches have room, but the table has rules on as many as it can",
+    ),
+    Refusal.NO_CELL: (
+        Code.RESOURCE_EXHAUSTED,
+        "the switch has no counter left for a rule; it gets more with its next new pipeline",
     ),
     Refusal.NO_DETOUR: (
         Code.RESOURCE_EXHAUSTED,
         "other switches have room, but the detour limit, max_detours, allows no further detour",
     ),
 }
+_PAUSE_S = 0.01
+_NO_NOTES = Notes()
 _Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
 Request = tuple[int, p4r.TableEntry]
 """An update's type, and its entry."""
@@ -60,13 +67,16 @@ class VirtualTable:
         on_refusal: OnRefusal,
     ) -> None:
         self.switch, self.woven, self.schema = switch, woven, woven.visible
-        self.core, self.writer, self.counters = network.core, network.writer, network.counters
+        self.core = network.core
+        self.writer = network.writer
+        self._network = network
+        self._real = network.switches[switch]
         self.journal, self.on_refusal = journal, on_refusal
         self.packet_ins: RecentPacketIns | None = None
         """Set if rules are to be grouped by the packet-ins that they answer."""
         self._place = woven.key, switch
         self._choices = Choices(network, switch, woven) if woven.visible.profile_id else None
-        self.meters = DirectMeters(network, journal, switch, woven) if woven.meters else None
+        self.meters = DirectMeters(network, journal, switch, woven) if woven.meter_id else None
         if self._choices:
             for rule_id, _, entry in stored_rules(journal, switch):
                 if entry.table_id == woven.visible.id:
@@ -110,32 +120,8 @@ class VirtualTable:
     async def _write(
         self, requests: Sequence[Request], parsed: list[Update | P4Error]
     ) -> list[P4Error | None]:
-        """An update that changes a meter goes by itself."""
-        results: list[P4Error | None] = []
-
-        async def write_up_to(end: int) -> list[P4Error | None]:
-            return await self._write_rules(requests[len(results) : end], parsed[len(results) : end])
-
-        async def write_one() -> P4Error | None:
-            return (await write_up_to(len(results) + 1))[0]
-
-        for n, update in enumerate(parsed if self.meters else ()):
-            entry = requests[n][1]
-            if (
-                self.meters
-                and isinstance(update, Update)
-                and self.meters.are_changed_by(update, entry)
-            ):
-                results += await write_up_to(n)
-                try:
-                    results.append(await self.meters.around(update, entry, write_one))
-                except P4Error as error:
-                    results.append(error)
-        return results + await write_up_to(len(parsed))
-
-    async def _write_rules(
-        self, requests: Sequence[Request], parsed: list[Update | P4Error]
-    ) -> list[P4Error | None]:
+        if self.meters:
+            await self._check_meter_settings(self.meters, requests, parsed)
         errors = [each if isinstance(each, P4Error) else None for each in parsed]
         waiting = [(n, each) for n, each in enumerate(parsed) if isinstance(each, Update)]
         while waiting:
@@ -145,8 +131,8 @@ class VirtualTable:
                 for n, _ in waiting:
                     errors[n] = failure
                 break
-            if not results and self.core.view.is_recovering(self.woven.key):
-                await self.writer.suspects.until_some_are_cleared()  # it needs room made
+            if not results and (error := await self._make_way()):
+                errors[waiting.pop(0)[0]] = error
             unsettled = []
             for (n, update), result in zip(waiting, results, strict=False):
                 if result is None:
@@ -161,6 +147,36 @@ class VirtualTable:
             waiting[: len(results)] = unsettled
         return errors
 
+    async def _check_meter_settings(
+        self, meters: DirectMeters, requests: Sequence[Request], parsed: list[Update | P4Error]
+    ) -> None:
+        """Puts the switch's errors in the place of the updates whose settings it will not take."""
+        setting = {
+            number: entry.meter_config
+            for number, (kind, entry) in enumerate(requests)
+            if isinstance(parsed[number], Update)
+            if kind != messages.DELETE and entry.HasField("meter_config")
+        }
+        try:
+            errors = await meters.check(setting.values()) if setting else []
+        except P4Error as failure:
+            errors = [failure] * len(setting)
+        for number, error in zip(setting, errors, strict=True):
+            if error:
+                parsed[number] = self._first_error(parsed[number], error)
+
+    async def _make_way(self) -> P4Error | None:
+        """Does what an insert waits for: a recovery, a restoration, or the clearing of cells."""
+        if self.writer.suspects.switches(self.woven.key):
+            await self.writer.suspects.until_some_are_cleared()
+            return None
+        try:
+            await self._network.converger.finish_what_is_urgent(self.woven.key)
+        except P4Error as error:
+            return error if self.writer.suspects.in_step.is_set() else None
+        await give_way(_PAUSE_S)  # an operator's client may be keeping that work off a switch
+        return None
+
     async def _take_a_turn(
         self, waiting: Sequence[tuple[Update, p4r.TableEntry]]
     ) -> Sequence[Rule | Refusal | P4Error | None]:
@@ -168,23 +184,27 @@ class VirtualTable:
 
         If a switch rejects some, they get its verdicts. The others get None, and another turn.
         """
-        accepted: _Accepted = []
         attempts: list[Outcome] = []
 
         def event() -> Outcome:
             attempts.append(self.core.write(*self._place, for_a_turn(u for u, _ in waiting)))
             return attempts[-1]
 
-        def commit(outcome: Outcome) -> None:
-            accepted[:] = [
-                (update.op, entry, rule)
-                for (update, entry), rule in zip(waiting, outcome.results, strict=False)
-                if isinstance(rule, Rule)
-            ]
-            self._commit(accepted)
+        def accepted(outcome: Outcome) -> _Accepted:
+            pairs = zip(waiting, outcome.results, strict=False)
+            return [(u.op, entry, rule) for (u, entry), rule in pairs if isinstance(rule, Rule)]
 
+        def commit(outcome: Outcome) -> None:
+            self._commit(accepted(outcome))
+
+        async def prepare(outcome: Outcome) -> None:
+            await self._set_cells(accepted(outcome))
+
+        sets_cells = self.woven.counts_rules and any(_sets_its_cell(e) for _, e in waiting)
         try:
-            outcome = await self.writer.apply(*self._place, event, commit)
+            outcome = await self.writer.apply(
+                *self._place, event, commit, prepare if sets_cells else None
+            )
         except RejectionError as rejection:
             verdicts = [
                 rejection.by_rule.get(rule.id) if isinstance(rule, Rule) else None
@@ -193,10 +213,16 @@ class VirtualTable:
             if not any(verdicts):
                 raise
             return verdicts
-        for op, entry, rule in accepted:
-            if op is Op.MODIFY and entry.HasField("counter_data"):
-                await self._set_counts(rule, entry.counter_data)
         return outcome.results
+
+    async def _set_cells(self, accepted: _Accepted) -> None:
+        """Writes the counts and meter settings that come with entries, before those are in force."""
+        entries = {rule: entry for op, entry, rule in accepted if op is not Op.DELETE}
+        if counts := {r: e.counter_data for r, e in entries.items() if e.HasField("counter_data")}:
+            await self._set_counts(counts)
+        configs = {r.cell: e.meter_config for r, e in entries.items() if e.HasField("meter_config")}
+        if self.meters and configs:
+            await self.meters.set(configs)
 
     async def clear(self) -> None:
         def event() -> Outcome:
@@ -212,12 +238,10 @@ class VirtualTable:
         await self.writer.apply(*self._place, event, commit)
         if self._choices:
             await self._choices.settle()
-        if self.meters:
-            await self.meters.clear()
 
     async def before_default_changes(self) -> None:
         """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
-        await self.writer.apply(*self._place, partial(self.core.flush, *self._place))
+        await self.writer.apply(*self._place, partial(self.core.wait, *self._place))
 
     async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         with_counts = wanted.HasField("counter_data") and self.schema.has_counter
@@ -228,15 +252,18 @@ class VirtualTable:
         async with self._settled():
             entities: list[p4r.Entity] = []
             async for rules in in_slices(self._select(wanted)):
-                if with_counts or with_age:
-                    await self.writer.read_counters(self.woven.key, self._real_entries(rules))
+                counted = rules if with_counts or with_age else []
+                counts = await self._cells.read(self._real, self.woven, counted)
                 settings = await meters.read(rules) if meters else {}
                 found = p4r.ReadResponse().entities  # they share its memory
                 for rule in rules:
-                    entry = found.add().table_entry
-                    self._describe(entry, rule, with_counts=with_counts, with_age=with_age)
-                    if rule.id in settings:
-                        entry.meter_config.CopyFrom(settings[rule.id])
+                    self._describe(entry := found.add().table_entry, rule)
+                    if with_counts:
+                        entry.counter_data.CopyFrom(counts.get(rule.cell, p4r.CounterData()))
+                    if with_age:
+                        entry.time_since_last_hit.elapsed_ns = int(self._cells.idle_s(rule) * 1e9)
+                    if rule.cell in settings:
+                        entry.meter_config.CopyFrom(settings[rule.cell])
                 entities += found
         return entities
 
@@ -281,9 +308,9 @@ class VirtualTable:
         self.schema.check_extras(p4r.TableEntry(counter_data=counter.data))
         async with self._settled():
             rule = self.core.view.find(*self._place, *self.woven.parse_request(counter.table_entry))
-        if rule is None:
-            raise invalid("there is no such entry")
-        await self._set_counts(rule, counter.data)
+            if rule is None:
+                raise invalid("there is no such entry")
+            await self._set_counts({rule: counter.data})
 
     def action_of(self, rule: Rule) -> p4r.TableAction:
         self._fill_action(entry := p4r.TableEntry(), rule.action)
@@ -297,6 +324,10 @@ class VirtualTable:
             entry.ClearField("action")
         return notification
 
+    @property
+    def _cells(self) -> CellWatch:
+        return self._network.cells.of(*self._place)
+
     def _settled(self) -> AbstractAsyncContextManager[None]:
         return self.writer.settled(self.switch, table=self.woven.key)
 
@@ -304,12 +335,7 @@ class VirtualTable:
         if self._choices:
             entry.action.CopyFrom(self._choices.actions[action.arguments[0]])
         else:
-            self.woven.fill_action(entry, action)
-
-    def _real_entries(self, rules: Iterable[Rule]) -> Iterator[RuleEntry]:
-        view, key = self.core.view, self.woven.key
-        for rule in rules:
-            yield from view.copies(key, rule.id) + view.shortcuts(key, rule.id)
+            self.schema.fill_action(entry, action)
 
     def _parse(self, kind: int, entry: p4r.TableEntry) -> Update | P4Error:
         try:
@@ -329,7 +355,7 @@ class VirtualTable:
 
     def _commit(self, accepted: _Accepted) -> None:
         """Journals the batch, and keeps what the switches never get to see of its entries."""
-        gone = [rule.id for op, _, rule in accepted if op is Op.DELETE]
+        gone = [rule for op, _, rule in accepted if op is Op.DELETE]
         present = [each for each in accepted if each[0] is not Op.DELETE]
         for op, entry, rule in present:
             if op is Op.MODIFY and not entry.HasField("action"):
@@ -340,29 +366,29 @@ class VirtualTable:
                     for each in accepted:
                         self.meters.record(*each)
                 self.journal.put_rules(
-                    (r.id, self.switch, e.SerializeToString()) for _, e, r in present
+                    (r.id, self.switch, e.SerializeToString(), r.cell) for _, e, r in present
                 )
-                self.journal.delete_rules(gone)
-        new_ids = [rule.id for op, _, rule in present if op is Op.INSERT]
-        self.counters.open(new_ids, are_timed=self.schema.has_idle_timeout)
+                self.journal.delete_rules(rule.id for rule in gone)
+        notes = self._network.notes
+        self._cells.open([rule for op, _, rule in present if op is Op.INSERT])
         for op, entry, rule in present:
-            if op is Op.MODIFY or has_notes(entry) or entry.HasField("counter_data"):
-                (account := self.counters.account(rule.id)).take_extras(entry)
-                if op is Op.INSERT:
-                    account.packets += entry.counter_data.packet_count
-                    account.bytes += entry.counter_data.byte_count
+            if has_notes(entry):
+                notes[rule.id] = Notes.of(entry)
+                self._cells.set_timeout(rule, entry.idle_timeout_ns)
+            elif op is Op.MODIFY and notes.pop(rule.id, None):
+                self._cells.set_timeout(rule, 0)
         if self._choices:
             for op, entry, rule in accepted:
                 self._choices.use(rule.id, None if op is Op.DELETE else entry.action)
-        for rule_id in gone:
-            self.counters.close(rule_id)
+        if gone:
+            self._cells.close(rule.cell for rule in gone)
+            for rule in gone:
+                notes.pop(rule.id, None)
 
-    async def _set_counts(self, rule: Rule, counts: p4r.CounterData) -> None:
-        async with self._settled():
-            if entries := list(self._real_entries([rule])):
-                await self.writer.read_counters(self.woven.key, entries)
-                account = self.counters.account(rule.id)
-                account.packets, account.bytes = counts.packet_count, counts.byte_count
+    async def _set_counts(self, counts: dict[Rule, p4r.CounterData]) -> None:
+        if self.schema.has_idle_timeout:  # or the hits since the last reading would go unseen
+            await self._cells.read(self._real, self.woven, counts)
+        await self._cells.write(self._real, self.woven, {r.cell: its for r, its in counts.items()})
 
     def _select(self, wanted: p4r.TableEntry) -> list[Rule]:
         """A field that is set in a read request is a filter."""
@@ -375,29 +401,22 @@ class VirtualTable:
         return [
             rule
             for rule in rules
-            for account in [self.counters.statement(rule.id)]
+            for notes in [self._network.notes.get(rule.id, _NO_NOTES)]
             if wanted.priority in (0, rule.priority * self.schema.needs_priority)
             and action_id in (0, rule.action.id)
-            and wanted.metadata in (b"", account.metadata)
-            and wanted.controller_metadata in (0, account.controller_metadata)
+            and wanted.metadata in (b"", notes.metadata)
+            and wanted.controller_metadata in (0, notes.controller_metadata)
         ]
 
-    def _describe(
-        self,
-        entry: p4r.TableEntry,
-        rule: Rule,
-        *,
-        with_counts: bool = False,
-        with_age: bool = False,
-    ) -> None:
-        account = self.counters.statement(rule.id)
+    def _describe(self, entry: p4r.TableEntry, rule: Rule) -> None:
         self.woven.fill_key(entry, rule.match, rule.priority)
         self.schema.padding.spell_out(entry)
         self._fill_action(entry, rule.action)
-        entry.metadata, entry.controller_metadata = account.metadata, account.controller_metadata
-        entry.idle_timeout_ns = account.idle_timeout_ns
-        if with_counts:
-            entry.counter_data.packet_count = account.packets
-            entry.counter_data.byte_count = account.bytes
-        if with_age:
-            entry.time_since_last_hit.elapsed_ns = int((time.monotonic() - account.last_hit) * 1e9)
+        if notes := self._network.notes.get(rule.id):
+            entry.metadata = notes.metadata
+            entry.controller_metadata = notes.controller_metadata
+            entry.idle_timeout_ns = notes.idle_timeout_ns
+
+
+def _sets_its_cell(entry: p4r.TableEntry) -> bool:
+    return entry.HasField("counter_data") or entry.HasField("meter_config")

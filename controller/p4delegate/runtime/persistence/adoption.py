@@ -1,16 +1,18 @@
 """On first contact with a switch, takes what it has as acknowledged."""
 
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
 from p4delegate.model.fabric import Fabric
-from p4delegate.model.order import SCOPES
-from p4delegate.p4runtime import messages
+from p4delegate.model.rule import Rule
+from p4delegate.model.writes import HOME_SCOPE, AggregationRule
+from p4delegate.p4runtime import messages, wire
 from p4delegate.pipeline.answers import CHOICE, choice_of
-from p4delegate.pipeline.decoding import by_scope, decoder_for
-from p4delegate.pipeline.marker import GUEST
-from p4delegate.pipeline.tags import read_tag
+from p4delegate.pipeline.decoding import decoder_for
+from p4delegate.pipeline.tags import tag_of
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.first_contact import WouldWipeError
@@ -18,8 +20,19 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import has_settable_default, read_entities
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
-Readings = dict[tuple[str, WovenTable], list[p4r.TableEntry]]
-"""Real entries, by switch and table."""
+
+class Reading(NamedTuple):
+    """What a woven switch has for one delegated table."""
+
+    entries: list[bytes]
+    directory: list[bytes]
+    choices: dict[int, p4r.TableAction]
+    meters: dict[int, p4r.MeterConfig]
+    """By cell."""
+
+
+Readings = dict[tuple[str, WovenTable], Reading]
+"""By switch and table."""
 
 
 async def adopt_entities(real: RealSwitch, journal: Journal, *, is_woven: bool) -> None:
@@ -42,17 +55,22 @@ async def adopt_entities(real: RealSwitch, journal: Journal, *, is_woven: bool) 
 
 
 async def read_for_adoption(real: RealSwitch) -> Readings:
-    """Its delegated tables, with the action profiles' choices and the meters' settings."""
-    tables = real.program.tables.values()
-    ids = {n: t for t in tables for n in t.real_ids + [t.fallback.id] * bool(t.visible.profile_id)}
-    readings = {(real.name, table): list[p4r.TableEntry]() for table in tables}
-    for entity in await real.read([*map(messages.all_entries, ids)], sum(real.sizes.values())):
-        readings[real.name, ids[entity.table_entry.table_id]].append(entity.table_entry)
-    for (_, table), entries in readings.items():
-        if table.meters:
-            query = p4r.TableEntry(table_id=table.meters.id, meter_config=p4r.MeterConfig())
-            found = await real.read([p4r.Entity(table_entry=query)], table.meters.size)
-            entries += [entity.table_entry for entity in found]
+    """Reads a woven switch's delegated tables, with their choices and their meters' settings."""
+    readings = {}
+    for number, table in real.program.tables.items():
+        found = await real.read_tables(table.real_ids, real.sizes[number])
+        queries = [messages.all_entries(table.fallback.id)] if table.visible.profile_id else []
+        if table.meter_id:
+            queries.append(p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=table.meter_id)))
+        others = await real.read(queries, real.cells[number]) if queries else []
+        actions = (each.table_entry.action for each in others if each.HasField("table_entry"))
+        meters = (each.meter_entry for each in others if each.meter_entry.HasField("config"))
+        readings[real.name, table] = Reading(
+            found[table.real.id],
+            found[table.directory.id],
+            {choice_of(action): action for action in actions},
+            {meter.index.index: meter.config for meter in meters},
+        )
     return readings
 
 
@@ -62,12 +80,11 @@ def check_guests_were_read(real: RealSwitch, fabric: Fabric, readings: Readings)
         return
     were_read = {name for name, _ in readings}
     for table in real.program.tables.values():
-        for entry in readings[real.name, table]:
-            found = decoder_for(table, fabric).aggregation(real.name, entry)
-            if found and found.route.ports and found.route.remote not in were_read:
+        for _, (route, _, _) in _directory(real.name, table, fabric, readings):
+            if route.ports and route.remote not in were_read:
                 raise WouldWipeError(
                     real.name,
-                    f"it has rules of {table.visible.name} behind its port {found.route.ports[0]},"
+                    f"it has rules of {table.visible.name} behind its port {route.ports[0]},"
                     " on a switch that cannot be reached",
                     'start with all the "switches" and "links" that it had',
                 )
@@ -76,69 +93,67 @@ def check_guests_were_read(real: RealSwitch, fabric: Fabric, readings: Readings)
 def adopt_rules(
     journal: Journal, fabric: Fabric, newcomers: Sequence[str], readings: Readings
 ) -> int:
-    """Tells how many there were. A rule keeps the id in its tag, so that its entry can stay."""
+    """Journals their rules, and counts them. A rule keeps its id, so that its entry can stay."""
     taken = {rule_id for rule_id, _, _ in journal.rules()}
-    found = list(_rules_of(newcomers, readings, fabric))
-    next_id, rows = max([0, *taken, *(rule_id for rule_id, _, _ in found)]) + 1, []
-    for rule_id, switch, entry in found:
-        if not rule_id or rule_id in taken:
-            rule_id, next_id = next_id, next_id + 1
+    found = sorted(_rules_of(newcomers, readings, fabric), key=lambda each: each[0])
+    fresh_ids = itertools.count(max([0, *taken, *(each[0] for each in found)]) + 1)
+    rows = []
+    for rule_id, switch, entry, cell in found:
+        rows.append((next(fresh_ids) if rule_id in taken else rule_id, switch, entry, cell))
         taken.add(rule_id)
-        rows.append((rule_id, switch, entry))
     with journal.transaction():
-        for _, switch, entry in (row for row in rows if row[2].HasField("meter_config")):
+        for _, switch, entry, _ in (row for row in rows if row[2].HasField("meter_config")):
             entities.put_meter(journal, switch, entry, entry.meter_config)
             entry.ClearField("meter_config")
-        journal.put_rules((n, switch, entry.SerializeToString()) for n, switch, entry in rows)
+        journal.put_rules((n, name, e.SerializeToString(), cell) for n, name, e, cell in rows)
         for name in newcomers:
             journal.put_switch(name, is_drained=False)
     return len(rows)
 
 
+def _directory(
+    switch: str, table: WovenTable, fabric: Fabric, readings: Readings
+) -> list[AggregationRule]:
+    decode = decoder_for(table).aggregation
+    found = (decode(switch, each, fabric) for each in readings[switch, table].directory)
+    return [each for each in found if isinstance(each, AggregationRule)]
+
+
 def _rules_of(
     owners: Sequence[str], readings: Readings, fabric: Fabric
-) -> Iterator[tuple[int, str, p4r.TableEntry]]:
-    """Wherever they are, each once, as an application would have written them. 0 is no id."""
-    guests, choices, seen = dict[tuple[str, str, int], str](), dict[int, p4r.TableAction](), set()
-    for (name, table), entries in readings.items():
-        aggregations = (decoder_for(table, fabric).aggregation(name, each) for each in entries)
-        guests |= {
-            (table.key, *key): e.owner for key, e in by_scope([*filter(None, aggregations)]).items()
-        }
-        choices |= {
-            choice_of(e.action): e.action for e in entries if e.table_id == table.fallback.id
-        }
-    settings = {
-        (name, table.key, table.meter_in(entry)): entry.meter_config
-        for (name, table), entries in readings.items()
-        for entry in entries
-        if table.meters and entry.HasField("meter_config")
-    }
-    for (name, table), entries in readings.items():
-        for entry in (each for each in entries if each.table_id == table.real.id):
-            match, scope, action, _ = decoder_for(table, fabric).parts(entry)
-            owner = (
-                guests.get((table.key, name, scope.value % SCOPES)) if scope.value & GUEST else name
-            )
-            tag = read_tag(entry.metadata)
-            key = owner, table.key, match, tag.priority if tag else entry.priority
-            is_known = (
-                action.arguments[0] in choices
-                if action.id == CHOICE
-                else action.id in table.visible.actions
-            )
-            is_rule = is_known and not (tag and tag.is_shortcut)
-            if owner is None or owner not in owners or key in seen or not is_rule:
-                continue
-            seen.add(key)
-            rule = p4r.TableEntry()
-            table.fill_key(rule, *key[2:])
-            if action.id == CHOICE:
-                rule.action.CopyFrom(choices[action.arguments[0]])
-            else:
-                table.fill_action(rule, action)
-            if table.meters and (meter := (owner, table.key, action.arguments[-1])) in settings:
-                rule.meter_config.CopyFrom(settings[meter])
-            if tag is None:
-                rule.metadata, rule.idle_timeout_ns = entry.metadata, entry.idle_timeout_ns
-            yield tag.rule_id if tag else 0, owner, rule
+) -> Iterator[tuple[int, str, p4r.TableEntry, int]]:
+    """Yields each rule's id, owner, entry and cell. The entry is as an application writes it."""
+    entries = {(name, table.key): reading.entries for (name, table), reading in readings.items()}
+    for (owner, table), home in readings.items():
+        if owner not in owners:
+            continue
+        detours = (each.detour for each in _directory(owner, table, fabric, readings))
+        scopes = {owner: HOME_SCOPE} | {each.route.remote: each.scope for each in detours}
+        by_key = {}
+        for name, scope in scopes.items():
+            for rule in _rules_in(table, entries.get((name, table.key), []), scope):
+                by_key[rule.match, rule.priority] = rule
+        for rule in by_key.values():
+            if entry := _as_written(table, rule, home):
+                yield rule.id, owner, entry, rule.cell
+
+
+def _rules_in(table: WovenTable, entries: list[bytes], scope: int) -> Iterator[Rule]:
+    for encoded in entries:
+        if (tag := tag_of(encoded)) and tag.scope == scope and tag.rule_id:
+            rule = decoder_for(table).parsed_rule(wire.parsed(encoded), tag)
+            if rule and not rule.is_shortcut:
+                yield rule
+
+
+def _as_written(table: WovenTable, rule: Rule, home: Reading) -> p4r.TableEntry | None:
+    table.fill_key(entry := p4r.TableEntry(), rule.match, rule.priority)
+    if rule.action.id == CHOICE and rule.action.arguments[0] in home.choices:
+        entry.action.CopyFrom(home.choices[rule.action.arguments[0]])
+    elif rule.action.id in table.visible.actions:
+        table.visible.fill_action(entry, rule.action)
+    else:
+        return None
+    if rule.cell in home.meters:
+        entry.meter_config.CopyFrom(home.meters[rule.cell])
+    return entry

@@ -223,7 +223,7 @@ def refile(
             record(journal, switch, messages.update(messages.MODIFY, entity))
         elif entry.table_id in program.tables and not entry.is_default_action:
             journal.put_entity(switch, _entry_key(entry), None)  # its meter's row stays
-            journal.put_rules([(new_id(), switch, entry.SerializeToString())])
+            journal.put_rules([(new_id(), switch, entry.SerializeToString(), 0)])
     note_fit(journal, switch, program)
 
 

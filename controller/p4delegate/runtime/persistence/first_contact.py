@@ -199,9 +199,4 @@ def _queries(p4info: p4i.P4Info) -> Iterator[tuple[p4i.Preamble, p4r.Entity]]:
 
 
 def _has_delegations(program: Program, entries: dict[int, list[p4r.Entity]]) -> bool:
-    for table in program.tables.values():
-        aggregate = table.regions.action(table.prefix + "aggregate").id
-        actions = (each.table_entry.action.action for each in entries[table.regions.id])
-        if any(action.action_id == aggregate for action in actions):
-            return True
-    return False
+    return any(entries[table.directory.id] for table in program.tables.values())

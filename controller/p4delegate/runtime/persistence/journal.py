@@ -12,14 +12,14 @@ import logging
 import os
 import secrets
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import Code, P4Error
 
-VERSION = 2
+VERSION = 3
 _OLDEST_SQLITE = 3, 7, 17  # for application_id
 _APPLICATION_ID = 0x50344447  # "P4DG"
 _VERSION_1 = f"""
@@ -46,6 +46,14 @@ CREATE TABLE elections (switch TEXT PRIMARY KEY, count INTEGER NOT NULL);
 PRAGMA user_version = 2;
 COMMIT;
 """
+_TO_VERSION_3 = """
+BEGIN;
+-- Where its home switch counts and meters a rule. A recovery gives one to a rule that has 0.
+ALTER TABLE rules ADD COLUMN cell INTEGER NOT NULL DEFAULT 0;
+PRAGMA user_version = 3;
+COMMIT;
+"""
+_MIGRATIONS = _VERSION_1, _TO_VERSION_2, _TO_VERSION_3
 _HISTORY = "/controller"  # the history's rows are entities of this place, which names no switch
 _BRANCH = b"branch "  # such a row's key goes on with the branch, and its value is the last epoch
 
@@ -149,9 +157,9 @@ class Journal:
             switch,
         )
 
-    def rule_slices(self, switch: str, size: int) -> Iterator[list[tuple[int, bytes]]]:
-        """Ids and entries, oldest first. Other switches' rules may change between slices."""
-        query = "SELECT id, entry FROM rules WHERE id > ? AND switch = ? ORDER BY id LIMIT ?"
+    def rule_slices(self, switch: str, size: int) -> Iterator[list[tuple[int, bytes, int]]]:
+        """Yields ids, entries and cells, oldest first. Other switches' may change meanwhile."""
+        query = "SELECT id, entry, cell FROM rules WHERE id > ? AND switch = ? ORDER BY id LIMIT ?"
         last = -(2**63)
         while rows := self._query(query, last, switch, size):
             yield rows
@@ -263,9 +271,14 @@ class Journal:
         self._database.execute("DELETE FROM rules WHERE switch = ?", (switch,))
         self._database.execute("DELETE FROM entities WHERE switch = ?", (switch,))
 
-    def put_rules(self, rules: Iterable[tuple[int | None, str, bytes]]) -> None:
-        """One without an id gets the next."""
-        self._database.executemany("REPLACE INTO rules VALUES (?, ?, ?)", rules)
+    def put_rules(self, rules: Iterable[tuple[int | None, str, bytes, int]]) -> None:
+        """Takes each rule's id, switch, entry and cell. One without an id gets the next."""
+        self._database.executemany("REPLACE INTO rules VALUES (?, ?, ?, ?)", rules)
+
+    def put_cells(self, cells: Mapping[int, int]) -> None:
+        """Gives rules other cells, by id."""
+        rows = [(cell, rule_id) for rule_id, cell in cells.items()]
+        self._database.executemany("UPDATE rules SET cell = ? WHERE id = ?", rows)
 
     def delete_rules(self, ids: Iterable[int]) -> None:
         self._database.executemany("DELETE FROM rules WHERE id = ?", [(each,) for each in ids])
@@ -318,18 +331,18 @@ class Journal:
 
         kind, version = ask("PRAGMA application_id"), ask("PRAGMA user_version")
         if (kind, version, ask("SELECT count(*) FROM sqlite_master")) == (0, 0, 0):
-            self._database.executescript(_VERSION_1 + _TO_VERSION_2)
+            self._database.executescript("".join(_MIGRATIONS))
         elif kind != _APPLICATION_ID:
             raise JournalError(f"{self.path}: this database is not a p4delegate journal")
-        elif version not in (1, VERSION):
+        elif not isinstance(version, int) or not 1 <= version <= VERSION:
             cause = (
                 f"it has version {version}, and this p4delegate knows {VERSION}; upgrade p4delegate"
             )
             raise JournalError(f"{self.path}: {cause}")
         elif ask("PRAGMA quick_check(1)") != "ok":
             raise sqlite3.DatabaseError("its pages do not add up")
-        elif version == 1:
-            self._database.executescript(_TO_VERSION_2)
+        elif version < VERSION:
+            self._database.executescript("".join(_MIGRATIONS[version:]))
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:

@@ -50,6 +50,7 @@ class Reconciler:
                 if not await self._attempt(strikes):
                     await asyncio.sleep(pauses.fail())
             self._suspects.in_step.set()
+            self._network.converger.wake()
 
     async def reconfigure(self, change: Callable[[], None]) -> None:
         """`change` alters the config, the switches or the links, while nothing is written."""
@@ -173,8 +174,7 @@ class Reconciler:
         view = self._core.view
         if view.switches() != {key: its.keys() for key, its in self._sizes().items()}:
             return set(self._switches)  # a table has come or gone, and the core starts afresh
-        back = view.obstacles.down - self._down()
-        changed = self._down() ^ view.obstacles.down | view.hosts_of_orphans(back)
+        changed = self._down() ^ view.obstacles.down | view.unrecovered()
         return changed & self._switches.keys()
 
     def _down(self) -> set[str]:

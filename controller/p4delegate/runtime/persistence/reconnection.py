@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from finsy.proto import p4r
 
 from p4delegate.errors import RunError
+from p4delegate.from_settings import configured_links, core_options, fabric_of
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
@@ -27,6 +28,7 @@ from p4delegate.runtime.southbound.trusted_ports import add_links
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
 _MOST_BIDS = 16
+_FEW_RULES = 1000  # the smallest arrays have cells for these
 _HIGHEST_ID = 2**128 - 1
 _PUSH_EFFORT = 10_000  # in entries, for the time limit
 _LOST = (
@@ -139,14 +141,15 @@ class Supervisor:
             try:
                 self._core.set_drained(self._core.view.obstacles.drained | {real.name})
                 with contextlib.suppress(P4Error):
-                    await self._network.evacuate(f"{real.name} is getting a new program")
+                    await self._network.converger.finish_what_is_urgent()
                 real.is_up, real.problem = False, "it is getting a new program"
                 await self._until_reconciled()
                 await self._push(self._pipeline_of(program))
                 before = self._journal.rule_ids(real.name)
                 await commit()
                 for rule_id in before - self._journal.rule_ids(real.name):
-                    self._network.counters.close(rule_id)
+                    self._network.notes.pop(rule_id, None)
+                self._network.cells.forget(real.name)
                 real.program, real.sizes = program, program.capacities(real.config.capacity)
                 real.full_tables.clear()
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
@@ -208,6 +211,7 @@ class Supervisor:
             queries = [messages.all_multicast_groups(), messages.all_clone_sessions()]
             await real.write(list(map(undoing, await real.read(queries, _PUSH_EFFORT))))
         await real.bounded(real.client.set_pipeline(config), _PUSH_EFFORT)
+        real.has_clean_arrays = True
 
     async def _bring_up(self) -> None:
         """Makes the switch ready for use. One that runs the program already is not disturbed."""
@@ -225,6 +229,8 @@ class Supervisor:
             running = wanted
         await self.charge.mark(real)
         real.sizes = self._sizes_in(running)
+        arrays = {each.preamble.id: each.size for each in running.p4info.counters}
+        real.cells = {n: arrays[table.counter_id] for n, table in real.program.tables.items()}
         await refill(real, self._journal, is_blank=is_blank)
         await real.read_guards()
         await start_sampling(real)
@@ -296,8 +302,27 @@ class Supervisor:
         """It forwards nothing until the reconciler has filled it."""
         config = self.real.config
         return program.for_switch(
-            config.capacity, config.cpu_port, is_open=False, seals=self.real.seals
+            config.capacity,
+            config.cpu_port,
+            is_open=False,
+            seals=self.real.seals,
+            reach=self._reach(),
         )
+
+    def _reach(self) -> list[int | None]:
+        """Returns the capacities that the arrays of counters have to allow for, besides its own."""
+        config = self._network.config
+        name = self.real.name
+        others = config.switches.keys() - {name}
+        if config.links:
+            fabric = fabric_of(config, configured_links(config))
+            routes = fabric.routes(name, core_options(config).max_hops, (), ())
+            others = {route.remote for route in routes}
+        reach = [config.switches[each].capacity for each in sorted(others)]
+        slots = sum(each or 0 for each in (self.real.config.capacity, *reach))
+        if (count := self._journal.count(name)) > max(slots, _FEW_RULES):
+            reach.append(count)  # even the rules that fit nowhere need their cells
+        return reach
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
         return await self.real.bounded(running_pipeline(self.real.client))

@@ -9,7 +9,6 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import DELETE, INSERT, MODIFY
 from p4delegate.p4runtime.padding import make_writable
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.pipeline.answers import meter_of
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.entities import (
@@ -68,7 +67,7 @@ def has_settable_default(table: p4i.Table) -> bool:
 
 
 async def refill(real: RealSwitch, journal: Journal, *, is_blank: bool) -> None:
-    """All but the delegated tables' rules and default actions, which the reconciler sees to."""
+    """Writes all but the delegated tables' rules, meters and defaults, which a repair restores."""
     program = real.program
     helpers = [t.fallback.id for t in program.tables.values() if t.visible.profile_id]
     rules = (rule for *_, rule in entities.stored_rules(journal, real.name)) if helpers else ()
@@ -76,9 +75,7 @@ async def refill(real: RealSwitch, journal: Journal, *, is_blank: bool) -> None:
     if is_blank:
         return await fill_blank(real, wanted)
     found = await read_entities(real, program.p4info, program.schemas.keys() - program.tables)
-    meters = [table.meters.id for table in program.tables.values() if table.meters]
-    queries = [*map(messages.all_entries, helpers + meters), *map(messages.all_meters, meters)]
-    found += await real.read(queries, _OTHER_ENTITIES)
+    found += await real.read([*map(messages.all_entries, helpers)], _OTHER_ENTITIES)
     found = [each for each in found if not program.is_initial(each)]
     is_adopted = real.name in journal.switches()
     return await write_in_order(real, list(_differences(wanted, found, may_delete=is_adopted)))
@@ -94,11 +91,8 @@ def passed_through(
     """What a switch must hold for these, besides what the core places."""
     wanted = []
     for entity in (each for each in stored if key_of(each) and not program.is_initial(each)):
-        if (table := program.tables.get(messages.entry_in(entity).table_id)) is None:
+        if messages.entry_in(entity).table_id not in program.tables:
             wanted.append(entity)
-        elif table.meters and (meter := entity.direct_meter_entry).HasField("config"):
-            entry = table.meter_entry(meter_of(*table.parse_key(meter.table_entry)))
-            wanted += [p4r.Entity(table_entry=entry), messages.direct_meter(entry, meter.config)]
     for rule in rules:
         if (table := program.tables.get(rule.table_id)) and table.visible.profile_id:
             wanted.append(table.choice_entry(rule.action))

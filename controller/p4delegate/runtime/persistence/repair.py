@@ -9,7 +9,10 @@ import gc
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from p4delegate.model.writes import Step
+from finsy.proto import p4r
+
+from p4delegate.core.events import Recovery
+from p4delegate.model.writes import count_entries
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.woven_table import WovenTable
@@ -21,7 +24,7 @@ from p4delegate.runtime.slices import Pacer
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
-from p4delegate.runtime.southbound.writer import Reach, reach_of, together
+from p4delegate.runtime.southbound.writer import together
 
 _LARGE = 5000  # rules; fewer are rebuilt in a tenth of a second
 
@@ -44,7 +47,7 @@ class Repair:
         self._programs = {name: network.switches[name].program for name in self._names}
         self._up = [network.switches[name] for name in self._names if name not in self._down]
         self._left: list[Stock] = []
-        self._steps = 0
+        self._writes = 0
 
     async def run(self, on_small_tables_done: Callable[[], None]) -> None:
         if self._up:
@@ -57,18 +60,17 @@ class Repair:
         self._network.recovering.clear()  # that of a failed attempt has been on show till now
         for stock in large:
             self._show(stock)
-        await self._mend([each for each in self._left if each not in large])
+        await self._mend([each for each in self._left if each not in large], is_large=False)
         on_small_tables_done()
         for stock in large:
             with _without_collections():
-                await self._mend([stock], Pacer())
-        if self._steps:
-            log.info("reconciled the switches with the journal, in %d steps", self._steps)
+                await self._mend([stock], is_large=True)
+        if self._writes:
+            log.info("reconciled the switches with the journal, in %d writes", self._writes)
 
     async def _read_guards(self, real: RealSwitch) -> None:
-        async with self._writer.locks.holding({real.name}):
-            with _or_down(real):
-                await real.read_guards()
+        with _or_down(real):
+            await real.read_guards()
 
     async def _adopt(self) -> None:
         known = self._journal.switches()
@@ -112,17 +114,10 @@ class Repair:
             stock.progress.uses[name] = use._replace(rules=stock.rules.get(name, use.rules))
         self._network.recovering[key] = stock.progress
 
-    async def _mend(self, stocks: Sequence[Stock], pacer: Pacer | None = None) -> None:
-        reads = [self._read(real, stocks) for real in self._up]
-        await together([*reads, *(stock.parse_rules() for stock in stocks)])
+    async def _mend(self, stocks: Sequence[Stock], *, is_large: bool) -> None:
+        await together([self._read(real, stocks) for real in self._up])
         for stock in stocks:
-            key = stock.table.key
-            steps, reach = await self._rebuild(stock, pacer)
-            stock.progress.begin("writing what differs", len(steps))
-            await self._writer.carry_out(key, steps, reach, stock.progress.advance)
-            held = {name for table, name in self._suspects.taken_up if table == key}
-            await self._revoke(key, held, stock.suspects - held)
-            self._steps += len(steps)
+            await self._recover(stock, is_large=is_large)
             self._left.remove(stock)
         await together([self._finish(real, stocks) for real in self._up])
         self._suspects.clear(ALL_TABLES, (n for n in self._names if not self._must_stay_shut(n)))
@@ -130,60 +125,93 @@ class Repair:
             self._suspects.clear(stock.table.key, self._network.switches)
             self._network.recovering.pop(stock.table.key, None)
 
-    async def _revoke(self, table: str, held: set[str], served: set[str]) -> None:
-        """Those that are served again may have writes under way, which need their permits."""
-        async with self._writer.locks.holding(served):
-            unsure = self._suspects.switches(table) - held
-            await self._writer.permits.revoke_unused(table, held | served - unsure, unsure)
-
     async def _read(self, real: RealSwitch, stocks: Iterable[Stock]) -> None:
-        stocks = [each for each in stocks if real.name in each.suspects]
-        if not (ids := [number for each in stocks for number in each.table.real_ids]):
+        by_key = self._programs[real.name].by_key
+        tables = {each: by_key[each.table.key] for each in stocks if real.name in each.suspects}
+        if not (ids := [number for table in tables.values() for number in table.real_ids]):
             return
         with _or_down(real):
-            found = await real.read_tables(ids, sum(real.sizes[s.table.real.id] for s in stocks))
-        for stock in stocks:
-            stock.found[real.name] = [e for number in stock.table.real_ids for e in found[number]]
-            stock.used[real.name] = len(found[stock.table.real.id])
-            self._on_read(stock.table, real.name, stock.used[real.name])
+            found = await real.read_tables(ids, sum(real.sizes[t.real.id] for t in tables.values()))
+        for stock, table in tables.items():
+            stock.found[real.name] = {number: found[number] for number in table.real_ids}
+            self._on_read(table, real.name, len(found[table.real.id]))
 
-    async def _rebuild(self, stock: Stock, pacer: Pacer | None) -> tuple[list[Step], Reach]:
-        """Each switch that it has a write for is taken up at once."""
-        key, findings = stock.table.key, await stock.findings()
-        steps, reach, sound = list[Step](), Reach(set(), []), set[str]()
-
-        def busy() -> set[str]:
-            return {n for n in self._writer.locks.busy() if (key, n) not in self._suspects.taken_up}
-
-        owners = set[str]()
-        while not owners >= (wanted := self._owners(stock) | {*findings.entries}):
-            await self._writer.take_up(key, owners := wanted)  # a link may be cut meanwhile
-        if pacer:
-            self._show(stock)
+    async def _recover(self, stock: Stock, *, is_large: bool) -> None:
+        """The owners with the fewest rules come first, so that they are served again soonest."""
+        key = stock.table.key
+        view = self._core.view
+        findings = await stock.findings()
         self._network.recoveries += 1
-        for part in self._core.recover(key, findings, busy):
-            steps += part.steps
-            touched, aggregations = reach_of(part.steps)
-            self._suspects.taken_up.update((key, name) for name in touched)
-            reach.switches.update(touched)
-            reach.aggregations.extend(aggregations)
-            if pacer:
-                if part.sound and part.sound not in reach.switches | sound:
-                    sound.add(part.sound)
-                    await self._serve_early(stock, part.sound)
-                await pacer.pause()
-        self._network.recoveries += 1
-        stock.progress.uses.clear()
-        await self._writer.take_up(key, reach.switches)
-        return steps, reach
-
-    async def _serve_early(self, stock: Stock, name: str) -> None:
-        """A failure here will be met again at the end, when the core is whole."""
-        if name in stock.suspects and stock.rules[name] <= _LARGE:
-            with contextlib.suppress(P4Error):
+        recoveries = self._core.recover(key, findings)
+        sizes = {
+            r.switch: stock.rules.get(r.switch) or view.count(key, r.switch) for r in recoveries
+        }
+        for recovery in sorted(recoveries, key=lambda each: sizes[each.switch]):
+            await self._rebuild(stock, recovery)
+            name = recovery.switch
+            if is_large and sizes[name] <= _LARGE and self._is_forwarding(name):
                 await self._restore_defaults(self._network.switches[name], [stock.table])
-                self._suspects.clear(stock.table.key, [name])
-                stock.progress.uses.pop(name, None)
+                self._suspects.clear(key, [name])
+        for real in (each for each in self._up if each.name in stock.suspects):
+            await self._writer.permits.revoke_unused(key, real)
+            if not real.is_open:
+                stock.progress.begin("writing its rules", 0)
+                await self._network.converger.fill(key, real.name)
+
+    async def _rebuild(self, stock: Stock, recovery: Recovery) -> None:
+        name = recovery.switch
+        pacer = Pacer()
+        for _ in recovery.build():
+            await pacer.pause()
+        stock.forget(name)
+        stock.progress.uses.pop(name, None)
+        outcome = self._core.finish_recovery(recovery)
+        self._network.recoveries += 1
+        self._writes += count_entries(outcome.steps)
+        await self._writer.carry_out(name, outcome)
+        if name in stock.suspects and name not in self._down:
+            table = self._programs[name].by_key[stock.table.key]
+            try:
+                await self._restore_cells(
+                    self._network.switches[name], table, stock.new_cells[name]
+                )
+            except P4Error as error:
+                raise SwitchError(name, error.message) from None
+
+    async def _restore_cells(self, real: RealSwitch, table: WovenTable, new: set[int]) -> None:
+        """Clears the counters that no rule has counted on, and sets the meters as journalled."""
+        view = self._core.view
+        place = table.key, real.name
+        watch = self._network.cells.of(*place)
+        used = view.cells_in_use(*place)
+        rules = view.rules(*place) if table.counts_rules else []
+        watch.close(set(range(view.cell_limit(*place))) - used)
+        watch.open(rules)
+        notes = self._network.notes
+        for rule in (each for each in rules if each.id in notes) if notes else ():
+            watch.set_timeout(rule, notes[rule.id].idle_timeout_ns)
+        await watch.start_afresh(real, table, used - new)
+        if table.meter_id:
+            await self._restore_meters(real, table)
+
+    async def _restore_meters(self, real: RealSwitch, table: WovenTable) -> None:
+        wanted: dict[int, p4r.MeterConfig] = {}
+        for meter in (
+            each.direct_meter_entry for each in entities.stored(self._journal, real.name)
+        ):
+            if meter.table_entry.table_id == table.visible.id and meter.HasField("config"):
+                key = table.parse_key(meter.table_entry)
+                if rule := self._core.view.find(table.key, real.name, *key):
+                    wanted[rule.cell] = meter.config
+        query = p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=table.meter_id))
+        cells = (each.meter_entry for each in await real.read([query], real.cells[table.real.id]))
+        found = {each.index.index: each.config for each in cells if each.HasField("config")}
+        wrong = sorted(n for n in found.keys() | wanted.keys() if found.get(n) != wanted.get(n))
+        meters = (table.meter_cell(cell, wanted.get(cell)) for cell in wrong)
+        await real.write_all([messages.update(messages.MODIFY, each) for each in meters])
+
+    def _is_forwarding(self, name: str) -> bool:
+        return name not in self._down and self._network.switches[name].is_open
 
     def _must_stay_shut(self, name: str) -> bool:
         """Whether it has yet to get rules before it may forward anything."""
@@ -191,9 +219,8 @@ class Repair:
         return is_shut and any(name in each.suspects for each in self._left)
 
     async def _finish(self, real: RealSwitch, stocks: Iterable[Stock]) -> None:
-        if (
-            real.is_up and (ALL_TABLES, real.name) not in self._suspects.reported
-        ):  # or it may be empty
+        # A switch that has been reported anew may have lost its entries again.
+        if real.is_up and (ALL_TABLES, real.name) not in self._suspects.reported:
             await self._restore_defaults(real, [s.table for s in stocks if real.name in s.suspects])
             is_whole = (ALL_TABLES, real.name) in self._suspects.taken_up
             if is_whole and not self._must_stay_shut(real.name):

@@ -3,42 +3,44 @@
 Tables may be very large. So what is serialised stays so until it is needed, and goes once it is.
 """
 
-import functools
+import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from finsy.proto import p4r
 from google.protobuf.message import DecodeError
 
-from p4delegate.core.events import Findings
+from p4delegate.core.events import Findings, HomeFindings
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import AggregationEntry, Entry, RuleEntry, Stray
+from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Stray
 from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.schema import has_notes
 from p4delegate.p4runtime.status import P4Error
-from p4delegate.pipeline.decoding import Guests, by_scope, decoder_for
-from p4delegate.pipeline.tags import Tag, read_tag, trailing_tag
+from p4delegate.pipeline.decoding import decoder_for, stray
+from p4delegate.pipeline.tags import tag_of
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence.journal import Journal, damaged
-from p4delegate.runtime.slices import SLICE, Pacer
-from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
+from p4delegate.runtime.slices import SLICE, Pacer, in_slices
+from p4delegate.runtime.southbound.network import LiveNetwork, Notes, Recovering
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
-Rows = dict[int, bytes]
-"""Rules as the journal has them, by id."""
+Rows = dict[int, tuple[bytes, int]]
+"""Rules as the journal has them, by id: each with its entry and its cell."""
 
-_shared = functools.lru_cache(4096)(int)  # entries that were written together have one serial
+log = logging.getLogger(__name__)
 
 
 async def journalled(journal: Journal, real: RealSwitch) -> dict[str, Rows]:
-    """By table."""
-    tables, pacer = real.program.tables, Pacer()
+    """Returns a switch's rules, by table."""
+    tables = real.program.tables
+    pacer = Pacer()
     by_id = {number: Rows() for number in tables}
     for some in journal.rule_slices(real.name, SLICE):
-        for rule_id, encoded in some:
+        for rule_id, encoded, cell in some:
             try:
-                by_id[wire.table_id(encoded)][rule_id] = encoded
-            except (AttributeError, KeyError, TypeError):
+                by_id[wire.table_id(encoded)][rule_id] = encoded, int(cell)
+            except (AttributeError, KeyError, TypeError, ValueError):
                 raise damaged(journal.path, f"rule {rule_id} is for no table") from None
         await pacer.pause()
     return {tables[number].key: rows for number, rows in by_id.items()}
@@ -51,123 +53,155 @@ class Stock:
         self, network: LiveNetwork, journal: Journal, table: WovenTable, rows: dict[str, Rows]
     ) -> None:
         """`rows` has every suspect."""
-        self.table, self.suspects = table, set(rows)
+        self.table = table
+        self.suspects = set(rows)
         self.rules = {name: len(its) for name, its in rows.items()}
-        self.found: dict[str, list[bytes]] = {}
-        """The real entries of those that are up, their directories' too."""
-        self.used = dict.fromkeys(rows, 0)
+        self.found: dict[str, dict[int, list[bytes]]] = {}
+        """The real entries of the suspects that are up, by the id of their table."""
+        self.new_cells = defaultdict[str, set[int]](set)
+        """By switch: those that rules have only just been given."""
         self.progress = Recovering(table.visible.name)
-        self._network, self._view, self._journal = network, network.core.view, journal
-        self._decoder = decoder_for(table, self._view.fabric)
-        self._rows, self._rules = rows, defaultdict[str, dict[int, Rule]](dict)
-
-    async def parse_rules(self) -> None:
-        table, counters, pacer = self.table, self._network.counters, Pacer()
-        self.progress.begin("reading its rules", sum(self.rules.values()))
-        for name, rows in self._rows.items():
-            rules, ids = self._rules[name], list(rows)
-            for some in (ids[start : start + SLICE] for start in range(0, len(ids), SLICE)):
-                counters.open(some, are_timed=table.visible.has_idle_timeout)
-                for rule_id in some:
-                    rules[rule_id] = self._parse(rule_id, rows.pop(rule_id))
-                self.progress.done += len(some)
-                await pacer.pause()
-            rows.clear()
+        self._network = network
+        self._view = network.core.view
+        self._journal = journal
+        self._rows = rows
+        self._parsed = defaultdict[str, dict[int, Rule]](dict)
 
     async def findings(self) -> Findings:
-        """The switches with the fewest rules come first, so that they are served again soonest."""
-        key, view = self.table.key, self._view
-        delegations = (each.entry for each in view.delegations() if each.entry.table == key)
-        known = [each for each in delegations if each.owner not in self.suspects]
-        aggregations, by_owner = await self._sort_by_owner()
-        guests = by_scope(known + aggregations)
-        owners = sorted({*by_owner, *self.suspects}, key=lambda n: (len(self._rules[n]), n))
-        rules = {name: self._rules[name].values() for name in self.suspects}
-        entries = {n: self._entries(n, self._rules.pop(n), by_owner[n], guests) for n in owners}
-        permits = self._network.writer.permits
-        void = {each for each in known + aggregations if not permits.are_intact(each)}
-        return Findings(self.used, rules, aggregations, entries, void)
+        """Returns what the core is to recover from. Rules and entries are parsed as it asks."""
+        key = self.table.key
+        entries = defaultdict[str, dict[tuple[str, int], _Entries]](dict)
+        directories = defaultdict[str, list[AggregationRule]](list)
+        for name in self.found:
+            real = self._network.switches[name]
+            directories[name], groups = await self._sort_out(real)
+            for scope, its in groups.items():
+                entries[its.owner][name, scope] = its
+            self._give_cells(real)
+        homes = {
+            name: HomeFindings(self._parse_rules(name), directories[name], self._cells_on(name))
+            for name in self.suspects
+        }
+        detours = self._view.detours(key).union(
+            e.detour for its in directories.values() for e in its
+        )
+        void = {each for each in detours if not self._network.writer.permits.are_intact(key, each)}
+        found = sum(len(each) for its in entries.values() for each in its.values())
+        self.progress.begin("comparing its rules and its entries", sum(self.rules.values()) + found)
+        return Findings(homes, entries, void)
 
-    def _parse(self, rule_id: int, encoded: bytes) -> Rule:
-        try:
-            entry = p4r.TableEntry.FromString(encoded)
-            match, priority = self.table.parse_key(entry)
-            if has_notes(entry):
-                self._network.counters.account(rule_id).take_extras(entry)
-            return Rule(rule_id, match, priority, self.table.parse_action(entry))
-        except (DecodeError, P4Error) as error:
-            raise damaged(self._journal.path, f"rule {rule_id}: {error}") from None
+    def expected(self, owner: str, rule_id: int) -> Rule | None:
+        """Returns an acknowledged rule. A suspect's are known once the core has taken them."""
+        if owner in self.suspects:
+            return self._parsed[owner].get(rule_id)
+        return self._view.rule(self.table.key, owner, rule_id)
 
-    async def _sort_by_owner(
-        self,
-    ) -> tuple[list[AggregationEntry], dict[str, dict[str, list[bytes]]]]:
-        """The aggregation rules; and the rest, by owner and switch. A stray is its switch's."""
-        aggregations, owners, pacer = list[AggregationEntry](), dict[int, str](), Pacer()
-        by_owner = defaultdict[str, dict[str, list[bytes]]](lambda: defaultdict(list))
-        for name, rules in self._rules.items():
-            owners |= dict.fromkeys(rules, name)
-        view = self._view
-        lenders = (
-            view.concerned(self.table.key, self.suspects) | view.obstacles.down
-        ) - self.suspects
-        self.progress.begin("comparing its entries", sum(map(len, self.found.values())))
-        for name, found in self.found.items():
-            self._network.counters.forget_entries(self.table.key, name)
-            for start in range(0, len(found), SLICE):
-                for encoded in found[start : start + SLICE]:
-                    if not (rule_id := trailing_tag(encoded)[0]):
-                        entry = wire.parsed(encoded)
-                        if aggregation := self._decoder.aggregation(name, entry):
-                            aggregations.append(aggregation)
-                            continue
-                        rule_id = (read_tag(entry.metadata) or _NO_TAG).rule_id
-                    owner = owners.get(rule_id) or self._known_owner(rule_id, lenders) or name
-                    by_owner[owner][name].append(encoded)
-                await pacer.pause()
-            found.clear()
-        return aggregations, by_owner
+    def forget(self, owner: str) -> None:
+        """Frees what was kept for an owner that has been recovered."""
+        self._parsed.pop(owner, None)
 
-    def _known_owner(self, rule_id: int, among: set[str]) -> str | None:
-        """For a rule that the core has, since its switch is no suspect."""
-        if (known := self._view.rule(self.table.key, rule_id)) and known[0] in among:
-            self._rules[known[0]][rule_id] = known[1]
-            return known[0]
+    async def _sort_out(
+        self, real: RealSwitch
+    ) -> tuple[list[AggregationRule], dict[int, "_Entries"]]:
+        """Returns a switch's aggregation rules, and its other entries by scope."""
+        name = real.name
+        table = real.program.by_key[self.table.key]
+        groups = {HOME_SCOPE: _Entries(self, table, name, name)}
+        for permit, route in self._network.writer.permits.guests_of_the_dead(real):
+            if permit.table_number == table.number and table.key in self._view.tables(route.remote):
+                groups[permit.scope] = _Entries(self, table, name, route.remote)
+        by_scope = defaultdict[int, list[bytes]](list)
+        async for some in in_slices(self.found[name].pop(table.real.id), 8 * SLICE):
+            for encoded in some:
+                if tag := tag_of(encoded):
+                    by_scope[tag.scope].append(encoded)
+                else:
+                    groups[HOME_SCOPE].strays.append(stray(name, encoded))
+        for scope, its in by_scope.items():
+            if scope not in groups:
+                groups[scope] = _Entries(self, table, name, self._owner_of(its) or name)
+            groups[scope].encoded.extend(its)
+        decode = decoder_for(table).aggregation
+        found = [
+            decode(name, e, self._view.fabric) for e in self.found[name].pop(table.directory.id)
+        ]
+        groups[HOME_SCOPE].strays.extend(each for each in found if isinstance(each, Stray))
+        return [each for each in found if isinstance(each, AggregationRule)], groups
+
+    def _cells_on(self, name: str) -> int:
+        return self._network.switches[name].cells.get(self.table.real.id, 0)
+
+    def _owner_of(self, entries: list[bytes]) -> str | None:
+        """Returns the owner of the first entry that is an acknowledged rule's."""
+        for tag in filter(None, map(tag_of, entries)):
+            owner = next((name for name, rows in self._rows.items() if tag.rule_id in rows), None)
+            known = self._view.owner_of(self.table.key, tag.rule_id)
+            if owner or (known and known not in self.suspects):
+                return owner or known
         return None
 
-    def _entries(
-        self, owner: str, rules: dict[int, Rule], found: Mapping[str, list[bytes]], guests: Guests
-    ) -> Iterator[Entry]:
-        def find_rule(rule_id: int) -> tuple[str, Rule] | None:
-            return (owner, rule) if (rule := rules.get(rule_id)) else None
+    def _give_cells(self, real: RealSwitch) -> None:
+        """Rules from an earlier release, another program or a saved pipeline have none."""
+        rows = self._rows[real.name]
+        size = self._cells_on(real.name) if self.table.counts_rules else 0
+        taken = set[int]()
+        lacking = []
+        for rule_id, (_, cell) in rows.items():
+            if 0 < cell < size and cell not in taken:
+                taken.add(cell)
+            elif cell or size:
+                lacking.append(rule_id)
+        free = (cell for cell in range(1, size) if cell not in taken)
+        cells = {rule_id: next(free, 0) for rule_id in lacking}
+        if size and 0 in cells.values():
+            log.error("%s: %s has more rules than counters", real.name, self.table.visible.name)
+        if cells:
+            with self._journal.transaction():
+                self._journal.put_cells(cells)
+        rows |= {rule_id: (rows[rule_id][0], cell) for rule_id, cell in cells.items()}
+        self.new_cells[real.name].update(cells.values())
 
-        counters, unknown = self._network.counters, []
-        for name, its in found.items():
-            while its:
-                entry = self._decoder.decode(name, encoded := its.pop(), find_rule, guests)
-                self.progress.done += 1
-                if isinstance(entry, RuleEntry):
-                    rule_id, serial = trailing_tag(encoded)
-                    counters.take_over(entry, _shared(serial if rule_id else _tag(encoded).serial))
-                elif isinstance(entry, Stray) and name == owner and _may_be_adopted(entry, encoded):
-                    unknown.append(entry)
-                    continue
-                yield entry
-        yield from _with_successors(unknown, rules.values())
-        rules.clear()
+    def _parse_rules(self, name: str) -> Iterator[Rule]:
+        rows = self._rows[name]
+        table = self.table
+        for rule_id in list(rows):
+            encoded, cell = rows.pop(rule_id)
+            try:
+                entry = p4r.TableEntry.FromString(encoded)
+                match, priority = table.parse_key(entry)
+                rule = Rule(rule_id, match, priority, table.parse_action(entry), 0, cell)
+            except (DecodeError, P4Error) as error:
+                raise damaged(self._journal.path, f"rule {rule_id}: {error}") from None
+            if has_notes(entry):
+                self._network.notes[rule_id] = Notes.of(entry)
+            self._parsed[name][rule_id] = rule
+            self.progress.done += 1
+            yield rule
+        rows.clear()
 
 
-_NO_TAG = Tag(0, 0, 0)
+@dataclass(frozen=True, slots=True)
+class _Entries:
+    """The entries in one scope of one switch. Going through them decodes them, and uses them up."""
 
+    stock: Stock
+    table: WovenTable
+    switch: str
+    owner: str
+    encoded: list[bytes] = field(default_factory=list)
+    strays: list[Stray] = field(default_factory=list)
 
-def _tag(encoded: bytes) -> Tag:
-    return read_tag(wire.parsed(encoded).metadata) or _NO_TAG
+    def __len__(self) -> int:
+        return len(self.encoded) + len(self.strays)
 
+    def __contains__(self, item: object) -> bool:
+        return item in self.strays
 
-def _may_be_adopted(stray: Stray, encoded: bytes) -> bool:
-    return not (stray.is_in_directory or _tag(encoded).is_shortcut)
-
-
-def _with_successors(strays: list[Stray], rules: Iterable[Rule]) -> Iterator[Stray]:
-    """An untagged entry that equals a rule is what that rule was adopted from."""
-    ids = {(rule.match, rule.priority): rule.id for rule in rules} if strays else {}
-    return (each._replace(replaces=ids.pop((each.match, each.priority), 0)) for each in strays)
+    def __iter__(self) -> Iterator[Rule | Stray]:
+        yield from self.strays
+        decode = decoder_for(self.table).rule
+        while self.encoded:
+            tag = tag_of(encoded := self.encoded.pop())
+            assert tag
+            self.stock.progress.done += 1
+            yield decode(self.switch, encoded, tag, self.stock.expected(self.owner, tag.rule_id))

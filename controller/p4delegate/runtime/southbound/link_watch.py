@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -18,6 +19,8 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch
 
 CPU_PORT = "its CPU port"
 """The subject of a switch's doubt."""
+_ROUND_TRIPS = 3  # the quickest of these has met no queue
+_NOISE_MS = 1  # a busy switch or controller adds as much
 
 log = logging.getLogger(__name__)
 
@@ -180,6 +183,8 @@ class LinkWatch:
             return True
         self._network.metrics.link_checks.labels("failed" if verdict.problem else "passed").inc()
         if not verdict.problem:
+            if link not in self._passed or is_patient:
+                await self._measure(link)
             self._passed.add(link)
             self.faults.pop(link, None)
         elif self.faults.get(link) != verdict.problem:
@@ -188,6 +193,25 @@ class LinkWatch:
             self.faults[link] = verdict.problem
         self._set(link, is_cut=bool(verdict.problem))
         return True
+
+    async def _measure(self, link: Link) -> None:
+        """Tells the core the delay of a link for which the config states none."""
+        if link.delay_ms is not None:
+            return
+        there_and_back = Route((link.a.switch, link.b.switch), (link.a.number,))
+        with contextlib.suppress(P4Error):
+            echo_s = await self._quickest(Route((link.a.switch,), ()))
+            delay_ms = round(1000 * (await self._quickest(there_and_back) - echo_s) / 2)
+            if link in self._network.links:
+                self._network.core.set_delay(link, delay_ms if delay_ms > _NOISE_MS else 0)
+
+    async def _quickest(self, route: Route) -> float:
+        seconds = []
+        for _ in range(_ROUND_TRIPS):
+            began = time.monotonic()
+            await self._prober.round_trip(route, 1)
+            seconds.append(time.monotonic() - began)
+        return min(seconds)
 
     async def _check_or_probe(self, link: Link) -> None:
         """Where greetings get no answer, a round trip tells a busy link from a cut one."""

@@ -1,6 +1,7 @@
 """The parts that the rest of the runtime works with."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
@@ -10,10 +11,24 @@ from p4delegate.core.view import TableUse
 from p4delegate.model.fabric import Link
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.metrics import Metrics
+from p4delegate.runtime.southbound.cells import CellWatches
+from p4delegate.runtime.southbound.converging import Converger
 from p4delegate.runtime.southbound.real_switch import RealSwitch
-from p4delegate.runtime.southbound.rule_counters import RuleCounters
 from p4delegate.runtime.southbound.traffic import TrafficWatch
 from p4delegate.runtime.southbound.writer import Writer
+
+
+class Notes(NamedTuple):
+    """What an application has written with a rule, and no switch gets to see."""
+
+    metadata: bytes = b""
+    controller_metadata: int = 0
+    idle_timeout_ns: int = 0
+
+    @staticmethod
+    def of(entry: p4r.TableEntry) -> "Notes":
+        """Returns those of an application's entry."""
+        return Notes(entry.metadata, entry.controller_metadata, entry.idle_timeout_ns)
 
 
 @dataclass(slots=True)
@@ -30,9 +45,6 @@ class Recovering:
     def begin(self, stage: str, total: int) -> None:
         self.stage, self.done, self.total = stage, 0, total
 
-    def advance(self, done: int) -> None:
-        self.done = done
-
 
 @dataclass(slots=True)
 class LiveNetwork:
@@ -42,10 +54,13 @@ class LiveNetwork:
     core: Core
     switches: dict[str, RealSwitch]
     writer: Writer
-    counters: RuleCounters
+    converger: Converger
+    cells: CellWatches
     metrics: Metrics
     problems: dict[str, str] = field(default_factory=dict)
     """What is amiss with the controller itself, by subject. Each is a sentence's predicate."""
+    notes: dict[int, Notes] = field(default_factory=dict)
+    """By rule id, for the rules that have any."""
     traffic: TrafficWatch = field(default_factory=TrafficWatch)
     defaults: dict[tuple[str, str], p4r.TableEntry] = field(default_factory=dict)
     """By switch and table: what the real default entry has to be, as the switch words it."""
@@ -61,8 +76,3 @@ class LiveNetwork:
         by_key = self.switches[switch].program.by_key
         known = set(self.core.view.tables(switch))
         return [table for key, table in by_key.items() if key in known]
-
-    async def evacuate(self, why: str) -> None:
-        await self.writer.suspects.in_step.wait()  # the core moves nothing in a half-built table
-        for move in self.core.evacuate():
-            await self.writer.apply(*move, why=why)

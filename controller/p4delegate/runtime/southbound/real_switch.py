@@ -6,7 +6,7 @@ import itertools
 import secrets
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -62,6 +62,10 @@ class RealSwitch:
         self.program = program
         self.sizes = program.capacities(config.capacity)
         """Of its delegated tables, by id. Smaller, if the pipeline that it runs has them so."""
+        self.cells: dict[int, int] = {}
+        """The size of each delegated table's arrays, in the pipeline that it runs."""
+        self.has_clean_arrays = False
+        """Whether it has forwarded nothing since it got that pipeline."""
         self.seals = PLACEHOLDERS
         """The network's, once the switch has been claimed."""
         self.may_be_overwritten = False
@@ -88,6 +92,7 @@ class RealSwitch:
         """Why each table that has refused an entry, and has lost none since, was not enlarged."""
         self.samples: deque[p4r.DigestList] = deque(maxlen=_SAMPLE_LISTS)
         """Of keys that took a detour. The oldest go if nobody takes them."""
+        self._guarding = asyncio.Lock()
         self._client: SwitchClient | None = None
         self._broken, self._news = asyncio.Event(), asyncio.Event()
         self._to_application, self._on_greeting = to_application, on_greeting
@@ -159,12 +164,10 @@ class RealSwitch:
             raise P4Error(Code.INTERNAL, str(error)) from None
         return found
 
-    async def read_tables(
-        self, ids: Iterable[int], expected: int, counted: Container[int] = ()
-    ) -> dict[int, list[bytes]]:
-        """The same for whole tables, by id. Those that are `counted` come with their counters."""
+    async def read_tables(self, ids: Iterable[int], expected: int) -> dict[int, list[bytes]]:
+        """Does the same for whole tables, by id."""
         by_table = {number: list[bytes]() for number in ids}
-        wanted = (messages.all_entries(n, with_counters=n in counted) for n in by_table)
+        wanted = map(messages.all_entries, by_table)
         queries = [wire.query(each.table_entry.SerializeToString()) for each in wanted]
         found = await self.read_entries(queries, expected) if queries else []
         async for some in in_slices(found, _ENTRIES_SPLIT_AT_ONCE):
@@ -231,22 +234,32 @@ class RealSwitch:
         return {port: entry.counter_data for port, entry in ports.trusted(found).items()}
 
     async def read_guards(self) -> None:
+        """Reads its gate and its permits."""
         guards = self.program.guards
-        found = await self.read(guards.queries, len(self.permits))
-        self.permits, self.is_open = guards.permits_in(found), guards.is_open(found)
+        async with self._guarding:
+            found = await self.read(guards.queries, len(self.permits))
+            self.permits = guards.permits_in(found)
+            self.is_open = guards.is_open(found)
 
     async def set_gate(self, *, is_open: bool) -> None:
-        if is_open != self.is_open:
-            await self._write_guards([self.program.guards.gate(is_open=is_open)])
-            self.is_open = is_open
+        """Lets the switch forward its own packets, or stops that."""
+        async with self._guarding:
+            if is_open != self.is_open:
+                self.has_clean_arrays = False
+                await self._write_guards([self.program.guards.gate(is_open=is_open)])
+                self.is_open = is_open
 
     async def grant(self, permits: set[Permit]) -> None:
-        await self._write_permits(messages.INSERT, permits - self.permits)
-        self.permits |= permits
+        """Writes the permits that it lacks."""
+        async with self._guarding:
+            await self._write_permits(messages.INSERT, permits - self.permits)
+            self.permits |= permits
 
     async def revoke(self, permits: set[Permit]) -> None:
-        await self._write_permits(messages.DELETE, permits)
-        self.permits -= permits
+        """Deletes those of the permits that it has."""
+        async with self._guarding:
+            await self._write_permits(messages.DELETE, permits & self.permits)
+            self.permits -= permits
 
     async def _write_permits(self, kind: p4r.Update.Type.ValueType, permits: set[Permit]) -> None:
         if updates := [messages.update(kind, self.program.guards.permit(p)) for p in permits]:

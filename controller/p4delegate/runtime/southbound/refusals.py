@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 
 from p4delegate.model.match import Match
-from p4delegate.model.order import SCOPES
-from p4delegate.model.rule import DEFAULT_RULE
-from p4delegate.model.writes import Op, RuleEntry, Write
+from p4delegate.model.rule import DEFAULT_ACTION, Rule
+from p4delegate.model.writes import SCOPES, DirectoryWrite, Op, RuleWrite, Stray
 from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.encoding import encoder_for
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+
+EntryWrite = RuleWrite | DirectoryWrite | Stray
 
 _MAYBE_FULL = Code.RESOURCE_EXHAUSTED, Code.UNKNOWN  # BMv2 gives the second for other faults too
 _NOT_ABOUT_THE_ENTRY = Code.ALREADY_EXISTS, Code.NOT_FOUND, Code.UNAVAILABLE
@@ -26,37 +28,55 @@ class FullTableError(SwitchError):
 class RejectionError(SwitchError):
     """A switch will not have these entries, although it has room."""
 
-    def __init__(self, switch: str, verdicts: Mapping[Write, P4Error]) -> None:
-        super().__init__(switch, f"it rejected an entry: {next(iter(verdicts.values())).message}")
-        self.is_about_guests = any(write.entry.owner != switch for write in verdicts)
-        self.by_rule = {
-            entry.rule.id: error
-            for (_, entry), error in verdicts.items()
-            if isinstance(entry, RuleEntry) and entry.cut is None
-        }
+    def __init__(
+        self, switch: str, by_rule: Mapping[int, P4Error], *, is_about_guests: bool
+    ) -> None:
+        super().__init__(switch, f"it rejected an entry: {next(iter(by_rule.values())).message}")
+        self.by_rule = by_rule
+        self.is_about_guests = is_about_guests
 
 
-async def diagnose(real: RealSwitch, refused: Sequence[tuple[Write, P4Error]]) -> SwitchError:
-    maybe_full = {w.entry.table for w, e in refused if w.op is Op.INSERT and e.code in _MAYBE_FULL}
-    for table in sorted(maybe_full):
-        if not await _has_room(real, table):
-            return FullTableError(real.name, table)
-    verdicts = {
-        write: error
-        for write, error in refused
+async def diagnose(
+    real: RealSwitch,
+    table: WovenTable,
+    writes: Sequence[EntryWrite],
+    results: Sequence[P4Error | None],
+) -> SwitchError | None:
+    """Takes the result for each entry of the writes, and returns what has gone wrong."""
+    subjects: list[tuple[EntryWrite, Rule | None]] = []
+    for write in writes:
+        if isinstance(write, RuleWrite):
+            subjects += [(write, rule) for rule in write.rules]
+        else:
+            subjects += [(write, None)] * (1 if isinstance(write, Stray) else len(write.entries))
+    # A stray that will not go is the tamper watch's to report, and holds nothing up.
+    refused = [
+        (write, rule, error)
+        for (write, rule), error in zip(subjects, results, strict=True)
+        if error and not isinstance(write, Stray)
+    ]
+    may_be_full = any(r and w.op is Op.INSERT and e.code in _MAYBE_FULL for w, r, e in refused)
+    if may_be_full and not await _has_room(real, table):
+        return FullTableError(real.name, table.key)
+    verdicts = [
+        (write.owner, rule.id, error)
+        for write, rule, error in refused
+        if isinstance(write, RuleWrite) and rule and not rule.is_shortcut
         if write.op is not Op.DELETE and error.code not in _NOT_ABOUT_THE_ENTRY
-    }
+    ]
     if verdicts:
-        return RejectionError(real.name, verdicts)
-    return SwitchError(real.name, f"it rejected a write: {refused[0][1].message}")
+        is_about_guests = any(owner != real.name for owner, _, _ in verdicts)
+        by_rule = {rule_id: error for _, rule_id, error in verdicts}
+        return RejectionError(real.name, by_rule, is_about_guests=is_about_guests)
+    if refused:
+        return SwitchError(real.name, f"it rejected a write: {refused[0][2].message}")
+    return None
 
 
-async def _has_room(real: RealSwitch, key: str) -> bool:
+async def _has_room(real: RealSwitch, table: WovenTable) -> bool:
     """Tries a plain entry, in the one scope that no packet ever has."""
-    table = real.program.by_key[key]
-    rule = DEFAULT_RULE._replace(match=Match(0, table.visible.exact_bits))
-    entry, encoder = RuleEntry(key, real.name, real.name, rule, SCOPES, 1), encoder_for(table)
-    encoded = encoder.whole(entry)
+    rule = Rule(0, Match(0, table.visible.exact_bits), 1, DEFAULT_ACTION, 1)
+    encoded = encoder_for(table).whole(SCOPES, rule)
     (error,) = await real.write([wire.update(messages.INSERT, encoded)])
     if not error:
         await real.write([wire.update(messages.DELETE, encoded)])

@@ -45,9 +45,9 @@ class Suspects:
         self.taken_up.clear()
         self.clear(ALL_TABLES, ())
 
-    def switches(self, table: str) -> set[str]:
-        """Those on which work on the table has to wait."""
-        places = self.reported | self.taken_up
+    def switches(self, table: str, *, even_if_taken_up: bool = True) -> set[str]:
+        """Returns those on which work on the table has to wait."""
+        places = self.reported | self.taken_up if even_if_taken_up else self.reported
         return {name for key, name in places if table == ALL_TABLES or key in (ALL_TABLES, table)}
 
     def are_clear(self, table: str, switches: Container[str]) -> bool:

@@ -3,17 +3,15 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable
-from functools import partial
-from itertools import chain
+from collections.abc import Awaitable, Callable
 
-from p4delegate.model.writes import Stray
-from p4delegate.p4runtime import messages
-from p4delegate.pipeline.decoding import by_scope, decoder_for
-from p4delegate.pipeline.tags import trailing_tag
+from p4delegate.p4runtime import messages, wire
+from p4delegate.pipeline.decoding import decoder_for
+from p4delegate.pipeline.encoding import encoder_for
+from p4delegate.pipeline.tags import tag_of
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.backoff import Backoff
-from p4delegate.runtime.slices import BACKGROUND_SLICE, SLICE, in_slices
+from p4delegate.runtime.slices import in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
@@ -38,18 +36,15 @@ class TamperWatch:
         grace_s = _GRACE_PERIODS * self._network.config.period_s
         return real.is_primary and time.monotonic() - real.last_overruled > grace_s
 
-    async def check_rules(self, real: RealSwitch, woven: WovenTable, found: list[bytes]) -> None:
-        async def look_again(_: RealSwitch) -> set[object]:
-            if woven not in self._network.tables(real.name):
-                return set()
-            again = await real.read_tables(woven.real_ids, len(found))
-            return await self._wrong_rules(real, woven, chain.from_iterable(again.values()))
+    async def check_rules(self, real: RealSwitch, woven: WovenTable) -> None:
+        """Reads a delegated table and its directory."""
 
-        what, differences = (
-            f"entries in {woven.visible.name}",
-            await self._wrong_rules(real, woven, found),
+        async def look(_: RealSwitch) -> set[object]:
+            return await self._wrong_rules(real, woven)
+
+        await self._judge(
+            real, f"entries in {woven.visible.name}", await look(real), look, woven.key
         )
-        await self._judge(real, what, differences, look_again, woven.key)
 
     async def check_helpers(self, real: RealSwitch) -> None:
         looks = {"default entries": self._wrong_defaults, "helper entries": _wrong_guards}
@@ -62,26 +57,37 @@ class TamperWatch:
         found = (each.table_entry for each in (await real.read(queries) if queries else ()))
         return {each.SerializeToString() for each in found if each not in expected}
 
-    async def _wrong_rules(
-        self, real: RealSwitch, woven: WovenTable, found: Iterable[bytes]
-    ) -> set[object]:
-        view, table, recoveries = self._view, woven.key, self._network.recoveries
-        decode = partial(decoder_for(woven, view.fabric).decode, real.name)
-        find_rule, guests = partial(view.rule, table), by_scope(view.guests(table, real.name))
-        differences: set[object] = set()
-        async for expected in in_slices(view.entries(table, real.name), SLICE):
-            differences.update(expected)
-        async for some in in_slices(found, BACKGROUND_SLICE):
-            if recoveries != self._network.recoveries:
-                return set()
-            for encoded in some:
-                if isinstance(entry := decode(encoded, find_rule, guests), Stray):
-                    differences.add((entry, trailing_tag(encoded)))  # its key may be reused
-                elif entry in differences:
-                    differences.remove(entry)
-                elif entry.owner not in view.obstacles.down:
-                    differences.add(entry)
-        return differences
+    async def _wrong_rules(self, real: RealSwitch, woven: WovenTable) -> set[object]:
+        view = self._view
+        table = woven.key
+        recoveries = self._network.recoveries
+        if woven not in self._network.tables(real.name):
+            return set()
+        found = await real.read_tables(woven.real_ids, view.used(table, real.name))
+        if recoveries != self._network.recoveries:
+            return set()
+        encoder = encoder_for(woven)
+        decoder = decoder_for(woven)
+        directory = {
+            decoder.aggregation(real.name, e, view.fabric) for e in found[woven.directory.id]
+        }
+        differences = set[object](directory ^ view.directory(table, real.name))
+        unattended = view.unattended_scopes(table, real.name)
+        missing = set[bytes]()
+        for scope, rules in view.entries(table, real.name).items():
+            async for some in in_slices(rules):
+                missing.update(encoder.whole(scope, rule) for rule in some)
+        async for entries in in_slices(found[woven.real.id]):
+            for encoded in entries:
+                if encoded in missing:
+                    missing.remove(encoded)
+                elif not ((tag := tag_of(encoded)) and tag.scope in unattended):
+                    # The switch may only have worded it differently.
+                    rule = decoder.parsed_rule(wire.parsed(encoded), tag) if tag else None
+                    ours = encoder.whole(tag.scope, rule) if tag and rule else encoded
+                    differences.update({ours} - missing)
+                    missing.discard(ours)
+        return differences | missing
 
     async def _judge(
         self,
@@ -96,7 +102,8 @@ class TamperWatch:
         confirmed = suspects & self._suspects.get((real.name, what), set())
         self._suspects[real.name, what] = suspects
         if confirmed and what not in real.doubts:
-            async with self._writer.settled(real.name, table=table):
+            # Any switch's event may write to this one.
+            async with self._writer.settled(*self._network.switches, table=table):
                 confirmed = await look(real)
         real.doubts.pop(what, None)
         if not confirmed:

@@ -7,6 +7,7 @@ from finsy.proto import p4r
 
 from p4delegate.core.events import Traffic
 from p4delegate.p4runtime import messages
+from p4delegate.pipeline.weaving.telemetry import CELLS_PER_TABLE
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
 _SAMPLES_PER_S = 300  # for each switch; cutting a shortcut takes about 0.2 ms
@@ -31,25 +32,22 @@ class TableTraffic:
         default_factory=lambda: deque(maxlen=_RECENT_READINGS + 1)
     )
     """Lookups and detours, at the latest readings."""
+    dropped: int = 0
+    """The packets that were dropped for the sake of degraded rules."""
 
     def facts(self) -> dict[str, float]:
         first, last = (self.totals[0], self.totals[-1]) if self.totals else ((0, 0), (0, 0))
         share = (last[1] - first[1]) / max(1, last[0] - first[0])
         recent = {"recent_lookups": last[0] - first[0], "detours_per_packet": round(share, 3)}
-        return {"lookups": last[0], "detours": last[1]} | recent
-
-    @property
-    def is_silent(self) -> bool:
-        """If so, its rules' counters have nothing to tell."""
-        return len(self.totals) > 1 and self.totals[-1] == self.totals[0]
+        return {"lookups": last[0], "detours": last[1], "dropped": self.dropped} | recent
 
     def take(self, lookups: int, detours: int) -> tuple[int, int]:
         """Gives what is new since the last reading."""
-        before = self.totals[-1] if self.totals else (lookups, detours)
+        before = self.totals[-1] if self.totals else (0, 0)
         if lookups < before[0] or detours < before[1]:  # the pipeline has started afresh
             self.totals.clear()
-            before = lookups, detours
-        elif not self.totals:
+            before = 0, 0
+        if not self.totals:
             self.totals.append((0, 0))  # so that the first packets show too
         self.totals.append((lookups, detours))
         return lookups - before[0], detours - before[1]
@@ -71,7 +69,9 @@ class TrafficWatch:
                 number, _, key = (int.from_bytes(m.bitstring, "big") for m in sample.tuple.members)
                 keys[number].append(key)
         for table in program.tables.values():
-            totals = counts.get(2 * table.number, 0), counts.get(2 * table.number + 1, 0)
-            lookups, detours = self.tables[real.name, table.key].take(*totals)
+            first = CELLS_PER_TABLE * table.number
+            traffic = self.tables[real.name, table.key]
+            lookups, detours = traffic.take(counts.get(first, 0), counts.get(first + 1, 0))
+            traffic.dropped = counts.get(first + 2, 0)
             found[table.key] = Traffic(lookups, detours, [*map(table.key_in, keys[table.number])])
         return found

@@ -1,258 +1,294 @@
-"""Carries out the core's outcomes on the real switches."""
+"""Carries out the core's outcomes on the real switches.
+
+An event holds its home switch until its outcome is in force. The core takes the outcome as done at
+once, so other switches' events go on meanwhile. Only an outcome that builds on an earlier one waits
+for it: one that has rules of the same owner, or that fills a slot which the other frees.
+"""
 
 import asyncio
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
+from dataclasses import dataclass, field
+from typing import TypeVar
 
-from finsy.proto import p4r
-
-from p4delegate.core.events import Outcome
-from p4delegate.core.view import View
-from p4delegate.model.batches import batches
-from p4delegate.model.fabric import LOST, Route
+from p4delegate.core.events import Core, Outcome
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import AggregationEntry, Flush, Op, RuleEntry, Step, Stray, Write
-from p4delegate.p4runtime import wire
-from p4delegate.p4runtime.status import P4Error
-from p4delegate.pipeline.encoding import EntryEncoder, encoder_for
+from p4delegate.model.writes import (
+    CellReset,
+    DirectoryWrite,
+    Grace,
+    Op,
+    PermitWrite,
+    RuleWrite,
+    Stray,
+    Write,
+    writes_in,
+)
+from p4delegate.p4runtime import messages, wire
+from p4delegate.p4runtime.status import Code, P4Error
+from p4delegate.pipeline.encoding import encoder_for
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.southbound.cells import CellWatches
 from p4delegate.runtime.southbound.locks import SwitchLocks
 from p4delegate.runtime.southbound.permits import Permits
 from p4delegate.runtime.southbound.probes import Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
-from p4delegate.runtime.southbound.refusals import RejectionError, diagnose
-from p4delegate.runtime.southbound.rule_counters import RuleCounters
+from p4delegate.runtime.southbound.refusals import EntryWrite, RejectionError, diagnose
 from p4delegate.runtime.southbound.suspects import ALL_TABLES, Suspects
 
 Result = TypeVar("Result")
+Event = Callable[[], Outcome]
+Commit = Callable[[Outcome], None]
+Preparation = Callable[[Outcome], Awaitable[None]]
 
-_UPDATE_TYPES = {
-    Op.INSERT: p4r.Update.INSERT,
-    Op.MODIFY: p4r.Update.MODIFY,
-    Op.DELETE: p4r.Update.DELETE,
-}
+_UPDATE_TYPES = {Op.INSERT: messages.INSERT, Op.MODIFY: messages.MODIFY, Op.DELETE: messages.DELETE}
 _ATTEMPTS = 5
-_STEPS_AT_ONCE = 4000  # more than most batches of 1,000 call for, and 20 ms of encoding
+_ENTRIES_AT_ONCE = 4000  # 20 ms of encoding
 
 
-class Reach(NamedTuple):
-    """What some steps touch."""
+@dataclass(slots=True, eq=False)
+class _Turn:
+    """An outcome that is not in force yet."""
 
-    switches: set[str]
-    """Those whose entries or permits they change."""
-    aggregations: list[tuple[Op, AggregationEntry]]
+    table: str
+    owners: set[str]
+    switches: set[str] = field(default_factory=set)
+    """All that it writes to, and its owners."""
+    freed: set[str] = field(default_factory=set)
+    filled: set[str] = field(default_factory=set)
+    has_ended: asyncio.Event = field(default_factory=asyncio.Event)
+    has_failed: bool = False
+
+    def builds_on(self, earlier: "_Turn") -> bool:
+        is_apart = self.owners.isdisjoint(earlier.owners) and self.filled.isdisjoint(earlier.freed)
+        return self.table == earlier.table and not is_apart
 
 
 class Writer:
+    """Keeps the real tables as the core has them, or else reports them as suspects."""
+
     def __init__(
         self,
-        view: View,
+        core: Core,
         switches: Mapping[str, RealSwitch],
-        counters: RuleCounters,
-        on_done: Callable[[str, Sequence[Step], str | None], None],
+        cells: CellWatches,
+        on_done: Callable[[str, Outcome], None],
     ) -> None:
-        """`on_done` is told the switch, the steps, and the reason."""
+        """`on_done` is told of each outcome that is in force, and of its home switch."""
         self.suspects = Suspects()
         self.locks = SwitchLocks()
-        """On switches. The reconciler's long work does without, since suspects keep others away."""
+        """On home switches. The reconciler does without, since suspects keep others away."""
         self.busy_s = 0.0
         """The time that its writes have taken since someone last cleared this."""
-        self.permits = Permits(view, switches)
-        self._view, self._switches, self._counters = view, switches, counters
+        self.permits = Permits(core.view, switches)
+        self._core = core
+        self._switches = switches
+        self._cells = cells
         self._on_done = on_done
-        self._prober = Prober(switches, view)
+        self._prober = Prober(switches, core.view)
+        self._turns: list[_Turn] = []
 
     @contextlib.asynccontextmanager
     async def settled(self, *switches: str, table: str = ALL_TABLES) -> AsyncIterator[None]:
-        """Holds the switches, at a time when the real table is as the core has it."""
-        await self._take_in_step(table, set(switches))
+        """Holds the switches, at a time when the core has just their acknowledged rules."""
+        names = set(switches)
+        while True:
+            while not self.suspects.are_clear(table, names):
+                await self.suspects.until_some_are_cleared()
+            await self.locks.take(names)
+            if self.suspects.are_clear(table, names):
+                break
+            self.locks.release(names)
         try:
             yield
         finally:
-            self.locks.release(set(switches))
+            self.locks.release(names)
 
     async def until_idle(self, switches: set[str]) -> None:
-        """Until the work that holds them, or waits for them, is done."""
+        """Returns once the work that holds these switches, or writes to them, is done."""
         await self.locks.take(switches)
         self.locks.release(switches)
+        for turn in [each for each in self._turns if not each.switches.isdisjoint(switches)]:
+            await turn.has_ended.wait()
 
-    async def take_up(self, table: str, switches: set[str]) -> None:
-        """For the reconciler. No write to the table goes to these until they are cleared."""
-        self.suspects.taken_up.update((table, name) for name in switches)
-        await self.until_idle(switches)
+    async def until_in_force(self, table: str, owner: str) -> None:
+        """Returns at a moment when no outcome with rules of this owner is under way."""
+        while turns := [t for t in self._turns if t.table == table and owner in t.owners]:
+            await turns[-1].has_ended.wait()
+
+    def is_ready(self, table: str, home: str, avoided: Iterable[str]) -> bool:
+        """Returns whether an event may happen now, and has it keep off the `avoided` switches."""
+        if table not in self._core.view.tables(home):
+            return False
+        self._core.set_unsure(table, avoided)
+        return self._core.view.is_ready(table, home)
 
     async def apply(
         self,
         table: str,
         home: str,
-        event: Callable[[], Outcome],
-        commit: Callable[[Outcome], None] = lambda _: None,
-        *,
-        why: str | None = None,
-        attempts: int = _ATTEMPTS,
+        event: Event,
+        commit: Commit | None = None,
+        prepare: Preparation | None = None,
     ) -> Outcome:
-        """Returns once the event's outcome is in force and committed. Else that is taken back.
+        """Returns once an event's outcome is in force and committed.
 
-        After a failure, or a wait for more switches, the event happens anew. It does not after a
+        After a failure, the switches are recovered and the event happens anew. It does not after a
         switch's verdict on one of the event's own rules, which is raised as a `RejectionError`.
         """
-        needed, failures = {home}, 0
+        failures = 0
         while True:
-            await self._take_in_step(table, needed)
-            held, began = set(needed), time.monotonic()
-            try:
-                if home in self._view.obstacles.down:
+            async with self.settled(home, table=table):
+                if home in self._core.view.obstacles.down:
                     raise SwitchError(home, f"it is down: {self._switches[home].problem}")
-                reach = reach_of((outcome := event()).steps)
-                needed |= reach.switches
-                is_clear = self.suspects.are_clear(table, needed)
-                if not (is_clear and self.locks.try_take(needed - held)):
-                    outcome.take_back()  # and wait, since the others may change what is best
-                    continue
-                held = needed
-                if failure := await self._see_through(table, outcome, reach, commit):
-                    failures += 1
-                    if failures >= attempts or _is_a_verdict(failure, outcome):
-                        raise failure
-                    continue
-                self._on_done(home, outcome.steps, why)
-                return outcome
-            finally:
-                self.busy_s += time.monotonic() - began
-                self.locks.release(held)
+                if self.is_ready(table, home, self.suspects.switches(table)):
+                    outcome = self.happen(table, event)
+                    try:
+                        await self.carry_out(home, outcome, prepare)
+                    except P4Error as failure:
+                        failures += 1
+                        if failures >= _ATTEMPTS or _is_a_verdict(failure, outcome):
+                            raise
+                        continue
+                    self._commit(home, outcome, commit)
+                    return outcome
+                if table not in self._core.view.tables(home):
+                    raise SwitchError(home, "it has got another program")
+            await self.suspects.until_some_are_cleared()
 
-    async def read_counters(self, table: str, entries: Iterable[RuleEntry]) -> None:
-        """Brings the rules' counters up to date for these entries."""
-        queries: dict[str, list[bytes]] = defaultdict(list)
-        for entry in (each for each in entries if each.switch != LOST):
-            key = self._encoder(table, entry.switch).key(entry)
-            queries[entry.switch].append(wire.query(key + wire.ZERO_COUNTS))
-        reads = [self._switches[name].read_entries(its) for name, its in queries.items()]
-        for name, found in zip(queries, await together(reads), strict=True):
-            self._counters.record(table, name, found)
+    def happen(self, table: str, event: Event) -> Outcome:
+        """Has the core take an event. If the core fails, all that it knows is built afresh."""
+        try:
+            return event()
+        except Exception:
+            self.suspects.report(self._switches, table=table)
+            raise
 
     async def carry_out(
-        self,
-        table: str,
-        steps: Sequence[Step],
-        reach: Reach,
-        on_progress: Callable[[int], None] = lambda _: None,
+        self, home: str, outcome: Outcome, prepare: Preparation | None = None
     ) -> None:
-        """No other writes to the table may be going to those switches."""
-        if reach.aggregations:
-            await self._prepare_detours(table, reach)
-        done = 0
-        async for some in in_slices(steps, _STEPS_AT_ONCE):
-            for batch in batches(some):
-                if isinstance(batch, Flush):
-                    for _ in range(batch.rounds):
-                        await self._probe(batch.routes)
-                    continue
-                by_switch = defaultdict(list)
-                for write in batch:
-                    by_switch[write.entry.switch].append(write)
-                await together([self._write(table, *each) for each in by_switch.items()])
-            on_progress(done := done + len(some))
-        if reach.aggregations:
-            await self.permits.revoke_unused(table, reach.switches, self._unsure(table, reach))
-
-    async def _prepare_detours(self, table: str, reach: Reach) -> None:
-        """A failed detour cannot be flushed, so its late answers are shut out before rules move."""
-        working = [entry for _, entry in reach.aggregations if self._view.works(entry.route)]
-        if len(working) < len(reach.aggregations):
-            homes = {entry.owner for _, entry in reach.aggregations}
-            await self.permits.revoke_unused(table, homes, self._unsure(table, reach), working)
-        opening = [e for op, e in reach.aggregations if op is Op.INSERT and e.route.hops]
-        # No rule is trusted to a detour that no packet has been seen to take.
-        await self._probe({entry.route for entry in opening})
-        await self.permits.grant(opening)
-
-    def _unsure(self, table: str, reach: Reach) -> set[str]:
-        """The switches that may have delegations which the core does not know."""
-        return self.suspects.switches(table) - reach.switches
-
-    async def _take_in_step(self, table: str, switches: set[str]) -> None:
-        while True:
-            while not self.suspects.are_clear(table, switches):
-                await self.suspects.until_some_are_cleared()
-            await self.locks.take(switches)
-            if self.suspects.are_clear(table, switches):
-                return
-            self.locks.release(switches)
-
-    async def _see_through(
-        self, table: str, outcome: Outcome, reach: Reach, commit: Callable[[Outcome], None]
-    ) -> P4Error | None:
-        """Gives a switch's failure, after which another attempt may succeed."""
-        failure = None
+        """Must follow its event at once. If it fails, it reports all that it may have touched."""
+        if not (outcome.steps or outcome.results):
+            return
+        turn = _turn_of(home, outcome)
+        earlier = [each for each in self._turns if turn.builds_on(each)]
+        self._turns.append(turn)
+        began = time.monotonic()
         try:
-            try:
-                await self.carry_out(table, outcome.steps, reach)
-            except P4Error as error:
-                failure = error
-                raise
-            commit(outcome)
+            for each in earlier:
+                await each.has_ended.wait()
+                if each.has_failed:
+                    raise P4Error(Code.UNAVAILABLE, "an earlier write has failed")
+            if prepare:
+                await prepare(outcome)
+            for step in outcome.steps:
+                await (
+                    self.wait(step) if isinstance(step, Grace) else self._write(turn.table, step)
+                )
+        except BaseException as error:
+            turn.has_failed = True
+            failure = error if isinstance(error, P4Error) else None
+            self.suspects.report(turn.switches, failure, turn.table)
+            raise
+        finally:
+            self._turns.remove(turn)
+            turn.has_ended.set()
+            self.busy_s += time.monotonic() - began
+        self._on_done(home, outcome)
+
+    async def wait(self, grace: Grace) -> None:
+        """Lets a grace period pass, by sending probes behind the packets."""
+        for _ in range(grace.rounds):
+            await together([self._prober.round_trip(route) for route in grace.routes])
+
+    def _commit(self, home: str, outcome: Outcome, commit: Commit | None) -> None:
+        try:
+            if commit:
+                commit(outcome)
         except BaseException:
-            if outcome.steps:  # some of them may have reached the switches
-                self.suspects.report(reach.switches, failure, table)
-            outcome.take_back()
-            if failure is None:
-                raise
-        return failure
+            self.suspects.report([home], table=outcome.table)  # the core is ahead of the journal
+            raise
 
-    async def _probe(self, routes: Iterable[Route]) -> None:
-        await together([self._prober.round_trip(route) for route in routes])
+    async def _write(self, table: str, writes: Sequence[Write]) -> None:
+        calls = []
+        by_switch = defaultdict[str, list[EntryWrite]](list)
+        for write in writes:
+            if isinstance(write, PermitWrite):
+                calls.append(self.permits.write(table, write))
+            elif isinstance(write, CellReset):
+                calls.append(self._reset(table, write))
+            else:
+                by_switch[write.switch].append(write)
+        await together([*calls, *(self._write_entries(table, *each) for each in by_switch.items())])
 
-    async def _write(self, table: str, name: str, writes: list[Write]) -> None:
-        leaving = [e for op, e in writes if op is Op.DELETE and isinstance(e, RuleEntry)]
+    async def _reset(self, table: str, write: CellReset) -> None:
+        name, cells = write
         try:
-            if moving := [each for each in leaving if self._view.rule(table, each.rule.id)]:
-                await self.read_counters(table, moving)
-            results = await self._switches[name].write(self._encode(table, name, writes))
-            # A stray that will not go is the tamper watch's to report, and holds nothing up.
-            pairs = zip(writes, results, strict=True) if any(results) else ()
-            refused = [(w, error) for w, error in pairs if error and not isinstance(w.entry, Stray)]
-            failure = await diagnose(self._switches[name], refused) if refused else None
+            await self._cells.of(table, name).clear(
+                self._switches[name], self._woven(table, name), cells
+            )
+        except P4Error as error:
+            raise SwitchError(name, error.message) from None
+
+    async def _write_entries(self, table: str, name: str, writes: list[EntryWrite]) -> None:
+        real = self._switches[name]
+        woven = self._woven(table, name)
+        results: list[P4Error | None] = []
+        try:
+            async for updates in in_slices(_encoded(woven, writes), _ENTRIES_AT_ONCE):
+                results += await real.write(updates)
+            failure = await diagnose(real, woven, writes, results) if any(results) else None
         except P4Error as error:
             raise SwitchError(name, error.message) from None
         if failure:
             raise failure
-        for entry in leaving:
-            self._counters.forget(entry)
 
-    def _encoder(self, table: str, switch: str) -> EntryEncoder:
+    def _woven(self, table: str, switch: str) -> WovenTable:
         if (woven := self._switches[switch].program.by_key.get(table)) is None:
             raise SwitchError(switch, "it has got another program")
-        return encoder_for(woven)
-
-    def _encode(self, table: str, switch: str, writes: list[Write]) -> list[bytes]:
-        encoder, tag = self._encoder(table, switch), self._counters.tagger(table, switch)
-        updates = []
-        for op, entry in writes:
-            if isinstance(entry, Stray) or op is Op.DELETE:
-                encoded = encoder.key(entry)
-            elif isinstance(entry, RuleEntry):
-                encoded = encoder.whole(entry) + tag(entry, op is Op.INSERT)
-            else:
-                encoded = encoder.whole(entry)
-            updates.append(wire.update(_UPDATE_TYPES[op], encoded))
-        return updates
+        return woven
 
 
-def reach_of(steps: Iterable[Step]) -> Reach:
-    switches, aggregations = set[str](), list[tuple[Op, AggregationEntry]]()
-    for step in steps:
-        if isinstance(step, Write):
-            op, entry = step
-            switches.add(entry.switch)
-            switches.add(entry.owner)
-            if isinstance(entry, AggregationEntry):
-                aggregations.append((op, entry))
-    switches.update({entry.route.remote for _, entry in aggregations} - {LOST})
-    return Reach(switches, aggregations)
+def _turn_of(home: str, outcome: Outcome) -> _Turn:
+    turn = _Turn(outcome.table, {home})
+    for write in writes_in(outcome.steps):
+        turn.switches.add(write.switch)
+        if isinstance(write, RuleWrite):
+            turn.owners.add(write.owner)
+            (turn.freed if write.op is Op.DELETE else turn.filled).add(write.switch)
+        elif isinstance(write, Stray):
+            turn.freed.add(write.switch)
+        else:
+            turn.owners.add(write.switch)
+            if isinstance(write, PermitWrite) and write.op is Op.INSERT:
+                turn.switches.add(write.detour.route.remote)
+    turn.switches |= turn.owners
+    return turn
+
+
+def _encoded(table: WovenTable, writes: Iterable[EntryWrite]) -> Iterator[bytes]:
+    encoder = encoder_for(table)
+    for write in writes:
+        if isinstance(write, Stray):
+            yield wire.update(messages.DELETE, write.key)
+            continue
+        kind = _UPDATE_TYPES[write.op]
+        if isinstance(write, DirectoryWrite):
+            yield from [wire.update(kind, encoder.aggregation(each)) for each in write.entries]
+        else:
+            encode = encoder.key if write.op is Op.DELETE else encoder.whole
+            yield from (wire.update(kind, encode(write.scope, rule)) for rule in write.rules)
 
 
 def _is_a_verdict(failure: P4Error, outcome: Outcome) -> bool:
