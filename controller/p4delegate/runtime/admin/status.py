@@ -59,7 +59,7 @@ class Status:
         states |= {name: "recovering" for name in self._network.switches if self._has_to_wait(name)}
         states |= dict.fromkeys(self._not_forwarding(), "down")
         for name in self._network.switches:
-            uses = {
+            uses: dict[str, Json] = {
                 t.visible.name: self._use(t.key, name)._asdict()
                 | self._network.traffic.tables[name, t.key].facts()
                 | {"is_moving": view.is_migrating(t.key, name), "degraded_regions": []}

@@ -216,7 +216,7 @@ class VirtualTable:
         return outcome.results
 
     async def _set_cells(self, accepted: _Accepted) -> None:
-        """Writes the counts and meter settings that come with entries, before those are in force."""
+        """Writes the counts and meter settings that come with entries, ahead of the entries."""
         entries = {rule: entry for op, entry, rule in accepted if op is not Op.DELETE}
         if counts := {r: e.counter_data for r, e in entries.items() if e.HasField("counter_data")}:
             await self._set_counts(counts)
@@ -369,21 +369,23 @@ class VirtualTable:
                     (r.id, self.switch, e.SerializeToString(), r.cell) for _, e, r in present
                 )
                 self.journal.delete_rules(rule.id for rule in gone)
-        notes = self._network.notes
         self._cells.open([rule for op, _, rule in present if op is Op.INSERT])
-        for op, entry, rule in present:
-            if has_notes(entry):
-                notes[rule.id] = Notes.of(entry)
-                self._cells.set_timeout(rule, entry.idle_timeout_ns)
-            elif op is Op.MODIFY and notes.pop(rule.id, None):
-                self._cells.set_timeout(rule, 0)
+        if gone:
+            self._cells.close(rule.cell for rule in gone)
+        self._keep_notes(accepted)
         if self._choices:
             for op, entry, rule in accepted:
                 self._choices.use(rule.id, None if op is Op.DELETE else entry.action)
-        if gone:
-            self._cells.close(rule.cell for rule in gone)
-            for rule in gone:
-                notes.pop(rule.id, None)
+
+    def _keep_notes(self, accepted: _Accepted) -> None:
+        notes = self._network.notes
+        for op, entry, rule in accepted:
+            if op is not Op.DELETE and has_notes(entry):
+                notes[rule.id] = Notes.of(entry)
+                self._cells.set_timeout(rule, entry.idle_timeout_ns)
+            elif rule.id in notes:
+                del notes[rule.id]
+                self._cells.set_timeout(rule, 0)
 
     async def _set_counts(self, counts: dict[Rule, p4r.CounterData]) -> None:
         if self.schema.has_idle_timeout:  # or the hits since the last reading would go unseen

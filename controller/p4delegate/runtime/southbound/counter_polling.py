@@ -55,7 +55,7 @@ class CounterPoller:
         return self._network.config.period_s
 
     async def poll(self) -> Idle:
-        """Returns the idle rules. Those of a switch that is slow to answer come with a later poll."""
+        """Returns the idle rules. Those of a switch that is slow to answer come later."""
         self._is_busy = self._network.writer.busy_s > _BUSY * self._period_s
         self._network.writer.busy_s = 0
         for tasks, job in (self._polls, self._poll_switch), (self._searches, self._search):
