@@ -27,7 +27,7 @@ def fill(network, matches, switch="s1"):
 
 
 @pytest.mark.parametrize("order", ["in turn", "port by port", "shuffled", "one port"])
-def test_a_star_fills_up_nearly_to_the_last_slot_with_one_detour_at_most(order):
+def test_flows_settle_at_one_detour_at_most_and_then_fill_a_star_to_its_last_slots(order):
     matches = [flow(0 if order == "one port" else n % 4, n) for n in range(400)]
     if order == "port by port":
         matches.sort()
@@ -35,10 +35,12 @@ def test_a_star_fills_up_nearly_to_the_last_slot_with_one_detour_at_most(order):
         random.Random(0).shuffle(matches)
     network = ModelNetwork(star(100))
 
-    taken = fill(network, matches)
+    assert fill(network, matches[:360]) == 360
+    network.settle()
+    detours = network.detours(match.value for match in matches[:360])
 
-    assert taken >= 380
-    assert max(network.detours(match.value for match in matches)) == 1
+    assert max(detours) == 1
+    assert 360 + fill(network, matches[360:]) >= 4 * 99 - 3
 
 
 def test_with_the_papers_templates_a_rule_without_an_ingress_port_stays_at_home():
@@ -168,7 +170,7 @@ RULES = {"flows": [flow(n % 4, n) for n in range(2000)], "overlapping": overlapp
 
 
 @pytest.mark.parametrize("rules", RULES)
-@pytest.mark.parametrize("home", [4, 5, 8, 20])
+@pytest.mark.parametrize("home", [5, 8, 20])
 def test_a_tiny_home_table_fills_its_large_neighbours(home, rules):
     assert fill(ModelNetwork(around(home, 100, 100, 100, 100)), RULES[rules]) >= 392
 

@@ -20,7 +20,9 @@ SIZES = {"acl": {"s1": 10, "s2": 10, "s3": 10, "s4": 10}, "routes": {"s1": 20, "
 
 
 def two_tables():
-    tables = {name: DelegatedTable(sizes, TrendForecaster(3), FIELDS) for name, sizes in SIZES.items()}
+    tables = {
+        name: DelegatedTable(sizes, TrendForecaster(3), FIELDS) for name, sizes in SIZES.items()
+    }
     return Core(star(0)[0], CoreOptions(), tables)
 
 
@@ -54,7 +56,9 @@ def test_a_restart_finds_nothing_to_write_in_either_table():
     restarted = two_tables()
 
     for table, sizes in SIZES.items():
-        homes = {s: HomeFindings(view.rules(table, s), [*view.directory(table, s)], 0) for s in sizes}
+        homes = {
+            s: HomeFindings(view.rules(table, s), [*view.directory(table, s)], 0) for s in sizes
+        }
         entries = {(s, n): its for s in sizes for n, its in view.entries(table, s).items() if its}
         for recovery in restarted.recover(table, Findings(homes, {"s1": entries})):
             list(recovery.build())

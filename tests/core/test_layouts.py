@@ -41,7 +41,9 @@ def test_a_batch_of_overlapping_rules_that_fit_is_one_round_of_writes():
         Update(Op.INSERT, *rule, Action(1)) for rule in access_list(random.Random(0), 100, 1)
     ]
 
-    assert [len(write.rules) for (write,) in network.core.write(TABLE, "s1", updates).steps] == [100]
+    assert [len(write.rules) for (write,) in network.core.write(TABLE, "s1", updates).steps] == [
+        100
+    ]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -103,14 +105,14 @@ def test_tables_that_are_98_per_cent_full_settle_at_few_detours(kind):
     assert mean_detours(network, rng) <= 1.2
 
 
-def test_flows_that_take_one_detour_at_most_are_not_moved():
-    network = five_tables(200)
+def test_flows_that_take_the_fewest_detours_as_they_are_stay_where_they_are():
+    network = ModelNetwork(star(500, neighbours=1), kind="exact", width=32)
     network.load("s1", KINDS["flows"][0](random.Random(0), 910))
     writes = network.writes
 
     network.settle()
 
-    assert network.writes - writes < 0.1 * 910
+    assert network.writes - writes < 0.05 * 910
 
 
 @pytest.mark.parametrize("victim", ["s1", "s3"])
@@ -126,7 +128,7 @@ def test_a_switch_that_restarts_empty_leaves_no_rule_degraded(kind, victim):
     network.fail(victim)
     network.driver.converge()
     network.revive(victim, is_empty=True)
-    network.driver.converge()
+    network.settle()
 
     assert network.view.use(TABLE, "s1").degraded == 0
     assert mean_detours(network, rng) < 3
@@ -141,6 +143,7 @@ def test_crowded_and_tied_priorities_keep_their_order(priorities):
         mask = rng.getrandbits(32) & rng.getrandbits(32) & rng.getrandbits(32)
         rule = Match(rng.getrandbits(32) & mask, mask), priority
         assert rule in network.rules("s1") or network.insert("s1", *rule)
+    network.settle()
 
     assert mean_detours(network, rng) < 3
 

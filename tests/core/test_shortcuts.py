@@ -13,7 +13,6 @@ from p4delegate.planning.snapshot import Exchange
 from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
 
 
-
 def routed(rng, count=70, capacity=30):
     network = ModelNetwork(star(capacity), width=10, counts_rules=True)
     while len(network.rules("s1")) < count:

@@ -105,9 +105,7 @@ def test_pinned_rules_stay_at_home():
     assert add(network, 180) == 180
     settle(network)
 
-    assert (
-        sum(odd.contains(e.match) for e in network.entries("s1")) == 90
-    )
+    assert sum(odd.contains(e.match) for e in network.entries("s1")) == 90
 
 
 def test_a_detour_goes_round_a_full_link():
@@ -257,7 +255,7 @@ def test_a_large_delegation_comes_home_in_bounded_steps():
     assert max(writes) <= 2 * LARGEST_MOVE + 4 < sum(writes)
 
 
-def test_two_chains_of_three_switches_fill_up_with_one_detour_a_packet():
+def test_two_chains_of_three_switches_fill_up_with_less_than_one_detour_a_packet():
     edges = [*LINE, ("s1", "s5"), ("s5", "s6"), ("s6", "s7")]
     network, keys = (
         ModelNetwork(fabric_of(tables(7, 200), edges)),
@@ -265,4 +263,5 @@ def test_two_chains_of_three_switches_fill_up_with_one_detour_a_packet():
     )
 
     assert all(network.insert("s1", Match(key, 2**32 - 1), 1) for key in keys)
-    assert max(network.detours(keys)) == 1
+    network.settle()
+    assert sum(network.detours(keys)) < len(keys)

@@ -210,6 +210,8 @@ class ModelNetwork:
                         self.writes_until_crash = None
                         raise Crash
                 single()
+                if self.keys and self.kind == "ternary" and not self.has_had_faults:
+                    assert all(each.slots_used <= each.capacity for each in self.switches.values())
                 self.let_packets_go_on()
 
     def _singles(self, write):

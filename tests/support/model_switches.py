@@ -36,6 +36,11 @@ class ModelSwitch:
         self.counts = Counter()
         self._index = OverlapIndex()
 
+    @property
+    def slots_used(self):
+        """What a table of ternary fields holds, where aggregation rules count as entries."""
+        return len(self.entries) + sum(e.detour.route.hops > 0 for e in self.directory.values())
+
     def write_rule(self, op, scope, rule):
         key = scope, rule.match, rule.rank * self.has_priorities
         assert (key in self.entries) == (op is not Op.INSERT), (op, key)

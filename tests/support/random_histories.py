@@ -37,6 +37,7 @@ def live_through(seed, events=40, *, has_faults=True):
     kind = rng.choice(["ternary", *KINDS])
     scheme = rng.choice(SCHEMES)
     pins = rng.choice([(), (), (Match(0, 3),)])
+    planner = rng.choice(["joint", "joint", "paper"])
     network = ModelNetwork(
         fabric,
         KEYS,
@@ -46,10 +47,11 @@ def live_through(seed, events=40, *, has_faults=True):
         scheme=scheme,
         pinned={"s1": pins},
         counts_rules=rng.random() < 0.5,
-        planner=rng.choice(["joint", "joint", "paper"]),
+        planner=planner,
         max_hops=rng.randint(1, 2),
     )
-    history = History(network, rng, may_place_freely=isinstance(scheme, FoundRegions) and not pins)
+    is_free = isinstance(scheme, FoundRegions) and not pins and planner == "joint"
+    history = History(network, rng, may_place_freely=is_free)
     for _ in range(events):
         is_fault = has_faults and rng.random() < 0.15
         history.happen(rng.choice(FAULTS if is_fault else EVENTS), may_crash=has_faults)
@@ -122,7 +124,9 @@ class History:
             return network.capacities[name] - 1 - taken
 
         # A new page takes a slot at home, which one of the rules there must be able to give up.
-        may_open = not slots or any(key[0] == HOME_SCOPE for key in network.switches[switch].entries)
+        may_open = not slots or any(
+            key[0] == HOME_SCOPE for key in network.switches[switch].entries
+        )
         return free(switch) > 0 or any(
             free(name) > 0 if name in pages[switch] else may_open and free(name) > slots
             for name in (route.remote for route in routes)

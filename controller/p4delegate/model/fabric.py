@@ -13,7 +13,8 @@ LOST = "(lost)"
 """Stands for the remote switch of rules that are in no table. Their packets are dropped at home."""
 BACKUP = "(backup)"
 """The paper's virtual switch: next to every other, and never full."""
-_HOP_MS = 0.1  # about what a switch adds; it makes hops decide among links of equal delay
+HOP_MS = 0.1
+"""About what a switch adds to a journey. It makes hops decide among links of equal delay."""
 
 
 class Port(NamedTuple):
@@ -50,7 +51,7 @@ class Route:
     @property
     def cost(self) -> float:
         """What a detour costs a packet: its delay in milliseconds, and a little for each hop."""
-        return self.delay_ms + _HOP_MS * self.hops
+        return self.delay_ms + HOP_MS * self.hops
 
     @property
     def remote(self) -> str:

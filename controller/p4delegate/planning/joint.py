@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from p4delegate.model.fabric import Route
+from p4delegate.model.fabric import HOP_MS, Route
 from p4delegate.planning.joint_costs import Costs
 from p4delegate.planning.joint_model import Decision, FreeCapacity, Offer, solve_neighbourhood
 from p4delegate.planning.snapshot import (
@@ -24,8 +24,10 @@ from p4delegate.planning.solver import Solver
 _TEMPLATES_PER_MODEL = 24
 _ROUTES_PER_TEMPLATE = 2
 # This fraction of a table may always move in a period; more, if no new rules would be held up.
-_BUSY_BUDGET, _IDLE_BUDGET = 256, 4
-_PERIODS_SAVED, _LARGEST_WITHDRAWAL = 60, 1  # each in periods' earnings
+_BUSY_BUDGET = 256
+_IDLE_BUDGET = 4
+_PERIODS_SAVED = 60  # of earnings, at most
+_LARGEST_WITHDRAWAL = 1  # in periods' earnings
 
 
 @dataclass(slots=True)
@@ -89,7 +91,8 @@ def _room(snapshot: Snapshot) -> FreeCapacity:
 
 def _offers(switch: SwitchOutlook, costs: Costs, room: FreeCapacity) -> list[Offer]:
     """Its delegations, and as many free templates as it may need, each with a few routes."""
-    candidates = [costs.of(each) for each in switch.templates]
+    hop_cost = min((route.cost / route.hops for route in switch.routes), default=HOP_MS)
+    candidates = [costs.of(each, hop_cost) for each in switch.templates]
     selected = [each for each in candidates if each.outlook.route]
     free = sorted(
         (each for each in candidates if not each.outlook.route), key=lambda c: c.quiet_bits
@@ -108,7 +111,7 @@ def _offers(switch: SwitchOutlook, costs: Costs, room: FreeCapacity) -> list[Off
             return room.on(route) - promised.get(route.remote, 0)
 
         roomy = sorted(
-            (r for r in switch.routes if left(r) >= rules), key=lambda r: (r.hops, -left(r))
+            (r for r in switch.routes if left(r) >= rules), key=lambda r: (r.cost, -left(r))
         )
         return roomy[:_ROUTES_PER_TEMPLATE]
 
@@ -125,9 +128,9 @@ def _offers(switch: SwitchOutlook, costs: Costs, room: FreeCapacity) -> list[Off
         is_cramped = room.on(current) < 0 or (
             lacking > 0 and room.on(current) < each.quiet - each.staying
         )
-        may_go = (is_cramped or current.hops > 1) and each.outlook.rules_now <= LARGEST_MOVE
+        may_go = (is_cramped or current.cost > hop_cost) and each.outlook.rules_now <= LARGEST_MOVE
         others = best_routes(each.outlook.rules_now + 1) if may_go else []
-        better = [r for r in others if r != current and (is_cramped or r.hops < current.hops)]
+        better = [r for r in others if r != current and (is_cramped or r.cost < current.cost)]
         offers.append(Offer(each, [current, *better[:1]]))
     return offers
 
@@ -153,23 +156,25 @@ def _neighbourhoods(offers_by_switch: Iterator[list[Offer]]) -> Iterator[list[Of
 
 
 def _assignments(decisions: list[Decision], budget: int, excess: int) -> Iterator[Assignment]:
-    """Those of one switch. Optional moves stay within the budget, elephants coming first.
+    """Yields those of one switch. Optional moves stay within the budget, elephants coming first.
 
-    Admission gets the rest, to move quiet rules out instead of new ones that may turn out loud.
-    The decisions overfill its table by `excess`. That many stay away: each would only be swapped.
+    The rest moves quiet rules out ahead of time, instead of new ones that may turn out loud. The
+    decisions overfill the table by `excess`. That many stay away, since each would only be swapped.
     """
     kept = [(candidate, route, rules) for candidate, route, rules in decisions if route]
     sends = [max(0, rules - each.staying - each.arriving) for each, _, rules in kept]
     budget = max(budget // 2, budget - sum(sends))
     fetches = []
     for candidate, route, _ in kept:
-        fetches.append(min(budget // 2, candidate.elephants(route.hops)))
+        fetches.append(min(budget // 2, candidate.elephants(route)))
         budget -= 2 * fetches[-1]  # a quiet rule takes each one's place
     all_rules = sum(rules + 1 for _, _, rules in kept)
     for (candidate, route, rules), send, elephants in zip(kept, sends, fetches, strict=True):
         left_away = min(excess, max(0, candidate.staying - rules))
-        fetch, excess = max(candidate.staying - rules - left_away, elephants), excess - left_away
-        credit = budget * (rules + 1) // all_rules if candidate.has_loud_rules else 0
+        excess -= left_away
+        fetch = max(candidate.staying - rules - left_away, elephants)
+        newcomers = max(0, rules - candidate.staying - send) if candidate.has_loud_rules else 0
+        credit = min(budget * (rules + 1) // all_rules, newcomers)
         counts = min(send, LARGEST_MOVE), min(fetch, LARGEST_MOVE), credit
         yield Assignment(
             candidate.outlook.template, route, Exchange(*counts, candidate.quiet_limit)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from p4delegate.model.fabric import HOP_MS, Route
 from p4delegate.planning.snapshot import QUIET_SHARE, TemplateOutlook
 
 MOVE = 2.0
@@ -11,6 +12,7 @@ OPENING = 4.0
 
 _AGGREGATION_RULE = 0.5  # a period
 _HOSTED_RULE = 0.15  # a period and a hop, even with no traffic
+_FARTHEST = 16  # hops; so hosting a quiet rule always costs less than leaving it to admission
 _LONGEST_HORIZON = 20  # periods
 _TRAFFIC_HORIZON = 5  # a rate says little about the periods after these
 _LEAST_TYPICAL_BITS_PER_S = 10_000  # a stray packet among silent rules makes no elephant
@@ -35,6 +37,8 @@ class Candidate:
     horizon: float
     """The periods that one of its rules can be expected to last."""
     cost_per_bit: float
+    hop_cost: float
+    """The `Route.cost` that counts as one hop: the least that a hop from its owner costs."""
 
     @property
     def cost_of_keeping(self) -> float:
@@ -45,13 +49,19 @@ class Candidate:
         """Whether it is worth a move to choose which of its rules are delegated."""
         return self.cost_per_bit * (self.loud_bits - self.quiet_bits) > MOVE
 
-    def cost_of_hosting(self, bits: float, hops: int) -> float:
-        return hops * (_HOSTED_RULE * self.horizon + self.cost_per_bit * bits)
+    def distance(self, route: Route) -> float:
+        """Returns a route's cost in hops. Without delays, that is the number of its hops."""
+        return min(_FARTHEST, route.cost / self.hop_cost)
 
-    def elephants(self, hops: int) -> int:
+    def cost_of_hosting(self, bits: float, route: Route) -> float:
+        """Returns what a rule with this traffic costs behind a route."""
+        return self.distance(route) * (_HOSTED_RULE * self.horizon + self.cost_per_bit * bits)
+
+    def elephants(self, route: Route) -> int:
         """The remote rules that are worth exchanging for quiet ones."""
         pairs = zip(reversed(self.outlook.away_bits), self.outlook.home_bits, strict=False)
-        return sum(hops * self.cost_per_bit * (loud - quiet) > 2 * MOVE for loud, quiet in pairs)
+        cost_per_bit = self.distance(route) * self.cost_per_bit
+        return sum(cost_per_bit * (loud - quiet) > 2 * MOVE for loud, quiet in pairs)
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +70,8 @@ class Costs:
     """What a rule of typical traffic costs in a period and a hop."""
     period_s: float
 
-    def of(self, outlook: TemplateOutlook) -> Candidate:
+    def of(self, outlook: TemplateOutlook, hop_cost: float = HOP_MS) -> Candidate:
+        """Prices a template."""
         bits = sorted(outlook.away_bits + outlook.home_bits) or [0.0]
         lasting = outlook.staying + outlook.staying_at_home
         size = round(lasting + outlook.arriving)
@@ -78,4 +89,5 @@ class Costs:
             quiet_limit=max(bits[split - 1], typical / 2),
             horizon=horizon,
             cost_per_bit=self.link_weight * min(horizon, _TRAFFIC_HORIZON) / typical,
+            hop_cost=hop_cost,
         )

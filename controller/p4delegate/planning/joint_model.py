@@ -142,14 +142,14 @@ def _detour_costs(model: cp_model.CpModel, options: list[_Option]) -> Terms:
         candidate, route, chosen, rules = option
         opening = 0 if option.is_current else OPENING + MOVE * candidate.outlook.rules_now
         yield candidate.cost_of_keeping + opening, chosen
-        quiet = candidate.cost_of_hosting(candidate.quiet_bits, route.hops)
+        quiet = candidate.cost_of_hosting(candidate.quiet_bits, route)
         yield quiet, rules
         loud = model.new_int_var(0, candidate.size - candidate.quiet, "")
         model.add(loud >= rules - candidate.quiet * chosen)
         yield (
             min(
                 _OVERFLOW / 4,
-                candidate.cost_of_hosting(candidate.loud_bits, route.hops) - quiet + MOVE,
+                candidate.cost_of_hosting(candidate.loud_bits, route) - quiet + MOVE,
             ),
             loud,
         )

@@ -21,6 +21,7 @@ from p4delegate.planning.solver import (
 
 UNPLACED_COST = 10_000
 """For a slot in which a job has no remote switch. It keeps the model feasible."""
+_DELAY_COST = 1  # for a millisecond, as for an empty table; the paper's links have no delays
 
 Schedule = tuple[Route | None, ...]
 """A job's route in each slot."""
@@ -67,7 +68,7 @@ class RsAlloc:
     def _hosting_costs(
         self, options: _Options, room: dict[str, list[int]], snapshot: Snapshot
     ) -> Terms:
-        """Prefer the remote switch with the most room left, and the emptiest link."""
+        """Prefer the remote switch with the least delay, the most room left, and the emptiest link."""
         for job, slot, route, chosen in _flatten(options):
             if route is None:
                 yield UNPLACED_COST, chosen
@@ -76,7 +77,8 @@ class RsAlloc:
             bits_left = _link_room(snapshot, route, slot) - job.remote_bits[slot]
             table = self.weights.table * room_left / snapshot.peak_rules
             link = self.weights.link * bits_left / BITS_PER_LINK_UNIT
-            yield -table - link, chosen
+            delay = route.delay_ms - snapshot.switches[job.template.owner].routes[0].delay_ms
+            yield min(UNPLACED_COST / 2, _DELAY_COST * delay) - table - link, chosen
 
     def _moving_costs(self, model: cp_model.CpModel, options: _Options) -> Terms:
         """A job that changes place is deleted from the old one and written to the new one."""

@@ -120,7 +120,7 @@ def _exchange(
     if not (send or fetch or credit):
         return None
     traffic = owner.usage.traffic
-    busy = owner.usage.busiest()
+    busy = owner.usage.busiest(owner.home.rules)
     at_home = at_home_in(owner, delegation.cover.region)
     quiet = [rule for rule in at_home if traffic(rule.id) <= quiet_bits and rule.id not in busy]
     quietest = _quietest(change, owner, quiet, send + fetch + credit)

@@ -1,5 +1,6 @@
 """Says when an owner's layout is worth planning anew, and puts the problem to the planner."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -13,8 +14,9 @@ _STEADY = 0.02  # of the rules: if a table grows by more in a period, a plan is 
 _MOST_KEYS = 4000  # twice what the planner draws itself
 _FEWEST_KEYS = 100
 _MOST_AGGREGATION_RULES = 64
-_MOVE_COST_WHEN_CALM = 0.02  # moving all rules is worth this much of a detour for each packet
+_MOVE_COST_WHEN_CALM = 0.04  # moving all rules is worth this much of a detour for each packet
 _MOVE_COST_WHEN_BUSY = 0.2  # the gain will not last
+_CROWDED_COST = 2  # times the usual: a guest there sends one of the host's own rules on a detour
 
 
 @dataclass(slots=True)
@@ -56,7 +58,7 @@ class LayoutWatch:
         if not (owner.delegations and _is_free_to_move(owner)):
             return None
         holders = _holders(owner)
-        room = {(each.switch, round(each.cost)): each.room for each in holders}
+        room = {(each.switch, _magnitude(each.cost)): each.room for each in holders}
         if self.is_calm:
             before = self._room_when_asked
             news = sum(abs(room.get(n, 0) - before.get(n, 0)) for n in room.keys() | before.keys())
@@ -79,17 +81,19 @@ class LayoutWatch:
         for name, page in owner.pages.items():
             rules[name] = [rule for each in page.delegations for rule in each.rules.values()]
         pinned = {rule.id for rule in rules[owner.switch] if owner.is_pinned(rule)}
+        loud = owner.usage.loudest(len(owner)) & owner.home.rules.keys()
         return LayoutProblem(
             owner.pool.name,
             owner.switch,
             rules,
             holders,
             [(each.page.holder.switch, each.cover) for each in owner.delegations],
-            pinned | owner.usage.busiest(),
+            pinned | owner.usage.busiest(owner.home.rules) | loud,
             owner.pool.policy.aggregation_slots,
             _MOST_AGGREGATION_RULES,
             _MOVE_COST_WHEN_CALM if self.is_calm else _MOVE_COST_WHEN_BUSY,
             list(self.keys),
+            list(dict.fromkeys(selector for selector, _ in owner.planned)),
         )
 
 
@@ -102,11 +106,19 @@ def _is_free_to_move(owner: Owner) -> bool:
     return is_at_rest and is_unbound and offered >= owner.pages.keys()
 
 
+def _magnitude(cost: float) -> int:
+    """Only a cost that about doubles, or halves, calls for a new plan."""
+    return round(math.log2(cost)) if cost else 0
+
+
 def _holders(owner: Owner) -> list[Holder]:
     slots = owner.pool.policy.aggregation_slots * len(owner.delegations)
-    holders = [Holder(owner.switch, owner.table.free + len(owner.home.rules) + slots, 0)]
+    home = Holder(owner.switch, owner.table.free + len(owner.home.rules) + slots, 0)
+    remotes = []
     for table, route, tier in owner.offers(Tier.SOFTWARE):
         page = owner.pages.get(table.switch)
         room = table.free + (page.size if page else 0)
-        holders.append(Holder(table.switch, room, route.cost, tier > Tier.ORDINARY))
-    return holders
+        is_crowded = bool(owner.pool.owners[table.switch].pages)
+        cost = route.cost * (_CROWDED_COST if is_crowded else 1)
+        remotes.append((tier, cost, Holder(table.switch, room, cost, tier > Tier.ORDINARY)))
+    return [home, *(holder for *_, holder in sorted(remotes))]

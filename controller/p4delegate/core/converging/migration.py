@@ -1,8 +1,9 @@
 """Moves an owner's rules to a planned layout, and then gives them its aggregation rules.
 
 Each step fills the free slots with rules that belong there. Their old slots are free after a grace
-period, and the next step fills those. If two full tables have to exchange rules, some are parked on
-a third; if all are full, the rules go one by one through the spare slots.
+period, and the next step fills those. A table that has enough free slots already gives up its rules
+last, so that the free slots stay in circulation. If two full tables have to exchange rules, some are
+parked on a third; if all are full, the rules go one by one through the spare slots.
 """
 
 from collections import Counter, defaultdict
@@ -32,18 +33,17 @@ def migrate(change: Change, owner: Owner) -> bool:
     if migration is None:
         return False
     step = _Step(change, owner, migration)
-    if step.fill_free_slots():
-        migration.has_regrouped = False
+    if step.fill_free_slots(only_where_slots_lack=True):
+        migration.regrouped.clear()
         return True
     if owner.moving or step.has_skipped_rules:
         return False
-    if step.park() or step.use_spare_slots():
-        migration.has_regrouped = False
+    if step.fill_free_slots(only_where_slots_lack=False) or step.park() or step.use_spare_slots():
+        migration.regrouped.clear()
         return True
-    if not migration.has_regrouped:  # which may also free slots at home
-        migration.has_regrouped = True
-        _regroup_all(change, owner, migration.layout)
-    else:
+    if step.has_skipped_rules:
+        return False
+    if not _regroup_a_page(change, owner, migration):  # which may also free slots at home
         owner.migration = None
     return True
 
@@ -66,39 +66,51 @@ class _Step:
             (a, b) for (a, b), ids in self._moves.items() if not ids or b not in self._tables
         ]:
             del self._moves[way]
-        self._incoming = Counter[str]()
+        self._lacking = Counter({name: -table.free for name, table in self._tables.items()})
+        """How many more slots each table must free, for all the rules that are bound for it."""
+        self._lacking.subtract(move.source.page.holder.switch for move in owner.moving.values())
         for (_, target), rule_ids in self._moves.items():
-            self._incoming[target] += len(rule_ids)
+            self._lacking[target] += len(rule_ids)
 
-    def fill_free_slots(self) -> bool:
+    def fill_free_slots(self, *, only_where_slots_lack: bool) -> bool:
         """Takes first from the tables that most need the slots for rules of their own."""
         left = STEP
-        for source, target in sorted(self._moves, key=lambda way: -self._lack(way[0])):
-            left -= self._move(source, target, target, min(left, self._tables[target].free))
+        for source, target in self._neediest_first():
+            most = min(left, self._lacking[source]) if only_where_slots_lack else left
+            left -= self._move(source, target, target, min(most, self._tables[target].free))
         return self._finish(STEP - left)
 
     def park(self) -> bool:
         """Empties slots that other rules wait for, by way of a table that has some to spare."""
+        if sum(map(len, self._moves.values())) <= _FEW:
+            return False
         spare = max(self._tables.values(), key=lambda table: table.free)
         for source, target in sorted(self._moves, key=lambda way: -len(self._moves[way])):
-            count = min(STEP, spare.free, self._lack(source), len(self._moves[source, target]))
-            if count > 1 and self._incoming.total() > _FEW and spare.switch not in (source, target):
+            count = min(STEP, spare.free, self._lacking[source], len(self._moves[source, target]))
+            if count > 1 and spare.switch not in (source, target):
                 return self._finish(self._move(source, target, spare.switch, count))
         return False
 
     def use_spare_slots(self) -> bool:
-        """A table lends its spare slot only if it has a rule to give away in turn."""
+        """A table lends its spare slot only if it will lose another entry in turn."""
         sources = {source for source, _ in self._moves}
         moved = 0
-        for source, target in sorted(self._moves, key=lambda way: -self._lack(way[0])):
+        for source, target in self._neediest_first():
             table = self._tables[target]
-            if target in sources and table.free == 0 and self._lack(source) > 0:
+            is_exchange = target in sources and self._lacking[source] > 0
+            if table.free == 0 and (is_exchange or self._frees_an_aggregation_rule(source, target)):
                 moved += self._move(source, target, target, table.vacant)
         return self._finish(moved)
 
-    def _lack(self, switch: str) -> int:
-        table = self._tables.get(switch)
-        return self._incoming[switch] - table.free if table else 0
+    def _frees_an_aggregation_rule(self, source: str, target: str) -> bool:
+        """Returns whether a page's last rule would come home, into its aggregation rule's slot."""
+        owner = self._owner
+        page = owner.pages.get(source)
+        is_last = page is not None and page.size == 1
+        return is_last and target == owner.switch and owner.pool.policy.aggregation_slots > 0
+
+    def _neediest_first(self) -> list[tuple[str, str]]:
+        return sorted(self._moves, key=lambda way: -self._lacking[way[0]])
 
     def _finish(self, moved: int) -> bool:
         self._change.finish_moves_from_home(self._owner, list(self._owner.moving))
@@ -124,6 +136,7 @@ class _Step:
                     self._change.start_move(owner, rule_id, place)
                     moved.append(rule_id)
         waiting[:0] = later
+        self._lacking[source] -= len(moved)
         self.has_skipped_rules |= bool(later)
         if stop != target:
             self._moves.setdefault((stop, target), []).extend(moved)
@@ -144,17 +157,23 @@ class _Step:
         return self._admission.cover(rule, [offer], Tier.SOFTWARE)
 
 
-def _regroup_all(change: Change, owner: Owner, layout: Layout) -> None:
-    """Those that give up aggregation rules come first, since the others need the slots."""
-    groups = {page: _groups_on(page, layout) for page in owner.pages.values() if page.size}
-    slots = owner.pool.policy.aggregation_slots
-    for page in sorted(groups, key=lambda each: len(groups[each]) - len(each.delegations)):
-        its = sorted(groups[page], key=lambda group: -len(group.rules))
-        most = max(1, len(page.delegations) + owner.table.free) if slots else len(its)
-        while len(its) > most:
-            smallest = its.pop()
-            _nearest(its, Cover.of(smallest.rules)).rules.extend(smallest.rules)
-        regroup(change, owner, page, its)
+def _regroup_a_page(change: Change, owner: Owner, migration: Migration) -> bool:
+    """Gives the next page the layout's aggregation rules. Returns False if all have them."""
+    layout = migration.layout
+    wanted = Counter(group.switch for group in layout.groups)
+    pages = [page for page in owner.pages.values() if page.size and page not in migration.regrouped]
+    if not pages:
+        return False
+    # Those that give up aggregation rules come first, since the others need the slots.
+    page = min(pages, key=lambda each: wanted[each.holder.switch] - len(each.delegations))
+    groups = sorted(_groups_on(page, layout), key=lambda group: -len(group.rules))
+    if owner.pool.policy.aggregation_slots:
+        while len(groups) > max(1, len(page.delegations) + owner.table.free):
+            smallest = groups.pop()
+            _nearest(groups, Cover.of(smallest.rules)).rules.extend(smallest.rules)
+    regroup(change, owner, page, groups)
+    migration.regrouped.add(page)
+    return True
 
 
 def _groups_on(page: Page, layout: Layout) -> list[Grouping]:

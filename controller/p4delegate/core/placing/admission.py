@@ -12,6 +12,7 @@ from p4delegate.core.placing.covering import (
     carry_out,
     choose,
     covering,
+    open_to,
     planned_choice,
     raised,
     set_cover,
@@ -86,7 +87,7 @@ class Admission:
         offers = [offer for offer in self._offers[tier] if offer.holder.free > 0]
         holders = [offer.holder for offer in offers]
         roomy = (each for each in owner.delegations if each.page.holder in holders)
-        return covering(roomy, rule) or self.cover(rule, offers, tier)
+        return covering(open_to(owner, roomy, rule), rule) or self.cover(rule, offers, tier)
 
     def cover(self, rule: Rule, offers: list[Offer], tier: Tier) -> Delegation | None:
         """Opens or widens an aggregation rule for a rule, on one of these switches."""
@@ -120,12 +121,12 @@ class Admission:
             if is_usable and delegation.cover.region.contains(rule.match):
                 set_cover(self._change, owner, delegation, raised(delegation, rule.rank))
                 return delegation
-        for selector, switch in owner.planned:
-            if selector.has(rule):
-                offer = self._ordinary.get(switch)
-                if offer and offer.holder.free > 0:
-                    return self._carry_out(planned_choice(owner, rule, selector, offer))
-                break
+        for selector, switch in (each for each in owner.planned if each[0].has(rule)):
+            if switch == owner.switch and owner.table.free > 0:
+                return owner.home
+            offer = self._ordinary.get(switch)
+            if offer and offer.holder.free > 0:
+                return self._carry_out(planned_choice(owner, rule, selector, offer))
         return None
 
     def _with_effort(self, rule: Rule, tier: Tier, *, may_reclaim: bool) -> Place | None:

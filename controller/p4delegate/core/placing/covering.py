@@ -41,13 +41,21 @@ def covering(delegations: Iterable[Delegation], rule: Rule) -> Delegation | None
     return None
 
 
+def open_to(owner: Owner, delegations: Iterable[Delegation], rule: Rule) -> Iterable[Delegation]:
+    """Returns the delegations that are not kept for another group than the rule's."""
+    if not owner.groups:
+        return delegations
+    groups = None, owner.groups.get(rule.id)
+    return (each for each in delegations if each.group in groups)
+
+
 def choose(owner: Owner, rule: Rule, offers: Sequence[Offer], *, may_open: bool) -> Choice | None:
     """Returns the best way to cover a rule on one of these switches. The first are preferred."""
     pages = {owner.pages.get(offer.holder.switch): offer for offer in offers}
     present = [each for each in owner.delegations if each.page in pages]
     group = owner.groups.get(rule.id)
-    for delegation in present:
-        if delegation.cover.region.contains(rule.match) and delegation.group in (None, group):
+    for delegation in open_to(owner, present, rule):
+        if delegation.cover.region.contains(rule.match):
             return Choice(pages[delegation.page], raised(delegation, rule.rank), delegation)
 
     is_ample = len(owner.delegations) >= _AMPLE_DELEGATIONS

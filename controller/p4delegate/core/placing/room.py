@@ -12,7 +12,14 @@ from itertools import combinations, islice
 from typing import NamedTuple
 
 from p4delegate.core.change import Change
-from p4delegate.core.placing.covering import carry_out, choose, covering, is_allowed, set_cover
+from p4delegate.core.placing.covering import (
+    carry_out,
+    choose,
+    covering,
+    is_allowed,
+    open_to,
+    set_cover,
+)
 from p4delegate.core.state.placement import STEP, Delegation, Offer, Owner, Place, RealTable
 from p4delegate.core.state.routes import Tier
 from p4delegate.model.rule import Rule
@@ -135,7 +142,7 @@ class Room:
         """Prefers rules that are covered there already, and of those the quietest."""
         rules = sorted((r for r in rules if not owner.is_pinned(r)), key=traffic_of(owner))
         page = owner.pages.get(offer.holder.switch)
-        if page and (targets := covered_by(page.delegations, rules, count)):
+        if page and (targets := covered_by(owner, page.delegations, rules, count)):
             return targets
         slots = self._pool.policy.aggregation_slots
         leaves_home = bool(rules) and owner.where[rules[0].id] is owner.home
@@ -143,7 +150,7 @@ class Room:
         for rule in rules[:: len(rules) // _REGIONS_TRIED + 1]:
             if choice := choose(owner, rule, [offer], may_open=bool(may_open)):
                 delegation = carry_out(self._change, owner, choice)
-                targets = covered_by([delegation], rules, count)
+                targets = covered_by(owner, [delegation], rules, count)
                 if choice.delegation is None and len(targets) <= slots and owner.table.free < 0:
                     targets |= self._widen_for_another(owner, offer, rules, targets)
                 return targets
@@ -203,10 +210,10 @@ def traffic_of(owner: Owner) -> Callable[[Rule], tuple[float, float]]:
 
 
 def covered_by(
-    delegations: Sequence[Delegation], rules: Iterable[Rule], count: int
+    owner: Owner, delegations: Sequence[Delegation], rules: Iterable[Rule], count: int
 ) -> dict[int, Place]:
     """Returns the first few rules that the delegations cover as they are, each with its own."""
-    pairs = ((rule.id, covering(delegations, rule)) for rule in rules)
+    pairs = ((rule.id, covering(open_to(owner, delegations, rule), rule)) for rule in rules)
     return dict(islice(((rule_id, place) for rule_id, place in pairs if place), max(0, count)))
 
 

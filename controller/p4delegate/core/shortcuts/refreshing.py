@@ -120,6 +120,9 @@ class _Granting:
             return False
         self._change.start_move(owner, self._leavers.pop().id, place)
         self._leaving += 1
+        if owner.table.free < 0:  # a new aggregation rule has taken the spare slot
+            self._change.finish_moves_from_home(owner, list(owner.moving))
+            self._leaving = 0
         return True
 
     def _remote_place(self, rule: Rule) -> Place | None:
@@ -129,7 +132,7 @@ class _Granting:
             for each in owner.offers(self._tier)
             if each.holder.free > each.holder.capacity // HEADROOM
         )
-        may_open = owner.table.vacant >= owner.pool.policy.aggregation_slots + 1
+        may_open = owner.table.vacant >= owner.pool.policy.aggregation_slots
         choice = choose(owner, rule, offers, may_open=may_open)
         return carry_out(self._change, owner, choice) if choice else None
 

@@ -163,8 +163,8 @@ class Migration:
     layout: Layout
     moves: dict[tuple[str, str], list[int]]
     """The rules that have yet to go from one switch to another."""
-    has_regrouped: bool = False
-    """Whether the aggregation rules have been made anew since the last move."""
+    regrouped: set[Page] = field(default_factory=set)
+    """The pages whose aggregation rules have been made anew since the last move."""
 
 
 class Offer(NamedTuple):

@@ -2,10 +2,10 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 _PERIODS_KEPT = 64  # forecasts take all rules of more than 60 periods for equally old
-_BUSY = 1.5  # times the mean heat; so most rules are free to leave home
+_BUSY = 1.5  # times the mean; so most rules are free to leave home
 
 
 class Calendar:
@@ -75,10 +75,15 @@ class Usage:
             return self.typical_bits
         return self.bits.get(rule_id, 0.0)
 
-    def busiest(self) -> set[int]:
-        """Returns the rules at home that serve clearly more packets than most that serve any."""
-        least = _BUSY * sum(self.heat.values()) / max(1, len(self.heat))
-        return {rule_id for rule_id, heat in self.heat.items() if heat > least}
+    def busiest(self, at_home: Collection[int]) -> set[int]:
+        """Returns those of the rules at home that serve clearly more packets than their mean."""
+        least = _BUSY * sum(self.heat.values()) / max(1, len(at_home))
+        return {n for n, heat in self.heat.items() if heat > least and n in at_home}
+
+    def loudest(self, count: int) -> set[int]:
+        """Returns the rules that carry clearly more bits than the mean of all `count` rules."""
+        least = _BUSY * sum(self.bits.values()) / max(1, count)
+        return {rule_id for rule_id, bits in self.bits.items() if bits > least}
 
     def total(self, rule_ids: Iterable[int]) -> float:
         """Returns what some rules are known to carry."""

@@ -46,10 +46,6 @@ class Assigner:
         self._per_key = [holder.cost / key_count for holder in holders]
         self._per_rule = 1 / len(rules.rules)
 
-    def detour_cost(self, shares: Shares) -> float:
-        """Returns what a packet's detours cost on average."""
-        return sum(self._cost_of_asking(number, parts) for number, parts in enumerate(shares))
-
     def moving_cost(self, shares: Shares) -> float:
         """Returns what it costs to get there from where the rules are."""
         return sum(self._cost_of_moving(p, n) for n, parts in enumerate(shares) for p in parts)

@@ -7,7 +7,7 @@ ignore the bit. A cut by rank gives two.
 """
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
 
@@ -47,6 +47,15 @@ class Cutter:
         """Describes a set of at least one rule, which all lie inside `known`."""
         cover = self._rules.cover(chosen, known or selector.region)
         return Part(selector, chosen, chosen.bit_count(), cover, self._keys.askers(chosen, cover))
+
+    def as_before(self, chosen: int, selectors: Iterable[Selector]) -> list[Part]:
+        """Divides a set of rules as an earlier layout did. Those it did not foresee come last."""
+        parts = []
+        for selector in *selectors, Selector():
+            if its := chosen & self._rules.selected(selector):
+                parts.append(self.part(selector, its))
+                chosen ^= its
+        return parts
 
     def by_rank(self, part: Part, higher: int) -> list[Part]:
         """Cuts off at most `higher` of the highest rules. Equal ranks stay together."""

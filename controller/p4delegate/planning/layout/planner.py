@@ -1,9 +1,10 @@
 """Plans a table's layout in a few ways, and keeps the best if it beats the present one."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from p4delegate.model.cover import Selector
+from p4delegate.model.bitmaps import numbers_in
+from p4delegate.model.cover import Cover, Selector
 from p4delegate.planning.layout.assignment import HOME, Assigner, Shares
 from p4delegate.planning.layout.cutting import Cutter
 from p4delegate.planning.layout.problem import Group, Holder, Layout, LayoutProblem
@@ -29,11 +30,18 @@ def plan_layout(problem: LayoutProblem) -> Layout | None:
     cutter = Cutter(rules, keys)
     assigner = Assigner(rules, cutter, keys.count, holders, problem.move_cost)
 
+    # A plan suits the keys that it was made from, so it is judged on others.
+    fresh = KeySample(rules, problem.keys, seed=1)
+
     def cost(shares: Shares) -> float:
-        return assigner.detour_cost(shares) + assigner.moving_cost(shares)
+        remote = zip(holders[HOME + 1 :], shares[HOME + 1 :], strict=True)
+        directory = ((holder.switch, part.cover) for holder, parts in remote for part in parts)
+        at_home = sum(part.rules for part in shares[HOME])
+        return _detour_cost(problem, fresh, directory, at_home) + assigner.moving_cost(shares)
 
     best = min(_trials(problem, rules, cutter, assigner, holders), key=cost, default=None)
-    if best is None or cost(best) > (1 - _LEAST_GAIN) * _present_cost(problem, rules, keys):
+    present = _detour_cost(problem, fresh, problem.directory, rules.now_on.get(problem.home, 0))
+    if best is None or cost(best) > (1 - _LEAST_GAIN) * present:
         return None
     shares = zip(holders, best, strict=True)
     return _layout(rules, [(p.selector, h.switch, p.rules) for h, parts in shares for p in parts])
@@ -87,8 +95,10 @@ def _trials(
         most = min(most, max(remotes, spare_slots))
     # A rule of the highest rank never causes a detour from home, so it is best left there.
     highest = ~rules.up_to_rank(rules.ranks[-1] - 1) & rules.now_on.get(problem.home, 0)
-    trials = [(most, share) for share in _SHARES_OF_HOME]
+    trials: list[tuple[int, float | None]] = [(most, share) for share in _SHARES_OF_HOME]
     trials.append((min(most, _GROUPS_PER_HOLDER * remotes), 0))
+    if problem.selectors:
+        trials.append((len(problem.selectors), None))
     tried = set()
     for groups, share in trials:
         room = [holder.room for holder in holders]
@@ -97,20 +107,29 @@ def _trials(
         room[HOME] -= (staying ^ rules.immovable).bit_count()
         if room[HOME] < 0 or not (movable := rules.bitmaps.everything ^ staying):
             continue
-        rest, *top = cutter.by_rank(cutter.part(Selector(), movable), int(share * room[HOME]))
-        if (groups, rest.rules) in tried:
+        if share is None:
+            parts = cutter.as_before(movable, problem.selectors)
+        else:
+            rest, *top = cutter.by_rank(cutter.part(Selector(), movable), int(share * room[HOME]))
+            if (groups, rest.rules) in tried:
+                continue
+            tried.add((groups, rest.rules))
+            parts = top + cutter.cut(rest, groups, largest=max(room[HOME + 1 :]))
+        if len(parts) > problem.most_aggregation_rules + 1:
             continue
-        tried.add((groups, rest.rules))
-        parts = top + cutter.cut(rest, groups, largest=max(room[HOME + 1 :]))
         shares = assigner.assign(parts, room)
         if staying:
             shares[HOME].append(cutter.part(_NO_LATER_RULE, staying))
         yield shares
 
 
-def _present_cost(problem: LayoutProblem, rules: RuleSets, keys: KeySample) -> float:
+def _detour_cost(
+    problem: LayoutProblem, keys: KeySample, directory: Iterable[tuple[str, Cover]], at_home: int
+) -> float:
+    """Returns what a packet's detours cost on average, given the set of the rules at home."""
+    numbers_at_home = set(numbers_in(at_home))
     askers = defaultdict[str, int](int)
-    for switch, cover in problem.directory:
-        askers[switch] |= keys.askers_now(cover, rules.now_on.get(problem.home, 0))
+    for switch, cover in directory:
+        askers[switch] |= keys.sent_on(cover, numbers_at_home)
     costs = {holder.switch: holder.cost / _unit(problem) for holder in problem.holders}
     return sum(costs[switch] * its.bit_count() for switch, its in askers.items()) / keys.count

@@ -41,6 +41,8 @@ class LayoutProblem:
     """Moving all of the rules is worth it if that spares each packet this much of a detour."""
     keys: Sequence[int] = ()
     """A sample of those that real packets have had."""
+    selectors: Sequence[Selector] = ()
+    """Those of the last layout's groups. A plan that keeps them moves fewer rules."""
 
 
 class Group(NamedTuple):

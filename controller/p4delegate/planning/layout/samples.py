@@ -5,12 +5,12 @@ Rules are numbered by rising rank, and a set of rules or of keys is an integer w
 
 import random
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import reduce
 from operator import or_
 
 from p4delegate.model.bitmaps import Bitmaps, numbers_in, set_of
-from p4delegate.model.cover import Cover
+from p4delegate.model.cover import Cover, Selector
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
 from p4delegate.planning.layout.problem import LayoutProblem
@@ -41,6 +41,19 @@ class RuleSets:
     def up_to_rank(self, rank: int) -> int:
         """Returns the set of the rules whose rank is at most this."""
         return (1 << bisect_right(self.ranks, rank)) - 1
+
+    def selected(self, selector: Selector) -> int:
+        """Returns the set of the rules that a selector picks."""
+        chosen = self.up_to_rank(selector.highest) & ~self.up_to_rank(selector.lowest - 1)
+        value, mask = selector.region
+        if mask & ~reduce(or_, self.bitmaps.columns, 0):
+            return 0
+        for bit, (zeros, ones) in self.bitmaps.columns.items():
+            if bit & mask:
+                chosen &= ones if bit & value else zeros
+            elif bit & selector.ignored_bits:
+                chosen &= ~(zeros | ones)
+        return chosen
 
     def cover(self, chosen: int, known: Match = Match()) -> Cover:  # noqa: B008
         """Returns the narrowest cover of a set that is known to lie inside a region."""
@@ -80,7 +93,6 @@ class KeySample:
         found = ((rules.winner(key), key) for key in keys)
         ordered = sorted((-1 if winner is None else winner, key) for winner, key in found)
         self.count = len(ordered)
-        self._rules = rules
         self._winners = [winner for winner, _ in ordered]
         self._ranks = [rules.ranks[winner] if winner >= 0 else 0 for winner in self._winners]
         self._bitmaps = Bitmaps([Match(key & all_bits, all_bits) for _, key in ordered])
@@ -94,12 +106,11 @@ class KeySample:
         outranked = bisect_right(self._winners, chosen.bit_length() - 1)
         return self._bitmaps.overlapping(cover.region) & (1 << outranked) - 1
 
-    def askers_now(self, cover: Cover, at_home: int) -> int:
+    def sent_on(self, cover: Cover, at_home: Container[int]) -> int:
         """Returns the keys that an aggregation rule sends on a detour, given the rules at home."""
         lower = bisect_left(self._ranks, cover.ceiling)
         ties = range(lower, bisect_right(self._ranks, cover.ceiling))
-        home = set(numbers_in(at_home & self._rules.up_to_rank(cover.ceiling))) if ties else ()
-        tied_and_away = set_of([self._winners[number] not in home for number in ties])
+        tied_and_away = set_of([self._winners[number] not in at_home for number in ties])
         return self._bitmaps.overlapping(cover.region) & (tied_and_away << lower | (1 << lower) - 1)
 
 
