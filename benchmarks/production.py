@@ -16,6 +16,7 @@ from p4delegate.pipeline.program import Program
 from tests.support import chain, live
 
 FRAMES, AT_ONCE = 600, 20
+NEIGHBOURS = 4  # as `check` assumes, for the arrays of counters and meters
 CAPACITIES = {"s1": 4, "s2": 100, "s3": 100}
 
 
@@ -24,7 +25,7 @@ def describe(name, config):
     others = {t: r for t, r in program.reasons.items() if r not in NOT_WRITABLE_IN_INGRESS}
     all_named = Program(config, tuple(table.preamble.name for table in config.p4info.tables))
     marker_bytes = max(each.added_bytes for each in all_named.tables.values())
-    bill = all_named.bill()
+    bill = all_named.bill([None] * NEIGHBOURS)
     with running(live.star(1)) as testbed:
         loads = reads_back_as_pushed(testbed, config)
     print(

@@ -26,8 +26,7 @@ control DetourEgress(inout headers_t hdr, inout detour_t detour,
         if (detour.pass == PLAIN) {
             hook_program.apply();
         } else if (detour.pass == RETURNED) {
-            bit<3> onwards = detour.phase == ESCAPED ? LITERAL : RESUMED;
-            detour.pass = detour.phase == OUTBOUND ? PROBED : onwards;
+            detour.pass = detour.next_pass;
             recirculate_preserving_field_list(KEPT);
         } else if (detour.pass == LITERAL) {
             exits.apply();

@@ -17,17 +17,18 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
     action trust() { }
 
     @name(".detour_distrust")
-    action distrust() {
-        detour.is_astray = 1;
-    }
+    action distrust() { }
+
+    @name(".detour_ignore")
+    action ignore() { }
 
     // The ports that face another switch. The weaver applies it to plain packets too, for the load.
     // A port that is a link no longer gets `distrust`, since real markers may still come there.
     @name(".detour_links")
     table links {
         key = { standard.ingress_port : exact @name("port"); }
-        actions = { trust; distrust; }
-        const default_action = trust();
+        actions = { trust; distrust; ignore; }
+        const default_action = ignore();
         counters = link_load;
         size = 512;
     }
@@ -92,12 +93,14 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
 
     table hook_actions { actions = { suspend; } }  // for the weaver, which calls it for each table
 
+    // Puts the marker on, and takes the first hop.
     action mark() {
+        standard.egress_spec = detour.route[8:0];
         hdr.marker = {
             seal          = LINK_SEAL,
             ether_type    = MARKER_ETHER_TYPE,
-            route         = detour.route,
-            ahead         = detour.hops,
+            route         = detour.route >> 9,
+            ahead         = detour.hops - 1,
             behind        = 0,
             phase         = OUTBOUND,
             is_probe      = 0,
@@ -133,9 +136,9 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
 
     // Only a recirculation gives the frame its own length again, for counters and clones. Probes
     // take it too, and so stay behind the packets that they follow.
-    action come_home() {
+    action come_home(bit<3> next_pass) {
         detour.pass = RETURNED;
-        detour.phase = hdr.marker.is_probe == 1 ? OUTBOUND : hdr.marker.phase;
+        detour.next_pass = next_pass;
         detour.is_literal = hdr.marker.is_literal;
         detour.table_number = hdr.marker.table_number;
         detour.asked = hdr.marker.asked;
@@ -154,23 +157,59 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
         resubmit_preserving_field_list(KEPT);
     }
 
+    // Each condition costs BMv2 time, so the frequent passes are told apart first.
     apply {
         if (detour.pass <= LITERAL) {
             switch (gate.apply().action_run) {
                 trust: { hook_program.apply(); }
             }
-        } else if (detour.pass == SUSPENDED && detour.hops == 0) {
-            mark_to_drop(standard);  // the rules behind this aggregation rule are in no table now
-        } else if (detour.pass == SUSPENDED) {
-            mark();
-            go_out();
-            hook_attach.apply();
+        } else if (hdr.marker.isValid() && standard.ingress_port != CPU_PORT) {
+            switch (links.apply().action_run) {
+                ignore: { take_literally(); }
+                distrust: { mark_to_drop(standard); }
+                trust: {
+                    if (hdr.marker.phase == OUTBOUND) {
+                        note_the_way_back();
+                        if (hdr.marker.ahead != 0) {
+                            go_out();
+                        } else if (hdr.marker.is_probe == 1) {
+                            hdr.marker.phase = MISS;
+                            go_back();
+                        } else if (guests.apply().hit) {
+                            hdr.marker.phase = MISS;
+                            hook_look_up.apply();
+                            go_back();
+                        } else {
+                            mark_to_drop(standard);
+                        }
+                    } else if (hdr.marker.phase == ESCAPED) {
+                        hdr.marker.in_port = standard.ingress_port;
+                        come_home(LITERAL);
+                    } else if (hdr.marker.behind != 0) {
+                        go_back();
+                    } else if (hdr.marker.is_probe == 1) {
+                        come_home(PROBED);
+                    } else if (awaited.apply().hit) {
+                        come_home(RESUMED);
+                        hook_detach.apply();
+                    } else {
+                        mark_to_drop(standard);
+                    }
+                }
+            }
         } else if (detour.pass == RESUMED) {
             detour.pass = (bit<3>) detour.is_literal;  // PLAIN or LITERAL
             hook_resume.apply();
+        } else if (detour.pass == SUSPENDED) {
+            if (detour.hops == 0) {
+                mark_to_drop(standard);  // the rules behind this aggregation rule are in no table
+            } else {
+                mark();
+                hook_attach.apply();
+            }
         } else if (detour.pass == PROBED) {
             standard.egress_spec = CPU_PORT;
-        } else if (hdr.marker.isValid() && standard.ingress_port == CPU_PORT) {
+        } else if (hdr.marker.isValid()) {  // from the controller
             hdr.marker.seal = LINK_SEAL;
             if (hdr.marker.ahead == 0) {
                 standard.egress_spec = CPU_PORT;  // it only waits for what this switch is doing
@@ -184,36 +223,8 @@ control DetourIngress(inout headers_t hdr, inout detour_t detour,
             hdr.greeting.seal = CONTROLLER_SEAL;
             hdr.greeting.port = (bit<16>) standard.ingress_port;
             standard.egress_spec = CPU_PORT;
-        } else if (links.apply().miss || !hdr.marker.isValid()) {
-            take_literally();
-        } else if (detour.is_astray == 1) {
-            mark_to_drop(standard);
-        } else if (hdr.marker.phase == ESCAPED) {
-            hdr.marker.in_port = standard.ingress_port;
-            come_home();
-        } else if (hdr.marker.phase == OUTBOUND) {
-            note_the_way_back();
-            if (hdr.marker.ahead != 0) {
-                go_out();
-            } else if (hdr.marker.is_probe == 1) {
-                hdr.marker.phase = MISS;
-                go_back();
-            } else if (guests.apply().hit) {
-                hdr.marker.phase = MISS;
-                hook_look_up.apply();
-                go_back();
-            } else {
-                mark_to_drop(standard);
-            }
-        } else if (hdr.marker.behind != 0) {
-            go_back();
-        } else if (hdr.marker.is_probe == 1) {
-            come_home();
-        } else if (awaited.apply().hit) {
-            come_home();
-            hook_detach.apply();
         } else {
-            mark_to_drop(standard);
+            take_literally();
         }
         hook_actions.apply();  // the weaver ends the control before this
         charge.apply();

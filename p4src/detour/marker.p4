@@ -71,12 +71,11 @@ struct detour_t {
     @field_list(KEPT) bit<3>  pass;
     @field_list(KEPT) route_t route;
     @field_list(KEPT) bit<3>  hops;
-    @field_list(KEPT) bit<3>  phase;
     @field_list(KEPT) bit<1>  is_literal;
     @field_list(KEPT) bit<12> scope;
     @field_list(KEPT) bit<12> table_number;
     @field_list(KEPT) bit<64> asked;
     @field_list(KEPT) bit<9>  in_port;
     @field_list(KEPT) bit<3>  instance_type;
-    bit<1> is_astray;  // it has come over what is a link no longer
+    bit<3> next_pass;  // the one after RETURNED
 }

@@ -2,6 +2,7 @@
 
 import json
 import random
+from contextlib import closing
 
 import pytest
 
@@ -78,6 +79,32 @@ def test_the_chain_is_the_same_with_every_lookup_on_a_detour(woven):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_chain_shows_up(fault):
     assert chain_outputs(AllRemote(Embedded, FAULTS[fault]())) != chain_outputs(Embedded())
+
+
+def test_a_rules_cell_counts_what_its_direct_counter_would(target):
+    kind = Embedded if target == "embedded" else Bmv2
+    rng = random.Random(0)
+    batches = chain.setting(rng)
+    frames = [chain.packet(rng, serial) for serial in range(60)]
+    with closing(kind()) as plain, closing(Scattered(kind)) as woven:
+        for switch in plain, woven:
+            switch.load(chain.enlarged(chain.CONFIG))
+            for batch in batches:
+                switch.write(batch)
+            for frame in frames:
+                switch.send(1, frame)
+            switch.collect()
+        direct, cells = [], []
+        for table in (each for each in woven.program.tables.values() if each.visible.has_counter):
+            entries = (update.entity.table_entry for batch in batches for update in batch)
+            for cell, entry in enumerate((e for e in entries if e.table_id == table.visible.id), 1):
+                query = p4r.DirectCounterEntry(table_entry=messages.key_alone(entry))
+                (found,) = plain.read(p4r.Entity(direct_counter_entry=query))
+                direct.append(found.direct_counter_entry.data)
+                cells.append(woven.switch.read(table.counter_cell(cell))[0].counter_entry.data)
+
+    assert cells == direct
+    assert sum(each.packet_count for each in direct) > 10
 
 
 def choosing_by_the_zone(program):

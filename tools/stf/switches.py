@@ -29,6 +29,9 @@ class Switch(Protocol):
     def write(self, updates):
         """Raises `P4Error` if one fails."""
 
+    def read(self, entity):
+        """Returns the entities that a query names."""
+
     def send(self, port, frame): ...
 
     def collect(self, expected=0):
@@ -52,6 +55,9 @@ class Embedded:
     def write(self, updates):
         for update in updates:
             self.program.write(update)
+
+    def read(self, entity):
+        return self.program.read(entity)
 
     def send(self, port, frame):
         for its_port, result in self.program.pipeline.process(port, frame):
@@ -98,6 +104,9 @@ class Bmv2:
         for error in self.client.write(updates):
             if error:
                 raise error
+
+    def read(self, entity):
+        return self.client.read(entity)
 
     def send(self, port, frame):
         self._frames.send(port, frame)

@@ -17,7 +17,6 @@ DEFAULT = "default"
 DIRECTORY = "directory"
 COUNTERS = "counters"
 METERS = "meters"
-_ACTIONS = "actions"
 _LEAST_CHOICES = 1024
 
 
@@ -82,41 +81,6 @@ def add_directory(table: EditedTable, key: Sequence[FieldName], asked: FieldName
         helper.add_key(each.name, field, each.bitwidth, "ternary", each.id)
     helper.add_key(table.editor.prefix + "asked", asked, ASKED_BITS, "ternary")
     return helper
-
-
-def add_dispatch(
-    table: EditedTable, index: FieldName, width: int, cases: Sequence[tuple[Json, str | None]]
-) -> str:
-    """Adds a constant table that runs the action with this index, and then goes to its next node.
-
-    It is not in the P4Info, like the tables that p4c makes for a switch statement.
-    """
-    digits = 2 * ((width + 7) // 8)
-    entries = [
-        {
-            "match_key": [{"match_type": "exact", "key": f"0x{number:0{digits}x}"}],
-            "action_entry": {"action_id": action["id"], "action_data": []},
-            "priority": number + 1,
-        }
-        for number, (action, _) in enumerate(cases)
-    ]
-    constant = {"action_const": True, "action_data": [], "action_entry_const": True}
-    spec = {
-        "name": table.name_of(_ACTIONS),
-        "key": [{"match_type": "exact", "name": "index", "target": list(index), "mask": None}],
-        "match_type": "exact",
-        "type": "simple",
-        "max_size": len(cases),
-        "with_counters": False,
-        "support_timeout": False,
-        "actions": [action["name"] for action, _ in cases],
-        "action_ids": [action["id"] for action, _ in cases],
-        "next_tables": {action["name"]: then for action, then in cases},
-        "base_default_next": None,
-        "default_entry": {"action_id": cases[0][0]["id"], **constant},
-        "entries": entries,
-    }
-    return str(table.editor.add(table.editor.ingress, "tables", spec)["name"])
 
 
 def replace_the_counter(table: EditedTable) -> Json:

@@ -20,6 +20,7 @@ from p4delegate.pipeline.weaving.statements import operand
 
 DEFAULT_CPU_PORT = 510
 _TABLES = "links", "gate", "guests", "awaited", "charge", "exits"
+_GENERATED = "tbl_"  # p4c wraps each run of statements in a table whose name begins so
 
 
 class Skeleton:
@@ -122,7 +123,9 @@ class Skeleton:
         editor, links = self._editor, self._nodes[self._editor.prefix + "links"]
         is_plain = self._nodes[bmv2_json.control(self._own, "ingress")["init_table"]]["expression"]
         for outcome, marked in links["next_tables"].items():
-            links["next_tables"][outcome] = editor.branch(f"link{outcome}", is_plain, then, marked)
+            links["next_tables"][outcome] = editor.branch(
+                f"{outcome}_plain", is_plain, then, marked
+            )
         return str(links["name"])
 
     def _publish(self, ids: dict[int, int]) -> None:
@@ -147,10 +150,20 @@ class Skeleton:
         for table in ours["tables"]:
             table["action_ids"] = [ids[each] for each in table["action_ids"]]
             table["default_entry"]["action_id"] = ids[table["default_entry"]["action_id"]]
-        for kind in "tables", "conditionals":
-            for node in (each for each in ours[kind] if each["name"] not in hooks):
-                self._editor.add(theirs, kind, node)
+        for table in (each for each in ours["tables"] if each["name"] not in hooks):
+            if table["name"].startswith(self._editor.prefix + _GENERATED):
+                self._editor.add(theirs, "action_calls", _as_a_call(table))
+            else:
+                self._editor.add(theirs, "tables", table)
+        for node in ours["conditionals"]:
+            self._editor.add(theirs, "conditionals", node)
         theirs["init_table"] = ours["init_table"]
+
+
+def _as_a_call(table: Json) -> Json:
+    """Returns a node that runs a generated table's one action, without the cost of a lookup."""
+    (action_id,) = table["action_ids"]
+    return {"name": table["name"], "action_id": action_id, "next_node": table["base_default_next"]}
 
 
 def _packet_out_bytes(p4info: p4i.P4Info) -> int:

@@ -70,9 +70,8 @@ class WovenLookup:
         self._answers = Answers(detour.table)
         self._lookup = editor.variable("lookup", 8 * detour.lookup_bytes)
         self._best = self._variable("best", self._answers.width)
-        self._index = self._variable("index", self._answers.index.width)
         self._asked = self._variable("asked", ASKED_BITS)
-        self._scope = self._variable("scope", SCOPE_BITS)
+        self._scope = editor.variable("scope", SCOPE_BITS)  # only a guest changes it
         self._key_bits = detour.table.layout.width
         self.entrance = f"{editor.prefix}stage_{number}" if self._staging else self._name
         """The node that the program is to lead to."""
@@ -137,7 +136,7 @@ class WovenLookup:
         if self.detour.table.has_meter:
             meters, colour = helpers.replace_the_meter(table)
             metering = [call("execute_meter", meters, cell, colour)]
-        cases: list[tuple[Json, str | None]] = []
+        runs: list[str] = []
         for action_id, fields in self._answers.arguments.items():
             values = [bits_of(self._best, each.shift, each.width) for each in fields]
             then: str | None = default
@@ -149,8 +148,21 @@ class WovenLookup:
                 name = self.detour.table.actions[action_id].name
                 body = _preceded([*counting, *metering], self._body_of(original, name, values))
                 then = bmv2_json.after(original, name, HIT)
-            cases.append((self._editor.action(f"run_{len(cases)}_{self.number}", body), then))
-        return helpers.add_dispatch(table, self._index, self._answers.index.width, cases)
+            runs.append(self._step(f"run_{len(runs)}", body, then))
+        return self._dispatch(runs, 0)
+
+    def _dispatch(self, runs: list[str], first: int) -> str:
+        """Returns a node that goes on to the one of `runs` that the best answer's index names.
+
+        `first` is the index of the first. On BMv2 a few conditions cost less than one table.
+        """
+        if len(runs) == 1:
+            return runs[0]
+        half = len(runs) // 2
+        lower = self._dispatch(runs[:half], first)
+        upper = self._dispatch(runs[half:], first + half)
+        is_lower = binary(bits_of(self._best, 0, self._answers.index.width), "<", first + half)
+        return self._branch(f"below_{first + half}", is_lower, lower, upper)
 
     def _body_of(self, original: Json, name: str, values: list[Json]) -> list[Json]:
         """Returns a copy of the program's action that takes its arguments from these values."""
@@ -166,7 +178,7 @@ class WovenLookup:
 
     def _add_the_directory(self, actions: str) -> str:
         field = self._skeleton.field
-        its_ceiling = self._variable("ceiling", RANK_BITS)
+        its_ceiling = self._editor.variable("ceiling", RANK_BITS)
         ceiling, scope, bit, hops, route = map(parameter, range(len(_ASK_PARAMETERS)))
         body = [
             assign(its_ceiling, ceiling),
@@ -191,8 +203,8 @@ class WovenLookup:
         table.spec.pop("action_profile", None)
         table.add_key(editor.prefix + "scope", self._scope, SCOPE_BITS, "exact")
         parameters = {"answer": self._answers.width}
-        at_home = editor.action(f"answer_{self.number}", self._taking(parameter(0)), parameters)
-        table.offer(at_home, directory)
+        taking = [assign(self._best, parameter(0))]
+        table.offer(editor.action(f"answer_{self.number}", taking, parameters), directory)
 
         # A guest's key was put into headers, which must not go home with it.
         borrowed = sorted({field[0] for field, _, _ in self._key if self._is_in_packet(field)})
@@ -208,13 +220,6 @@ class WovenLookup:
         table.offer(editor.action(f"remote_answer_{self.number}", body, parameters), going_back)
         reply = self._step("reply", replying, going_back)
         table.set_miss(self._branch("guest", is_valid(self._skeleton.marker), reply, directory))
-
-    def _taking(self, answer: Json) -> list[Json]:
-        """Returns the statements that make an answer the best."""
-        return [
-            assign(self._best, answer),
-            assign(self._index, bits_of(answer, 0, self._answers.index.width)),
-        ]
 
     def _suspend(self) -> str:
         key = [(value_or_0(field, self._context.headers), width) for field, width, _ in self._key]
@@ -252,7 +257,7 @@ class WovenLookup:
     def _resume(self, directory: str) -> str:
         body = [
             assign(self._asked, self._skeleton.field("asked")),
-            *self._taking(binary(self._lookup, ">>", self._key_bits)),
+            assign(self._best, binary(self._lookup, ">>", self._key_bits)),
             *self._context.restoring(self.detour),
             *self._staging,
         ]
