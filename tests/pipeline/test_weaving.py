@@ -5,7 +5,9 @@ import random
 from contextlib import closing
 
 import pytest
+from finsy.proto import p4r
 
+from p4delegate.p4runtime import messages
 from p4delegate.pipeline.analysis import detours
 from tests.pipeline.random_programs import RandomProgram
 from tests.support import chain
