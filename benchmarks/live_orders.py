@@ -17,7 +17,6 @@ from finsy.proto import p4r
 from benchmarks._rule_orders import FOLDER, ORDERS, in_order, rule_set
 from benchmarks._shared import TARGET, running
 from benchmarks.orders import variants
-from p4delegate.model.order import Lookup
 from p4delegate.model.rule import Action
 from p4delegate.pipeline.program import Program
 from tests.differential.drawn_programs import DrawnProgram, KeyField
@@ -29,14 +28,13 @@ SETS = ["fw2_1k.classbench", "stanford_bbra.routes"] * bool(FOLDER) + [
     "exact flows",
 ]
 RULES, PACKETS, QUIET_S = 2000, 500, 8
-KINDS = {Lookup.TERNARY: "ternary", Lookup.PREFIX: "lpm"}
 
 
 class OneKey(DrawnProgram):
     """Its first table has one field for the whole key, and notes a rule's number in the frame."""
 
     def __init__(self, rules):
-        self._bits, self._kind = rules.width + -rules.width % 8, KINDS[rules.lookup]
+        self._bits, self._kind = rules.width + -rules.width % 8, rules.kind
         super().__init__(0)
 
     def _width(self):
@@ -60,7 +58,7 @@ class OneKey(DrawnProgram):
 
 
 def seconds_to_settle(testbed):
-    """Until the controller's last move."""
+    """Returns the time until the controller's last move."""
     began = last = time.monotonic()
     layout = None
     while time.monotonic() - last < QUIET_S:
