@@ -211,6 +211,7 @@ class Core:
         """Makes a layout the target, which `converge` then moves towards."""
         if problem.home in self._watches.get(problem.table, ()):
             migration.start_migration(self._owner(problem.table, problem.home), layout)
+            self._watches[problem.table][problem.home].ask_again()
 
     def tend(self, table: str, switch: str) -> Outcome:
         """Does what is due once a period: refreshes shortcuts, and lowers ceilings."""

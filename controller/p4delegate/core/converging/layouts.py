@@ -53,6 +53,10 @@ class LayoutWatch:
         """Whether the owner's rules have lately stayed as they are."""
         return self.calm_periods >= _CALM_PERIODS
 
+    def ask_again(self) -> None:
+        """Has the result of a migration judged, since others may have taken some of its slots."""
+        self._room_when_asked = {}
+
     def problem(self, owner: Owner) -> LayoutProblem | None:
         """Returns the problem to solve, if enough has changed since the last one."""
         if not (owner.delegations and _is_free_to_move(owner)):
