@@ -16,7 +16,7 @@ from tests.differential.session import LINKS, Session
 from tests.support import live
 
 SWITCH_FAULTS = "kill", "restart", "hang", "overrule", "drain"
-_LOSING_COUNTS = {"kill", "restart", "crash"}
+_LOSING_COUNTS = {("kill", "s1"), ("restart", "s1")}
 _FRAMES, _BURST, _BURST_S = 96, 8, 0.02
 _CALM_S, _ROUND_S = 0.15, 15  # after the faults, so that a busy machine catches up
 _PAUSES_S = 0, 0.05, 0.3, 1
@@ -156,8 +156,8 @@ class Outages(Session):
         )
 
     def _check_counts(self, before, traffic):
-        """A rule counts no packet twice, and forgets none unless a process has died."""
-        keeps_counts = _LOSING_COUNTS.isdisjoint(kind for kind, *_ in self._faults)
+        """A rule counts no packet twice, and forgets none unless its home switch has died."""
+        keeps_counts = _LOSING_COUNTS.isdisjoint(self._faults)
         rounds = traffic.sent // _FRAMES + 1
         for rule, count in self._counts(self._ours).items():
             most = before[rule] + rounds * max(counts[rule] for _, counts in traffic.states)

@@ -28,7 +28,6 @@ INTENDED = {
     "a read with a priority and no match": "not drawn",
     "a negative priority": "not drawn",
     "a read of all tables' direct counters": "the bare switch is asked table by table",
-    "counts after a restart, or in a move": "compared until a restart, with no planner",
     "`VERIFY_AND_COMMIT`": "the bare switch's groups and sessions are deleted first",
     "`RECONCILE_AND_COMMIT`": "the bare switch is left as it is",
     "`VERIFY_AND_SAVE`": "only what is written is compared, until the COMMIT",
@@ -49,7 +48,7 @@ class Rig:
         self.testbed = start(topology, capacity=CAPACITY, settings=settings)
         self.bare = start(live.network(), controller=False)
         self.controller = ControllerProcess(self.testbed)
-        self.command, self.has_planner = command, planner != "none"
+        self.command = command
 
 
 class Session:
@@ -61,7 +60,9 @@ class Session:
         self._config, self._requests, self._frame, self._query = subject_for(self._rng)
         self._testbed, self._bare = rig.testbed, rig.bare
         self._controller, self._command = rig.controller, rig.command
-        self._has_planner, self._counts_agree, self._is_saved = rig.has_planner, False, False
+        self._counts_agree = False
+        """Counts are compared from a new pipeline on, until their switch restarts."""
+        self._is_saved = False
         self._election_id, self._clients = 0, contextlib.ExitStack()
 
     def run(self, operations, kills):
@@ -241,7 +242,7 @@ class Session:
                 self._theirs.write([p4r.Update(type="DELETE", entity=e) for e in groups])
             )
         if action.startswith("VERIFY_AND"):
-            self._counts_agree = not self._has_planner
+            self._counts_agree = True
         if action != "RECONCILE_AND_COMMIT":
             address, large = (
                 self._bare.switch("s1")["switch_address"],
@@ -257,10 +258,10 @@ class Session:
         self._controller.kill()
         self._controller.start(self._command)
         if with_a_switch:
-            restart_switch(self._testbed, self._rng.choice(["s1", "s1", "s2", "s3"]))
+            restart_switch(self._testbed, name := self._rng.choice(["s1", "s1", "s2", "s3"]))
+            self._counts_agree &= name != "s1"
         live.wait_until_whole(self._testbed)
         self._connect()
-        self._counts_agree = False
         self.done.update({"kills": 1, "switch restarts": int(with_a_switch)})
         self._compare_everything()
 

@@ -211,7 +211,7 @@ class Core:
         """Makes a layout the target, which `converge` then moves towards."""
         if problem.home in self._watches.get(problem.table, ()):
             migration.start_migration(self._owner(problem.table, problem.home), layout)
-            self._watches[problem.table][problem.home].ask_again()
+            self._watches[problem.table][problem.home].note_migration()
 
     def tend(self, table: str, switch: str) -> Outcome:
         """Does what is due once a period: refreshes shortcuts, and lowers ceilings."""

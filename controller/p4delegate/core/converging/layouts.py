@@ -33,6 +33,7 @@ class LayoutWatch:
     _writes_when_asked: int = 0
     _writes_when_calm: int = 0
     _keys_when_asked: int = 0
+    _tolerance: float = _NEWS
     _room_when_asked: dict[tuple[str, int], int] = field(default_factory=dict)
 
     def note_keys(self, keys: Iterable[int]) -> None:
@@ -53,9 +54,9 @@ class LayoutWatch:
         """Whether the owner's rules have lately stayed as they are."""
         return self.calm_periods >= _CALM_PERIODS
 
-    def ask_again(self) -> None:
-        """Has the result of a migration judged, since others may have taken some of its slots."""
-        self._room_when_asked = {}
+    def note_migration(self) -> None:
+        """A layout fills its tables, so it is judged anew if others take even one of its slots."""
+        self._tolerance = 0
 
     def problem(self, owner: Owner) -> LayoutProblem | None:
         """Returns the problem to solve, if enough has changed since the last one."""
@@ -68,7 +69,9 @@ class LayoutWatch:
             news = sum(abs(room.get(n, 0) - before.get(n, 0)) for n in room.keys() | before.keys())
             news += owner.writes - self._writes_when_calm
             has_new_keys = len(self.keys) >= max(_FEWEST_KEYS, 2 * self._keys_when_asked)
-            if news <= _NEWS * len(owner) and not has_new_keys:
+            tolerance = self._tolerance
+            self._tolerance = _NEWS
+            if news <= tolerance * len(owner) and not has_new_keys:
                 return None
             self._writes_when_calm = owner.writes
         elif owner.has_flows or not self._is_steady:
