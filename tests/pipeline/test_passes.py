@@ -103,12 +103,12 @@ def test_the_bill_has_what_each_table_adds():
 
     assert acl._asdict() == {
         "key_bits": 12,
-        "ternary_bits": 12 * 16 + (8 + 64) * 160,  # the scope, and the directory
+        "ternary_bits": 12 * 16 + (8 + 64 + 32) * 160,  # the scope, and the directory
         "entries": 1 + 160,  # its default action, and the directory
-        "counters": 4096,
-        "meters": 4096 - 16,
+        "counters": 1024,
+        "meters": 1024 - 16,
     }
-    assert kept == (12, (8 + 64) * 160, 1 + 160, 1 + 2, 0)  # only shortcuts need counters
+    assert kept == (12, (8 + 64 + 32) * 160, 1 + 160, 1 + 2, 0)  # only shortcuts need counters
 
 
 def test_a_packet_in_header_makes_it_another_program():

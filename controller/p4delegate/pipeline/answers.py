@@ -18,6 +18,8 @@ CHOICE = 0
 """With an action profile, a rule's action has this id. Its one argument is the choice."""
 CHOICE_BITS = 64
 CELL_BITS = 24
+RANK_FIELD_BITS = 32
+"""The directory matches the best rank so far by a range, which BMv2 takes best in whole bytes."""
 
 
 class Answers:

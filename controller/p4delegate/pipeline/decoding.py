@@ -6,7 +6,6 @@ from finsy.proto import p4r
 
 from p4delegate.model.cover import Cover
 from p4delegate.model.fabric import Fabric, Route, lost_route
-from p4delegate.model.match import Match
 from p4delegate.model.rule import HIGHEST_RANK, Rule
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour, Stray
 from p4delegate.p4runtime import wire
@@ -15,7 +14,7 @@ from p4delegate.p4runtime.padding import make_writable
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.encoding import encoder_for
-from p4delegate.pipeline.marker import ASKED_BITS, decode_route
+from p4delegate.pipeline.marker import decode_route
 from p4delegate.pipeline.tags import FIELD_BYTES, Tag
 from p4delegate.pipeline.woven_table import WovenTable
 
@@ -65,16 +64,15 @@ class EntryDecoder:
         directory = self._table.directory
         entry = wire.parsed(encoded)
         try:
-            (value, mask), _ = directory.parse_key(entry)
-            ceiling, scope, bit, hops, ports = directory.parse_action(entry).arguments
+            match, priority = directory.parse_key(entry)
+            scope, bit, hops, ports = directory.parse_action(entry).arguments
         except (P4Error, ValueError):
             return stray(switch, encoded)
         way = tuple(decode_route(ports, hops))
         route = fabric.follow(switch, way) or Route((switch, UNKNOWN), way)
         detour = Detour(route, scope, bit) if hops else Detour(lost_route(switch), HOME_SCOPE, 0)
-        found = AggregationRule(
-            Cover(Match(value >> ASKED_BITS, mask >> ASKED_BITS), ceiling), detour
-        )
+        ceiling = priority // 2
+        found = AggregationRule(Cover(directory.layout["key"].of(match), ceiling), detour)
         if not 0 < ceiling <= HIGHEST_RANK or (hops and scope == HOME_SCOPE):
             return stray(switch, encoded)
         ours = wire.parsed(self._encoder.aggregation(found))

@@ -5,13 +5,13 @@ from functools import partial
 
 from finsy.proto import p4r
 
-from p4delegate.model.match import Field, Match
+from p4delegate.model.match import Field, Match, Range, RangeMatch
 from p4delegate.model.rule import Action, Rule
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule
 from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.answers import Answers
-from p4delegate.pipeline.marker import ASKED_BITS, SCOPE_BITS, encode_route
+from p4delegate.pipeline.marker import SCOPE_BITS, encode_route
 from p4delegate.pipeline.tags import tag_field
 from p4delegate.pipeline.woven_table import WovenTable
 
@@ -63,10 +63,11 @@ class EntryEncoder:
         """Returns an entry of the directory. One that drops yields to others of its ceiling."""
         ((value, mask), ceiling), (route, scope, bit) = entry
         not_asked = 1 << bit if route.hops else 0
-        match = Match(value << ASKED_BITS, mask << ASKED_BITS | not_asked)
         directory = self._table.directory
+        match = directory.layout.match(key=(value, mask), asked=(0, not_asked))
+        match = RangeMatch.narrowing(match, [Range(directory.layout["rank"], 0, ceiling - 1)])
         directory.fill_key(message := p4r.TableEntry(), match, 2 * ceiling + bool(route.hops))
-        arguments = ceiling, scope, bit, route.hops, encode_route(route.ports)
+        arguments = scope, bit, route.hops, encode_route(route.ports)
         directory.fill_action(message, Action(self._table.ask_id, arguments))
         return message.SerializeToString()
 

@@ -81,11 +81,8 @@ class WovenTable:
         return self.visible.padding.matched(match), key.value & (1 << SCOPE_BITS) - 1
 
     def key_in(self, lookup: int) -> int:
-        """A marker has the first field in the lowest bits, and a match has it in the highest."""
-        key = 0
-        for field in self.visible.layout:
-            key, lookup = key | (lookup & field.full_mask) << field.shift, lookup >> field.width
-        return key
+        """Returns the key in what a marker or a sample carries. The best answer is above it."""
+        return lookup & (1 << self.visible.layout.width) - 1
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         """Returns an application's action. With an action profile, it is a choice."""

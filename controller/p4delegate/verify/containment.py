@@ -53,8 +53,8 @@ def _check_directory(directory: Sequence[Aggregation]) -> Iterator[Fault]:
             yield Fault("an aggregation rule drops packets, as for degraded rules", each.region)
         elif each.page is None:
             yield Fault("an aggregation rule lacks a link, a switch or a permit", each.region)
-        elif each.priority // 2 != each.ceiling:
-            yield Fault("an aggregation rule's priority is not its ceiling's", each.region)
+        elif each.least_rank or each.priority // 2 != each.ceiling:
+            yield Fault("an aggregation rule's ranks and priority disagree", each.region)
         elif each.asked != Match(0, 1 << each.bit):
             yield Fault("an aggregation rule does not go by its page's bit", each.region)
         elif page_by_bit[each.bit] != each.page:

@@ -6,13 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from finsy.proto import p4r
 
-from p4delegate.model.match import Match
 from p4delegate.model.rule import DEFAULT_ACTION
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.notation import format_action
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.guards import permits_for
-from p4delegate.pipeline.marker import ASKED_BITS
 from p4delegate.pipeline.tags import priority_in
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.verify.reading import Reading
@@ -75,13 +73,13 @@ class Network:
         return self._by_scope[switch, table.key].get(scope, [])
 
     def _aggregation(self, owner: str, table: WovenTable, entry: p4r.TableEntry) -> Aggregation:
-        (value, mask), priority = table.directory.parse_key(entry)
-        region = Match(value >> ASKED_BITS, mask >> ASKED_BITS)
-        asked = Match(value % (1 << ASKED_BITS), mask % (1 << ASKED_BITS))
-        ceiling, scope, bit, hops, route = table.directory.parse_action(entry).arguments
+        match, priority = table.directory.parse_key(entry)
+        key, asked, rank = table.directory.layout
+        _, low, high = next(iter(match.ranges), (rank, 0, rank.full_mask))
+        scope, bit, hops, route = table.directory.parse_action(entry).arguments
         ports = [route // _PORTS**hop % _PORTS for hop in range(hops)]
         page = self._page_behind(owner, table, ports, scope) if ports and scope else None
-        return Aggregation(region, priority, asked, ceiling, bit, page, hops)
+        return Aggregation(key.of(match), priority, asked.of(match), low, high + 1, bit, page, hops)
 
     def _page_behind(
         self, owner: str, table: WovenTable, ports: Sequence[int], scope: int

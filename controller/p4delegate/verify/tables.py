@@ -46,7 +46,9 @@ class Aggregation(NamedTuple):
     priority: int
     asked: Match
     """What it requires of the bits of the pages that have been asked."""
+    least_rank: int
     ceiling: int
+    """It is met while the best answer's rank is from `least_rank` to just below this."""
     bit: int
     page: Page | None
     """None if no answer would come back."""
@@ -86,7 +88,7 @@ class Lookup:
             return HELD
         best = self._answer(self.home, key)
         asked = 0
-        while (first := self._first_aggregation(key, asked)) and first.ceiling > best[0]:
+        while first := self._first_aggregation(key, asked, best[0]):
             if first.page is None or asked >> first.bit & 1:  # the latter goes round for ever
                 return LOST
             asked |= 1 << first.bit
@@ -99,6 +101,6 @@ class Lookup:
         hit = max(hits, key=lambda entry: entry.priority, default=None)
         return (hit.rank, hit.cell, hit.action) if hit else (0, 0, 0)
 
-    def _first_aggregation(self, key: int, asked: int) -> Aggregation | None:
+    def _first_aggregation(self, key: int, asked: int, rank: int) -> Aggregation | None:
         hits = (each for each in self.directory if each.region.has(key) and each.asked.has(asked))
-        return next(hits, None)
+        return next((each for each in hits if each.least_rank <= rank < each.ceiling), None)

@@ -1,17 +1,17 @@
 """The tables and arrays that a delegated table gets beside it, in the JSON and in the P4Info."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from finsy.proto import p4i
 
 from p4delegate.model.writes import DIRECTORY_SIZE
-from p4delegate.pipeline.answers import CHOICE_BITS
+from p4delegate.pipeline.answers import CHOICE_BITS, RANK_FIELD_BITS
 from p4delegate.pipeline.marker import ASKED_BITS
 from p4delegate.pipeline.reading.bmv2_json import Json
 from p4delegate.pipeline.reading.model import FieldName
 from p4delegate.pipeline.weaving.editor import Editor
+from p4delegate.pipeline.weaving.statements import Bits
 
 DEFAULT = "default"
 DIRECTORY = "directory"
@@ -45,8 +45,8 @@ class EditedTable(NamedTuple):
         self.info.action_refs[-1].scope = p4i.ActionRef.DEFAULT_ONLY
         self.info.const_default_action_id = self.info.action_refs[-1].id
 
-    def add_key(self, name: str, field: FieldName, width: int, kind: str, number: int = 0) -> None:
-        number = number or 1 + max((each.id for each in self.info.match_fields), default=0)
+    def add_key(self, name: str, field: FieldName, width: int, kind: str) -> None:
+        number = 1 + max((each.id for each in self.info.match_fields), default=0)
         key = {"match_type": kind, "name": name, "target": list(field), "mask": None}
         self.spec["key"].append(key)
         self.info.match_fields.add(id=number, name=name, bitwidth=width, match_type=kind.upper())
@@ -74,12 +74,15 @@ def add_default(table: EditedTable, choice: FieldName | None) -> str:
     return table.name_of(DEFAULT)
 
 
-def add_directory(table: EditedTable, key: Sequence[FieldName], asked: FieldName) -> EditedTable:
-    """Adds the table of aggregation rules, without its actions. All its fields are ternary."""
-    helper = _add_empty(table, DIRECTORY, "ternary", DIRECTORY_SIZE, None)
-    for each, field in zip(table.info.match_fields, key, strict=True):
-        helper.add_key(each.name, field, each.bitwidth, "ternary", each.id)
-    helper.add_key(table.editor.prefix + "asked", asked, ASKED_BITS, "ternary")
+def add_directory(table: EditedTable, key: Bits, asked: FieldName, rank: FieldName) -> EditedTable:
+    """Adds the table of aggregation rules, without its actions.
+
+    An entry's region is a match on `key`, and its ceiling is the end of a range of `rank`.
+    """
+    helper = _add_empty(table, DIRECTORY, "range", DIRECTORY_SIZE, None)
+    helper.add_key("key", key.field, key.width, "ternary")
+    helper.add_key("asked", asked, ASKED_BITS, "ternary")
+    helper.add_key("rank", rank, RANK_FIELD_BITS, "range")
     return helper
 
 

@@ -3,9 +3,9 @@
 import copy
 from typing import Any
 
-from p4delegate.model.rule import DEFAULT_ACTION, RANK_BITS
+from p4delegate.model.rule import DEFAULT_ACTION
 from p4delegate.pipeline.analysis.detours import Detour
-from p4delegate.pipeline.answers import CHOICE_BITS, Answers
+from p4delegate.pipeline.answers import CHOICE_BITS, RANK_FIELD_BITS, Answers
 from p4delegate.pipeline.marker import ASKED_BITS, PHASES, SCOPE_BITS
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.bmv2_json import HIT, Json
@@ -16,6 +16,7 @@ from p4delegate.pipeline.weaving.editor import Editor
 from p4delegate.pipeline.weaving.skeleton import Skeleton
 from p4delegate.pipeline.weaving.statements import (
     Bits,
+    Value,
     When,
     argument,
     assign,
@@ -24,7 +25,6 @@ from p4delegate.pipeline.weaving.statements import (
     call,
     either,
     is_valid,
-    joined,
     parameter,
     set_valid,
     split,
@@ -32,7 +32,7 @@ from p4delegate.pipeline.weaving.statements import (
 )
 from p4delegate.pipeline.weaving.telemetry import Telemetry
 
-_ASK_PARAMETERS = {"ceiling": RANK_BITS, "scope": SCOPE_BITS, "bit": 6, "hops": 3, "route": 63}
+_ASK_PARAMETERS = {"scope": SCOPE_BITS, "bit": 6, "hops": 3, "route": 63}
 _PARAMETERS = "runtime_data", "local"
 
 
@@ -41,12 +41,14 @@ class WovenLookup:
 
     before   table → the program goes on
 
-    after    table ─ at home ─→ directory ─ no better answer is to be had ─→ actions → the program
-               │                  ↑    └──── a page may have one ─→ suspend
-               │                resume
-               └─ for a guest ─→ reply
+    after    stage → table ─ at home ─→ directory ─ no page can do better ─→ actions → the program
+                       │                  ↑    └─── one may ─→ suspend
+                       │                resume
+                       └─ for a guest ─→ reply
 
     An entry only answers. `actions` counts, meters and runs the best answer's action.
+    BMv2 spends its time on each field of a lookup, and more on a hit. So the directory has the
+    whole key in one field, and misses for a packet that stays at home.
     """
 
     def __init__(
@@ -66,14 +68,16 @@ class WovenLookup:
         self._table = helpers.EditedTable(
             editor, bmv2_json.nodes_of(editor.ingress)[self._name], info
         )
+        self._key_bits = detour.table.layout.width
+        self._whole_key = self._variable("whole_key", self._key_bits)
         self._key, self._staging = self._stage_the_key()
         self._answers = Answers(detour.table)
         self._lookup = editor.variable("lookup", 8 * detour.lookup_bytes)
         self._best = self._variable("best", self._answers.width)
+        self._rank = self._variable("rank", RANK_FIELD_BITS)
         self._asked = self._variable("asked", ASKED_BITS)
         self._scope = editor.variable("scope", SCOPE_BITS)  # only a guest changes it
-        self._key_bits = detour.table.layout.width
-        self.entrance = f"{editor.prefix}stage_{number}" if self._staging else self._name
+        self.entrance = f"{editor.prefix}stage_{number}"
         """The node that the program is to lead to."""
         sizes = {"lookup": detour.lookup_bytes, "context": detour.context_bytes}
         self.headers = [
@@ -85,8 +89,7 @@ class WovenLookup:
 
     def weave(self) -> dict[str, str | None]:
         """Returns this table's first node for each hook. The program leads to `entrance` by now."""
-        if self._staging:
-            self._step("stage", self._staging, self._name)
+        self._step("stage", self._staging, self._name)
         directory = self._add_the_directory(self._add_the_actions())
         self._make_the_table_answer(directory)
         return {
@@ -106,12 +109,16 @@ class WovenLookup:
         return self._editor.branch(f"if_{name}_{self.number}", condition, if_true, if_false)
 
     def _stage_the_key(self) -> tuple[list[Bits], list[Json]]:
-        """A field under a mask, or of a translated type, gets a copy as wide as the P4Info says.
+        """Returns the key's fields, and the statements that join them for directory and marker.
 
-        before   key = { a & 0xf0 : exact; }
-        after    key_1 = a & 0xf0;  key = { key_1 : exact; }
+        A field under a mask, or of a translated type, gets a copy as wide as the P4Info says.
+
+        before   key = { a & 0xf0 : exact; b : lpm; }
+        after    key_1 = a & 0xf0;  whole_key = key_1 ++ b;  key = { key_1 : exact; b : lpm; }
         """
-        headers, parts, staging = self._context.headers, [], []
+        headers = self._context.headers
+        parts = []
+        staging = []
         specs = self._table.spec["key"]
         for spec, (number, (field, mask)) in zip(specs, self.detour.key.items(), strict=True):
             width, its_width = self.detour.table.fields[number][0].width, headers.widths[field] or 0
@@ -121,7 +128,12 @@ class WovenLookup:
                 staging.append(assign(field := self._variable(f"key_{number}", width), value))
                 spec |= {"target": list(field), "mask": None}
             parts.append(Bits(field, width, field in headers.signed))
-        return parts, staging
+        whole: Value = 0
+        for field, width, is_signed in parts:
+            part = value_or_0(field, headers)
+            part = bits_of(part, 0, width) if is_signed else part
+            whole = binary(binary(whole, "<<", width), "|", part) if whole else part
+        return parts, [*staging, assign(self._whole_key, whole)]
 
     def _add_the_actions(self) -> str:
         """Adds what follows once the best answer is known, and returns its node."""
@@ -178,20 +190,17 @@ class WovenLookup:
 
     def _add_the_directory(self, actions: str) -> str:
         field = self._skeleton.field
-        its_ceiling = self._editor.variable("ceiling", RANK_BITS)
-        ceiling, scope, bit, hops, route = map(parameter, range(len(_ASK_PARAMETERS)))
+        scope, bit, hops, route = map(parameter, range(len(_ASK_PARAMETERS)))
         body = [
-            assign(its_ceiling, ceiling),
             assign(field("scope"), scope),
             assign(field("asked"), binary(self._asked, "|", binary(1, "<<", bit))),
             assign(field("hops"), hops),
             assign(field("route"), route),
         ]
-        may_be_beaten = binary(its_ceiling, ">", binary(self._best, ">>", self._answers.rank.shift))
-        asking = self._branch("beaten", may_be_beaten, self._suspend(), actions)
-        key = [each.field for each in self._key]
-        directory = helpers.add_directory(self._table, key, self._asked)
-        directory.offer(self._editor.action(f"ask_{self.number}", body, _ASK_PARAMETERS), asking)
+        ask = self._editor.action(f"ask_{self.number}", body, _ASK_PARAMETERS)
+        key = Bits(self._whole_key, self._key_bits)
+        directory = helpers.add_directory(self._table, key, self._asked, self._rank)
+        directory.offer(ask, self._suspend())
         directory.set_miss(actions)
         return str(directory.spec["name"])
 
@@ -203,7 +212,7 @@ class WovenLookup:
         table.spec.pop("action_profile", None)
         table.add_key(editor.prefix + "scope", self._scope, SCOPE_BITS, "exact")
         parameters = {"answer": self._answers.width}
-        taking = [assign(self._best, parameter(0))]
+        taking = self._taking(parameter(0))
         table.offer(editor.action(f"answer_{self.number}", taking, parameters), directory)
 
         # A guest's key was put into headers, which must not go home with it.
@@ -221,10 +230,15 @@ class WovenLookup:
         reply = self._step("reply", replying, going_back)
         table.set_miss(self._branch("guest", is_valid(self._skeleton.marker), reply, directory))
 
+    def _taking(self, answer: Json) -> list[Json]:
+        """Returns the statements that make an answer the best."""
+        rank = binary(answer, ">>", self._answers.rank.shift)
+        return [assign(self._best, answer), assign(self._rank, rank)]
+
     def _suspend(self) -> str:
-        key = [(value_or_0(field, self._context.headers), width) for field, width, _ in self._key]
+        carried = binary(binary(self._best, "<<", self._key_bits), "|", self._whole_key)
         body = [
-            assign(self._lookup, joined([*key, (self._best, self._answers.width)])),
+            assign(self._lookup, carried),
             assign(self._skeleton.field("table_number"), self.number),
             *self._telemetry.suspension(self.number),
             *self._context.saving(self.detour),
@@ -242,7 +256,7 @@ class WovenLookup:
     def _look_up(self) -> str:
         """A header is made valid only for a value other than 0, which suits unions too."""
         body: list[Json | When] = [assign(self._scope, (self._skeleton.marker, "scope"))]
-        for field, value in split((self.headers[0], "value"), self._key):
+        for field, value in split((self.headers[0], "value"), reversed(self._key)):
             statements = [set_valid(field[0])] if self._is_in_packet(field) else []
             statements += [] if field[1] == VALID else [assign(field, value)]
             body += [When(value, statements)] if self._is_in_packet(field) else statements
@@ -257,7 +271,7 @@ class WovenLookup:
     def _resume(self, directory: str) -> str:
         body = [
             assign(self._asked, self._skeleton.field("asked")),
-            assign(self._best, binary(self._lookup, ">>", self._key_bits)),
+            *self._taking(binary(self._lookup, ">>", self._key_bits)),
             *self._context.restoring(self.detour),
             *self._staging,
         ]
