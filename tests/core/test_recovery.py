@@ -6,6 +6,7 @@ import random
 
 import pytest
 
+from p4delegate.core.events import Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op
@@ -46,6 +47,21 @@ def test_a_crash_after_any_write_of_a_load_or_its_moves_ends_in_the_acknowledged
         network.detours(KEYS)
         assert_tables_hold_just_the_journal(network)
     assert writes > 22
+
+
+def test_rules_whose_delete_was_not_acknowledged_return_without_being_degraded():
+    network = ModelNetwork(star(9), KEYS, width=5)
+    keys = [(Match(key, 31), 2) for key in range(20)]
+    network.load("s1", keys)
+    network.writes_until_crash = 10
+    with pytest.raises(Crash):
+        network.write("s1", [Update(Op.DELETE, *key) for key in keys[::-1][:15]])
+
+    network.restart()
+
+    assert network.degraded() == 0
+    network.detours(KEYS)
+    assert_tables_hold_just_the_journal(network)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -254,7 +254,7 @@ class ModelNetwork:
         """The switches that are `shut` get no packet until they have been recovered."""
         self.core.set_down(self.down)
         suspects = set(suspects) | self.view.unrecovered()
-        self._shut = set(shut)
+        self._shut |= set(shut)  # a gate stays shut if the controller crashes meanwhile
         self.has_had_faults |= bool(self._uncertain)
         for recovery in self.core.recover(TABLE, self._findings(suspects)):
             for _ in recovery.build():

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import TypeVar
 
 from p4delegate.core.change import Change
-from p4delegate.core.placing.covering import covering
+from p4delegate.core.placing.covering import covering, raised, set_cover
 from p4delegate.core.recovery.holdings import Findings, Location, leave_alone, set_aside
 from p4delegate.core.recovery.ranking import Ranking
 from p4delegate.core.shortcuts.cutting import NO_RULE, rules_above
@@ -30,6 +30,7 @@ from p4delegate.model.writes import (
 Item = TypeVar("Item")
 
 _SLICE = 1000  # rules between two pauses: a few milliseconds
+_MOST_PUT_BACK = 1000  # rules; an application's batch is cut into parts of this size
 
 
 class Recovery:
@@ -92,19 +93,21 @@ class Recovery:
         """Puts the new owner in the former one's place, and writes what differs."""
         owner = self._pool.owners[self.switch] = self._owner
         self._take_over_what_was_learnt()
-        if self._missing.rules:
-            owner.lost.delegations.append(self._missing)
         if not owner.is_active:
+            owner.lost.delegations += [self._missing] if self._missing.rules else []
             return
         self._book_the_entries()
-        if self._missing.rules:
+        returning = self._places_to_return_to()
+        if self._missing.rules and not returning:
+            owner.lost.delegations.append(self._missing)
             # Entries that are about to be deleted may have other ranks than their rules.
             region, ceiling = Cover.of(self._missing.rules.values())
             change.set_cover(
                 owner, self._missing, Cover(region, HIGHEST_RANK if self._needless else ceiling)
             )
         needless_covers = self._mend_the_detours(change)
-        if self._directory or owner.detours() or self._needless or self._strays:
+        clears_cells = self._home is not None and self._pool.policy.counts_rules
+        if self._directory or owner.detours() or self._needless or self._strays or clears_cells:
             change.wait(owner)
         change.write(
             *self._strays,
@@ -114,7 +117,40 @@ class Recovery:
             ),
             *[DirectoryWrite(Op.DELETE, self.switch, needless_covers)] * bool(needless_covers),
         )
+        for rule, place in returning:
+            if isinstance(place, Delegation):
+                set_cover(change, owner, place, raised(place, rule.rank))
+            change.insert(owner, rule, place)
         owner.lost_has_changed = True
+
+    def _places_to_return_to(self) -> list[tuple[Rule, Place]]:
+        """Returns a free slot for each missing rule, or else for none.
+
+        A delete that was never acknowledged leaves such slots. Degrading its rules instead would
+        drop the packets of other rules too. That is needed only if something stands in for them,
+        which is about to be deleted.
+        """
+        owner = self._owner
+        missing = self._missing.rules
+        has_stand_ins = (
+            self._strays
+            or owner.lost.delegations
+            or any(self._page_of(detour) is None for _, detour in self._directory)
+            or any(entry.id in missing for its in self._needless.values() for entry in its)
+        )
+        if has_stand_ins or len(missing) > _MOST_PUT_BACK:
+            return []
+        free = {table: table.free for table in self._pool.tables.values()}
+        returning = []
+        for rule in missing.values():
+            pages = () if owner.is_pinned(rule) else owner.delegations
+            around = (each for each in pages if each.cover.region.contains(rule.match))
+            place = next((p for p in (*around, owner.home) if free[p.page.holder] > 0), None)
+            if place is None:
+                return []
+            free[place.page.holder] -= 1
+            returning.append((rule, place))
+        return returning
 
     def _keep_pages(self) -> None:
         """Takes the aggregation rules that drop, and those of pages that can be trusted."""
