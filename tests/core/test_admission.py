@@ -54,8 +54,8 @@ def test_with_the_papers_templates_a_rule_without_an_ingress_port_stays_at_home(
     assert regions == {LAYOUT.match(in_port=port) for port in range(3)}
 
 
-def test_a_switch_without_neighbours_uses_all_but_its_spare_slot():
-    assert fill(ModelNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 9
+def test_a_switch_without_neighbours_needs_no_spare_slot():
+    assert fill(ModelNetwork(star(10, neighbours=0)), [flow(1, n) for n in range(20)]) == 10
 
 
 @pytest.mark.parametrize("planner", ["joint", "paper"])

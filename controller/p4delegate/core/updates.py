@@ -62,6 +62,8 @@ class Updater:
         pool = change.pool
         if self._has_degraded_rules and pool.is_restoring():
             return None
+        if owner.table.is_alone and owner.table.free + len(owner.shortcuts) <= 0:
+            return Refusal.NO_ROOM  # before it is ranked, which may need a vacant slot
         counts = self._policy.counts_rules
         if counts and owner.cells.are_exhausted:
             return None if owner.cells.freed.items else Refusal.NO_CELL

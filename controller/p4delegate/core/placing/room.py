@@ -146,7 +146,9 @@ class Room:
             return targets
         slots = self._pool.policy.aggregation_slots
         leaves_home = bool(rules) and owner.where[rules[0].id] is owner.home
-        may_open = owner.table.free >= slots or (leaves_home and owner.table.vacant and count > 1)
+        # A table that was alone until now may have no vacant slot. The directory is apart anyway.
+        may_borrow = owner.table.vacant or not owner.pages
+        may_open = owner.table.free >= slots or (leaves_home and may_borrow and count > 1)
         for rule in rules[:: len(rules) // _REGIONS_TRIED + 1]:
             if choice := choose(owner, rule, [offer], may_open=bool(may_open)):
                 delegation = carry_out(self._change, owner, choice)

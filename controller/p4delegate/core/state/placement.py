@@ -60,9 +60,13 @@ class Policy:
 class RealTable:
     """One switch's slots. It keeps one to spare, so that entries can be replaced."""
 
-    def __init__(self, switch: str, capacity: int, *, is_bounded: bool) -> None:
+    def __init__(
+        self, switch: str, capacity: int, *, is_bounded: bool, is_alone: bool = False
+    ) -> None:
         self.switch = switch
         self.capacity = capacity
+        self.is_alone = is_alone
+        """Whether no rule could ever come or go. Then it needs no spare slot."""
         self.used = 0
         self.guests: dict[str, Page] = {}
         """The pages that it holds, by owner."""
@@ -73,7 +77,8 @@ class RealTable:
     @property
     def usable(self) -> int:
         """The slots but for the spare one."""
-        return self.capacity - (self._is_bounded and self.capacity >= _SMALLEST_WITH_A_SPARE)
+        needs_a_spare = self._is_bounded and not self.is_alone
+        return self.capacity - (needs_a_spare and self.capacity >= _SMALLEST_WITH_A_SPARE)
 
     @property
     def free(self) -> int:
@@ -328,7 +333,12 @@ class Pool:
         self.policy = policy
         self.calendar = Calendar()
         self.tables = {
-            switch: RealTable(switch, capacity, is_bounded=policy.is_bounded)
+            switch: RealTable(
+                switch,
+                capacity,
+                is_bounded=policy.is_bounded,
+                is_alone=len(capacities) == 1 or not network.fabric.link_ports(switch),
+            )
             for switch, capacity in capacities.items()
         }
         self.nowhere = RealTable(LOST, 0, is_bounded=False)
