@@ -18,6 +18,7 @@ from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.entities import count_entries
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork
+from p4delegate.runtime.southbound.real_switch import OVERRULED
 
 Switches = Mapping[str, VirtualSwitch]
 
@@ -158,6 +159,15 @@ class OperatorRequests:
                 f" {', '.join(causes)}. They leave once that is mended"
             )
         through = [each for each in view.delegations() if name in each.route.switches[1:]]
+        owners = set() if request.get("undo") else {each.owner for each in through}
+        needed = owners | {d.route.remote for d in view.delegations() if d.owner in owners}
+        real = self.network.switches
+        if overruled := sorted(n for n in needed & real.keys() if not real[n].is_primary):
+            causes = (f"{each} takes no writes ({OVERRULED})" for each in overruled)
+            raise RunError(
+                f"{name} still carries rules or detours that cannot be moved now:"
+                f" {', '.join(causes)}. They leave once that is mended"
+            )
         yield {"remaining": sum(each.rules for each in through)}
 
     def _unseen_users(self, name: str) -> list[str]:

@@ -1,9 +1,11 @@
 """The controller's status, as `status --json`, the live page and the metrics have it."""
 
 import asyncio
+from collections import defaultdict
 
-from p4delegate.core.view import TableUse
+from p4delegate.core.view import DelegationFacts, TableUse
 from p4delegate.p4runtime.notation import format_match
+from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.admin.status_socket import Json
 from p4delegate.runtime.persistence.charge import Charge
@@ -54,7 +56,14 @@ class Status:
         ]
 
     def now(self) -> Json:
-        view, switches, delegations = self._view, {}, []
+        """Returns the status. A rule counts as degraded for as long as its packets are dropped."""
+        view = self._view
+        switches = {}
+        delegations = []
+        working: list[DelegationFacts] = []
+        dropping = defaultdict[tuple[str, str], list[DelegationFacts]](list)
+        for each in view.delegations():
+            (working if view.works(each.route) else dropping[each.table, each.owner]).append(each)
         states = dict.fromkeys(view.obstacles.drained, "drained")
         states |= {name: "recovering" for name in self._network.switches if self._has_to_wait(name)}
         states |= dict.fromkeys(self._not_forwarding(), "down")
@@ -62,9 +71,16 @@ class Status:
             uses: dict[str, Json] = {
                 t.visible.name: self._use(t.key, name)._asdict()
                 | self._network.traffic.tables[name, t.key].facts()
-                | {"is_moving": view.is_migrating(t.key, name), "degraded_regions": []}
+                | {"is_moving": view.is_migrating(t.key, name)}
                 for t in self._network.tables(name)
             }
+            for woven in self._network.tables(name):
+                use = uses[woven.visible.name]
+                regions = dropping[woven.key, name]
+                use["degraded"] = max(use["degraded"], sum(each.rules for each in regions))
+                use["degraded_regions"] = [
+                    {"region": _region(woven, each), "rules": each.rules} for each in regions
+                ]
             totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
             facts: Json = {"state": states.get(name, "up"), "refused": self._history.refused[name]}
             facts["recovering"] = [
@@ -73,13 +89,8 @@ class Status:
             ]
             facts["full_tables"] = dict(self._network.switches[name].full_tables)
             switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
-        for each in view.delegations():
+        for each in working:
             if (table := self._network.switches[each.owner].program.by_key.get(each.table)) is None:
-                continue
-            region = format_match(table.visible.layout, each.entry.cover.region)
-            if not each.route.hops:
-                use = switches[each.owner]["tables"][table.visible.name]
-                use["degraded_regions"].append({"region": region, "rules": each.rules})
                 continue
             delegations.append(
                 {
@@ -89,7 +100,7 @@ class Status:
                     "remote": each.route.remote,
                     "route": each.route.switches,
                     "delay_ms": each.route.delay_ms,
-                    "region": region,
+                    "region": _region(table, each),
                     "rules": each.rules,
                     "bits_per_s": round(each.bits / self._network.config.period_s),
                     "added_bytes": table.added_bytes,
@@ -149,3 +160,7 @@ class Status:
         if name in self._not_forwarding():
             return ["it is being filled", *progress]
         return [*progress, *real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
+
+
+def _region(table: WovenTable, delegation: DelegationFacts) -> str:
+    return format_match(table.visible.layout, delegation.entry.cover.region)

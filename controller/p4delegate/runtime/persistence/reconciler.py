@@ -18,7 +18,11 @@ from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError
 from p4delegate.runtime.southbound.real_switch import OVERRULED, SwitchError
-from p4delegate.runtime.southbound.refusals import FullTableError, RejectionError
+from p4delegate.runtime.southbound.refusals import (
+    FullTableError,
+    GuestsRefusedError,
+    RejectionError,
+)
 from p4delegate.runtime.southbound.suspects import ALL_TABLES, Place
 from p4delegate.runtime.southbound.trusted_ports import trust_links
 
@@ -102,7 +106,7 @@ class Reconciler:
                 real.fail(OVERRULED)
             elif strikes[real.name] >= _STRIKES:
                 real.fail(failure.message.removeprefix(f"{real.name}: "))
-            elif isinstance(failure, RejectionError) and failure.is_about_guests:
+            elif _has_refused_guests(failure):
                 self._shunned[real.name].fail()
                 self.forgive()
 
@@ -208,3 +212,9 @@ class Reconciler:
             self._core.resize(table.key, name, used)
         elif (table.key, name) not in self._shrunk:
             self._core.resize(table.key, name, self._switches[name].sizes[table.real.id])
+
+
+def _has_refused_guests(failure: SwitchError) -> bool:
+    if isinstance(failure, RejectionError):
+        return failure.is_about_guests
+    return isinstance(failure, GuestsRefusedError)

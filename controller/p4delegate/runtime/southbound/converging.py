@@ -30,9 +30,16 @@ class Converger:
         self._switches = switches
         self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
         self._pauses = defaultdict[tuple[str, str], Backoff](Backoff)
+        self._down = core.view.obstacles.down
+        self._cut_ports = core.view.obstacles.cut_ports
 
     def wake(self) -> None:
         """Starts the work of the owners that may have some."""
+        obstacles = self._core.view.obstacles
+        if (obstacles.down, obstacles.cut_ports) != (self._down, self._cut_ports):
+            self._down = obstacles.down
+            self._cut_ports = obstacles.cut_ports
+            self._pauses.clear()  # that explains their failures, and degraded rules cannot wait
         self._tasks = {place: task for place, task in self._tasks.items() if not task.done()}
         for place in self._owners():
             if place not in self._tasks and not self._pauses[place].is_waiting:

@@ -25,6 +25,10 @@ class FullTableError(SwitchError):
         self.table = table
 
 
+class GuestsRefusedError(SwitchError):
+    """A switch takes no entry of another switch, not even the plainest."""
+
+
 class RejectionError(SwitchError):
     """A switch will not have these entries, although it has room."""
 
@@ -66,6 +70,8 @@ async def diagnose(
     ]
     if verdicts:
         is_about_guests = any(owner != real.name for owner, _, _ in verdicts)
+        if is_about_guests and not await _has_room(real, table):
+            return GuestsRefusedError(real.name, f"it takes no guests: {verdicts[0][2].message}")
         by_rule = {rule_id: error for _, rule_id, error in verdicts}
         return RejectionError(real.name, by_rule, is_about_guests=is_about_guests)
     if refused:

@@ -7,6 +7,7 @@ for it: one that has rules of the same owner, or that fills a slot which the oth
 
 import asyncio
 import contextlib
+import logging
 import time
 from collections import defaultdict
 from collections.abc import (
@@ -55,6 +56,8 @@ Preparation = Callable[[Outcome], Awaitable[None]]
 _UPDATE_TYPES = {Op.INSERT: messages.INSERT, Op.MODIFY: messages.MODIFY, Op.DELETE: messages.DELETE}
 _ATTEMPTS = 5
 _ENTRIES_AT_ONCE = 4000  # 20 ms of encoding
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True, eq=False)
@@ -199,6 +202,9 @@ class Writer:
         except BaseException as error:
             turn.has_failed = True
             failure = error if isinstance(error, P4Error) else None
+            if failure and _is_a_verdict(failure, outcome):
+                log.warning("%s", failure.message)
+                failure = None  # the entry is to blame, and not the switch
             self.suspects.report(turn.switches, failure, turn.table)
             raise
         finally:
