@@ -92,8 +92,8 @@ def test_nothing_hidden_can_be_read_or_written(client, testbed):
     live.install(client, FLOWS)
     with testbed.client("s1", election_id=None, direct=True) as real:
         hidden = [
-            real.entry({"detour_scope": 1}, "drop"),
-            real.entry({}, "detour_aggregate", 1, 1, 1, 5),
+            real.entries()[0],
+            real.entries(live.DIRECTORY)[0],
             real.entry({"port": 1}, "detour_trust", table="detour_links"),
         ]
         default = real.entry(None, "punt", table="detour_default_flows")

@@ -138,15 +138,16 @@ def test_a_table_that_holds_fewer_entries_than_it_claims(start, liar):
 def test_entries_changed_behind_the_controllers_back_are_repaired(start):
     testbed = start(capacity=30, settings={"period_s": 0.25})
     flows, remote = loaded(testbed, 60), busiest_remote(testbed)
+    with testbed.client("s1") as client:
+        gone, other, *_ = live.real_entries(testbed, remote)
+        changed = live.answering(other, client, "drop")
+        intruder = live.real_entry(client, {"l4_dst": 9}, "drop")
     with testbed.client(remote, live.HIGHEST_ELECTION_ID, direct=True) as direct:
-        gone, changed, *_ = direct.entries()
-        changed.action.CopyFrom(direct.entry({}, "drop").action)
         assert not any(direct.delete([gone]) + direct.modify([changed]))
         direct.delete(direct.entries("detour_links"))
     with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True) as direct:
-        aggregate = direct.tables["flows"].action("detour_aggregate").id
-        direct.delete([e for e in direct.entries() if e.action.action.action_id == aggregate][-1:])
-        assert not any(direct.insert([direct.entry({"l4_dst": 9}, "drop", priority=2**31 - 1)]))
+        assert direct.delete(direct.entries(live.DIRECTORY)[-1:]) == [None]
+        assert direct.insert([intruder]) == [None]
         direct.modify([direct.entry(None, "punt", table="detour_default_flows")])
         assert testbed.verify()
 
@@ -160,7 +161,7 @@ def test_verify_covers_a_switch_with_another_primary_and_names_a_dead_one(start)
     loaded(testbed, 40)
     with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True) as direct:
         testbed.kill(victim := busiest_remote(testbed))
-        live.eventually(lambda: state(testbed, "s1") == "down")  # it cannot be mended now
+        live.eventually(lambda: state(testbed, "s1", "degraded"))  # it cannot be mended now
 
         result = live.run_cli("verify", "--dir", testbed.directory, "--json")
 

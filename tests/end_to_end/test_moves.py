@@ -32,7 +32,10 @@ def test_no_packet_is_lost_doubled_or_misrouted_while_rules_move_out_across_and_
                 with testbed.client(crowded) as neighbour:
                     own = live.flows(49, first=1000)
                     live.install(neighbour, own)
+                    if planner == "joint":  # the neighbour has delegated, and kept its guests
+                        assert testbed.drain(crowded) == 0
                     assert crowded not in remotes(testbed) != set()
+                    testbed.drain(crowded, undo=True)
                     live.remove(neighbour, own)
                 live.remove(client, extra)
                 live.eventually(lambda: not testbed.status()["delegations"])
@@ -40,7 +43,7 @@ def test_no_packet_is_lost_doubled_or_misrouted_while_rules_move_out_across_and_
     print(f"{traffic.sent.total()} packets")
     assert traffic.sent.total() > 400
     assert traffic.received == traffic.sent
-    assert [len(live.real_entries(testbed, s)) for s in ("s1", "s2", "s3", "s4")] == [41, 0, 0, 0]
+    assert [live.real_slots(testbed, s) for s in ("s1", "s2", "s3", "s4")] == [41, 0, 0, 0]
 
 
 def test_the_planner_delegates_ahead_of_a_steady_rise(start):
@@ -100,18 +103,25 @@ def test_a_remote_rule_rewrites_and_replicates_as_it_would_at_home(start):
 def test_two_chains_of_three_switches_hold_the_rules_of_one_port(start):
     chains = [("s1", "a1"), ("a1", "a2"), ("a2", "a3"), ("s1", "b1"), ("b1", "b2"), ("b2", "b3")]
     testbed, flows = start(live.network(chains), capacity=200), live.flows(1420, source=1)
+    journeys = []
+
+    def few_take_a_second_detour():
+        journeys[:] = live.assert_all_arrive(testbed, flows[:1320])
+        return sum(each.switches.count("s1") > 2 for each in journeys) <= 0.05 * len(journeys)
+
     with testbed.client("s1") as client:
         rules = [flow.rule(client) for flow in flows]
-        results = [e for n in range(0, len(rules), 20) for e in client.insert(rules[n : n + 20])]
+        batches = [rules[n : n + 20] for n in range(0, len(rules), 20)]
+        results = [error for batch in batches[: 1320 // 20] for error in client.insert(batch)]
+        live.eventually(few_take_a_second_detour, timeout_s=60)
+        results += [error for batch in batches[1320 // 20 :] for error in client.insert(batch)]
     accepted = [flow for flow, error in zip(flows, results, strict=True) if not error]
 
-    journeys = live.assert_all_arrive(testbed, accepted)
+    live.assert_all_arrive(testbed, accepted)
 
     print(f"s1 took {len(accepted)} rules")
     assert not any(results[:1350])
     assert ["s1", "a1", "a2", "a3", "a2", "a1", "s1"] in [journey.switches for journey in journeys]
-    # Only the very last slots are filled by cuts of rank, which cost a further detour.
-    assert sum(len(journey.switches) > 7 for journey in journeys) <= 0.05 * len(journeys)
     assert testbed.verify() == []
 
 

@@ -66,7 +66,7 @@ def test_every_packet_arrives_as_from_a_switch_with_a_large_table(overfilled, st
     flows = live.flows(450)
     large = start(live.network(), controller=False)
     with large.client("s1", direct=True) as client:
-        client.set_pipeline(Program.built_in().for_switch(1000))
+        client.set_pipeline(Program.built_in().unwoven(1000))
         live.install(client, overfilled.accepted)
     expected = [j.arrivals for j in live.send_each(large, flows, len(overfilled.accepted))]
 
@@ -77,30 +77,59 @@ def test_every_packet_arrives_as_from_a_switch_with_a_large_table(overfilled, st
     assert overfilled.testbed.capture.strays == []
 
 
-def test_delegated_rules_take_one_detour_and_the_others_none(overfilled):
-    testbed = overfilled.testbed
-    location = {}
-    for switch in SWITCHES:
+def holders(testbed):
+    """Returns the switch that has each flow's entry, by its number. A shortcut comes first."""
+    found = {}
+    for switch in reversed(SWITCHES):
         for entry in live.real_entries(testbed, switch):
             fields = {match.field_id: match.ternary for match in entry.match}
-            if 9 in fields and fields[9].mask == b"\xff\xff":  # l4_dst: not an aggregation rule
-                location[int.from_bytes(fields[8].value, "big") - 1024] = switch
+            found[int.from_bytes(fields[8].value, "big") - 1024] = switch
+    return found
 
-    journeys = live.assert_all_arrive(testbed, overfilled.accepted)
+
+def test_delegated_rules_take_one_detour_and_the_others_none(start):
+    testbed = start(capacity=100, settings={"period_s": 0.25})
+    flows = live.flows(320)
+    with testbed.client("s1") as client:
+        live.install(client, flows)
+    location = {}
+    journeys = []
+
+    def has_settled():
+        before = holders(testbed)
+        journeys[:] = live.assert_all_arrive(testbed, flows)
+        location.update(holders(testbed))
+        (use,) = testbed.status()["switches"]["s1"]["tables"].values()
+        is_at_rest = before == location and not use["is_moving"]
+        return is_at_rest and all(len(journey.switches) <= 3 for journey in journeys)
+
+    live.eventually(has_settled)
 
     assert set(location.values()) == set(SWITCHES)
-    for flow, journey in zip(overfilled.accepted, journeys, strict=True):
+    for flow, journey in zip(flows, journeys, strict=True):
         remote = location[flow.number]
         assert journey.switches == (["s1"] if remote == "s1" else ["s1", remote, "s1"])
         marked = [hop.frame[12:14] == b"\x88\xb5" for hop in journey.hops]
         assert marked == ([False, False] if remote == "s1" else [False, True, True, False])
 
 
+def test_in_a_full_pool_a_packet_asks_no_switch_twice_and_stops_at_its_rule(overfilled):
+    location = holders(overfilled.testbed)
+
+    journeys = live.assert_all_arrive(overfilled.testbed, overfilled.accepted)
+
+    for flow, journey in zip(overfilled.accepted, journeys, strict=True):
+        asked = ["s1", *journey.switches[1::2]]
+        assert set(journey.switches[::2]) == {"s1"}
+        assert len(set(asked)) == len(asked)
+        assert asked[-1] == location[flow.number]
+
+
 def test_status_agrees_with_the_real_tables(overfilled):
     switches = overfilled.testbed.status()["switches"]
 
     for name, use in switches.items():
-        real = len(live.real_entries(overfilled.testbed, name))
+        real = live.real_slots(overfilled.testbed, name)
         assert use["own"] + use["aggregation"] + use["hosted"] == use["used"] == real
     assert switches["s1"]["rules"] == len(overfilled.accepted)
 

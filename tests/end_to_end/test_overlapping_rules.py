@@ -69,26 +69,18 @@ def test_verify_finds_what_was_done_behind_the_controllers_back_and_its_packet_s
         assert (result.returncode, finding["switch"]) == (1, "s1")
         assert list(journey.delivered) != expected.get(finding["key"]["l4_src"], [])
 
+    with testbed.client("s1") as client:
+        entry = live.real_entries(testbed, "s2")[0]
+        altered = live.answering(entry, client, "drop")
+        extra = live.real_entry(client, {"l4_dst": 53}, "forward", 2)
     with testbed.client("s2", live.HIGHEST_ELECTION_ID, direct=True) as remote:
-        entry = remote.entries()[0]
         remote.delete([entry])
         assert_it_is_found()
-        altered = remote.entry({}, "detour_record_1", 0)
-        remote.insert(
-            [
-                type(entry)(
-                    table_id=entry.table_id,
-                    match=entry.match,
-                    priority=entry.priority,
-                    action=altered.action,
-                )
-            ]
-        )
+        assert remote.insert([altered]) == [None]
         assert_it_is_found()
         remote.modify([entry])
     with testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True) as home:
-        extra = home.entry({"l4_dst": 53, "detour_scope": (0, 0x800)}, "forward", 2)
-        home.insert([extra])
+        assert home.insert([extra]) == [None]
         assert_it_is_found()
         home.delete([extra])
         home.modify([home.entry(None, "forward", 3, table="detour_default_flows")])

@@ -7,7 +7,6 @@ from finsy.proto import p4r
 from grpc import StatusCode
 
 from p4delegate.pipeline.program import Program
-from p4delegate.pipeline.seals import Seals
 from tests.support import live
 from tests.support.faults import WRONG_WAY, ControllerProcess, crash_repeatedly
 from tests.support.plain_packets import plain_pipeline
@@ -33,7 +32,9 @@ def test_a_restart_touches_no_entry_and_a_lost_or_damaged_journal_wipes_no_switc
 
     def real_tables():
         return [
-            live.canonical(live.real_entries(testbed, name)) for name in testbed.topology.switches
+            live.canonical(live.real_entries(testbed, name, table))
+            for name in testbed.topology.switches
+            for table in ("flows", live.DIRECTORY)
         ]
 
     tables = real_tables()
@@ -55,7 +56,7 @@ def test_a_restart_touches_no_entry_and_a_lost_or_damaged_journal_wipes_no_switc
     assert real_tables() == tables
 
 
-@pytest.mark.parametrize("program", ["ours", "plain"])
+@pytest.mark.parametrize("program", ["unwoven", "plain"])
 def test_on_first_contact_a_switchs_entries_are_adopted(start, program):
     testbed = start(capacity=20)
     controller = ControllerProcess(testbed)
@@ -63,8 +64,8 @@ def test_on_first_contact_a_switchs_entries_are_adopted(start, program):
     controller.remove_journal()
     with testbed.client("s1", direct=True) as direct:
         live.eventually(lambda: direct.is_primary)  # once the switch has missed the controller
-        ours = Program.built_in().for_switch(20, seals=Seals.of_switch(direct.p4info))
-        direct.set_pipeline(ours if program == "ours" else plain_pipeline())
+        unwoven = Program.built_in().unwoven(20)
+        direct.set_pipeline(unwoven if program == "unwoven" else plain_pipeline())
         entries = [
             flow.rule(direct, priority=2**31 - 1 if flow.number % 2 else 9) for flow in FLOWS[:19]
         ]

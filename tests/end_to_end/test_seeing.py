@@ -28,11 +28,7 @@ def testbed(target, tmp_path_factory):
 def ports_on(testbed, switch):
     with testbed.client(switch, election_id=None, direct=True) as real:
         table = real.tables["flows"]
-        rules = [
-            e
-            for e in real.entries()
-            if e.action.action.action_id != table.action("detour_aggregate").id
-        ]
+        rules = real.entries()
         return [table.layout["l4_dst"].of(table.parse_key(rule)[0]).value for rule in rules]
 
 
@@ -100,7 +96,7 @@ def test_the_metrics_count_the_real_entries_and_the_server_only_reads(testbed):
         counts = re.findall(
             rf'^p4delegate_table_entries{{.*switch="{name}".*}} (\d+)\.0$', metrics, re.M
         )
-        assert sum(map(int, counts)) == len(live.real_entries(testbed, name))
+        assert sum(map(int, counts)) == live.real_slots(testbed, name)
     assert fetch(testbed, "/", Host="elsewhere.example")[0] == 403
     assert fetch(testbed, "/../server.py")[0] == 404
     assert fetch(testbed, "/state.json", "POST")[0] == 501

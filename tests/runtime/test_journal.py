@@ -3,7 +3,7 @@ import sqlite3
 
 import pytest
 
-from p4delegate.runtime.persistence.journal import Journal, JournalError
+from p4delegate.runtime.persistence.journal import VERSION, Journal, JournalError
 
 
 def edited(path, statement):
@@ -49,9 +49,9 @@ def test_a_draft_counts_only_if_it_is_committed_before_the_journal_is_used_again
 
 def test_a_newer_version_is_refused_and_left_alone(tmp_path):
     Journal(tmp_path / "j").close()
-    before = edited(tmp_path / "j", "PRAGMA user_version = 3")
+    before = edited(tmp_path / "j", f"PRAGMA user_version = {VERSION + 1}")
 
-    with pytest.raises(JournalError, match="it has version 3"):
+    with pytest.raises(JournalError, match=f"it has version {VERSION + 1}"):
         Journal(tmp_path / "j")
 
     assert (tmp_path / "j").read_bytes() == before

@@ -9,6 +9,7 @@ REGION = "ipv4_src=10.0.0.0&&&255.0.255.0 ipv4_dst=10.1.0.0/16 l4_src=0x400&&&0x
 def shown(recent_lookups):
     use = dict.fromkeys(["rules", "own", "aggregation", "hosted", "shortcuts", "used"], 1000)
     use |= {"capacity": 4096, "recent_lookups": recent_lookups, "detours_per_packet": 0.0}
+    use |= {"dropped": 7, "degraded_regions": [{"rules": 2, "region": REGION}]}
     switch = {"state": "up", "problems": [], "degraded": 0, "tables": {TABLE: use}}
     switch["full_tables"] = {}
     away = {"table": TABLE, "route": ["s1", "s2"], "rules": 5, "bits_per_s": 0, "region": REGION}

@@ -14,12 +14,20 @@ import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
+from p4delegate.model.rule import HIGHEST_RANK, Rule
+from p4delegate.model.writes import HOME_SCOPE
+from p4delegate.p4runtime.wire import parsed
+from p4delegate.pipeline.decoding import decoder_for
+from p4delegate.pipeline.encoding import encoder_for
+from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.tags import tag_of
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.topology.tutorials import from_tutorials
 
 P4DELEGATE = [sys.executable, "-m", "p4delegate_testbed"]
 HIGHEST_ELECTION_ID = 2**100
+DIRECTORY = "detour_directory_flows"
 
 
 def run_cli(*arguments, **options):
@@ -98,10 +106,34 @@ def assert_all_arrive(testbed, some_flows):
     return journeys
 
 
-def real_entries(testbed, switch):
+def real_entries(testbed, switch, table="flows"):
     """Straight from the switch, behind the controller's back."""
     with testbed.client(switch, election_id=None, direct=True) as client:
-        return client.entries()
+        return client.entries(table)
+
+
+def real_slots(testbed, switch):
+    """Counts a switch's entries in `flows`, and its aggregation rules."""
+    return sum(len(real_entries(testbed, switch, table)) for table in ("flows", DIRECTORY))
+
+
+def answering(entry, client, action, *arguments):
+    """Returns a real entry of `flows` that answers with another of the application's actions."""
+    (table,) = Program.built_in().tables.values()
+    tag = tag_of(entry.SerializeToString())
+    rule = decoder_for(table).parsed_rule(entry, tag)
+    other = table.parse_action(client.entry({}, action, *arguments))
+    return parsed(encoder_for(table).whole(tag.scope, rule._replace(action=other)))
+
+
+def real_entry(client, match, action, *arguments):
+    """Returns an entry for the real table that beats all rules, as an intruder might write it."""
+    (table,) = Program.built_in().tables.values()
+    entry = client.entry(match, action, *arguments)
+    rule = Rule(0, *table.parse_key(entry), table.parse_action(entry), HIGHEST_RANK)
+    real = parsed(encoder_for(table).whole(HOME_SCOPE, rule))
+    real.ClearField("metadata")
+    return real
 
 
 def eventually(condition, timeout_s=20):
