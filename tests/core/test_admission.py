@@ -4,6 +4,7 @@ import pytest
 
 from p4delegate.core.events import Refusal
 from p4delegate.model.match import KeyLayout, Match
+from p4delegate.planning.snapshot import Assignment, Template
 from p4delegate.planning.templates import IngressPorts, Slices
 from tests.support.drawn_rules import access_list, keys_for
 from tests.support.model_network import TABLE, ModelNetwork, fabric_of, star
@@ -222,6 +223,16 @@ def test_31_tables_in_a_star_fill_up():
     keys = rng.sample(range(1 << 15), 31 * 60 * 97 // 100)
 
     assert fill(network, [Match(key, 0x7FFF) for key in keys]) == len(keys)
+
+
+def test_a_planner_cannot_overfill_the_directory():
+    slices = tuple(LAYOUT.match(address=n) for n in range(200))
+    network = ModelNetwork(star(1000), scheme=Slices(slices))
+    (route, *_) = network.fabric.routes("s1", 1, (), ())
+
+    network.follow(*(Assignment(Template("s1", region), route) for region in slices))
+
+    assert len(network.delegations()) == 64
 
 
 def test_a_second_owner_fills_a_pool_that_holds_a_settled_access_list():

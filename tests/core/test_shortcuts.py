@@ -47,6 +47,18 @@ def test_busy_keys_stop_taking_detours_even_after_a_shift_and_then_nothing_moves
     assert network.writes == writes
 
 
+def test_a_prefix_at_home_gets_a_shortcut_past_the_longer_ones_that_are_away():
+    short = Match(0, 0b1111100000)
+    network = ModelNetwork(star(30, neighbours=1), kind="lpm", width=10, pinned={"s1": (short,)})
+    hosts = [(Match(key, 1023), 11) for key in range(40, 1000, 24)]
+    assert network.load("s1", [(short, 6), *hosts]) == 41
+    assert network.detours([1]) == [1]
+
+    learn(network, [1])
+
+    assert network.detours([1]) == [0]
+
+
 def test_shortcuts_give_way_to_rules():
     with_traffic, without = (routed(random.Random(0)) for _ in range(2))
     learn(with_traffic, range(0, 1024, 50))

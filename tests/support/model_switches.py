@@ -6,8 +6,8 @@ A packet takes its lookup in small steps, so that a test can put writes between 
 from collections import Counter
 from dataclasses import dataclass, field
 
-from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.match import Match
+from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import DEFAULT_ACTION
 from p4delegate.model.writes import (
     DIRECTORY_SIZE,

@@ -162,8 +162,8 @@ class Core:
         jobs: list[tuple[Callable[[Change, Owner], bool], str]] = [
             (evacuation.evacuate, "their switch or their link may no longer be used"),
             (restoring.restore, "they had lost their place"),
-            (evacuation.relieve, "the table had too many entries"),
             (regrouping.close_what_is_empty, "no rule needed it any more"),
+            (evacuation.relieve, "the table had too many entries"),
             (restoring.narrow_what_is_dropped, "fewer packets need to be dropped"),
         ]
         if not only_what_is_urgent:

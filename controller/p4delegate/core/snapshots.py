@@ -76,10 +76,15 @@ class Outlook:
             slots = self.pool.policy.aggregation_slots * len(owner.delegations)
             capacity += len(owner) - len(owner.home.rules) - slots
             return SwitchOutlook(name, capacity, demand, (), (), arriving, _is_plannable(owner))
-        templates = [self._delegated(owner, each) for each in owner.delegations]
+        at_home = at_home_in(owner, [each.cover.region for each in owner.delegations])
+        pairs = zip(owner.delegations, at_home, strict=True)
+        templates = [self._delegated(owner, delegation, rules) for delegation, rules in pairs]
         if self._is_pressed(owner) and not (self.is_sparing and self._will_do(owner, templates)):
-            for region in free_templates(owner, [rule.match for rule in owner.home.rules.values()]):
-                templates.append(self._outlook(owner, Template(name, region), None, ()))
+            regions = free_templates(owner, [rule.match for rule in owner.home.rules.values()])
+            for region, rules in zip(regions, at_home_in(owner, regions), strict=True):
+                templates.append(self._outlook(owner, Template(name, region), None, (), rules))
+        if not self.pool.policy.aggregation_slots:  # planners count a slot for each
+            capacity += len(owner.delegations)
         routes = tuple(offer.route for offer in owner.offers(Tier.ORDINARY))
         return SwitchOutlook(name, capacity, demand, routes, tuple(templates), arriving)
 
@@ -102,17 +107,25 @@ class Outlook:
         growth = self.forecaster.demand(owner.switch)[0] - len(owner)
         return owner.table.used + growth - owner.table.usable + owner.table.capacity // HEADROOM
 
-    def _delegated(self, owner: Owner, delegation: Delegation) -> TemplateOutlook:
-        route = delegation.page.detour.route
+    def _delegated(
+        self, owner: Owner, delegation: Delegation, at_home: Collection[Rule]
+    ) -> TemplateOutlook:
+        page = delegation.page
+        route = None if page.holder.switch == BACKUP else page.detour.route
         template = Template(owner.switch, delegation.cover.region, delegation.id)
         rules = list(owner.resting(delegation)) if owner.moving else delegation.rules.values()
-        return self._outlook(owner, template, None if route.remote == BACKUP else route, rules)
+        return self._outlook(owner, template, route, rules, at_home)
 
     def _outlook(
-        self, owner: Owner, template: Template, route: Route | None, members: Collection[Rule]
+        self,
+        owner: Owner,
+        template: Template,
+        route: Route | None,
+        members: Collection[Rule],
+        at_home: Collection[Rule],
     ) -> TemplateOutlook:
         away = self._facts(owner, members)
-        home = self._facts(owner, at_home_in(owner, template.region))
+        home = self._facts(owner, at_home)
         now = TemplateOutlook(
             template,
             route,

@@ -175,8 +175,7 @@ class View:
     def detours_of(self, table: str, switch: str, key: int) -> list[Route]:
         """Returns the detours that a packet with this key takes."""
         owner = self._owner(table, switch)
-        near = owner.shortcut_index.overlapping(Match(key, -1)) if owner.shortcuts else ()
-        return [] if any(each.has(key) for each in near) else look_up(owner, key)[1]
+        return [] if owner.has_a_shortcut_for(key) else look_up(owner, key)[1]
 
     def entries(self, table: str, switch: str) -> dict[int, list[Rule]]:
         """Returns the rules and shortcuts that a real table must hold, by scope."""

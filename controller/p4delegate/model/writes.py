@@ -16,8 +16,10 @@ SCOPES = (1 << 12) - 1
 """A page's *scope*, below this, sets its entries apart on its switch. Home entries have 0."""
 MOST_PAGES = 64
 """A packet has one bit for each page of a table, to note that it has asked there."""
+MOST_AGGREGATION_RULES = 64
+"""No plan gives one table more. Admission adds one only for a switch that has none."""
 DIRECTORY_SIZE = 160
-"""It holds 64 aggregation rules, 32 that drop, and those that are being replaced."""
+"""It holds those aggregation rules, 32 that drop, and those that are being replaced."""
 
 
 class Op(str, Enum):

@@ -1,7 +1,7 @@
 """Carries out a planner's assignments, as far as the tables allow at that moment."""
 
 import heapq
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from p4delegate.core.change import Change
 from p4delegate.core.placing.covering import is_allowed, raised, set_cover
@@ -12,6 +12,7 @@ from p4delegate.model.cover import Cover
 from p4delegate.model.fabric import BACKUP, Route
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
+from p4delegate.model.writes import MOST_AGGREGATION_RULES
 from p4delegate.planning.snapshot import LARGEST_MOVE, Assignment, Exchange
 
 
@@ -39,15 +40,20 @@ def follow(change: Change, owner: Owner, assignment: Assignment) -> Assignment |
     return None
 
 
-def at_home_in(owner: Owner, region: Match) -> list[Rule]:
-    """Returns the rules at home that lie inside a region, and may leave."""
-    value, mask = region
-    inside = (
-        rule
-        for rule in owner.home.rules.values()
-        if rule.match[0] & mask == value and rule.match[1] & mask == mask
-    )
-    return [rule for rule in inside if not owner.is_pinned(rule)] if owner.pinned else list(inside)
+def at_home_in(owner: Owner, regions: Sequence[Match]) -> list[list[Rule]]:
+    """Returns, for each region, the rules at home that lie inside it and may leave."""
+    staying = owner.usage.busiest(owner.home.rules)
+    rules: Iterable[Rule] = owner.home.rules.values()
+    if staying or owner.pinned:
+        rules = [rule for rule in rules if rule.id not in staying and not owner.is_pinned(rule)]
+    inside: dict[Match, list[Rule]] = {region: [] for region in regions}
+    for mask in {region.mask for region in regions}:
+        by_value = {region.value: its for region, its in inside.items() if region.mask == mask}
+        for rule in rules:
+            value, its_mask = rule.match
+            if value & mask in by_value and its_mask & mask == mask:
+                by_value[value & mask].append(rule)
+    return [inside[region] for region in regions]
 
 
 def _holder(owner: Owner, route: Route, cover: Cover) -> RealTable | None:
@@ -66,7 +72,9 @@ def _open_on(change: Change, owner: Owner, holder: RealTable, cover: Cover) -> D
 def _open(
     change: Change, owner: Owner, region: Match, route: Route, *, may_make_room: bool
 ) -> Delegation | None:
-    inside = at_home_in(owner, region)
+    if owner.pool.policy.is_bounded and len(owner.delegations) >= MOST_AGGREGATION_RULES:
+        return None
+    (inside,) = at_home_in(owner, [region])
     cover = Cover(region, max((rule.rank for rule in inside), default=1))
     slots = owner.pool.policy.aggregation_slots
     holder = _holder(owner, route, cover)
@@ -120,9 +128,8 @@ def _exchange(
     if not (send or fetch or credit):
         return None
     traffic = owner.usage.traffic
-    busy = owner.usage.busiest(owner.home.rules)
-    at_home = at_home_in(owner, delegation.cover.region)
-    quiet = [rule for rule in at_home if traffic(rule.id) <= quiet_bits and rule.id not in busy]
+    (at_home,) = at_home_in(owner, [delegation.cover.region])
+    quiet = [rule for rule in at_home if traffic(rule.id) <= quiet_bits]
     quietest = _quietest(change, owner, quiet, send + fetch + credit)
     loudest = heapq.nlargest(fetch, owner.resting(delegation), key=lambda rule: traffic(rule.id))
     # A swap frees no slot, so it has to bring home more traffic than it sends away.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from p4delegate.core.state.placement import Owner
 from p4delegate.core.state.routes import Tier
+from p4delegate.model.writes import MOST_AGGREGATION_RULES
 from p4delegate.planning.layout.problem import Holder, LayoutProblem
 
 _CALM_PERIODS = 2  # without a write; the first may have begun in the middle of a load
@@ -13,7 +14,6 @@ _NEWS = 0.01  # of the rules: fewer changes cannot have altered the best layout 
 _STEADY = 0.02  # of the rules: if a table grows by more in a period, a plan is outdated at once
 _MOST_KEYS = 4000  # twice what the planner draws itself
 _FEWEST_KEYS = 100
-_MOST_AGGREGATION_RULES = 64
 _MOVE_COST_WHEN_CALM = 0.04  # moving all rules is worth this much of a detour for each packet
 _MOVE_COST_WHEN_BUSY = 0.2  # the gain will not last
 _CROWDED_COST = 2  # times the usual: a guest there sends one of the host's own rules on a detour
@@ -71,13 +71,14 @@ class LayoutWatch:
             has_new_keys = len(self.keys) >= max(_FEWEST_KEYS, 2 * self._keys_when_asked)
             tolerance = self._tolerance
             self._tolerance = _NEWS
-            if news <= tolerance * len(owner) and not has_new_keys:
+            if news <= tolerance * len(owner) and not (has_new_keys or owner.has_widened):
                 return None
             self._writes_when_calm = owner.writes
         elif owner.has_flows or not self._is_steady:
             return None
         elif 2 * (owner.writes - self._writes_when_asked) < len(owner):
             return None  # under load, the moves must be few beside the application's writes
+        owner.has_widened = False
         self._writes_when_asked = owner.writes
         self._keys_when_asked = len(self.keys)
         self._room_when_asked = room
@@ -97,9 +98,9 @@ class LayoutWatch:
             [(each.page.holder.switch, each.cover) for each in owner.delegations],
             pinned | owner.usage.busiest(owner.home.rules) | loud,
             owner.pool.policy.aggregation_slots,
-            _MOST_AGGREGATION_RULES,
+            MOST_AGGREGATION_RULES,
             _MOVE_COST_WHEN_CALM if self.is_calm else _MOVE_COST_WHEN_BUSY,
-            list(self.keys),
+            [key for key in self.keys if not owner.has_a_shortcut_for(key)],
             list(dict.fromkeys(selector for selector, _ in owner.planned)),
         )
 

@@ -16,6 +16,7 @@ from p4delegate.core.state.placement import STEP, Migration, Owner, Page, Place
 from p4delegate.core.state.routes import Tier
 from p4delegate.model.cover import Cover
 from p4delegate.model.rule import Rule
+from p4delegate.model.writes import MOST_AGGREGATION_RULES
 from p4delegate.planning.layout.problem import Layout
 
 _FEW = 8  # rules; so many go through the spare slots at less cost than parking has
@@ -45,6 +46,7 @@ def migrate(change: Change, owner: Owner) -> bool:
         return False
     if not _regroup_a_page(change, owner, migration):  # which may also free slots at home
         owner.migration = None
+        owner.has_widened = False
     return True
 
 
@@ -167,10 +169,12 @@ def _regroup_a_page(change: Change, owner: Owner, migration: Migration) -> bool:
     # Those that give up aggregation rules come first, since the others need the slots.
     page = min(pages, key=lambda each: wanted[each.holder.switch] - len(each.delegations))
     groups = sorted(_groups_on(page, layout), key=lambda group: -len(group.rules))
+    further = MOST_AGGREGATION_RULES - len(owner.delegations)
     if owner.pool.policy.aggregation_slots:
-        while len(groups) > max(1, len(page.delegations) + owner.table.free):
-            smallest = groups.pop()
-            _nearest(groups, Cover.of(smallest.rules)).rules.extend(smallest.rules)
+        further = min(further, owner.table.free)
+    while len(groups) > max(1, len(page.delegations) + further):
+        smallest = groups.pop()
+        _nearest(groups, Cover.of(smallest.rules)).rules.extend(smallest.rules)
     regroup(change, owner, page, groups)
     migration.regrouped.add(page)
     return True

@@ -75,7 +75,7 @@ class Admission:
         for tier, may_reclaim in _EFFORTS:
             if place := self._with_effort(rule, tier, may_reclaim=may_reclaim):
                 return place
-        return None
+        return owner.home if owner.table.free > 0 else None  # a failed effort may have freed it
 
     def free_place(self, rule: Rule, tier: Tier) -> Place | None:
         """Returns such a place if there is one without making room for the rule."""

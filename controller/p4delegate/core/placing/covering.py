@@ -90,6 +90,7 @@ def carry_out(change: Change, owner: Owner, choice: Choice) -> Delegation:
         page = change.open_page(owner, choice.offer.holder, choice.offer.route)
         delegation = change.open_delegation(owner, page, choice.cover)
         delegation.group = choice.group
+        owner.has_widened = True
         return delegation
     set_cover(change, owner, choice.delegation, choice.cover)
     return choice.delegation
@@ -106,6 +107,7 @@ def set_cover(change: Change, owner: Owner, delegation: Delegation, cover: Cover
     """Gives a delegation a cover that is at least as wide as its present one."""
     if cover != delegation.cover:
         delegation.raises += cover.ceiling > delegation.cover.ceiling
+        owner.has_widened = True
         change.set_cover(owner, delegation, cover)
 
 

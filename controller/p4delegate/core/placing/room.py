@@ -7,7 +7,7 @@ it can take back from a shortcut or from an aggregation rule.
 
 import heapq
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, islice
 from typing import NamedTuple
 
@@ -53,38 +53,44 @@ class Room:
 
         Returns False if there is no way. Some rules may have moved even then.
         """
-        if not any(self._has_room(table, 1) for table in self._usable_tables()):
+        room = {table: self._room_in(table) for table in self._usable_tables()}
+        if not any(room.values()):
             return False
         before = [table.free for table in tables]
         for _ in range(2 * len(self._pool.tables) ** 2):
             if self._may_reclaim and any(self._reclaim(table) for table in tables):
                 return True
-            if not (chain := self._search(tables)):
+            if not (chain := self._search(tables, room)):
                 break
             self._pass_along(chain, wanted or chunk_of(chain[0].source))
             if any(table.free > free for table, free in zip(tables, before, strict=True)):
                 return True
+            room = {table: self._room_in(table) for table in room}
         return False
 
     def _usable_tables(self) -> Iterator[RealTable]:
         barred = self._pool.unsure | self._pool.network.obstacles.down
         return (table for name, table in self._pool.tables.items() if name not in barred)
 
-    def _has_room(self, table: RealTable, count: int) -> bool:
+    def _room_in(self, table: RealTable) -> int:
+        """Returns the slots that are free, or that may be reclaimed."""
         owner = self._pool.owners[table.switch]
-        if table.free >= count or not (self._may_reclaim and self._pool.is_at_hand(owner)):
-            return table.free >= count
+        if not (self._may_reclaim and self._pool.is_at_hand(owner)):
+            return max(0, table.free)
         merges = len(owner.delegations) - len(owner.pages) if self._can_merge(owner) else 0
-        return table.free + len(owner.shortcuts) + merges >= count
+        return max(0, table.free + len(owner.shortcuts) + merges)
 
-    def _search(self, tables: Sequence[RealTable]) -> list[Hop]:
+    def _search(self, tables: Sequence[RealTable], room: Mapping[RealTable, int]) -> list[Hop]:
+        all_room = sum(room.values())
         chains: dict[RealTable, list[Hop]] = {table: [] for table in tables}
         queue = deque(tables)
         while queue:
             for hop in self._hops_from(source := queue.popleft()):
-                if hop in self._failed or hop.target in tables:
+                needed = 1 + _slots_to_open(hop)
+                is_circular = any(hop.target is each.source for each in chains[source])
+                if hop in self._failed or hop.target in tables or is_circular or needed > all_room:
                     continue
-                if self._has_room(hop.target, 1 + _slots_to_open(hop)):
+                if room.get(hop.target, 0) >= needed:
                     return [*chains[source], hop]
                 if hop.target not in chains:
                     chains[hop.target] = [*chains[source], hop]
@@ -168,8 +174,9 @@ class Room:
         return {}
 
     def _can_merge(self, owner: Owner) -> bool:
-        policy = self._pool.policy
-        return bool(policy.aggregation_slots) and _best_merge(owner) is not None
+        is_worth_a_look = len(owner.delegations) > len(owner.pages)
+        takes_slots = bool(self._pool.policy.aggregation_slots)
+        return is_worth_a_look and takes_slots and _best_merge(owner) is not None
 
     def _reclaim(self, table: RealTable) -> bool:
         """Takes a slot from the coldest shortcut, or else from an aggregation rule."""

@@ -42,7 +42,16 @@ class Cutter:
             for rival in (each for each in rivals if each.match.meets(match)):
                 mask |= min(self._ways_around(rival.match, key, mask))[-1]
                 match = self._match(key, mask)
+        if match == rule.match and rule.id in owner.home.rules:
+            match = self._match(key, mask | self._next_prefix_bit(owner, mask))
         return Shortcut(rule._replace(match=match, rank=SHORTCUT_RANK), key, len(routes))
+
+    def _next_prefix_bit(self, owner: Owner, mask: int) -> int:
+        """Returns the bit that sets a shortcut apart from its rule, where no priority can."""
+        if not owner.pool.policy.has_prefixes:
+            return 0
+        open_bits = sum(f.matching(0).mask for f, kind in self.fields if kind == "lpm") & ~mask
+        return 1 << open_bits.bit_length() >> 1
 
     def _mask_inside(self, match: Match, key: int) -> int:
         mask = match.mask | sum(f.matching(0).mask for f, kind in self.fields if kind == "exact")

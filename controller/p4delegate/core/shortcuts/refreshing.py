@@ -30,7 +30,7 @@ def refresh(change: Change, owner: Owner, heat: Heat) -> None:
         change.drop_shortcuts(owner, owner.shortcuts.values())
     stale = (each for each in owner.shortcuts.values() if now - each.last_hit > _STALE_AFTER)
     change.drop_shortcuts(owner, stale)
-    is_short = owner.table.free < 0 or owner.pool.is_restoring() or owner.migration
+    is_short = owner.table.free < 0 or owner.migration
     if not is_short and away > len(owner.shortcuts) + owner.table.free:
         _Granting(change, owner, heat).run()
 

@@ -219,6 +219,8 @@ class Owner:
         """How many rules its application has written, or failures and drains have displaced."""
         self.planned: list[tuple[Selector, str]] = []
         """Where the last layout wants new rules."""
+        self.has_widened = False
+        """Whether an aggregation rule has been opened or widened since the last plan."""
         self.migration: Migration | None = None
         self.misplaced_pins: list[int] = []
         """The pinned rules that were found on other switches."""
@@ -281,6 +283,11 @@ class Owner:
         """Returns the shortcuts that stand in for a rule."""
         near = map(self.shortcuts.__getitem__, self.shortcut_index.overlapping(rule.match))
         return [each for each in near if each.entry.id == rule.id] if self.shortcuts else []
+
+    def has_a_shortcut_for(self, key: int) -> bool:
+        """Returns whether a shortcut spares this key all detours."""
+        near = self.shortcut_index.overlapping(Match(key, -1)) if self.shortcuts else ()
+        return any(each.has(key) for each in near)
 
     def detours(self) -> list[Detour]:
         """Returns every detour that a packet can be on."""

@@ -26,12 +26,12 @@ def plan_layout(problem: LayoutProblem) -> Layout | None:
         return None
     if len(holders) == 1:
         return _layout(rules, [(Selector(), problem.home, rules.bitmaps.everything)])
-    keys = KeySample(rules, problem.keys, seed=0)
+    keys = KeySample(rules, problem.keys[::2], seed=0)
     cutter = Cutter(rules, keys)
     assigner = Assigner(rules, cutter, keys.count, holders, problem.move_cost)
 
     # A plan suits the keys that it was made from, so it is judged on others.
-    fresh = KeySample(rules, problem.keys, seed=1)
+    fresh = KeySample(rules, problem.keys[1::2], seed=1)
 
     def cost(shares: Shares) -> float:
         remote = zip(holders[HOME + 1 :], shares[HOME + 1 :], strict=True)
@@ -97,8 +97,9 @@ def _trials(
     highest = ~rules.up_to_rank(rules.ranks[-1] - 1) & rules.now_on.get(problem.home, 0)
     trials: list[tuple[int, float | None]] = [(most, share) for share in _SHARES_OF_HOME]
     trials.append((min(most, _GROUPS_PER_HOLDER * remotes), 0))
-    if problem.selectors:
-        trials.append((len(problem.selectors), None))
+    earlier_groups = min(len(problem.selectors), len(problem.directory))
+    if earlier_groups:
+        trials.append((earlier_groups, None))  # it keeps the last layout's groups
     tried = set()
     for groups, share in trials:
         room = [holder.room for holder in holders]

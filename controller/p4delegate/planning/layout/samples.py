@@ -16,6 +16,7 @@ from p4delegate.model.rule import Rule
 from p4delegate.planning.layout.problem import LayoutProblem
 
 _DRAWN_KEYS = 2000  # their mean number of detours is then right to about 0.01
+_WEIGHT_OF_A_REAL_KEY = 2  # a sample gets only half of them
 
 
 class RuleSets:
@@ -89,7 +90,7 @@ class KeySample:
         all_bits = reduce(or_, rules.bitmaps.columns, 0)
         picks = rng.choices(rules.rules, k=min(_DRAWN_KEYS, 8 * len(rules.rules)))
         keys = [rule.match.draw_key(all_bits.bit_length(), rng) for rule in picks]
-        keys += real_keys
+        keys += [*real_keys] * _WEIGHT_OF_A_REAL_KEY
         found = ((rules.winner(key), key) for key in keys)
         ordered = sorted((-1 if winner is None else winner, key) for winner, key in found)
         self.count = len(ordered)
