@@ -6,12 +6,11 @@ import tempfile
 import time
 
 from benchmarks.scaling import measure
-from p4delegate.core.events import Core, CoreOptions, DelegatedTable, Update
+from p4delegate.core.events import Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op
-from p4delegate.planning.forecast import TrendForecaster
-from tests.support.model_network import TABLE, star
+from tests.support.model_network import TABLE, ModelNetwork, star
 
 NETWORK = ["--switches", 300, "--hosts", 3000, "--flows", 150_000, "--set", "attachment=2"]
 NETWORK += ["--set", "inter_switch_ratio=70", "--set", "iat_scale=70", "--set", "idle_time=3"]
@@ -20,9 +19,9 @@ WRITES = 20_000
 
 def microseconds_a_write(rules, new_rule):
     """In the core, while s1 holds twice its table and each new rule replaces the oldest."""
-    fabric, capacities = star(rules // 2)
-    core = Core(fabric, CoreOptions(), {TABLE: DelegatedTable(capacities, TrendForecaster(3))})
-    rng, present = random.Random(0), []
+    core = ModelNetwork(star(rules // 2), width=104).core
+    rng = random.Random(0)
+    present = []
     for number in range(rules + WRITES // 2):
         if number == rules:
             began = time.process_time()

@@ -11,7 +11,7 @@ from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op
 from tests.support.drawn_rules import KINDS, LAYOUT, access_list, keys_for
-from tests.support.model_network import TABLE, Crash, ModelNetwork, fabric_of, star
+from tests.support.model_network import TABLE, CrashError, ModelNetwork, fabric_of, star
 from tests.support.model_switches import DROPPED
 
 KEYS = range(32)
@@ -35,7 +35,7 @@ def test_a_crash_after_any_write_of_a_load_or_its_moves_ends_in_the_acknowledged
     for writes in itertools.count():
         network = ModelNetwork(star(9), KEYS, writes, width=5)
         network.writes_until_crash = writes
-        with contextlib.suppress(Crash):
+        with contextlib.suppress(CrashError):
             network.load("s1", random_rules(random.Random(0), 22, density), batch=4)
             network.set_drained(["s2"])
             network.settle()

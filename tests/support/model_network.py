@@ -35,7 +35,7 @@ KINDS = "ternary", "optional", "lpm", "exact"
 _MOST_PACKETS = 12
 
 
-class Crash(Exception):
+class CrashError(Exception):
     """The controller has stopped between two writes."""
 
 
@@ -208,7 +208,7 @@ class ModelNetwork:
                     self.writes_until_crash -= 1
                     if self.writes_until_crash < 0:
                         self.writes_until_crash = None
-                        raise Crash
+                        raise CrashError
                 single()
                 if self.keys and self.kind == "ternary" and not self.has_had_faults:
                     assert all(each.slots_used <= each.capacity for each in self.switches.values())

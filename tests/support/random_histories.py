@@ -10,7 +10,7 @@ from p4delegate.model.writes import HOME_SCOPE, Op
 from p4delegate.planning.layout.planner import plan_layout
 from p4delegate.planning.snapshot import Exchange
 from p4delegate.planning.templates import FoundRegions, IngressPorts, Slices
-from tests.support.model_network import KINDS, TABLE, Crash, ModelNetwork, fabric_of, star
+from tests.support.model_network import KINDS, TABLE, CrashError, ModelNetwork, fabric_of, star
 
 LAYOUT = KeyLayout([("in_port", 2), ("address", 3)])
 SCHEMES = [
@@ -76,7 +76,7 @@ class History:
             if up:
                 event(self, self.rng.choice(up))
             network.writes_until_crash = None
-        except Crash:
+        except CrashError:
             network.has_had_faults = True
             self.graces.clear()
             network.restart() if self.rng.random() < 0.5 else network.recover(network.switches)

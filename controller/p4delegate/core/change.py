@@ -95,7 +95,7 @@ class Change:
         self._wait(owner)
 
     def unsettled(self, owner: Owner) -> set[int]:
-        """Returns the rules whose copies on a page could let a packet see their writes too early."""
+        """Returns the rules that must not move yet, lest a packet see their writes too early."""
         return {rule.id for rule in (*owner.recent.items, *self._news.get(owner, ()))}
 
     def insert(self, owner: Owner, rule: Rule, place: Place) -> None:

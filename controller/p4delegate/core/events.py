@@ -184,7 +184,7 @@ class Core:
         return Outcome(period.table, change.finish())
 
     def assignments(self, plan: Plan) -> list[Assignment]:
-        """Returns a plan's assignments, with those for the paper's backup switch if there is one."""
+        """Returns a plan's assignments, with any for the paper's backup switch."""
         unplaced = () if self._options.bounded_tables else plan.unplaced
         to_backup = (Assignment(each, Route((each.owner, BACKUP), (0,))) for each in unplaced)
         return [*plan.assignments, *to_backup]
@@ -299,7 +299,7 @@ class Core:
             self.set_table(name, None)
 
     def set_table(self, name: str, table: DelegatedTable | None) -> None:
-        """Takes a table that is new, gone, or on other switches. It has no rules until recovered."""
+        """Takes a table that is new, gone, or on other switches. A recovery gives it its rules."""
         for each in self._tables, self._heat, self._watches:
             each.pop(name, None)
         if table is None:

@@ -44,7 +44,7 @@ class InstantDriver:
 
     def converge(self) -> None:
         """Works until no owner has anything left to do."""
-        while any([self._converge(table, switch) for table, switch in self._owners()]):
+        while sum(self._converge(table, switch) for table, switch in self._owners()):
             pass
 
     def tend(self) -> None:

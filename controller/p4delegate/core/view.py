@@ -84,7 +84,7 @@ class View:
         return {name: set(each.pool.tables) for name, each in self._tables.items()}
 
     def is_ready(self, table: str, switch: str) -> bool:
-        """Returns whether an owner can take an event: it is up, and none of its tables is in doubt."""
+        """Returns whether an owner is up, with no table in doubt, and so can take an event."""
         outlook = self._tables.get(table)
         owner = outlook and outlook.pool.owners.get(switch)
         return bool(owner and owner.pool.is_ready(owner))

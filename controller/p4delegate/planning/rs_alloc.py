@@ -68,7 +68,7 @@ class RsAlloc:
     def _hosting_costs(
         self, options: _Options, room: dict[str, list[int]], snapshot: Snapshot
     ) -> Terms:
-        """Prefer the remote switch with the least delay, the most room left, and the emptiest link."""
+        """Prefers the least delay, the most room left, and the emptiest link."""
         for job, slot, route, chosen in _flatten(options):
             if route is None:
                 yield UNPLACED_COST, chosen

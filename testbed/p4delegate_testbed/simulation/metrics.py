@@ -117,7 +117,7 @@ class Recorder:
                 self._write_row((now, op.value, switch, kind, owner, flow, template))
 
     def _note_aggregation_rules(self, now: float, write: DirectoryWrite) -> None:
-        """Names a page's first one by its scope, and the others by that and `+1`, `+2` and so on."""
+        """Names a page's first one by its scope, and adds `+1`, `+2` and so on for the others."""
         op, owner, entries = write
         self._extra_writes += len(entries)
         for scope in (entry.detour.scope for entry in entries):

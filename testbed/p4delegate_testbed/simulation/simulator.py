@@ -195,8 +195,8 @@ class Simulation:
         latest = self._slot_began - SHORTEST_SAMPLE * period_s
         for switch, unrated in self._unrated_since.items():
             if rated := [rule_id for rule_id, since in unrated.items() if since < latest]:
-                bits = {n: rates[self._flow_of_rule[n]] * period_s for n in rated}
-                self._core.measure(TABLE, switch, bits, rated[-1])
+                by_rule = {n: rates[self._flow_of_rule[n]] * period_s for n in rated}
+                self._core.measure(TABLE, switch, by_rule, rated[-1])
             for rule_id in rated:
                 del unrated[rule_id]
         links = {

@@ -15,7 +15,7 @@ _STEADY = 0.02  # of the rules: if a table grows by more in a period, a plan is 
 _MOST_KEYS = 4000  # twice what the planner draws itself
 _FEWEST_KEYS = 100
 _MOVE_COST_WHEN_CALM = 0.04  # moving all rules is worth this much of a detour for each packet
-_MOVE_COST_WHEN_BUSY = 0.2  # the gain will not last
+_MOVE_COST_WHEN_BUSY = 0.2  # the gain will not last, or shortcuts keep most packets from it
 _CROWDED_COST = 2  # times the usual: a guest there sends one of the host's own rules on a detour
 
 
@@ -99,7 +99,7 @@ class LayoutWatch:
             pinned | owner.usage.busiest(owner.home.rules) | loud,
             owner.pool.policy.aggregation_slots,
             MOST_AGGREGATION_RULES,
-            _MOVE_COST_WHEN_CALM if self.is_calm else _MOVE_COST_WHEN_BUSY,
+            _MOVE_COST_WHEN_CALM if self.is_calm and not owner.shortcuts else _MOVE_COST_WHEN_BUSY,
             [key for key in self.keys if not owner.has_a_shortcut_for(key)],
             list(dict.fromkeys(selector for selector, _ in owner.planned)),
         )

@@ -2,8 +2,8 @@
 
 Each step fills the free slots with rules that belong there. Their old slots are free after a grace
 period, and the next step fills those. A table that has enough free slots already gives up its rules
-last, so that the free slots stay in circulation. If two full tables have to exchange rules, some are
-parked on a third; if all are full, the rules go one by one through the spare slots.
+last, so that the free slots stay in circulation. If two full tables have to exchange rules, some
+are parked on a third; if all are full, the rules go one by one through the spare slots.
 """
 
 from collections import Counter, defaultdict
@@ -29,7 +29,7 @@ def start_migration(owner: Owner, layout: Layout) -> None:
 
 
 def migrate(change: Change, owner: Owner) -> bool:
-    """Takes the next step. Returns False if there is none, or if it must wait for a grace period."""
+    """Takes the next step. Returns False if there is none, or if it needs a grace period."""
     migration = owner.migration
     if migration is None:
         return False

@@ -1,4 +1,4 @@
-"""Changes aggregation rules, and no rule's entry: regroups a page, and removes what is not needed."""
+"""Changes only aggregation rules: regroups a page, and removes what is not needed."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,7 +29,7 @@ def regroup(change: Change, owner: Owner, page: Page, groups: Sequence[Grouping]
 
 
 def close_what_is_empty(change: Change, owner: Owner) -> bool:
-    """Deletes the aggregation rules and pages that no rule needs. Returns whether there were any."""
+    """Deletes the aggregation rules and pages that no rule needs. Returns whether it did."""
     network = owner.pool.network
     empty = [
         each

@@ -313,7 +313,7 @@ class Owner:
         )
 
     def note_pages_changed(self) -> None:
-        """Has the offers worked out anew, since a switch that has a page is offered by its route."""
+        """Has the offers worked out anew, since a switch is offered by its page's route."""
         self._offers = -1, []
 
     def _find_offers(self) -> list[Offer]:

@@ -67,7 +67,7 @@ class RuleIndex:
             self._numbered = []
 
     def ties(self, match: Match, priority: int) -> Iterable[int]:
-        """Returns the rules of this priority that overlap a new one, lazily and the newest first."""
+        """Returns the rules of this priority that overlap a new one, the newest first."""
         if self._only_mask.get(priority, match.mask) == match.mask and not match.ranges:
             return ()
         rules = self.by_priority.get(priority, {})

@@ -46,7 +46,7 @@ class LayoutProblem:
 
 
 class Group(NamedTuple):
-    """Rules that are to lie on one switch, behind one aggregation rule unless that is their home."""
+    """Rules that are to lie on one switch, behind one aggregation rule unless at home."""
 
     selector: Selector
     """Says which later rules should join them."""
