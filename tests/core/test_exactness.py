@@ -14,6 +14,6 @@ def test_every_packet_gets_an_answer_of_an_unbounded_table(seed):
 def test_without_grace_periods_some_packet_would_not(monkeypatch):
     monkeypatch.setattr(Change, "_wait", lambda *_: None)
 
-    with pytest.raises(AssertionError, match="Packet"):  # noqa: PT012
+    with pytest.raises(AssertionError, match=r"Packet\("):  # noqa: PT012
         for seed in range(500):
             live_through(seed, has_faults=False)

@@ -119,6 +119,9 @@ def _trials(
         if len(parts) > problem.most_aggregation_rules + 1:
             continue
         shares = assigner.assign(parts, room)
+        further_slots = problem.aggregation_slots * (sum(map(len, shares[HOME + 1 :])) - groups)
+        if share is None and sum(part.size for part in parts) + further_slots > sum(room):
+            continue
         if staying:
             shares[HOME].append(cutter.part(_NO_LATER_RULE, staying))
         yield shares
