@@ -119,12 +119,21 @@ def _trials(
         if len(parts) > problem.most_aggregation_rules + 1:
             continue
         shares = assigner.assign(parts, room)
-        further_slots = problem.aggregation_slots * (sum(map(len, shares[HOME + 1 :])) - groups)
-        if share is None and sum(part.size for part in parts) + further_slots > sum(room):
-            continue
+        if (further := _further_slots(problem, shares, groups)) > 0:
+            room[HOME] -= further
+            if room[HOME] >= 0 and sum(room) >= movable.bit_count():
+                shares = assigner.assign(parts, room)
+                further = _further_slots(problem, shares, groups + further)
+            if further > 0 and share is None:
+                continue
         if staying:
             shares[HOME].append(cutter.part(_NO_LATER_RULE, staying))
         yield shares
+
+
+def _further_slots(problem: LayoutProblem, shares: Shares, foreseen: int) -> int:
+    """Returns the slots at home that aggregation rules take beyond the foreseen ones."""
+    return problem.aggregation_slots * (sum(map(len, shares[HOME + 1 :])) - foreseen)
 
 
 def _detour_cost(
