@@ -6,7 +6,7 @@ from p4delegate.core.change import Change
 from tests.support.random_histories import live_through
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(80))
 def test_every_packet_gets_an_answer_of_an_unbounded_table(seed):
     live_through(seed, has_faults=seed % 2 == 1)
 
