@@ -21,6 +21,8 @@ def troubles(status: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name} has {count} degraded rules: their packets are dropped."
     faults = status["link_faults"]
     yield from (f"No rule goes behind {' to '.join(f['ends'])}: {f['problem']}." for f in faults)
+    for each in status["lossy_links"]:
+        yield f"Detours over {' to '.join(each['ends'])} lose packets: {each['problem']}."
     faulty = [sorted(end.rpartition("-p")[0] for end in each["ends"]) for each in faults]
     cut = (pair for pair in status["cut_links"] if list(pair) not in faulty)
     yield from (f"The link between {a} and {b} is cut." for a, b in cut)

@@ -301,3 +301,17 @@ def test_rules_leave_a_neighbour_whose_link_turns_out_to_be_slow(rules):
     network.settle()
 
     assert network.entries(host) == []
+
+
+@pytest.mark.parametrize("rules", RULES)
+def test_a_link_that_loses_packets_keeps_only_the_rules_that_fit_nowhere_else(rules):
+    network = ModelNetwork(around(100, 200, 200))
+    assert fill(network, RULES[rules][:200]) == 200
+    host = max(["s2", "s3"], key=network.held().get)
+
+    network.set_lossy(link for link in network.fabric.links if link.b.switch == host)
+    network.settle()
+    assert network.entries(host) == []
+
+    assert fill(network, RULES[rules][200:350]) == 150
+    assert 50 <= len(network.entries(host)) < 100

@@ -6,7 +6,6 @@ import random
 from collections import Counter
 from pathlib import Path
 
-from p4delegate_testbed.topology.tutorials import from_tutorials
 from tests.support import faults, live
 
 
@@ -22,14 +21,6 @@ def counts(testbed):
 def use_of(testbed, switch="s1"):
     (use,) = testbed.status()["switches"][switch]["tables"].values()
     return use
-
-
-def star_with_delays(*delays_ms):
-    hosts = {f"h{n}": {"ip": f"10.0.0.{n}/24", "mac": f"08:00:00:00:00:0{n}"} for n in range(1, 5)}
-    links = [[f"h{n}", f"s1-p{n}"] for n in range(1, 5)]
-    links += [[f"s1-p{n + 5}", f"s{n + 2}-p1", delay] for n, delay in enumerate(delays_ms)]
-    switches = {f"s{n + 1}": {} for n in range(len(delays_ms) + 1)}
-    return from_tutorials({"hosts": hosts, "switches": switches, "links": links}, "a test")
 
 
 def test_direct_counters_are_exact_across_moves_hangs_and_kills(start):
@@ -86,7 +77,7 @@ def test_a_few_degraded_rules_drop_only_their_own_packets(start):
 
 
 def test_rules_go_to_the_neighbour_whose_link_is_measured_to_be_quick(start):
-    testbed = start(star_with_delays(50, 0), capacity=30)
+    testbed = start(live.star_with(50, 0), capacity=30)
     controller = faults.ControllerProcess(testbed)
     controller.kill()
     config = json.loads(Path(controller.config).read_text())
@@ -100,8 +91,22 @@ def test_rules_go_to_the_neighbour_whose_link_is_measured_to_be_quick(start):
     assert {each["remote"] for each in testbed.status()["delegations"]} == {"s3"}
 
 
+def test_a_move_waits_for_the_packets_on_a_long_link(start):
+    testbed = start(live.star_with(80, 100), capacity=30)
+    flows = live.flows(50)
+    with testbed.client("s1") as client:
+        live.install(client, flows)
+    (host,) = {each["remote"] for each in testbed.status()["delegations"]}
+
+    with live.Traffic(testbed, flows).running() as traffic:
+        live.eventually(lambda: len(traffic.received) > 100)
+        assert testbed.drain(host) == 0
+
+    assert traffic.received == traffic.sent
+
+
 def test_writes_go_on_while_a_layout_is_moved_into_over_long_links(start):
-    testbed = start(star_with_delays(50, 50, 50), capacity=100)
+    testbed = start(live.star_with(50, 50, 50), capacity=100)
     rng = random.Random(0)
     with testbed.client("s1") as client:
         rules = []

@@ -3,9 +3,11 @@
 import json
 import re
 
+import pytest
 from grpc import StatusCode
 from scapy.layers.l2 import Dot1Q, Ether
 
+from p4delegate.troubles import troubles
 from p4delegate_testbed.topology.loading import load_topology
 from tests.support import live
 from tests.support.by_hand import CAPACITY
@@ -150,3 +152,39 @@ def test_a_link_that_fails_does_not_hide_a_parallel_one(site_of):
 
     live.assert_all_arrive(site.testbed, live.flows(30))
     assert [each["ends"] for each in operator.status()["link_faults"]] == [["s1-p5", "s2-p5"]]
+
+
+def test_a_link_that_is_down_at_the_start_is_discovered_once_it_is_up(site):
+    site.testbed.set_link("s1", "s3", is_up=False)
+    operator = site.operator(["s1", "s2", "s3"])
+    operator.config["links"] = "discover"
+    assert operator.start()
+    assert list(troubles(operator.status())) == [
+        "s3: no link to another switch has been found yet."
+    ]
+
+    site.testbed.set_link("s1", "s3", is_up=True)
+
+    live.eventually(lambda: len(operator.status()["links"]) == 2)
+    operator.install(live.flows(50))
+    live.assert_all_arrive(site.testbed, live.flows(50))
+    assert not any(troubles(operator.status()))
+
+
+@pytest.mark.parametrize("loss_pct", live.first_and_long(10, 30))
+def test_a_link_that_loses_frames_is_named_and_avoided_and_degrades_no_rule(site_of, loss_pct):
+    site = site_of(live.star_with((0, 1000, loss_pct), 5))
+    operator, flows = site.operator(), live.flows(50)
+    assert operator.start()
+
+    operator.install(flows[:30])
+
+    live.eventually(lambda: hosts_of_guests(operator) == {"s3"})
+    live.assert_all_arrive(site.testbed, flows[:30])
+    (trouble,) = troubles(operator.status())
+    assert trouble.startswith("Detours over s1-p5 to s2-p1 lose packets")
+
+    operator.install(flows[30:])
+    for _ in range(3):
+        assert operator.check()["switches"]["s1"]["degraded"] == 0
+    assert "MTU" not in operator.log()

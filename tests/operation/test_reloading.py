@@ -89,6 +89,40 @@ def test_capacities_change_and_a_config_with_an_error_changes_nothing(site):
     live.assert_all_arrive(site.testbed, FLOWS)
 
 
+def test_a_reload_that_the_network_cannot_take_is_refused_and_one_that_pins_moves_rules(site):
+    site.set_mtu("s1", "s2", 2000)
+    operator, flows = site.operator(["s1", "s2"]), FLOWS[:32]
+    assert operator.start()
+    operator.install(flows)
+    home = operator.config["switches"]["s1"]
+
+    for settings, key, value, cause in [
+        (operator.config, "mtu", 3000, "up to 2014 bytes"),
+        (home, "capacity", 6, "fit nowhere else"),
+        (home, "pinned", [{"ip_proto": 17}], "32 rules .* would have to stay on s1"),
+    ]:
+        before = dict(settings)
+        settings[key] = value
+        operator.save()
+        with pytest.raises(RunError, match=cause):
+            operator.reload()
+        settings.clear()
+        settings.update(before)
+        live.assert_all_arrive(site.testbed, flows)
+
+    def is_away(flow):
+        return operator.explain("s1", flow.match)["switch"] != "s1"
+
+    away = list(filter(is_away, flows))[:8]
+    home["pinned"] = [{"l4_src": flow.match["l4_src"]} for flow in away]
+    operator.save()
+    operator.reload()
+
+    assert len(away) == 8
+    assert not any(map(is_away, away))
+    live.assert_all_arrive(site.testbed, flows)
+
+
 def test_health_and_metrics_show_the_work_and_a_planner_that_keeps_failing(site, tmp_path):
     port = free_port()
     operator = site.operator(page_port=port, period_s=0.1)

@@ -17,7 +17,7 @@ def test_of_changes_that_overlap_none_fails_and_the_last_holds(start):
     config = SwitchConfig(address="unused", switch_address=address, device_id=1)
 
     async def trusted_after(*changes):
-        real = RealSwitch("s1", config, program, lambda _: None, lambda *_: None)
+        real = RealSwitch("s1", config, program, lambda _: None, lambda *_: None, lambda: None)
         await real.connect(2**64)
         await asyncio.gather(*(trust_links(real, ports) for ports in changes))
         counts = await real.link_counts()

@@ -19,6 +19,7 @@ def shown(recent_lookups):
         "delegations": [away],
         "cut_links": [],
         "link_faults": [],
+        "lossy_links": [],
         "in_charge": True,
         "problems": [],
     }

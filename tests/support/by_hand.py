@@ -125,7 +125,7 @@ class Operator(RunningController):
         self.save()
         module = ["p4delegate_testbed", "controller", str(self.path), *flags]
         self.pid = warm_starts.launch(module, self._log, self._log.parent)
-        live.eventually(lambda: self._answers() or not is_running(self.pid), 60)
+        live.eventually(lambda: self.answers() or not is_running(self.pid), 60)
         return is_running(self.pid)
 
     def stop(self):
@@ -152,7 +152,7 @@ class Operator(RunningController):
     def log(self):
         return Path(self._log).read_text()
 
-    def _answers(self):
+    def answers(self):
         with contextlib.suppress(RunError):
             return self.status()
 

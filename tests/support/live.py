@@ -54,6 +54,17 @@ def star(neighbours):
     return network([("s1", f"s{n + 2}") for n in range(neighbours)])
 
 
+def star_with(*properties):
+    """Returns a star whose links have these delays in ms, or these delays, rates and losses."""
+    hosts = {f"h{n}": {"ip": f"10.0.0.{n}/24", "mac": f"08:00:00:00:00:0{n}"} for n in range(1, 5)}
+    links = [[f"h{n}", f"s1-p{n}"] for n in range(1, 5)]
+    for number, its in enumerate(properties):
+        ends = [f"s1-p{number + 5}", f"s{number + 2}-p1"]
+        links.append([*ends, *its] if isinstance(its, tuple) else [*ends, its])
+    switches = {f"s{n + 1}": {} for n in range(len(properties) + 1)}
+    return from_tutorials({"hosts": hosts, "switches": switches, "links": links}, "a test")
+
+
 class Flow:
     """UDP between two of s1's four hosts."""
 

@@ -83,6 +83,7 @@ class ModelNetwork:
         """The packets that each rule has served."""
         self.down = set()
         self.cut = set()
+        self.lossy = set()
         self.drained = set()
         self.has_had_faults = False
         self.writes = 0
@@ -240,7 +241,11 @@ class ModelNetwork:
     def set_link(self, link, *, is_cut):
         self.has_had_faults = True
         (self.cut.add if is_cut else self.cut.discard)(link)
-        self.core.set_link(link, is_cut=is_cut)
+        self.core.set_links(cut=self.cut, lossy=self.lossy)
+
+    def set_lossy(self, links):
+        self.lossy = set(links)
+        self.core.set_links(cut=self.cut, lossy=self.lossy)
 
     def set_drained(self, switches):
         self.drained = set(switches)
@@ -307,8 +312,7 @@ class ModelNetwork:
         self.driver = InstantDriver(self.core, self.carry_out)
         self._shut = set()
         self.core.set_drained(self.drained)
-        for link in self.cut:
-            self.core.set_link(link, is_cut=True)
+        self.core.set_links(cut=self.cut, lossy=self.lossy)
 
     # Packets
 

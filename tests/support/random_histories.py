@@ -198,6 +198,9 @@ class History:
     def drain(self, switch):
         self.network.set_drained(self.network.drained ^ {self.rng.choice(["s2", "s3", "s4"])})
 
+    def spoil_a_link(self, _):
+        self.network.set_lossy(self.rng.sample(self.network.fabric.links, self.rng.randrange(2)))
+
     def restart(self, _):
         self.graces.clear()
         self.network.restart()
@@ -239,6 +242,7 @@ EVENTS = [
     History.start_a_layout,
     History.start_any_assignment,
     History.drain,
+    History.spoil_a_link,
     *[History.take_a_step] * 6,
 ]
 FAULTS = [History.restart, History.fail_or_revive, History.fail_or_revive, History.cut_or_mend]

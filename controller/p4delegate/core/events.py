@@ -162,6 +162,7 @@ class Core:
         jobs: list[tuple[Callable[[Change, Owner], bool], str]] = [
             (evacuation.evacuate, "their switch or their link may no longer be used"),
             (restoring.restore, "they had lost their place"),
+            (evacuation.leave_lossy_links, "their link loses packets"),
             (regrouping.close_what_is_empty, "no rule needed it any more"),
             (evacuation.relieve, "the table had too many entries"),
             (restoring.narrow_what_is_dropped, "fewer packets need to be dropped"),
@@ -259,12 +260,10 @@ class Core:
         full.update([link[::-1] for link in full])
         self._network.avoid(replace(self.view.obstacles, full_links=frozenset(full)))
 
-    def set_link(self, link: Link, *, is_cut: bool) -> None:
-        """Notes that a link has failed, or works again."""
-        ends = {link.a, link.b}
-        cut = self.view.obstacles.cut_ports
-        cut = cut | ends if is_cut else cut - ends
-        self._network.avoid(replace(self.view.obstacles, cut_ports=cut))
+    def set_links(self, *, cut: Iterable[Link], lossy: Iterable[Link] = ()) -> None:
+        """Takes all the links that have failed, and all that lose some packets."""
+        obstacles = replace(self.view.obstacles, cut_ports=_ends(cut), lossy_ports=_ends(lossy))
+        self._network.avoid(obstacles)
 
     def set_delay(self, link: Link, delay_ms: float) -> None:
         """Notes a link's measured delay, in one direction."""
@@ -375,3 +374,7 @@ def _policy(table: DelegatedTable, options: CoreOptions) -> Policy:
         cascades=options.cascades,
         is_bounded=options.bounded_tables,
     )
+
+
+def _ends(links: Iterable[Link]) -> frozenset[Port]:
+    return frozenset(end for link in links for end in (link.a, link.b))

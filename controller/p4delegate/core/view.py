@@ -128,7 +128,7 @@ class View:
 
     def remotes(self, table: str, switch: str) -> dict[str, int]:
         """Returns the switches that a table may delegate to, and the slots that each can use."""
-        offers = self._owner(table, switch).offers(Tier.SOFTWARE, even_if_unsure=True)
+        offers = self._owner(table, switch).offers(Tier.LAST_RESORT, even_if_unsure=True)
         return {offer.holder.switch: offer.holder.usable for offer in offers}
 
     def rules(self, table: str, switch: str) -> list[Rule]:

@@ -28,6 +28,7 @@ from p4delegate.runtime.persistence.charge import Charge
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.reconciler import Reconciler
+from p4delegate.runtime.reload_checks import ReloadChecks
 from p4delegate.runtime.reloading import Reloader
 from p4delegate.runtime.southbound.cells import CellWatches
 from p4delegate.runtime.southbound.converging import Converger
@@ -35,6 +36,7 @@ from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.writer import Writer
+from p4delegate.runtime.states.availability import Availability
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
 _ALLOCATIONS_PER_COLLECTION = 20_000
@@ -55,13 +57,14 @@ class Controller:
         switches: dict[str, RealSwitch] = {}
         links, metrics = configured_links(config), Metrics()
         core = Core(fabric_of(config, links), core_options(config), {}, journal.last_rule_id())
-        core.set_drained(journal.drained())
+        availability = Availability(core, switches)
+        availability.drain(journal.drained())
         cells = CellWatches()
         history = History(core.view, metrics)
         writer = Writer(core, switches, cells, history.note_outcome)
         converger = Converger(core, writer, switches)
         network = self.network = LiveNetwork(
-            config, links, core, switches, writer, converger, cells, metrics
+            config, links, core, switches, availability, writer, converger, cells, metrics
         )
         self._journal, self._charge = journal, Charge(journal, switches, takes_over=takes_over)
         members = self._members = Members(network, journal, self._charge, history)
@@ -71,7 +74,11 @@ class Controller:
         self._links = LinkWatch(network, members.greeter)
         self._reconciler = Reconciler(network, journal, self._links)
         self._reloader = Reloader(
-            read_config, network, journal, self._charge, members, self._reconciler
+            read_config,
+            network,
+            members,
+            self._reconciler,
+            ReloadChecks(network, journal, self._charge, members, self._links),
         )
         self._status = Status(network, history, self._links, self._charge)
         self._requests = OperatorRequests(network, journal, history, members.virtual, self._status)

@@ -48,7 +48,8 @@ class Members:
 
     def add(self, name: str, config: SwitchConfig, program: Program, *, overwrites: bool) -> None:
         """Connects to a switch, but does not serve it yet. `overwrites` allows wiping it."""
-        real = RealSwitch(name, config, program, partial(self.tell, name), self.greeter.hear)
+        tell, update = partial(self.tell, name), self._network.availability.update
+        real = RealSwitch(name, config, program, tell, self.greeter.hear, update)
         real.may_be_overwritten = overwrites
         self._network.switches[name] = real
         self._arbitrations[name] = Arbitration(config.device_id, _IDS_FROM_0)

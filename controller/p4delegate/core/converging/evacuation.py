@@ -60,6 +60,20 @@ def evacuate(change: Change, owner: Owner) -> bool:
     return bool(relocate(change, owner, chain(_resting(owner, unwelcome), pins)))
 
 
+def leave_lossy_links(change: Change, owner: Owner) -> bool:
+    """Takes detours round the links that lose packets, or else moves rules to free slots."""
+    network = owner.pool.network
+    pages = (page for name, page in owner.pages.items() if name != BACKUP)
+    if not (lossy := [page for page in pages if network.is_lossy(page.detour.route)]):
+        return False
+    routes = {r.remote: r for r in network.routes(owner.switch) if not network.is_lossy(r)}
+    for page in lossy:
+        if route := routes.get(page.holder.switch):
+            change.reroute(owner, page, route)
+            return True
+    return _move_to_free_slots(change, owner, lossy, Tier.SOFTWARE, STEP)
+
+
 def relieve(change: Change, owner: Owner) -> bool:
     """Gives an owner's table its spare slot back, or fits it to a smaller capacity."""
     table = owner.table
@@ -85,14 +99,20 @@ def leave_software(change: Change, owner: Owner) -> bool:
         return False
     tables = [owner.table, *(offer.holder for offer in owner.offers(Tier.ORDINARY))]
     room = sum(max(0, table.free - 1 - table.capacity // HEADROOM) for table in tables)
+    return _move_to_free_slots(change, owner, software, Tier.ORDINARY, min(room, STEP))
+
+
+def _move_to_free_slots(
+    change: Change, owner: Owner, pages: list[Page], tier: Tier, at_most: int
+) -> bool:
     admission = Admission(change, owner, is_urgent=False)
     unsettled = change.unsettled(owner)
     moved = 0
-    for rule in list(islice(_resting(owner, software), min(room, STEP))):
+    for rule in list(islice(_resting(owner, pages), at_most)):
         if rule.id not in unsettled:
-            if not (place := admission.free_place(rule, Tier.ORDINARY)):
+            if not (place := admission.free_place(rule, tier)):
                 break
-            moved += _start_unless_moved(change, owner, rule, place, software)
+            moved += _start_unless_moved(change, owner, rule, place, pages)
     return moved > 0
 
 

@@ -108,7 +108,7 @@ class LayoutWatch:
 def _is_free_to_move(owner: Owner) -> bool:
     """A layout may overlap its pages in any way, and may use any of them."""
     policy = owner.pool.policy
-    offered = {offer.holder.switch for offer in owner.offers(Tier.SOFTWARE)}
+    offered = {offer.holder.switch for offer in owner.offers(Tier.LAST_RESORT)}
     is_at_rest = not (owner.migration or owner.moving or owner.lost.delegations)
     is_unbound = not policy.has_fixed_regions and policy.max_detours >= len(offered)
     return is_at_rest and is_unbound and offered >= owner.pages.keys()
@@ -123,7 +123,7 @@ def _holders(owner: Owner) -> list[Holder]:
     slots = owner.pool.policy.aggregation_slots * len(owner.delegations)
     home = Holder(owner.switch, owner.table.free + len(owner.home.rules) + slots, 0)
     remotes = []
-    for table, route, tier in owner.offers(Tier.SOFTWARE):
+    for table, route, tier in owner.offers(Tier.LAST_RESORT):
         page = owner.pages.get(table.switch)
         room = table.free + (page.size if page else 0)
         is_crowded = bool(owner.pool.owners[table.switch].pages)

@@ -60,7 +60,7 @@ class _Step:
         self._owner = owner
         self._moves = migration.moves
         self._admission = Admission(change, owner, is_urgent=False)
-        self._offers = {each.holder.switch: each for each in owner.offers(Tier.SOFTWARE)}
+        self._offers = {each.holder.switch: each for each in owner.offers(Tier.LAST_RESORT)}
         self._tables = {name: offer.holder for name, offer in self._offers.items()}
         self._tables[owner.switch] = owner.table
         self._unsettled = change.unsettled(owner)
@@ -156,7 +156,7 @@ class _Step:
         page = owner.pages.get(switch)
         if page and page.delegations:
             return covering(page.delegations, rule) or widen(self._change, owner, page, rule)
-        return self._admission.cover(rule, [offer], Tier.SOFTWARE)
+        return self._admission.cover(rule, [offer], Tier.LAST_RESORT)
 
 
 def _regroup_a_page(change: Change, owner: Owner, migration: Migration) -> bool:

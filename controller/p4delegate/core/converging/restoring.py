@@ -21,7 +21,7 @@ def restore(change: Change, owner: Owner) -> bool:
         return False
     if not owner.restoring:
         rules = [rule for each in owner.lost.delegations for rule in owner.resting(each)]
-        tables = [owner.table, *(offer.holder for offer in owner.offers(Tier.SOFTWARE))]
+        tables = [owner.table, *(offer.holder for offer in owner.offers(Tier.LAST_RESORT))]
         if len(rules) + STEP >= sum(max(0, table.free) for table in tables):
             rules = least_missed_first(rules)
         owner.restoring = [rule.id for rule in rules]

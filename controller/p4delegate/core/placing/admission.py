@@ -29,6 +29,7 @@ _EFFORTS = (
     (Tier.FULL_LINK, False),
     (Tier.SOFTWARE, False),
     (Tier.SOFTWARE, True),
+    (Tier.LAST_RESORT, True),
 )
 """In turn: the routes that may be used, and whether shortcuts and aggregation rules give way."""
 _TRIES = 3  # a rule may need one slot for itself, and another for its aggregation rule
@@ -103,7 +104,7 @@ class Admission:
     def refusal(self, rule: Rule) -> Refusal:
         """Names what stood in the way of a rule that has found no place."""
         owner = self._owner
-        if any(offer.holder.free > 1 for offer in self._offers[Tier.SOFTWARE]):
+        if any(offer.holder.free > 1 for offer in self._offers[Tier.LAST_RESORT]):
             is_limited = owner.pool.policy.max_detours <= len(owner.pages)
             if is_limited and not owner.is_pinned(rule):
                 return Refusal.NO_DETOUR
@@ -130,7 +131,8 @@ class Admission:
         return None
 
     def _with_effort(self, rule: Rule, tier: Tier, *, may_reclaim: bool) -> Place | None:
-        if not may_reclaim and tier and self._offers[tier] == self._offers[Tier(tier - 1)]:
+        adds_only_routes = tier is Tier.LAST_RESORT or (tier and not may_reclaim)
+        if adds_only_routes and self._offers[tier] == self._offers[Tier(tier - 1)]:
             return None  # it has just been tried
         for _ in range(_TRIES):
             if place := self.free_place(rule, tier):

@@ -132,7 +132,7 @@ def free_templates(owner: Owner, matches: Sequence[Match]) -> list[Match]:
     regions = {each.cover.region for each in owner.delegations if each.group is None}
     taken = sorted(a for a in regions if not any(b != a and b.contains(a) for b in regions))
     # So small that every neighbour can get one, and one is left for the home.
-    neighbours = sum(offer.route.hops == 1 for offer in owner.offers(Tier.SOFTWARE))
+    neighbours = sum(offer.route.hops == 1 for offer in owner.offers(Tier.LAST_RESORT))
     size = len(owner) // max(2, neighbours) * len(matches) // max(1, len(owner.home.rules))
     free = [match for match in matches if not any(each.contains(match) for each in taken)]
     found = owner.pool.policy.scheme.regions(free, taken, max(2, size))

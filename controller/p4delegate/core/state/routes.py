@@ -12,7 +12,9 @@ class Tier(IntEnum):
     ORDINARY = 0
     FULL_LINK = 1
     SOFTWARE = 2
-    FORBIDDEN = 3
+    LAST_RESORT = 3
+    """A route that loses some packets."""
+    FORBIDDEN = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +25,7 @@ class Obstacles:
     """Each is there in both directions."""
     cut_ports: frozenset[Port] = frozenset()
     """Both ends of each link that does not work."""
+    lossy_ports: frozenset[Port] = frozenset()
     down: frozenset[str] = frozenset()
     drained: frozenset[str] = frozenset()
     """Switches that neither host for others nor carry their detours."""
@@ -75,6 +78,10 @@ class UsableRoutes:
             and route.remote not in self.fabric.barred
         )
 
+    def is_lossy(self, route: Route) -> bool:
+        """Returns whether one of the route's links loses packets."""
+        return not self.obstacles.lossy_ports.isdisjoint(route.exits())
+
     def tier(self, route: Route) -> Tier:
         """Returns how readily further rules go behind the route."""
         is_full = not self.obstacles.full_links.isdisjoint(route.directed_links())
@@ -82,6 +89,8 @@ class UsableRoutes:
             return Tier.FORBIDDEN
         if is_full and not self._may_use_full_links:
             return Tier.FORBIDDEN
+        if self.is_lossy(route):
+            return Tier.LAST_RESORT
         if route.remote in self.fabric.software:
             return Tier.SOFTWARE
         return Tier.FULL_LINK if is_full else Tier.ORDINARY
@@ -95,7 +104,8 @@ class UsableRoutes:
             ends = (way for k in self.fabric.links for way in ((k.a, k.b), (k.b, k.a)))
             full = {a for a, b in ends if (a.switch, b.switch) in obstacles.full_links}
             best: dict[str, Route] = {}
-            for ports in dict.fromkeys([barred | full, barred]):
+            lossy = obstacles.lossy_ports
+            for ports in dict.fromkeys([barred | lossy | full, barred | lossy, barred]):
                 for route in self.fabric.routes(home, self._max_hops, switches, ports):
                     best.setdefault(route.remote, route)
             self._routes[home] = tuple(filter(self.is_welcome, best.values()))

@@ -19,6 +19,7 @@ from p4delegate.runtime.persistence.entities import count_entries
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import OVERRULED
+from p4delegate.runtime.states.switches import SwitchState
 
 Switches = Mapping[str, VirtualSwitch]
 
@@ -115,7 +116,7 @@ class OperatorRequests:
             return True
         tables = (table.woven for table in self._tables(switch) if not table.schema.profile_id)
         is_known = all((switch, table.key) in self.network.defaults for table in tables)
-        return is_known and self.network.switches[switch].is_shut_out
+        return is_known and self.network.switches[switch].state is SwitchState.SHUT_OUT
 
     def _tables(self, switch: str) -> list[VirtualTable]:
         known = {table.key for table in self.network.tables(switch)}
@@ -146,7 +147,7 @@ class OperatorRequests:
         name, view = self._known(request), self.core.view
         with self.journal.transaction():
             self.journal.put_switch(name, is_drained=not request.get("undo"))
-        self.core.set_drained(self.journal.drained())
+        self.network.availability.drain(self.journal.drained())
         try:
             await self.network.converger.finish_what_is_urgent()
         except P4Error as error:

@@ -13,6 +13,7 @@ from p4delegate.runtime.southbound.link_watch import CPU_PORT, LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
 from p4delegate.runtime.southbound.real_switch import OVERRULED
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
+from p4delegate.runtime.states.links import LinkState
 from p4delegate.troubles import troubles
 
 _PAGE_WAIT_S = 10
@@ -51,7 +52,7 @@ class Status:
             ),
             *(
                 f"no rule goes behind {link}: {problem}"
-                for link, problem in self._links.faults.items()
+                for link, problem in self._links.problems(LinkState.FAULTY).items()
             ),
         ]
 
@@ -106,6 +107,7 @@ class Status:
                     "added_bytes": table.added_bytes,
                 }
             )
+        unusable = self._network.availability.links_in(LinkState.CUT, LinkState.FAULTY)
         return {
             "planner": self._network.config.planner,
             "in_charge": not self._charge.lost,
@@ -113,12 +115,14 @@ class Status:
             "switches": switches,
             "delegations": delegations,
             "links": [[str(link.a), str(link.b)] for link in self._network.links],
-            "link_faults": [
-                {"ends": [str(link.a), str(link.b)], "problem": problem}
-                for link, problem in self._links.faults.items()
-            ],
-            "cut_links": [[link.a.switch, link.b.switch] for link in self._links.cut_links()],
+            "link_faults": self._links_in(LinkState.FAULTY),
+            "lossy_links": self._links_in(LinkState.LOSSY),
+            "cut_links": [[link.a.switch, link.b.switch] for link in unusable],
         }
+
+    def _links_in(self, state: LinkState) -> list[Json]:
+        problems = self._links.problems(state).items()
+        return [{"ends": [str(k.a), str(k.b)], "problem": problem} for k, problem in problems]
 
     def _own_problems(self) -> list[str]:
         """Returns what is amiss with the controller itself, each as a sentence's predicate."""
@@ -159,7 +163,10 @@ class Status:
         ]
         if name in self._not_forwarding():
             return ["it is being filled", *progress]
-        return [*progress, *real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
+        doubts = [*real.doubts.values(), *[OVERRULED] * (not real.is_primary)]
+        if name in self._links.without_links():
+            doubts.append("no link to another switch has been found yet")
+        return [*progress, *doubts]
 
 
 def _region(table: WovenTable, delegation: DelegationFacts) -> str:

@@ -135,7 +135,6 @@ class Reconciler:
             if change := self._change:
                 self._change = None
                 await self._start_afresh(change)
-                self._links.check_again()
             newcomers = self._links.newcomers()
             if (links := await self._links.discover(newcomers)) != self._network.links:
                 await self._start_afresh(partial(setattr, self._network, "links", links))
@@ -153,6 +152,7 @@ class Reconciler:
         )
         self._share_tables()
         self._links.forget_what_is_gone()
+        self._links.check_again()
         network.recoveries += 1
         for real in [each for each in self._switches.values() if each.is_up]:
             with contextlib.suppress(P4Error):  # the counters' poll tries again

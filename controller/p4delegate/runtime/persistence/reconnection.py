@@ -21,10 +21,11 @@ from p4delegate.runtime.persistence.journal import Journal, JournalError
 from p4delegate.runtime.persistence.programs import Programs
 from p4delegate.runtime.persistence.refill import refill, undoing
 from p4delegate.runtime.southbound.network import LiveNetwork
-from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
+from p4delegate.runtime.southbound.real_switch import OVERRULED, RealSwitch, SwitchError
 from p4delegate.runtime.southbound.scouting import Sighting, read_mark, running_pipeline, scout
 from p4delegate.runtime.southbound.traffic import start_sampling
 from p4delegate.runtime.southbound.trusted_ports import add_links
+from p4delegate.runtime.states.switches import SwitchEvent, SwitchState
 
 _RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
 _MOST_BIDS = 16
@@ -77,7 +78,7 @@ class Supervisor:
             finally:
                 await real.close()
             if self.charge.lost:
-                real.problem = f"this controller {self.charge.lost}"
+                real.take(SwitchEvent.FAILED, f"this controller {self.charge.lost}")
             self._report_down()
             if real.name not in self._core.view.obstacles.down and self._has_been_up:
                 self._writer.suspects.report([real.name])
@@ -126,7 +127,7 @@ class Supervisor:
         if self.real.problem != self._reported:
             log.warning("%s is down: %s", self.real.name, self.real.problem)
             self._reported = self.real.problem
-        if self.real.is_shut_out:
+        if self.real.state is SwitchState.SHUT_OUT:
             self.has_answered.set()
 
     async def load(self, program: Program, commit: Callable[[], Awaitable[None]]) -> None:
@@ -138,11 +139,15 @@ class Supervisor:
         async with self._preparing:
             if not real.is_up:
                 raise SwitchError(real.name, f"it is down: {real.problem}")
+            if real.state is SwitchState.OVERRULED:
+                raise SwitchError(real.name, OVERRULED)
             try:
-                self._core.set_drained(self._core.view.obstacles.drained | {real.name})
+                real.take(SwitchEvent.PUSHED)
                 with contextlib.suppress(P4Error):
                     await self._network.converger.finish_what_is_urgent()
-                real.is_up, real.problem = False, "it is getting a new program"
+                if real.state is not SwitchState.EMPTYING:
+                    raise SwitchError(real.name, real.problem)
+                real.take(SwitchEvent.EMPTIED, "it is getting a new program")
                 await self._until_reconciled()
                 await self._push(self._pipeline_of(program))
                 before = self._journal.rule_ids(real.name)
@@ -155,7 +160,6 @@ class Supervisor:
                 for key in [key for key in self._network.defaults if key[0] == real.name]:
                     del self._network.defaults[key]
             finally:
-                self._core.set_drained(self._journal.drained())
                 try:
                     await self._bring_up()  # with the old program, after a failure
                 except P4Error as error:
@@ -235,7 +239,9 @@ class Supervisor:
         await real.read_guards()
         await start_sampling(real)
         await add_links(real, self._core.view.fabric.link_ports(real.name))
-        real.is_up, real.is_shut_out = True, False
+        real.take(SwitchEvent.PREPARED)
+        if not real.is_up:  # it has failed meanwhile, or has another primary
+            raise SwitchError(real.name, real.problem)
         self._writer.suspects.report([self.real.name])
 
     async def _adopt(self) -> bool:

@@ -67,9 +67,22 @@ class Greeter:
                     return True
         return False
 
-    async def discover(self, names: Collection[str]) -> list[Link]:
-        """Returns the links of these switches. A port that reaches several others is on no link."""
+    async def echoes(self, real: RealSwitch, count: int) -> bool:
+        """Returns whether all of so many probes come back from a switch's CPU port, and soon."""
+        with contextlib.ExitStack() as stack:
+            probes = [stack.enter_context(real.probe()) for _ in range(count)]
+            for probe in probes:
+                await real.send_probe(probe, [])
+            _, missing = await asyncio.wait([each.returned for each in probes], timeout=PATIENCE_S)
+        return not missing
+
+    async def discover(self, names: Collection[str], known: Collection[Port] = ()) -> list[Link]:
+        """Returns the links of these switches, but for those at the `known` ports.
+
+        A port that reaches several others is on no link.
+        """
         ports = [Port(name, number) for name in names for number in range(MAX_PORT + 1)]
+        ports = [port for port in ports if port not in known]
         greetings = [
             Greeting(p) for p in ports if p.number != self._switches[p.switch].config.cpu_port
         ]

@@ -1,4 +1,4 @@
-"""Keeps detours off the links that are cut, or that have failed their check."""
+"""Finds links and checks them, again and again, and reports what it finds."""
 
 import asyncio
 import contextlib
@@ -12,15 +12,18 @@ from p4delegate.model.fabric import Link, Port, Route
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.southbound.greetings import Greeter
-from p4delegate.runtime.southbound.link_checks import LinkChecker, Verdict
+from p4delegate.runtime.southbound.link_checks import LinkChecker, Verdict, frame_bytes
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError, Prober
 from p4delegate.runtime.southbound.real_switch import RealSwitch
+from p4delegate.runtime.states.links import Finding, LinkState
 
 CPU_PORT = "its CPU port"
 """The subject of a switch's doubt."""
 _ROUND_TRIPS = 3  # the quickest of these has met no queue
 _NOISE_MS = 1  # a busy switch or controller adds as much
+_OUT_OF_ORDER = LinkState.LOSSY, LinkState.CUT, LinkState.FAULTY
+_FIRST_SEARCH_S, _LONGEST_SEARCH_PAUSE_S = 1, 10
 
 log = logging.getLogger(__name__)
 
@@ -29,25 +32,42 @@ class LinkWatch:
     """It checks a switch's links before that is used, and then those in use or out of order."""
 
     def __init__(self, network: LiveNetwork, greeter: Greeter) -> None:
-        self.faults: dict[Link, str] = {}
-        """Of the links that are miswired or too narrow, or have never been seen to work."""
         self.found: tuple[Link, ...] = ()
         """The links that discovery has seen, whether or not they may be used."""
         self._network, self._view, self._switches = network, network.core.view, network.switches
         self._greeter, self._checker = greeter, LinkChecker(network, greeter)
         self._prober = Prober(network.switches, self._view)
-        self._passed: set[Link] = set()
-        self._cut: set[Link] = set()
+        self._availability = network.availability
+        self._problems: dict[Link, str] = {}
         self._checked_at: dict[RealSwitch, int] = {}
         self._tasks: dict[Link | RealSwitch, asyncio.Task[None]] = {}
         self._pauses: dict[RealSwitch, Backoff] = defaultdict(Backoff)
 
     async def run(self) -> None:
+        """Watches until it is cancelled."""
+        await asyncio.gather(self._keep_checking(), self._keep_searching())
+
+    async def _keep_searching(self) -> None:
+        """Under "discover", a cable may be plugged in at any time."""
+        pause_s = _FIRST_SEARCH_S
+        while True:
+            await asyncio.sleep(pause_s)
+            pause_s = min(2 * pause_s, _LONGEST_SEARCH_PAUSE_S)
+            if not self._network.config.discovers_links:
+                continue
+            known = {end for link in self.found for end in link[:2]}
+            ours = (real for real in self._switches.values() if real.is_up and real.is_primary)
+            with contextlib.suppress(P4Error, KeyError):  # a switch has failed, or was removed
+                if await self._greeter.discover([real.name for real in ours], known):
+                    self.check_again()
+                    self._network.writer.suspects.report(())
+
+    async def _keep_checking(self) -> None:
         try:
             while True:
                 await asyncio.sleep(self._network.config.period_s / 2)
                 in_use = {port for route in self._view.routes() for port in route.exits()}
-                self._watch(self._links(in_use | self._view.obstacles.cut_ports))
+                self._watch([*self._links(in_use), *self._availability.links_in(*_OUT_OF_ORDER)])
                 for real in (each for each in self._switches.values() if not each.has_cpu_port):
                     if real.is_up and not self._pauses[real].is_waiting and self._is_idle(real):
                         self._tasks[real] = asyncio.create_task(self._check_cpu_port(real))
@@ -99,18 +119,15 @@ class LinkWatch:
         self._checked_at |= {real: real.times_prepared for real in switches}
         names = {real.name for real in switches}
         links = (link for link in self._network.links if {link.a.switch, link.b.switch} & names)
-        await asyncio.gather(*map(self._check, links))
+        await asyncio.gather(*(self._check(link, is_thorough=True) for link in links))
 
     def check_again(self) -> None:
         """Makes newcomers of all switches."""
         self._checked_at.clear()
 
     def forget_what_is_gone(self) -> None:
-        links = self._network.links
-        self.faults = {link: problem for link, problem in self.faults.items() if link in links}
-        self._passed.intersection_update(links)
-        for link in self._cut.difference(links):
-            self._set(link, is_cut=False)
+        """Forgets the links that the network no longer has."""
+        self._availability.keep_only(self._network.links)
 
     async def examine(self, route: Route) -> None:
         """Finds out which links of a route that has failed are to blame."""
@@ -121,18 +138,32 @@ class LinkWatch:
             and self._view.works(route)
             and all(self._switches[s].is_up for s in route.switches)
         ):
-            self._set(links[-1], is_cut=True)  # until the next probe says otherwise
+            self._note(links[-1], Verdict(Finding.DEAD))  # until the next probe says otherwise
 
     async def largest_frame(self, link: Link) -> int | None:
         """In either direction. None if nothing gets through, or not to the right port."""
         with contextlib.suppress(P4Error):
-            if link in self._passed and self._is_up(link):
+            if self._availability.state_of(link).has_passed and self._is_up(link):
                 return min([await self._greeter.largest_frame(end) for end in link[:2]])
         return None
 
-    def cut_links(self) -> list[Link]:
-        """Returns the links that detours avoid, the faulty ones included."""
-        return sorted(self._cut)
+    async def why_too_narrow(self, link: Link, needed: int) -> str:
+        """Returns why a link that has passed cannot carry frames of this size, or else nothing."""
+        with contextlib.suppress(P4Error):
+            if self._availability.state_of(link).has_passed and self._is_up(link):
+                verdict = await self._checker.check(link, needed, is_thorough=True)
+                return verdict.problem if verdict.finding is Finding.DEFECTIVE else ""
+        return ""
+
+    def problems(self, state: LinkState) -> dict[Link, str]:
+        """Returns the links that are faulty, or those that are lossy, with what was found."""
+        return {link: self._problems[link] for link in self._availability.links_in(state)}
+
+    def without_links(self) -> set[str]:
+        """Returns the switches for which discovery has found no link, although there are others."""
+        if not self._network.config.discovers_links or len(self._switches) == 1:
+            return set()
+        return self._switches.keys() - {end.switch for k in self._network.links for end in k[:2]}
 
     def _links(self, ports: Iterable[Port]) -> list[Link]:
         """Returns the links that these ports are on, each once."""
@@ -167,32 +198,22 @@ class LinkWatch:
                 if had_one and not works:
                     log.warning("%s: %s", real.name, real.doubts[CPU_PORT])
 
-    async def _check(self, link: Link, *, is_patient: bool = True) -> bool:
-        """False if that has told nothing new of a link that has passed before."""
+    async def _check(self, link: Link, *, is_thorough: bool) -> Finding | None:
         if not self._is_up(link):
-            return True
+            return None
+        programs = (real.program for real in self._switches.values())
+        needed = frame_bytes(self._network.config.mtu, programs)
         try:
-            verdict = await self._checker.check(
-                link, is_patient=is_patient and link not in self._passed
-            )
+            verdict = await self._checker.check(link, needed, is_thorough=is_thorough)
         except P4Error as error:
-            verdict = Verdict(f"it cannot be checked: {error.message}", is_sure=False)
-        if not verdict.is_sure and (link in self._passed or link in self.faults):
-            return link in self.faults
-        if link not in self._network.links:
-            return True
+            verdict = Verdict(Finding.SILENT, f"it cannot be checked: {error.message}")
+        is_new = self._availability.state_of(link) not in (LinkState.SOUND, LinkState.CUT)
+        will_be_sound = self._availability.state_of(link).after(verdict.finding) is LinkState.SOUND
+        if will_be_sound and (is_new or is_thorough) and not verdict.problem:
+            await self._measure(link)
         self._network.metrics.link_checks.labels("failed" if verdict.problem else "passed").inc()
-        if not verdict.problem:
-            if link not in self._passed or is_patient:
-                await self._measure(link)
-            self._passed.add(link)
-            self.faults.pop(link, None)
-        elif self.faults.get(link) != verdict.problem:
-            log.warning("no rule goes behind %s: %s", link, verdict.problem)
-            self._passed.discard(link)
-            self.faults[link] = verdict.problem
-        self._set(link, is_cut=bool(verdict.problem))
-        return True
+        self._note(link, verdict)
+        return verdict.finding
 
     async def _measure(self, link: Link) -> None:
         """Tells the core the delay of a link for which the config states none."""
@@ -215,7 +236,8 @@ class LinkWatch:
 
     async def _check_or_probe(self, link: Link) -> None:
         """Where greetings get no answer, a round trip tells a busy link from a cut one."""
-        if await self._check(link, is_patient=False) or not self._is_up(link):
+        is_silent = await self._check(link, is_thorough=False) is Finding.SILENT
+        if not (is_silent and self._is_up(link) and self._availability.state_of(link).has_passed):
             return
         # While another client is the primary, a switch does not take our packets.
         for near, far in (link.a, link.b), (link.b, link.a):
@@ -227,18 +249,26 @@ class LinkWatch:
                     )
                 except DetourError:
                     if real.last_overruled == overruled:
-                        self._set(link, is_cut=True)
+                        self._note(link, Verdict(Finding.DEAD))
                 except P4Error:
                     pass  # it is busy, or it is the switch that has failed
                 return
 
-    def _set(self, link: Link, *, is_cut: bool) -> None:
-        if is_cut == (link in self._cut):
+    def _note(self, link: Link, verdict: Verdict) -> None:
+        if link not in self._network.links:
             return
-        if link not in self.faults and link in self._network.links:
-            state = "cut" if is_cut else "back"
+        before = self._availability.state_of(link)
+        after = self._availability.note(link, verdict.finding)
+        if after is not before or verdict.finding in (Finding.LOSES, Finding.DEFECTIVE):
+            self._problems[link] = verdict.problem or "nothing gets over it"
+        if after is before or (before, after) == (LinkState.UNCHECKED, LinkState.SOUND):
+            return
+        if after is LinkState.FAULTY:
+            log.warning("no rule goes behind %s: %s", link, verdict.problem)
+        elif after is LinkState.LOSSY:
+            log.warning("rules leave %s if they can: %s", link, verdict.problem)
+        else:
+            state = "cut" if after is LinkState.CUT else "back"
             log.warning("the link between %s and %s is %s", link.a.switch, link.b.switch, state)
-        self._cut ^= {link}
-        self._network.core.set_link(link, is_cut=is_cut)
-        if is_cut:
+        if after in (LinkState.CUT, LinkState.FAULTY):
             self._network.writer.suspects.report(())

@@ -16,6 +16,7 @@ from p4delegate.runtime.southbound.converging import Converger
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.traffic import TrafficWatch
 from p4delegate.runtime.southbound.writer import Writer
+from p4delegate.runtime.states.availability import Availability
 
 
 class Notes(NamedTuple):
@@ -53,6 +54,7 @@ class LiveNetwork:
     """As configured, or as discovered."""
     core: Core
     switches: dict[str, RealSwitch]
+    availability: Availability
     writer: Writer
     converger: Converger
     cells: CellWatches

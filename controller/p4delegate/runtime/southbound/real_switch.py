@@ -23,6 +23,7 @@ from p4delegate.pipeline.marker import probe_packet, read_greeting
 from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.seals import PLACEHOLDERS
 from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.states.switches import SwitchEvent, SwitchState
 
 Result = TypeVar("Result")
 
@@ -56,6 +57,7 @@ class RealSwitch:
         program: Program,
         to_application: StreamHandler,
         on_greeting: Callable[[Port, bytes], None],
+        on_new_state: Callable[[], None],
     ) -> None:
         self.name = name
         self.config = config
@@ -71,13 +73,11 @@ class RealSwitch:
         self.may_be_overwritten = False
         """Whether it joined under --overwrite-switches, so that unknown entries on it may go."""
         self.times_prepared = 0
-        self.is_up = False
-        """Set by whoever has made it ready for use."""
-        self.problem = "not connected yet"
+        self._state = SwitchState.DOWN
+        self._problem = "not connected yet"
+        self._on_new_state = on_new_state
         self.last_overruled = float("-inf")
         """When another client last became its primary, or ceased to be."""
-        self.is_shut_out = False
-        """By another primary, and not up again since. So it may be down and yet forwarding."""
         self.election_id = 0
         self.has_cpu_port = True
         """Until a check has found otherwise."""
@@ -103,6 +103,29 @@ class RealSwitch:
         self._probes: dict[bytes, asyncio.Future[None]] = {}
 
     @property
+    def state(self) -> SwitchState:
+        """Only `take` changes it."""
+        return self._state
+
+    @property
+    def is_up(self) -> bool:
+        """Whether its tables are known, so that packets may rely on them."""
+        return self._state.is_up
+
+    @property
+    def problem(self) -> str:
+        """Why it is not up, in words."""
+        return self._problem
+
+    def take(self, event: SwitchEvent, problem: str | None = None) -> None:
+        """Moves it to its next state."""
+        before, self._state = self._state, self._state.after(event)
+        if problem:
+            self._problem = problem
+        if self._state is not before:
+            self._on_new_state()
+
+    @property
     def client(self) -> SwitchClient:
         if self._client is None or self._broken.is_set():
             raise SwitchError(self.name, self.problem)
@@ -122,8 +145,15 @@ class RealSwitch:
         await self._client.claim(
             election_id, self._receive, lambda: self.fail("the connection was lost")
         )
-        if not self._client.is_primary:
-            self.is_shut_out, self.problem = True, OVERRULED
+        self._note_primary()
+
+    def _note_primary(self) -> None:
+        if self._broken.is_set():
+            return
+        if self.is_primary:
+            self.take(SwitchEvent.WON)
+        else:
+            self.take(SwitchEvent.OUTBID, OVERRULED)
 
     async def until_news(self, timeout_s: float | None = None) -> None:
         """Until its primary has changed, or the connection is broken."""
@@ -132,8 +162,9 @@ class RealSwitch:
         self._news.clear()
 
     def fail(self, problem: str) -> None:
+        """Gives up the connection. The first problem of each connection is the one that is told."""
         if not self._broken.is_set():
-            self.is_up, self.problem = False, problem
+            self.take(SwitchEvent.FAILED, problem)
             self._broken.set()
             self._news.set()
 
@@ -284,6 +315,6 @@ class RealSwitch:
         elif message.HasField("arbitration"):
             self.last_overruled = time.monotonic()
             self._news.set()
-            self.is_shut_out = not (self.is_up and self.is_primary)
+            self._note_primary()
         else:
             self._to_application(message)
