@@ -64,7 +64,7 @@ def test_neither_silence_nor_loss_takes_a_link_out_of_use(state):
 
 
 def test_a_push_a_drain_and_a_reload_undo_only_their_own_wishes():
-    fabric = fabric_of({"s1": 10, "s2": 10}, [("s1", "s2")])
+    fabric, _ = fabric_of({"s1": 10, "s2": 10}, [("s1", "s2")])
     core, s2 = Core(fabric, CoreOptions(), {}), SimpleNamespace(state=SwitchState.UP)
     availability = Availability(core, {"s2": s2})
 
