@@ -54,7 +54,7 @@ def test_rules_whose_delete_was_not_acknowledged_return_without_being_degraded()
     keys = [(Match(key, 31), 2) for key in range(20)]
     network.load("s1", keys)
     network.writes_until_crash = 10
-    with pytest.raises(Crash):
+    with pytest.raises(CrashError):
         network.write("s1", [Update(Op.DELETE, *key) for key in keys[::-1][:15]])
 
     network.restart()
