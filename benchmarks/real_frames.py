@@ -1,7 +1,7 @@
 """Detours a packet for fw2 at 1k, in five tables 91 % full, with frames that often match no rule.
 
 Each frame is built from one rule, and what its protocol lacks is left out, as in real traffic. No
-frame is sent twice, so shortcuts gain little. The rules come in four orders, slowly, or under churn.
+frame is sent twice, so shortcuts gain little. Rules come in four orders, slowly, or under churn.
 """
 
 import math

@@ -59,7 +59,7 @@ def in_words(report: Json) -> str:
             "",
             plain_table(columns, rows),
             "",
-            f"The counters and meters are for a switch that can reach {_NEIGHBOURS} others like it.",
+            f"The counters and meters are for a switch that reaches {_NEIGHBOURS} others like it.",
             f"Links between switches need {mtu}.",
         ]
     )
