@@ -106,6 +106,9 @@ def test_two_chains_of_three_switches_hold_the_rules_of_one_port(start):
     journeys = []
 
     def few_take_a_second_detour():
+        (use,) = testbed.status()["switches"]["s1"]["tables"].values()
+        if use["is_moving"]:
+            return False
         journeys[:] = live.assert_all_arrive(testbed, flows[:1320])
         return sum(each.switches.count("s1") > 2 for each in journeys) <= 0.05 * len(journeys)
 
