@@ -24,6 +24,7 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.slices import for_a_turn, give_way, in_slices
 from p4delegate.runtime.southbound.cells import CellWatch
 from p4delegate.runtime.southbound.network import LiveNetwork, Notes
+from p4delegate.runtime.southbound.real_switch import OVERRULED, SwitchError
 from p4delegate.runtime.southbound.refusals import RejectionError
 
 _OPS: dict[int, Op] = {
@@ -124,6 +125,7 @@ class VirtualTable:
             await self._check_meter_settings(self.meters, requests, parsed)
         errors = [each if isinstance(each, P4Error) else None for each in parsed]
         waiting = [(n, each) for n, each in enumerate(parsed) if isinstance(each, Update)]
+        has_waited = False
         while waiting:
             try:
                 results = await self._take_a_turn([(u, requests[n][1]) for n, u in waiting])
@@ -131,8 +133,9 @@ class VirtualTable:
                 for n, _ in waiting:
                     errors[n] = failure
                 break
-            if not results and (error := await self._make_way()):
+            if not results and (error := await self._make_way(is_again=has_waited)):
                 errors[waiting.pop(0)[0]] = error
+            has_waited = not results
             unsettled = []
             for (n, update), result in zip(waiting, results, strict=False):
                 if result is None:
@@ -165,16 +168,22 @@ class VirtualTable:
             if error:
                 parsed[number] = self._first_error(parsed[number], error)
 
-    async def _make_way(self) -> P4Error | None:
-        """Does what an insert waits for: a recovery, a restoration, or the clearing of cells."""
+    async def _make_way(self, *, is_again: bool) -> P4Error | None:
+        """Does what an insert waits for: a recovery, a restoration, or the clearing of cells.
+
+        If that has not helped, an operator's client may be keeping the work off a switch.
+        """
         if self.writer.suspects.switches(self.woven.key):
             await self.writer.suspects.until_some_are_cleared()
             return None
+        for name in self.core.view.switches().get(self.woven.key, ()) if is_again else ():
+            if (real := self._network.switches[name]).is_up and not real.is_primary:
+                return SwitchError(name, OVERRULED)
         try:
             await self._network.converger.finish_what_is_urgent(self.woven.key)
         except P4Error as error:
             return error if self.writer.suspects.in_step.is_set() else None
-        await give_way(_PAUSE_S)  # an operator's client may be keeping that work off a switch
+        await give_way(_PAUSE_S)
         return None
 
     async def _take_a_turn(

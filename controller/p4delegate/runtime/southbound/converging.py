@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from p4delegate.core.events import Core, Outcome
+from p4delegate.model.writes import Grace
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.slices import give_way
@@ -110,14 +111,23 @@ class Converger:
             await self._writer.until_in_force(table, switch)
             is_ready = self._is_ready(table, switch, is_taken_up=is_taken_up)
             if period := self._core.begin_grace(table, switch) if is_ready else None:
-                try:
-                    await self._writer.wait(period.wait)
-                except DetourError as error:
-                    self._writer.suspects.report((), error)
-                    raise
+                if not await self._wait(period.wait):
+                    continue
                 await try_to(partial(self._core.end_grace, period))
             if not (outcome.why or (period and period.moves)):
                 break
             has_worked = True
             await give_way()
         return has_worked
+
+    async def _wait(self, grace: Grace) -> bool:
+        """Returns False if a route has broken meanwhile. Its page must be given up first."""
+        try:
+            await self._writer.wait(grace)
+        except P4Error as error:
+            if not all(map(self._core.view.works, grace.routes)):
+                return False
+            if isinstance(error, DetourError):
+                self._writer.suspects.report((), error)
+            raise
+        return True
