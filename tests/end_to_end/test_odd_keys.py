@@ -102,7 +102,6 @@ def test_a_journal_of_version_2_with_whole_ranges_opens(start):
     shutil.copy(Path(__file__).parents[1] / "released/version2.journal", controller.journal)
 
     controller.start()
-    live.wait_until_whole(testbed)
 
     frames = [frame(service=n << 8, kind=n) for n in range(1, 13)]
     assert results(testbed, frames) == [(10 + n if n < 3 else 0, 0, n, 0) for n in range(1, 13)]

@@ -109,7 +109,6 @@ def test_a_journal_of_version_1_fills_the_switches(start):
     shutil.copy(Path(__file__).parent.parent / "released/version1.journal", controller.journal)
 
     controller.start()
-    live.wait_until_whole(testbed)
 
     live.assert_all_arrive(testbed, FLOWS)
     stranger = testbed.send(live.Flow(99).packet(), "h4", expected=2)

@@ -86,8 +86,10 @@ class Reconciler:
             await self._blame(failure, strikes)
         full = {(each.table, each.switch) for each in failures if isinstance(each, FullTableError)}
         by_table, set_size = await self._take_up(), partial(self._set_size, full)
+        is_first = not self.has_begun.is_set()
+        repair = Repair(self._network, self._journal, by_table, set_size, is_at_the_start=is_first)
         try:
-            await Repair(self._network, self._journal, by_table, set_size).run(self.has_begun.set)
+            await repair.run(self.has_begun.set)
         except P4Error as error:
             suspects.reported |= suspects.taken_up
             suspects.report((), error)

@@ -38,8 +38,14 @@ class Repair:
         journal: Journal,
         suspects: Mapping[str, set[str]],
         on_read: Callable[[WovenTable, str, int], None],
+        *,
+        is_at_the_start: bool,
     ) -> None:
-        """`suspects` are by table, and taken up. `on_read` is told the slots in use on a switch."""
+        """`suspects` are by table, and taken up. `on_read` is told the slots in use on a switch.
+
+        At the start no write is waiting, so small tables get their degraded rules back at once.
+        """
+        self._is_at_the_start = is_at_the_start
         self._network, self._core, self._writer = network, network.core, network.writer
         self._journal, self._by_table, self._on_read = journal, suspects, on_read
         self._suspects, self._down = network.writer.suspects, network.core.view.obstacles.down
@@ -154,7 +160,8 @@ class Repair:
                 self._suspects.clear(key, [name])
         for real in (each for each in self._up if each.name in stock.suspects):
             await self._writer.permits.revoke_unused(key, real)
-            if not real.is_open:
+            is_due = self._is_at_the_start and not is_large and view.use(key, real.name).degraded
+            if is_due or not real.is_open:
                 stock.progress.begin("writing its rules", 0)
                 await self._network.converger.fill(key, real.name)
 
