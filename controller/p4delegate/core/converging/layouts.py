@@ -1,5 +1,6 @@
 """Says when an owner's layout is worth planning anew, and puts the problem to the planner."""
 
+import heapq
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -89,20 +90,27 @@ class LayoutWatch:
         for name, page in owner.pages.items():
             rules[name] = [rule for each in page.delegations for rule in each.rules.values()]
         pinned = {rule.id for rule in rules[owner.switch] if owner.is_pinned(rule)}
-        loud = owner.usage.loudest(len(owner)) & owner.home.rules.keys()
         return LayoutProblem(
             owner.pool.name,
             owner.switch,
             rules,
             holders,
             [(each.page.holder.switch, each.cover) for each in owner.delegations],
-            pinned | owner.usage.busiest(owner.home.rules) | loud,
+            pinned | _busy_at_home(owner, holders[0].room),
             owner.pool.policy.aggregation_slots,
             MOST_AGGREGATION_RULES,
             _MOVE_COST_WHEN_CALM if self.is_calm and not owner.shortcuts else _MOVE_COST_WHEN_BUSY,
             [key for key in self.keys if not owner.has_a_shortcut_for(key)],
             list(dict.fromkeys(selector for selector, _ in owner.planned)),
         )
+
+
+def _busy_at_home(owner: Owner, room: int) -> set[int]:
+    """Returns the rules that stay for their traffic. They leave slots for aggregation rules."""
+    usage = owner.usage
+    busy = usage.busiest(owner.home.rules) | usage.loudest(len(owner)) & owner.home.rules.keys()
+    most = max(room // 2, room - owner.pool.policy.aggregation_slots * MOST_AGGREGATION_RULES)
+    return set(heapq.nlargest(most, busy, key=lambda n: (usage.heat.get(n, 0), usage.traffic(n))))
 
 
 def _is_free_to_move(owner: Owner) -> bool:
