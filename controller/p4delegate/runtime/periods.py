@@ -72,11 +72,11 @@ class Periods:
         for table, names in self._core.view.switches().items():
             for name in (each for each in sorted(names) if self._has_pages(table, each)):
                 await self._try_to("a shortcut", table, name, partial(self._core.tend, table, name))
+        self._core.end_period(self._poller.link_bits)  # first, or a load would pass for a calm
         self._lay_out()
         self._network.converger.wake()
         self._history.end_period()
         self._report_degraded()
-        self._core.end_period(self._poller.link_bits)
         view, self._periods_unplanned = self._core.view, self._periods_unplanned + 1
         rules = sum(view.count(t, name) for name in self._switches for t in view.tables(name))
         if rules > self._rules_frozen + _RULES_PER_FREEZE:
