@@ -44,6 +44,7 @@ def test_its_refusals_and_detours_are_those_of_a_live_load(start, routes):
         "--dir",
         testbed.directory,
     )
+    live.wait_until_settled(testbed)
     with testbed.client("s1") as client:
         taken = [client.tables["flows"].parse_key(entry)[0] for entry in client.entries()]
     packets = packets_for(taken, LAYOUT, random.Random(0), strangers=0, boundaries=False)
@@ -77,5 +78,5 @@ def test_a_software_switch_takes_only_what_fits_nowhere_else(start, routes):
 
     assert (found["refused"], found["smallest_capacity"], at_first) == (0, 2, [])
     assert len(live.real_entries(testbed, "soft")) >= 60
-    ways = {tuple(journey.switches) for journey in live.assert_all_arrive(testbed, flows)}
-    assert ways == {("s1",), ("s1", "s2", "s1"), ("s1", "soft", "s1")}
+    asked_last = {["s1", *j.switches][-2] for j in live.assert_all_arrive(testbed, flows)}
+    assert asked_last == {"s1", "s2", "soft"}

@@ -114,6 +114,7 @@ def test_delegated_rules_take_one_detour_and_the_others_none(start):
 
 
 def test_in_a_full_pool_a_packet_asks_no_switch_twice_and_stops_at_its_rule(overfilled):
+    live.wait_until_settled(overfilled.testbed)
     location = holders(overfilled.testbed)
 
     journeys = live.assert_all_arrive(overfilled.testbed, overfilled.accepted)

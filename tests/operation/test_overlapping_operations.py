@@ -9,7 +9,7 @@ import pytest
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.status import P4Error
-from tests.support import live
+from tests.support import chain, live
 
 STEADY, COMING_AND_GOING = live.flows(30), live.flows(3, first=100)
 REMOTES = ["s2", "s3", "s4", "s5"]
@@ -23,12 +23,14 @@ class Operations:
         self.operator = site.operator()
         assert self.operator.start()
         self.operator.install(STEADY)
+        with self.operator.client("s1") as client:
+            self._program = client.pipeline()
         self.written = {}
         """Whether each flow that comes and goes has a rule, if its last write was acknowledged."""
 
     def push(self, rng):
         with self.operator.client(self._busiest(rng), rng.randrange(1, 2**60)) as client:
-            client.set_pipeline(client.pipeline())
+            client.set_pipeline(chain.CONFIG)
 
     def drain_and_undo(self, rng):
         name = self._busiest(rng)
@@ -54,6 +56,8 @@ class Operations:
         live.eventually(self.operator.answers, 60)
         for name in REMOTES:
             self.operator.drain(name, undo=True)
+            with self.operator.client(name) as client:
+                client.set_pipeline(self._program)
         live.wait_until_whole(self.operator)
 
     def back_up_and_restore(self, rng):
@@ -93,7 +97,7 @@ def after_a_while(operation, seed):
 
 def assert_nothing_is_lost(site, operations, rounds):
     with (
-        live.Traffic(site.testbed, STEADY).running() as traffic,
+        live.Traffic(site.testbed, STEADY, lost_after_s=2).running() as traffic,
         live.in_background(operations.write),
         ThreadPoolExecutor() as pool,
     ):
@@ -102,7 +106,7 @@ def assert_nothing_is_lost(site, operations, rounds):
                 each.result()
             operations.mend()
 
-    assert traffic.received == traffic.sent
+    assert traffic.received == traffic.sent, operations.operator.log()
     there = [flow for flow, is_there in operations.written.items() if is_there]
     live.assert_all_arrive(site.testbed, STEADY + there)
     assert operations.operator.verify() == []

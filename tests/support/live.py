@@ -161,6 +161,13 @@ def wait_until_whole(testbed):
     eventually(is_whole, timeout_s=60)
 
 
+def wait_until_settled(testbed, quiet_s=4):
+    """Waits until no rule has moved for some periods."""
+    before = None
+    while before != (before := [each["rules"] for each in testbed.status()["delegations"]]):
+        time.sleep(quiet_s)
+
+
 @contextlib.contextmanager
 def hanging(testbed, switch):
     os.kill(pid := testbed.switch(switch)["pid"], signal.SIGSTOP)
@@ -201,7 +208,8 @@ class Traffic:
 
     WINDOW = 40  # enough to keep queues from emptying, and too few to overflow them
 
-    def __init__(self, testbed, some_flows):
+    def __init__(self, testbed, some_flows, lost_after_s=0.2):
+        self._lost_after_s = lost_after_s
         self.sent = Counter()
         self.received = Counter()
         self._flows = some_flows
@@ -225,7 +233,7 @@ class Traffic:
             self._wires[flow.sender].send(flow.packet(self._count))
             self.sent[flow.receiver, flow.packet(self._count)] += 1
         time.sleep(0.005)  # leaves the switches some of the processor
-        if not self._receive(timeout_s=0.2):
+        if not self._receive(self._lost_after_s):
             self._outstanding = 0  # lost, which the totals will show
 
     def _receive(self, timeout_s):

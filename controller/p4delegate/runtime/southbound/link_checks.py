@@ -61,7 +61,7 @@ class LinkChecker:
     async def _one_way(
         self, near: Port, far: Port, needed: int, state: LinkState, *, is_thorough: bool
     ) -> Verdict:
-        sizes = [needed, *_SMALL_SIZES] if is_thorough else [needed]
+        sizes = [needed, *_SMALL_SIZES[::2]] if is_thorough else [needed]
         may_look = is_thorough or time.monotonic() - self._looked_at.get(near, 0) > _LOOK_AGAIN_S
         arrivals = None
         for attempt in range(_MOST_TRIES if is_thorough and not state.has_passed else 1):
@@ -69,8 +69,8 @@ class LinkChecker:
             if others := set().union(*heard.values()) - {far}:
                 problem = f"{near} leads to {min(others)}, not to {far}"
                 return Verdict(Finding.DEFECTIVE, f"{problem}; mend the cable or the config")
-            is_doubted = attempt or state is LinkState.LOSSY or not all(heard.values())
-            if is_doubted and may_look and any(heard.values()):
+            is_doubted = state is LinkState.LOSSY or not all(heard.values())
+            if is_doubted and may_look and heard[GREETING_BYTES]:  # else they may only be late
                 return await self._look_closely(near, far, needed)
             if heard[needed]:
                 return Verdict(Finding.CARRIES)
@@ -89,7 +89,7 @@ class LinkChecker:
                 small.pop()  # only those that a later one has overtaken are lost for certain
             have_arrived += small
             if (silent_rounds := silent_rounds + (not small)) == _TRIES:
-                return _silence(near, far)
+                return Verdict(Finding.CARRIES) if has_carried else _silence(near, far)
         self._looked_at[near] = time.monotonic()
         if not has_carried:
             return await self._of_its_size(near, needed)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import logging
 import time
@@ -23,7 +24,7 @@ CPU_PORT = "its CPU port"
 _ROUND_TRIPS = 3  # the quickest of these has met no queue
 _NOISE_MS = 1  # a busy switch or controller adds as much
 _OUT_OF_ORDER = LinkState.LOSSY, LinkState.CUT, LinkState.FAULTY
-_FIRST_SEARCH_S, _LONGEST_SEARCH_PAUSE_S = 1, 10
+_SEARCH_PAUSE_S = 1
 
 log = logging.getLogger(__name__)
 
@@ -48,17 +49,15 @@ class LinkWatch:
         await asyncio.gather(self._keep_checking(), self._keep_searching())
 
     async def _keep_searching(self) -> None:
-        """Under "discover", a cable may be plugged in at any time."""
-        pause_s = _FIRST_SEARCH_S
-        while True:
-            await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, _LONGEST_SEARCH_PAUSE_S)
-            if not self._network.config.discovers_links:
+        """Under "discover", a cable may be plugged in at any time. The switches take turns."""
+        for turn in itertools.count():
+            await asyncio.sleep(_SEARCH_PAUSE_S)
+            ours = [name for name, real in self._switches.items() if real.is_up and real.is_primary]
+            if not (ours and self._network.config.discovers_links) or self.newcomers():
                 continue
             known = {end for link in self.found for end in link[:2]}
-            ours = (real for real in self._switches.values() if real.is_up and real.is_primary)
-            with contextlib.suppress(P4Error, KeyError):  # a switch has failed, or was removed
-                if await self._greeter.discover([real.name for real in ours], known):
+            with contextlib.suppress(P4Error, KeyError):  # the switch has failed, or was removed
+                if await self._greeter.discover([ours[turn % len(ours)]], known):
                     self.check_again()
                     self._network.writer.suspects.report(())
 
