@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from p4delegate.model.fabric import HOP_MS, Route
 from p4delegate.planning.joint_costs import Costs
 from p4delegate.planning.joint_model import Decision, FreeCapacity, Offer, solve_neighbourhood
+from p4delegate.planning.joint_reserve import with_reserve
 from p4delegate.planning.snapshot import (
     HEADROOM,
     LARGEST_MOVE,
@@ -58,7 +59,8 @@ class JointPlanner:
             least = 2 + switch.capacity // (_BUSY_BUDGET if switch.arriving else _IDLE_BUDGET)
             earned = max(least, round(per_share * shares[name]))
             excess = max(0, -room.tables[name] - switch.capacity // HEADROOM)
-            assignments += _assignments(its, min(earned, LARGEST_MOVE), excess)
+            moves = min(earned, LARGEST_MOVE)
+            assignments += _assignments(with_reserve(switch, its, room, moves), moves, excess)
         # Rules that leave home make the room for those that come back.
         assignments.sort(key=lambda each: -each.exchange.send if each.exchange else -math.inf)
         return Plan(tuple(assignments), solving_s=self.solver.seconds)
@@ -168,13 +170,13 @@ def _assignments(decisions: list[Decision], budget: int, excess: int) -> Iterato
     for candidate, route, _ in kept:
         fetches.append(min(budget // 2, candidate.elephants(route)))
         budget -= 2 * fetches[-1]  # a quiet rule takes each one's place
-    all_rules = sum(rules + 1 for _, _, rules in kept)
     for (candidate, route, rules), send, elephants in zip(kept, sends, fetches, strict=True):
         left_away = min(excess, max(0, candidate.staying - rules))
         excess -= left_away
         fetch = max(candidate.staying - rules - left_away, elephants)
         newcomers = max(0, rules - candidate.staying - send) if candidate.has_loud_rules else 0
-        credit = min(budget * (rules + 1) // all_rules, newcomers)
+        credit = min(budget, newcomers)
+        budget -= credit
         counts = min(send, LARGEST_MOVE), min(fetch, LARGEST_MOVE), credit
         yield Assignment(
             candidate.outlook.template, route, Exchange(*counts, candidate.quiet_limit)

@@ -1,5 +1,6 @@
 """What the joint planner's choices cost, all counted in table writes."""
 
+import math
 from dataclasses import dataclass
 
 from p4delegate.model.fabric import HOP_MS, Route
@@ -15,6 +16,7 @@ _HOSTED_RULE = 0.15  # a period and a hop, even with no traffic
 _FARTHEST = 16  # hops; so hosting a quiet rule always costs less than leaving it to admission
 _LONGEST_HORIZON = 20  # periods
 _TRAFFIC_HORIZON = 5  # a rate says little about the periods after these
+_CLEARLY_LOUDER = 2  # times; rules that differ by less could trade places for ever
 _LEAST_TYPICAL_BITS_PER_S = 10_000  # a stray packet among silent rules makes no elephant
 
 
@@ -34,6 +36,8 @@ class Candidate:
     loud_bits: float
     """The means of the quiet rules, and of the rest."""
     quiet_limit: float
+    stray_bits: float
+    """A rule that carries no more than this is never an elephant by comparison alone."""
     horizon: float
     """The periods that one of its rules can be expected to last."""
     cost_per_bit: float
@@ -58,10 +62,17 @@ class Candidate:
         return self.distance(route) * (_HOSTED_RULE * self.horizon + self.cost_per_bit * bits)
 
     def elephants(self, route: Route) -> int:
-        """The remote rules that are worth exchanging for quiet ones."""
+        """Counts the remote rules that are worth exchanging for quiet ones.
+
+        While new rules land on the remote switch by chance, every clearly louder one counts.
+        """
         pairs = zip(reversed(self.outlook.away_bits), self.outlook.home_bits, strict=False)
         cost_per_bit = self.distance(route) * self.cost_per_bit
-        return sum(cost_per_bit * (loud - quiet) > 2 * MOVE for loud, quiet in pairs)
+        limit = self.stray_bits if self.arriving and self.has_loud_rules else math.inf
+        return sum(
+            cost_per_bit * (loud - quiet) > 2 * MOVE or loud > max(limit, _CLEARLY_LOUDER * quiet)
+            for loud, quiet in pairs
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +88,8 @@ class Costs:
         size = round(lasting + outlook.arriving)
         split = max(1, round(len(bits) * QUIET_SHARE))
         horizon = min(_LONGEST_HORIZON, len(bits) / max(1e-9, len(bits) - lasting))
-        typical = max(outlook.typical_bits, _LEAST_TYPICAL_BITS_PER_S * self.period_s)
+        stray_bits = _LEAST_TYPICAL_BITS_PER_S * self.period_s
+        typical = max(outlook.typical_bits, stray_bits)
         return Candidate(
             outlook,
             size,
@@ -87,6 +99,7 @@ class Costs:
             quiet_bits=sum(bits[:split]) / split,
             loud_bits=sum(bits[split - 1 :]) / (len(bits) - split + 1),
             quiet_limit=max(bits[split - 1], typical / 2),
+            stray_bits=stray_bits,
             horizon=horizon,
             cost_per_bit=self.link_weight * min(horizon, _TRAFFIC_HORIZON) / typical,
             hop_cost=hop_cost,
