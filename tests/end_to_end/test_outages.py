@@ -152,18 +152,19 @@ def test_a_write_to_a_switch_that_has_another_primary_is_unavailable(start):
 
 def test_an_insert_does_not_wait_for_degraded_rules_whose_switch_has_another_primary(start):
     testbed = start(live.star(2), capacity=20, settings={"period_s": 0.25, "planner": "none"})
+    with testbed.client("s3") as client:
+        live.install(client, FLOWS[:1])
     with testbed.client("s1") as client:
         live.install(client, FLOWS)
     testbed.kill("s2")
-    live.eventually(lambda: testbed.status()["switches"]["s1"]["degraded"] == 50 - 18 - 19)
+    live.eventually(lambda: testbed.status()["switches"]["s1"]["degraded"] == 50 - 18 - 18)
 
     with (
         testbed.client("s3") as client,
         testbed.client("s1", live.HIGHEST_ELECTION_ID, direct=True),
     ):
+        live.eventually(lambda: testbed.status()["switches"]["s1"]["problems"])
+        live.remove(client, FLOWS[:1])  # a degraded rule has the first claim to this slot
+        (error,) = client.insert([FLOWS[0].rule(client)])
 
-        def is_unavailable():
-            (error,) = client.insert([FLOWS[0].rule(client)])
-            return error.code is StatusCode.UNAVAILABLE
-
-        live.eventually(is_unavailable)
+    assert error.code is StatusCode.UNAVAILABLE
