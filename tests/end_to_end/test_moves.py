@@ -105,18 +105,18 @@ def test_two_chains_of_three_switches_hold_the_rules_of_one_port(start):
     testbed, flows = start(live.network(chains), capacity=200), live.flows(1420, source=1)
     journeys = []
 
-    def few_take_a_second_detour():
+    def take_about_one_detour_each():
         (use,) = testbed.status()["switches"]["s1"]["tables"].values()
         if use["is_moving"]:
             return False
         journeys[:] = live.assert_all_arrive(testbed, flows[:1320])
-        return sum(each.switches.count("s1") > 2 for each in journeys) <= 0.05 * len(journeys)
+        return sum(each.switches.count("s1") - 1 for each in journeys) <= 1.1 * len(journeys)
 
     with testbed.client("s1") as client:
         rules = [flow.rule(client) for flow in flows]
         batches = [rules[n : n + 20] for n in range(0, len(rules), 20)]
         results = [error for batch in batches[: 1320 // 20] for error in client.insert(batch)]
-        live.eventually(few_take_a_second_detour, timeout_s=60)
+        live.eventually(take_about_one_detour_each, timeout_s=60)
         results += [error for batch in batches[1320 // 20 :] for error in client.insert(batch)]
     accepted = [flow for flow, error in zip(flows, results, strict=True) if not error]
 

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 from p4delegate.model.bitmaps import numbers_in
 from p4delegate.model.cover import Cover, Selector
@@ -93,42 +95,71 @@ def _trials(
     most = min(problem.most_aggregation_rules, max(_GROUPS, _GROUPS_PER_HOLDER * remotes))
     if problem.aggregation_slots:
         most = min(most, max(remotes, spare_slots))
-    # A rule of the highest rank never causes a detour from home, so it is best left there.
-    highest = ~rules.up_to_rank(rules.ranks[-1] - 1) & rules.now_on.get(problem.home, 0)
     trials: list[tuple[int, float | None]] = [(most, share) for share in _SHARES_OF_HOME]
     trials.append((min(most, _GROUPS_PER_HOLDER * remotes), 0))
     earlier_groups = min(len(problem.selectors), len(problem.directory))
     if earlier_groups:
         trials.append((earlier_groups, None))  # it keeps the last layout's groups
-    tried = set()
+    attempt = partial(_attempt, problem, rules, cutter, assigner, holders, set())
+    outcomes = []
     for groups, share in trials:
-        room = [holder.room for holder in holders]
-        room[HOME] -= problem.aggregation_slots * groups + rules.immovable.bit_count()
-        staying = rules.immovable | highest_of(highest & ~rules.immovable, max(0, room[HOME]))
-        room[HOME] -= (staying ^ rules.immovable).bit_count()
-        if room[HOME] < 0 or not (movable := rules.bitmaps.everything ^ staying):
-            continue
-        if share is None:
-            parts = cutter.as_before(movable, problem.selectors)
-        else:
-            rest, *top = cutter.by_rank(cutter.part(Selector(), movable), int(share * room[HOME]))
-            if (groups, rest.rules) in tried:
-                continue
-            tried.add((groups, rest.rules))
-            parts = top + cutter.cut(rest, groups, largest=max(room[HOME + 1 :]))
-        if len(parts) > problem.most_aggregation_rules + 1:
-            continue
-        shares = assigner.assign(parts, room)
-        if (further := _further_slots(problem, shares, groups)) > 0:
-            room[HOME] -= further
-            if room[HOME] >= 0 and sum(room) >= movable.bit_count():
-                shares = assigner.assign(parts, room)
-                further = _further_slots(problem, shares, groups + further)
-            if further > 0 and share is None:
-                continue
-        if staying:
-            shares[HOME].append(cutter.part(_NO_LATER_RULE, staying))
-        yield shares
+        if outcome := attempt(groups, share, groups):
+            outcomes.append(outcome)
+            slots = groups + 2 * outcome.lacking_slots
+            if groups < slots <= spare_slots and (roomier := attempt(groups, share, slots)):
+                outcomes.append(roomier)
+    # The groups of one that lacks slots would be merged, and cost more than they seem to.
+    fitting = [each for each in outcomes if not each.lacking_slots]
+    return (each.shares for each in fitting or outcomes)
+
+
+class _Attempt(NamedTuple):
+    shares: Shares
+    lacking_slots: int
+    """For its aggregation rules, at home."""
+
+
+def _attempt(
+    problem: LayoutProblem,
+    rules: RuleSets,
+    cutter: Cutter,
+    assigner: Assigner,
+    holders: Sequence[Holder],
+    tried: set[tuple[int, int, int]],
+    groups: int,
+    share: float | None,
+    foreseen: int,
+) -> _Attempt | None:
+    """Cuts and assigns the rules, with room at home for `foreseen` aggregation rules."""
+    # A rule of the highest rank never causes a detour from home, so it is best left there.
+    highest = ~rules.up_to_rank(rules.ranks[-1] - 1) & rules.now_on.get(problem.home, 0)
+    room = [holder.room for holder in holders]
+    room[HOME] -= problem.aggregation_slots * foreseen + rules.immovable.bit_count()
+    staying = rules.immovable | highest_of(highest & ~rules.immovable, max(0, room[HOME]))
+    room[HOME] -= (staying ^ rules.immovable).bit_count()
+    if room[HOME] < 0 or not (movable := rules.bitmaps.everything ^ staying):
+        return None
+    if share is None:
+        parts = cutter.as_before(movable, problem.selectors)
+    else:
+        rest, *top = cutter.by_rank(cutter.part(Selector(), movable), int(share * room[HOME]))
+        if (groups, foreseen, rest.rules) in tried:
+            return None
+        tried.add((groups, foreseen, rest.rules))
+        parts = top + cutter.cut(rest, groups, largest=max(room[HOME + 1 :]))
+    if len(parts) > problem.most_aggregation_rules + 1:
+        return None
+    shares = assigner.assign(parts, room)
+    if (further := _further_slots(problem, shares, foreseen)) > 0:
+        room[HOME] -= further
+        if room[HOME] >= 0 and sum(room) >= movable.bit_count():
+            shares = assigner.assign(parts, room)
+            further = _further_slots(problem, shares, foreseen + further)
+        if further > 0 and share is None:
+            return None
+    if staying:
+        shares[HOME].append(cutter.part(_NO_LATER_RULE, staying))
+    return _Attempt(shares, max(0, further))
 
 
 def _further_slots(problem: LayoutProblem, shares: Shares, foreseen: int) -> int:
