@@ -16,7 +16,7 @@ from p4delegate.model.rule import Rule
 from p4delegate.planning.layout.problem import LayoutProblem
 
 _DRAWN_KEYS = 2000  # their mean number of detours is then right to about 0.01
-_WEIGHT_OF_A_REAL_KEY = 2  # a sample gets only half of them
+_ENOUGH_REAL_KEYS = 100  # so many weigh as much as all drawn ones, and fewer weigh less
 
 
 class RuleSets:
@@ -90,7 +90,7 @@ class KeySample:
         all_bits = reduce(or_, rules.bitmaps.columns, 0)
         picks = rng.choices(rules.rules, k=min(_DRAWN_KEYS, 8 * len(rules.rules)))
         keys = [rule.match.draw_key(all_bits.bit_length(), rng) for rule in picks]
-        keys += [*real_keys] * _WEIGHT_OF_A_REAL_KEY
+        keys += [*real_keys] * max(1, len(keys) // max(_ENOUGH_REAL_KEYS, len(real_keys)))
         found = ((rules.winner(key), key) for key in keys)
         ordered = sorted((-1 if winner is None else winner, key) for winner, key in found)
         self.count = len(ordered)
