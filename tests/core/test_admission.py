@@ -28,7 +28,7 @@ def fill(network, matches, switch="s1"):
 
 
 @pytest.mark.parametrize("order", ["in turn", "port by port", "shuffled", "one port"])
-def test_flows_settle_at_one_detour_at_most_and_then_fill_a_star_to_its_last_slots(order):
+def test_flows_settle_at_the_fewest_detours_and_then_fill_a_star_to_its_last_slots(order):
     matches = [flow(0 if order == "one port" else n % 4, n) for n in range(400)]
     if order == "port by port":
         matches.sort()
@@ -40,7 +40,7 @@ def test_flows_settle_at_one_detour_at_most_and_then_fill_a_star_to_its_last_slo
     network.settle()
     detours = network.detours(match.value for match in matches[:360])
 
-    assert max(detours) == 1
+    assert sum(detours) <= 1.05 * (360 - 96)  # home has 99 slots, and needs three for detours
     assert 360 + fill(network, matches[360:]) >= 4 * 99 - 3
 
 

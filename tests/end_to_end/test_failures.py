@@ -53,8 +53,8 @@ def test_rules_that_fit_nowhere_are_degraded_and_dropped_until_there_is_room(sta
 
     testbed.kill("s2")
 
-    live.eventually(lambda: state(testbed, "s1", "degraded"))
-    degraded = state(testbed, "s1", "degraded")
+    degraded = 51 - 29  # with the catch-all; s1 keeps one slot to spare
+    live.eventually(lambda: state(testbed, "s1", "degraded") == degraded)
     journeys = live.send_each(testbed, flows, expected=50 - degraded)
     assert all(
         j.arrivals in ([], [(f.receiver, f.packet())]) for f, j in zip(flows, journeys, strict=True)

@@ -116,10 +116,9 @@ def assert_nothing_is_lost(site, operations, rounds):
 def test_a_reload_or_an_undone_drain_during_a_push_costs_no_packet(site_of):
     site = site_of(live.star_with(*[20] * len(REMOTES)))
     operations = Operations(site)
-    others = operations.undo, operations.reload, operations.undo
+    at_once = operations.push, operations.undo, operations.reload, operations.undo
 
-    rounds = [[(operations.push, n), (other, n + 1)] for n, other in enumerate(others)]
-    assert_nothing_is_lost(site, operations, rounds)
+    assert_nothing_is_lost(site, operations, [[(each, n) for n, each in enumerate(at_once)]])
 
 
 @pytest.mark.parametrize("seed", live.first_and_long(*range(8)))

@@ -164,7 +164,13 @@ def wait_until_whole(testbed):
 def wait_until_settled(testbed, quiet_s=4):
     """Waits until no rule has moved for some periods."""
     before = None
-    while before != (before := [each["rules"] for each in testbed.status()["delegations"]]):
+    while True:
+        status = testbed.status()
+        uses = [use for each in status["switches"].values() for use in each["tables"].values()]
+        now = [(each["region"], each["rules"]) for each in status["delegations"]]
+        if now == before and not any(use["is_moving"] for use in uses):
+            return
+        before = now
         time.sleep(quiet_s)
 
 

@@ -94,8 +94,13 @@ class _Step:
         return False
 
     def use_spare_slots(self) -> bool:
-        """A table lends its spare slot only if it will lose another entry in turn."""
+        """A table lends its spare slot only if it will lose another entry in turn.
+
+        The home table keeps its own, if it needs that to widen an aggregation rule.
+        """
         sources = {source for source, _ in self._moves}
+        if self._owner.pool.policy.aggregation_slots:
+            sources.discard(self._owner.switch)
         moved = 0
         for source, target in self._neediest_first():
             table = self._tables[target]
