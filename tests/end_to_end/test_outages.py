@@ -167,4 +167,7 @@ def test_an_insert_does_not_wait_for_degraded_rules_whose_switch_has_another_pri
         live.remove(client, FLOWS[:1])  # a degraded rule has the first claim to this slot
         (error,) = client.insert([FLOWS[0].rule(client)])
 
-    assert error.code is StatusCode.UNAVAILABLE
+        if error:
+            assert error.code is StatusCode.UNAVAILABLE
+        else:  # a probe has failed meanwhile, and a switch that is down claims no slot
+            assert testbed.status()["switches"]["s1"]["state"] == "down"
