@@ -2,6 +2,7 @@
 
 import csv
 import json
+import time
 from dataclasses import replace
 
 import pytest
@@ -65,6 +66,7 @@ def test_a_delayed_link_keeps_the_order_and_a_lossy_one_loses_its_share(start):
             with testbed.wire(flow.sender) as sender:
                 for serial in range(count if flow is not quick else 1):
                     sender.send(flow.packet(serial))
+                    time.sleep(0.0002)  # a burst would overflow BMv2's queue of 64
         arrived = []
         last = slow.packet(count - 1)
         live.eventually(
