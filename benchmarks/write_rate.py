@@ -87,7 +87,7 @@ def through_an_idle_proxy(switch_address):
 def while_delegating():
     with side_by_side() as (addresses, clients, (ours, bare)):
         application, direct = clients
-        direct.set_pipeline(Program.built_in().for_switch(4 * CAPACITY))
+        direct.set_pipeline(chain.enlarged(Program.built_in().source))
         for client in clients:
             live.install(client, live.flows(CAPACITY + 100))
         rules = [flow.rule(application) for flow in live.flows(4000, first=10_000)]
