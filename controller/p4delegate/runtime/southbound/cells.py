@@ -164,6 +164,7 @@ class CellWatch:
             self._cells["packets"] = self._cells["bytes"] = 0
             return
         await self.read_up_to(real, table, real.cells[table.real.id])
+        self._responses.clear()
         self._news.clear()
         dirty = np.flatnonzero(self._cells["packets"] | self._cells["bytes"]).tolist()
         await self.clear(real, table, [cell for cell in dirty if cell and cell not in keep])
@@ -173,9 +174,12 @@ class CellWatch:
         rows = [
             (each.index.index, each.data.packet_count, each.data.byte_count) for each in entries
         ]
-        if not rows:
+        table = np.array(rows, np.int64).reshape(-1, 3)
+        # Most cells of a large array have never counted, and need no memory here.
+        table = table[(table[:, 0] < len(self._cells)) | table[:, 1:].any(axis=1)]
+        if not len(table):
             return
-        numbers, packets, sizes = np.array(rows, np.int64).T
+        numbers, packets, sizes = table.T
         self._reach(int(numbers.max()))
         cells = self._cells
         more_packets = packets - cells["packets"][numbers]
