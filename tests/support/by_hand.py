@@ -126,7 +126,7 @@ class Operator(RunningController):
         module = ["p4delegate_testbed", "controller", str(self.path), *flags]
         self.pid = warm_starts.launch(module, self._log, self._log.parent)
         live.eventually(lambda: self.answers() or not is_running(self.pid), 60)
-        return is_running(self.pid)
+        return bool(self.answers())
 
     def stop(self):
         if self.pid and is_running(self.pid):

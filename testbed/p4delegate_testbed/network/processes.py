@@ -40,10 +40,13 @@ def wait_until(condition: Callable[[], object], timeout_s: float) -> bool:
 
 
 def is_running(pid: int) -> bool:
+    """Returns whether a process has not ended yet. Once this is False, it stays so."""
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+        stat = Path(f"/proc/{pid}/stat").read_text()
     except OSError:
         return False
+    state = stat.rpartition(")")[2].split()[0]
+    return state not in ("Z", "X")  # a zombie is in state X while its parent collects it
 
 
 def marked_with(mark: str) -> list[int]:
