@@ -198,7 +198,9 @@ class Periods:
             for table in (t for t in tables if t.woven.key == key and key in view.tables(name)):
                 rules = [rule for each in rule_ids if (rule := view.rule(key, name, each))]
                 for start in range(0, len(rules), _IDLE_ENTRIES_PER_MESSAGE):
-                    some = table.idle_entries(rules[start : start + _IDLE_ENTRIES_PER_MESSAGE])
+                    some = table.reads.idle_entries(
+                        rules[start : start + _IDLE_ENTRIES_PER_MESSAGE]
+                    )
                     self._to_application(
                         name, p4r.StreamMessageResponse(idle_timeout_notification=some)
                     )

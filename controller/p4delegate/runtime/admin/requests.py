@@ -74,7 +74,9 @@ class OperatorRequests:
         async with self.writer.settled(*self.switches):
             switches, numbers = {}, dict[Program, int]()
             for name in filter(self._may_be_forwarding, self.switches):
-                parts = [part for table in self._tables(name) for part in await table.serialised()]
+                parts = [
+                    part for table in self._tables(name) for part in await table.reads.serialised()
+                ]
                 defaults = [
                     p4r.Entity(table_entry=self.switches[name].default(table))
                     for table in self._tables(name)
@@ -123,7 +125,9 @@ class OperatorRequests:
         return [each for each in self.switches[switch].tables.values() if each.woven.key in known]
 
     def _explainer(self, table: VirtualTable) -> Explainer:
-        return Explainer(self.core.view, self.history, table.woven, table.switch, table.action_of)
+        return Explainer(
+            self.core.view, self.history, table.woven, table.switch, table.reads.action_of
+        )
 
     def _meant(self, switch: str, name: str | None, fields: Iterable[str]) -> VirtualTable:
         """The table of that name; without one, the only table that has the fields."""

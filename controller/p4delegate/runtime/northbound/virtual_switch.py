@@ -293,10 +293,10 @@ class VirtualSwitch:
         table = self._table(number)
         if not entity.HasField("table_entry"):
             is_counter = entity.HasField("direct_counter_entry")
-            read = table.read_counters if is_counter else table.read_meters
+            read = table.reads.read_counters if is_counter else table.reads.read_meters
             return await read(_entry_of_resource(entity))
         if not entity.table_entry.is_default_action:
-            return await table.read(entity.table_entry)
+            return await table.reads.read(entity.table_entry)
         if not table.schema.profile_id:
             async with self._network.writer.settled(self._real.name, table=table.woven.key):
                 return [p4r.Entity(table_entry=self.default(table))]

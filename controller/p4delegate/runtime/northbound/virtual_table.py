@@ -1,7 +1,6 @@
 """The large table that an application sees on one switch."""
 
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from itertools import groupby
@@ -10,7 +9,7 @@ from finsy.proto import p4r
 
 from p4delegate.core.events import Outcome, Refusal, Update
 from p4delegate.model.match import Match
-from p4delegate.model.rule import Action, Rule
+from p4delegate.model.rule import Rule
 from p4delegate.model.writes import Op
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.schema import has_extras, has_notes
@@ -19,6 +18,7 @@ from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.northbound.choices import Choices
 from p4delegate.runtime.northbound.direct_meters import DirectMeters
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
+from p4delegate.runtime.northbound.table_reads import TableReads
 from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.slices import for_a_turn, give_way, in_slices
@@ -50,7 +50,6 @@ _REFUSALS = {
     ),
 }
 _PAUSE_S = 0.01
-_NO_NOTES = Notes()
 _Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
 Request = tuple[int, p4r.TableEntry]
 """An update's type, and its entry."""
@@ -78,6 +77,7 @@ class VirtualTable:
         self._place = woven.key, switch
         self._choices = Choices(network, switch, woven) if woven.visible.profile_id else None
         self.meters = DirectMeters(network, journal, switch, woven) if woven.meter_id else None
+        self.reads = TableReads(network, switch, woven, self._choices, self.meters)
         if self._choices:
             for rule_id, _, entry in stored_rules(journal, switch):
                 if entry.table_id == woven.visible.id:
@@ -252,65 +252,6 @@ class VirtualTable:
         """The default action is the lowest rule of all, so earlier writes must not be overtaken."""
         await self.writer.apply(*self._place, partial(self.core.wait, *self._place))
 
-    async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
-        with_counts = wanted.HasField("counter_data") and self.schema.has_counter
-        with_age = wanted.HasField("time_since_last_hit")
-        if with_age and not self.schema.has_idle_timeout:
-            raise invalid(f"{self.schema.alias} has no idle timeout")
-        meters = self.meters if wanted.HasField("meter_config") else None
-        async with self._settled():
-            entities: list[p4r.Entity] = []
-            async for rules in in_slices(self._select(wanted)):
-                counted = rules if with_counts or with_age else []
-                counts = await self._cells.read(self._real, self.woven, counted)
-                settings = await meters.read(rules) if meters else {}
-                found = p4r.ReadResponse().entities  # they share its memory
-                for rule in rules:
-                    self._describe(entry := found.add().table_entry, rule)
-                    if with_counts:
-                        entry.counter_data.CopyFrom(counts.get(rule.cell, p4r.CounterData()))
-                    if with_age:
-                        entry.time_since_last_hit.elapsed_ns = int(self._cells.idle_s(rule) * 1e9)
-                    if rule.cell in settings:
-                        entry.meter_config.CopyFrom(settings[rule.cell])
-                entities += found
-        return entities
-
-    async def serialised(self) -> list[bytes]:
-        """Its rules, oldest first, in `ReadResponse`s. The caller holds the switch."""
-        parts = []
-        async for rules in in_slices(self.core.view.rules(*self._place)):
-            response = p4r.ReadResponse()
-            for rule in rules:
-                self._describe(response.entities.add().table_entry, rule)
-            parts.append(response.SerializeToString())
-        return parts
-
-    async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
-        found = await self._read_resources(wanted, p4r.TableEntry(counter_data=p4r.CounterData()))
-        cells = (p4r.DirectCounterEntry(table_entry=key, data=e.counter_data) for key, e in found)
-        return [p4r.Entity(direct_counter_entry=each) for each in cells]
-
-    async def read_meters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
-        found = await self._read_resources(wanted, p4r.TableEntry(meter_config=p4r.MeterConfig()))
-        return [
-            messages.direct_meter(
-                key, entry.meter_config if entry.HasField("meter_config") else None
-            )
-            for key, entry in found
-        ]
-
-    async def _read_resources(
-        self, wanted: p4r.TableEntry, query: p4r.TableEntry
-    ) -> list[tuple[p4r.TableEntry, p4r.TableEntry]]:
-        """Keys, with their entries. `query` asks for a direct resource."""
-        self.schema.check_extras(query)
-        query.MergeFrom(messages.key_alone(wanted))
-        entries = [entity.table_entry for entity in await self.read(query)]
-        if wanted.match and not entries:
-            raise invalid("there is no such entry")
-        return [(wanted if wanted.match else messages.key_alone(each), each) for each in entries]
-
     async def write_counter(self, kind: int, counter: p4r.DirectCounterEntry) -> None:
         if kind != messages.MODIFY:
             raise invalid("a counter can only be modified")
@@ -321,30 +262,12 @@ class VirtualTable:
                 raise invalid("there is no such entry")
             await self._set_counts({rule: counter.data})
 
-    def action_of(self, rule: Rule) -> p4r.TableAction:
-        self._fill_action(entry := p4r.TableEntry(), rule.action)
-        return entry.action
-
-    def idle_entries(self, rules: Iterable[Rule]) -> p4r.IdleTimeoutNotification:
-        notification = p4r.IdleTimeoutNotification(timestamp=time.time_ns())
-        for rule in rules:
-            entry = notification.table_entry.add()
-            self._describe(entry, rule)
-            entry.ClearField("action")
-        return notification
-
     @property
     def _cells(self) -> CellWatch:
         return self._network.cells.of(*self._place)
 
     def _settled(self) -> AbstractAsyncContextManager[None]:
         return self.writer.settled(self.switch, table=self.woven.key)
-
-    def _fill_action(self, entry: p4r.TableEntry, action: Action) -> None:
-        if self._choices:
-            entry.action.CopyFrom(self._choices.actions[action.arguments[0]])
-        else:
-            self.schema.fill_action(entry, action)
 
     def _parse(self, kind: int, entry: p4r.TableEntry) -> Update | P4Error:
         try:
@@ -368,7 +291,7 @@ class VirtualTable:
         present = [each for each in accepted if each[0] is not Op.DELETE]
         for op, entry, rule in present:
             if op is Op.MODIFY and not entry.HasField("action"):
-                self._fill_action(entry, rule.action)
+                self.reads.fill_action(entry, rule.action)
         if accepted:
             with self.journal.promising():
                 if self.meters:
@@ -400,33 +323,6 @@ class VirtualTable:
         if self.schema.has_idle_timeout:  # or the hits since the last reading would go unseen
             await self._cells.read(self._real, self.woven, counts)
         await self._cells.write(self._real, self.woven, {r.cell: its for r, its in counts.items()})
-
-    def _select(self, wanted: p4r.TableEntry) -> list[Rule]:
-        """A field that is set in a read request is a filter."""
-        if wanted.match:
-            rule = self.core.view.find(*self._place, *self.woven.parse_request(wanted))
-            rules = [rule] if rule else []
-        else:
-            rules = self.core.view.rules(*self._place)
-        action_id = wanted.action.action.action_id
-        return [
-            rule
-            for rule in rules
-            for notes in [self._network.notes.get(rule.id, _NO_NOTES)]
-            if wanted.priority in (0, rule.priority * self.schema.needs_priority)
-            and action_id in (0, rule.action.id)
-            and wanted.metadata in (b"", notes.metadata)
-            and wanted.controller_metadata in (0, notes.controller_metadata)
-        ]
-
-    def _describe(self, entry: p4r.TableEntry, rule: Rule) -> None:
-        self.woven.fill_key(entry, rule.match, rule.priority)
-        self.schema.padding.spell_out(entry)
-        self._fill_action(entry, rule.action)
-        if notes := self._network.notes.get(rule.id):
-            entry.metadata = notes.metadata
-            entry.controller_metadata = notes.controller_metadata
-            entry.idle_timeout_ns = notes.idle_timeout_ns
 
 
 def _sets_its_cell(entry: p4r.TableEntry) -> bool:
