@@ -3,6 +3,7 @@ import random
 import pytest
 
 from p4delegate.core.events import Refusal
+from p4delegate.core.placing.room import Room
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.planning.snapshot import Assignment, Template
 from p4delegate.planning.templates import IngressPorts, Slices
@@ -205,6 +206,22 @@ def test_a_software_switch_holds_only_what_fits_nowhere_else(rules, kind):
     for _ in range(6):
         network.end_period()
     assert network.entries("s2") == []
+
+
+def test_rules_that_overflow_to_a_software_switch_do_not_each_search_for_room(monkeypatch):
+    network = ModelNetwork(around(50, 2000, 50, 50, software=["s2"]))
+    searches = []
+    make = Room.make
+
+    def counted_make(*arguments, **options):
+        searches.append(arguments)
+        return make(*arguments, **options)
+
+    monkeypatch.setattr(Room, "make", counted_make)
+
+    assert network.load("s1", [(flow(n % 4, n), 1) for n in range(1000)]) == 1000
+    assert len(network.entries("s2")) >= 850
+    assert len(searches) < 100
 
 
 def test_a_software_switch_takes_the_rules_of_one_that_has_died():

@@ -4,6 +4,7 @@ The rule goes where the last plan has such rules. Otherwise it goes home, or els
 switch with a free slot. No other rule moves, unless all switches within reach are full.
 """
 
+from collections.abc import Hashable
 from enum import Enum, auto
 
 from p4delegate.core.change import Change
@@ -65,6 +66,8 @@ class Admission:
         self._offers = {tier: owner.offers(tier) for tier, _ in _EFFORTS}
         self._ordinary = {offer.holder.switch: offer for offer in self._offers[Tier.ORDINARY]}
         self._steering = [d for d in owner.delegations if d.is_assigned and d.exchange is None]
+        self._dead_ends: set[Hashable] = set()
+        """The searches for room that have failed, each with how full the tables were then."""
 
     def place_for(self, rule: Rule) -> Place | None:
         """Returns a place that has a free slot for the rule, and covers it."""
@@ -137,10 +140,30 @@ class Admission:
         for _ in range(_TRIES):
             if place := self.free_place(rule, tier):
                 return place
-            room = Room(self._change, tier, may_reclaim=may_reclaim)
-            if not (self.cancel_moves() or room.make(self._tables_for(rule, tier))):
+            if not (self.cancel_moves() or self._make_room(rule, tier, may_reclaim=may_reclaim)):
                 return None
         return self.free_place(rule, tier)
+
+    def _make_room(self, rule: Rule, tier: Tier, *, may_reclaim: bool) -> bool:
+        """Frees a slot for the rule, and returns whether it could.
+
+        Rule after rule may overflow to a software switch while the other tables stay as they are.
+        A search among those is not repeated then. The last efforts before a refusal always are.
+        """
+        tables = self._tables_for(rule, tier)
+        room = Room(self._change, tier, may_reclaim=may_reclaim)
+        if tier >= Tier.SOFTWARE:
+            return room.make(tables)
+        pool = self._change.pool
+        software = pool.network.fabric.software
+        used = [table.used for name, table in pool.tables.items() if name not in software]
+        search = (tier, *tables, *used)
+        if search in self._dead_ends:
+            return False
+        if room.make(tables):
+            return True
+        self._dead_ends.add(search)
+        return False
 
     def _tables_for(self, rule: Rule, tier: Tier) -> list[RealTable]:
         """Returns the tables in which a free slot would be enough."""
