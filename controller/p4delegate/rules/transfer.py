@@ -15,7 +15,7 @@ from p4delegate.rules.model import FileRule, RuleFile
 
 Connect = Callable[[str, int | None], Client]
 """Takes a switch and an election id."""
-BATCH = 100
+BATCH = 1000
 _STAGES = {"action_profile_member": 0, "action_profile_group": 1, "table_entry": 3}
 _STAGES |= {"packet_replication_engine_entry": 2}
 _VALUES = 4

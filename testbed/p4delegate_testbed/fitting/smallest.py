@@ -15,16 +15,20 @@ def smallest_capacity(workload: Workload) -> int:
     """With it on all but the software switches nothing is refused, and with one less something is.
 
     Each trial is a whole load. The first is at the least that counting allows, and each later one
-    adds what the last lacked, so there are only a few.
+    adds what the last lacked, so there are only a few. No trial more than doubles the capacity: a
+    tiny table refuses rules for lack of aggregation rules, however much room there is elsewhere.
     """
-    least, sharing = _by_counting(workload)
-    too_small, enough, capacity = least - 1, math.inf, least
+    capacity, sharing = _by_counting(workload)
+    too_small = capacity - 1
+    enough = math.inf
     while enough - too_small > 1:
         if lacking := _lacking(workload, capacity):
-            too_small, guess = capacity, capacity + math.ceil(lacking / sharing)
+            too_small = capacity
+            capacity += min(capacity, math.ceil(lacking / sharing))
         else:
-            enough, guess = capacity, capacity
-        capacity = guess if guess < enough else (too_small + int(enough) + 1) // 2
+            enough = capacity
+        if capacity >= enough:
+            capacity = (too_small + int(enough) + 1) // 2
     return int(enough)
 
 
