@@ -18,6 +18,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, ValidationError
 
 from p4delegate.errors import InputError
+from p4delegate.output import counted
 
 Model = TypeVar("Model", bound=BaseModel)
 FilePath = Annotated[Path, AfterValidator(lambda path, info: Path(info.context or "", path))]
@@ -41,6 +42,7 @@ _PACKINGS: dict[str, tuple[bytes, Any]] = {
     "xz": (rb"\xfd7zXZ", lzma),
 }
 _MOST_DIGITS = 40
+_CONTAINERS = dict, list
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -123,11 +125,14 @@ def numbered_lines(text: str, source: object) -> Iterator[tuple[int, str]]:
     Only CR and LF end a line. `str.splitlines` would also cut a comment in two at a form feed.
     """
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    _limit_items(text.count("\n"), "lines", text, source)
-    for number, found in enumerate(re.finditer(r"(?m)^.*", text), 1):
-        if found.end() - found.start() > _LONGEST_LINE:
+    count = text.count("\n")
+    _limit_items(count, "lines", text, source)
+    lines = counted("Lines", re.finditer(r"(?m)^.*", text), count)
+    for number, found in enumerate(lines, 1):
+        line = found[0]
+        if len(line) > _LONGEST_LINE:
             raise InputError(f"{source}: line {number}: longer than {_LONGEST_LINE:,} characters")
-        yield number, found[0]
+        yield number, line
 
 
 def read_json(path: Path) -> Any:
@@ -152,7 +157,7 @@ def read_json(path: Path) -> Any:
         raise InputError(f"{path}: nested too deeply, or a number is too long") from None
     level = [data]
     for _ in range(MAX_NESTING):
-        containers = (each for each in level if isinstance(each, dict | list))
+        containers = (each for each in level if isinstance(each, _CONTAINERS))
         level = [item for c in containers for item in (c.values() if isinstance(c, dict) else c)]
     if level:
         raise InputError(f"{path}: nested more than {MAX_NESTING} deep")
@@ -165,14 +170,16 @@ def with_plain_keys(data: dict[Any, Any]) -> dict[Any, Any]:
     return plain if len(plain) == len(data) else data
 
 
-def validate(model: type[Model], data: Any, source: object, folder: Path = Path()) -> Model:
-    """`source` is what an error calls the data: a path, usually."""
+def validate(
+    model: type[Model], data: Any, source: object, folder: Path = Path(), within: str = ""
+) -> Model:
+    """Returns the data as a model. An error names `source`, and the place `within` that."""
     try:
         return model.model_validate(data, context=folder)
     except ValidationError as error:
         first = error.errors()[0]
         steps = [f"[{step}]" if isinstance(step, int) else f".{step}" for step in first["loc"]]
-        place = "".join(steps).removeprefix(".").removesuffix(".[key]")
+        place = "".join([within, *steps]).removeprefix(".").removesuffix(".[key]")
         cause = first["msg"].removeprefix("Value error, ")
         if first["type"] == "extra_forbidden":
             cause = "no such setting"

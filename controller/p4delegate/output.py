@@ -1,16 +1,23 @@
-"""Progress bars, and files that commands write."""
+"""Progress bars, and what commands print and write."""
 
 import contextlib
+import json
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar
+from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from p4delegate.errors import InputError, abridged
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 Item = TypeVar("Item")
 
 _ITEMS_A_REPORT = 5000  # they take a tenth of a second or so, and fewer need no bar
+_shown: ContextVar["Progress | None"] = ContextVar("shown", default=None)
 
 
 @contextlib.contextmanager
@@ -27,7 +34,11 @@ def progress(what: str, total: int | None = 1) -> Iterator[Callable[[float], Non
         redirect_stdout=sys.stdout.isatty(),  # what is meant for a file must not follow the bar
     ) as bar:
         task = bar.add_task(what, total=total)
-        yield lambda done: bar.update(task, completed=done)
+        outer = _shown.set(bar if console.is_terminal else None)
+        try:
+            yield lambda done: bar.update(task, completed=done)
+        finally:
+            _shown.reset(outer)
 
 
 @contextlib.contextmanager
@@ -38,6 +49,52 @@ def tracked(what: str, items: Iterable[Item], total: int) -> Iterator[Iterable[I
         return
     with progress(what, total) as report:
         yield _reporting(items, report)
+
+
+def counted(what: str, items: Iterable[Item], total: int) -> Iterable[Item]:
+    """Returns the items. A long loop over them gets a bar below that of `progress`, if it has one.
+
+    This is for generators and for library code, which cannot tell when a display should end.
+    """
+    bar = _shown.get()
+    return _with_a_bar(bar, what, items, total) if bar and total >= _ITEMS_A_REPORT else items
+
+
+def printing() -> contextlib.AbstractContextManager[object]:
+    """Shows the progress of a long printout, unless the printout itself goes to the terminal."""
+    return contextlib.nullcontext() if sys.stdout.isatty() else progress("Printing", total=None)
+
+
+def print_json(data: Mapping[str, Any]) -> None:
+    """Prints an object with indents. A value that is an iterator is a list, printed as it comes."""
+    write = sys.stdout.write
+    write("{")
+    for index, (key, value) in enumerate(data.items()):
+        write(f"{',' if index else ''}\n  {json.dumps(key)}: ")
+        if isinstance(value, Iterator):
+            sys.stdout.writelines(_as_inner_list(value))
+        else:
+            write(json.dumps(value, indent=2).replace("\n", "\n  "))
+    write("\n}\n")
+
+
+def _as_inner_list(items: Iterator[Any]) -> Iterator[str]:
+    from pydantic_core import to_json  # json.dumps is ten times slower once it has to indent
+
+    before = "["
+    while some := list(islice(items, _ITEMS_A_REPORT)):
+        text = to_json(some, indent=2).decode().removeprefix("[").removesuffix("\n]")
+        yield before + text.replace("\n", "\n  ")
+        before = ","
+    yield "[]" if before == "[" else "\n  ]"
+
+
+def _with_a_bar(bar: "Progress", what: str, items: Iterable[Item], total: int) -> Iterator[Item]:
+    task = bar.add_task(what, total=total)
+    try:
+        yield from _reporting(items, lambda done: bar.update(task, completed=done))
+    finally:
+        bar.remove_task(task)
 
 
 def _reporting(items: Iterable[Item], report: Callable[[float], None]) -> Iterator[Item]:

@@ -117,7 +117,7 @@ def test_rules_that_are_redundant_as_the_file_means_them_are_read(tmp_path, text
 
     found = check_file(str(tmp_path / "rules"))
 
-    assert len(found.data["table_entries"]) == 2
+    assert len([*found.data["table_entries"]]) == 2
     assert len(found.warnings) == bool(warning)
     assert warning in "".join(found.warnings)
 
@@ -166,7 +166,8 @@ def test_a_clone_session_keeps_its_length_when_it_is_written_again(tmp_path):
 def test_a_sheet_in_windows_code_page_keeps_its_comment(tmp_path):
     (tmp_path / "rules").write_bytes("action,comment\r\ndrop,Café für €5\r\n".encode("cp1252"))
 
-    assert check_file(str(tmp_path / "rules")).data["table_entries"][0]["comment"] == "Café für €5"
+    [entry] = check_file(str(tmp_path / "rules")).data["table_entries"]
+    assert entry["comment"] == "Café für €5"
 
 
 def table_with(*fields):

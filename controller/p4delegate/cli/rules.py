@@ -1,6 +1,5 @@
 """Commands that fill and list the applications' tables."""
 
-import json
 import sys
 from enum import Enum
 from pathlib import Path
@@ -11,7 +10,7 @@ import typer
 from p4delegate.cli import options
 from p4delegate.cli.running_controller import find_controller
 from p4delegate.errors import InputError, RunError
-from p4delegate.output import progress, warn
+from p4delegate.output import print_json, printing, progress, warn
 
 
 class Format(str, Enum):
@@ -41,7 +40,8 @@ def load(
     names = controller.switch_names()  # it fails at once if none runs, where a client would wait
     with controller.client(switch or names[0], None) as client:
         program = client.pipeline()
-    rules = reading.read_rules(file, program, Filling(action, field))
+    with progress("Reading", total=None):
+        rules = reading.read_rules(file, program, Filling(action, field))
     warn(rules.warnings)
     with progress("Writing rules") as report:
         refusals = controller.load(rules, switch, report)
@@ -71,10 +71,12 @@ def dump(
     controller = find_controller(context, directory, config)
     everywhere = controller.switch_names()
     names = [switch] if switch else everywhere
-    rules = transfer.dump(controller.client, names)
+    with progress("Reading", total=None):
+        rules = transfer.dump(controller.client, names)
     tables = [*{table.id: table for name in names for table in controller.tables(name)}.values()]
     warn(rules.warnings)
-    if form is Format.JSON:
-        print(json.dumps(runtime_json.to_runtime_json(rules, tables), indent=2))
-    else:
-        sheet.write_rule_sheet(rules, tables, sys.stdout)
+    with printing():
+        if form is Format.JSON:
+            print_json(runtime_json.to_runtime_json(rules))
+        else:
+            sheet.write_rule_sheet(rules, tables, sys.stdout)

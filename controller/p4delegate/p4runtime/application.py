@@ -117,7 +117,8 @@ class Client:
     def delete(self, entries: Iterable[p4r.TableEntry]) -> list[P4Error | None]:
         return self._write_entries(messages.DELETE, entries)
 
-    def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    def write(self, updates: Sequence[p4r.Update | bytes]) -> list[P4Error | None]:
+        """Returns an error, or None, for each update. Bytes are from `wire.update`."""
         return wait_for(self._client.write(updates))
 
     def read(self, *entities: p4r.Entity) -> list[p4r.Entity]:

@@ -1,8 +1,10 @@
 """Values and matches as people write them: finsy's values, in p4runtime-shell's patterns."""
 
 import contextlib
+import functools
 import re
-from collections.abc import Iterable, Mapping
+import socket
+from collections.abc import Callable, Iterable, Mapping
 
 from finsy import p4values
 from finsy.proto import p4r
@@ -16,6 +18,8 @@ Value = int | str
 Pattern = Value | tuple[Value, Value]
 
 _ADDRESS_WIDTHS = 32, 48, 128
+_LEADING_ZERO = re.compile(r"0+[1-9]\d+")
+_CACHE_SIZE = 4096  # most columns of a large file repeat a few values: masks, protocols, ports
 
 
 def parse_value(value: Value, width: int) -> int:
@@ -26,6 +30,7 @@ def parse_value(value: Value, width: int) -> int:
     return number
 
 
+@functools.lru_cache(_CACHE_SIZE)
 def parse_pattern(pattern: Pattern, width: int) -> tuple[int, int]:
     """The value and mask of `v`, `v&&&mask`, `v/prefix`, `*` or a pair."""
     full = (1 << width) - 1
@@ -57,9 +62,11 @@ def require_tested_bits(pattern: Pattern, width: int) -> None:
         return
     value, mask = parse_pattern(pattern, width)
     open_bits = mask ^ (1 << width) - 1
+    if not value & open_bits:
+        return
     written = pattern[0] if isinstance(pattern, tuple) else pattern
     is_network = re.search("[.:]", str(written)) and mask and not open_bits & open_bits + 1
-    if value & open_bits and not is_network:
+    if not is_network:
         raise ValueError(
             f"{format_value(value, width)} has bits outside its mask {format_value(mask, width)},"
             " and they would not be tested; clear them, or change the mask"
@@ -68,21 +75,26 @@ def require_tested_bits(pattern: Pattern, width: int) -> None:
 
 def parse_match(layout: KeyLayout, patterns: Mapping[str, Pattern]) -> Match:
     """Besides the patterns above, `low..high` is a range."""
-    fields, ranges = {}, []
+    value = mask = 0
+    ranges = []
     for name, pattern in patterns.items():
         if name not in layout:
             raise ValueError(
                 f"{name}: no such field; there are {', '.join(f.name for f in layout)}"
             )
+        field = layout[name]
         try:
             if isinstance(pattern, str) and ".." in pattern:
-                bounds = (parse_value(each, layout[name].width) for each in pattern.split("..", 1))
-                ranges.append(Range(layout[name], *bounds))
+                bounds = (parse_value(each, field.width) for each in pattern.split("..", 1))
+                ranges.append(Range(field, *bounds))
             else:
-                fields[name] = parse_pattern(pattern, layout[name].width)
+                its_value, its_mask = parse_pattern(pattern, field.width)
+                value |= (its_value & its_mask) << field.shift
+                mask |= its_mask << field.shift
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    return RangeMatch.narrowing(layout.match(**fields), ranges)
+    match = Match(value, mask)
+    return RangeMatch.narrowing(match, ranges) if ranges else match
 
 
 def parse_matches(
@@ -99,21 +111,30 @@ def parse_matches(
 
 def format_value(number: int, width: int) -> Value:
     """Fields as wide as an address are taken for one."""
-    if width not in _ADDRESS_WIDTHS:
-        return number
-    return p4values.format_exact(number, width, p4values.DecodeFormat.ADDRESS)
+    if width == 32:
+        return socket.inet_ntoa(number.to_bytes(4, "big"))
+    return _long_address(number, width) if width in _ADDRESS_WIDTHS else number
 
 
 def format_pattern(match: Match, width: int) -> str:
-    """As `parse_pattern` reads it."""
-    full, length = (1 << width) - 1, match.mask.bit_count()
-    value = format_value(match.value, width)
-    if match.mask == full:
-        return str(value)
-    if isinstance(value, int):
-        return f"{value:#x}&&&{match.mask:#x}"
-    is_prefix = match.mask == full & ~(full >> length)
-    return f"{value}/{length}" if is_prefix else f"{value}&&&{format_value(match.mask, width)}"
+    """Returns one field's match as `parse_pattern` reads it."""
+    return pattern_formatter(match.mask, width)(match.value)
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def pattern_formatter(mask: int, width: int) -> Callable[[int], str]:
+    """Returns a function that writes a value with this mask as a pattern."""
+    full = (1 << width) - 1
+    length = mask.bit_count()
+    if width not in _ADDRESS_WIDTHS:
+        return str if mask == full else lambda value: f"{value:#x}&&&{mask:#x}"
+    if mask == full:
+        ending = ""
+    elif mask == full & ~(full >> length):
+        ending = f"/{length}"
+    else:
+        ending = f"&&&{format_value(mask, width)}"
+    return lambda value: f"{format_value(value, width)}{ending}"
 
 
 def format_fields(layout: KeyLayout, match: Match) -> dict[str, str]:
@@ -146,6 +167,11 @@ def format_action(table: TableSchema, action: p4r.TableAction) -> str:
     return call(action.action)
 
 
+@functools.lru_cache(_CACHE_SIZE)
+def _long_address(number: int, width: int) -> str:
+    return p4values.format_exact(number, width, p4values.DecodeFormat.ADDRESS)
+
+
 def _netmask(address: str, text: str, width: int) -> int:
     """One that tests low bits and not the highest is more likely an access list's inverse mask."""
     mask = parse_value(text, width)
@@ -158,21 +184,29 @@ def _netmask(address: str, text: str, width: int) -> int:
 
 def _parse_text(text: str, width: int) -> int:
     """Reads a number or an address for a field of this width."""
-    if re.fullmatch(r"0+[1-9]\d+", text):
+    if _LEADING_ZERO.fullmatch(text):
         raise ValueError(
             f"{text} has a leading zero, so its base is unclear;"
             f" write 0x{text} for hexadecimal, or {text.lstrip('0')} for decimal"
         )
-    with contextlib.suppress(ValueError):
-        return int(text, 10 if text.isdecimal() else 0)
-    if text.isdecimal():
-        raise ValueError(f"{text} is too large")
-    for address_width in _ADDRESS_WIDTHS:
+    if "." not in text and ":" not in text:
         try:
-            address = p4values.encode_exact(text, address_width)
+            return int(text, 10 if text.isdecimal() else 0)
         except ValueError:
-            continue
-        if width != address_width and width in _ADDRESS_WIDTHS:
-            raise ValueError(f"{text} is an address of {address_width} bits, and not of {width}")
-        return int.from_bytes(address, "big")
+            if text.isdecimal():
+                raise ValueError(f"{text} is too large") from None
+    address, address_width = _parse_address(text)
+    if width != address_width and width in _ADDRESS_WIDTHS:
+        raise ValueError(f"{text} is an address of {address_width} bits, and not of {width}")
+    return int.from_bytes(address, "big")
+
+
+def _parse_address(text: str) -> tuple[bytes, int]:
+    """Returns an IPv4, MAC or IPv6 address, and its width."""
+    try:
+        return socket.inet_pton(socket.AF_INET, text), 32
+    except (OSError, ValueError):
+        for width in 48, 128:
+            with contextlib.suppress(ValueError):
+                return p4values.encode_exact(text, width), width
     raise ValueError(f"{text!r} is neither a number nor an address")

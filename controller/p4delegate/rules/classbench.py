@@ -1,5 +1,6 @@
 """Reads ClassBench filter sets, for IPv4 or IPv6, and ClassBench-ng's OpenFlow form."""
 
+import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
@@ -9,13 +10,22 @@ from typing import NamedTuple
 from p4delegate.errors import InputError
 from p4delegate.files import numbered_lines
 from p4delegate.model.match import Field
-from p4delegate.output import progress, warn
+from p4delegate.output import counted, warn
 from p4delegate.p4runtime.notation import Pattern, parse_pattern, parse_value
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.rules.model import FileRule, RuleFile, at_line, has_action, make_entry, parse_call
+from p4delegate.rules.model import (
+    FileRule,
+    RuleFile,
+    at_line,
+    checked_action,
+    checked_key,
+    has_action,
+    parse_call,
+)
 
-MAX_ENTRIES = 1_000_000  # about a minute and a gigabyte
-_MANY_ENTRIES = 50_000  # a few seconds
+MAX_ENTRIES = 1_000_000  # more than all of the Internet's routes
+_MANY_ENTRIES = 200_000  # a few seconds
+_CACHE_SIZE = 4096  # filters share far fewer protocols and ranges of ports
 _PORTS = 1 << 16
 _TCP = 6
 PROTOCOLS_WITH_PORTS = _TCP, 17, 33, 132, 136  # TCP, UDP, DCCP, SCTP and UDP-Lite
@@ -23,6 +33,8 @@ _FILTER = re.compile(
     r"@(\S+)\s+(\S+)\s+(\d+\s*:\s*\d+)\s+(\d+\s*:\s*\d+)\s+(0x\w+/0x\w+)(?:\s+(0x\w+/0x\w+))?(\s.*)?",
     re.IGNORECASE,
 )
+_ANY = re.compile(r".*/(0x)?0+|0\s*:\s*65535", re.IGNORECASE)
+_BEFORE_A_MASK = re.compile("/(?=0x)", re.IGNORECASE)
 SOURCE = "src|source|saddr"
 _DESTINATION = "dst|dest|daddr"
 _OF_A_PORT = r"^(?=.*(port|l4|tcp|udp|sctp|tp_))"  # since a tunnel's `dst_id` has 16 bits too
@@ -51,8 +63,14 @@ _OPTIONAL = "eth_type", "tcp_flags"
 class Filter(NamedTuple):
     line: int
     tests: dict[str, str]
-    needs: set[str]
+    needs: frozenset[str]
     """The roles that a table must have for it."""
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def role_set(*roles: str) -> frozenset[str]:
+    """Returns a set that all filters with these roles share, to save memory."""
+    return frozenset(roles)
 
 
 def read_filters(text: str, source: object) -> list[Filter]:
@@ -81,14 +99,15 @@ def read_filter_set(
         warn(
             [f"{source}: its {len(filters):,} filters make {total:,} entries, which takes a while"]
         )
-    with progress("Reading filters", total) as report:
-        for rank, each in enumerate(filters):
-            with at_line(source, each.line):
-                may_be_dead = _has_ports_of_no_protocol(each)
-                for match in matches_of(each, fields):
-                    entry = make_entry(table, match, len(filters) - rank, action, arguments)
-                    file.rules.append(FileRule(f"line {each.line}", entry, may_be_dead=may_be_dead))
-            report(len(file.rules))
+    for rank, each in enumerate(counted("Rules", filters, len(filters))):
+        place = f"line {each.line}"
+        with at_line(source, each.line):
+            may_be_dead = _has_ports_of_no_protocol(each)
+            for patterns in matches_of(each, fields):
+                match, priority = checked_key(table, patterns, len(filters) - rank)
+                encoded = checked_action(table, action, arguments)
+                rule = FileRule(place, table, match, priority, encoded, may_be_dead=may_be_dead)
+                file.rules.append(rule)
     if count := sum("tcp_flags" in f.tests and not _flags(f, fields) for f in filters):
         file.warnings.append(
             f"{source}: {count} of {len(filters)} filters test flags that {table.alias} cannot"
@@ -129,9 +148,10 @@ def _count_entries(
     filters: Sequence[Filter], fields: Mapping[str, tuple[Field, str]], source: object
 ) -> int:
     total = 0
+    ports = {role: field for role, field in fields.items() if role.startswith("tp_")}
     for each in filters:
         with at_line(source, each.line):
-            total += prod(map(len, _choices(each, fields).values()))
+            total += prod(map(len, _choices(each, ports).values()))
             if total > MAX_ENTRIES:
                 raise ValueError(
                     f"by here, the port ranges have expanded to more than {MAX_ENTRIES:,} entries;"
@@ -150,11 +170,17 @@ def _choices(one: Filter, fields: Mapping[str, tuple[Field, str]]) -> dict[str, 
         if role == "tcp_flags":
             choices |= {field.name: [flags]} if (flags := _flags(one, fields)) else {}
         elif role.startswith("tp_") and ":" in text:
-            low, high = (parse_value(each, 16) for each in text.split(":", 1))
-            choices[field.name] = [f"{low}..{high}"] if kind == "range" else [*_prefixes(low, high)]
+            choices[field.name] = _port_patterns(text, kind)
         else:
             choices[field.name] = [_pattern(text, field.width)]
     return choices
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _port_patterns(text: str, kind: str) -> Sequence[Pattern]:
+    """Returns the patterns for `low : high` in a field of this match kind."""
+    low, high = (parse_value(each, 16) for each in text.split(":", 1))
+    return [f"{low}..{high}"] if kind == "range" else [*_prefixes(low, high)]
 
 
 def _classic(number: int, line: str) -> Filter:
@@ -170,7 +196,7 @@ def _classic(number: int, line: str) -> Filter:
     given = dict(zip(roles, [source, destination, *rest], strict=True))
     tests = {role: text for role, text in given.items() if text and not _is_any(text)}
     tests["eth_type"] = "0x86dd" if is_ipv6 else "0x0800"
-    return Filter(number, tests, {*addresses, *tests}.difference(_OPTIONAL))
+    return Filter(number, tests, role_set(*{*addresses, *tests}.difference(_OPTIONAL)))
 
 
 def _openflow(number: int, line: str) -> Filter:
@@ -184,7 +210,7 @@ def _openflow(number: int, line: str) -> Filter:
             role = role.replace("nw_", "ipv6_")
         if tests.setdefault(role, value) != value:
             raise ValueError(f"{name} is given twice")
-    needs = set(tests)
+    needs = role_set(*tests)
     if any(role.startswith(("nw_", "tp_", "ipv6_")) for role in tests):
         tests.setdefault("eth_type", "0x86dd" if any("ipv6" in r for r in tests) else "0x0800")
     return Filter(number, tests, needs)
@@ -197,7 +223,7 @@ def table_for(
     source: object,
     kind: str = "ClassBench filters",
 ) -> TableSchema:
-    needs = set[str]().union(*(each.needs for each in filters))
+    needs = set[str]().union(*{each.needs for each in filters})
     usable = [table for table in tables if table.needs_priority and not table.is_const]
 
     def unfitness(table: TableSchema) -> tuple[int, bool]:
@@ -226,11 +252,12 @@ def _flags(one: Filter, fields: Mapping[str, tuple[Field, str]]) -> tuple[int, i
 
 
 def _is_any(text: str) -> bool:
-    return bool(re.fullmatch(r".*/(0x)?0+|0\s*:\s*65535", text, re.IGNORECASE))
+    return _ANY.fullmatch(text) is not None
 
 
+@functools.lru_cache(_CACHE_SIZE)
 def _pattern(text: str, width: int) -> tuple[int, int]:
-    return parse_pattern(re.sub("/(?=0x)", "&&&", text, flags=re.IGNORECASE), width)
+    return parse_pattern(_BEFORE_A_MASK.sub("&&&", text), width)
 
 
 def _prefixes(low: int, high: int) -> Iterator[tuple[int, int]]:

@@ -6,6 +6,8 @@ priority gets a warning, if the file gives both priorities, and so do the rules 
 or ClassBench's generator wrote. A rule that only repeats another's action is harmless, and passes.
 """
 
+import functools
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,6 +15,7 @@ from typing import NamedTuple
 from p4delegate.errors import InputError
 from p4delegate.model.match import Field, Match, RangeMatch
 from p4delegate.model.overlap_index import OverlapIndex
+from p4delegate.output import counted
 from p4delegate.p4runtime.notation import format_fields
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.classbench import fields_by_role
@@ -21,6 +24,7 @@ from p4delegate.rules.possible_keys import KeyKind, PossibleKeys
 
 # IPv4, ARP, RARP, VLAN, MPLS and PPPoE: their hexadecimal digits also make a decimal number.
 _ETHER_TYPES_WITHOUT_0X = 800, 806, 8035, 8100, 8847, 8848, 8863, 8864
+_CACHE_SIZE = 4096  # the rules of a large file have far fewer masks
 
 
 class _Rule(NamedTuple):
@@ -35,6 +39,37 @@ class _Finding(NamedTuple):
     is_meant: bool = False
 
 
+class _KindsOfMask:
+    """Tells which kinds of key the matches with one mask can meet."""
+
+    def __init__(self, kinds: list[KeyKind], mask: int, tests_headers: bool) -> None:
+        self._kinds = kinds
+        self._tests_headers = tests_headers
+        self._tests = [(kind.keys.mask & mask, kind.keys.value & mask) for kind in kinds]
+        self._known: dict[tuple[bool, ...], Match | None] = {}
+
+    def shared_bits(self, match: Match) -> Match | None:
+        """Returns what the keys that it can meet have in common, or None if it can meet none."""
+        if match.ranges:
+            return self._find(match)
+        value = match.value
+        overlaps = tuple([value & mask == wanted for mask, wanted in self._tests])
+        if overlaps not in self._known:
+            self._known[overlaps] = self._find(match)
+        return self._known[overlaps]
+
+    def _find(self, match: Match) -> Match | None:
+        possible = [
+            each.keys for each in self._kinds if _can_match(match, each, self._tests_headers)
+        ]
+        if not possible:
+            return None
+        value, mask = possible[0]
+        for other in possible[1:]:
+            mask &= other.mask & ~(other.value ^ value)
+        return Match(value & mask, mask)
+
+
 def refuse_dead_rules(file: RuleFile, keys: PossibleKeys, *, tests_headers: bool) -> None:
     """Raises `InputError` for the first dead rule, or adds a warning about those that are meant.
 
@@ -43,7 +78,7 @@ def refuse_dead_rules(file: RuleFile, keys: PossibleKeys, *, tests_headers: bool
     """
     by_table = defaultdict[tuple[str | None, int], list[FileRule]](list)
     for rule in file.rules:
-        by_table[rule.switch, rule.entry.table_id].append(rule)
+        by_table[rule.switch, rule.table.id].append(rule)
     kinds = {number: keys.kinds(keys.tables[number]) for number in {n for _, n in by_table}}
     meant: dict[str, str] = {}
     for (_, number), rules in by_table.items():
@@ -60,31 +95,32 @@ def refuse_dead_rules(file: RuleFile, keys: PossibleKeys, *, tests_headers: bool
 def _findings(
     table: TableSchema, written: Sequence[FileRule], kinds: list[KeyKind], tests_headers: bool
 ) -> Iterator[_Finding]:
-    yield from _replaced(table, written)
+    yield from _replaced(written)
     ether_type = fields_by_role(table).get("eth_type", [None])[0]
+    for_mask = functools.lru_cache(_CACHE_SIZE)(
+        lambda mask: _KindsOfMask(kinds, mask, tests_headers)
+    )
     alive = []
-    for each in written:
-        if each.entry.is_default_action:
+    for each in counted("Keys", written, len(written)):
+        if (match := each.match) is None:
             continue
-        match, priority = table.parse_key(each.entry)
-        possible = [kind.keys for kind in kinds if _can_match(match, kind, tests_headers)]
+        shared = for_mask(match.mask).shared_bits(match)
         if ether_type and (cause := _mistaken_ether_type(ether_type, match)):
             yield _Finding(each, cause)
-        elif not possible:
+        elif shared is None:
             yield _Finding(each, _why_no_packet(table, match, kinds, tests_headers))
         else:
-            alive.append(_Rule(each, _narrowed(match, possible), priority))
+            alive.append(_Rule(each, _narrowed(match, shared), each.priority))
     if table.needs_priority:
         yield from _hidden(alive)
 
 
-def _replaced(table: TableSchema, rules: Sequence[FileRule]) -> Iterator[_Finding]:
+def _replaced(rules: Sequence[FileRule]) -> Iterator[_Finding]:
     """Finds the rules whose entry a later rule with the same key gives another action."""
-    by_key: dict[tuple[Match, int] | None, FileRule] = {}
+    by_key: dict[tuple[Match | None, int], FileRule] = {}
     for rule in rules:
-        key = None if rule.entry.is_default_action else table.parse_key(rule.entry)
-        earlier = by_key.setdefault(key, rule)
-        if earlier.entry.action != rule.entry.action:
+        earlier = by_key.setdefault((rule.match, rule.priority), rule)
+        if earlier.action != rule.action:
             cause = f"it can never match, since {rule.place} replaces it with another action"
             yield _Finding(earlier, f"{cause}; take one of them out")
 
@@ -99,12 +135,9 @@ def _can_match(match: Match, kind: KeyKind, tests_headers: bool) -> bool:
     return True
 
 
-def _narrowed(match: Match, possible: list[Match]) -> Match:
+def _narrowed(match: Match, shared: Match) -> Match:
     """Adds the bits that all of a rule's packets share: a rule for IPv4 has its EtherType."""
-    value, mask = possible[0]
-    for other in possible[1:]:
-        mask &= other.mask & ~(other.value ^ value)
-    narrow = Match(match.value | value & mask, match.mask | mask)
+    narrow = Match(match.value | shared.value, match.mask | shared.mask)
     return RangeMatch.narrowing(narrow, match.ranges) if match.ranges else narrow
 
 
@@ -139,16 +172,17 @@ def _hidden(rules: list[_Rule]) -> Iterator[_Finding]:
 
     Of two rules with one priority, the earlier wins.
     """
-    if all(each.written.entry.action == rules[0].written.entry.action for each in rules):
+    if all(each.written.action == rules[0].written.action for each in rules):
         return
     rules = sorted(rules, key=lambda rule: -rule.priority)
     above = OverlapIndex[int]()
-    for rank, rule in enumerate(rules):
-        one_key = Match(rule.match.value, -1)  # whatever contains the rule has this key too
+    tested_bits = functools.reduce(operator.or_, {rule.match.mask for rule in rules})
+    for rank, rule in enumerate(counted("Overlaps", rules, len(rules))):
+        one_key = Match(rule.match.value, tested_bits)  # whatever contains the rule has it too
         ranks = (n for n in above.overlapping(one_key) if rules[n].match.contains(rule.match))
         if (first := min(ranks, default=None)) is None:
             above.add(rank, rule.match)
-        elif rules[first].written.entry.action != rule.written.entry.action:
+        elif rules[first].written.action != rule.written.action:
             yield _hidden_by(rule, rules[first])
 
 

@@ -1,6 +1,7 @@
 """What a file of rules holds, checked against a P4Info."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -9,10 +10,13 @@ from typing import NamedTuple
 from finsy.proto import p4r
 
 from p4delegate.errors import InputError
+from p4delegate.model.match import Match
 from p4delegate.model.rule import MAX_PRIORITY, Action
-from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
+from p4delegate.p4runtime.notation import Pattern, Value, format_value, parse_match, parse_value
 from p4delegate.p4runtime.schema import ActionSchema, TableSchema
 
+_CACHE_SIZE = 4096  # the rules of a large file share far fewer masks and actions
+_PRIORITY_BITS = MAX_PRIORITY.bit_length()
 # P4Info does not say what an action does, so an action that drops is known by its name.
 _DROPS = re.compile(
     r"(_|(a|do|my|acl|mark_to)_?)?(drop|deny|discard|block|reject)(_?(packet|pkt|action|act))?",
@@ -42,11 +46,20 @@ class Filling(NamedTuple):
         return "drop" if self.action is None else self.action
 
 
-class FileRule(NamedTuple):
-    """A table entry, and the place in the file that it comes from."""
+@dataclass(slots=True)
+class FileRule:
+    """A table entry, and the place in the file that it comes from.
+
+    It holds no protobuf message, which would take a kilobyte, and be parsed again by each reader.
+    """
 
     place: str
-    entry: p4r.TableEntry
+    table: TableSchema
+    match: Match | None
+    """None for the default entry."""
+    priority: int
+    action: bytes
+    """A serialised entry that has only its action. Rules with one action share these bytes."""
     switch: str | None = None
     """If the file names one."""
     comment: str = ""
@@ -54,6 +67,19 @@ class FileRule(NamedTuple):
     """False if the file gives none, so that the entry has the lowest."""
     may_be_dead: bool = False
     """Whether files of its kind rightly hold such a rule, even if no packet can match it."""
+    idle_timeout_ns: int = 0
+
+    @property
+    def entry(self) -> p4r.TableEntry:
+        """A new message for the rule. `EntryEncoder` is quicker for many rules."""
+        entry = p4r.TableEntry.FromString(self.action)
+        entry.idle_timeout_ns = self.idle_timeout_ns
+        if self.match is None:
+            entry.table_id = self.table.id
+            entry.is_default_action = True
+        else:
+            self.table.fill_key(entry, self.match, self.priority)
+        return entry
 
 
 class FileEntity(NamedTuple):
@@ -92,6 +118,7 @@ def find_action(table: TableSchema, name: str) -> ActionSchema:
     raise ValueError(f"{name!r} is none of the actions {known}")
 
 
+@functools.lru_cache(_CACHE_SIZE)
 def has_action(table: TableSchema, call: str) -> bool:
     """Returns whether the table has the action in words such as `forward 2`."""
     return _has_name(table, "".join(_in_own_words(table, call).split()[:1]))
@@ -119,38 +146,118 @@ def at_line(source: object, number: int | None = None) -> Iterator[None]:
         raise InputError(f"{source}: {f'line {number}: ' if number else ''}{error}") from None
 
 
-def make_key(
-    table: TableSchema, match: Mapping[str, Pattern], priority: Value | None
-) -> p4r.TableEntry:
-    """An entry without an action. Raises `ValueError`."""
+def checked_key(
+    table: TableSchema, patterns: Mapping[str, Pattern], priority: Value | None
+) -> tuple[Match, int]:
+    """Returns the match and the priority that a person means. Raises `ValueError`."""
     if not table.fields:
         way_out = 'set its default action: in JSON, with "default_action": true'
         raise ValueError(f"{table.alias} has no key, and so takes no entries; {way_out}")
-    rank = _value("priority", 1 if priority is None else priority, MAX_PRIORITY.bit_length())
+    rank = _value("priority", 1 if priority is None else priority, _PRIORITY_BITS)
     if priority is not None and rank and not table.needs_priority and _has_prefixes(table):
         raise ValueError(f"in {table.alias} the longest prefix wins, so leave the priority out")
+    rank *= table.needs_priority
+    match = parse_match(table.layout, patterns)
+    if match.ranges or table.padding.has_ranges or table.padding.shifts_prefixes:
+        return _as_the_table_has_it(table, match, rank)
+    return Match(match.value, _checked_mask(table, match.mask, has_priority=rank > 0)), rank
+
+
+def encode_action(action: p4r.TableAction) -> bytes:
+    """Returns an action in the form that a `FileRule` has."""
+    return p4r.TableEntry(action=action).SerializeToString()
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def decode_action(action: bytes) -> p4r.TableAction:
+    """Returns the action of a `FileRule` as a message, which is shared and must not be changed."""
+    return p4r.TableEntry.FromString(action).action
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def spelt_action(
+    table: TableSchema, action: bytes, *, is_default: bool
+) -> tuple[ActionSchema, Mapping[str, Value]]:
+    """Returns the action of a `FileRule`, and its arguments as people write them."""
+    entry = p4r.TableEntry(action=decode_action(action), is_default_action=is_default)
+    parsed = table.parse_action(entry)
+    schema = table.actions[parsed.id]
+    pairs = zip(schema.parameters, parsed.arguments, strict=True)
+    return schema, {each.name: format_value(value, each.width) for each, value in pairs}
+
+
+def checked_action(
+    table: TableSchema, action: ActionSchema, arguments: Mapping[str, Value]
+) -> bytes:
+    """Returns the action that a person means, as a `FileRule` has it. Raises `ValueError`."""
+    return _checked_action(table, action.id, tuple(arguments.items()))
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def checked_call(table: TableSchema, call: str) -> bytes:
+    """Returns the action in words such as `forward 2`, as a `FileRule` has it."""
+    return checked_action(table, *parse_call(table, call))
+
+
+def make_rule(
+    place: str,
+    table: TableSchema,
+    patterns: Mapping[str, Pattern] | None,
+    priority: Value | None,
+    action: ActionSchema,
+    arguments: Mapping[str, Value],
+) -> FileRule:
+    """Returns a rule; with None for the patterns, the default entry. Raises `ValueError`."""
+    match, rank = (None, 0) if patterns is None else checked_key(table, patterns, priority)
+    return FileRule(place, table, match, rank, checked_action(table, action, arguments))
+
+
+def make_key(
+    table: TableSchema, patterns: Mapping[str, Pattern], priority: Value | None
+) -> p4r.TableEntry:
+    """Returns an entry without an action. Raises `ValueError`."""
     entry = p4r.TableEntry()
-    table.fill_checked_key(entry, parse_match(table.layout, match), rank * table.needs_priority)
+    table.fill_key(entry, *checked_key(table, patterns, priority))
     return entry
 
 
 def make_entry(
     table: TableSchema,
-    match: Mapping[str, Pattern] | None,
+    patterns: Mapping[str, Pattern] | None,
     priority: Value | None,
     action: ActionSchema,
     arguments: Mapping[str, Value],
 ) -> p4r.TableEntry:
-    """With None for the match, the default entry. Raises `ValueError`."""
-    default = p4r.TableEntry(table_id=table.id, is_default_action=True)
-    entry = default if match is None else make_key(table, match, priority)
+    """Returns the message for what `make_rule` makes. Raises `ValueError`."""
+    return make_rule("", table, patterns, priority, action, arguments).entry
+
+
+def _as_the_table_has_it(table: TableSchema, match: Match, priority: int) -> tuple[Match, int]:
+    entry = p4r.TableEntry()
+    table.fill_checked_key(entry, match, priority)
+    return table.parse_key(entry)
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _checked_mask(table: TableSchema, mask: int, *, has_priority: bool) -> int:
+    """Without ranges and padding, the mask alone decides whether a table can take a match."""
+    return _as_the_table_has_it(table, Match(0, mask), int(has_priority))[0].mask
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _checked_action(
+    table: TableSchema, action_id: int, given: tuple[tuple[str, Value], ...]
+) -> bytes:
+    action = table.actions[action_id]
+    arguments = dict(given)
     names = [parameter.name for parameter in action.parameters]
     if set(arguments) != set(names):
-        given = ", ".join(arguments) or "nothing"
-        raise ValueError(f"{action.alias} takes {', '.join(names) or 'nothing'}, and has {given}")
+        words = ", ".join(arguments) or "nothing"
+        raise ValueError(f"{action.alias} takes {', '.join(names) or 'nothing'}, and has {words}")
     values = [_value(p.name, arguments[p.name], p.width) for p in action.parameters]
+    entry = p4r.TableEntry()
     table.fill_action(entry, Action(action.id, tuple(values)))
-    return entry
+    return entry.SerializeToString()
 
 
 def _has_prefixes(table: TableSchema) -> bool:

@@ -1,22 +1,32 @@
 """Reads what `ovs-ofctl dump-flows` prints, and what `add-flows` takes."""
 
+import functools
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from p4delegate.files import numbered_lines, whole_number
+from p4delegate.output import counted
 from p4delegate.p4runtime.notation import parse_value
 from p4delegate.p4runtime.schema import TableSchema
-from p4delegate.rules.classbench import ROLES, Filter, fields_by_role, matches_of, table_for
+from p4delegate.rules.classbench import (
+    ROLES,
+    Filter,
+    fields_by_role,
+    matches_of,
+    role_set,
+    table_for,
+)
 from p4delegate.rules.model import (
     FileRule,
     Filling,
     RuleFile,
     at_line,
+    checked_call,
+    checked_key,
     find_action,
     has_action,
-    make_entry,
-    parse_call,
 )
 
 _DEFAULT_PRIORITY = "32768"
@@ -57,6 +67,9 @@ _PREREQUISITES = {
 }
 """For each field, the test that it needs beside it. Otherwise Open vSwitch ignores the field, or
 takes it for ARP's or ICMP's."""
+_MATCHABLE = ROLES.keys() - {"tcp_flags"}
+_REPLY = re.compile(r"(NX|OFP)ST_FLOW reply.*\):( flags=\S+)?")
+_CACHE_SIZE = 4096  # the flows of a large dump repeat most of their words
 _NO_VLAN = 0xFFFF
 _DSCP_BITS = "0xfc"  # nw_tos leaves out the two bits of ECN
 _MININET_PORT = re.compile(r'"?(s\d+)-eth([1-9]\d*)"?')
@@ -87,9 +100,9 @@ def read_flows(
     replaced = 0
     if shift := any(flow.match.tests and not flow.priority for flow in flows):
         file.warnings.append(f"{source}: P4Runtime has no priority 0, so all are raised by 1")
-    for flow in flows:
+    for flow in counted("Rules", flows, len(flows)):
         with at_line(source, flow.match.line):
-            call = _call(flow)
+            call = _call(flow.actions, flow.match.tests.get("in_port"))
             if call != "drop" and not _suits(table, call):
                 if filling.action is None:
                     cause = f"{table.alias} has nothing like actions={flow.actions}"
@@ -99,9 +112,9 @@ def read_flows(
             priority = flow.priority + shift
             for each in matches_of(flow.match, fields):
                 is_table_miss = not each and not priority
-                key = None if is_table_miss else each
-                entry = make_entry(table, key, priority, *parse_call(table, call))
-                file.rules.append(FileRule(f"line {flow.match.line}", entry))
+                match, rank = (None, 0) if is_table_miss else checked_key(table, each, priority)
+                action = checked_call(table, call)
+                file.rules.append(FileRule(f"line {flow.match.line}", table, match, rank, action))
     if replaced:
         cause = f"have actions that {table.alias} lacks, and get {filling.action}"
         file.warnings.append(f"{source}: {replaced} of {len(flows)} flows {cause}")
@@ -118,7 +131,7 @@ def _flows(text: str, source: object) -> Iterator[_Flow]:
     bridges = set[str]()
     for number, written in numbered_lines(text, source):
         line = written.partition("#")[0].strip()
-        if not line or re.fullmatch(r"(NX|OFP)ST_FLOW reply.*\):( flags=\S+)?", line):
+        if not line or _REPLY.fullmatch(line):
             continue
         with at_line(source, number):
             bridges.update(bridge for bridge, _ in _MININET_PORT.findall(line))
@@ -138,32 +151,36 @@ def _flow(number: int, line: str) -> _Flow:
             "only one table is read; dump it with `ovs-ofctl dump-flows BRIDGE table=0`"
         )
     priority = parse_value(tests.pop("priority", _DEFAULT_PRIORITY), 16)
-    for name in sorted(tests.keys() - (ROLES.keys() - {"tcp_flags"})):
+    for name in sorted(tests.keys() - _MATCHABLE):
         raise ValueError(f"{name} cannot be matched here, and the flow would be wider without it")
     _check_prerequisites(tests)
     tests = {name: _pattern(name, value) for name, value in tests.items()}
     needs = set(tests)
     if needs.intersection(_ADDRESSES):  # whose width tells the family
         needs.remove("eth_type")
-    return _Flow(Filter(number, tests, needs), priority, actions.strip())
+    return _Flow(Filter(number, tests, role_set(*needs)), priority, actions.strip())
 
 
 def _tests(text: str) -> dict[str, str]:
     """Returns the value of each field in a flow's match, with the shorthands spelt out."""
     tests: dict[str, str] = {}
     for item in text.replace(",", " ").split():
-        name, _, value = item.partition("=")
-        if item in _SHORTHANDS:
-            given = {field: str(number) for field, number in _SHORTHANDS[item].items()}
-        elif _NO_TESTS.fullmatch(name) or value == "*":
-            continue
-        else:
-            given = {_SYNONYMS.get(name, name): value}
-        for field, text in given.items():
+        for field, text in _meaning(item):
             earlier = tests.setdefault(field, text)
             if earlier != text and not _is_same_number(earlier, text):
                 raise ValueError(f"{item} gives {field} a second value")
     return tests
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _meaning(item: str) -> list[tuple[str, str]]:
+    """Returns the fields that one item of a match gives values to, with those values."""
+    if item in _SHORTHANDS:
+        return [(field, str(number)) for field, number in _SHORTHANDS[item].items()]
+    name, _, value = item.partition("=")
+    if _NO_TESTS.fullmatch(name) or value == "*":
+        return []
+    return [(sys.intern(_SYNONYMS.get(name, name)), value)]
 
 
 def _is_same_number(first: str, second: str) -> bool:
@@ -206,9 +223,10 @@ def _port(name: str) -> str:
     raise ValueError(f"the port {name} has no number; dump with --no-names")
 
 
-def _call(flow: _Flow) -> str:
-    """Returns the flow's action in the built-in program's words, or "" if that has none."""
-    actions = [each for each in re.split(r"[,\s]+", flow.actions.lower()) if each]
+@functools.lru_cache(_CACHE_SIZE)
+def _call(written: str, in_port: str | None) -> str:
+    """Returns a flow's action in the built-in program's words, or "" if that has none."""
+    actions = [each for each in re.split(r"[,\s]+", written.lower()) if each]
     if all(_SENDS_NOTHING.fullmatch(each) for each in actions):
         return "drop"
     *edits, last = actions
@@ -218,7 +236,7 @@ def _call(flow: _Flow) -> str:
     if not is_output or re.fullmatch(r"output:(normal|flood|all|in_port|local|.*\[.*)", last):
         return ""
     port = _port(last.removeprefix("output:"))
-    if port == flow.match.tests.get("in_port") and all(map(_SENDS_NOTHING.fullmatch, edits)):
+    if port == in_port and all(map(_SENDS_NOTHING.fullmatch, edits)):
         return "drop"  # Open vSwitch sends a packet back only with the action in_port
     if not edits:
         return f"forward {port}"
@@ -228,6 +246,7 @@ def _call(flow: _Flow) -> str:
     return ""
 
 
+@functools.lru_cache(_CACHE_SIZE)
 def _suits(table: TableSchema, call: str) -> bool:
     """Returns whether the table has the action, with parameters that mean what ours do."""
     if not has_action(table, call):

@@ -64,6 +64,7 @@ _DISCARDS = re.compile(
 _PERMITS = re.compile(r"permit|allow|allowed|accept|pass|whitelist|allowlist", re.IGNORECASE)
 # After a space, a semicolon before several words starts a comment; one before a cell does not.
 _COMMENT = re.compile(r"#|//|^\s*(;|!(?![\da-fA-F]*[.:]))|\s;(?=\s*[^\s;]+\s+[^\s;][^;]*$)")
+_BARE_ENTRY = re.compile(r"(\d+\.\d+\.\d+\.\d+|[\da-fA-F:]+)(/\d+)?")
 _NUMBER = re.compile(r"/?\d+([.,]\d+)?([eE]\+?\d+)?(\s.*)?")
 _DELIMITER = re.compile(r"[,;|\t]")
 _JOINT = re.compile(r"\s*(?:[-\u2013\u2014]|\.\.|\sto\s)\s*(?=\d|[0-9a-fA-F]*:)")
@@ -104,6 +105,9 @@ def from_list(text: str, file: RuleFile, filling: Filling) -> Iterator[Listed]:
 def _rows(text: str, source: object) -> Iterator[_Row]:
     """Yields the lines that hold more than a comment."""
     for number, written in numbered_lines(text, source):
+        if _BARE_ENTRY.fullmatch(written):  # as nearly all lines of a long list are
+            yield _Row(number, 0, [written])
+            continue
         line = _COMMENT.split(written, 1)[0]
         cells = _cells(line)
         if any(cells):
@@ -231,8 +235,10 @@ def _is_block(first: str, last: str) -> bool:
     return low < high and is_aligned and netmask_length(last) is None
 
 
-def _read_row(row: _Row, columns: dict[int, _Column]) -> Iterator[Listed]:
+def _read_row(row: _Row, columns: dict[int, _Column]) -> list[Listed]:
     first = row.cells[0]
+    if len(row.cells) == 1 and "/" in first:
+        return [Listed(row.line, parse_prefix(first))]
     rest = {index: cell for index, cell in enumerate(row.cells) if index and cell}
     if "/" in first:
         prefixes = [parse_prefix(first)]
@@ -247,7 +253,7 @@ def _read_row(row: _Row, columns: dict[int, _Column]) -> Iterator[Listed]:
     permits = any(map(_PERMITS.fullmatch, words))
     if discards and permits:
         raise ValueError("it says both to drop and to pass")
-    return (Listed(row.line, prefix, discards, permits) for prefix in prefixes)
+    return [Listed(row.line, prefix, discards, permits) for prefix in prefixes]
 
 
 def _complete(first: str, rest: dict[int, str], columns: dict[int, _Column]) -> list[Prefix]:

@@ -6,11 +6,10 @@ import socket
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from finsy.proto import p4r
-
 from p4delegate.errors import InputError
 from p4delegate.files import whole_number
 from p4delegate.model.match import Field, Match, RangeMatch
+from p4delegate.output import counted
 from p4delegate.p4runtime.notation import parse_value
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.classbench import SOURCE, fields_by_role
@@ -19,11 +18,10 @@ from p4delegate.rules.model import (
     Filling,
     RuleFile,
     at_line,
+    checked_call,
+    checked_key,
     has_action,
     is_drop,
-    make_entry,
-    make_key,
-    parse_call,
 )
 
 NO_NEXT_HOPS = "next hops are not read, so without --action all routes drop"
@@ -63,18 +61,23 @@ class Listed(NamedTuple):
 
 def parse_address(text: str) -> Prefix:
     """Returns the prefix that holds only this address. Raises `ValueError`."""
-    width = 128 if ":" in text else 32
+    value, width = _value_and_width(text)
+    return Prefix(value, width, width)
+
+
+def _value_and_width(address: str) -> tuple[int, int]:
+    width = 128 if ":" in address else 32
     try:
-        packed = socket.inet_pton(_FAMILIES[width].number, text)
+        packed = socket.inet_pton(_FAMILIES[width].number, address)
     except (OSError, ValueError):
-        raise ValueError(f"{text!r} is not a prefix, such as 192.0.2.0/24") from None
-    return Prefix(int.from_bytes(packed, "big"), width, width)
+        raise ValueError(f"{address!r} is not a prefix, such as 192.0.2.0/24") from None
+    return int.from_bytes(packed, "big"), width
 
 
 def parse_prefix(text: str) -> Prefix:
     """Reads an address, with a length or a netmask after a slash. Raises `ValueError`."""
     address, has_length, written = text.partition("/")
-    value, _, width = parse_address(address)
+    value, width = _value_and_width(address)
     length = whole_number(written) if has_length else width
     if "." in written and width == 32:
         length = netmask_length(written)
@@ -115,11 +118,11 @@ def add_prefixes(
     """Adds a rule for each prefix, once. In a table with priorities, a longer one wins."""
     firsts = _without_repeats(listed, file.source, filling.call)
     name, constants = _parse_field_option(filling.field)
-    makers: dict[int, _EntryMaker] = {}
+    makers: dict[int, _RuleMaker] = {}
     for width in {prefix.width for prefix in firsts}:
         if place := _place_for(width, tables, name, filling.call):
             with at_line(file.source):
-                makers[width] = _EntryMaker(*place, constants)
+                makers[width] = _RuleMaker(*place, constants)
     left_out = [each for each in firsts.values() if each.prefix.width not in makers]
     if left_out:
         family = _FAMILIES[left_out[0].prefix.width].name
@@ -128,13 +131,13 @@ def add_prefixes(
             file.warnings.append(f"{count} are left out, since {name} is of another width")
         else:
             raise InputError(f"{count} {_lack_of_a_field(name, makers)}")
-    for line, prefix, discards, _ in firsts.values():
+    call = filling.call
+    for line, prefix, discards, _ in counted("Rules", firsts.values(), len(firsts)):
         if maker := makers.get(prefix.width):
             try:
-                entry = maker.entry(prefix, "drop" if discards else filling.call)
+                file.rules.append(maker.rule(f"line {line}", prefix, "drop" if discards else call))
             except ValueError as error:
                 raise InputError(f"{file.source}: line {line}: {error}") from None
-            file.rules.append(FileRule(f"line {line}", entry))
 
 
 def _without_repeats(listed: Iterable[Listed], source: object, call: str) -> dict[Prefix, Listed]:
@@ -174,7 +177,7 @@ def _is_called(field: Field, name: str) -> bool:
     return f".{field.name}".endswith(f".{name}")
 
 
-def _lack_of_a_field(name: str | None, makers: Mapping[int, "_EntryMaker"]) -> str:
+def _lack_of_a_field(name: str | None, makers: Mapping[int, "_RuleMaker"]) -> str:
     wanted = f"called {name}" if name else "for a destination of that width"
     way_out = "run a program that has one, with --program, or name a field with --field"
     for maker in makers.values():
@@ -182,14 +185,13 @@ def _lack_of_a_field(name: str | None, makers: Mapping[int, "_EntryMaker"]) -> s
     return f"can never match: no table has an LPM or ternary field {wanted}; {way_out}"
 
 
-class _EntryMaker:
-    """Makes the entries for one field of a table."""
+class _RuleMaker:
+    """Makes the rules for one field of a table."""
 
     def __init__(self, table: TableSchema, field: Field, constants: Mapping[str, str]) -> None:
         """`constants` has values for other fields, and must have one for each that is exact."""
         self.field = field
         self._table = table
-        self._actions: dict[str, p4r.TableAction] = {}
         values: dict[str, int] = {}
         if found := fields_by_role(table).get("eth_type"):
             values[found[0].name] = _FAMILIES[field.width].ether_type
@@ -202,23 +204,21 @@ class _EntryMaker:
             if kind == "exact" and other.name not in values:
                 way_out = f"give it with --field {other.name}=VALUE"
                 raise ValueError(f"{table.alias} needs a value for {other.name} too; {way_out}")
-        template = make_key(table, values, None)
-        self._rest, _ = table.parse_key(template)
+        self._rest, _ = checked_key(table, values, None)
+        full = field.full_mask
+        masks = (full ^ full >> length for length in range(field.width + 1))
+        self._masks = [mask << field.shift | self._rest.mask for mask in masks]
+        """The whole key's mask for each length of a prefix."""
 
-    def entry(self, prefix: Prefix, call: str) -> p4r.TableEntry:
-        """Returns the entry for a prefix. Raises `ValueError` if the table lacks the action."""
-        if call not in self._actions:
-            action, arguments = parse_call(self._table, call)
-            self._actions[call] = make_entry(self._table, None, None, action, arguments).action
-        entry = p4r.TableEntry(action=self._actions[call])
-        full = self.field.full_mask
-        value, mask = self.field.matching(prefix.value, full ^ full >> prefix.length)
-        match = Match(value | self._rest.value, mask | self._rest.mask)
+    def rule(self, place: str, prefix: Prefix, call: str) -> FileRule:
+        """Returns the rule for a prefix. Raises `ValueError` if the table lacks the action."""
+        table = self._table
+        value = prefix.value << self.field.shift | self._rest.value
+        match = Match(value, self._masks[prefix.length])
         if self._rest.ranges:
             match = RangeMatch.narrowing(match, self._rest.ranges)
-        priority = prefix.length + 1 if self._table.needs_priority else 0
-        self._table.fill_key(entry, match, priority)
-        return entry
+        priority = prefix.length + 1 if table.needs_priority else 0
+        return FileRule(place, table, match, priority, checked_call(table, call))
 
 
 def _place_for(

@@ -1,7 +1,8 @@
 """The rule files of p4lang/tutorials, such as `s1-runtime.json`."""
 
+import functools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from difflib import get_close_matches
 from typing import Annotated, Any
 
@@ -10,6 +11,8 @@ from pydantic import Field
 
 from p4delegate.errors import InputError
 from p4delegate.files import validate, whole_number
+from p4delegate.model.match import Field as KeyField
+from p4delegate.output import counted
 from p4delegate.p4runtime.notation import Pattern, Value, format_value, require_tested_bits
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.model import (
@@ -19,12 +22,14 @@ from p4delegate.rules.model import (
     at_line,
     find_action,
     is_remark,
-    make_entry,
+    make_rule,
+    spelt_action,
 )
 from p4delegate.settings import Lenient
 
 _Values = Annotated[list[Value], Field(min_length=1, max_length=2)]
 _Number = Annotated[int, Field(ge=0, lt=2**16)]
+_CACHE_SIZE = 4096  # the rules of a large file have far fewer masks
 _ABOUT_THE_PROGRAM = {"target", "p4info", "bmv2_json"}
 
 
@@ -57,7 +62,8 @@ class _Session(Lenient):
 
 
 class _File(Lenient):
-    table_entries: list[_Entry] = Field([], fail_fast=True)
+    table_entries: list[Any] = []
+    """They are checked one by one, so that their models need not all be in memory at once."""
     multicast_group_entries: list[_Group] = Field([], fail_fast=True)
     clone_session_entries: list[_Session] = Field([], fail_fast=True)
 
@@ -68,18 +74,23 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
     result = RuleFile(source)
     by_name = {name.lower(): table for table in tables for name in (table.name, table.alias)}
     is_dump = _is_dump(data)
-    for index, item in enumerate(file.table_entries):
+    for index, given in enumerate(counted("Rules", file.table_entries, len(file.table_entries))):
         place = f"table_entries[{index}]"
+        item = validate(_Entry, given, source, within=place)
         if (table := by_name.get(item.table.lower())) is None:
             cause = f"the P4 program has no table {item.table}, so this file is for another one"
             raise OtherProgramError(f"{source}: {place}: {cause}")
-        with at_line(f"{source}: {place}"):
+        try:
             _check_keys(item)
-            entry = _entry(table, item)
+            rule = _rule(place, table, item)
+        except ValueError as error:
+            raise InputError(f"{source}: {place}: {error}") from None
         for key in item.model_extra or ():
             result.warnings.append(f"{source}: {place}.{key} has no effect here")
-        has_priority = item.priority is not None
-        result.rules.append(FileRule(place, entry, item.switch, "", has_priority, is_dump))
+        rule.switch = item.switch
+        rule.has_priority = item.priority is not None
+        rule.may_be_dead = is_dump
+        result.rules.append(rule)
     with at_line(f"{source}: multicast_group_entries"):
         _refuse_repeats([group.multicast_group_id for group in file.multicast_group_entries])
         result.groups = [_group(group) for group in file.multicast_group_entries]
@@ -95,10 +106,9 @@ def read_runtime_json(data: Any, source: object, tables: Sequence[TableSchema]) 
     return result
 
 
-def to_runtime_json(file: RuleFile, tables: Iterable[TableSchema]) -> dict[str, Any]:
-    """Returns the data that `read_runtime_json` reads."""
-    by_id = {table.id: table for table in tables}
-    entries = [_to_json(by_id[rule.entry.table_id], rule.entry) for rule in file.rules]
+def to_runtime_json(file: RuleFile) -> dict[str, Any]:
+    """Returns the data that `read_runtime_json` reads. Its entries are made as they are taken."""
+    entries = _entries(file.rules)
     groups = [
         {"multicast_group_id": e.multicast_group_id, "replicas": _listed(e.replicas)}
         for e in file.groups
@@ -113,10 +123,11 @@ def _is_dump(data: dict[str, Any]) -> bool:
     if list(data)[:2] != ["table_entries", "multicast_group_entries"]:
         return False
     first_keys = ["table", "action_name", "action_params"]
-    return all(list(item)[:3] == first_keys for item in data["table_entries"])
+    items = data["table_entries"]
+    return all(isinstance(item, dict) and list(item)[:3] == first_keys for item in items)
 
 
-def _entry(table: TableSchema, item: _Entry) -> p4r.TableEntry:
+def _rule(place: str, table: TableSchema, item: _Entry) -> FileRule:
     if item.default_action and item.match:
         raise ValueError("the default action has no match; leave one of the two out")
     match = {name: _pattern(table, name, value) for name, value in item.match.items()}
@@ -124,14 +135,14 @@ def _entry(table: TableSchema, item: _Entry) -> p4r.TableEntry:
     widths = {parameter.name: parameter.width for parameter in action.parameters}
     arguments = {n: _unsigned(v, widths.get(n, 0)) for n, v in item.action_params.items()}
     if item.default_action:
-        return make_entry(table, None, None, action, arguments)
-    entry = make_entry(table, match, item.priority, action, arguments)
+        return make_rule(place, table, None, None, action, arguments)
+    rule = make_rule(place, table, match, item.priority, action, arguments)
     for name, pattern in match.items():
         try:
             require_tested_bits(pattern, table.layout[name].width)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    return entry
+    return rule
 
 
 def _group(group: _Group) -> p4r.MulticastGroupEntry:
@@ -178,27 +189,44 @@ def _listed(replicas: Iterable[p4r.Replica]) -> list[dict[str, int]]:
     ]
 
 
-def _to_json(table: TableSchema, entry: p4r.TableEntry) -> dict[str, Any]:
-    action = table.parse_action(entry)
-    pairs = zip(table.actions[action.id].parameters, action.arguments, strict=True)
+def _entries(rules: list[FileRule]) -> Iterator[dict[str, Any]]:
+    yield from map(_to_json, counted("Rules", rules, len(rules)))
+
+
+def _to_json(rule: FileRule) -> dict[str, Any]:
+    key = rule.match
+    action, arguments = spelt_action(rule.table, rule.action, is_default=key is None)
     item: dict[str, Any] = {
-        "table": table.name,
-        "action_name": table.actions[action.id].name,
-        "action_params": {p.name: format_value(value, p.width) for p, value in pairs},
+        "table": rule.table.name,
+        "action_name": action.name,
+        "action_params": arguments,
     }
-    if entry.is_default_action:
+    if key is None:
         return item | {"default_action": True}
-    key, priority = table.parse_key(entry)
-    match = {}
-    for field, kind in table.fields.values():
-        value, mask = field.of(key)
-        if mask and kind != "range":
-            second = format_value(mask, field.width) if kind == "ternary" else mask.bit_count()
-            pair = [format_value(value, field.width), second]
-            match[field.name] = pair if kind in ("ternary", "lpm") else pair[:1]
+    match = item["match"] = {}
+    for field, rest in _tests(rule.table, key.mask):
+        value = key.value >> field.shift & field.full_mask
+        match[field.name] = [format_value(value, field.width), *rest]
     for field, *bounds in key.ranges:
         match[field.name] = [format_value(each, field.width) for each in bounds]
-    return item | {"match": match} | ({"priority": priority} if priority else {})
+    if rule.priority:
+        item["priority"] = rule.priority
+    return item
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _tests(table: TableSchema, mask: int) -> list[tuple[KeyField, list[Value]]]:
+    """Returns each field that a mask tests, with what follows its value: a mask or a length."""
+    tests: list[tuple[KeyField, list[Value]]] = []
+    for field, kind in table.fields.values():
+        its_mask = mask >> field.shift & field.full_mask
+        if not its_mask or kind == "range":
+            continue
+        if kind == "ternary":
+            tests.append((field, [format_value(its_mask, field.width)]))
+        else:
+            tests.append((field, [its_mask.bit_count()] if kind == "lpm" else []))
+    return tests
 
 
 def _check_keys(item: Lenient) -> None:
@@ -218,13 +246,18 @@ def _unsigned(value: Value, width: int) -> Value:
     )
 
 
+@functools.lru_cache(_CACHE_SIZE)
+def _kinds(table: TableSchema) -> dict[str, str]:
+    return {field.name: kind for field, kind in table.fields.values()}
+
+
 def _pattern(table: TableSchema, name: str, value: Value | list[Value]) -> Pattern:
     """The field's kind says what the second of a pair is."""
     width = table.layout[name].width if name in table.layout else 0
     value = [_unsigned(each, width) for each in (value if isinstance(value, list) else [value])]
     if len(value) == 1:
         return value[0]
-    kind = next((kind for field, kind in table.fields.values() if field.name == name), None)
+    kind = _kinds(table).get(name)
     if kind == "range":
         return f"{value[0]}..{value[1]}"
     is_prefix = kind == "lpm"

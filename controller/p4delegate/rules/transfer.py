@@ -8,18 +8,27 @@ from typing import NamedTuple
 from finsy.proto import p4r
 
 from p4delegate.errors import InputError, RunError
-from p4delegate.p4runtime import messages
+from p4delegate.output import counted
+from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.application import Client
+from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code, P4Error
-from p4delegate.rules.model import FileRule, RuleFile
+from p4delegate.rules.encoding import EntryEncoder
+from p4delegate.rules.model import FileEntity, FileRule, RuleFile, encode_action
 
 Connect = Callable[[str, int | None], Client]
 """Takes a switch and an election id."""
 BATCH = 1000
-_STAGES = {"action_profile_member": 0, "action_profile_group": 1, "table_entry": 3}
-_STAGES |= {"packet_replication_engine_entry": 2}
+_RULES = 3
+_STAGES = {
+    "action_profile_member": 0,
+    "action_profile_group": 1,
+    "packet_replication_engine_entry": 2,
+    "table_entry": _RULES,
+}
 _VALUES = 4
 """The last stage: meters, registers and counters, which are there already."""
+_Item = FileRule | FileEntity
 
 
 class Refusal(NamedTuple):
@@ -41,31 +50,43 @@ def load(
     switch: str | None,
     on_progress: Callable[[float], None] = lambda _: None,
 ) -> list[Refusal]:
-    """`switch` is for the rules that name none.
+    """Writes a file, and returns what was refused. `switch` is for the rules that name none.
 
     A rule that is there already gets the file's action, so a file can be loaded again.
     """
-    items = [(r.place, r.switch, p4r.Entity(table_entry=r.entry)) for r in file.rules]
-    for group in file.groups:
-        items.append((f"group {group.multicast_group_id}", None, messages.multicast_group(group)))
-    for session in file.sessions:
-        items.append((f"session {session.session_id}", None, messages.clone_session(session)))
-    items += [(place, None, entity) for place, entity in file.others]
-    by_switch = defaultdict(list)
-    for place, named, entity in items:
-        if not (wanted := named or switch):
-            raise InputError(f"{file.source}: {place} names no switch; choose one with --switch")
-        by_switch[switch_for(switches, wanted, f"{file.source}: {place}")].append((place, entity))
-    refusals, done = [], 0
-    for name, its_items in by_switch.items():
+    by_switch = _by_switch(file, switches, switch)
+    total = sum(map(len, by_switch.values()))
+    refusals = []
+    done = 0
+    for name, items in by_switch.items():
         with _as_primary(connect, name) as client:
-            for batch in _batches(its_items):
-                places, entities = zip(*batch, strict=True)
-                for place, error in zip(places, _put(client, entities), strict=True):
+            for batch in _batches(items):
+                for item, error in zip(batch, _put(client, batch), strict=True):
                     if error:
-                        refusals.append(Refusal(f"{file.source}: {place}: {name}", error))
-                on_progress((done := done + len(places)) / len(items))
+                        refusals.append(Refusal(f"{file.source}: {item.place}: {name}", error))
+                done += len(batch)
+                on_progress(done / total)
     return refusals
+
+
+def _by_switch(
+    file: RuleFile, switches: Collection[str], default: str | None
+) -> dict[str, list[_Item]]:
+    items: list[_Item] = [*file.rules]
+    for group in file.groups:
+        place = f"group {group.multicast_group_id}"
+        items.append(FileEntity(place, messages.multicast_group(group)))
+    for session in file.sessions:
+        items.append(FileEntity(f"session {session.session_id}", messages.clone_session(session)))
+    items += file.others
+    by_switch = defaultdict[str, list[_Item]](list)
+    for item in items:
+        place = f"{file.source}: {item.place}"
+        named = item.switch if isinstance(item, FileRule) else None
+        if not (wanted := named or default):
+            raise InputError(f"{place} names no switch; choose one with --switch")
+        by_switch[switch_for(switches, wanted, place)].append(item)
+    return by_switch
 
 
 def switch_for(switches: Collection[str], wanted: str, place: str) -> str:
@@ -78,6 +99,7 @@ def switch_for(switches: Collection[str], wanted: str, place: str) -> str:
 
 
 def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
+    """Returns the rules, groups and sessions that applications see on the switches."""
     file = RuleFile("dump")
     for name in switches:
         with connect(name, None) as client:
@@ -89,11 +111,11 @@ def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
                         )
                     continue
                 if not table.is_const:
-                    file.rules += [FileRule("", entry, name) for entry in client.entries(alias)]
+                    file.rules += _rules_of(client.entries(alias), table, name)
                 if not table.has_const_default:
                     for found in client.read(messages.default_entry(table.id)):
                         if found.table_entry.action.action.action_id in table.actions:
-                            file.rules.append(FileRule("", found.table_entry, name))
+                            file.rules += _rules_of([found.table_entry], table, name)
             for found in client.read(messages.all_multicast_groups()):
                 file.groups.append(found.packet_replication_engine_entry.multicast_group_entry)
             for found in client.read(messages.all_clone_sessions()):
@@ -101,14 +123,25 @@ def dump(connect: Connect, switches: Sequence[str]) -> RuleFile:
     return file
 
 
-def _stage(entity: p4r.Entity) -> int:
-    return _STAGES.get(entity.WhichOneof("entity") or "", _VALUES)
+def _rules_of(entries: list[p4r.TableEntry], table: TableSchema, switch: str) -> Iterator[FileRule]:
+    actions: dict[bytes, bytes] = {}
+    for entry in counted(f"Rules of {switch}", entries, len(entries)):
+        match, priority = (None, 0) if entry.is_default_action else table.parse_key(entry)
+        call = entry.action.SerializeToString()
+        if call not in actions:
+            actions[call] = encode_action(entry.action)
+        yield FileRule("", table, match, priority, actions[call], switch)
 
 
-def _batches(items: list[tuple[str, p4r.Entity]]) -> Iterator[list[tuple[str, p4r.Entity]]]:
+def _stage(item: _Item) -> int:
+    if isinstance(item, FileRule):
+        return _RULES
+    return _STAGES.get(item.entity.WhichOneof("entity") or "", _VALUES)
+
+
+def _batches(items: list[_Item]) -> Iterator[list[_Item]]:
     """A switch may reorder a batch, so what others refer to goes in an earlier one."""
-    items = sorted(items, key=lambda item: _stage(item[1]))
-    for _, group in groupby(items, key=lambda item: _stage(item[1])):
+    for _, group in groupby(sorted(items, key=_stage), key=_stage):
         stage = list(group)
         yield from (stage[start : start + BATCH] for start in range(0, len(stage), BATCH))
 
@@ -125,18 +158,26 @@ def _as_primary(connect: Connect, switch: str) -> Client:
     return client
 
 
-def _put(client: Client, entities: Sequence[p4r.Entity]) -> list[P4Error | None]:
-    kinds = [
-        messages.MODIFY
-        if e.table_entry.is_default_action or _stage(e) == _VALUES
-        else messages.INSERT
-        for e in entities
-    ]
-    results = client.write(
-        [p4r.Update(type=k, entity=e) for k, e in zip(kinds, entities, strict=True)]
-    )
+def _put(client: Client, items: Sequence[_Item]) -> list[P4Error | None]:
+    """Inserts the items, and modifies those that turn out to be there."""
+    encoder = EntryEncoder()
+    results = client.write([_update(item, _first_try(item), encoder) for item in items])
     again = [n for n, error in enumerate(results) if error and error.code is Code.ALREADY_EXISTS]
-    updates = [p4r.Update(type=messages.MODIFY, entity=entities[n]) for n in again]
+    updates = [_update(items[n], messages.MODIFY, encoder) for n in again]
     for index, result in zip(again, client.write(updates) if updates else (), strict=True):
         results[index] = result
     return results
+
+
+def _first_try(item: _Item) -> p4r.Update.Type.ValueType:
+    """Returns MODIFY for what is always there: a default entry, or a value."""
+    is_there = item.match is None if isinstance(item, FileRule) else _stage(item) == _VALUES
+    return messages.MODIFY if is_there else messages.INSERT
+
+
+def _update(
+    item: _Item, kind: p4r.Update.Type.ValueType, encoder: EntryEncoder
+) -> p4r.Update | bytes:
+    if isinstance(item, FileRule):
+        return wire.update(kind, encoder.encode(item))
+    return p4r.Update(type=kind, entity=item.entity)

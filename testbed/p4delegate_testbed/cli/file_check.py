@@ -1,13 +1,12 @@
 """Reads any of our kinds of file, and tells what it understood."""
 
-import io
 import json
 import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from p4delegate.config import ProgramConfig, is_p4info, load_config
 from p4delegate.files import as_path, read_json, with_plain_keys
@@ -17,13 +16,18 @@ from p4delegate_testbed.labs.finding import find_lab, is_a_lab
 from p4delegate_testbed.topology.model import Topology
 
 if TYPE_CHECKING:
-    from p4delegate.rules.model import Filling
+    from p4delegate.rules.model import FileRule, Filling
 
 
 class Understood(NamedTuple):
+    """What a file holds, in words and as JSON. Its rules are spelt out only as they are printed."""
+
     text: str
     data: dict[str, Any]
+    """For `print_json`."""
     warnings: Sequence[str] = ()
+    write_listing: Callable[[TextIO], None] = lambda _: None
+    """Writes what follows the text."""
 
 
 def check_file(
@@ -114,6 +118,7 @@ def _rules(path: Path, files: ProgramConfig | None, filling: "Filling | None") -
     from google.protobuf import json_format, text_format
 
     from p4delegate.pipeline.program import Program
+    from p4delegate.rules.model import decode_action
     from p4delegate.rules.reading import read_rules
     from p4delegate.rules.runtime_json import to_runtime_json
     from p4delegate.rules.sheet import write_rule_sheet
@@ -121,23 +126,38 @@ def _rules(path: Path, files: ProgramConfig | None, filling: "Filling | None") -
     program = Program.load(files)
     tables = [*program.schemas.values()]
     whole = read_rules(path, program.source, filling)
-    listing = io.StringIO()
     # Neither CSV nor the tutorials' JSON has a form for the rest, so that is shown as P4Runtime's.
-    file = replace(whole, rules=[r for r in whole.rules if r.entry.action.HasField("action")])
-    rest: list[tuple[str, Any]] = [
-        r[:2] for r in whole.rules if not r.entry.action.HasField("action")
-    ]
+    file = replace(whole, rules=[])
+    rest: list[tuple[str, Any]] = []
+    for rule in whole.rules:
+        if decode_action(rule.action).HasField("action"):
+            file.rules.append(rule)
+        else:
+            rest.append((rule.place, rule.entry))
     rest += whole.others
-    write_rule_sheet(file, tables, listing)
-    listing.writelines(
-        f"{place}: {text_format.MessageToString(m, as_one_line=True)}\n" for place, m in rest
-    )
-    data = to_runtime_json(file, tables)
-    for rule, item in zip(file.rules, data["table_entries"], strict=True):
-        item |= {key: text for key in ("switch", "comment") if (text := getattr(rule, key))}
-    data |= {"others": [json_format.MessageToDict(each) for _, each in rest]} if rest else {}
+
+    def write_listing(output: TextIO) -> None:
+        write_rule_sheet(file, tables, output)
+        for place, message in rest:
+            print(f"{place}: {text_format.MessageToString(message, as_one_line=True)}", file=output)
+
+    data = to_runtime_json(file)
+    data["table_entries"] = _with_remarks(file.rules, data["table_entries"])
+    if rest:
+        data["others"] = (json_format.MessageToDict(message) for _, message in rest)
     heading = f"Rules: {len(whole.rules)}, multicast groups: {len(file.groups)}."
-    return Understood(f"{heading}\n{listing.getvalue().rstrip()}", data, file.warnings)
+    return Understood(heading, data, file.warnings, write_listing)
+
+
+def _with_remarks(
+    rules: "list[FileRule]", items: Iterator[dict[str, Any]]
+) -> Iterator[dict[str, Any]]:
+    for rule, item in zip(rules, items, strict=True):
+        if rule.switch:
+            item["switch"] = rule.switch
+        if rule.comment:
+            item["comment"] = rule.comment
+        yield item
 
 
 def _config(path: Path) -> Understood:

@@ -63,11 +63,15 @@ def fit(
     for name, file in prepared.rule_files:
         workload.add(file, name)
     for path in files or ():
-        file = read_rules(path, workload.programs[home].source, Filling(action or "drop", field))
+        with progress("Reading", total=None):
+            file = read_rules(
+                path, workload.programs[home].source, Filling(action or "drop", field)
+            )
         if not switch and len(lab.switches) > 1 and not all(rule.switch for rule in file.rules):
             file.warnings.append(f"{path}: its rules go to {home}; --switch chooses another")
         warn(file.warnings)
-        workload.add(file, home)
+        with progress("Preparing", total=None):
+            workload.add(file, home)
     if not (files or prepared.rule_files):
         raise InputError(f"{network} has no rule files of its own; name one after it")
     with progress("Placing rules") as report:

@@ -1,6 +1,6 @@
 """Commands that read users' files, and that route a testbed."""
 
-import json
+import sys
 from typing import Annotated
 
 import typer
@@ -14,7 +14,7 @@ from p4delegate.cli.options import (
     PrefixField,
     table_names,
 )
-from p4delegate.output import progress, warn
+from p4delegate.output import print_json, printing, progress, warn
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.testbed import Testbed
 
@@ -37,9 +37,16 @@ def check(
     from p4delegate.rules.model import Filling
     from p4delegate_testbed.cli.file_check import check_file
 
-    understood = check_file(file, program, topology, table_names(delegate), Filling(action, field))
+    filling = Filling(action, field)
+    with progress("Reading", total=None):
+        understood = check_file(file, program, topology, table_names(delegate), filling)
     warn(understood.warnings)
-    print(json.dumps(understood.data, indent=2) if as_json else understood.text)
+    with printing():
+        if as_json:
+            print_json(understood.data)
+        else:
+            print(understood.text)
+            understood.write_listing(sys.stdout)
 
 
 def route(directory: Directory = DEFAULT_DIRECTORY) -> None:

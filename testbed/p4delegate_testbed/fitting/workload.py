@@ -5,16 +5,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from finsy.proto import p4r
+
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import Update
 from p4delegate.errors import InputError
 from p4delegate.from_settings import configured_programs
 from p4delegate.model.match import Match
 from p4delegate.model.writes import Op
+from p4delegate.output import counted
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.woven_table import WovenTable
-from p4delegate.rules.model import FileRule, RuleFile
+from p4delegate.rules.encoding import EntryEncoder
+from p4delegate.rules.model import RuleFile
 from p4delegate.rules.transfer import switch_for
 
 
@@ -48,10 +52,14 @@ class Workload:
 
     def add(self, file: RuleFile, default: str) -> None:
         """A rule that comes again only changes its action, as in `rules load`."""
-        for rule in (each for each in file.rules if not each.entry.is_default_action):
+        encoder = EntryEncoder()
+        for rule in counted("Rules", file.rules, len(file.rules)):
+            if rule.match is None:
+                continue
             place = f"{file.source}: {rule.place}"
             try:
-                self._add(rule, switch_for(self.programs, rule.switch or default, place), place)
+                switch = switch_for(self.programs, rule.switch or default, place)
+                self._add(p4r.TableEntry.FromString(encoder.encode(rule)), switch, place)
             except P4Error as error:
                 raise InputError(f"{place}: {error.message}") from None
 
@@ -65,17 +73,18 @@ class Workload:
                     tables.setdefault(table.key, (table, {}))[1][name] = capacity
         return tables
 
-    def _add(self, rule: FileRule, switch: str, place: str) -> None:
-        program, number = self.programs[switch], rule.entry.table_id
+    def _add(self, entry: p4r.TableEntry, switch: str, place: str) -> None:
+        program = self.programs[switch]
+        number = entry.table_id
         if (schema := program.schemas.get(number)) is None:
             raise InputError(f"{place}: {switch} runs another program, without that table")
         table = program.tables.get(number)
-        match, priority = (table or schema).parse_request(rule.entry)
+        match, priority = (table or schema).parse_request(entry)
         if (key := (switch, number, match, priority)) in self._keys:
             return
         self._keys.add(key)
         if table:
-            update = Update(Op.INSERT, match, priority, table.parse_action(rule.entry))
+            update = Update(Op.INSERT, match, priority, table.parse_action(entry))
             self.arrivals.append(Arrival(table.key, switch, update, place))
         elif self.kept[switch, number] < schema.size:
             self.kept[switch, number] += 1

@@ -7,7 +7,7 @@ import networkx as nx
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.built_in_frames import is_built_in
-from p4delegate.rules.model import FileRule, RuleFile, find_action, make_entry
+from p4delegate.rules.model import RuleFile, find_action, make_rule
 from p4delegate_testbed.topology.model import ROUTER_MAC, Topology
 
 
@@ -25,6 +25,8 @@ def shortest_paths(topology: Topology, tables: Sequence[TableSchema]) -> RuleFil
                 if following == name:
                     arguments |= {"src_mac": ROUTER_MAC, "dst_mac": host.mac}
                 action = route if following == name else forward
-                entry = make_entry(table, {"ipv4_dst": host.address}, 1, action, arguments)
-                file.rules.append(FileRule(f"to {name}", entry, switch))
+                match = {"ipv4_dst": host.address}
+                rule = make_rule(f"to {name}", table, match, 1, action, arguments)
+                rule.switch = switch
+                file.rules.append(rule)
     return file

@@ -1,7 +1,9 @@
 """Replays a command file on a model of the switch, and gives what that holds at the end."""
 
+import functools
 import inspect
 import re
+from collections.abc import Callable
 
 from finsy.proto import p4i
 
@@ -13,6 +15,7 @@ from p4delegate.rules.commands.tables import TableCommands
 from p4delegate.rules.model import OtherProgramError, RuleFile
 
 _COMMAND = re.compile(r"(table|act_prof|mc|mirroring|meter|register|counter)_\w+")
+_COMMENT = re.compile(r"(?:^|\s)(?:#|//)")
 _ONLY_PRINTS = re.compile(r"show_\w+|get_\w+|help|\w+_(dump\w*|info|read|get\w*|show\w*|num_\w+)")
 _ONLY_SAVES = re.compile(r"serialize_state|write_config_to_file")
 _QUEUES = re.compile(r"set_queue_(rate|depth)")
@@ -32,7 +35,7 @@ def read_commands(text: str, source: object, p4info: p4i.P4Info, *, skips_bad: b
     resources = ResourceCommands(p4info, tables.entries)
     notes = []
     for number, line in numbered_lines(text, source):
-        name, *words = re.split(r"(?:^|\s)(?:#|//)", line)[0].replace("=>", " => ").split() or [""]
+        name, *words = _COMMENT.split(line)[0].replace("=>", " => ").split() or [""]
         tables.place = resources.place = place = f"line {number}"
         try:
             if name == "reset_state":
@@ -62,13 +65,20 @@ def read_commands(text: str, source: object, p4info: p4i.P4Info, *, skips_bad: b
 def _run(name: str, words: list[str], *interpreters: object) -> None:
     methods = (getattr(each, name, None) for each in interpreters if _COMMAND.fullmatch(name))
     if command := next(filter(None, methods), None):
-        signature = inspect.signature(command)
-        try:
-            signature.bind(*words)
-        except TypeError:
-            raise ValueError(f"it takes {', '.join(signature.parameters)}") from None
+        _check_count(command.__func__, len(words))
         command(*words)
     elif _NO_EQUIVALENT.fullmatch(name):
         raise NoEquivalentError("it has no P4Runtime equivalent")
     else:
         raise ValueError("simple_switch_CLI has no such command")
+
+
+@functools.cache
+def _check_count(method: Callable[..., None], count: int) -> None:
+    """Raises `ValueError` unless a command's method takes this many words."""
+    signature = inspect.signature(method)
+    try:
+        signature.bind("self", *range(count))
+    except TypeError:
+        _, *names = signature.parameters
+        raise ValueError(f"it takes {', '.join(names)}") from None

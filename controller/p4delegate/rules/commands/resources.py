@@ -121,7 +121,8 @@ class ResourceCommands:
 
     def _keys(self, table: int, handle: str | None) -> Iterator[p4r.TableEntry]:
         entries = self._entries[table]
-        for _, entry, *_ in entries.values() if handle is None else [entries[entries.find(handle)]]:
+        for rule in entries.values() if handle is None else [entries[entries.find(handle)]]:
+            entry = rule.entry
             yield p4r.TableEntry(table_id=table, match=entry.match, priority=entry.priority)
 
     def _rate(self, word: str) -> tuple[float, int]:

@@ -1,5 +1,6 @@
 """The commands about tables and action profiles."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,7 +12,14 @@ from p4delegate.model.rule import MAX_PRIORITY
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
 from p4delegate.rules.commands.arguments import EntryHandles, Handles, exactly, named, number
 from p4delegate.rules.commands.translation import flipped, id_of
-from p4delegate.rules.model import FileEntity, FileRule, make_entry, make_key
+from p4delegate.rules.model import (
+    FileEntity,
+    FileRule,
+    checked_action,
+    checked_key,
+    decode_action,
+    encode_action,
+)
 
 
 @dataclass(slots=True)
@@ -28,6 +36,8 @@ class TableCommands:
         self.entries = defaultdict[int, Handles[FileRule]](EntryHandles)
         """By table id."""
         self._p4info, self._tables = p4info, table_schemas(p4info)
+        self._table = functools.cache(self._find_table)
+        self._action = functools.cache(self._make_action)
         self._places: dict[object, str] = {}
         self._defaults: dict[int, FileRule] = {}
         self._profiles = defaultdict[int, _Profile](_Profile)
@@ -42,65 +52,64 @@ class TableCommands:
 
     def table_add(self, table: str, action: str, *words: str) -> None:
         schema = self._table(table)
-        entry, arguments = self._key(schema, words)
-        entry.action.CopyFrom(self._action(schema, action, arguments))
-        self._add(schema, entry)
+        rule, arguments = self._keyed(schema, words)
+        rule.action = self._action(schema, action, *arguments)
+        self._add(rule)
 
     def table_modify(self, table: str, action: str, handle: str, *arguments: str) -> None:
-        call = self._action(self._table(table), action, [a for a in arguments if a != "=>"])
-        self._entry(table, handle).action.CopyFrom(call)
+        call = self._action(self._table(table), action, *_without_arrow(arguments))
+        self._rule(table, handle).action = call
 
     def table_delete(self, table: str, handle: str) -> None:
         schema = self._table(table)
         entries = self.entries[schema.id]
-        del self._places[schema.id, schema.parse_key(entries.remove(entries.find(handle)).entry)]
+        del self._places[_key_of(entries.remove(entries.find(handle)))]
 
     table_indirect_delete = table_delete
 
     def table_clear(self, table: str) -> None:
         schema = self._table(table)
         for rule in self.entries.pop(schema.id, Handles("an entry")).values():
-            del self._places[schema.id, schema.parse_key(rule.entry)]
+            del self._places[_key_of(rule)]
 
     def table_set_timeout(self, table: str, handle: str, milliseconds: str) -> None:
-        self._entry(table, handle).idle_timeout_ns = number(milliseconds, 32) * 10**6
+        self._rule(table, handle).idle_timeout_ns = number(milliseconds, 32) * 10**6
 
     def table_set_default(self, table: str, action: str, *arguments: str) -> None:
         schema = self._table(table)
-        call = self._action(schema, action, [each for each in arguments if each != "=>"])
+        call = self._action(schema, action, *_without_arrow(arguments))
         if schema.has_const_default:
             raise ValueError(f"{schema.alias} has a constant default action")
-        entry = p4r.TableEntry(table_id=schema.id, is_default_action=True, action=call)
-        self._defaults[schema.id] = FileRule(self.place, entry)
+        self._defaults[schema.id] = FileRule(self.place, schema, None, 0, call)
 
     def table_reset_default(self, table: str) -> None:
-        entry = p4r.TableEntry(table_id=self._table(table).id, is_default_action=True)
-        self._defaults[entry.table_id] = FileRule(self.place, entry)
+        schema = self._table(table)
+        self._defaults[schema.id] = FileRule(self.place, schema, None, 0, action=b"")
 
     def table_indirect_add(self, table: str, *words: str) -> None:
-        schema = self._table(table)
-        entry, rest = self._key(schema, words)
-        members = self._profile(table).members
-        entry.action.action_profile_member_id = id_of(members.find(*exactly(rest, "a member")))
-        self._add(schema, entry)
+        rule, rest = self._keyed(self._table(table), words)
+        member = id_of(self._profile(table).members.find(*exactly(rest, "a member")))
+        rule.action = encode_action(p4r.TableAction(action_profile_member_id=member))
+        self._add(rule)
 
     def table_indirect_add_with_group(self, table: str, *words: str) -> None:
-        schema = self._table(table)
-        entry, rest = self._key(schema, words)
-        groups = self._profile(table).groups
-        entry.action.action_profile_group_id = id_of(groups.find(*exactly(rest, "a group")))
-        self._add(schema, entry)
+        rule, rest = self._keyed(self._table(table), words)
+        group = id_of(self._profile(table).groups.find(*exactly(rest, "a group")))
+        rule.action = encode_action(p4r.TableAction(action_profile_group_id=group))
+        self._add(rule)
 
     def act_prof_create_member(self, profile: str, action: str, *arguments: str) -> None:
         table, entity = self._table_with(profile), p4r.Entity()
         member = entity.action_profile_member
-        member.action.CopyFrom(self._action(table, action, [*arguments]).action)
+        member.action.CopyFrom(decode_action(self._action(table, action, *arguments)).action)
         member.action_profile_id = table.profile_id
         member.member_id = id_of(self._profile(profile).members.add(FileEntity(self.place, entity)))
 
     def act_prof_modify_member(self, profile: str, action: str, handle: str, *words: str) -> None:
         members = self._profile(profile).members
-        call = self._action(self._table_with(profile), action, [w for w in words if w != "=>"])
+        call = decode_action(
+            self._action(self._table_with(profile), action, *_without_arrow(words))
+        )
         members[members.find(handle)].entity.action_profile_member.action.CopyFrom(call.action)
 
     def act_prof_delete_member(self, profile: str, handle: str) -> None:
@@ -137,7 +146,7 @@ class TableCommands:
     table_indirect_add_member_to_group = act_prof_add_member_to_group
     table_indirect_remove_member_from_group = act_prof_remove_member_from_group
 
-    def _table(self, name: str) -> TableSchema:
+    def _find_table(self, name: str) -> TableSchema:
         return named(self._tables.values(), name, "table")
 
     def _table_with(self, profile: str) -> TableSchema:
@@ -152,18 +161,18 @@ class TableCommands:
     def _profile(self, name: str) -> _Profile:
         return self._profiles[self._table_with(name).profile_id]
 
-    def _entry(self, table: str, handle: str) -> p4r.TableEntry:
+    def _rule(self, table: str, handle: str) -> FileRule:
         entries = self.entries[self._table(table).id]
-        return entries[entries.find(handle)].entry
+        return entries[entries.find(handle)]
 
-    def _add(self, table: TableSchema, entry: p4r.TableEntry) -> None:
-        key = table.id, table.parse_key(entry)
-        if self._places.setdefault(key, self.place) != self.place:
-            raise ValueError(f"{self._places[key]} has this entry already")
-        self.entries[table.id].add(FileRule(self.place, entry))
+    def _add(self, rule: FileRule) -> None:
+        first = self._places.setdefault(_key_of(rule), self.place)
+        if first != self.place:
+            raise ValueError(f"{first} has this entry already")
+        self.entries[rule.table.id].add(rule)
 
-    def _key(self, table: TableSchema, given: tuple[str, ...]) -> tuple[p4r.TableEntry, list[str]]:
-        """An entry without an action, and the words after the arrow."""
+    def _keyed(self, table: TableSchema, given: tuple[str, ...]) -> tuple[FileRule, list[str]]:
+        """Returns a rule that has no action yet, and the words after the arrow."""
         words, priority = list(given), None
         if table.needs_priority:
             if not words or (rank := whole_number(words[-1])) is None or rank >= MAX_PRIORITY:
@@ -176,11 +185,20 @@ class TableCommands:
                 f"{table.alias} has the fields {', '.join(names)}, and {arrow} are given"
             )
         match = {name: word.replace("->", "..") for name, word in zip(names, words, strict=False)}
-        return make_key(table, match, priority), words[arrow + 1 :]
+        key = checked_key(table, match, priority)
+        return FileRule(self.place, table, *key, action=b""), words[arrow + 1 :]
 
-    def _action(self, table: TableSchema, name: str, words: list[str]) -> p4r.TableAction:
+    def _make_action(self, table: TableSchema, name: str, *words: str) -> bytes:
         action = named(table.actions.values(), name, f"action of {table.alias} called")
         names = [parameter.name for parameter in action.parameters]
         if len(words) != len(names):
             raise ValueError(f"{name} takes {', '.join(names) or 'nothing'}, and has {len(words)}")
-        return make_entry(table, None, None, action, dict(zip(names, words, strict=True))).action
+        return checked_action(table, action, dict(zip(names, words, strict=True)))
+
+
+def _key_of(rule: FileRule) -> object:
+    return rule.table.id, rule.match, rule.priority
+
+
+def _without_arrow(words: tuple[str, ...]) -> list[str]:
+    return [word for word in words if word != "=>"]
