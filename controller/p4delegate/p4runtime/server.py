@@ -130,12 +130,12 @@ class _Service(p4r_grpc.P4RuntimeServicer):
             self._pipeline(request.device_id)
             _check_size(len(request.entities))
             for entity in request.entities:
-                found += await self._turns.run(
-                    _tables_of(entity), partial(self._device.read, entity)
-                )
-                while len(found) > _ENTITIES_PER_RESPONSE:  # at the client's pace
-                    yield p4r.ReadResponse(entities=found[:_ENTITIES_PER_RESPONSE])
-                    del found[:_ENTITIES_PER_RESPONSE]
+                reading = partial(self._device.read, entity)
+                for each in await self._turns.run(_tables_of(entity), reading):
+                    if len(found) == _ENTITIES_PER_RESPONSE:  # at the client's pace
+                        yield p4r.ReadResponse(entities=found)
+                        found = []
+                    found.append(each)
         except P4Error as error:
             await _abort(context, error)
         yield p4r.ReadResponse(entities=found)
