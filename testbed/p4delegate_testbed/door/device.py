@@ -1,8 +1,9 @@
 """A switch as the door's calls see it: its program, and a P4Runtime client to read and write."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
+from itertools import islice
 from typing import TypeVar
 
 from finsy.proto import p4r
@@ -57,6 +58,10 @@ class Device:
     def table(self, name: str) -> TableSchema:
         return find(self.tables.values(), name, Cause.INVALID_TABLE)
 
+    def entries(self, wanted: p4r.TableEntry) -> Iterator[p4r.TableEntry]:
+        """Reads the entries that a request selects."""
+        return (each.table_entry for each in self.client.read(p4r.Entity(table_entry=wanted)))
+
     def write(
         self,
         kind: p4r.Update.Type.ValueType,
@@ -64,9 +69,9 @@ class Device:
         codes: Mapping[Code, int] | None = None,
     ) -> None:
         """`codes` has BMv2's for some errors. Any other is raised as it is, with its message."""
-        updates = [update(kind, each) for each in entities]
-        for start in range(0, len(updates), _BATCH):
-            for error in filter(None, self.client.write(updates[start : start + _BATCH])):
+        updates = (update(kind, each) for each in entities)
+        while batch := [*islice(updates, _BATCH)]:
+            for error in filter(None, self.client.write(batch)):
                 raise RefusedError(codes[error.code]) if codes and error.code in codes else error
 
 

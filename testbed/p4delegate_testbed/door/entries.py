@@ -1,10 +1,12 @@
 """Keys and actions, between Thrift's form and P4Runtime's."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from finsy.proto import p4r
 
+from p4delegate.model.match import Field, Match
 from p4delegate.p4runtime.notation import Pattern
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.commands.translation import flipped, handle_of
@@ -12,7 +14,35 @@ from p4delegate.rules.model import make_entry, make_key
 from p4delegate_testbed.door.device import Cause, find
 from p4delegate_testbed.thrift.wire import API, NotServedError, RefusedError
 
+Key = tuple[Match, int]
+"""An entry's match and priority."""
+
 _NO_RANK = -1
+
+
+class Described(NamedTuple):
+    """An entry on its way into Thrift's form. Its key is not yet, since that takes most memory."""
+
+    key: Key
+    target: Any
+    life: Any
+
+
+class EntryList:
+    """A list of Thrift's entries that makes each one only as it is sent."""
+
+    def __init__(
+        self, table: TableSchema, entries: Sequence[Described], handles: Sequence[int]
+    ) -> None:
+        self._table = table
+        self._entries = entries
+        self._handles = handles
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(functools.partial(thrift_entry, self._table), self._entries, self._handles)
 
 
 def parse_key(table: TableSchema, parts: Sequence[Any], options: Any) -> p4r.TableEntry:
@@ -36,26 +66,44 @@ def parse_action(table: TableSchema, name: str, data: Sequence[bytes]) -> p4r.Ta
         raise RefusedError(Cause.BAD_ARGUMENTS) from None
 
 
-def describe_entry(table: TableSchema, entry: p4r.TableEntry, handle: int) -> Any:
-    (match, priority), parts = table.parse_key(entry), []
-    bounds = {each.field: each[1:] for each in match.ranges}
-    for field, kind in table.fields.values():
-        value, mask = (_bytes(each, field.width) for each in field.of(match))
-        if kind == "exact":
-            parts.append(API.Part(API.Kind.EXACT, exact=API.Exact(value)))
-        elif kind == "lpm":
-            parts.append(API.Part(API.Kind.LPM, lpm=API.Prefix(value, _number(mask).bit_count())))
-        elif kind == "range":
-            ends = (_bytes(each, field.width) for each in bounds.get(field, (0, field.full_mask)))
-            parts.append(API.Part(API.Kind.RANGE, range=API.Range(*ends)))
-        else:
-            parts.append(API.Part(API.Kind.TERNARY, ternary=API.Ternary(value, mask)))
-    ages = entry.idle_timeout_ns, entry.time_since_last_hit.elapsed_ns
-    life = (
-        API.Life(*(min(ns // 10**6, 2**31 - 1) for ns in ages)) if table.has_idle_timeout else None
-    )
+def describe_entries(table: TableSchema, entries: Iterable[p4r.TableEntry]) -> list[Described]:
+    """Entries that have the same action share its description."""
+    targets = {}
+    described = []
+    for entry in entries:
+        action = entry.action.SerializeToString()
+        if action not in targets:
+            targets[action] = describe_target(table, entry.action)
+        life = _life(entry) if table.has_idle_timeout else None
+        described.append(Described(table.parse_key(entry), targets[action], life))
+    return described
+
+
+def thrift_entry(table: TableSchema, entry: Described, handle: int) -> Any:
+    """Returns an entry as BMv2's Thrift API gives it."""
+    match, priority = entry.key
+    parts = [_part(field, kind, match) for field, kind in table.fields.values()]
     options = API.Options(flipped(priority) if priority else _NO_RANK)
-    return API.Entry(parts, options, handle, describe_target(table, entry.action), life)
+    return API.Entry(parts, options, handle, entry.target, entry.life)
+
+
+def _part(field: Field, kind: str, match: Match) -> Any:
+    """Returns what a match asks of one field."""
+    value, mask = field.of(match)
+    data = _bytes(value, field.width)
+    if kind == "exact":
+        return API.Part(API.Kind.EXACT, exact=API.Exact(data))
+    if kind == "lpm":
+        return API.Part(API.Kind.LPM, lpm=API.Prefix(data, mask.bit_count()))
+    if kind == "range":
+        bounds = next((r[1:] for r in match.ranges if r.field == field), (0, field.full_mask))
+        return API.Part(API.Kind.RANGE, range=API.Range(*(_bytes(n, field.width) for n in bounds)))
+    return API.Part(API.Kind.TERNARY, ternary=API.Ternary(data, _bytes(mask, field.width)))
+
+
+def _life(entry: p4r.TableEntry) -> Any:
+    ages = entry.idle_timeout_ns, entry.time_since_last_hit.elapsed_ns
+    return API.Life(*(min(ns // 10**6, 2**31 - 1) for ns in ages))
 
 
 def describe_target(table: TableSchema, target: p4r.TableAction) -> Any:

@@ -1,6 +1,6 @@
 """The calls about a table's entries, and about their counters and meters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from finsy.proto import p4r
@@ -12,7 +12,15 @@ from p4delegate.p4runtime.status import Code
 from p4delegate.rules.commands.translation import id_of
 from p4delegate_testbed.door.arrays import describe_count, describe_rates, parse_count, parse_rates
 from p4delegate_testbed.door.device import Cause, Device
-from p4delegate_testbed.door.entries import describe_entry, describe_target, parse_action, parse_key
+from p4delegate_testbed.door.entries import (
+    EntryList,
+    Key,
+    describe_entries,
+    describe_target,
+    parse_action,
+    parse_key,
+    thrift_entry,
+)
 from p4delegate_testbed.door.handles import EntryHandles, slot_of
 from p4delegate_testbed.thrift.wire import RefusedError
 
@@ -72,7 +80,7 @@ class TableCalls:
         table = self._writable(name)
         key = self._key(table, handle)
         self._write(DELETE, [key])
-        self._handles_of(table).expire(key)
+        self._handles_of(table).expire(table.parse_key(key))
 
     def bm_mt_set_entry_ttl(self, name: str, handle: int, timeout_ms: int) -> None:
         if not (table := self._device.table(name)).has_idle_timeout:
@@ -88,6 +96,7 @@ class TableCalls:
         table = self._writable(name)
         self._write(DELETE, map(messages.key_alone, self._all(table)))
         self._handles[table.name] = EntryHandles(table)  # BMv2 too counts from 0 again
+        self._fresh.add(table.id)
         if with_default and not (table.has_const_default or table.profile_id):
             self.bm_mt_reset_default_entry(name)
 
@@ -105,28 +114,31 @@ class TableCalls:
         )
 
     def bm_mt_get_num_entries(self, name: str) -> int:
-        return len(self._all(self._device.table(name)))
+        self._fresh.discard((table := self._device.table(name)).id)
+        return len(self._handles_of(table))
 
-    def bm_mt_get_entries(self, name: str) -> list[Any]:
+    def bm_mt_get_entries(self, name: str) -> Iterable[Any]:
         own = {
             each["name"] for control in self._device.json["pipelines"] for each in control["tables"]
         }
         if name in own - {each.name for each in self._device.tables.values()}:
             return []  # p4c has made it, and clients ask for all
         table = self._device.table(name)
-        entries = self._all(table)
-        handles = self._handles_of(table)
-        described = (describe_entry(table, each, handles.handle_of(each)) for each in entries)
-        return sorted(described, key=lambda each: slot_of(each.handle))
+        entries = describe_entries(table, self._all(table))
+        handles = self._renew_handles(table, (each.key for each in entries))
+        entries.sort(key=lambda each: slot_of(handles.handle_of(each.key)))
+        return EntryList(table, entries, [handles.handle_of(each.key) for each in entries])
 
     def bm_mt_get_entry(self, name: str, handle: int) -> Any:
         table = self._device.table(name)
-        return describe_entry(table, self._one(_with_age(table, self._key(table, handle))), handle)
+        (entry,) = describe_entries(table, [self._one(_with_age(table, self._key(table, handle)))])
+        return thrift_entry(table, entry, handle)
 
     def bm_mt_get_entry_from_key(self, name: str, key: Any, options: Any) -> Any:
         table = self._device.table(name)
-        entry = self._one(_with_age(table, parse_key(table, key, options)), Cause.BAD_KEY)
-        return describe_entry(table, entry, self._handles_of(table).handle_of(entry))
+        found = self._one(_with_age(table, parse_key(table, key, options)), Cause.BAD_KEY)
+        (entry,) = describe_entries(table, [found])
+        return thrift_entry(table, entry, self._handles_of(table).handle_of(entry.key))
 
     def bm_mt_read_counter(self, name: str, handle: int) -> Any:
         key = self._key(self._counted(name), handle)
@@ -153,8 +165,9 @@ class TableCalls:
         handles = self._handles_of(table)
         entry.action.CopyFrom(target)
         self._write(INSERT, [entry])
-        handles.expire(entry)  # another client may have deleted an earlier entry with this key
-        return handles.handle_of(entry)
+        key = table.parse_key(entry)
+        handles.expire(key)  # another client may have deleted an earlier entry with this key
+        return handles.handle_of(key)
 
     def _lead(self, table: TableSchema, handle: int, target: p4r.TableAction) -> None:
         entry = self._one(self._key(table, handle))
@@ -197,21 +210,23 @@ class TableCalls:
 
     def _handles_of(self, table: TableSchema) -> EntryHandles:
         if table.id not in self._fresh:
-            self._all(table)
+            return self._renew_handles(table, map(table.parse_key, self._all(table)))
         return self._handles[table.name]
 
-    def _all(self, table: TableSchema) -> list[p4r.TableEntry]:
-        query = p4r.Entity(table_entry=_with_age(table, p4r.TableEntry(table_id=table.id)))
-        entries = [each.table_entry for each in self._device.client.read(query)]
-        self._handles.setdefault(table.name, EntryHandles(table)).keep_only(entries)
+    def _renew_handles(self, table: TableSchema, keys: Iterable[Key]) -> EntryHandles:
+        """Takes these as the keys of all the table's entries."""
+        handles = self._handles.setdefault(table.name, EntryHandles(table))
+        handles.keep_only(keys)
         self._fresh.add(table.id)
-        return entries
+        return handles
+
+    def _all(self, table: TableSchema) -> Iterator[p4r.TableEntry]:
+        return self._device.entries(_with_age(table, p4r.TableEntry(table_id=table.id)))
 
     def _one(self, key: p4r.TableEntry, if_missing: Cause = Cause.INVALID_HANDLE) -> p4r.TableEntry:
         """A key without a match would read as all entries, so the answer is checked."""
         table = self._device.tables[key.table_id]
-        found = self._device.client.read(p4r.Entity(table_entry=key))
-        for entry in (each.table_entry for each in found):
+        for entry in self._device.entries(key):
             if key.is_default_action or table.parse_key(entry) == table.parse_key(key):
                 return entry
         raise RefusedError(if_missing)
