@@ -1,7 +1,6 @@
 """The proof against sending every key through a woven switch, before and after it is damaged."""
 
 import random
-from collections import defaultdict
 
 import pytest
 from finsy.proto import p4r
@@ -79,13 +78,13 @@ class Layout:
         encoded += map(encoder.aggregation, self.directory)
         switch.write(small.inserts(map(p4r.TableEntry.FromString, dict.fromkeys(encoded))))
         switch.write(small.inserts(PROGRAM.guards.permit(p).table_entry for p in self.permits))
-        entries = defaultdict(list)
-        for table_id in TABLE.real_ids:
-            found = switch.program.read(messages.all_entries(table_id))
-            entries[table_id] = [entity.table_entry for entity in found]
-        reading = Reading(PROGRAM, {TABLE.key: entries}, [*self.links], {*self.permits}, True)
+        found = switch.program.read(messages.all_entries(TABLE.real.id))
+        responses = {TABLE.key: [p4r.ReadResponse(entities=found).SerializeToString()]}
+        found = switch.program.read(messages.all_entries(TABLE.directory.id))
+        helpers = {TABLE.directory.id: [each.table_entry for each in found], TABLE.fallback.id: []}
+        reading = Reading(PROGRAM, responses, helpers, [*self.links], {*self.permits}, True)
         network = Network({"s1": reading}, {("s1", a): ("s1", b) for a, b in CABLE.items()})
-        return switch, network.lookup("s1", TABLE, [*map(as_written, self.rules)])
+        return switch, network.lookup("s1", TABLE, map(as_held, self.rules), p4r.TableEntry())
 
     def wrong_keys(self, switch):
         """Each rule sends to a port of its own, and a miss to port 0."""
@@ -98,11 +97,10 @@ class Layout:
         return wrong
 
 
-def as_written(rule):
+def as_held(rule):
     entry = p4r.TableEntry()
-    TABLE.fill_key(entry, rule.match, rule.priority)
     TABLE.visible.fill_action(entry, rule.action)
-    return entry
+    return rule.match, rule.priority, entry.action.SerializeToString()
 
 
 def degrade(layout):

@@ -1,5 +1,6 @@
 """Commands that run the controller, or ask it something."""
 
+import gc
 import json
 import logging
 import signal
@@ -78,8 +79,10 @@ def verify(
 
     Example: p4delegate verify
     """
-    with progress("Proving", total=None):
-        findings, left_out, unproved, failed = find_controller(context, directory, config).verdict()
+    running = find_controller(context, directory, config)
+    gc.disable()  # collections would walk all the entries again and again, and free nothing
+    with progress("Proving") as report:
+        findings, left_out, unproved, failed = running.verdict(report)
     is_equal = not (findings or unproved)
     if as_json:
         found = [finding.to_json() for finding in findings]

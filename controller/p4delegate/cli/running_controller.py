@@ -15,7 +15,7 @@ from p4delegate.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import typer
-    from finsy.proto import p4i
+    from finsy.proto import p4i, p4r
 
     from p4delegate.config import ControllerConfig
     from p4delegate.p4runtime.application import Client
@@ -98,6 +98,13 @@ class RunningController:
         question = {"match": dict(match), "priority": priority, "is_packet": is_packet}
         return self._ask("explain", switch=switch, table=table, **question)
 
+    def look_up(self, switch: str, table: str, key: Mapping[str, int]) -> p4r.TableEntry | None:
+        """Returns the entry of a delegated table that wins a key, which is given by field."""
+        from finsy.proto import p4r
+
+        entry = self._ask("look_up", switch=switch, table=table, match=dict(key))["entry"]
+        return p4r.TableEntry.FromString(bytes.fromhex(entry)) if entry else None
+
     def load(
         self,
         rules: RuleFile,
@@ -116,10 +123,11 @@ class RunningController:
         """Compares the real tables with the applications' rules, on the switches that run."""
         return self.verdict().findings
 
-    def verdict(self) -> Verdict:
+    def verdict(self, on_progress: Callable[[float], None] = lambda _: None) -> Verdict:
+        """Runs the proof. `on_progress` is told the share of it that is done."""
         from p4delegate.verify.findings import verify_network
 
-        return verify_network(self._calling("hold"), self._hosts_on)
+        return verify_network(self._calling("hold"), self._hosts_on, on_progress)
 
     def _hosts_on(self, switch: str) -> Mapping[str, int]:
         """With their ports, as far as known."""

@@ -10,7 +10,7 @@ from p4delegate.core.snapshots import Outlook
 from p4delegate.core.state.placement import Delegation, Owner, Pool
 from p4delegate.core.state.routes import Obstacles, Tier, UsableRoutes
 from p4delegate.model.fabric import BACKUP, Fabric, LinkBits, Route
-from p4delegate.model.match import Match
+from p4delegate.model.match import Match, RangeMatch
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour
 from p4delegate.planning.snapshot import Snapshot
@@ -141,6 +141,14 @@ class View:
         rule_id = owner.index.find(match, priority)
         return owner.rule(rule_id) if rule_id else None
 
+    def covering(self, table: str, switch: str, keys: Match) -> list[Rule]:
+        """Returns the rules that match all of these keys, in the order in which they win."""
+        owner = self._owner(table, switch)
+        has_priorities = owner.pool.policy.has_priorities
+        near = set(owner.index.overlapping(keys) if has_priorities else _prefixes_of(owner, keys))
+        rules = (rule for rule in map(owner.rule, near) if rule.match.contains(keys))
+        return sorted(rules, key=lambda rule: rule.precedence, reverse=True)
+
     def rule(self, table: str, switch: str, rule_id: int) -> Rule | None:
         """Returns one of an owner's rules."""
         owner = self._owner(table, switch)
@@ -252,6 +260,15 @@ def _facts(owner: Owner, delegation: Delegation) -> DelegationFacts:
     return DelegationFacts(
         delegation.id, owner.pool.name, owner.switch, delegation.entry, len(rules), bits
     )
+
+
+def _prefixes_of(owner: Owner, keys: Match) -> Iterator[int]:
+    """Yields the id of the one rule of each prefix length that could match the keys."""
+    for rules in owner.index.by_priority.values():
+        alike = next(iter(rules))
+        prefix = RangeMatch.narrowing(Match(keys.value & alike.mask, alike.mask), alike.ranges)
+        if prefix in rules:
+            yield rules[prefix]
 
 
 def _holders_of(pool: Pool, owners: AbstractSet[str]) -> set[str]:

@@ -9,14 +9,14 @@ By 1 and 3, a key's winning rule is asked unless an answer of at least its rank 
 4, only that rule gives such an answer. Each entry is looked at once, and no key is tried.
 """
 
-import functools
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.model.rule import SHORTCUT_RANK
-from p4delegate.verify.overlaps import Overlaps
+from p4delegate.verify.overlaps import Overlaps, in_groups
 from p4delegate.verify.tables import Aggregation, Entry, Lookup, Page
 
 
@@ -142,24 +142,33 @@ class _Proof:
         """Checks that no rule overlaps a higher one whose rank is not higher too."""
         if not self._lookup.has_priorities:  # then each rank has been compared with a length
             return
-        by_rank = defaultdict[int, list[int]](list)
-        for number, entry in enumerate(self._entry_of):
-            if entry:
-                by_rank[entry.rank].append(number)
+        cause = "a rule does not outrank one that it should beat"
+        reported = set()
+        for group in in_groups([rule.match for rule in self._rules]):
+            for number, rival in self._out_of_order(group):
+                if number not in reported:  # a rule may be in several groups
+                    reported.add(number)
+                    yield Fault(cause, self._rules[number].match, rival)
+
+    def _out_of_order(self, group: Sequence[int]) -> Iterator[tuple[int, int]]:
+        """Yields pairs of a rule and a higher one that overlaps it without outranking it."""
+        matches = [self._rules[number].match for number in group]
+        overlaps = Overlaps(matches)
+        entries = (self._entry_of[number] for number in group)
+        by_rank = sorted((entry.rank, place) for place, entry in enumerate(entries) if entry)
         not_outranking = 0
-        for rank in sorted(by_rank):
-            for number in by_rank[rank]:
-                match = self._rules[number].match
-                rivals = not_outranking & (1 << number) - 1
-                if rivals and (rival := self._overlaps.first(match, rivals)) is not None:
-                    yield Fault("a rule does not outrank one that it should beat", match, rival)
-                not_outranking |= 1 << number
+        for _, place in by_rank:
+            rivals = not_outranking & (1 << place) - 1
+            if rivals and (rival := overlaps.first(matches[place], rivals)) is not None:
+                yield group[place], group[rival]
+            not_outranking |= 1 << place
 
     def check_shortcuts(self) -> Iterator[Fault]:
         """Checks that one rule, or else the default action, wins all the keys of each shortcut."""
-        everything = (1 << len(self._rules)) - 1
-        for shortcut in self._shortcuts:
-            number = self._overlaps.first(shortcut.match, everything)
+        if not self._shortcuts:
+            return
+        highest = self._highest_overlapping([each.match for each in self._shortcuts])
+        for shortcut, number in zip(self._shortcuts, highest, strict=True):
             rule = None if number is None else self._rules[number]
             if rule and not rule.match.contains(shortcut.match):
                 yield Fault("a shortcut has keys that different rules win", shortcut.match)
@@ -173,22 +182,35 @@ class _Proof:
         entry = None if number is None else self._entry_of[number]
         return shortcut.cell == entry.cell if entry else shortcut.cell not in self._rule_by_cell
 
-    @functools.cached_property
-    def _overlaps(self) -> Overlaps:
-        return Overlaps([rule.match for rule in self._rules])
+    def _highest_overlapping(self, wanted: Sequence[Match]) -> list[int | None]:
+        """Returns, for each match, the highest rule that overlaps it."""
+        count = len(self._rules)
+        matches = [*(rule.match for rule in self._rules), *wanted]
+        found = defaultdict[int, list[int]](list)
+        for group in in_groups(matches, needing=count):
+            rules = group[: bisect_left(group, count)]
+            overlaps = Overlaps([matches[number] for number in rules])
+            for number in group[len(rules) :]:
+                if (place := overlaps.first(matches[number], (1 << len(rules)) - 1)) is not None:
+                    found[number].append(rules[place])
+        return [min(found[number], default=None) for number in range(count, len(matches))]
 
 
 def _parted(
     entries: Sequence[Entry], aggregations: Sequence[Aggregation]
 ) -> tuple[list[Entry], list[Entry]]:
     """Returns the entries that lie within one of the aggregation rules, and the others."""
+    ceilings = defaultdict[int, dict[int, int]](dict)  # by a region's mask, and then by its value
+    for each in aggregations:
+        value, mask = each.region
+        ceilings[mask][value] = max(each.ceiling, ceilings[mask].get(value, 0))
     covered: list[Entry] = []
     outside = list(entries)
-    for each in aggregations:
-        contains = each.region.contains
+    for mask, by_value in ceilings.items():
         untried = outside
         outside = []
         for entry in untried:
-            is_within = entry.rank <= each.ceiling and contains(entry.match)
+            value, its_mask = entry.match
+            is_within = its_mask & mask == mask and entry.rank <= by_value.get(value & mask, -1)
             (covered if is_within else outside).append(entry)
     return covered, outside

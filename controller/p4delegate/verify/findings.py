@@ -1,7 +1,6 @@
 """Runs the proof against a live network, and turns a fault into a packet to try."""
 
 import functools
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
@@ -19,11 +18,14 @@ from p4delegate.pipeline import built_in_frames as frames
 from p4delegate.pipeline.program import Program
 from p4delegate.verify.containment import Fault, faults_in
 from p4delegate.verify.examples import Search
+from p4delegate.verify.held import unpacked
 from p4delegate.verify.parsing import Network
 from p4delegate.verify.reading import read_switches
 from p4delegate.verify.tables import Lookup
 
 _FAULTS_TO_CONSIDER = 20
+_READ_SHARE = 0.3  # of a large proof's time is over when the switches have been read
+_PARSED_SHARE = 0.8  # and this much when their entries have been parsed
 _PAYLOAD = b"p4delegate verify: a packet that shows it"
 
 
@@ -78,8 +80,9 @@ class Verdict(NamedTuple):
 def verify_network(
     hold: AbstractContextManager[Mapping[str, Any]],
     hosts_on: Callable[[str], Mapping[str, int]],
+    on_progress: Callable[[float], None],
 ) -> Verdict:
-    """`hold` stops the controller, and gives its rules."""
+    """`hold` stops the controller, and gives its rules. `on_progress` gets the share done."""
     with hold as held:
         config = ControllerConfig.model_validate(held["config"])
         sources = (
@@ -93,16 +96,15 @@ def verify_network(
         readings = wait_for(read_switches(config, programs, down))
 
     peers = {tuple(a): tuple(b) for link in held["links"] for a, b in (link, link[::-1])}
-    network = Network(readings, peers)
+    parsing = _PARSED_SHARE - _READ_SHARE
+    network = Network(readings, peers, lambda done: on_progress(_READ_SHARE + parsing * done))
     findings = []
-    for name in readings:
-        wanted = defaultdict[int, list[p4r.TableEntry]](list)
-        for part in held["switches"][name]["entries"]:
-            for entity in p4r.ReadResponse.FromString(bytes.fromhex(part)).entities:
-                entry = entity.table_entry
-                wanted[entry.table_id].append(entry)
-        for table in programs[name].tables.values():
-            lookup = network.lookup(name, table, wanted[table.visible.id])
+    for number, name in enumerate(readings):
+        on_progress(_PARSED_SHARE + (1 - _PARSED_SHARE) * number / len(readings))
+        for key, table in programs[name].by_key.items():
+            wanted = held["switches"][name]["tables"].get(key, {"rules": [], "default": ""})
+            default = p4r.TableEntry.FromString(bytes.fromhex(wanted["default"]))
+            lookup = network.lookup(name, table, unpacked(wanted["rules"]), default)
             if faults := list(islice(faults_in(lookup), _FAULTS_TO_CONSIDER)):
                 findings.append(_finding(name, table.visible, lookup, faults, hosts_on(name)))
     left_out = [name for name in config.switches if name not in readings]

@@ -2,22 +2,28 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
 
 from finsy.proto import p4r
+from google.protobuf.message import DecodeError
 
+from p4delegate.errors import RunError
 from p4delegate.model.rule import DEFAULT_ACTION
+from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.notation import format_action
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.guards import permits_for
 from p4delegate.pipeline.tags import priority_in
 from p4delegate.pipeline.woven_table import WovenTable
+from p4delegate.verify.held import HeldRule
 from p4delegate.verify.reading import Reading
 from p4delegate.verify.tables import Aggregation, Entry, Lookup, Page, Wanted
 
 Port = tuple[str, int]
 _PORTS = 512
+_BYTES_A_REPORT = 1 << 19  # of entries; they take a tenth of a second to parse
 _NOTHING = "nothing"
 _NONSENSE = -1
 """Stands for the action of an entry whose answer a packet could not use."""
@@ -26,51 +32,55 @@ _NONSENSE = -1
 class Network:
     """The real switches, as they have been read."""
 
-    def __init__(self, readings: Mapping[str, Reading], peers: Mapping[Port, Port]) -> None:
+    def __init__(
+        self,
+        readings: Mapping[str, Reading],
+        peers: Mapping[Port, Port],
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        """Parses all entries, and tells `on_progress` the share of them that is done."""
         self._readings = readings
         self._peers = peers
         self._trusted = {
             (name, port) for name, reading in readings.items() for port in reading.trusted_ports
         }
+        meter = _Meter(readings.values(), on_progress)
         self._by_scope: dict[tuple[str, str], Mapping[int, list[Entry]]] = {}
+        for name, reading in readings.items():
+            for key, table in reading.program.by_key.items():
+                entries = meter.entries_in(reading.responses[key])
+                try:
+                    self._by_scope[name, key] = _entries_by_scope(table, entries)
+                except DecodeError as error:
+                    raise RunError(f"{name}: cannot read the switch: {error}") from None
 
-    def lookup(self, owner: str, table: WovenTable, wanted: Sequence[p4r.TableEntry]) -> Lookup:
-        """`wanted` has the application's default entry, and its rules with the oldest first."""
-        words = _Words(table, self._read(owner, table, table.fallback.id))
+    def lookup(
+        self, owner: str, table: WovenTable, held: Iterable[HeldRule], default: p4r.TableEntry
+    ) -> Lookup:
+        """`held` has the application's rules, the oldest first, and `default` its default entry."""
+        helpers = self._readings[owner].helpers
+        words = _Words(table, helpers[table.fallback.id])
         rules = [
-            Wanted(*table.parse_key(entry), words.of(entry.action))
-            for entry in wanted
-            if not entry.is_default_action
+            Wanted(match, priority, words.of_serialised(action)) for match, priority, action in held
         ]
-        rules.sort(key=lambda rule: -rule.priority)
-        written = self._read(owner, table, table.directory.id)
+        rules.sort(key=attrgetter("priority"), reverse=True)
+        written = helpers[table.directory.id]
         directory = [self._aggregation(owner, table, entry) for entry in written]
         directory.sort(key=lambda each: -each.priority)
         home = owner, 0
         pages = dict.fromkeys([home, *(each.page for each in directory if each.page)])
         return Lookup(
             rules,
-            words.of_default(wanted),
-            words.of_default(self._read(owner, table, table.fallback.id)),
+            words.of_default([default]),
+            words.of_default(helpers[table.fallback.id]),
             home,
-            {page: self._entries(page, table) for page in pages},
+            {page: self._by_scope[page[0], table.key].get(page[1], []) for page in pages},
             directory,
             functools.cache(words.of_answer),
             has_priorities=table.real.needs_priority,
             counts_rules=table.counts_rules,
             is_open=self._readings[owner].is_open,
         )
-
-    def _read(self, switch: str, table: WovenTable, table_id: int) -> list[p4r.TableEntry]:
-        return self._readings[switch].entries[table.key][table_id]
-
-    def _entries(self, page: Page, table: WovenTable) -> list[Entry]:
-        switch, scope = page
-        if (switch, table.key) not in self._by_scope:
-            its_own = self._readings[switch].program.by_key[table.key]
-            entries = self._read(switch, table, its_own.real.id)
-            self._by_scope[switch, table.key] = _entries_by_scope(its_own, entries)
-        return self._by_scope[switch, table.key].get(scope, [])
 
     def _aggregation(self, owner: str, table: WovenTable, entry: p4r.TableEntry) -> Aggregation:
         match, priority = table.directory.parse_key(entry)
@@ -96,7 +106,28 @@ class Network:
         awaited, guest = permits_for(table.number, scope, ports[0], way_back)
         remote = self._readings[switch]
         is_permitted = awaited in self._readings[owner].permits and guest in remote.permits
-        return (switch, scope) if is_permitted and table.key in remote.entries else None
+        return (switch, scope) if is_permitted and table.key in remote.responses else None
+
+
+class _Meter:
+    """Splits the switches' answers into entries, and reports how far it has come."""
+
+    def __init__(self, readings: Iterable[Reading], on_progress: Callable[[float], None]) -> None:
+        tables = (responses for each in readings for responses in each.responses.values())
+        self._all_bytes = sum(len(response) for responses in tables for response in responses)
+        self._on_progress = on_progress
+        self._bytes = 0
+        self._next_report = 0
+
+    def entries_in(self, responses: Iterable[bytes]) -> Iterator[p4r.TableEntry]:
+        """Parses one entry at a time, since a whole answer would take ten times its size."""
+        for response in responses:
+            for entry in wire.entries_in(response):
+                self._bytes += len(entry)
+                if self._bytes > self._next_report:
+                    self._next_report += _BYTES_A_REPORT
+                    self._on_progress(self._bytes / self._all_bytes)
+                yield p4r.TableEntry.FromString(entry)
 
 
 def _entries_by_scope(
@@ -136,10 +167,10 @@ class _Words:
         self._choices = {
             table.fallback.parse_key(each)[0].value: each.action for each in fallback if each.match
         }
-        self._of_serialised = functools.cache(self._format)
+        self.of_serialised = functools.cache(self._format)
 
     def of(self, action: p4r.TableAction) -> str:
-        return self._of_serialised(action.SerializeToString())
+        return self.of_serialised(action.SerializeToString())
 
     def of_default(self, entries: Iterable[p4r.TableEntry]) -> str:
         return next((self.of(each.action) for each in entries if each.is_default_action), _NOTHING)

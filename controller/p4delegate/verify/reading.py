@@ -9,7 +9,7 @@ from finsy.proto import p4i, p4r
 
 from p4delegate.config import ControllerConfig, SwitchConfig
 from p4delegate.errors import RunError
-from p4delegate.p4runtime import messages
+from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.guards import Permit
@@ -28,8 +28,10 @@ class Reading(NamedTuple):
     """What one switch holds."""
 
     program: Program
-    entries: dict[str, dict[int, list[p4r.TableEntry]]]
-    """For each delegated table: its own entries and its helper tables', by table id."""
+    responses: dict[str, list[bytes]]
+    """For each delegated table, the serialised `ReadResponse`s that have its entries."""
+    helpers: dict[int, list[p4r.TableEntry]]
+    """The entries of the directories and of the fallback tables, by table id."""
     trusted_ports: list[int]
     permits: set[Permit]
     is_open: bool
@@ -85,23 +87,29 @@ async def _check_tables(client: SwitchClient, p4info: p4i.P4Info, skipping: Cont
         if table.is_const_table or table.preamble.id in skipping:
             continue
         try:
-            await client.read([messages.all_entries(table.preamble.id)])
+            await _read_table(client, table.preamble.id)
         except P4Error as error:
             raise P4Error(error.code, f"{table.preamble.name}: {error.message}") from None
 
 
+async def _read_table(client: SwitchClient, table_id: int) -> list[bytes]:
+    query = wire.query(p4r.TableEntry(table_id=table_id).SerializeToString())
+    return await client.read_serialised([query])
+
+
 async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
     async with _connected(name, switch) as client:
-        entries: dict[str, dict[int, list[p4r.TableEntry]]] = {}
+        responses = {}
+        helpers = {}
         for key, table in program.by_key.items():
+            responses[key] = await _read_table(client, table.real.id)
             fallback = messages.all_entries if table.visible.profile_id else messages.default_entry
-            entries[key] = {}
-            for query in *map(messages.all_entries, table.real_ids), fallback(table.fallback.id):
-                found = [entity.table_entry for entity in await client.read([query])]
-                entries[key][query.table_entry.table_id] = found
+            for query in messages.all_entries(table.directory.id), fallback(table.fallback.id):
+                found = await client.read([query])
+                helpers[query.table_entry.table_id] = [entity.table_entry for entity in found]
         await _check_tables(client, program.p4info, skipping=program.tables)
         links = await client.read(program.link_ports.queries)
         guards = await client.read(program.guards.queries)
     ports = list(program.link_ports.trusted(links))
     permits = program.guards.permits_in(guards)
-    return Reading(program, entries, ports, permits, program.guards.is_open(guards))
+    return Reading(program, responses, helpers, ports, permits, program.guards.is_open(guards))

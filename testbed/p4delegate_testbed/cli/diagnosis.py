@@ -63,9 +63,10 @@ def trace(
         raise InputError("--frame: write its bytes as pairs of hexadecimal digits") from None
     if given and (fields or not 14 <= len(given) <= 1500):
         raise InputError("--frame: it takes 14 to 1,500 bytes, and no fields beside it")
-    traced = tracing.trace(
-        Testbed(directory), source, destination, options.fields_by_name(fields), given
-    )
+    testbed = Testbed(directory)
+    named = options.fields_by_name(fields)
+    with progress("Tracing") as report:
+        traced = tracing.trace(testbed, source, destination, named, given, report)
     print(json.dumps(traced, indent=2) if as_json else "\n".join(tracing.in_words(traced)))
 
 

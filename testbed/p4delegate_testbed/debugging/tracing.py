@@ -7,7 +7,7 @@ captured frame; what leaves the replica is checked against what left the switch.
 import functools
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 
 from p4delegate.errors import InputError
@@ -32,8 +32,12 @@ def trace(
     destination: str,
     fields: Mapping[str, str],
     frame: bytes | None = None,
+    on_progress: Callable[[float], None] = lambda _: None,
 ) -> Json:
-    """`frame` is sent in place of one that is made from the fields. It gets a tag at its end."""
+    """`frame` is sent in place of one that is made from the fields. It gets a tag at its end.
+
+    `on_progress` is told the share of the hops that have been looked into.
+    """
     sender, receiver, tag = testbed.host(source), testbed.host(destination), os.urandom(TAG_BYTES)
     sent = frame + tag if frame else frame_between(sender, receiver, fields, b"p4delegate" + tag)
     inspector = _Inspector(testbed)
@@ -42,7 +46,8 @@ def trace(
     home = ""
     visits = Counter[End]()
     notes = []
-    for hop in journey.hops:
+    for number, hop in enumerate(journey.hops):
+        on_progress(number / len(journey.hops))
         facts: Json = {"from": str(hop.source), "to": str(hop.destination), "bytes": len(hop.frame)}
         if looks_marked(hop.frame) and hop.source.port is not None:
             facts["marker"] = markers.facts_of(hop.frame, inspector.tables(home))
@@ -74,7 +79,7 @@ class _Inspector:
         running = [name for name, each in self._status.items() if each["state"] != "down"]
         self._registers = Registers(testbed, running)
         self._linked = {end for link in testbed.topology.links for end in (link.a, link.b)}
-        self._replica = functools.cache(lambda s: Replica(testbed, s, self._registers.values[s]))
+        self._replica = functools.cache(self._make_replica)
         self.tables = functools.cache(lambda s: testbed.tables(s) if s in running else [])
 
     def arrival(self, hop: Hop, hops: Sequence[Hop]) -> Json:
@@ -99,6 +104,10 @@ class _Inspector:
             facts["lookup"] = self._testbed.explain(switch, key, is_packet=True)
         notes = [self._registers.problems.get(switch), self._difference(switch, departures, hops)]
         return facts | {"notes": list(filter(None, notes))}
+
+    def _make_replica(self, switch: str) -> Replica:
+        sizes = {name: use["rules"] for name, use in self._status[switch]["tables"].items()}
+        return Replica(self._testbed, switch, self._registers.values[switch], sizes)
 
     def _lookup(self, switch: str, step: Step) -> Json | None:
         """The rule that was hit and its place, if its table is delegated."""

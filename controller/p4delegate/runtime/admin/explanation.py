@@ -24,13 +24,14 @@ class Explainer:
     action_of: Callable[[Rule], p4r.TableAction]
 
     def about_rule(self, match: Match, priority: int | None) -> Json:
-        """The one that is written so; failing that, the one that serves such packets."""
-        written = self.table.visible.padding.written
+        """Explains the rule that is written so; failing that, the one that serves such packets."""
+        padding = self.table.visible.padding
 
         def is_meant(each: Rule | Refusal) -> bool:
-            return written(each.match) == match and priority in (None, each.priority)
+            return padding.written(each.match) == match and priority in (None, each.priority)
 
-        if same := list(filter(is_meant, self.view.rules(self.table.key, self.switch))):
+        covering = self.view.covering(self.table.key, self.switch, padding.matched(match))
+        if same := list(filter(is_meant, covering)):
             return self.describe(same)
         for refusal in filter(is_meant, reversed(self.history.refusals)):
             if (refusal.table, refusal.switch) == (self.table.key, self.switch):
@@ -38,8 +39,8 @@ class Explainer:
         return self.about_packets(match)
 
     def about_packets(self, keys: Match) -> Json:
-        rules = self.view.rules(self.table.key, self.switch)
-        return self.describe([rule for rule in rules if rule.match.contains(keys)])
+        """Explains the best of the rules that match all of these keys."""
+        return self.describe(self.view.covering(self.table.key, self.switch, keys))
 
     def _answer(self, rule: str | None, state: str, switch: str | None, why: str) -> Json:
         return {

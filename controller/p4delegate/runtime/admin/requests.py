@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import AsyncIterator, Iterable, Mapping
 
-from finsy.proto import p4r
-
 from p4delegate.errors import InputError, RunError
+from p4delegate.model.match import Match
 from p4delegate.p4runtime.notation import parse_match
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.admin.explanation import Explainer
+from p4delegate.runtime.admin.held_rules import packed
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.admin.status import Status
 from p4delegate.runtime.admin.status_socket import Handler, Json
@@ -42,6 +42,7 @@ class OperatorRequests:
             "hold": self._hold,
             "drain": self._drain,
             "explain": self._explain,
+            "look_up": self._look_up,
         }
 
     def _known(self, request: Json) -> str:
@@ -58,10 +59,7 @@ class OperatorRequests:
         name = self._known(request)
         async with self.writer.settled(name):
             table = self._meant(name, request.get("table"), request["match"])
-            try:
-                match = parse_match(table.schema.layout, request["match"])
-            except ValueError as error:
-                raise InputError(str(error)) from None
+            match = _match_in(request, table)
             if request.get("is_packet"):
                 answer = self._explainer(table).about_packets(match)
             else:
@@ -69,25 +67,28 @@ class OperatorRequests:
         yield answer
 
     @contextlib.asynccontextmanager
+    async def _look_up(self, request: Json) -> AsyncIterator[Json]:
+        """Gives the entry that wins a key, serialised and in hexadecimal; or None."""
+        name = self._known(request)
+        async with self.writer.settled(name):
+            table = self._meant(name, request["table"], request["match"])
+            rules = self.core.view.covering(table.woven.key, name, _match_in(request, table))
+            entry = table.reads.entry_of(rules[0]).SerializeToString().hex() if rules else None
+        yield {"entry": entry}
+
+    @contextlib.asynccontextmanager
     async def _hold(self, _: Json) -> AsyncIterator[Json]:
-        """Gives programs and entries, and writes nothing until the caller hangs up."""
+        """Gives programs and rules, and writes nothing until the caller hangs up."""
         async with self.writer.settled(*self.switches):
-            switches, numbers = {}, dict[Program, int]()
+            switches = {}
+            numbers: dict[Program, int] = {}
             for name in filter(self._may_be_forwarding, self.switches):
-                parts = [
-                    part for table in self._tables(name) for part in await table.reads.serialised()
-                ]
-                defaults = [
-                    p4r.Entity(table_entry=self.switches[name].default(table))
-                    for table in self._tables(name)
-                    if not table.schema.profile_id
-                ]
-                parts.append(p4r.ReadResponse(entities=defaults).SerializeToString())
+                tables = {each.woven.key: await self._held(each) for each in self._tables(name)}
                 number = numbers.setdefault(self.network.switches[name].program, len(numbers))
                 switches[name] = {
                     "program": number,
                     "is_down": name in self.core.view.obstacles.down,
-                    "entries": [part.hex() for part in parts],
+                    "tables": tables,
                 }
             programs = [program.encoded.hex() for program in numbers]
             with_rules = [
@@ -103,6 +104,14 @@ class OperatorRequests:
                 "links": [link[:2] for link in self.network.links],
                 "failed_checks": self.status.failed_checks(),
             }
+
+    async def _held(self, table: VirtualTable) -> Json:
+        """Returns a table's rules and its default entry. With an action profile, that is empty."""
+        rules = self.core.view.rules(table.woven.key, table.switch)
+        held = {"rules": await packed(rules, table.reads.action_of), "default": ""}
+        if not table.schema.profile_id:
+            held["default"] = self.switches[table.switch].default(table).SerializeToString().hex()
+        return held
 
     def _has_rules(self, switch: str) -> bool:
         return any(self.core.view.count(t, switch) for t in self.core.view.tables(switch))
@@ -184,3 +193,10 @@ class OperatorRequests:
         never_read = {each for each in down if not real[each].times_prepared}
         users.update(each for each in down if never_read - {each} and self._has_rules(each))
         return sorted(users - {name})
+
+
+def _match_in(request: Json, table: VirtualTable) -> Match:
+    try:
+        return parse_match(table.schema.layout, request["match"])
+    except ValueError as error:
+        raise InputError(str(error)) from None
