@@ -215,7 +215,6 @@ class Supervisor:
             queries = [messages.all_multicast_groups(), messages.all_clone_sessions()]
             await real.write(list(map(undoing, await real.read(queries, _PUSH_EFFORT))))
         await real.bounded(real.client.set_pipeline(config), _PUSH_EFFORT)
-        real.has_clean_arrays = True
 
     async def _bring_up(self) -> None:
         """Makes the switch ready for use. One that runs the program already is not disturbed."""
@@ -233,8 +232,8 @@ class Supervisor:
             running = wanted
         await self.charge.mark(real)
         real.sizes = self._sizes_in(running)
-        arrays = {each.preamble.id: each.size for each in running.p4info.counters}
-        real.cells = {n: arrays[table.counter_id] for n, table in real.program.tables.items()}
+        last_cells = {each.preamble.id: each.size - 1 for each in running.p4info.counters}
+        real.cells = {n: last_cells[each.counter_id] for n, each in real.program.tables.items()}
         await refill(real, self._journal, is_blank=is_blank)
         await real.read_guards()
         await start_sampling(real)

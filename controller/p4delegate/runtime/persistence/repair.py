@@ -138,6 +138,8 @@ class Repair:
             return
         with _or_down(real):
             found = await real.read_tables(ids, sum(real.sizes[t.real.id] for t in tables.values()))
+            for table in tables.values():
+                await self._network.cells.of(table.key, real.name).read_frontier(real, table)
         for stock, table in tables.items():
             stock.found[real.name] = {number: found[number] for number in table.real_ids}
             self._on_read(table, real.name, len(found[table.real.id]))
@@ -197,6 +199,7 @@ class Repair:
         notes = self._network.notes
         for rule in (each for each in rules if each.id in notes) if notes else ():
             watch.set_timeout(rule, notes[rule.id].idle_timeout_ns)
+        await watch.reserve(real, table, view.cell_limit(*place))
         await watch.start_afresh(real, table, used - new)
         if table.meter_id:
             await self._restore_meters(real, table)
@@ -210,12 +213,7 @@ class Repair:
                 key = table.parse_key(meter.table_entry)
                 if rule := self._core.view.find(table.key, real.name, *key):
                     wanted[rule.cell] = meter.config
-        query = p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=table.meter_id))
-        cells = (each.meter_entry for each in await real.read([query], real.cells[table.real.id]))
-        found = {each.index.index: each.config for each in cells if each.HasField("config")}
-        wrong = sorted(n for n in found.keys() | wanted.keys() if found.get(n) != wanted.get(n))
-        meters = (table.meter_cell(cell, wanted.get(cell)) for cell in wrong)
-        await real.write_all([messages.update(messages.MODIFY, each) for each in meters])
+        await self._network.cells.of(table.key, real.name).set_meters(real, table, wanted)
 
     def _is_forwarding(self, name: str) -> bool:
         return name not in self._down and self._network.switches[name].is_open

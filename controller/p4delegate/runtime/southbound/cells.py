@@ -2,6 +2,10 @@
 
 The counts themselves are only on the switch. What is kept here follows from comparing readings:
 which rules are busy, and when each was last hit.
+
+The arrays are far larger than most tables need. So the last counter is given to no rule, and holds
+the *frontier*: no cell from that one on has been used. It lasts exactly as long as the counts do,
+whatever becomes of the controller and its journal, and a recovery looks only at the cells below it.
 """
 
 import functools
@@ -20,6 +24,7 @@ from p4delegate.runtime.slices import in_slices
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
 _CELLS_PER_READ = 2048  # BMv2 takes 10 ms for these, and serves other calls in between
+_FRONTIER_STEP = 256  # cells; with a quarter more each time, few writes have to move the frontier
 _CELL = np.dtype(
     [
         ("rule_id", "i8"),
@@ -56,6 +61,10 @@ class CellWatch:
         """By cell: the packets and bytes that `take_activity` has yet to tell of."""
         self._taken_at = time.monotonic()
         self._busy: set[int] = set()
+        self._frontier = 0
+        """As the switch has it."""
+        self._frontier_found = 0
+        """As the last recovery found it. Only the cells below it may have unknown contents."""
 
     @property
     def has_timeouts(self) -> bool:
@@ -117,6 +126,22 @@ class CellWatch:
         measured = cells["rule_id"][cells["opened"] < now - shortest_s]
         return Activity(by_cell, by_rule, rates, int(measured.max(initial=0)))
 
+    async def read_frontier(self, real: RealSwitch, table: WovenTable) -> None:
+        """Learns how far the arrays have been used. A recovery does so before it writes."""
+        [found] = await real.read([table.counter_cell(real.cells[table.real.id])])
+        self._frontier = min(found.counter_entry.data.packet_count, real.cells[table.real.id])
+        self._frontier_found = self._frontier
+
+    async def reserve(self, real: RealSwitch, table: WovenTable, limit: int) -> None:
+        """Moves the frontier, if it must, so that the cells from 1 to below `limit` may be used."""
+        if limit <= max(1, self._frontier):
+            return
+        last = real.cells[table.real.id]
+        frontier = min(last, limit + limit // 4 + _FRONTIER_STEP)
+        cell = table.counter_cell(last, p4r.CounterData(packet_count=frontier))
+        await real.write_all([messages.update(messages.MODIFY, cell)])
+        self._frontier = frontier
+
     async def read_up_to(self, real: RealSwitch, table: WovenTable, limit: int) -> None:
         """Reads all cells below a limit."""
         for start in range(0, limit, _CELLS_PER_READ):
@@ -160,14 +185,24 @@ class CellWatch:
     async def start_afresh(self, real: RealSwitch, table: WovenTable, keep: set[int]) -> None:
         """Clears the counters of all cells but those to keep. What they have counted is no news."""
         self._responses.clear()
-        if real.has_clean_arrays:
-            self._cells["packets"] = self._cells["bytes"] = 0
-            return
-        await self.read_up_to(real, table, real.cells[table.real.id])
+        self._cells["packets"][self._frontier_found :] = 0
+        self._cells["bytes"][self._frontier_found :] = 0
+        await self.read_up_to(real, table, self._frontier_found)
         self._responses.clear()
         self._news.clear()
         dirty = np.flatnonzero(self._cells["packets"] | self._cells["bytes"]).tolist()
         await self.clear(real, table, [cell for cell in dirty if cell and cell not in keep])
+
+    async def set_meters(
+        self, real: RealSwitch, table: WovenTable, wanted: Mapping[int, p4r.MeterConfig]
+    ) -> None:
+        """Gives some cells' meters these settings, and all others none. It writes what differs."""
+        async for cells in in_slices(range(self._frontier), _CELLS_PER_READ):
+            meters = (each.meter_entry for each in await real.read([*map(table.meter_cell, cells)]))
+            found = {each.index.index: each.config for each in meters if each.HasField("config")}
+            wrong = (cell for cell in cells if found.get(cell) != wanted.get(cell))
+            settings = (table.meter_cell(cell, wanted.get(cell)) for cell in wrong)
+            await real.write_all([messages.update(messages.MODIFY, each) for each in settings])
 
     def _record(self, entities: Iterable[p4r.Entity]) -> None:
         entries = (each.counter_entry for each in entities)

@@ -65,9 +65,7 @@ class RealSwitch:
         self.sizes = program.capacities(config.capacity)
         """Of its delegated tables, by id. Smaller, if the pipeline that it runs has them so."""
         self.cells: dict[int, int] = {}
-        """The size of each delegated table's arrays, in the pipeline that it runs."""
-        self.has_clean_arrays = False
-        """Whether it has forwarded nothing since it got that pipeline."""
+        """For each delegated table, the last cell of its arrays. Rules may have those below it."""
         self.seals = PLACEHOLDERS
         """The network's, once the switch has been claimed."""
         self.may_be_overwritten = False
@@ -276,7 +274,6 @@ class RealSwitch:
         """Lets the switch forward its own packets, or stops that."""
         async with self._guarding:
             if is_open != self.is_open:
-                self.has_clean_arrays = False
                 await self._write_guards([self.program.guards.gate(is_open=is_open)])
                 self.is_open = is_open
 

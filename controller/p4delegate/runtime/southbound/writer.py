@@ -193,6 +193,7 @@ class Writer:
                 await each.has_ended.wait()
                 if each.has_failed:
                     raise P4Error(Code.UNAVAILABLE, "an earlier write has failed")
+            await self._reserve_cells(turn.table, home)
             if prepare:
                 await prepare(outcome)
             for step in outcome.steps:
@@ -237,6 +238,15 @@ class Writer:
             else:
                 by_switch[write.switch].append(write)
         await together([*calls, *(self._write_entries(table, *each) for each in by_switch.items())])
+
+    async def _reserve_cells(self, table: str, home: str) -> None:
+        """Has the switch note which cells have been handed out, before any of them is used."""
+        woven = self._woven(table, home)
+        limit = self._core.view.cell_limit(table, home)
+        try:
+            await self._cells.of(table, home).reserve(self._switches[home], woven, limit)
+        except P4Error as error:
+            raise SwitchError(home, error.message) from None
 
     async def _reset(self, table: str, write: CellReset) -> None:
         name, cells = write
