@@ -13,7 +13,7 @@ import os
 import random
 import tempfile
 import time
-from itertools import pairwise, product
+from itertools import count, pairwise, product
 from pathlib import Path
 from unittest import mock
 
@@ -35,6 +35,9 @@ TABLE = "ipv4_lpm"
 PARTS = os.environ.get("PARTS", "load,faults,verify").split(",")
 SHARES = [float(each) for each in os.environ.get("SHARES", "0.1,1").split(",")]
 UNUSED = "240.0.0.1/32"
+QUIET_S = 5
+NUMBERS = count(1)
+"""For election ids and multicast groups, neither of which can be used twice."""
 
 
 def packets_to(prefixes, rng):
@@ -110,7 +113,7 @@ class Bystanders:
     """Each keeps trying something, and notes when that worked."""
 
     def __init__(self, testbed):
-        self._testbed, self._groups = testbed, iter(range(1, 1 << 16))
+        self._testbed = testbed
         self.times = {what: [] for what in (self.status, self.another_entity, self.another_switch)}
         self.stages = {}
 
@@ -119,11 +122,12 @@ class Bystanders:
             self.stages[each["stage"]] = None
 
     def another_entity(self):
-        with self._testbed.client("s1", election_id=next(self._groups) + 1) as client:
-            client.add_multicast_group(next(self._groups), [1])
+        with self._testbed.client("s1", election_id=next(NUMBERS) + 1) as client:
+            client.add_multicast_group(next(NUMBERS), [1])
 
     def another_switch(self):
-        with self._testbed.client("s2", election_id=next(self._groups)) as client:
+        with self._testbed.client("s2", election_id=next(NUMBERS) + 1) as client:
+            client.insert([route(client, UNUSED)])  # which is refused once all slots are taken
             client.delete([route(client, UNUSED)])
 
     @contextlib.contextmanager
@@ -178,16 +182,20 @@ def restart_under_traffic(testbed, plain, packets):
 
 
 def remote_death(testbed):
-    others, began = Bystanders(testbed), time.perf_counter()
+    """Times it until s1's rules have taken the free slots, and no more of them move."""
+    others = Bystanders(testbed)
+    began = time.perf_counter()
     with others.trying():
         testbed.kill("s3")
-        live.eventually(lambda: others.stages, timeout_s=600)
-        live.eventually(lambda: testbed.status()["switches"]["s1"]["state"] == "up", timeout_s=600)
-        seconds, degraded = (
-            time.perf_counter() - began,
-            testbed.status()["switches"]["s1"]["degraded"],
-        )
-        time.sleep(5)
+        live.eventually(lambda: testbed.status()["switches"]["s3"]["state"] == "down")
+        degraded = None
+        changed = began
+        while time.perf_counter() - changed < QUIET_S:
+            if (now := testbed.status()["switches"]["s1"]["degraded"]) != degraded:
+                degraded = now
+                changed = time.perf_counter()
+            time.sleep(0.25)
+    seconds = changed - began
     print(
         f"  s3 dies: {seconds:.1f} s, {degraded} rules degraded; the longest waits:"
         f" {others.longest_waits()}",

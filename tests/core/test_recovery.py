@@ -1,12 +1,14 @@
 """Crashes, failed writes and dead switches, on the model network."""
 
 import contextlib
+import gc
 import itertools
 import random
 
 import pytest
 
-from p4delegate.core.events import Update
+from p4delegate.core.events import Refusal, Update
+from p4delegate.core.state.placement import Delegation
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
 from p4delegate.model.writes import Op
@@ -30,23 +32,133 @@ def assert_tables_hold_just_the_journal(network):
     network.check_the_books()
 
 
-@pytest.mark.parametrize("density", [0.5, 1])
-def test_a_crash_after_any_write_of_a_load_or_its_moves_ends_in_the_acknowledged_rules(density):
+def interrupted_after(writes, density):
+    """Returns a network whose load, deletes and moves have stopped short, or None if they end."""
+    network = ModelNetwork(star(9), KEYS, writes, width=5)
+    network.writes_until_crash = writes
+    try:
+        network.load("s1", random_rules(random.Random(0), 22, density), batch=4)
+        network.write("s1", [Update(Op.DELETE, *key) for key in network.rules("s1")[::7]])
+        network.set_drained(["s2"])
+        network.settle()
+    except CrashError:
+        return network
+    return None
+
+
+def restart(network):
+    network.restart()
+
+
+def mend_what_was_touched(network):
+    network.recover(network.touched | {"s1"})
+
+
+@pytest.mark.parametrize(
+    ("density", "recover"), [(0.5, restart), (1, restart), (0.5, mend_what_was_touched)]
+)
+def test_a_crash_or_a_failed_write_at_every_step_ends_in_the_acknowledged_rules(density, recover):
+    """The recoveries are cut short too, each time a write later, until one gets through."""
+    cut_short = 0
     for writes in itertools.count():
-        network = ModelNetwork(star(9), KEYS, writes, width=5)
-        network.writes_until_crash = writes
-        with contextlib.suppress(CrashError):
-            network.load("s1", random_rules(random.Random(0), 22, density), batch=4)
-            network.set_drained(["s2"])
-            network.settle()
+        if (network := interrupted_after(writes, density)) is None:
             break
 
-        network.restart()
-        network.driver.converge()
+        for allowed in itertools.count():
+            network.writes_until_crash = allowed
+            with contextlib.suppress(CrashError):
+                recover(network)
+                network.driver.converge()
+                break
+            cut_short += 1
 
+        network.writes_until_crash = None
         network.detours(KEYS)
         assert_tables_hold_just_the_journal(network)
     assert writes > 22
+    assert cut_short > 22
+
+
+def test_a_switch_with_few_rules_takes_more_while_a_large_one_has_yet_to_be_rebuilt():
+    network = ModelNetwork(star(40))
+    network.load("s2", [(Match(key, 0xFFFF), 1) for key in range(5)])
+    network.load("s1", [(Match(key, 0xFFFF), 1) for key in range(90)])
+    free = 39 - len(network.entries("s2"))
+    updates = [Update(Op.INSERT, Match(key, 0xFFFF), 2, Action(1)) for key in range(free + 1)]
+    large, small, *others = network.core.recover(TABLE, network.findings(set(network.switches)))
+
+    def finish(recovery):
+        list(recovery.build())
+        network.carry_out(network.core.finish_recovery(recovery))
+
+    finish(small)
+    network.core.set_unsure(TABLE, {"s1", "s3", "s4"})
+    network.write("s2", updates[:free])
+    touched_meanwhile = network.touched
+    one_too_many = network.core.write(TABLE, "s2", updates[free:])
+    for recovery in large, *others:
+        finish(recovery)
+    network.core.set_unsure(TABLE, ())
+    network.write("s2", updates[free:])
+
+    assert touched_meanwhile == {"s2"}
+    assert not one_too_many.results, "it must wait, and not be refused"
+    assert len(network.rules("s2")) == 5 + len(updates) > 6
+    assert_tables_hold_just_the_journal(network)
+
+
+def test_the_rules_that_a_recovery_or_a_reload_replaces_are_not_left_to_the_garbage_collector():
+    network = ModelNetwork(star(30))
+    network.load("s1", [(Match(key, 0xFFFF), 1) for key in range(80)])
+    gc.disable()
+    gc.freeze()
+    try:
+        for _ in range(3):
+            network.recover(network.switches)
+        delegations = sum(type(each) is Delegation for each in gc.get_objects())
+        in_use = len(network.delegations())
+        network.core.set_table(TABLE, None)
+        left = sum(type(each) is Delegation for each in gc.get_objects())
+    finally:
+        gc.unfreeze()
+        gc.enable()
+
+    assert (delegations, left) == (in_use, 0)
+
+
+@pytest.mark.parametrize(("rules", "results"), [(2300, [Refusal.NO_ROOM]), (1700, [])])
+def test_an_insert_waits_for_degraded_rules_only_if_they_may_leave_it_a_slot(rules, results):
+    network = ModelNetwork(star(800, neighbours=2), kind="exact", width=32)
+    network.load("s1", [(Match(key, 2**32 - 1), 1) for key in range(rules)])
+    victim, other = sorted(["s2", "s3"], key=network.held().get, reverse=True)
+    network.fail(victim)
+    network.carry_out(network.core.wait(TABLE, "s1"))
+    update = Update(Op.INSERT, Match(0, 2**32 - 1), 1, Action(1))
+
+    assert network.core.write(TABLE, other, [update]).results == results
+
+
+def test_rules_may_be_deleted_while_the_regions_that_drop_many_are_narrowed():
+    rng = random.Random(0)
+    network = ModelNetwork(star(1300, neighbours=1), kind="exact", width=32)
+    keys = rng.sample(range(1 << 32), 2590)
+    network.load("s1", [(Match(key, 2**32 - 1), 1) for key in keys])
+    away = [rule.match for rule in network.entries("s2")]
+    network.fail("s2")
+
+    deleted = 0
+    while (outcome := network.core.converge(TABLE, "s1")).why:
+        network.carry_out(outcome)
+        if period := network.core.begin_grace(TABLE, "s1"):
+            network.carry_out(network.core.end_grace(period))
+        if outcome.why == "fewer packets need to be dropped" and deleted < 3:
+            network.delete("s1", away.pop(), 1)
+            deleted += 1
+
+    assert deleted == 3
+    assert network.degraded() == len(keys) - deleted - 1299
+    assert all(network.journey("s1", match.value).result is not None for match in away)
+    network.check_the_books()
 
 
 def test_rules_whose_delete_was_not_acknowledged_return_without_being_degraded():

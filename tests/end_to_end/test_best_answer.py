@@ -1,11 +1,13 @@
 """What follows from letting the best answer win: exact counts, and moves that nobody waits for."""
 
+import contextlib
 import ipaddress
 import json
 import random
 from collections import Counter
 from pathlib import Path
 
+from p4delegate.runtime.persistence.journal import Journal
 from tests.support import faults, live
 
 
@@ -55,6 +57,24 @@ def test_direct_counters_are_exact_across_moves_hangs_and_kills(start):
 
     size = len(flows[0].packet())
     assert counts(testbed) == {number: (count, count * size) for number, count in sent.items()}
+
+
+def test_a_cell_that_counted_for_a_rule_which_the_journal_has_lost_starts_at_zero(start):
+    testbed = start(capacity=400)
+    flows = live.flows(300)
+    with testbed.client("s1") as client:
+        live.install(client, flows)
+    live.assert_all_arrive(testbed, flows[-2:])
+    controller = faults.ControllerProcess(testbed)
+    controller.kill()
+    with contextlib.closing(Journal(controller.journal)) as journal, journal.transaction():
+        journal.delete_rules(sorted(journal.rule_ids("s1"))[1:])
+    controller.start()
+
+    with testbed.client("s1") as client:
+        live.install(client, flows[1:])
+
+    assert counts(testbed) == {flow.number: (0, 0) for flow in flows}
 
 
 def test_a_few_degraded_rules_drop_only_their_own_packets(start):

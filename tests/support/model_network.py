@@ -22,7 +22,15 @@ from p4delegate.from_settings import core_options, make_planner
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import Field
 from p4delegate.model.rule import Action, Rule
-from p4delegate.model.writes import HOME_SCOPE, Grace, Op, count_entries
+from p4delegate.model.writes import (
+    HOME_SCOPE,
+    Grace,
+    Op,
+    PermitWrite,
+    RuleWrite,
+    count_entries,
+    writes_in,
+)
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Assignment, Plan, Template
 from p4delegate.planning.templates import FoundRegions
@@ -51,6 +59,12 @@ def fabric_of(capacities, edges, barred=(), software=()):
 def star(capacity, neighbours=3):
     names = [f"s{n}" for n in range(1, neighbours + 2)]
     return fabric_of(dict.fromkeys(names, capacity), [("s1", name) for name in names[1:]])
+
+
+def _switches_of(write):
+    if isinstance(write, PermitWrite):
+        return write.switch, write.detour.route.remote
+    return (write.switch, write.owner) if isinstance(write, RuleWrite) else (write.switch,)
 
 
 class ModelNetwork:
@@ -91,6 +105,8 @@ class ModelNetwork:
         """Those that a write had to wait for."""
         self.refusal = None
         self.writes_until_crash = None
+        self.touched = set()
+        """The switches that the latest outcome was to write to, and the owners of its rules."""
         self._cells = 2 * sum(self.capacities.values())
         self._table = lambda: DelegatedTable(
             self.capacities,
@@ -196,6 +212,7 @@ class ModelNetwork:
 
     def carry_out(self, outcome):
         self.writes += count_entries(outcome.steps)
+        self.touched = {name for write in writes_in(outcome.steps) for name in _switches_of(write)}
         for step in outcome.steps:
             if isinstance(step, Grace):
                 for _ in range(step.rounds):
@@ -261,18 +278,18 @@ class ModelNetwork:
         suspects = set(suspects) | self.view.unrecovered()
         self._shut |= set(shut)  # a gate stays shut if the controller crashes meanwhile
         self.has_had_faults |= bool(self._uncertain)
-        for recovery in self.core.recover(TABLE, self._findings(suspects)):
+        for recovery in self.core.recover(TABLE, self.findings(suspects)):
             for _ in recovery.build():
                 pass
             self.carry_out(self.core.finish_recovery(recovery))
             if recovery.switch in suspects - self.down:
                 self._uncertain.pop(recovery.switch, None)
                 counts = self.switches[recovery.switch].counts
-                for cell in counts.keys() - self.view.cells_in_use(TABLE, recovery.switch):
+                for cell in counts.keys() - recovery.cells_in_use:
                     del counts[cell]
         self._shut = set()
 
-    def _findings(self, suspects):
+    def findings(self, suspects):
         owners = {r.id: name for name, rules in self.journal.items() for r in rules.values()}
         entries = defaultdict(dict)
         homes = {}

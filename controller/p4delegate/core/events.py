@@ -14,7 +14,7 @@ from p4delegate.core.converging.assignments import follow
 from p4delegate.core.converging.grace import GracePeriod, begin_grace, end_grace
 from p4delegate.core.converging.layouts import LayoutWatch
 from p4delegate.core.placing.admission import Refusal
-from p4delegate.core.recovery.holdings import Findings, HomeFindings, leave_alone
+from p4delegate.core.recovery.holdings import Findings, HomeFindings, leave_alone, take_apart
 from p4delegate.core.recovery.rebuilding import Recovery
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.core.shortcuts.heat import Heat, Traffic
@@ -299,6 +299,8 @@ class Core:
 
     def set_table(self, name: str, table: DelegatedTable | None) -> None:
         """Takes a table that is new, gone, or on other switches. A recovery gives it its rules."""
+        while name in self._tables and (owners := self._tables[name].pool.owners):
+            take_apart(owners.popitem()[1])
         for each in self._tables, self._heat, self._watches:
             each.pop(name, None)
         if table is None:

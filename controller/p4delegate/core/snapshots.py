@@ -1,6 +1,6 @@
 """Turns a pool and a forecast into the snapshot that planners work from."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Generator, Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -50,11 +50,16 @@ class Outlook:
             room[link] = tuple([max(0.0, left - bits) for bits in self.forecaster.link_bits(link)])
         return room
 
-    def snapshot(self, other_tables_bits: LinkBits) -> Snapshot:
-        """Returns what a planner is given."""
-        switches = {name: self._switch(owner) for name, owner in self.pool.owners.items()}
+    def snapshot(self, other_tables_bits: LinkBits) -> Iterator[Snapshot | None]:
+        """Yields None after each template, and then what a planner is given.
+
+        Rules may be written in between, since any plan is for a state that has passed.
+        """
+        switches = {}
+        for name, owner in self.pool.owners.items():
+            switches[name] = yield from self._switch(owner)
         peak = max(1, self.forecaster.peak_rules)
-        return Snapshot(switches, self.link_room(other_tables_bits), peak, self.period_s)
+        yield Snapshot(switches, self.link_room(other_tables_bits), peak, self.period_s)
 
     def _is_pressed(self, owner: Owner) -> bool:
         guests = sum(page.size for page in owner.table.guests.values()) * self.pool.policy.cascades
@@ -63,7 +68,7 @@ class Outlook:
     def _needs_a_plan(self, owner: Owner) -> bool:
         return bool(owner.delegations or self._is_pressed(owner)) and _is_plannable(owner)
 
-    def _switch(self, owner: Owner) -> SwitchOutlook:
+    def _switch(self, owner: Owner) -> Generator[None, None, SwitchOutlook]:
         name = owner.switch
         table = owner.table
         demand = self.forecaster.demand(name)
@@ -76,29 +81,35 @@ class Outlook:
             slots = self.pool.policy.aggregation_slots * len(owner.delegations)
             capacity += len(owner) - len(owner.home.rules) - slots
             return SwitchOutlook(name, capacity, demand, (), (), arriving, _is_plannable(owner))
+        if not self.pool.policy.aggregation_slots:  # planners count a slot for each
+            capacity += len(owner.delegations)
         at_home = at_home_in(owner, [each.cover.region for each in owner.delegations])
         pairs = zip(owner.delegations, at_home, strict=True)
-        templates = [self._delegated(owner, delegation, rules) for delegation, rules in pairs]
-        if self._is_pressed(owner) and not (self.is_sparing and self._will_do(owner, templates)):
+        delegated = {each: _delegated(owner, each, rules) for each, rules in pairs}
+        outlooks = {}
+        for delegation, contents in delegated.items():
+            outlooks[delegation] = self._outlook(owner, *contents)
+            yield
+        templates = list(outlooks.values())
+        if self._is_pressed(owner) and not (self.is_sparing and self._will_do(owner, outlooks)):
             regions = free_templates(owner, [rule.match for rule in owner.home.rules.values()])
             for region, rules in zip(regions, at_home_in(owner, regions), strict=True):
                 templates.append(self._outlook(owner, Template(name, region), None, (), rules))
-        if not self.pool.policy.aggregation_slots:  # planners count a slot for each
-            capacity += len(owner.delegations)
+                yield
         routes = tuple(offer.route for offer in owner.offers(Tier.ORDINARY))
         return SwitchOutlook(name, capacity, demand, routes, tuple(templates), arriving)
 
-    def _will_do(self, owner: Owner, templates: list[TemplateOutlook]) -> bool:
+    def _will_do(self, owner: Owner, outlooks: dict[Delegation, TemplateOutlook]) -> bool:
         """Returns whether their quiet rules, and their switches, leave room for the next period."""
         lacking = self._lacking(owner)
         usable = {offer.holder for offer in owner.offers(Tier.ORDINARY)}
-        for delegation, each in zip(owner.delegations, templates, strict=True):
+        for delegation, each in outlooks.items():
             holder = delegation.page.holder
             quiet = QUIET_SHARE * (each.staying + each.staying_at_home + each.arriving)
             share = 0.0
             if holder in usable:
                 sharers = sum(len(page.delegations) for page in holder.guests.values())
-                share = -self._lacking(self.pool.owners[holder.switch]) / sharers
+                share = -self._lacking(self.pool.owners[holder.switch]) / max(1, sharers)
             lacking -= min(quiet - each.staying, max(0, share))
         return lacking < 0
 
@@ -106,15 +117,6 @@ class Outlook:
         """Returns the slots that it would lack at the end of the next period, if no rule moved."""
         growth = self.forecaster.demand(owner.switch)[0] - len(owner)
         return owner.table.used + growth - owner.table.usable + owner.table.capacity // HEADROOM
-
-    def _delegated(
-        self, owner: Owner, delegation: Delegation, at_home: Collection[Rule]
-    ) -> TemplateOutlook:
-        page = delegation.page
-        route = None if page.holder.switch == BACKUP else page.detour.route
-        template = Template(owner.switch, delegation.cover.region, delegation.id)
-        rules = list(owner.resting(delegation)) if owner.moving else delegation.rules.values()
-        return self._outlook(owner, template, route, rules, at_home)
 
     def _outlook(
         self,
@@ -141,6 +143,17 @@ class Outlook:
         ids = [rule.id for rule in rules]
         ages = [max(0, age - 1) for age in map(self.pool.calendar.age, ids)]
         return RuleFacts(ids, ages, list(map(owner.usage.traffic, ids)))
+
+
+def _delegated(
+    owner: Owner, delegation: Delegation, at_home: Collection[Rule]
+) -> tuple[Template, Route | None, list[Rule], Collection[Rule]]:
+    """Returns a delegation's template, its route, its rules, and those of its region at home."""
+    page = delegation.page
+    route = None if page.holder.switch == BACKUP else page.detour.route
+    template = Template(owner.switch, delegation.cover.region, delegation.id)
+    rules = owner.resting(delegation) if owner.moving else delegation.rules.values()
+    return template, route, list(rules), at_home
 
 
 def _is_plannable(owner: Owner) -> bool:

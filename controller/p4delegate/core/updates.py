@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from p4delegate.core.change import Change
+from p4delegate.core.converging.restoring import will_take_all_room
 from p4delegate.core.placing.admission import Admission, Refusal
 from p4delegate.core.placing.covering import raised, set_cover
 from p4delegate.core.state.placement import Delegation, Owner
@@ -61,7 +62,7 @@ class Updater:
         owner = self._owner
         pool = change.pool
         if self._has_degraded_rules and pool.is_restoring():
-            return None
+            return Refusal.NO_ROOM if any(map(will_take_all_room, pool.owners.values())) else None
         if owner.table.is_alone and owner.table.free + len(owner.shortcuts) <= 0:
             return Refusal.NO_ROOM  # before it is ranked, which may need a vacant slot
         counts = self._policy.counts_rules

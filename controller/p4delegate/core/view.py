@@ -159,12 +159,6 @@ class View:
         owners = self._tables[table].pool.owners.items()
         return next((name for name, owner in owners if rule_id in owner.where), None)
 
-    def cells_in_use(self, table: str, switch: str) -> set[int]:
-        """Returns the cells of an owner's rules and shortcuts."""
-        owner = self._owner(table, switch)
-        entries = *owner.rules(), *(each.entry for each in owner.shortcuts.values())
-        return {entry.cell for entry in entries}
-
     def cell_limit(self, table: str, switch: str) -> int:
         """Returns a number that is above all the cells that an owner has handed out."""
         return self._owner(table, switch).cells.end
@@ -244,6 +238,10 @@ class View:
 
     def snapshot(self, table: str) -> Snapshot:
         """Returns what a planner is given, after a period has ended."""
+        return next(filter(None, self.snapshot_in_steps(table)))
+
+    def snapshot_in_steps(self, table: str) -> Iterator[Snapshot | None]:
+        """Yields None wherever the caller may pause, and then that. A recovery makes it void."""
         return self._tables[table].snapshot(self.detour_bits(without=table))
 
     def _owner(self, table: str, switch: str) -> Owner:

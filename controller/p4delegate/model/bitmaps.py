@@ -1,8 +1,9 @@
 """Many matches, turned on their side, so that one operation on an integer looks at them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from p4delegate.model.match import Match
 
@@ -26,8 +27,8 @@ class Bitmaps:
     def extend(self, matches: Sequence[Match]) -> None:
         """Adds matches, which get the next numbers."""
         size = (max((mask for _, mask in matches), default=0).bit_length() + 7) // 8
-        wanting_0 = _transposed([value ^ mask for value, mask in matches], size)
-        wanting_1 = _transposed([value for value, _ in matches], size)
+        wanting_0 = _transposed((value ^ mask for value, mask in matches), size)
+        wanting_1 = _transposed((value for value, _ in matches), size)
         for number, (zeros, ones) in enumerate(zip(wanting_0, wanting_1, strict=True)):
             if zeros or ones:
                 old_zeros, old_ones = self.columns.get(bit := 1 << number, (0, 0))
@@ -63,15 +64,16 @@ def each_number_in(chosen: int) -> Iterator[int]:
     yield from reversed(numbers_in(chosen))
 
 
-def set_of(flags: Sequence[bool]) -> int:
+def set_of(flags: Sequence[bool] | NDArray[np.bool_]) -> int:
     """Returns the set of the numbers whose flags are true."""
     return int.from_bytes(np.packbits(np.array(flags, bool), bitorder="little").tobytes(), "little")
 
 
-def _transposed(numbers: Sequence[int], size: int) -> list[int]:
+def _transposed(numbers: Iterable[int], size: int) -> list[int]:
     if not size:
         return []
-    packed = np.frombuffer(b"".join([each.to_bytes(size, "little") for each in numbers]), np.uint8)
+    encoded = (each.to_bytes(size, "little") for each in numbers)
+    packed = np.fromiter(encoded, f"S{size}").view(np.uint8)
     by_byte = np.ascontiguousarray(packed.reshape(-1, size).T)
     by_bit = [np.packbits(by_byte & 1 << bit, axis=1, bitorder="little") for bit in range(8)]
     return [int.from_bytes(by_bit[n % 8][n // 8].tobytes(), "little") for n in range(8 * size)]

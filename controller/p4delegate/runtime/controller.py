@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import signal
 from collections.abc import AsyncIterator, Callable
@@ -20,6 +19,7 @@ from p4delegate.runtime.admin.page.server import serving
 from p4delegate.runtime.admin.requests import OperatorRequests
 from p4delegate.runtime.admin.status import Status
 from p4delegate.runtime.admin.status_socket import Json, serve_requests
+from p4delegate.runtime.garbage import collect_garbage
 from p4delegate.runtime.members import Members
 from p4delegate.runtime.metrics import Metrics
 from p4delegate.runtime.periods import Periods
@@ -39,7 +39,6 @@ from p4delegate.runtime.southbound.writer import Writer
 from p4delegate.runtime.states.availability import Availability
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
-_ALLOCATIONS_PER_COLLECTION = 20_000
 
 log = logging.getLogger(__name__)
 
@@ -141,8 +140,6 @@ class Controller:
                 own = {"reload": self._reload, "restore": self._restore, "check": self._check}
                 stack.callback((await serve_requests(path, self._requests.handlers() | own)).close)
                 stack.callback(path.unlink, missing_ok=True)
-            gc.freeze()  # spares every full collection a walk through the imported libraries
-            gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
             await asyncio.gather(self._periods.run(self._each_period), self._reload_on(hangups))
 
     def _each_period(self) -> None:
@@ -220,11 +217,13 @@ def run_controller(
 
     async def main() -> None:
         loop, hangups = asyncio.get_running_loop(), asyncio.Event()
+        collecting = asyncio.ensure_future(collect_garbage())
         running = asyncio.ensure_future(run(hangups))
         loop.add_signal_handler(signal.SIGHUP, hangups.set)
         for number in signal.SIGINT, signal.SIGTERM:
             loop.add_signal_handler(number, running.cancel)
         with contextlib.suppress(asyncio.CancelledError):
             await running
+        collecting.cancel()
 
     uvloop.run(main())

@@ -1,7 +1,6 @@
 """Each period: read the counters, report, and carry out the planners' moves."""
 
 import asyncio
-import gc
 import logging
 import time
 from collections import Counter, defaultdict
@@ -20,6 +19,7 @@ from p4delegate.planning.snapshot import Assignment, Plan, Planner, Snapshot
 from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
+from p4delegate.runtime.slices import Pacer
 from p4delegate.runtime.southbound.counter_polling import CounterPoller, Idle
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
@@ -27,7 +27,6 @@ from p4delegate.runtime.southbound.writer import Event
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
 _RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
-_RULES_PER_FREEZE = 10_000
 _MOVES, _LAYOUT = "moves", "layouts"
 _FAILURES_TO_TELL = 3  # in a row; a busy machine makes a planner late now and then
 
@@ -51,7 +50,7 @@ class Periods:
         self._planned_with, self._failures = network.config, Counter[str]()
         self._solving: asyncio.Future[dict[str, Plan]] | None = None
         self._layouts: asyncio.Future[list[tuple[LayoutProblem, Layout | None]]] | None = None
-        self._periods_unplanned = self._rules_frozen = 0
+        self._periods_unplanned = 0
         self._pauses: dict[tuple[str, str], Backoff] = defaultdict(Backoff)
         self._degraded = Counter[str]()
         make_planner(network.config)  # so that a bad one is noticed now
@@ -79,9 +78,6 @@ class Periods:
         self._report_degraded()
         view, self._periods_unplanned = self._core.view, self._periods_unplanned + 1
         rules = sum(view.count(t, name) for name in self._switches for t in view.tables(name))
-        if rules > self._rules_frozen + _RULES_PER_FREEZE:
-            gc.freeze()  # or each full collection would walk through all rules, for seconds
-            self._rules_frozen = rules
         allowance = self._periods_unplanned * self._network.config.period_s * _RULES_PLANNED_PER_S
         if rules <= allowance and (self._solving is None or self._solving.done()):
             self._periods_unplanned = 0
@@ -112,8 +108,8 @@ class Periods:
 
     async def _plan(self) -> None:
         view, recoveries = self._core.view, self._network.recoveries
-        tables = [table for table in view.switches() if table not in self._network.recovering]
-        snapshots = {table: view.snapshot(table) for table in tables}
+        if (snapshots := await self._snapshots()) is None:
+            return
         is_reloaded, self._planned_with = (
             self._planned_with is not self._network.config,
             self._network.config,
@@ -136,6 +132,21 @@ class Periods:
             for table, plan in solving.result().items():
                 if recoveries == self._network.recoveries:
                     await self._follow(table, plan, snapshots[table])
+
+    async def _snapshots(self) -> dict[str, Snapshot] | None:
+        """Returns one for each table that is not being recovered, or None if a recovery begins."""
+        view = self._core.view
+        recoveries = self._network.recoveries
+        pacer = Pacer()
+        snapshots = {}
+        for table in [each for each in view.switches() if each not in self._network.recovering]:
+            steps = view.snapshot_in_steps(table)
+            while (snapshot := next(steps)) is None:
+                await pacer.pause()
+                if recoveries != self._network.recoveries:
+                    return None
+            snapshots[table] = snapshot
+        return snapshots
 
     async def _follow(self, table: str, plan: Plan, snapshot: Snapshot) -> None:
         """What finds no room gets a second try, after the rest."""

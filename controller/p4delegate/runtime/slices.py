@@ -11,7 +11,7 @@ Item = TypeVar("Item")
 SLICE = 1000
 BACKGROUND_SLICE = 128
 TURN_S = 0.025
-_AMENDS = 1 / 8  # of a long step; or each round trip of a new connection would wait for another
+_AMENDS = 1 / 2  # of a long step; or each round trip of a new connection would wait for another
 
 
 async def in_slices(items: Iterable[Item], size: int = SLICE) -> AsyncIterator[list[Item]]:
@@ -25,7 +25,13 @@ async def in_slices(items: Iterable[Item], size: int = SLICE) -> AsyncIterator[l
 
 
 async def give_way(seconds: float = 0) -> None:
+    """Lets other work run."""
     await asyncio.sleep(seconds + 0.001)  # with 0, each step of a gRPC call would wait for a slice
+
+
+async def give_way_after(step_s: float) -> None:
+    """Lets other work run, and for longer if the caller's last step has taken more than a turn."""
+    await give_way(_AMENDS * max(0, step_s - TURN_S))
 
 
 class Pacer:
@@ -36,7 +42,7 @@ class Pacer:
 
     async def pause(self) -> None:
         if (overrun_s := time.monotonic() - self._deadline) > 0:
-            await give_way(overrun_s * _AMENDS)
+            await give_way_after(TURN_S + overrun_s)
             self._deadline = time.monotonic() + TURN_S
 
 

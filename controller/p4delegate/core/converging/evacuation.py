@@ -1,11 +1,13 @@
 """Takes rules off the pages that have failed or are unwelcome, and out of overfull tables."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain, islice
 
 from p4delegate.core.change import Change
 from p4delegate.core.placing.admission import Admission
 from p4delegate.core.placing.room import Room
+from p4delegate.core.state.dead_ends import Situation
 from p4delegate.core.state.placement import STEP, Owner, Page, Place
 from p4delegate.core.state.routes import Tier
 from p4delegate.model.fabric import BACKUP
@@ -57,7 +59,10 @@ def evacuate(change: Change, owner: Owner) -> bool:
         n for n in owner.misplaced_pins if owner.where.get(n, owner.home) is not owner.home
     ]
     pins = (owner.rule(n) for n in owner.misplaced_pins if n not in owner.moving)
-    return bool(relocate(change, owner, chain(_resting(owner, unwelcome), pins)))
+    if not (unwelcome or owner.misplaced_pins):
+        return False
+    rules = chain(_resting(owner, unwelcome), pins)
+    return attempt(owner, "evacuate", partial(relocate, change, owner, rules))
 
 
 def leave_lossy_links(change: Change, owner: Owner) -> bool:
@@ -71,7 +76,8 @@ def leave_lossy_links(change: Change, owner: Owner) -> bool:
         if route := routes.get(page.holder.switch):
             change.reroute(owner, page, route)
             return True
-    return _move_to_free_slots(change, owner, lossy, Tier.SOFTWARE, STEP)
+    move = partial(_move_to_free_slots, change, owner, lossy, Tier.SOFTWARE, STEP)
+    return attempt(owner, "leave lossy links", move)
 
 
 def relieve(change: Change, owner: Owner) -> bool:
@@ -84,10 +90,11 @@ def relieve(change: Change, owner: Owner) -> bool:
         coldest = sorted(owner.shortcuts.values(), key=lambda each: each.heat)
         change.drop_shortcuts(owner, coldest[:wanted])
         return True
-    return any(
+    tries = (
         Room(change, tier, may_reclaim=tier is Tier.SOFTWARE).make([table], wanted)
         for tier in (Tier.ORDINARY, Tier.FULL_LINK, Tier.SOFTWARE)
     )
+    return attempt(owner, "relieve", partial(any, tries))
 
 
 def leave_software(change: Change, owner: Owner) -> bool:
@@ -99,7 +106,24 @@ def leave_software(change: Change, owner: Owner) -> bool:
         return False
     tables = [owner.table, *(offer.holder for offer in owner.offers(Tier.ORDINARY))]
     room = sum(max(0, table.free - 1 - table.capacity // HEADROOM) for table in tables)
-    return _move_to_free_slots(change, owner, software, Tier.ORDINARY, min(room, STEP))
+    move = partial(_move_to_free_slots, change, owner, software, Tier.ORDINARY, min(room, STEP))
+    return attempt(owner, "leave software", move)
+
+
+def attempt(owner: Owner, job: str, work: Callable[[], bool]) -> bool:
+    """Does work that may make room, unless it has moved rules in vain in the same situation."""
+    pool = owner.pool
+    situation = Situation(
+        (pool.network.version, pool.unsure, sum(each.writes for each in pool.owners.values())),
+        tuple((each.table.free, len(each.home.rules)) for each in pool.owners.values()),
+    )
+    if owner.dead_ends.has(job, situation):
+        return False
+    last_move = pool.last_serial
+    has_worked = work()
+    if not has_worked and pool.last_serial != last_move:
+        owner.dead_ends.add(job, situation)
+    return has_worked
 
 
 def _move_to_free_slots(
@@ -116,11 +140,11 @@ def _move_to_free_slots(
     return moved > 0
 
 
-def relocate(change: Change, owner: Owner, rules: Iterable[Rule]) -> int:
-    """Starts to move the first few rules to wherever admission finds room, and counts them."""
+def relocate(change: Change, owner: Owner, rules: Iterable[Rule]) -> bool:
+    """Starts to move the first few rules to wherever there is room. Returns whether any went."""
     some = [(rule, owner.where[rule.id].page) for rule in islice(rules, STEP)]
     if not some:
-        return 0
+        return False
     if not change.unsettled(owner).isdisjoint(rule.id for rule, _ in some):
         change.wait(owner)
     admission = Admission(change, owner, is_urgent=False)
@@ -133,7 +157,7 @@ def relocate(change: Change, owner: Owner, rules: Iterable[Rule]) -> int:
         elif (failures := failures + 1) == _MOST_FAILURES:
             break
     owner.writes += moved
-    return moved
+    return moved > 0
 
 
 def _start_unless_moved(

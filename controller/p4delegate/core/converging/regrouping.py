@@ -14,13 +14,15 @@ class Grouping(NamedTuple):
 
     rules: list[Rule]
     selector: Selector | None
+    cover: Cover | None = None
+    """One that has all the rules, if that is known already."""
 
 
 def regroup(change: Change, owner: Owner, page: Page, groups: Sequence[Grouping]) -> None:
     """Replaces a page's delegations. The groups must have each of its rules once."""
     former = list(page.delegations)
-    for rules, selector in groups:
-        delegation = change.open_delegation(owner, page, Cover.of(rules))
+    for rules, selector, cover in groups:
+        delegation = change.open_delegation(owner, page, cover or Cover.of(rules))
         delegation.selector = selector
         change.adopt(owner, delegation, rules)
     for delegation in former:

@@ -52,6 +52,12 @@ def set_aside(owner: Owner, suspects: Container[str]) -> dict[Location, list[Rul
     return known
 
 
+def take_apart(owner: Owner) -> None:
+    """Breaks the cycles of an owner that is no longer needed, so that its rules are freed."""
+    for page in *owner.pages.values(), owner.lost:
+        page.delegations = []
+
+
 def leave_alone(pool: Pool, owner: str, entries: Entries) -> None:
     """Books an owner's entries as unattended, which keeps their slots and scopes from others."""
     for (switch, scope), its in entries.items():

@@ -1,13 +1,13 @@
 """The recovery of one owner."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
 
 from p4delegate.core.change import Change
 from p4delegate.core.placing.covering import covering, raised, set_cover
-from p4delegate.core.recovery.holdings import Findings, Location, leave_alone, set_aside
+from p4delegate.core.recovery.holdings import Findings, Location, leave_alone, set_aside, take_apart
 from p4delegate.core.recovery.ranking import Ranking
 from p4delegate.core.shortcuts.cutting import NO_RULE, rules_above
 from p4delegate.core.state.cells import Cells
@@ -52,8 +52,10 @@ class Recovery:
 
         self._owner = Owner(pool, switch, Cells(0))
         self._owner.is_active = switch not in pool.network.obstacles.down
-        self._found: dict[int, tuple[Rule, Page]] = {}
-        """For each rule, the first of its entries."""
+        self.cells_in_use: set[int] = set()
+        """Those of its rules and shortcuts, once it has been built."""
+        self._found: dict[int, Page] = {}
+        """For each rule, the page with the first of its entries."""
         self._needless = defaultdict[Location, list[Rule]](list)
         self._strays: list[Stray] = []
         self._shortcuts: list[Rule] = []
@@ -62,8 +64,8 @@ class Recovery:
 
     def build(self) -> Iterator[None]:
         """Does the long part of the work, and yields every few milliseconds."""
-        rules: dict[int, Rule] = {}
-        for some in _slices(self._home.rules if self._home else self._former.rules()):
+        rules: dict[int, Rule] = {}  # one that has been found has its entry's rank here
+        for some in _slices(self._home.rules if self._home else _rules_of(self._former)):
             rules |= {rule.id: rule for rule in some}
             yield
         if self._owner.is_active:
@@ -75,7 +77,7 @@ class Recovery:
                     yield
         ranking = Ranking(self._owner)
         remembered = (self._former.rule(n) for n in self._former.where if n in rules)
-        for known in (entry for entry, _ in self._found.values()), remembered:
+        for known in map(rules.__getitem__, self._found), remembered:
             for some in _slices(known if self._pool.policy.has_priorities else ()):
                 ranking.reserve(some)
                 yield
@@ -85,14 +87,21 @@ class Recovery:
             yield
         for some in _slices(rules.values()):
             for rule in some:
-                self._place(ranking.ranked(rule))
+                self._place(ranking.ranked(rule), rule)
+            self.cells_in_use.update([rule.cell for rule in some])
             yield
-        self._count_cells({rule.cell for rule in rules.values()})
+        self._found.clear()
+        self._count_cells(self.cells_in_use)
+
+    def rules(self) -> Iterator[Rule]:
+        """Yields the rules that it has built, for as long as the owner takes no event."""
+        return _rules_of(self._owner)
 
     def finish(self, change: Change) -> None:
         """Puts the new owner in the former one's place, and writes what differs."""
         owner = self._pool.owners[self.switch] = self._owner
         self._take_over_what_was_learnt()
+        take_apart(self._former)
         if not owner.is_active:
             owner.lost.delegations += [self._missing] if self._missing.rules else []
             return
@@ -181,7 +190,7 @@ class Recovery:
         return page if page and page.detour[1:] == detour[1:] else None
 
     def _sort_out(
-        self, entries: Iterable[Rule | Stray], location: Location, rules: Mapping[int, Rule]
+        self, entries: Iterable[Rule | Stray], location: Location, rules: dict[int, Rule]
     ) -> None:
         switch, scope = location
         owner = self._owner
@@ -194,15 +203,16 @@ class Recovery:
             elif entry.is_shortcut and page is owner.home.page:
                 self._shortcuts.append(entry)
             elif page and entry.id not in self._found and _is_of(entry, rules.get(entry.id)):
-                self._found[entry.id] = entry, page
+                self._found[entry.id] = page
+                rules[entry.id] = entry
             else:
                 self._needless[location].append(entry)
 
-    def _place(self, rule: Rule) -> None:
+    def _place(self, rule: Rule, entry: Rule) -> None:
+        """Puts a rule where its entry was found, if any was, and if that has the right rank."""
         owner = self._owner
         place: Place | None = None
-        if found := self._found.pop(rule.id, None):
-            entry, page = found
+        if page := self._found.get(rule.id):
             if entry.rank == rule.rank:
                 place = owner.home if page is owner.home.page else covering(page.delegations, rule)
             if place is None:
@@ -291,6 +301,10 @@ class Recovery:
                     DirectoryWrite(Op.MODIFY, self.switch, [AggregationRule(cover, page.detour)])
                 )
         return needless
+
+
+def _rules_of(owner: Owner) -> Iterator[Rule]:
+    return (place.rules[rule_id] for rule_id, place in owner.where.items())
 
 
 def _is_of(entry: Rule, rule: Rule | None) -> bool:

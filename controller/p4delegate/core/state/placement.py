@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from p4delegate.core.state.cells import Cells
+from p4delegate.core.state.dead_ends import DeadEnds
 from p4delegate.core.state.ranks import Ranks
 from p4delegate.core.state.routes import Tier, UsableRoutes
 from p4delegate.core.state.rule_index import RuleIndex
@@ -24,6 +25,7 @@ from p4delegate.model.match import Match
 from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import HOME_SCOPE, MOST_PAGES, AggregationRule, Detour
+from p4delegate.planning.layout.degrading import DroppedGroup
 from p4delegate.planning.layout.problem import Layout
 from p4delegate.planning.snapshot import Exchange
 from p4delegate.planning.templates import FoundRegions, TemplateScheme
@@ -228,6 +230,9 @@ class Owner:
         """The degraded rules, with the one that is to get the next free slot at the end."""
         self.lost_has_changed = False
         """Whether the aggregation rules that drop may be wider than they need to be."""
+        self.narrowing: Iterator[list[DroppedGroup] | None] | None = None
+        """The search for narrower aggregation rules that drop, while it is under way."""
+        self.dead_ends = DeadEnds()
         self.may_restore = False
         """Whether there may be a slot for a degraded rule that has not been tried yet."""
         self.checked_version = -1

@@ -1,13 +1,16 @@
 """Chooses which rules to do without, and sums them up, so that the fewest packets are dropped."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
+from typing import NamedTuple
 
 from p4delegate.model.bitmaps import Bitmaps, numbers_in
 from p4delegate.model.cover import Cover
 from p4delegate.model.rule import Rule
 from p4delegate.model.split_bits import best_split_bit
+
+_QUICK_RULES = 1000  # going through these takes a millisecond
 
 
 def least_missed_first(rules: Sequence[Rule]) -> list[Rule]:
@@ -26,19 +29,38 @@ def least_missed_first(rules: Sequence[Rule]) -> list[Rule]:
     return [rules[number] for some in (kept, *reversed(dropped)) for number in numbers_in(some)]
 
 
-def narrow_groups(rules: Sequence[Rule], most: int) -> list[Sequence[Rule]]:
-    """Divides rules into at most so many groups, by cutting the widest region again and again."""
+class DroppedGroup(NamedTuple):
+    """Degraded rules that are to share an aggregation rule, and their narrowest cover."""
+
+    rules: Sequence[Rule]
+    cover: Cover
+
+
+def narrow_groups(rules: Sequence[Rule], most: int) -> Iterator[list[DroppedGroup] | None]:
+    """Divides rules into at most so many groups, by cutting the widest region again and again.
+
+    It yields None after each long piece of work, so that the caller may pause, and then the groups.
+    """
     ticks = count()
-    queue = [(0, next(ticks), rules)]
-    groups: list[Sequence[Rule]] = []
-    while queue and len(queue) + len(groups) + 2 <= most:
-        *_, group = heapq.heappop(queue)
-        if len(group) == 1:
-            groups.append(group)
-            continue
-        for part in _parts(group):
-            heapq.heappush(queue, (Cover.of(part).region.mask.bit_count(), next(ticks), part))
-    return groups + [group for *_, group in queue]
+    queue: list[tuple[int, int, DroppedGroup]] = []
+    singles: list[DroppedGroup] = []
+    parts = [rules] if rules else []
+    while True:
+        for part in parts:
+            cover = Cover.of(part)
+            width = cover.region.mask.bit_count()
+            heapq.heappush(queue, (width, next(ticks), DroppedGroup(part, cover)))
+            if len(part) > _QUICK_RULES:
+                yield None
+        if not queue or len(queue) + len(singles) + 2 > most:
+            break
+        *_, widest = heapq.heappop(queue)
+        if len(widest.rules) == 1:
+            singles.append(widest)
+            parts = []
+        else:
+            parts = _parts(widest.rules)
+    yield singles + [group for *_, group in queue]
 
 
 def _parts(rules: Sequence[Rule]) -> list[Sequence[Rule]]:

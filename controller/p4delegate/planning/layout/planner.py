@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from p4delegate.model.bitmaps import numbers_in
 from p4delegate.model.cover import Cover, Selector
 from p4delegate.planning.layout.assignment import HOME, Assigner, Shares
 from p4delegate.planning.layout.cutting import Cutter
@@ -171,9 +170,8 @@ def _detour_cost(
     problem: LayoutProblem, keys: KeySample, directory: Iterable[tuple[str, Cover]], at_home: int
 ) -> float:
     """Returns what a packet's detours cost on average, given the set of the rules at home."""
-    numbers_at_home = set(numbers_in(at_home))
     askers = defaultdict[str, int](int)
     for switch, cover in directory:
-        askers[switch] |= keys.sent_on(cover, numbers_at_home)
+        askers[switch] |= keys.sent_on(cover, at_home)
     costs = {holder.switch: holder.cost / _unit(problem) for holder in problem.holders}
     return sum(costs[switch] * its.bit_count() for switch, its in askers.items()) / keys.count

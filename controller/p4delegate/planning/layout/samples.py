@@ -5,9 +5,12 @@ Rules are numbered by rising rank, and a set of rules or of keys is an integer w
 
 import random
 from bisect import bisect_left, bisect_right
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from functools import reduce
+from itertools import chain
 from operator import or_
+
+import numpy as np
 
 from p4delegate.model.bitmaps import Bitmaps, numbers_in, set_of
 from p4delegate.model.cover import Cover, Selector
@@ -23,15 +26,18 @@ class RuleSets:
     """The rules of one problem."""
 
     def __init__(self, problem: LayoutProblem) -> None:
-        rules = [rule for its in problem.rules.values() for rule in its]
-        places = [switch for switch, its in problem.rules.items() for _ in its]
+        count = sum(map(len, problem.rules.values()))
+        rules = np.fromiter(chain.from_iterable(problem.rules.values()), object, count)
+        ranks = np.fromiter((rule.rank for rule in rules), np.int32, count)
+        sizes = [len(its) for its in problem.rules.values()]
+        is_at_home = np.repeat([switch == problem.home for switch in problem.rules], sizes)
         # Of equal ranks, those at home count as higher, so that they are the ones to stay there.
-        order = sorted(range(len(rules)), key=lambda n: places[n] == problem.home)
-        order.sort(key=[rule.rank for rule in rules].__getitem__)
-        self.rules = [rules[n] for n in order]
+        order = np.lexsort((is_at_home, ranks))
+        places = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)[order]
+        self.rules: list[Rule] = rules[order].tolist()
         self.ranks = [rule.rank for rule in self.rules]
         self.bitmaps = Bitmaps([rule.match for rule in self.rules])
-        self.now_on = {s: set_of([places[n] == s for n in order]) for s in problem.rules}
+        self.now_on = {switch: set_of(places == n) for n, switch in enumerate(problem.rules)}
         """The rules that each switch holds at present."""
         self.immovable = set_of([rule.id in problem.immovable for rule in self.rules])
 
@@ -107,11 +113,13 @@ class KeySample:
         outranked = bisect_right(self._winners, chosen.bit_length() - 1)
         return self._bitmaps.overlapping(cover.region) & (1 << outranked) - 1
 
-    def sent_on(self, cover: Cover, at_home: Container[int]) -> int:
+    def sent_on(self, cover: Cover, at_home: int) -> int:
         """Returns the keys that an aggregation rule sends on a detour, given the rules at home."""
         lower = bisect_left(self._ranks, cover.ceiling)
         ties = range(lower, bisect_right(self._ranks, cover.ceiling))
-        tied_and_away = set_of([self._winners[number] not in at_home for number in ties])
+        winners = [self._winners[number] for number in ties]
+        flags = at_home.to_bytes(max(at_home.bit_length(), *winners, 0) // 8 + 1, "little")
+        tied_and_away = set_of([not flags[each // 8] >> each % 8 & 1 for each in winners])
         return self._bitmaps.overlapping(cover.region) & (tied_and_away << lower | (1 << lower) - 1)
 
 

@@ -5,7 +5,6 @@ is served.
 """
 
 import contextlib
-import gc
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
@@ -19,8 +18,9 @@ from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence import adoption, entities
 from p4delegate.runtime.persistence.adoption import Readings, adopt_rules, read_for_adoption
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.persistence.stocktaking import Stock, journalled
-from p4delegate.runtime.slices import Pacer
+from p4delegate.runtime.persistence.stocktaking import Stock
+from p4delegate.runtime.persistence.stored_rules import StoredRules
+from p4delegate.runtime.slices import SLICE, Pacer, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
@@ -51,6 +51,7 @@ class Repair:
         self._suspects, self._down = network.writer.suspects, network.core.view.obstacles.down
         self._names = sorted(set[str]().union(*suspects.values()))
         self._programs = {name: network.switches[name].program for name in self._names}
+        self._stored = {name: StoredRules(journal, network.switches[name]) for name in self._names}
         self._up = [network.switches[name] for name in self._names if name not in self._down]
         self._left: list[Stock] = []
         self._writes = 0
@@ -69,8 +70,7 @@ class Repair:
         await self._mend([each for each in self._left if each not in large], is_large=False)
         on_small_tables_done()
         for stock in large:
-            with _without_collections():
-                await self._mend([stock], is_large=True)
+            await self._mend([stock], is_large=True)
         if self._writes:
             log.info("reconciled the switches with the journal, in %d writes", self._writes)
 
@@ -92,15 +92,14 @@ class Repair:
 
     async def _stocks(self) -> list[Stock]:
         network, stocks = self._network, []
-        rows = {n: await journalled(self._journal, network.switches[n]) for n in self._names}
+        counts = {name: await stored.counts() for name, stored in self._stored.items()}
         tables = {
             k: t for real in network.switches.values() for k, t in real.program.by_key.items()
         }
-        for name, program in self._programs.items():
-            if network.switches[name].program is not program:
-                raise SwitchError(name, "it has got another program meanwhile")
+        for stored in self._stored.values():
+            stored.check_program()
         for key in self._by_table.keys() & tables.keys():
-            its = {name: rows[name][key] for name in self._by_table[key] if key in rows[name]}
+            its = {name: counts[name][key] for name in self._by_table[key] if key in counts[name]}
             stocks.append(Stock(network, self._journal, tables[key], its))
         return sorted(stocks, key=lambda each: each.table.key)
 
@@ -121,7 +120,7 @@ class Repair:
         self._network.recovering[key] = stock.progress
 
     async def _mend(self, stocks: Sequence[Stock], *, is_large: bool) -> None:
-        await together([self._read(real, stocks) for real in self._up])
+        await together([*(self._read(real, stocks) for real in self._up), self._load(stocks)])
         for stock in stocks:
             await self._recover(stock, is_large=is_large)
             self._left.remove(stock)
@@ -130,6 +129,10 @@ class Repair:
         for stock in stocks:
             self._suspects.clear(stock.table.key, self._network.switches)
             self._network.recovering.pop(stock.table.key, None)
+
+    async def _load(self, stocks: Iterable[Stock]) -> None:
+        for stock in stocks:
+            await stock.take_rules(self._stored)
 
     async def _read(self, real: RealSwitch, stocks: Iterable[Stock]) -> None:
         by_key = self._programs[real.name].by_key
@@ -141,8 +144,8 @@ class Repair:
             for table in tables.values():
                 await self._network.cells.of(table.key, real.name).read_frontier(real, table)
         for stock, table in tables.items():
-            stock.found[real.name] = {number: found[number] for number in table.real_ids}
             self._on_read(table, real.name, len(found[table.real.id]))
+            await stock.take_entries(real.name, found.pop(table.real.id), found[table.directory.id])
 
     async def _recover(self, stock: Stock, *, is_large: bool) -> None:
         """The owners with the fewest rules come first, so that they are served again soonest."""
@@ -179,28 +182,24 @@ class Repair:
         self._writes += count_entries(outcome.steps)
         await self._writer.carry_out(name, outcome)
         if name in stock.suspects and name not in self._down:
-            table = self._programs[name].by_key[stock.table.key]
             try:
-                await self._restore_cells(
-                    self._network.switches[name], table, stock.new_cells[name]
-                )
+                await self._restore_cells(stock, recovery)
             except P4Error as error:
                 raise SwitchError(name, error.message) from None
 
-    async def _restore_cells(self, real: RealSwitch, table: WovenTable, new: set[int]) -> None:
+    async def _restore_cells(self, stock: Stock, recovery: Recovery) -> None:
         """Clears the counters that no rule has counted on, and sets the meters as journalled."""
-        view = self._core.view
-        place = table.key, real.name
-        watch = self._network.cells.of(*place)
-        used = view.cells_in_use(*place)
-        rules = view.rules(*place) if table.counts_rules else []
-        watch.close(set(range(view.cell_limit(*place))) - used)
-        watch.open(rules)
+        real = self._network.switches[recovery.switch]
+        table = self._programs[real.name].by_key[stock.table.key]
+        watch = self._network.cells.of(table.key, real.name)
         notes = self._network.notes
-        for rule in (each for each in rules if each.id in notes) if notes else ():
-            watch.set_timeout(rule, notes[rule.id].idle_timeout_ns)
-        await watch.reserve(real, table, view.cell_limit(*place))
-        await watch.start_afresh(real, table, used - new)
+        watch.close_all_but(recovery.cells_in_use)
+        async for rules in in_slices(recovery.rules() if table.counts_rules else (), 8 * SLICE):
+            watch.open(rules)
+            for rule in (each for each in rules if each.id in notes):
+                watch.set_timeout(rule, notes[rule.id].idle_timeout_ns)
+        await watch.reserve(real, table, self._core.view.cell_limit(table.key, real.name))
+        await watch.start_afresh(real, table, recovery.cells_in_use, stock.new_cells[real.name])
         if table.meter_id:
             await self._restore_meters(real, table)
 
@@ -259,14 +258,3 @@ def _or_down(real: RealSwitch) -> Iterator[None]:
     except Exception as error:
         real.fail(f"its tables cannot be read: {error}")
         raise SwitchError(real.name, real.problem) from None
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """They would walk through the rules again and again, to find next to nothing."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

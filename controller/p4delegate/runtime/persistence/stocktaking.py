@@ -5,7 +5,7 @@ Tables may be very large. So what is serialised stays so until it is needed, and
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from finsy.proto import p4r
@@ -14,70 +14,70 @@ from google.protobuf.message import DecodeError
 from p4delegate.core.events import Findings, HomeFindings
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Stray
-from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.schema import has_notes
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.decoding import decoder_for, stray
 from p4delegate.pipeline.tags import tag_of
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.persistence.journal import Journal, damaged
-from p4delegate.runtime.slices import SLICE, Pacer, in_slices
+from p4delegate.runtime.persistence.stored_rules import PackedEntries, Rows, StoredRules
+from p4delegate.runtime.slices import SLICE, in_slices
 from p4delegate.runtime.southbound.network import LiveNetwork, Notes, Recovering
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
-Rows = dict[int, tuple[bytes, int]]
-"""Rules as the journal has them, by id: each with its entry and its cell."""
-
 log = logging.getLogger(__name__)
-
-
-async def journalled(journal: Journal, real: RealSwitch) -> dict[str, Rows]:
-    """Returns a switch's rules, by table."""
-    tables = real.program.tables
-    pacer = Pacer()
-    by_id = {number: Rows() for number in tables}
-    for some in journal.rule_slices(real.name, SLICE):
-        for rule_id, encoded, cell in some:
-            try:
-                by_id[wire.table_id(encoded)][rule_id] = encoded, int(cell)
-            except (AttributeError, KeyError, TypeError, ValueError):
-                raise damaged(journal.path, f"rule {rule_id} is for no table") from None
-        await pacer.pause()
-    return {tables[number].key: rows for number, rows in by_id.items()}
 
 
 class Stock:
     """What there is of one table on its suspects."""
 
     def __init__(
-        self, network: LiveNetwork, journal: Journal, table: WovenTable, rows: dict[str, Rows]
+        self, network: LiveNetwork, journal: Journal, table: WovenTable, rules: dict[str, int]
     ) -> None:
-        """`rows` has every suspect."""
+        """`rules` says how many each suspect has in the journal."""
         self.table = table
-        self.suspects = set(rows)
-        self.rules = {name: len(its) for name, its in rows.items()}
-        self.found: dict[str, dict[int, list[bytes]]] = {}
-        """The real entries of the suspects that are up, by the id of their table."""
+        self.suspects = set(rules)
+        self.rules = rules
         self.new_cells = defaultdict[str, set[int]](set)
         """By switch: those that rules have only just been given."""
         self.progress = Recovering(table.visible.name)
         self._network = network
         self._view = network.core.view
         self._journal = journal
-        self._rows = rows
+        self._rows: dict[str, Rows] = {}
+        self._found: dict[str, _Found] = {}
+        """For the suspects that are up."""
         self._parsed = defaultdict[str, dict[int, Rule]](dict)
+
+    async def take_rules(self, stored: Mapping[str, StoredRules]) -> None:
+        """Takes the suspects' rules from the journal."""
+        for name in self.suspects:
+            self._rows[name] = (await stored[name].by_table())[self.table.key]
+
+    async def take_entries(self, name: str, entries: list[bytes], directory: list[bytes]) -> None:
+        """Takes what has been read from a suspect's real table, and from its directory."""
+        found = self._found[name] = _Found(directory)
+        async for some in in_slices(entries, 8 * SLICE):
+            by_scope = defaultdict[int, list[bytes]](list)
+            for encoded in some:
+                if tag := tag_of(encoded):
+                    by_scope[tag.scope].append(encoded)
+                else:
+                    found.strays.append(stray(name, encoded))
+            for scope, its in by_scope.items():
+                found.by_scope[scope].extend(its)
 
     async def findings(self) -> Findings:
         """Returns what the core is to recover from. Rules and entries are parsed as it asks."""
         key = self.table.key
         entries = defaultdict[str, dict[tuple[str, int], _Entries]](dict)
         directories = defaultdict[str, list[AggregationRule]](list)
-        for name in self.found:
+        for name in self._found:
             real = self._network.switches[name]
-            directories[name], groups = await self._sort_out(real)
+            directories[name], groups = self._sort_out(real)
             for scope, its in groups.items():
                 entries[its.owner][name, scope] = its
-            self._give_cells(real)
+            await self._give_cells(real)
         homes = {
             name: HomeFindings(self._parse_rules(name), directories[name], self._cells_on(name))
             for name in self.suspects
@@ -91,47 +91,44 @@ class Stock:
         return Findings(homes, entries, void)
 
     def expected(self, owner: str, rule_id: int) -> Rule | None:
-        """Returns an acknowledged rule. A suspect's are known once the core has taken them."""
+        """Returns an acknowledged rule, to compare an entry with.
+
+        A suspect's are known from when the core has taken them until they are first asked for.
+        """
         if owner in self.suspects:
-            return self._parsed[owner].get(rule_id)
+            return self._parsed[owner].pop(rule_id, None)
         return self._view.rule(self.table.key, owner, rule_id)
 
     def forget(self, owner: str) -> None:
         """Frees what was kept for an owner that has been recovered."""
         self._parsed.pop(owner, None)
 
-    async def _sort_out(
-        self, real: RealSwitch
-    ) -> tuple[list[AggregationRule], dict[int, "_Entries"]]:
+    def _sort_out(self, real: RealSwitch) -> tuple[list[AggregationRule], dict[int, "_Entries"]]:
         """Returns a switch's aggregation rules, and its other entries by scope."""
         name = real.name
         table = real.program.by_key[self.table.key]
-        groups = {HOME_SCOPE: _Entries(self, table, name, name)}
+        found = self._found[name]
+        owners = {HOME_SCOPE: name}
         for permit, route in self._network.writer.permits.guests_of_the_dead(real):
             if permit.table_number == table.number and table.key in self._view.tables(route.remote):
-                groups[permit.scope] = _Entries(self, table, name, route.remote)
-        by_scope = defaultdict[int, list[bytes]](list)
-        async for some in in_slices(self.found[name].pop(table.real.id), 8 * SLICE):
-            for encoded in some:
-                if tag := tag_of(encoded):
-                    by_scope[tag.scope].append(encoded)
-                else:
-                    groups[HOME_SCOPE].strays.append(stray(name, encoded))
-        for scope, its in by_scope.items():
-            if scope not in groups:
-                groups[scope] = _Entries(self, table, name, self._owner_of(its) or name)
-            groups[scope].encoded.extend(its)
+                owners[permit.scope] = route.remote
+        for scope, its in found.by_scope.items():
+            if scope not in owners:
+                owners[scope] = self._owner_of(its) or name
+        groups = {
+            scope: _Entries(self, table, name, owner, found.by_scope[scope])
+            for scope, owner in owners.items()
+        }
         decode = decoder_for(table).aggregation
-        found = [
-            decode(name, e, self._view.fabric) for e in self.found[name].pop(table.directory.id)
-        ]
-        groups[HOME_SCOPE].strays.extend(each for each in found if isinstance(each, Stray))
-        return [each for each in found if isinstance(each, AggregationRule)], groups
+        directory = [decode(name, each, self._view.fabric) for each in found.directory]
+        groups[HOME_SCOPE].strays.extend(found.strays)
+        groups[HOME_SCOPE].strays.extend(each for each in directory if isinstance(each, Stray))
+        return [each for each in directory if isinstance(each, AggregationRule)], groups
 
     def _cells_on(self, name: str) -> int:
         return self._network.switches[name].cells.get(self.table.real.id, 0)
 
-    def _owner_of(self, entries: list[bytes]) -> str | None:
+    def _owner_of(self, entries: PackedEntries) -> str | None:
         """Returns the owner of the first entry that is an acknowledged rule's."""
         for tag in filter(None, map(tag_of, entries)):
             owner = next((name for name, rows in self._rows.items() if tag.rule_id in rows), None)
@@ -140,32 +137,22 @@ class Stock:
                 return owner or known
         return None
 
-    def _give_cells(self, real: RealSwitch) -> None:
+    async def _give_cells(self, real: RealSwitch) -> None:
         """Rules from an earlier release, another program or a saved pipeline have none."""
         rows = self._rows[real.name]
         size = self._cells_on(real.name) if self.table.counts_rules else 0
-        taken = set[int]()
-        lacking = []
-        for rule_id, (_, cell) in rows.items():
-            if 0 < cell < size and cell not in taken:
-                taken.add(cell)
-            elif cell or size:
-                lacking.append(rule_id)
-        free = (cell for cell in range(1, size) if cell not in taken)
-        cells = {rule_id: next(free, 0) for rule_id in lacking}
-        if size and 0 in cells.values():
-            log.error("%s: %s has more rules than counters", real.name, self.table.visible.name)
-        if cells:
+        async for some in in_slices(rows.give_cells(size), 8 * SLICE):
+            cells = {rows.ids[position]: rows.cells[position] for position in some}
             with self._journal.transaction():
                 self._journal.put_cells(cells)
-        rows |= {rule_id: (rows[rule_id][0], cell) for rule_id, cell in cells.items()}
-        self.new_cells[real.name].update(cells.values())
+            self.new_cells[real.name].update(cells.values())
+        if size and 0 in self.new_cells[real.name]:
+            log.error("%s: %s has more rules than counters", real.name, self.table.visible.name)
 
     def _parse_rules(self, name: str) -> Iterator[Rule]:
         rows = self._rows[name]
         table = self.table
-        for rule_id in list(rows):
-            encoded, cell = rows.pop(rule_id)
+        for rule_id, encoded, cell in zip(rows.ids, rows.entries.drain(), rows.cells, strict=True):
             try:
                 entry = p4r.TableEntry.FromString(encoded)
                 match, priority = table.parse_key(entry)
@@ -177,7 +164,15 @@ class Stock:
             self._parsed[name][rule_id] = rule
             self.progress.done += 1
             yield rule
-        rows.clear()
+
+
+@dataclass(frozen=True, slots=True)
+class _Found:
+    """What one switch holds of the table."""
+
+    directory: list[bytes]
+    by_scope: dict[int, PackedEntries] = field(default_factory=lambda: defaultdict(PackedEntries))
+    strays: list[Stray] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True)
@@ -188,7 +183,7 @@ class _Entries:
     table: WovenTable
     switch: str
     owner: str
-    encoded: list[bytes] = field(default_factory=list)
+    encoded: PackedEntries
     strays: list[Stray] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -200,8 +195,8 @@ class _Entries:
     def __iter__(self) -> Iterator[Rule | Stray]:
         yield from self.strays
         decode = decoder_for(self.table).rule
-        while self.encoded:
-            tag = tag_of(encoded := self.encoded.pop())
+        for encoded in self.encoded.drain():
+            tag = tag_of(encoded)
             assert tag
             self.stock.progress.done += 1
             yield decode(self.switch, encoded, tag, self.stock.expected(self.owner, tag.rule_id))

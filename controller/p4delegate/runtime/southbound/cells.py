@@ -12,6 +12,7 @@ import functools
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Set as AbstractSet
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,10 @@ class CellWatch:
         numbers = [cell for cell in cells if cell < len(self._cells)]
         self._cells["rule_id"][numbers] = 0
         self._cells["timeout_s"][numbers] = 0
+
+    def close_all_but(self, used: AbstractSet[int]) -> None:
+        """Notes that only these cells may have rules."""
+        self.close(n for n in np.flatnonzero(self._cells["rule_id"]).tolist() if n not in used)
 
     def set_timeout(self, rule: Rule, timeout_ns: int) -> None:
         """A timeout that changes starts anew."""
@@ -182,8 +187,10 @@ class CellWatch:
             for cell in some:
                 self._news.pop(cell, None)
 
-    async def start_afresh(self, real: RealSwitch, table: WovenTable, keep: set[int]) -> None:
-        """Clears the counters of all cells but those to keep. What they have counted is no news."""
+    async def start_afresh(
+        self, real: RealSwitch, table: WovenTable, used: AbstractSet[int], new: AbstractSet[int]
+    ) -> None:
+        """Clears the counters that are not used, or only newly. What others have is no news."""
         self._responses.clear()
         self._cells["packets"][self._frontier_found :] = 0
         self._cells["bytes"][self._frontier_found :] = 0
@@ -191,7 +198,7 @@ class CellWatch:
         self._responses.clear()
         self._news.clear()
         dirty = np.flatnonzero(self._cells["packets"] | self._cells["bytes"]).tolist()
-        await self.clear(real, table, [cell for cell in dirty if cell and cell not in keep])
+        await self.clear(real, table, [n for n in dirty if n and (n in new or n not in used)])
 
     async def set_meters(
         self, real: RealSwitch, table: WovenTable, wanted: Mapping[int, p4r.MeterConfig]

@@ -6,6 +6,7 @@ application's write waits for a move, however long the links are.
 
 import asyncio
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
@@ -14,7 +15,7 @@ from p4delegate.core.events import Core, Outcome
 from p4delegate.model.writes import Grace
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.backoff import Backoff
-from p4delegate.runtime.slices import give_way
+from p4delegate.runtime.slices import give_way_after
 from p4delegate.runtime.southbound.probes import DetourError
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.writer import Event, Writer
@@ -105,8 +106,16 @@ class Converger:
     ) -> bool:
         """Takes steps until there is none left. Returns whether there were any."""
         try_to = partial(self.try_to, table, switch, is_taken_up=is_taken_up)
-        step = partial(self._core.converge, table, switch, only_what_is_urgent=only_what_is_urgent)
         has_worked = False
+        step_s = 0.0
+
+        def step() -> Outcome:
+            nonlocal step_s
+            began = time.monotonic()
+            outcome = self._core.converge(table, switch, only_what_is_urgent=only_what_is_urgent)
+            step_s = time.monotonic() - began
+            return outcome
+
         while outcome := await try_to(step):
             await self._writer.until_in_force(table, switch)
             is_ready = self._is_ready(table, switch, is_taken_up=is_taken_up)
@@ -117,7 +126,7 @@ class Converger:
             if not (outcome.why or (period and period.moves)):
                 break
             has_worked = True
-            await give_way()
+            await give_way_after(step_s)
         return has_worked
 
     async def _wait(self, grace: Grace) -> bool:
