@@ -7,7 +7,7 @@ import random
 from collections import Counter
 from pathlib import Path
 
-from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.persistence.journal import Journal, JournalInUseError, locking
 from tests.support import faults, live
 
 
@@ -67,6 +67,13 @@ def test_a_cell_that_counted_for_a_rule_which_the_journal_has_lost_starts_at_zer
     live.assert_all_arrive(testbed, flows[-2:])
     controller = faults.ControllerProcess(testbed)
     controller.kill()
+
+    def is_unlocked():
+        """The process's other threads may end after its first."""
+        with contextlib.suppress(JournalInUseError), locking(controller.journal):
+            return True
+
+    live.eventually(is_unlocked)
     with contextlib.closing(Journal(controller.journal)) as journal, journal.transaction():
         journal.delete_rules(sorted(journal.rule_ids("s1"))[1:])
     controller.start()
@@ -83,12 +90,13 @@ def test_a_few_degraded_rules_drop_only_their_own_packets(start):
     strangers = live.flows(50, first=1000, source=1)
     with testbed.client("s1") as client:
         assert not any(client.insert([flow.rule(client, "drop") for flow in flows]))
-        assert not any(client.modify([client.entry(None, "forward", 2)]))
 
     testbed.kill("s2")
     # 38 slots are left, less one for the aggregation rule.
     live.eventually(lambda: len(use_of(testbed)["degraded_regions"]) == 7)
     live.eventually(lambda: use_of(testbed)["degraded"] == 7)
+    with testbed.client("s1") as client:  # a write also waits until those regions are in force
+        assert not any(client.modify([client.entry(None, "forward", 2)]))
 
     journeys = live.send_each(testbed, strangers)
     assert [each.arrivals for each in journeys] == [[("h2", flow.packet())] for flow in strangers]
