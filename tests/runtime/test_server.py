@@ -16,7 +16,8 @@ class SlowDevice:
     def __init__(self):
         self.may_answer, self.batches = asyncio.Event(), []
 
-    async def write(self, updates):
+    async def write(self, batch):
+        updates = batch.updates
         self.batches.append([each.entity.table_entry.priority for each in updates])
         if updates[0].entity.table_entry.table_id == SLOW_TABLE:
             await self.may_answer.wait()

@@ -2,12 +2,9 @@
 
 Writes of one kind gather in a round. Just before that round go the directory's changes that its
 rules rely on, and a grace period if one of them could overtake an earlier write.
-
-A packet reads its home table first, and the pages later. So it can see a remote write and have been
-too early for an older one, which no single table would show. A remote write therefore waits if it
-overlaps a recent one. A write at home never has to.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from p4delegate.core.state.placement import (
@@ -38,7 +35,6 @@ from p4delegate.model.writes import (
     Write,
 )
 
-_MOST_RECENT = 64  # looking through more would cost a write more than its share of a grace period
 _MOST_REPLACED = 32  # aggregation rules at once, or the directory could overflow
 
 
@@ -49,10 +45,12 @@ class Change:
         self.pool = pool
         self._steps: list[Step] = []
         self._op: Op | None = None
-        self._round: dict[Page, RuleWrite] = {}
-        self._news: dict[Owner, list[Rule]] = {}
-        """The rules that the round inserts, modifies or deletes for good."""
-        self._waiting: set[Owner] = set()
+        self._round = defaultdict[tuple[Owner, Page], list[Rule]](list)
+        """The entries that the round writes."""
+        self._news = defaultdict[tuple[Owner, Page], list[Rule]](list)
+        """Those of them that change what packets get, as a move does not."""
+        self._waiting: dict[Owner, None] = {}
+        """The owners that need a grace period before the round."""
         self._outdated: dict[Page, Owner] = {}
         """The pages whose covers the directory has yet to get."""
 
@@ -71,17 +69,27 @@ class Change:
         """Has all writes so far take effect before any later one."""
         if self._outdated:
             self._write_directories()
+        if self._op is None:
+            return
+        for (owner, page), rules in self._news.items():
+            if owner not in self._waiting and self._must_wait(owner, page, rules):
+                self._waiting[owner] = None
         for owner in self._waiting:
             self._wait(owner)
-        if self._round:
-            self._steps.append(list(self._round.values()))
-        for owner, rules in self._news.items():
+        writes: list[Write] = [
+            RuleWrite(self._op, page.holder.switch, owner.switch, page.detour.scope, rules)
+            for (owner, page), rules in self._round.items()
+            if page is not owner.lost
+        ]
+        if writes:
+            self._steps.append(writes)
+        for (owner, page), rules in self._news.items():
             if owner.pages or owner.retired.items:
-                owner.recent.items += rules
+                owner.recent.add(page, rules)
         self._op = None
-        self._round = {}
-        self._news = {}
-        self._waiting = set()
+        self._round.clear()
+        self._news.clear()
+        self._waiting.clear()
 
     def write(self, *writes: Write) -> None:
         """Adds a round of its own."""
@@ -96,14 +104,18 @@ class Change:
 
     def unsettled(self, owner: Owner) -> set[int]:
         """Returns the rules that must not move yet, lest a packet see their writes too early."""
-        return {rule.id for rule in (*owner.recent.items, *self._news.get(owner, ()))}
+        news = (rules for (its_owner, _), rules in self._news.items() if its_owner is owner)
+        return owner.recent.rule_ids().union(rule.id for rules in news for rule in rules)
 
     def insert(self, owner: Owner, rule: Rule, place: Place) -> None:
         """Puts a new rule in a place that has room for it, and covers it."""
         self.begin(Op.INSERT)
         owner.where[rule.id] = place
-        self._put(owner, rule, place)
-        self._announce(owner, rule, place)
+        place.rules[rule.id] = rule
+        place.page.holder.used += 1
+        location = owner, place.page
+        self._round[location].append(rule)
+        self._news[location].append(rule)
 
     def modify(self, owner: Owner, rule: Rule) -> None:
         """Gives a rule another action."""
@@ -128,7 +140,9 @@ class Change:
         former = place.rules[rule.id]
         place.rules[rule.id] = rule
         self._note(owner, rule, place.page)
-        self._announce(owner, rule, place, is_any_overlap_a_risk=True)
+        self._announce(owner, rule, place)
+        if place is not owner.home and owner.recent.may_be_overtaken(None, [rule], are_new=False):
+            self._waiting[owner] = None
         self.begin(Op.DELETE)
         self._note(owner, former, place.page)
 
@@ -279,32 +293,22 @@ class Change:
 
     def _note(self, owner: Owner, rule: Rule, page: Page) -> None:
         """Adds a write of the round's kind."""
-        if write := self._round.get(page):
-            write.rules.append(rule)
-        elif page is not owner.lost:
-            assert self._op
-            scope = page.detour.scope
-            self._round[page] = RuleWrite(self._op, page.holder.switch, owner.switch, scope, [rule])
+        self._round[owner, page].append(rule)
 
-    def _announce(
-        self, owner: Owner, rule: Rule, place: Place, *, is_any_overlap_a_risk: bool = False
-    ) -> None:
-        """Notes a write that changes what packets get, and has it wait if it must."""
-        self._news.setdefault(owner, []).append(rule)
-        recent = owner.recent.items
-        if not recent or place is owner.home or owner in self._waiting:
-            return
-        # A new answer can only be wrong for a packet that has missed a better one.
-        least = 0 if is_any_overlap_a_risk or self._op is Op.DELETE else rule.rank
+    def _announce(self, owner: Owner, rule: Rule, place: Place) -> None:
+        """Notes a write that changes what packets get."""
+        self._news[owner, place.page].append(rule)
+
+    def _must_wait(self, owner: Owner, page: Page, rules: list[Rule]) -> bool:
+        """Returns whether a packet could see one of these writes, and yet miss an earlier one."""
         policy = self.pool.policy
-        if policy.has_priorities and least >= owner.ranks.highest:
-            return
-        if not (policy.has_priorities or policy.has_prefixes):
-            return  # no two rules overlap
-        if len(recent) > _MOST_RECENT or any(
-            other.rank > least and other.match.overlaps(rule.match) for other in recent
-        ):
-            self._waiting.add(owner)
+        can_overlap = policy.has_priorities or policy.has_prefixes
+        if page is owner.home.page or not (can_overlap and owner.recent):
+            return False
+        are_new = self._op is not Op.DELETE
+        if are_new and policy.has_priorities:
+            rules = [rule for rule in rules if rule.rank < owner.ranks.highest]
+        return owner.recent.may_be_overtaken(page, rules, are_new=are_new)
 
     def _wait(self, owner: Owner) -> None:
         self._steps.append(grace_of(owner))

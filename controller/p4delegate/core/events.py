@@ -28,7 +28,7 @@ from p4delegate.core.view import View
 from p4delegate.model.fabric import BACKUP, Fabric, Link, LinkBits, Port, Route
 from p4delegate.model.match import Field, Match
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import MOST_PAGES, Op, Step
+from p4delegate.model.writes import MOST_PAGES, Step
 from p4delegate.planning.forecast import Forecaster
 from p4delegate.planning.layout.problem import Layout, LayoutProblem
 from p4delegate.planning.snapshot import Assignment, Plan
@@ -129,15 +129,9 @@ class Core:
         for a cell to be cleared, or for a switch that is in doubt.
         """
         change, owner = self._begin(table, switch)
-        updater = Updater(change, owner)
-        results = []
-        for update in updates:
-            if (result := updater.update(update, self._last_rule_id + 1)) is None:
-                break
-            if update.op is Op.INSERT and isinstance(result, Rule):
-                self._last_rule_id = result.id
-            results.append(result)
-        owner.writes += sum(isinstance(each, Rule) for each in results)
+        updater = Updater(change, owner, self._last_rule_id)
+        results = updater.carry_out(updates)
+        self._last_rule_id = updater.last_rule_id
         return Outcome(table, change.finish(), results)
 
     def new_rule_id(self) -> int:
@@ -288,7 +282,7 @@ class Core:
 
     def resize(self, table: str, switch: str, capacity: int) -> None:
         """Gives a table another capacity. `converge` takes the excess out."""
-        self._tables[table].pool.tables[switch].capacity = capacity
+        self._tables[table].pool.tables[switch].resize(capacity)
 
     def reconfigure(self, fabric: Fabric, options: CoreOptions) -> None:
         """Forgets all tables. They must be set again, and a recovery must follow."""
@@ -368,6 +362,7 @@ def _policy(table: DelegatedTable, options: CoreOptions) -> Policy:
     return Policy(
         has_priorities=has_priorities,
         has_prefixes="lpm" in kinds and not has_priorities,
+        key_bits=sum(field.width for field, _ in table.fields),
         aggregation_slots=int(kinds == {"ternary"}),
         counts_rules=table.counts_rules,
         scheme=table.scheme,

@@ -1,6 +1,7 @@
 """Carries out an application's writes."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from p4delegate.core.change import Change
@@ -28,48 +29,60 @@ class Update(NamedTuple):
 class Updater:
     """Carries out one batch of one owner."""
 
-    def __init__(self, change: Change, owner: Owner) -> None:
+    def __init__(self, change: Change, owner: Owner, last_rule_id: int) -> None:
+        self.last_rule_id = last_rule_id
+        """It rises with each rule that is inserted."""
         self._change = change
         self._owner = owner
         self._policy = change.pool.policy
         self._admission = Admission(change, owner, is_urgent=True)
         self._has_degraded_rules = any(e.lost.delegations for e in change.pool.owners.values())
 
-    def update(self, update: Update, new_id: int) -> Rule | Refusal | None:
-        """Returns the rule that was written. None means that it must wait for other work."""
-        op, match, priority, action, group = update
-        owner = self._owner
-        rule_id = owner.index.find(match, priority)
-        if op is Op.INSERT and action:
-            if rule_id:
-                return Refusal.EXISTS
-            return self._insert(new_id, match, priority, action, group)
-        if rule_id is None:
-            return Refusal.MISSING
-        rule = owner.rule(rule_id)
+    def carry_out(self, updates: Iterable[Update]) -> list[Rule | Refusal]:
+        """Returns the rule that each update has written. Stops at one that must wait."""
+        find = self._owner.index.find
+        first_id = self.last_rule_id
+        results: list[Rule | Refusal] = []
+        result: Rule | Refusal | None
+        insert = Op.INSERT
+        for op, match, priority, action, group in updates:
+            rule_id = find(match, priority)
+            if op is insert and action:
+                result = Refusal.EXISTS if rule_id else self._insert(match, priority, action, group)
+            else:
+                result = self._change_rule(rule_id, op, action) if rule_id else Refusal.MISSING
+            if result is None:
+                break
+            results.append(result)
+        self._owner.usage.add_new(self.last_rule_id - first_id)
+        self._owner.writes += list(map(type, results)).count(Rule)
+        return results
+
+    def _change_rule(self, rule_id: int, op: Op, action: Action | None) -> Rule:
+        rule = self._owner.rule(rule_id)
         if op is Op.DELETE:
             self._delete(rule)
         elif action:
             self._drop_shortcuts_of(rule)
             rule = rule._replace(action=action)
-            self._change.modify(owner, rule)
+            self._change.modify(self._owner, rule)
         return rule
 
     def _insert(
-        self, rule_id: int, match: Match, priority: int, action: Action, group: int | None
+        self, match: Match, priority: int, action: Action, group: int | None
     ) -> Rule | Refusal | None:
-        change = self._change
         owner = self._owner
-        pool = change.pool
-        if self._has_degraded_rules and pool.is_restoring():
-            return Refusal.NO_ROOM if any(map(will_take_all_room, pool.owners.values())) else None
+        if self._has_degraded_rules and owner.pool.is_restoring():
+            is_hopeless = any(map(will_take_all_room, owner.pool.owners.values()))
+            return Refusal.NO_ROOM if is_hopeless else None
         if owner.table.is_alone and owner.table.free + len(owner.shortcuts) <= 0:
             return Refusal.NO_ROOM  # before it is ranked, which may need a vacant slot
-        counts = self._policy.counts_rules
-        if counts and owner.cells.are_exhausted:
+        cell = 0
+        if self._policy.counts_rules and not (cell := owner.cells.take()):
             return None if owner.cells.freed.items else Refusal.NO_CELL
+        rule_id = self.last_rule_id + 1
         rank = self._new_rank(rule_id, match, priority) if self._policy.has_priorities else priority
-        rule = Rule(rule_id, match, priority, action, rank, owner.cells.take() if counts else 0)
+        rule = tuple.__new__(Rule, (rule_id, match, priority, action, rank, cell))  # twice as quick
         if group is not None:
             owner.groups[rule_id] = group
         if owner.shortcuts:
@@ -77,11 +90,11 @@ class Updater:
         place = self._admission.place_for(rule)
         if place is None:
             self._forget(rule)
-            owner.cells.give_back([rule.cell] if counts else [])
-            return None if pool.unsure else self._admission.refusal(rule)
-        change.insert(owner, rule, place)
+            owner.cells.give_back([cell] if cell else [])
+            return None if owner.pool.unsure else self._admission.refusal(rule)
+        self._change.insert(owner, rule, place)
         owner.index.add(rule)
-        owner.usage.add(rule_id)
+        self.last_rule_id = rule_id
         return rule
 
     def _delete(self, rule: Rule) -> None:

@@ -88,7 +88,8 @@ class TableSchema:
         }
         self.padding = Padding(self.fields)
         self._field_facts = {n: (f, k, f.shift, f.full_mask) for n, (f, k) in self.fields.items()}
-        self._shared_mask = functools.lru_cache(_CACHE_SIZE)(int)  # to save memory
+        self.checked_mask = functools.lru_cache(_CACHE_SIZE)(self._check_mask)
+        """Returns a key's mask if the table allows it. Rules then share the number's memory."""
         kinds = [kind for _, kind in self.fields.values()]
         self.needs_priority = not {"exact", "lpm"}.issuperset(kinds)
         self.exact_bits = sum(f.matching(0).mask for f, k in self.fields.values() if k == "exact")
@@ -126,14 +127,22 @@ class TableSchema:
                 raise invalid(f"{field.name} is matched twice")
             value |= its_value << shift
             mask |= its_mask << shift
-        if self.exact_bits & ~mask:
-            raise invalid(f"an exact field of {self.alias} is missing")
-        if (priority := entry.priority) < 0 or bool(priority) != self.needs_priority:
-            raise invalid(f"the priority must be {'above 0' if self.needs_priority else '0'}")
-        match = Match(value, self._shared_mask(mask))
+        match = Match(value, self.checked_mask(mask))
+        priority = self.checked_priority(entry.priority)
         if self.padding.shifts_prefixes:
             self.padding.check_prefixes(match)
         return _narrowed(match, ranges.values()) if ranges else match, priority
+
+    def checked_priority(self, priority: int) -> int:
+        """Returns an entry's priority, or raises `P4Error` if the table does not allow it."""
+        if priority < 0 or bool(priority) != self.needs_priority:
+            raise invalid(f"the priority must be {'above 0' if self.needs_priority else '0'}")
+        return priority
+
+    def _check_mask(self, mask: int) -> int:
+        if self.exact_bits & ~mask:
+            raise invalid(f"an exact field of {self.alias} is missing")
+        return mask
 
     def parse_request(self, entry: p4r.TableEntry) -> tuple[Match, int]:
         """As `parse_key`, for what a client sends: BMv2 refuses one form that it reads back."""

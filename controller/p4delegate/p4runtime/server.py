@@ -1,7 +1,7 @@
 """A P4Runtime server for one device."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable
 from collections.abc import Set as AbstractSet
 from functools import partial
 from typing import Any, NoReturn, Protocol
@@ -11,6 +11,7 @@ from finsy.proto import p4r, p4r_grpc
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.arbitration import Arbitration, Client
+from p4delegate.p4runtime.batch import Batch
 from p4delegate.p4runtime.messages import entry_in
 from p4delegate.p4runtime.owner_only import OwnerOnly
 from p4delegate.p4runtime.status import (
@@ -53,7 +54,7 @@ class Device(Protocol):
     async def commit_saved_pipeline(self) -> bool:
         """False if there is none."""
 
-    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]: ...
+    async def write(self, batch: Batch) -> list[P4Error | None]: ...
 
     async def read(self, entity: p4r.Entity) -> list[p4r.Entity]: ...
 

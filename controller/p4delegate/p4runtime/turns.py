@@ -5,7 +5,7 @@ While a table is *held up*, calls that leave it alone pass those that wait for i
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
 from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from finsy.proto import p4r
 
+from p4delegate.p4runtime.batch import Batch
 from p4delegate.p4runtime.messages import entry_in
 from p4delegate.p4runtime.status import Code, P4Error
 
@@ -28,7 +29,7 @@ Results = list[P4Error | None]
 @dataclass(slots=True)
 class _Call:
     answer: asyncio.Future[Any]
-    request: p4r.WriteRequest | None = None
+    write: tuple[p4r.WriteRequest, Batch] | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -48,7 +49,7 @@ class Turns:
     def __init__(
         self,
         check: Callable[[p4r.WriteRequest], None],
-        write: Callable[[Sequence[p4r.Update]], Awaitable[Results]],
+        write: Callable[[Batch], Awaitable[Results]],
         held_up: Callable[[], AbstractSet[int]],
     ) -> None:
         """`check` raises `P4Error` for a request that is not to be written when its turn comes."""
@@ -63,21 +64,24 @@ class Turns:
         return self._join(_Turn(frozenset(tables), work), None)
 
     def write(self, request: p4r.WriteRequest) -> Awaitable[Results]:
-        tables = frozenset([each.entity.table_entry.table_id for each in request.updates])
+        batch = Batch.of(request)
+        tables = frozenset(batch.table_ids)
         if 0 in tables:  # counters and meters may be a table's too
             tables = frozenset([entry_in(each.entity).table_id for each in request.updates])
         last = self._queue[-1] if self._queue else None
         is_open = last and not (last.task or last.work) and last.tables == tables
-        if not (last and is_open and last.updates + len(request.updates) <= _MOST_MERGED):
+        if not (last and is_open and last.updates + len(batch) <= _MOST_MERGED):
             last = _Turn(tables)
-        last.updates += len(request.updates)
-        return self._join(last, request)
+        last.updates += len(batch)
+        return self._join(last, (request, batch))
 
-    def _join(self, turn: _Turn, request: p4r.WriteRequest | None) -> asyncio.Future[Any]:
+    def _join(
+        self, turn: _Turn, write: tuple[p4r.WriteRequest, Batch] | None
+    ) -> asyncio.Future[Any]:
         if self._waiting >= MAX_WAITING_CALLS:
             raise P4Error(Code.UNAVAILABLE, f"{MAX_WAITING_CALLS} calls are waiting; try again")
         self._waiting += 1
-        turn.calls.append(call := _Call(asyncio.get_running_loop().create_future(), request))
+        turn.calls.append(call := _Call(asyncio.get_running_loop().create_future(), write))
         if len(turn.calls) == 1:
             self._queue.append(turn)
             self._advance()
@@ -118,14 +122,14 @@ class Turns:
         self._advance()
 
     async def _write_together(self, calls: list[_Call]) -> list[Results]:
-        batches = [call.request.updates for call in calls if call.request is not None]
-        results = iter(await self._write([update for batch in batches for update in batch]))
+        batches = [call.write[1] for call in calls if call.write]
+        results = iter(await self._write(Batch.joined(batches)))
         return [[*islice(results, len(batch))] for batch in batches]
 
     def _is_allowed(self, call: _Call) -> bool:
         try:
-            if call.request is not None:
-                self._check(call.request)
+            if call.write:
+                self._check(call.write[0])
         except P4Error as error:
             call.answer.set_exception(error)
         return not call.answer.done()

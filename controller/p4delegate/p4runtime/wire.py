@@ -5,7 +5,7 @@ serialised before, which is several times quicker than setting its fields one by
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from finsy.proto import p4r
 from google.protobuf.message import DecodeError
@@ -37,6 +37,7 @@ def _tag(field: int, kind: int) -> bytes:
 
 
 TABLE_ID = _tag(p4r.TableEntry.TABLE_ID_FIELD_NUMBER, _NUMBER)
+MATCH = _tag(p4r.TableEntry.MATCH_FIELD_NUMBER, _BYTES)
 PRIORITY = _tag(p4r.TableEntry.PRIORITY_FIELD_NUMBER, _NUMBER)
 METADATA = _tag(p4r.TableEntry.METADATA_FIELD_NUMBER, _BYTES)
 ZERO_COUNTS = p4r.TableEntry(counter_data=p4r.CounterData()).SerializeToString()
@@ -52,6 +53,11 @@ _ANSWERS = _tag(p4r.ReadResponse.ENTITIES_FIELD_NUMBER, _BYTES)
 def update(kind: int, entry: bytes) -> bytes:
     """Of a table entry, as a part of a `WriteRequest`."""
     return _before_an_update(kind, len(entry)) + entry
+
+
+def updates(kind: int, entries: Iterable[bytes]) -> list[bytes]:
+    """Does the same for many entries."""
+    return [_before_an_update(kind, len(entry)) + entry for entry in entries]
 
 
 def any_update(message: p4r.Update) -> bytes:

@@ -12,7 +12,7 @@ from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.answers import Answers
 from p4delegate.pipeline.marker import SCOPE_BITS, encode_route
-from p4delegate.pipeline.tags import tag_field
+from p4delegate.pipeline.tags import pack_tag
 from p4delegate.pipeline.woven_table import WovenTable
 
 _CACHE_SIZE = 4096
@@ -36,6 +36,8 @@ class EntryEncoder:
         self._priority = functools.lru_cache(_CACHE_SIZE)(self._priority_field)
         self.scope_field = functools.lru_cache(_CACHE_SIZE)(self._scope_field)
         self._before_an_answer = functools.cache(self._action_stencil)
+        self._around_an_answer = functools.lru_cache(_CACHE_SIZE)(self._answer_stencil)
+        self._has_priorities = table.real.needs_priority
         self._start = p4r.TableEntry(table_id=table.real.id).SerializeToString()
         self._shifts_prefixes = table.visible.padding.shifts_prefixes
 
@@ -45,17 +47,17 @@ class EntryEncoder:
 
     def whole(self, scope: int, rule: Rule) -> bytes:
         """Returns the entry of a rule or a shortcut, with its answer and its tag."""
-        rule_id, match, priority, action, rank, cell = rule
+        rule_id, match, priority, action, rank, cell = rule[:]  # a plain tuple unpacks faster
         answer = rank << self._rank_shift | cell << self._cell_shift | self._pack(action)
         size = (answer.bit_length() + 7) >> 3
+        before, after = self._around_an_answer(scope, size, rank if self._has_priorities else 0)
         return b"".join(
             (
                 self.visible_key(match),
-                self.scope_field(scope),
-                self._before_an_answer(scope == HOME_SCOPE, size),
+                before,
                 answer.to_bytes(size, "big"),
-                self._priority(rank),
-                tag_field(rule_id, priority, scope),
+                after,
+                pack_tag(rule_id, priority, scope),
             )
         )
 
@@ -78,9 +80,9 @@ class EntryEncoder:
         if match.ranges:
             self._table.visible.fill_key(message := p4r.TableEntry(), match, 0)
             return self._start + p4r.TableEntry(match=message.match).SerializeToString()
-        value, mask = match
+        value = match.value
         encoded = self._start
-        for shift, full, before, after in self._stencil(mask):
+        for shift, full, before, after in self._stencil(match.mask):
             size = ((number := value >> shift & full).bit_length() + 7) >> 3 or 1
             encoded += before[size] + number.to_bytes(size, "big") + after
         return encoded
@@ -92,6 +94,11 @@ class EntryEncoder:
         """The hidden field is the last, and so has the lowest bits."""
         self._table.real.fill_key(entry := p4r.TableEntry(), Match(scope, (1 << SCOPE_BITS) - 1), 0)
         return p4r.TableEntry(match=entry.match).SerializeToString()
+
+    def _answer_stencil(self, scope: int, size: int, rank: int) -> tuple[bytes, bytes]:
+        """Returns what goes between the visible key and the answer, and after the answer."""
+        before = self.scope_field(scope) + self._before_an_answer(scope == HOME_SCOPE, size)
+        return before, self._priority(rank)
 
     def _action_stencil(self, is_at_home: bool, size: int) -> bytes:
         """Returns an action's field, up to its one argument of this size."""

@@ -1,5 +1,6 @@
 """The tag in the `metadata` of a real entry, which says whose it is."""
 
+import functools
 import struct
 from typing import NamedTuple
 
@@ -21,9 +22,8 @@ class Tag(NamedTuple):
     scope: int
 
 
-def tag_field(rule_id: int, priority: int, scope: int) -> bytes:
-    """Returns the last part of a serialised entry."""
-    return _FIELD.pack(_FIELD_START, rule_id, priority, scope)
+pack_tag = functools.partial(_FIELD.pack, _FIELD_START)
+"""Takes the fields of a `Tag`, and returns the last part of a serialised entry."""
 
 
 def tag_of(entry: bytes) -> Tag | None:

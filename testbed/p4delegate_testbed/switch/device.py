@@ -6,7 +6,7 @@ import fcntl
 import socket
 import struct
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from itertools import cycle, islice
 
@@ -14,6 +14,7 @@ import grpc
 from finsy.proto import p4r
 
 from p4delegate.p4runtime.arbitration import Arbitration
+from p4delegate.p4runtime.batch import Batch
 from p4delegate.p4runtime.server import serve
 from p4delegate.p4runtime.status import P4Error, unimplemented
 from p4delegate_testbed.packets.wire import waiting_frames
@@ -85,8 +86,8 @@ class EmbeddedSwitch:
         before, self._running = self._running, self._program
         return before is not self._running
 
-    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
-        return [self._write(update) for update in updates]
+    async def write(self, batch: Batch) -> list[P4Error | None]:
+        return [self._write(update) for update in batch.updates]
 
     async def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
         assert self._program  # the server has checked

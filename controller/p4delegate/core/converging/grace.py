@@ -23,7 +23,7 @@ class GracePeriod:
 
 def begin_grace(owner: Owner) -> GracePeriod | None:
     """Returns None if nothing is waiting."""
-    if not (owner.moving or owner.recent.items or owner.retired.items or owner.cells.freed.items):
+    if not (owner.moving or owner.recent or owner.retired.items or owner.cells.freed.items):
         return None
     return GracePeriod(
         grace_of(owner),

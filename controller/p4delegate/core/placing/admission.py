@@ -6,6 +6,7 @@ switch with a free slot. No other rule moves, unless all switches within reach a
 
 from collections.abc import Hashable
 from enum import Enum, auto
+from functools import cached_property
 
 from p4delegate.core.change import Change
 from p4delegate.core.placing.covering import (
@@ -63,11 +64,21 @@ class Admission:
         self._change = change
         self._owner = owner
         self._is_urgent = is_urgent
-        self._offers = {tier: owner.offers(tier) for tier, _ in _EFFORTS}
-        self._ordinary = {offer.holder.switch: offer for offer in self._offers[Tier.ORDINARY]}
         self._steering = [d for d in owner.delegations if d.is_assigned and d.exchange is None]
         self._dead_ends: set[Hashable] = set()
         """The searches for room that have failed, each with how full the tables were then."""
+        self._roomy: list[Delegation] = []
+        """The delegations that had free slots when the last rule needed a search."""
+        self._chosen_from = owner.delegations
+        """The owner gets a new list whenever a delegation is opened or closed."""
+
+    @cached_property
+    def _offers(self) -> dict[Tier, list[Offer]]:
+        return {tier: self._owner.offers(tier) for tier, _ in _EFFORTS}
+
+    @cached_property
+    def _ordinary(self) -> dict[str, Offer]:
+        return {offer.holder.switch: offer for offer in self._owner.offers(Tier.ORDINARY)}
 
     def place_for(self, rule: Rule) -> Place | None:
         """Returns a place that has a free slot for the rule, and covers it."""
@@ -76,10 +87,25 @@ class Admission:
             return place
         if owner.table.free > 0:
             return owner.home
-        for tier, may_reclaim in _EFFORTS:
-            if place := self._with_effort(rule, tier, may_reclaim=may_reclaim):
-                return place
-        return owner.home if owner.table.free > 0 else None  # a failed effort may have freed it
+        place = covering(self._roomy, rule) if self._chosen_from is owner.delegations else None
+        if place and place.page.holder.free > 0:
+            return place
+        return self._search(rule)
+
+    def _search(self, rule: Rule) -> Place | None:
+        """Tries ever greater efforts, and notes where the batch's next rules can simply go."""
+        owner = self._owner
+        efforts = (self._with_effort(rule, tier, may_reclaim=may) for tier, may in _EFFORTS)
+        place = next(filter(None, efforts), None)
+        if not owner.pinned:
+            self._chosen_from = owner.delegations
+            holders = [offer.holder for offer in self._ordinary.values() if offer.holder.free > 0]
+            self._roomy = [
+                d for d in owner.delegations if d.page.holder in holders and d.group is None
+            ]
+        return place or (
+            owner.home if owner.table.free > 0 else None
+        )  # an effort may have freed it
 
     def free_place(self, rule: Rule, tier: Tier) -> Place | None:
         """Returns such a place if there is one without making room for the rule."""

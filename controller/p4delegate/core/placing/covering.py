@@ -32,11 +32,11 @@ class Choice(NamedTuple):
 
 def covering(delegations: Iterable[Delegation], rule: Rule) -> Delegation | None:
     """Returns the first delegation whose aggregation rule covers a rule as it is."""
-    value, mask = rule.match
+    match = rule.match
     for delegation in delegations:
-        (region_value, region_mask), ceiling = delegation.cover
-        is_inside = value & region_mask == region_value and mask & region_mask == region_mask
-        if is_inside and rule.rank <= ceiling:
+        region = delegation.cover.region
+        is_inside = match.value & region.mask == region.value and not region.mask & ~match.mask
+        if is_inside and rule.rank <= delegation.cover.ceiling:
             return delegation
     return None
 

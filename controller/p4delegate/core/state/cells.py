@@ -20,11 +20,6 @@ class Cells:
         """No cell from this one on has been handed out."""
         self._clean = [cell for cell in range(self.end - 1, 0, -1) if cell not in taken]
 
-    @property
-    def are_exhausted(self) -> bool:
-        """Whether `take` would fail."""
-        return not self._clean and self.end >= self.size
-
     def take(self) -> int:
         """Returns a clean cell, or 0 if there is none."""
         if self._clean:

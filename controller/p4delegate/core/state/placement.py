@@ -15,6 +15,7 @@ from typing import NamedTuple
 from p4delegate.core.state.cells import Cells
 from p4delegate.core.state.dead_ends import DeadEnds
 from p4delegate.core.state.ranks import Ranks
+from p4delegate.core.state.recent import RecentWrites
 from p4delegate.core.state.routes import Tier, UsableRoutes
 from p4delegate.core.state.rule_index import RuleIndex
 from p4delegate.core.state.usage import Calendar, Usage
@@ -43,6 +44,7 @@ class Policy:
     has_priorities: bool
     """If not, a rule's rank is its priority: the length of its prefix, plus one."""
     has_prefixes: bool
+    key_bits: int
     aggregation_slots: int
     """How many slots an aggregation rule takes at home: 1 or 0."""
     counts_rules: bool
@@ -66,7 +68,6 @@ class RealTable:
         self, switch: str, capacity: int, *, is_bounded: bool, is_alone: bool = False
     ) -> None:
         self.switch = switch
-        self.capacity = capacity
         self.is_alone = is_alone
         """Whether no rule could ever come or go. Then it needs no spare slot."""
         self.used = 0
@@ -75,12 +76,16 @@ class RealTable:
         self.unattended: dict[tuple[str, int], int] = {}
         """By owner and scope, the entries of switches that are down or are being recovered."""
         self._is_bounded = is_bounded
+        self.resize(capacity)
 
-    @property
-    def usable(self) -> int:
+    def resize(self, capacity: int) -> None:
+        """Gives it another number of slots."""
+        needs_a_spare = (
+            self._is_bounded and not self.is_alone and capacity >= _SMALLEST_WITH_A_SPARE
+        )
+        self.capacity = capacity
+        self.usable = capacity - needs_a_spare
         """The slots but for the spare one."""
-        needs_a_spare = self._is_bounded and not self.is_alone
-        return self.capacity - (needs_a_spare and self.capacity >= _SMALLEST_WITH_A_SPARE)
 
     @property
     def free(self) -> int:
@@ -212,8 +217,7 @@ class Owner:
         self.shortcut_index = OverlapIndex[Match]()
 
         self.moving: dict[int, Move] = {}
-        self.recent = Waiting[Rule]()
-        """The rules whose writes some packet on its way may have been too early for."""
+        self.recent = RecentWrites(pool.policy.key_bits if pool.policy.has_prefixes else 0)
         self.retired = Waiting[tuple[Detour, bool]]()
         """Detours that packets on their way may have taken, and whether each has its permits."""
 

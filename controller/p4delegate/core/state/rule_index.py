@@ -40,14 +40,15 @@ class RuleIndex:
 
     def add(self, rule: Rule) -> None:
         """Files a rule whose key is new."""
-        rule_id, match, priority, _, _, _ = rule
+        match = rule.match
+        priority = rule.priority
         mask = _MIXED if match.ranges else match.mask
         if (rules := self.by_priority.get(priority)) is None:
             rules = self.by_priority[priority] = {}
             self._only_mask[priority] = mask
         elif self._only_mask[priority] != mask:
             self._only_mask[priority] = _MIXED
-        rules[match] = rule_id
+        rules[match] = rule.id
         self._masks[match.mask] += 1
         if self._bitmaps:
             self._numbered.append((match, priority))

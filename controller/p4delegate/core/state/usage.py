@@ -46,6 +46,10 @@ class Usage:
         """Counts a rule."""
         self._births[self._calendar.period - self._calendar.age(rule_id)] += 1
 
+    def add_new(self, count: int) -> None:
+        """Counts rules that have only just come."""
+        self._births[self._calendar.period] += count
+
     def remove(self, rule_id: int) -> None:
         """Forgets a rule."""
         self._births[self._calendar.period - self._calendar.age(rule_id)] -= 1

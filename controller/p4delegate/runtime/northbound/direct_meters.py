@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from finsy.proto import p4r
 
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import Op
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.messages import MODIFY
 from p4delegate.p4runtime.status import P4Error, invalid
@@ -38,13 +37,10 @@ class DirectMeters:
         cells = (self._table.meter_cell(cell, config) for cell, config in configs.items())
         await self._real.write_all([messages.update(MODIFY, each) for each in cells])
 
-    def record(self, op: Op, entry: p4r.TableEntry, rule: Rule) -> None:
-        """Journals a setting within its rule's transaction, in a row of its own."""
-        if op is Op.DELETE:
-            self._record(rule, None)
-        elif entry.HasField("meter_config"):
-            self._record(rule, entry.meter_config)
-            entry.ClearField("meter_config")
+    def record(self, rule: Rule, config: p4r.MeterConfig | None) -> None:
+        """Journals a rule's setting, or deletes it, within a transaction."""
+        self._table.fill_key(key := p4r.TableEntry(), rule.match, rule.priority)
+        entities.put_meter(self._journal, self._real.name, key, config)
 
     async def write(self, kind: int, request: p4r.DirectMeterEntry) -> None:
         """Carries out an application's write of a meter alone."""
@@ -59,7 +55,7 @@ class DirectMeters:
             await self.set({rule.cell: config})
             try:
                 with self._journal.promising():
-                    self._record(rule, config)
+                    self.record(rule, config)
             except P4Error:  # the recovery gives it the journal's setting again
                 self._network.writer.suspects.report([name], table=self._table.key)
                 raise
@@ -69,7 +65,3 @@ class DirectMeters:
         queries = [self._table.meter_cell(rule.cell) for rule in rules]
         found = (each.meter_entry for each in await self._real.read(queries))
         return {each.index.index: each.config for each in found if each.HasField("config")}
-
-    def _record(self, rule: Rule, config: p4r.MeterConfig | None) -> None:
-        self._table.fill_key(key := p4r.TableEntry(), rule.match, rule.priority)
-        entities.put_meter(self._journal, self._real.name, key, config)

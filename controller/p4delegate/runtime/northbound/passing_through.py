@@ -1,6 +1,6 @@
 """Entities that the real switch holds as the application wrote them."""
 
-import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -9,11 +9,13 @@ from itertools import groupby
 from finsy.proto import p4r
 
 from p4delegate.p4runtime import messages, wire
+from p4delegate.p4runtime.batch import Batch
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.runtime.persistence import entities
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.refill import undoing, write_in_order
+from p4delegate.runtime.southbound.calls import together
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import SwitchError
 from p4delegate.runtime.southbound.suspects import NO_TABLE
@@ -35,11 +37,10 @@ class PassThrough:
             results += await write(list(run))
         return results
 
-    async def write_entries(
-        self, updates: Sequence[p4r.Update], entries: Sequence[p4r.TableEntry]
-    ) -> list[P4Error | None]:
+    async def write_entries(self, batch: Batch) -> list[P4Error | None]:
         """The same, but quicker, for the entries of one table."""
-        is_usual = min([entry.priority for entry in entries]) >= 0
+        updates = list(batch.updates)
+        is_usual = min([each.entity.table_entry.priority for each in updates]) >= 0
         return await (self._write if is_usual else self.write)(updates)
 
     def _way_to_write(self, update: p4r.Update) -> _Writing:
@@ -116,12 +117,17 @@ class PassThrough:
         real, journal = self._real, self._journal
         if not real.is_up:  # a refill may be under way, and would undo this
             raise SwitchError(real.name, f"it is down: {real.problem}")
-        writing = asyncio.ensure_future(real.write([*map(wire.any_update, on_the_switch)]))
-        await asyncio.sleep(0)  # two turns of the loop, and the call is out
-        await asyncio.sleep(0)
-        real.program.normalise(*[update.entity for update in updates])
-        with journal.drafting(partial(self._record, updates)) as commit_draft:
-            results = await writing
+        commits: list[Callable[[], bool]] = []
+        with contextlib.ExitStack() as stack:
+
+            def draft() -> None:
+                real.program.normalise(*[update.entity for update in updates])
+                commits.append(
+                    stack.enter_context(journal.drafting(partial(self._record, updates)))
+                )
+
+            (results,) = await together([real.write([*map(wire.any_update, on_the_switch)])], draft)
+            (commit_draft,) = commits
             try:
                 if any(results) or not commit_draft():
                     with journal.promising():

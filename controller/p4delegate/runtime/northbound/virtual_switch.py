@@ -9,6 +9,7 @@ from finsy.proto import p4r
 
 from p4delegate.errors import InputError
 from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.batch import Batch
 from p4delegate.p4runtime.status import Code, P4Error, invalid, unimplemented
 from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.reading.compiled import device_data
@@ -100,13 +101,13 @@ class VirtualSwitch:
         finally:
             self._open_tables()
             self._open_saved()
-        await self._write(counts)
+        await self._write(Batch.of_updates(counts))
         return True
 
-    async def write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    async def write(self, batch: Batch) -> list[P4Error | None]:
         with self._seconds.time():
             async with self._changing():
-                results = await self._write_or_save(updates)
+                results = await self._write_or_save(batch)
         accepted = results.count(None)
         self._accepted.inc(accepted)
         self._refused.inc(len(results) - accepted)
@@ -114,18 +115,18 @@ class VirtualSwitch:
 
     @contextlib.asynccontextmanager
     async def _changing(self) -> AsyncIterator[None]:
-        """Holds a change's acknowledgement back until the switch's mark includes the change."""
+        """Holds a change's acknowledgement back until the switch's mark allows for the change."""
         charge = self._supervisor.charge
         if charge.lost:
             raise P4Error(Code.UNAVAILABLE, f"this controller {charge.lost}")
         yield
-        await charge.update_mark(self._real)
+        await charge.note_write(self._real)
 
-    async def _write_or_save(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    async def _write_or_save(self, batch: Batch) -> list[P4Error | None]:
         if self._saved is None:
-            return await self._write(updates)
+            return await self._write(batch)
         try:
-            return self._saved.write(updates)
+            return self._saved.write(batch.updates)
         except P4Error:  # the journal has taken none of them
             self._open_saved()
             raise
@@ -183,20 +184,15 @@ class VirtualSwitch:
             SavedPipeline(self._network, self._journal, name, program) if program else None
         )
 
-    async def _write(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:
+    async def _write(self, batch: Batch) -> list[P4Error | None]:
         results: list[P4Error | None] = []
-        entries = [update.entity.table_entry for update in updates]
-        kinds = [(entry.table_id, entry.is_default_action) for entry in entries]
-        for (number, is_default), alike in groupby(kinds):
-            run = slice(len(results), len(results) + len([*alike]))
-            if number in self.tables and not is_default:
-                types = [update.type for update in updates[run]]
-                results += await self.tables[number].write([*zip(types, entries[run], strict=True)])
+        for number, run in batch.by_table():
+            if number in self.tables:
+                results += await self.tables[number].write(run)
             elif number and not self._is_ours(number):
-                writing = self._others.write_entries(updates[run], entries[run])
-                results += await _for_each(updates[run], writing)
+                results += await _for_each(run.updates, self._others.write_entries(run))
             else:
-                results += await self._write_entities(updates[run])
+                results += await self._write_entities(run.updates)
         return results
 
     async def _write_entities(self, updates: Sequence[p4r.Update]) -> list[P4Error | None]:

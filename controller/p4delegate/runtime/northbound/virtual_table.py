@@ -1,5 +1,6 @@
 """The large table that an application sees on one switch."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
@@ -12,26 +13,23 @@ from p4delegate.model.match import Match
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import Op
 from p4delegate.p4runtime import messages
-from p4delegate.p4runtime.schema import has_extras, has_notes
+from p4delegate.p4runtime.batch import Batch
 from p4delegate.p4runtime.status import Code, P4Error, invalid
+from p4delegate.pipeline.answers import choice_of
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.northbound.choices import Choices
 from p4delegate.runtime.northbound.direct_meters import DirectMeters
+from p4delegate.runtime.northbound.entry_parser import EntryParser, Request
+from p4delegate.runtime.northbound.keeping import BatchPromise, RuleKeeper
 from p4delegate.runtime.northbound.packet_ins import RecentPacketIns
 from p4delegate.runtime.northbound.table_reads import TableReads
 from p4delegate.runtime.persistence.entities import stored_rules
 from p4delegate.runtime.persistence.journal import Journal
-from p4delegate.runtime.slices import for_a_turn, give_way, in_slices
-from p4delegate.runtime.southbound.cells import CellWatch
-from p4delegate.runtime.southbound.network import LiveNetwork, Notes
+from p4delegate.runtime.slices import SLICE, for_a_turn, give_way, in_slices
+from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import OVERRULED, SwitchError
 from p4delegate.runtime.southbound.refusals import RejectionError
 
-_OPS: dict[int, Op] = {
-    messages.INSERT: Op.INSERT,
-    messages.MODIFY: Op.MODIFY,
-    messages.DELETE: Op.DELETE,
-}
 _REFUSALS = {
     Refusal.EXISTS: (Code.ALREADY_EXISTS, "the entry exists; use MODIFY"),
     Refusal.MISSING: (Code.NOT_FOUND, "there is no such entry"),
@@ -50,9 +48,6 @@ _REFUSALS = {
     ),
 }
 _PAUSE_S = 0.01
-_Accepted = list[tuple[Op, p4r.TableEntry, Rule]]
-Request = tuple[int, p4r.TableEntry]
-"""An update's type, and its entry."""
 OnRefusal = Callable[[str, str, Match, int, str], None]
 """Is told the table, the switch and the key of a rule that fitted nowhere."""
 
@@ -75,90 +70,113 @@ class VirtualTable:
         self.packet_ins: RecentPacketIns | None = None
         """Set if rules are to be grouped by the packet-ins that they answer."""
         self._place = woven.key, switch
+        self._parser = EntryParser(woven)
         self._choices = Choices(network, switch, woven) if woven.visible.profile_id else None
         self.meters = DirectMeters(network, journal, switch, woven) if woven.meter_id else None
         self.reads = TableReads(network, switch, woven, self._choices, self.meters)
+        self._keeper = RuleKeeper(
+            network, journal, switch, woven, self.reads, self.meters, self._choices
+        )
         if self._choices:
             for rule_id, _, entry in stored_rules(journal, switch):
                 if entry.table_id == woven.visible.id:
                     self._choices.use(rule_id, entry.action)
 
-    async def write(self, requests: Sequence[Request]) -> list[P4Error | None]:
+    async def write(self, batch: Batch) -> list[P4Error | None]:
         """A very long batch goes in parts, so that it holds up no other switch's writes."""
-        return [each async for some in in_slices(requests) for each in await self._offer(some)]
+        errors: list[P4Error | None] = []
+        for start in range(0, len(batch), SLICE):
+            if start:
+                await give_way()
+            part = slice(start, start + SLICE)
+            requests = list(map(self._parser.parse, batch.kinds[part], batch.entries[part]))
+            if self._choices:
+                errors += await self._write_with_choices(self._choices, requests)
+            else:
+                errors += await self._write(requests)
+        return errors
 
-    async def _offer(self, requests: Sequence[Request]) -> list[P4Error | None]:
-        parsed = [self._parse(*request) for request in requests]
-        if self._choices is None:
-            return await self._write(requests, parsed)
-        choosing = {n: u.action for n, u in enumerate(parsed) if isinstance(u, Update) and u.action}
+    async def _write_with_choices(
+        self, choices: Choices, requests: list[Request | P4Error]
+    ) -> list[P4Error | None]:
+        """The switch gets the members and groups that the rules name, before it gets the rules."""
+        actions = {n: e.action for n, e in _entries_of(requests) if e.HasField("action")}
         try:
-            errors = await self._choices.offer(requests[n][1].action for n in choosing)
-            unusable = {n: errors.get(action.arguments[0]) for n, action in choosing.items()}
-            results: list[P4Error | None] = []
-            for error, group in groupby(range(len(requests)), unusable.get):
-                run = list(group)
+            by_choice = await choices.offer(actions.values())
+            unusable = {n: by_choice.get(choice_of(its)) for n, its in actions.items() if by_choice}
+            errors: list[P4Error | None] = []
+            for error, numbers in groupby(range(len(requests)), unusable.get):
+                run = [requests[number] for number in numbers]
                 if error:
-                    results += [self._first_error(parsed[n], error) for n in run]
+                    errors += [self._first_error(each, error) for each in run]
                 else:
-                    results += await self._write(
-                        [requests[n] for n in run], [parsed[n] for n in run]
-                    )
-            return results
+                    errors += await self._write(run)
+            return errors
         except P4Error as error:
             return [error] * len(requests)
         finally:
-            await self._choices.settle()
+            await choices.settle()
 
-    def _first_error(self, update: Update | P4Error, of_its_action: P4Error) -> P4Error:
+    def _first_error(self, request: Request | P4Error, of_its_action: P4Error) -> P4Error:
         """A switch checks a valid action's use only after the key."""
-        if isinstance(update, Update) and of_its_action.code is not Code.INVALID_ARGUMENT:
+        if isinstance(request, Request) and of_its_action.code is not Code.INVALID_ARGUMENT:
+            update = request.update
             exists = self.core.view.find(*self._place, update.match, update.priority) is not None
             if exists == (update.op is Op.INSERT):
                 return P4Error(*_REFUSALS[Refusal.EXISTS if exists else Refusal.MISSING])
         return of_its_action
 
-    async def _write(
-        self, requests: Sequence[Request], parsed: list[Update | P4Error]
-    ) -> list[P4Error | None]:
+    async def _write(self, requests: list[Request | P4Error]) -> list[P4Error | None]:
         if self.meters:
-            await self._check_meter_settings(self.meters, requests, parsed)
-        errors = [each if isinstance(each, P4Error) else None for each in parsed]
-        waiting = [(n, each) for n, each in enumerate(parsed) if isinstance(each, Update)]
+            await self._check_meter_settings(self.meters, requests)
+        valid = [each for each in requests if isinstance(each, Request)]
+        if self.packet_ins:
+            valid = [_grouped(each, self.packet_ins) for each in valid]
+        errors = await self._take_turns(valid)
+        if len(valid) == len(requests):
+            return errors
+        theirs = iter(errors)
+        return [each if isinstance(each, P4Error) else next(theirs) for each in requests]
+
+    async def _take_turns(self, requests: list[Request]) -> list[P4Error | None]:
+        errors: list[P4Error | None] = [None] * len(requests)
+        waiting = list(range(len(requests)))
         has_waited = False
         while waiting:
             try:
-                results = await self._take_a_turn([(u, requests[n][1]) for n, u in waiting])
+                results = await self._take_a_turn([requests[number] for number in waiting])
             except P4Error as failure:
-                for n, _ in waiting:
-                    errors[n] = failure
+                for number in waiting:
+                    errors[number] = failure
                 break
             if not results and (error := await self._make_way(is_again=has_waited)):
-                errors[waiting.pop(0)[0]] = error
+                errors[waiting.pop(0)] = error
             has_waited = not results
             unsettled = []
-            for (n, update), result in zip(waiting, results, strict=False):
+            for number, result in zip(waiting, results, strict=False):
+                if isinstance(result, Rule):
+                    continue
                 if result is None:
-                    unsettled.append((n, update))
-                elif isinstance(result, P4Error):
-                    errors[n] = result
-                elif isinstance(result, Refusal):
-                    code, cause = _REFUSALS[result]
-                    errors[n] = P4Error(code, cause)
-                    if result.is_for_lack_of_room:
-                        self.on_refusal(*self._place, update.match, update.priority, cause)
+                    unsettled.append(number)
+                else:
+                    errors[number] = self._error_for(requests[number].update, result)
             waiting[: len(results)] = unsettled
         return errors
 
+    def _error_for(self, update: Update, result: Refusal | P4Error) -> P4Error:
+        if isinstance(result, P4Error):
+            return result
+        code, cause = _REFUSALS[result]
+        if result.is_for_lack_of_room:
+            self.on_refusal(*self._place, update.match, update.priority, cause)
+        return P4Error(code, cause)
+
     async def _check_meter_settings(
-        self, meters: DirectMeters, requests: Sequence[Request], parsed: list[Update | P4Error]
+        self, meters: DirectMeters, requests: list[Request | P4Error]
     ) -> None:
         """Puts the switch's errors in the place of the updates whose settings it will not take."""
         setting = {
-            number: entry.meter_config
-            for number, (kind, entry) in enumerate(requests)
-            if isinstance(parsed[number], Update)
-            if kind != messages.DELETE and entry.HasField("meter_config")
+            n: e.meter_config for n, e in _entries_of(requests) if e.HasField("meter_config")
         }
         try:
             errors = await meters.check(setting.values()) if setting else []
@@ -166,7 +184,7 @@ class VirtualTable:
             errors = [failure] * len(setting)
         for number, error in zip(setting, errors, strict=True):
             if error:
-                parsed[number] = self._first_error(parsed[number], error)
+                requests[number] = self._first_error(requests[number], error)
 
     async def _make_way(self, *, is_again: bool) -> P4Error | None:
         """Does what an insert waits for: a recovery, a restoration, or the clearing of cells.
@@ -187,7 +205,7 @@ class VirtualTable:
         return None
 
     async def _take_a_turn(
-        self, waiting: Sequence[tuple[Update, p4r.TableEntry]]
+        self, waiting: Sequence[Request]
     ) -> Sequence[Rule | Refusal | P4Error | None]:
         """Carries out the first few, if they call for many moves; others get the switches next.
 
@@ -196,24 +214,14 @@ class VirtualTable:
         attempts: list[Outcome] = []
 
         def event() -> Outcome:
-            attempts.append(self.core.write(*self._place, for_a_turn(u for u, _ in waiting)))
+            attempts.append(
+                self.core.write(*self._place, for_a_turn([each.update for each in waiting]))
+            )
             return attempts[-1]
 
-        def accepted(outcome: Outcome) -> _Accepted:
-            pairs = zip(waiting, outcome.results, strict=False)
-            return [(u.op, entry, rule) for (u, entry), rule in pairs if isinstance(rule, Rule)]
-
-        def commit(outcome: Outcome) -> None:
-            self._commit(accepted(outcome))
-
-        async def prepare(outcome: Outcome) -> None:
-            await self._set_cells(accepted(outcome))
-
-        sets_cells = self.woven.counts_rules and any(_sets_its_cell(e) for _, e in waiting)
         try:
-            outcome = await self.writer.apply(
-                *self._place, event, commit, prepare if sets_cells else None
-            )
+            with contextlib.closing(BatchPromise(self._keeper, waiting)) as promise:
+                outcome = await self.writer.apply(*self._place, event, promise)
         except RejectionError as rejection:
             verdicts = [
                 rejection.by_rule.get(rule.id) if isinstance(rule, Rule) else None
@@ -224,27 +232,15 @@ class VirtualTable:
             return verdicts
         return outcome.results
 
-    async def _set_cells(self, accepted: _Accepted) -> None:
-        """Writes the counts and meter settings that come with entries, ahead of the entries."""
-        entries = {rule: entry for op, entry, rule in accepted if op is not Op.DELETE}
-        if counts := {r: e.counter_data for r, e in entries.items() if e.HasField("counter_data")}:
-            await self._set_counts(counts)
-        configs = {r.cell: e.meter_config for r, e in entries.items() if e.HasField("meter_config")}
-        if self.meters and configs:
-            await self.meters.set(configs)
-
     async def clear(self) -> None:
-        def event() -> Outcome:
+        """Deletes all rules."""
+        async with self._settled():
             rules = self.core.view.rules(*self._place)
-            return self.core.write(
-                *self._place, [Update(Op.DELETE, r.match, r.priority) for r in rules]
-            )
-
-        def commit(outcome: Outcome) -> None:
-            rules = (rule for rule in outcome.results if isinstance(rule, Rule))
-            self._commit([(Op.DELETE, p4r.TableEntry(), rule) for rule in rules])
-
-        await self.writer.apply(*self._place, event, commit)
+        async for some in in_slices(rules):
+            deletions = [Update(Op.DELETE, rule.match, rule.priority) for rule in some]
+            for error in await self._take_turns([Request(each, b"", None) for each in deletions]):
+                if error:
+                    raise error
         if self._choices:
             await self._choices.settle()
 
@@ -260,70 +256,21 @@ class VirtualTable:
             rule = self.core.view.find(*self._place, *self.woven.parse_request(counter.table_entry))
             if rule is None:
                 raise invalid("there is no such entry")
-            await self._set_counts({rule: counter.data})
-
-    @property
-    def _cells(self) -> CellWatch:
-        return self._network.cells.of(*self._place)
+            await self._keeper.set_counts({rule: counter.data})
 
     def _settled(self) -> AbstractAsyncContextManager[None]:
         return self.writer.settled(self.switch, table=self.woven.key)
 
-    def _parse(self, kind: int, entry: p4r.TableEntry) -> Update | P4Error:
-        try:
-            if (op := _OPS.get(kind)) is None:
-                raise invalid("the update has no type")
-            match, priority = self.woven.parse_request(entry)
-            if op is Op.DELETE:
-                return Update(op, match, priority)
-            if has_extras(entry):
-                self.schema.check_extras(entry)
-            keeps_action = op is Op.MODIFY and not entry.HasField("action")
-            action = None if keeps_action else self.woven.parse_action(entry)
-        except P4Error as error:
-            return error
-        group = self.packet_ins.port_for(match) if self.packet_ins else None
-        return Update(op, match, priority, action, group)
 
-    def _commit(self, accepted: _Accepted) -> None:
-        """Journals the batch, and keeps what the switches never get to see of its entries."""
-        gone = [rule for op, _, rule in accepted if op is Op.DELETE]
-        present = [each for each in accepted if each[0] is not Op.DELETE]
-        for op, entry, rule in present:
-            if op is Op.MODIFY and not entry.HasField("action"):
-                self.reads.fill_action(entry, rule.action)
-        if accepted:
-            with self.journal.promising():
-                if self.meters:
-                    for each in accepted:
-                        self.meters.record(*each)
-                self.journal.put_rules(
-                    (r.id, self.switch, e.SerializeToString(), r.cell) for _, e, r in present
-                )
-                self.journal.delete_rules(rule.id for rule in gone)
-        self._cells.open([rule for op, _, rule in present if op is Op.INSERT])
-        if gone:
-            self._cells.close(rule.cell for rule in gone)
-        self._keep_notes(accepted)
-        if self._choices:
-            for op, entry, rule in accepted:
-                self._choices.use(rule.id, None if op is Op.DELETE else entry.action)
-
-    def _keep_notes(self, accepted: _Accepted) -> None:
-        notes = self._network.notes
-        for op, entry, rule in accepted:
-            if op is not Op.DELETE and has_notes(entry):
-                notes[rule.id] = Notes.of(entry)
-                self._cells.set_timeout(rule, entry.idle_timeout_ns)
-            elif rule.id in notes:
-                del notes[rule.id]
-                self._cells.set_timeout(rule, 0)
-
-    async def _set_counts(self, counts: dict[Rule, p4r.CounterData]) -> None:
-        if self.schema.has_idle_timeout:  # or the hits since the last reading would go unseen
-            await self._cells.read(self._real, self.woven, counts)
-        await self._cells.write(self._real, self.woven, {r.cell: its for r, its in counts.items()})
+def _entries_of(requests: Sequence[Request | P4Error]) -> list[tuple[int, p4r.TableEntry]]:
+    """Returns the entries that say more than their updates, each with its place in the list."""
+    return [
+        (number, each.entry)
+        for number, each in enumerate(requests)
+        if isinstance(each, Request) and each.entry is not None
+    ]
 
 
-def _sets_its_cell(entry: p4r.TableEntry) -> bool:
-    return entry.HasField("counter_data") or entry.HasField("meter_config")
+def _grouped(request: Request, packet_ins: RecentPacketIns) -> Request:
+    group = packet_ins.port_for(request.update.match)
+    return request._replace(update=request.update._replace(group=group))

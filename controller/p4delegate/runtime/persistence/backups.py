@@ -15,7 +15,9 @@ from p4delegate.runtime.persistence.journal import (
     Journal,
     JournalError,
     JournalInUseError,
+    is_in_use,
     locking,
+    note_that_it_was_in_use,
     wait_for_the_disk,
 )
 
@@ -37,7 +39,10 @@ def back_up(journal: Path, copy: Path) -> None:
             contextlib.closing(sqlite3.connect(journal)) as source,
             contextlib.closing(sqlite3.connect(partial)) as target,
         ):
+            may_go_on = is_in_use(journal)
             source.backup(target)  # in one step, which is one reading transaction
+            if may_go_on:
+                note_that_it_was_in_use(target)
             target.execute("PRAGMA journal_mode = DELETE")
         _replace_database(copy, partial)
     except sqlite3.OperationalError as error:
@@ -85,6 +90,8 @@ def check_nothing_is_lost(present: Journal, backup: Journal) -> None:
         is_older = bool(present.switches()) and promised != offered
     lacking = len(promised - offered)
     if not (is_older or lacking):
+        if present.history() and not present.may_lack_the_end_of(present.standing.branch):
+            backup.note_that_it_is_complete()
         return
     cause = "is older than the switches' entries" if is_older else "differs from the journal"
     raise RunError(

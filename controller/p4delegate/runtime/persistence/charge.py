@@ -1,8 +1,12 @@
 """Who is in charge of the switches: this controller, with this journal, or another.
 
-Each switch bears a mark of how far its controller's journal had come. A write is acknowledged only
-once its switch's mark includes it. So a controller can tell, before it writes anything, that
-another is at work, or that its own journal lacks something that was acknowledged.
+Each switch bears a mark of how far its controller's journal had come. So a controller can tell,
+before it writes anything, that another is at work, or that its own journal lacks something that
+was acknowledged.
+
+A mark for each write would double the calls to the switches. So the first write of a burst waits
+for an *open* mark, which says that more may follow. The mark is renewed in the background, and
+closed when the burst ends. A backup that was taken during a burst never passes an open mark.
 """
 
 import asyncio
@@ -12,7 +16,7 @@ import logging
 import secrets
 import statistics
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from typing import NoReturn
 
 from finsy.proto import p4r
@@ -29,6 +33,8 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch
 from p4delegate.runtime.southbound.scouting import Mark, Sighting
 
 _START_WAIT_S = 2  # for the switches that are slow to answer, before any other is written to
+_UNSETTLED = -1  # stands for the epoch of a mark that is open, or not known
+_RENEWAL_S = 0.05  # of an open mark; that is one call for dozens of writes
 _REFUSALS_WAIT_S = 4  # for the other switches' refusals; less than a restart waits for a switch
 
 log = logging.getLogger(__name__)
@@ -57,6 +63,8 @@ class Charge:
         self._marked: dict[str, int] = {}
         """For each switch that this process has taken, the epoch that its mark is known to have."""
         self._marking = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._bursts: dict[str, bool] = {}
+        """For each switch whose mark is open, whether a write has come since it was renewed."""
         self._spreading: set[asyncio.Task[None]] = set()
         self._seals_found: list[Seals] = []
         journal.begin_history()
@@ -90,6 +98,7 @@ class Charge:
         is_ahead = False
         if mark and (is_known or not is_anothers):  # else its rules are adopted
             is_ahead = not self._journal.has_reached(Standing(mark.journal, mark.epoch))
+            is_ahead |= mark.is_open and self._journal.may_lack_the_end_of(mark.journal)
         if (is_anothers or is_ahead) and seen.has_primary and not self.takes_over:
             return f"another controller is in charge of {name}; stop that one, or give --take-over"
         if is_ahead and not overwrites:
@@ -162,29 +171,64 @@ class Charge:
     async def mark(self, real: RealSwitch) -> None:
         """Leaves this controller's mark on a switch that is being brought up."""
         async with self._marking[real.name]:
-            self._marked[real.name] = -1
-            if not await self._write_mark(real, messages.INSERT):
-                await self._write_mark(real, messages.MODIFY)
+            self._marked[real.name] = _UNSETTLED
+            is_open = real.name in self._bursts
+            if not await self._write_mark(real, messages.INSERT, is_open=is_open):
+                await self._write_mark(real, messages.MODIFY, is_open=is_open)
 
-    async def update_mark(self, real: RealSwitch) -> None:
-        """Has the switch's mark include all commits so far. If that fails, `spread` tries again."""
-        epoch = self._journal.standing.epoch
-        async with self._marking[real.name]:  # or an earlier mark could overtake a later one
-            is_behind = self._marked.get(real.name, epoch) < epoch
-            if is_behind and real.is_up and real.is_primary:
-                await self._write_mark(real, messages.MODIFY)
+    async def note_write(self, real: RealSwitch) -> None:
+        """Returns once the switch's mark allows for all commits so far, or cannot be written."""
+        if real.name not in self._bursts:
+            async with self._marking[real.name]:  # or an earlier mark could overtake a later one
+                is_needed = real.name not in self._bursts and self._is_behind(real)
+                if is_needed and await self._write_mark(real, messages.MODIFY, is_open=True):
+                    self._bursts[real.name] = False
+                    self._in_the_background(self._follow_burst(real))
+                    return
+        if real.name in self._bursts:
+            self._bursts[real.name] = True
 
     def spread(self) -> None:
         """Brings all marks up to date in the background, those of switches that only host too."""
-        for name, epoch in self._marked.items():
-            if epoch < self._journal.standing.epoch and not self._marking[name].locked():
-                task = asyncio.create_task(self.update_mark(self._switches[name]))
-                self._spreading.add(task)
-                task.add_done_callback(self._spreading.discard)
+        for name in self._marked.keys() - self._bursts.keys():
+            if self._is_behind(self._switches[name]) and not self._marking[name].locked():
+                self._in_the_background(self._close_mark(self._switches[name]))
 
-    async def _write_mark(self, real: RealSwitch, kind: p4r.Update.Type.ValueType) -> bool:
+    async def _follow_burst(self, real: RealSwitch) -> None:
+        """Renews an open mark for as long as writes keep coming, and then closes it."""
+        is_renewed = True
+        while is_renewed:
+            await asyncio.sleep(_RENEWAL_S)
+            async with self._marking[real.name]:
+                has_had_writes = self._bursts[real.name]
+                self._bursts[real.name] = False
+                is_renewed = has_had_writes and self._is_behind(real)
+                is_renewed = is_renewed and await self._write_mark(
+                    real, messages.MODIFY, is_open=True
+                )
+        del self._bursts[real.name]
+        await self._close_mark(real)
+
+    async def _close_mark(self, real: RealSwitch) -> None:
+        async with self._marking[real.name]:
+            if real.name not in self._bursts and self._is_behind(real):
+                await self._write_mark(real, messages.MODIFY, is_open=False)
+
+    def _is_behind(self, real: RealSwitch) -> bool:
+        """Returns whether the switch's mark is open or outdated, and can be written."""
+        epoch = self._journal.standing.epoch
+        return self._marked.get(real.name, epoch) < epoch and real.is_up and real.is_primary
+
+    def _in_the_background(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._spreading.add(task)
+        task.add_done_callback(self._spreading.discard)
+
+    async def _write_mark(
+        self, real: RealSwitch, kind: p4r.Update.Type.ValueType, *, is_open: bool
+    ) -> bool:
         standing = self._journal.standing
-        mark = Mark(standing.branch, self._life, standing.epoch, real.election_id)
+        mark = Mark(standing.branch, self._life, standing.epoch, real.election_id, is_open)
         metadata = p4r.TableEntry(metadata=mark.encoded()).SerializeToString()
         update = wire.update(kind, _entry_without_a_mark(real.program.charge_table) + metadata)
         try:
@@ -194,7 +238,7 @@ class Charge:
         if error:
             return False
         if real.name in self._marked:  # else it has left the config meanwhile
-            self._marked[real.name] = standing.epoch
+            self._marked[real.name] = _UNSETTLED if is_open else standing.epoch
         return True
 
     def _lose(self, why: str) -> None:

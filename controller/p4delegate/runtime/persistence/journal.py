@@ -12,7 +12,8 @@ import logging
 import os
 import secrets
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,8 +55,10 @@ PRAGMA user_version = 3;
 COMMIT;
 """
 _MIGRATIONS = _VERSION_1, _TO_VERSION_2, _TO_VERSION_3
+_ROWS_PER_STATEMENT = 100  # an old SQLite takes 999 values in a statement
 _HISTORY = "/controller"  # the history's rows are entities of this place, which names no switch
 _BRANCH = b"branch "  # such a row's key goes on with the branch, and its value is the last epoch
+_COPIED_DURING = b"copied during"  # a backup's row, whose value is a branch
 
 log = logging.getLogger(__name__)
 
@@ -121,6 +124,15 @@ class Journal:
     def has_reached(self, standing: Standing) -> bool:
         """Returns whether this journal has all the commits that led to that point."""
         return standing.epoch <= self.history().get(standing.branch, 0)
+
+    def may_lack_the_end_of(self, branch: bytes) -> bool:
+        """Returns whether this is a backup that was taken while that branch could still grow."""
+        return self.entity(_HISTORY, _COPIED_DURING) == branch
+
+    def note_that_it_is_complete(self) -> None:
+        """Notes that this backup has been found to lack nothing."""
+        with self.transaction():
+            self.put_entity(_HISTORY, _COPIED_DURING, None)
 
     def begin_history(self) -> None:
         """Gives a journal that has no history its first branch, by which switches can name it."""
@@ -273,7 +285,7 @@ class Journal:
 
     def put_rules(self, rules: Iterable[tuple[int | None, str, bytes, int]]) -> None:
         """Takes each rule's id, switch, entry and cell. One without an id gets the next."""
-        self._database.executemany("REPLACE INTO rules VALUES (?, ?, ?, ?)", rules)
+        self._replace_rows("rules", list(rules))
 
     def put_cells(self, cells: Mapping[int, int]) -> None:
         """Gives rules other cells, by id."""
@@ -301,8 +313,15 @@ class Journal:
 
     def add_entities(self, switch: str, rows: Iterable[tuple[bytes, bytes]]) -> None:
         """Keys and values, of entities that the switch did not have."""
-        query = "REPLACE INTO entities VALUES (?, ?, ?)"
-        self._database.executemany(query, [(switch, *row) for row in rows])
+        self._replace_rows("entities", [(switch, key, value) for key, value in rows])
+
+    def _replace_rows(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+        """One statement for many rows takes less than half the time of one for each."""
+        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+            some = rows[start : start + _ROWS_PER_STATEMENT]
+            places = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+            statement = f"REPLACE INTO {table} VALUES {places}"
+            self._database.execute(statement, list(chain.from_iterable(some)))
 
     @contextlib.contextmanager
     def _advancing(self) -> Iterator[None]:
@@ -363,6 +382,27 @@ def locking(path: Path) -> Iterator[None]:
         except BlockingIOError:
             raise JournalInUseError(f"{path}: another controller is using this journal") from None
         yield
+
+
+def is_in_use(path: Path) -> bool:
+    """Returns whether a controller is running on a journal."""
+    try:
+        if path.with_name(path.name + ".lock").exists():
+            with locking(path):
+                return False
+    except JournalInUseError:
+        return True
+    return False
+
+
+def note_that_it_was_in_use(copy: sqlite3.Connection) -> None:
+    """Notes in a fresh copy of a journal that the original may have gone on since."""
+    copy.execute(
+        "REPLACE INTO entities SELECT switch, ?, substr(key, ?) FROM entities"
+        " WHERE switch = ? AND substr(key, 1, ?) = ? ORDER BY value DESC LIMIT 1",
+        (_COPIED_DURING, len(_BRANCH) + 1, _HISTORY, len(_BRANCH), _BRANCH),
+    )
+    copy.commit()
 
 
 def wait_for_the_disk(*paths: Path) -> None:

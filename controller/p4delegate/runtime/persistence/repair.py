@@ -21,10 +21,10 @@ from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.stocktaking import Stock
 from p4delegate.runtime.persistence.stored_rules import StoredRules
 from p4delegate.runtime.slices import SLICE, Pacer, in_slices
+from p4delegate.runtime.southbound.calls import together
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
-from p4delegate.runtime.southbound.writer import together
 
 _LARGE = 5000  # rules; fewer are rebuilt in a tenth of a second
 

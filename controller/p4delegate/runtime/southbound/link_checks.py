@@ -8,9 +8,9 @@ from typing import NamedTuple
 from p4delegate.model.fabric import Link, Port
 from p4delegate.pipeline.marker import GREETING_BYTES
 from p4delegate.pipeline.program import Program
+from p4delegate.runtime.southbound.calls import together
 from p4delegate.runtime.southbound.greetings import Greeter
 from p4delegate.runtime.southbound.network import LiveNetwork
-from p4delegate.runtime.southbound.writer import together
 from p4delegate.runtime.states.links import Finding, LinkState
 
 ETHERNET_BYTES = 14

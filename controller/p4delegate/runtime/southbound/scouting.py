@@ -12,6 +12,7 @@ from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 
 _MARK = struct.Struct("!16s8sQ16s")
+_OPEN = 1 << 63  # this bit of a mark's epoch
 _MOST_BIDS = 4
 _PATIENCE_S = 20
 
@@ -26,9 +27,13 @@ class Mark(NamedTuple):
     epoch: int
     """It rises with what applications write, and is in the journal first. 0 means no rule."""
     election_id: int
+    is_open: bool = False
+    """Whether writes may have been acknowledged since, in the moments before the next mark."""
 
     def encoded(self) -> bytes:
-        return _MARK.pack(*self[:-1], self.election_id.to_bytes(16, "big"))
+        """Returns it as an entry's `metadata`."""
+        epoch = self.epoch | _OPEN if self.is_open else self.epoch
+        return _MARK.pack(self.journal, self.life, epoch, self.election_id.to_bytes(16, "big"))
 
 
 class Sighting(NamedTuple):
@@ -93,7 +98,8 @@ async def _mark_in(
     for entity in await client.read([messages.all_entries(table)] if table else []):
         if len(entity.table_entry.metadata) == _MARK.size:
             journal, life, epoch, election_id = _MARK.unpack(entity.table_entry.metadata)
-            return Mark(journal, life, epoch, int.from_bytes(election_id, "big"))
+            election_id = int.from_bytes(election_id, "big")
+            return Mark(journal, life, epoch & ~_OPEN, election_id, is_open=epoch >= _OPEN)
     return None
 
 

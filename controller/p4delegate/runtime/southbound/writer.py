@@ -20,7 +20,8 @@ from collections.abc import (
     Sequence,
 )
 from dataclasses import dataclass, field
-from typing import TypeVar
+from functools import partial
+from itertools import repeat
 
 from p4delegate.core.events import Core, Outcome
 from p4delegate.model.rule import Rule
@@ -40,6 +41,7 @@ from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.encoding import encoder_for
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.slices import in_slices
+from p4delegate.runtime.southbound.calls import together
 from p4delegate.runtime.southbound.cells import CellWatches
 from p4delegate.runtime.southbound.locks import SwitchLocks
 from p4delegate.runtime.southbound.permits import Permits
@@ -48,16 +50,29 @@ from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 from p4delegate.runtime.southbound.refusals import EntryWrite, RejectionError, diagnose
 from p4delegate.runtime.southbound.suspects import ALL_TABLES, Suspects
 
-Result = TypeVar("Result")
 Event = Callable[[], Outcome]
-Commit = Callable[[Outcome], None]
-Preparation = Callable[[Outcome], Awaitable[None]]
 
 _UPDATE_TYPES = {Op.INSERT: messages.INSERT, Op.MODIFY: messages.MODIFY, Op.DELETE: messages.DELETE}
 _ATTEMPTS = 5
 _ENTRIES_AT_ONCE = 4000  # 20 ms of encoding
 
 log = logging.getLogger(__name__)
+
+
+class Promise:
+    """What an application's write needs besides its entries. Each method gets the outcome."""
+
+    async def prepare(self, outcome: Outcome) -> None:
+        """Does what must come before the first entry."""
+
+    def draft(self, outcome: Outcome) -> None:
+        """Does the commit's work ahead of time, while the switches take the last entries."""
+
+    def commit(self, outcome: Outcome) -> None:
+        """Makes the outcome last, once it is in force."""
+
+
+_NO_PROMISE = Promise()
 
 
 @dataclass(slots=True, eq=False)
@@ -142,8 +157,7 @@ class Writer:
         table: str,
         home: str,
         event: Event,
-        commit: Commit | None = None,
-        prepare: Preparation | None = None,
+        promise: Promise = _NO_PROMISE,
     ) -> Outcome:
         """Returns once an event's outcome is in force and committed.
 
@@ -158,13 +172,13 @@ class Writer:
                 if self.is_ready(table, home, self.suspects.switches(table)):
                     outcome = self.happen(table, event)
                     try:
-                        await self.carry_out(home, outcome, prepare)
+                        await self.carry_out(home, outcome, promise)
                     except P4Error as failure:
                         failures += 1
                         if failures >= _ATTEMPTS or _is_a_verdict(failure, outcome):
                             raise
                         continue
-                    self._commit(home, outcome, commit)
+                    self._commit(home, outcome, promise)
                     return outcome
                 if table not in self._core.view.tables(home):
                     raise SwitchError(home, "it has got another program")
@@ -178,9 +192,7 @@ class Writer:
             self.suspects.report(self._switches, table=table)
             raise
 
-    async def carry_out(
-        self, home: str, outcome: Outcome, prepare: Preparation | None = None
-    ) -> None:
+    async def carry_out(self, home: str, outcome: Outcome, promise: Promise = _NO_PROMISE) -> None:
         """Must follow its event at once. If it fails, it reports all that it may have touched."""
         if not (outcome.steps or outcome.results):
             return
@@ -194,12 +206,13 @@ class Writer:
                 if each.has_failed:
                     raise P4Error(Code.UNAVAILABLE, "an earlier write has failed")
             await self._reserve_cells(turn.table, home)
-            if prepare:
-                await prepare(outcome)
+            await promise.prepare(outcome)
             for step in outcome.steps:
-                await (
-                    self.wait(step) if isinstance(step, Grace) else self._write(turn.table, step)
-                )
+                if isinstance(step, Grace):
+                    await self.wait(step)
+                    continue
+                meanwhile = partial(promise.draft, outcome) if step is outcome.steps[-1] else None
+                await together(self._calls_for(turn.table, step), meanwhile)
         except BaseException as error:
             turn.has_failed = True
             failure = error if isinstance(error, P4Error) else None
@@ -219,16 +232,15 @@ class Writer:
         for _ in range(grace.rounds):
             await together([self._prober.round_trip(route) for route in grace.routes])
 
-    def _commit(self, home: str, outcome: Outcome, commit: Commit | None) -> None:
+    def _commit(self, home: str, outcome: Outcome, promise: Promise) -> None:
         try:
-            if commit:
-                commit(outcome)
+            promise.commit(outcome)
         except BaseException:
             self.suspects.report([home], table=outcome.table)  # the core is ahead of the journal
             raise
 
-    async def _write(self, table: str, writes: Sequence[Write]) -> None:
-        calls = []
+    def _calls_for(self, table: str, writes: Sequence[Write]) -> list[Awaitable[None]]:
+        calls: list[Awaitable[None]] = []
         by_switch = defaultdict[str, list[EntryWrite]](list)
         for write in writes:
             if isinstance(write, PermitWrite):
@@ -237,7 +249,7 @@ class Writer:
                 calls.append(self._reset(table, write))
             else:
                 by_switch[write.switch].append(write)
-        await together([*calls, *(self._write_entries(table, *each) for each in by_switch.items())])
+        return calls + [self._write_entries(table, *each) for each in by_switch.items()]
 
     async def _reserve_cells(self, table: str, home: str) -> None:
         """Has the switch note which cells have been handed out, before any of them is used."""
@@ -304,21 +316,11 @@ def _encoded(table: WovenTable, writes: Iterable[EntryWrite]) -> Iterator[bytes]
             yield from [wire.update(kind, encoder.aggregation(each)) for each in write.entries]
         else:
             encode = encoder.key if write.op is Op.DELETE else encoder.whole
-            yield from (wire.update(kind, encode(write.scope, rule)) for rule in write.rules)
+            for start in range(0, len(write.rules), _ENTRIES_AT_ONCE):
+                rules = write.rules[start : start + _ENTRIES_AT_ONCE]
+                yield from wire.updates(kind, map(encode, repeat(write.scope), rules))
 
 
 def _is_a_verdict(failure: P4Error, outcome: Outcome) -> bool:
     rules = (result for result in outcome.results if isinstance(result, Rule))
     return isinstance(failure, RejectionError) and any(r.id in failure.by_rule for r in rules)
-
-
-async def together(calls: Sequence[Awaitable[Result]]) -> list[Result]:
-    """Lets every call finish, even if one fails."""
-    if len(calls) <= 1:
-        return [await call for call in calls]
-    results = []
-    for outcome in await asyncio.gather(*calls, return_exceptions=True):
-        if isinstance(outcome, BaseException):
-            raise outcome
-        results.append(outcome)
-    return results
