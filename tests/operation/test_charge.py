@@ -186,6 +186,22 @@ def test_a_copy_that_lacks_only_the_last_write_before_a_crash_is_found_out(site,
     live.assert_all_arrive(site.testbed, FLOWS[:2])
 
 
+def test_a_backup_that_is_taken_after_a_crash_is_complete(site, tmp_path):
+    operator = site.operator()
+    assert operator.start()
+    with operator.client("s1") as client:
+        live.install(client, FLOWS[:1])
+        live.install(client, FLOWS[1:2])
+        operator.stop()
+    back_up(operator.journal, tmp_path / "copy")
+    operator.remove_journal()
+    shutil.copy(tmp_path / "copy", operator.journal)
+
+    assert operator.start()
+
+    assert len(operator.rules()) == 2
+
+
 def test_a_backup_of_the_last_release_comes_back_whole(site):
     operator = site.operator()
     backup = Path(__file__).parents[1] / "released/forked.journal"

@@ -17,7 +17,8 @@ def drawn_entry(schema, rng):
 
     def number(value, width):
         shortest = (value.bit_length() + 7) // 8
-        return value.to_bytes(rng.choice([shortest, shortest or 1, (width + 7) // 8, 17]), "big")
+        size = rng.choice([shortest, shortest or 1, max(shortest, (width + 7) // 8), 17])
+        return value.to_bytes(size, "big")
 
     def is_faulty():
         return rng.random() < 0.02
