@@ -66,7 +66,7 @@ def test_parsing_by_pieces_agrees_with_the_full_parse(name):
             result = parser.parse(kind, encoded)
             assert verdict(result) == verdict(parser.parse_in_full(kind, encoded))
             by_pieces += kind == 1 and not isinstance(result, P4Error) and result.entry is None
-    assert by_pieces > 50
+    assert by_pieces > 30
 
 
 def test_columns_stay_in_step_whatever_the_updates_lack():

@@ -91,7 +91,7 @@ class RecentWrites:
         return False
 
     def _elsewhere(self, page: object) -> Iterable[Sequence[Rule]]:
-        return (rules for its_page, rules in self._writes.items if its_page is not page)
+        return (rules for its_page, rules in self._writes.items if its_page != page)
 
 
 def _overlaps(rule: Rule, others: Iterable[Sequence[Rule]], *, are_new: bool) -> bool:
