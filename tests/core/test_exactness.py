@@ -11,8 +11,13 @@ def test_every_packet_gets_an_answer_of_an_unbounded_table(seed):
     live_through(seed, has_faults=seed % 2 == 1)
 
 
-def test_rules_come_to_rest_if_those_behind_a_lossy_link_cannot_leave_it():
-    live_through(106, has_faults=False)
+@pytest.mark.parametrize(("seed", "has_faults"), [(106, False), (364, True), (719, False)])
+def test_rules_come_to_rest_beside_a_lossy_link(seed, has_faults):
+    live_through(seed, has_faults=has_faults)
+
+
+def test_a_page_that_goes_back_to_a_route_which_it_has_just_left_keeps_its_permits():
+    live_through(279, has_faults=False)
 
 
 def test_without_grace_periods_some_packet_would_not(monkeypatch):

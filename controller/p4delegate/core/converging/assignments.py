@@ -4,6 +4,7 @@ import heapq
 from collections.abc import Iterable, Sequence
 
 from p4delegate.core.change import Change
+from p4delegate.core.converging.evacuation import attempt
 from p4delegate.core.placing.covering import is_allowed, raised, set_cover
 from p4delegate.core.placing.room import Room
 from p4delegate.core.state.placement import Delegation, Owner, RealTable
@@ -100,10 +101,14 @@ def _transfer(change: Change, owner: Owner, source: Delegation, route: Route) ->
         or not owner.moving.keys().isdisjoint(source.rules)
     ):
         return None
-    if owner.table.free < slots:
+
+    def make_room() -> bool:
         Room(change, Tier.ORDINARY).make([owner.table], wanted=slots)
-        if owner.table.free < slots or holder.free < len(source.rules):
-            return None
+        return owner.table.free >= slots and holder.free >= len(source.rules)
+
+    job = f"transfer {source.id} to {holder.switch}"
+    if owner.table.free < slots and not attempt(owner, job, make_room):
+        return None
     if not change.unsettled(owner).isdisjoint(source.rules):
         change.wait(owner)
     target = _open_on(change, owner, holder, source.cover)
@@ -130,6 +135,9 @@ def _exchange(
     traffic = owner.usage.traffic
     (at_home,) = at_home_in(owner, [delegation.cover.region])
     quiet = [rule for rule in at_home if traffic(rule.id) <= quiet_bits]
+    route = delegation.page.detour.route
+    if route.remote != BACKUP and owner.pool.network.tier(route) >= Tier.LAST_RESORT:
+        quiet = []  # they would only be evacuated again
     quietest = _quietest(change, owner, quiet, send + fetch + credit)
     loudest = heapq.nlargest(fetch, owner.resting(delegation), key=lambda rule: traffic(rule.id))
     # A swap frees no slot, so it has to bring home more traffic than it sends away.

@@ -47,7 +47,11 @@ def end_grace(change: Change, period: GracePeriod) -> None:
     done = [n for n, then, now in moves if now and now.serial == then.serial]
     change.finish_moves(owner, done)
     if retired := owner.retired.release(period.retired):
-        change.write(*(PermitWrite(Op.DELETE, d) for d, is_permitted in retired if is_permitted))
+        # A page may have gone back to a route that it had left.
+        needed = {(each.route.ports, each.scope) for each in owner.detours()}
+        ended = dict.fromkeys(detour for detour, is_permitted in retired if is_permitted)
+        unused = (each for each in ended if (each.route.ports, each.scope) not in needed)
+        change.write(*(PermitWrite(Op.DELETE, each) for each in unused))
         owner.note_pages_changed()
     if cells := owner.cells.freed.release(period.cells):
         change.write(CellReset(owner.switch, cells))
