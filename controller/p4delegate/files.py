@@ -166,8 +166,12 @@ def read_json(path: Path) -> Any:
 
 def with_plain_keys(data: dict[Any, Any]) -> dict[Any, Any]:
     """`Look ahead` and `look-ahead` both become `look_ahead`."""
-    plain = {re.sub(r"[ -]", "_", str(key).strip().lower()): item for key, item in data.items()}
+    plain = {_plain_key(str(key)): item for key, item in data.items()}
     return plain if len(plain) == len(data) else data
+
+
+def _plain_key(key: str) -> str:
+    return key.strip().lower().replace(" ", "_").replace("-", "_")
 
 
 def validate(

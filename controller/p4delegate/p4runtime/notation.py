@@ -182,6 +182,7 @@ def _netmask(address: str, text: str, width: int) -> int:
     return mask
 
 
+@functools.lru_cache(_CACHE_SIZE)
 def _parse_text(text: str, width: int) -> int:
     """Reads a number or an address for a field of this width."""
     if _LEADING_ZERO.fullmatch(text):

@@ -7,18 +7,17 @@ or ClassBench's generator wrote. A rule that only repeats another's action is ha
 """
 
 import functools
-import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from p4delegate.errors import InputError
 from p4delegate.model.match import Field, Match, RangeMatch
-from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.output import counted
 from p4delegate.p4runtime.notation import format_fields
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.rules.classbench import fields_by_role
+from p4delegate.rules.containment import first_containers
 from p4delegate.rules.model import FileRule, RuleFile
 from p4delegate.rules.possible_keys import KeyKind, PossibleKeys
 
@@ -175,14 +174,9 @@ def _hidden(rules: list[_Rule]) -> Iterator[_Finding]:
     if all(each.written.action == rules[0].written.action for each in rules):
         return
     rules = sorted(rules, key=lambda rule: -rule.priority)
-    above = OverlapIndex[int]()
-    tested_bits = functools.reduce(operator.or_, {rule.match.mask for rule in rules})
-    for rank, rule in enumerate(counted("Overlaps", rules, len(rules))):
-        one_key = Match(rule.match.value, tested_bits)  # whatever contains the rule has it too
-        ranks = (n for n in above.overlapping(one_key) if rules[n].match.contains(rule.match))
-        if (first := min(ranks, default=None)) is None:
-            above.add(rank, rule.match)
-        elif rules[first].written.action != rule.written.action:
+    firsts = first_containers([rule.match for rule in rules])
+    for rule, first in zip(rules, firsts, strict=True):
+        if rules[first].written.action != rule.written.action:
             yield _hidden_by(rule, rules[first])
 
 

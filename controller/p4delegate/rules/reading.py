@@ -1,6 +1,9 @@
 """Reads a file of rules. Its format is told from its content."""
 
+import contextlib
+import gc
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from finsy.proto import p4i, p4r
@@ -23,6 +26,19 @@ from p4delegate.rules.sheet import read_rule_sheet
 _PREFIX_FORMATS = Format.PREFIXES, Format.IP_ROUTE, Format.BGPDUMP
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Pauses the garbage collector, which would walk through all rules again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collections()
 def read_rules(
     path: Path,
     program: p4r.ForwardingPipelineConfig | p4i.P4Info,

@@ -1,11 +1,13 @@
 """Reads routing tables: what `ip route` and `bgpdump -m` print."""
 
+import functools
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from p4delegate.files import numbered_lines, whole_number
+from p4delegate.output import counted
 from p4delegate.rules.model import RuleFile, at_line
 from p4delegate.rules.prefixes import Listed, Prefix, parse_prefix
 
@@ -23,6 +25,9 @@ _SELECTORS = {"from": ("all", "::/0", "0.0.0.0/0"), "tos": ("0", "0x00"), "dsfie
 """The words that narrow a route to some of its prefix's packets, with the values that do not."""
 # An encapsulation and a next hop's family belong to the next hop, and `lock` to a value.
 _PASSED_OVER = re.compile(r"\bencap\s.*?(?=\s(via|dev)\s)|(?<=via\s)inet6?\s|\block\s")
+_COMMENT = re.compile("[#;]|//")
+_SIGN_OF_IPV6 = re.compile(r" pref (low|medium|high)| via [0-9a-f]*:")
+_CACHE_SIZE = 4096  # the routes of a large table have far fewer next hops
 _LONGEST_ROUTE = 4000  # enough for a segment list of 64 IPv6 addresses
 _ESTABLISHED = "6"  # RFC 6396, 4.4.1
 
@@ -31,7 +36,7 @@ class _Route(NamedTuple):
     line: int
     kind: str
     target: str
-    settings: dict[str, str]
+    settings: Mapping[str, str]
     is_ipv6: bool
     """Whether anything in its lines shows that it is."""
 
@@ -46,7 +51,7 @@ def from_ip_route(text: str, file: RuleFile) -> Iterator[Listed]:
     is_all_ipv6 = bool(named) and all(route.is_ipv6 for route in named)
     in_main = [each for each in routes if each.settings.get("table", "main") in ("main", "254")]
     best: dict[Prefix, tuple[int, Listed]] = {}
-    for route in in_main:
+    for route in counted("Routes", in_main, len(in_main)):
         if "dead" in route.settings:
             continue
         with at_line(file.source, route.line):
@@ -65,7 +70,7 @@ def _joined_lines(text: str, source: object) -> Iterator[tuple[int, str]]:
     first = 0
     parts: list[str] = []
     for number, written in numbered_lines(text, source):
-        line = " ".join(re.split("[#;]|//", written, maxsplit=1)[0].replace("\\", " ").split())
+        line = " ".join(_COMMENT.split(written, 1)[0].replace("\\", " ").split())
         if parts and line.startswith("nexthop "):
             parts.append(line)
         elif line and line != "cache":
@@ -87,14 +92,15 @@ def _parse_route(number: int, line: str) -> _Route:
     target = "".join(words[:1])
     if target != "default":
         parse_prefix(target)
-    settings = _settings(words[1:])
+    settings = _settings(*words[1:])
     for next_hop in next_hops:
-        _settings(_PASSED_OVER.sub("", next_hop).split())
-    is_ipv6 = ":" in target or re.search(r" pref (low|medium|high)| via [0-9a-f]*:", line)
+        _settings(*_PASSED_OVER.sub("", next_hop).split())
+    is_ipv6 = ":" in target or _SIGN_OF_IPV6.search(line)
     return _Route(number, kind, target, settings, bool(is_ipv6))
 
 
-def _settings(words: list[str]) -> dict[str, str]:
+@functools.lru_cache(_CACHE_SIZE)
+def _settings(*words: str) -> Mapping[str, str]:
     """Returns what follows a route's prefix. An unknown word may narrow it, and so is an error."""
     settings = {}
     rest = iter(words)

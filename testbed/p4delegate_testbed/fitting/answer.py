@@ -18,6 +18,10 @@ from p4delegate_testbed.fitting.workload import Refused, Workload
 Json = dict[str, Any]
 Result = TypeVar("Result")
 
+# Roughly how much of the time has passed after the load, the layouts and the trials of failures.
+_LOADED = 0.4
+_SETTLED = 0.7
+_TRIED = 0.9
 _CAUSES = {
     Refusal.NO_ROOM: "no table within reach has room",
     Refusal.NO_PAGE: "the table has rules on as many switches as it may use",
@@ -32,10 +36,10 @@ def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: 
     can_help = not (workload.refused or all(software))
     smallest = _Forked(lambda: smallest_capacity(workload) if can_help else None)
     run = DryRun(workload)
-    refused = [*workload.refused, *(Refused(each.place, _CAUSES[why]) for each, why in run.load())]
-    on_progress(0.25)
+    refusals = run.load(lambda share: on_progress(_LOADED * share))
+    refused = [*workload.refused, *(Refused(each.place, _CAUSES[why]) for each, why in refusals)]
     run.settle()
-    on_progress(0.5)
+    on_progress(_SETTLED)
     uses = _uses(workload, run)
     rules = sum(use["rules"] for use in uses)
     means = {
@@ -43,7 +47,7 @@ def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: 
         for name in DetourCost._fields
     }
     losses = _losses(run, workload.config.switches)
-    on_progress(0.9)
+    on_progress(_TRIED)
     return {
         "rules": rules + len(refused),
         "refused": len(refused),

@@ -1,6 +1,6 @@
 """The core, with nothing to carry its writes out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
@@ -45,8 +45,11 @@ class DryRun:
         self._writes = 0
         self.view = self._core.view
 
-    def load(self) -> Iterator[tuple[Arrival, Refusal]]:
+    def load(
+        self, on_progress: Callable[[float], None] = lambda _: None
+    ) -> Iterator[tuple[Arrival, Refusal]]:
         """Writes the rules as `rules load` would, and yields those that are refused."""
+        done = 0
         for (table, switch), group in groupby(
             self._workload.arrivals, attrgetter("table", "switch")
         ):
@@ -55,6 +58,8 @@ class DryRun:
                 results = self._core.write(table, switch, [each.update for each in batch]).results
                 pairs = zip(batch, results, strict=True)
                 yield from ((each, why) for each, why in pairs if isinstance(why, Refusal))
+                done += len(batch)
+                on_progress(done / len(self._workload.arrivals))
 
     def settle(self) -> None:
         """Ends periods until nothing moves."""
