@@ -2,7 +2,7 @@
 
 import pytest
 
-from p4delegate.output import tracked
+from p4delegate.output import counted, progress, tracked
 
 MANY = 12_000
 
@@ -19,3 +19,18 @@ def test_a_long_loop_has_a_bar_only_at_a_terminal(is_terminal, monkeypatch, caps
     printed = capsys.readouterr()
     assert printed.out == f"{MANY * (MANY - 1) // 2}\n"
     assert ("Counting" in printed.err) == is_terminal
+
+
+def test_library_code_has_a_bar_only_within_that_of_a_command(monkeypatch, capsys):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TTY_INTERACTIVE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+
+    with progress("Reading", total=None):
+        assert len([*counted("Within", range(MANY), MANY)]) == MANY
+    assert len([*counted("Outside", range(MANY), MANY)]) == MANY
+
+    printed = capsys.readouterr()
+    assert "Within" in printed.err
+    assert "Outside" not in printed.err
+    assert printed.out == ""

@@ -1,5 +1,6 @@
 """The command `fit`."""
 
+import gc
 import json
 import tempfile
 from collections import Counter
@@ -70,8 +71,10 @@ def fit(
         if not switch and len(lab.switches) > 1 and not all(rule.switch for rule in file.rules):
             file.warnings.append(f"{path}: its rules go to {home}; --switch chooses another")
         warn(file.warnings)
+        gc.freeze()  # or each collection would walk through the file's rules
         with progress("Preparing", total=None):
             workload.add(file, home)
+        del file  # the workload has all that is needed, and the trials can use the memory
     if not (files or prepared.rule_files):
         raise InputError(f"{network} has no rule files of its own; name one after it")
     with progress("Placing rules") as report:
