@@ -12,6 +12,8 @@ from finsy.proto import p4r
 from p4delegate.model.rule import Action, Rule
 from p4delegate.runtime.slices import in_slices
 
+_SLICE = 4096  # rules take under 10 ms; with fewer, the pauses would take as long as the work
+
 
 async def packed(rules: Iterable[Rule], action_of: Callable[[Rule], p4r.TableAction]) -> list[str]:
     """Returns a JSON text for each slice of the rules, with its `rules` and its new `actions`.
@@ -21,7 +23,7 @@ async def packed(rules: Iterable[Rule], action_of: Callable[[Rule], p4r.TableAct
     """
     numbers: dict[Action, int] = {}
     parts = []
-    async for some in in_slices(rules):
+    async for some in in_slices(rules, _SLICE):
         actions = []
         rows = []
         for rule in some:

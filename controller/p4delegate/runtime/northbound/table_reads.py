@@ -24,6 +24,7 @@ from p4delegate.runtime.southbound.network import LiveNetwork, Notes
 
 _NO_NOTES = Notes()
 _NO_COUNTS = p4r.CounterData()
+_SLICE = 4096  # rules take under 10 ms; with fewer, the pauses would take as long as the work
 _CACHE_SIZE = 4096  # a large table has far fewer actions than rules
 _LENGTH_DELIMITED = 2  # protobuf's wire type for a message within a message
 
@@ -132,7 +133,7 @@ class TableReads:
             candidates = [rule] if rule else []
         else:
             candidates = view.rules(*self._place)
-        async for rules in in_slices(candidates):
+        async for rules in in_slices(candidates, _SLICE):
             if priority := wanted.priority:
                 rules = [r for r in rules if r.priority * self._schema.needs_priority == priority]
             if action_id := wanted.action.action.action_id:
