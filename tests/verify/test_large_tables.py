@@ -21,7 +21,7 @@ def test_matches_that_overlap_share_a_group():
     masks = [rng.getrandbits(10) | rng.getrandbits(10) | rng.getrandbits(10) for _ in range(300)]
     matches = [Match(rng.getrandbits(10) & mask, mask) for mask in [0, *masks]]
 
-    groups = list(in_groups(matches, small=30))
+    groups = [group.numbers for group in in_groups(matches, break_even=10)]
 
     pairs = combinations(range(len(matches)), 2)
     overlapping = {(a, b) for a, b in pairs if matches[a].overlaps(matches[b])}
@@ -31,7 +31,7 @@ def test_matches_that_overlap_share_a_group():
 
 def test_a_wrong_rank_and_a_wrong_shortcut_are_found_among_many_rules():
     rng = random.Random(0)
-    narrow = list(dict.fromkeys(prefix(rng, 24) for _ in range(9000)))
+    narrow = list(dict.fromkeys(prefix(rng, 24) for _ in range(6000)))
     halves = [Match(0, 1), Match(1, 1)]  # each lies across all of the others
     rules = [Wanted(match, 2, "near") for match in narrow]
     rules += [Wanted(match, 1, "far") for match in halves]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from p4delegate.model.match import EVERYTHING, Match
 from p4delegate.model.rule import SHORTCUT_RANK
-from p4delegate.verify.overlaps import Overlaps, in_groups
+from p4delegate.verify.overlaps import Group, in_groups
 from p4delegate.verify.tables import Aggregation, Entry, Lookup, Page
 
 
@@ -150,17 +150,16 @@ class _Proof:
                     reported.add(number)
                     yield Fault(cause, self._rules[number].match, rival)
 
-    def _out_of_order(self, group: Sequence[int]) -> Iterator[tuple[int, int]]:
+    def _out_of_order(self, group: Group) -> Iterator[tuple[int, int]]:
         """Yields pairs of a rule and a higher one that overlaps it without outranking it."""
-        matches = [self._rules[number].match for number in group]
-        overlaps = Overlaps(matches)
-        entries = (self._entry_of[number] for number in group)
+        entries = (self._entry_of[number] for number in group.numbers)
         by_rank = sorted((entry.rank, place) for place, entry in enumerate(entries) if entry)
         not_outranking = 0
         for _, place in by_rank:
             rivals = not_outranking & (1 << place) - 1
-            if rivals and (rival := overlaps.first(matches[place], rivals)) is not None:
-                yield group[place], group[rival]
+            number = group.numbers[place]
+            if rivals and (rival := group.first(number, rivals)) is not None:
+                yield number, rival
             not_outranking |= 1 << place
 
     def check_shortcuts(self) -> Iterator[Fault]:
@@ -187,12 +186,11 @@ class _Proof:
         count = len(self._rules)
         matches = [*(rule.match for rule in self._rules), *wanted]
         found = defaultdict[int, list[int]](list)
-        for group in in_groups(matches, needing=count):
-            rules = group[: bisect_left(group, count)]
-            overlaps = Overlaps([matches[number] for number in rules])
-            for number in group[len(rules) :]:
-                if (place := overlaps.first(matches[number], (1 << len(rules)) - 1)) is not None:
-                    found[number].append(rules[place])
+        for group in in_groups(matches):
+            rules = bisect_left(group.numbers, count)
+            for number in group.numbers[rules:]:
+                if (rule := group.first(number, (1 << rules) - 1)) is not None:
+                    found[number].append(rule)
         return [min(found[number], default=None) for number in range(count, len(matches))]
 
 
