@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import signal
+import sys
 from collections.abc import AsyncIterator, Callable
 from functools import partial
 from typing import Any
@@ -39,6 +40,7 @@ from p4delegate.runtime.southbound.writer import Writer
 from p4delegate.runtime.states.availability import Availability
 
 _FIRST_CONTACT_WAIT_S, _RESTART_WAIT_S, _SHUTDOWN_S = 60, 5, 1
+_THREAD_TURN_S = 0.001  # each step of a call waits this long while a planner's thread is busy
 
 log = logging.getLogger(__name__)
 
@@ -226,4 +228,5 @@ def run_controller(
             await running
         collecting.cancel()
 
+    sys.setswitchinterval(_THREAD_TURN_S)
     uvloop.run(main())

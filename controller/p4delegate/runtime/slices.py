@@ -11,6 +11,7 @@ Item = TypeVar("Item")
 SLICE = 1000
 BACKGROUND_SLICE = 128
 TURN_S = 0.025
+_BACKGROUND_TURN_S = 0.005  # a new client's first write may wait for thirty of these
 _AMENDS = 1 / 2  # of a long step; or each round trip of a new connection would wait for another
 
 
@@ -31,19 +32,20 @@ async def give_way(seconds: float = 0) -> None:
 
 async def give_way_after(step_s: float) -> None:
     """Lets other work run, and for longer if the caller's last step has taken more than a turn."""
-    await give_way(_AMENDS * max(0, step_s - TURN_S))
+    await give_way(_AMENDS * max(0, step_s - _BACKGROUND_TURN_S))
 
 
 class Pacer:
     """For a job with many small steps. It gives way whenever it has had a turn."""
 
     def __init__(self) -> None:
-        self._deadline = time.monotonic() + TURN_S
+        self._began = time.monotonic()
 
     async def pause(self) -> None:
-        if (overrun_s := time.monotonic() - self._deadline) > 0:
-            await give_way_after(TURN_S + overrun_s)
-            self._deadline = time.monotonic() + TURN_S
+        """Lets other work run, if the job has had its turn."""
+        if (turn_s := time.monotonic() - self._began) > _BACKGROUND_TURN_S:
+            await give_way_after(turn_s)
+            self._began = time.monotonic()
 
 
 def for_a_turn(items: Iterable[Item]) -> Iterator[Item]:

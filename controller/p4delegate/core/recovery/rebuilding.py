@@ -29,7 +29,7 @@ from p4delegate.model.writes import (
 
 Item = TypeVar("Item")
 
-_SLICE = 1000  # rules between two pauses: a few milliseconds
+_SLICE = 250  # rules between two pauses: a few milliseconds
 _MOST_PUT_BACK = 1000  # rules; an application's batch is cut into parts of this size
 
 

@@ -57,7 +57,7 @@ class Stock:
     async def take_entries(self, name: str, entries: list[bytes], directory: list[bytes]) -> None:
         """Takes what has been read from a suspect's real table, and from its directory."""
         found = self._found[name] = _Found(directory)
-        async for some in in_slices(entries, 8 * SLICE):
+        async for some in in_slices(entries, 2 * SLICE):
             by_scope = defaultdict[int, list[bytes]](list)
             for encoded in some:
                 if tag := tag_of(encoded):

@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 
 OVERRULED = "another client is its primary"
 _SAMPLE_LISTS = 64
-_ENTRIES_SPLIT_AT_ONCE = 20_000  # 10 ms
+_ENTRIES_SPLIT_AT_ONCE = 4000  # 2 ms, and many switches may be read at once
 _PATIENCE_S = 2.0
 _PATIENCE_PER_ENTRY_S = 0.001
 
