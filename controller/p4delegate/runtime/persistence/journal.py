@@ -51,6 +51,8 @@ _TO_VERSION_3 = """
 BEGIN;
 -- Where its home switch counts and meters a rule. A recovery gives one to a rule that has 0.
 ALTER TABLE rules ADD COLUMN cell INTEGER NOT NULL DEFAULT 0;
+-- Without it, each question about one switch would go through all switches' rules.
+CREATE INDEX rules_by_switch ON rules (switch);
 PRAGMA user_version = 3;
 COMMIT;
 """
@@ -164,10 +166,10 @@ class Journal:
 
     def rules(self, switch: str | None = None) -> list[tuple[int, str, bytes]]:
         """Id, switch and entry, oldest first. The entry names its table."""
-        return self._query(
-            "SELECT id, switch, entry FROM rules WHERE switch = coalesce(?, switch) ORDER BY id",
-            switch,
-        )
+        query = "SELECT id, switch, entry FROM rules"
+        if switch is None:
+            return self._query(f"{query} ORDER BY id")
+        return self._query(f"{query} WHERE switch = ? ORDER BY id", switch)
 
     def rule_slices(self, switch: str, size: int) -> Iterator[list[tuple[int, bytes, int]]]:
         """Yields ids, entries and cells, oldest first. Other switches' may change meanwhile."""
