@@ -41,16 +41,6 @@ def progress(what: str, total: int | None = 1) -> Iterator[Callable[[float], Non
             _shown.reset(outer)
 
 
-@contextlib.contextmanager
-def tracked(what: str, items: Iterable[Item], total: int) -> Iterator[Iterable[Item]]:
-    """Yields the items to loop over, and shows the loop's progress if there are many of them."""
-    if total < _ITEMS_A_REPORT:
-        yield items
-        return
-    with progress(what, total) as report:
-        yield _reporting(items, report)
-
-
 def counted(what: str, items: Iterable[Item], total: int) -> Iterable[Item]:
     """Returns the items. A long loop over them gets a bar below that of `progress`, if it has one.
 
@@ -92,16 +82,12 @@ def _as_inner_list(items: Iterator[Any]) -> Iterator[str]:
 def _with_a_bar(bar: "Progress", what: str, items: Iterable[Item], total: int) -> Iterator[Item]:
     task = bar.add_task(what, total=total)
     try:
-        yield from _reporting(items, lambda done: bar.update(task, completed=done))
+        for done, item in enumerate(items):
+            if not done % _ITEMS_A_REPORT:
+                bar.update(task, completed=done)
+            yield item
     finally:
         bar.remove_task(task)
-
-
-def _reporting(items: Iterable[Item], report: Callable[[float], None]) -> Iterator[Item]:
-    for done, item in enumerate(items):
-        if not done % _ITEMS_A_REPORT:
-            report(done)
-        yield item
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from p4delegate.output import counted, progress, tracked
+from p4delegate.output import counted, progress
 
 MANY = 12_000
 
@@ -13,8 +13,8 @@ def test_a_long_loop_has_a_bar_only_at_a_terminal(is_terminal, monkeypatch, caps
     monkeypatch.setenv("TTY_INTERACTIVE", str(int(is_terminal)))
     monkeypatch.setenv("TERM", "xterm")
 
-    with tracked("Counting", range(MANY), MANY) as numbers:
-        print(sum(numbers))
+    with progress("Reading", total=None):
+        print(sum(counted("Counting", range(MANY), MANY)))
 
     printed = capsys.readouterr()
     assert printed.out == f"{MANY * (MANY - 1) // 2}\n"
