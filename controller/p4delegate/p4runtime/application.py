@@ -5,13 +5,13 @@ from __future__ import annotations
 import asyncio
 import functools
 import queue
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import grpc
 from finsy.proto import p4i, p4r
 
 from p4delegate.model.rule import Action
-from p4delegate.p4runtime import messages
+from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.client import StreamHandler, SwitchClient
 from p4delegate.p4runtime.notation import Pattern, Value, parse_match, parse_value
@@ -123,6 +123,12 @@ class Client:
 
     def read(self, *entities: p4r.Entity) -> list[p4r.Entity]:
         return wait_for(self._client.read(entities))
+
+    def each_entry(self, wanted: p4r.TableEntry) -> Iterator[p4r.TableEntry]:
+        """Reads table entries, and parses few at a time: all would take ten times the memory."""
+        responses = wait_for(self._client.read_serialised([wire.query(wanted.SerializeToString())]))
+        parsed = map(p4r.ReadResponse.FromString, responses)
+        return (entity.table_entry for response in parsed for entity in response.entities)
 
     def entries(self, table: str = "flows", *, with_counters: bool = False) -> list[p4r.TableEntry]:
         query = messages.all_entries(self.tables[table].id, with_counters=with_counters)

@@ -1,7 +1,7 @@
 """A P4Runtime server for one device."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from collections.abc import Set as AbstractSet
 from functools import partial
 from typing import Any, NoReturn, Protocol
@@ -56,7 +56,7 @@ class Device(Protocol):
 
     async def write(self, batch: Batch) -> list[P4Error | None]: ...
 
-    async def read(self, entity: p4r.Entity) -> list[p4r.Entity]: ...
+    async def read(self, entity: p4r.Entity) -> Iterable[p4r.Entity]: ...
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
         """Takes a packet-out or the like from the primary."""

@@ -19,7 +19,6 @@ from p4delegate.p4runtime.application import Client
 from p4delegate.p4runtime.schema import table_schemas
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
-from p4delegate_testbed.switch.dataplane.state import Json
 from p4delegate_testbed.switch.dataplane.tables import Entry, Table
 from p4delegate_testbed.switch.program_api import ProgramApi
 from p4delegate_testbed.switch.steps import Step
@@ -62,11 +61,8 @@ class _FetchingPipeline(WatchedPipeline):
         self._prepare(table, key)
         return super()._look_up(table, key, length)
 
-    def _table_step(self, spec: Json, fields: Json, key: int, hit: Entry | None, call: str) -> Step:
-        step = super()._table_step(spec, fields, key, hit, call)
-        size = self._sizes.get(spec["name"], 0)
-        step.text = step.text.replace("miss among 0 ", f"miss among {size} ")
-        return step
+    def _count_entries(self, table: str) -> int:
+        return self._sizes.get(table, super()._count_entries(table))
 
 
 class Replica:

@@ -1,7 +1,7 @@
 """A switch as the door's calls see it: its program, and a P4Runtime client to read and write."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from itertools import islice
 from typing import TypeVar
@@ -57,10 +57,6 @@ class Device:
 
     def table(self, name: str) -> TableSchema:
         return find(self.tables.values(), name, Cause.INVALID_TABLE)
-
-    def entries(self, wanted: p4r.TableEntry) -> Iterator[p4r.TableEntry]:
-        """Reads the entries that a request selects."""
-        return (each.table_entry for each in self.client.read(p4r.Entity(table_entry=wanted)))
 
     def write(
         self,

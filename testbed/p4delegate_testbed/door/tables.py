@@ -221,12 +221,12 @@ class TableCalls:
         return handles
 
     def _all(self, table: TableSchema) -> Iterator[p4r.TableEntry]:
-        return self._device.entries(_with_age(table, p4r.TableEntry(table_id=table.id)))
+        return self._device.client.each_entry(_with_age(table, p4r.TableEntry(table_id=table.id)))
 
     def _one(self, key: p4r.TableEntry, if_missing: Cause = Cause.INVALID_HANDLE) -> p4r.TableEntry:
         """A key without a match would read as all entries, so the answer is checked."""
         table = self._device.tables[key.table_id]
-        for entry in self._device.entries(key):
+        for entry in self._device.client.each_entry(key):
             if key.is_default_action or table.parse_key(entry) == table.parse_key(key):
                 return entry
         raise RefusedError(if_missing)

@@ -133,11 +133,13 @@ class WatchedPipeline(Pipeline):
             else "*"
             for name, field in fields.items()
         }
-        count = len(self.resources.tables[spec["name"]].entries)
-        found = "hit" if hit else f"miss among {count} entries"
+        found = "hit" if hit else f"miss among {self._count_entries(spec['name'])} entries"
         text = f"table {spec['name']}{f', key {listed(words)}' * bool(words)}: {found} → {call}"
         facts = {"table": spec["name"], "key": words, "key_values": values, "hit": bool(hit)}
         return self._note("table", text, spec, **facts, entry=entry, action=call)
+
+    def _count_entries(self, table: str) -> int:
+        return len(self.resources.tables[table].entries)
 
     def _note_writer(self, primitive: Json, doer: str) -> None:
         is_drop = primitive["op"] in ("drop", "mark_to_drop")

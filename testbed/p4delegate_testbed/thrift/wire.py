@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import thriftpy2
+from thriftpy2.protocol import TCyBinaryProtocol
 from thriftpy2.protocol.binary import TBinaryProtocol
 from thriftpy2.protocol.exc import TProtocolException
 from thriftpy2.protocol.multiplex import TMultiplexedProtocol
 from thriftpy2.thrift import TApplicationException, TClient, TMessageType, TType
+from thriftpy2.transport import TCyMemoryBuffer
 
 API: Any = thriftpy2.load(str(Path(__file__).with_name("api.thrift")), "p4delegate_thrift")
 RefusedError = API.Refused
@@ -47,14 +49,21 @@ class _Transport:
 
 def serve(connection: socket.socket, handlers: Handlers) -> None:
     """Until the client leaves, or sends what is not Thrift."""
-    protocol = TBinaryProtocol(transport := _Transport(connection))
+    protocol = TBinaryProtocol(_Transport(connection))
     with contextlib.suppress(OSError, ValueError, TProtocolException):
         while True:
             name, _, number = protocol.read_message_begin()
             kind, answer = _answer(name := name.rpartition(":")[2], protocol, handlers)
-            protocol.write_message_begin(name, kind, number)
-            answer.write(protocol)
-            transport.flush()
+            connection.sendall(_encoded(name, kind, number, answer))
+
+
+def _encoded(name: str, kind: int, number: int, answer: Any) -> bytes:
+    """Returns a whole message. The compiled encoder is several times quicker for a large table."""
+    buffer = TCyMemoryBuffer()
+    protocol = TCyBinaryProtocol(buffer)
+    protocol.write_message_begin(name, kind, number)
+    answer.write(protocol)
+    return bytes(buffer.getvalue())
 
 
 def turn_away(connection: socket.socket, reason: str) -> None:

@@ -58,7 +58,7 @@ class TableReads:
         # A choice's number may stand for another action later, so it is not cached.
         self._action_field = functools.lru_cache(0 if choices else _CACHE_SIZE)(self._encode_action)
 
-    async def read(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+    async def read(self, wanted: p4r.TableEntry) -> Iterable[p4r.Entity]:
         """Returns the entries that a request selects, with the extras that it asks for."""
         with_counts = wanted.HasField("counter_data") and self._schema.has_counter
         with_age = wanted.HasField("time_since_last_hit")
@@ -78,9 +78,9 @@ class TableReads:
                     number = p4r.TableEntry.METER_CONFIG_FIELD_NUMBER
                     columns.append(await self._settings(rules, number))
                 responses.append(_response(_TO_AN_ENTRY, columns))
-        return [*_entities_in(responses)]
+        return _entities_in(responses)
 
-    async def read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+    async def read_counters(self, wanted: p4r.TableEntry) -> Iterable[p4r.Entity]:
         """Returns the direct counter of one entry, or those of all."""
         self._schema.check_extras(p4r.TableEntry(counter_data=p4r.CounterData()))
         responses = []
@@ -89,9 +89,9 @@ class TableReads:
                 keys = self._keys(rules, wanted, p4r.DirectCounterEntry.TABLE_ENTRY_FIELD_NUMBER)
                 counts = await self._counts(rules, p4r.DirectCounterEntry.DATA_FIELD_NUMBER)
                 responses.append(_response(_TO_A_COUNTER, [keys, counts]))
-        return [*_entities_in(responses)]
+        return _entities_in(responses)
 
-    async def read_meters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+    async def read_meters(self, wanted: p4r.TableEntry) -> Iterable[p4r.Entity]:
         """Returns the direct meter of one entry, or those of all."""
         self._schema.check_extras(p4r.TableEntry(meter_config=p4r.MeterConfig()))
         wanted = messages.key_alone(wanted)
@@ -101,7 +101,7 @@ class TableReads:
                 keys = self._keys(rules, wanted, p4r.DirectMeterEntry.TABLE_ENTRY_FIELD_NUMBER)
                 settings = await self._settings(rules, p4r.DirectMeterEntry.CONFIG_FIELD_NUMBER)
                 responses.append(_response(_TO_A_METER, [keys, settings]))
-        return [*_entities_in(responses)]
+        return _entities_in(responses)
 
     def entry_of(self, rule: Rule) -> p4r.TableEntry:
         """Returns a rule as its application wrote it."""

@@ -1,9 +1,9 @@
 """The switch that an application talks to: the real one, but with the delegated tables enlarged."""
 
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 
 from finsy.proto import p4r
 
@@ -131,7 +131,7 @@ class VirtualSwitch:
             self._open_saved()
             raise
 
-    async def read(self, entity: p4r.Entity) -> list[p4r.Entity]:
+    async def read(self, entity: p4r.Entity) -> Iterable[p4r.Entity]:
         if self._saved:
             return self._saved.read(entity)
         p4info, kind = self._real.program.p4info, entity.WhichOneof("entity")
@@ -144,8 +144,8 @@ class VirtualSwitch:
         found = []
         for table_id in ids:
             wanted.table_id = table_id
-            found += await self._read(entity)
-        return found
+            found.append(await self._read(entity))
+        return chain.from_iterable(found)
 
     async def stream(self, message: p4r.StreamMessageRequest) -> None:
         await self._real.send(message)
@@ -282,7 +282,7 @@ class VirtualSwitch:
             raise invalid(f"{table.schema.alias} has no direct meter")
         return [None]
 
-    async def _read(self, entity: p4r.Entity) -> list[p4r.Entity]:
+    async def _read(self, entity: p4r.Entity) -> Iterable[p4r.Entity]:
         number = id_of(entity)
         if not self._is_ours(number):
             return await self._others.read(entity)
