@@ -13,6 +13,7 @@ MARK = "P4DELEGATE_TESTBED"
 """In the environment of everything that a testbed starts. Unlike a pid, it is never reused."""
 
 _POLL_S = 0.01
+_THREADS = 17  # the place of their number in /proc/PID/stat, counted from the state
 
 
 def launch(module: Sequence[str], log: Path, folder: Path, descriptors: Sequence[int] = ()) -> int:
@@ -45,8 +46,10 @@ def is_running(pid: int) -> bool:
         stat = Path(f"/proc/{pid}/stat").read_text()
     except OSError:
         return False
-    state = stat.rpartition(")")[2].split()[0]
-    return state not in ("Z", "X")  # a zombie is in state X while its parent collects it
+    fields = stat.rpartition(")")[2].split()
+    if fields[0] == "Z":
+        return int(fields[_THREADS]) > 1  # its other threads may still hold its files and locks
+    return fields[0] != "X"  # a zombie is in this state while its parent collects it
 
 
 def marked_with(mark: str) -> list[int]:
