@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,8 +11,9 @@ from pydantic import AfterValidator, Field, model_validator
 
 from p4delegate.errors import InputError
 from p4delegate.files import FilePath, read_bytes, read_json, validate, with_plain_keys
+from p4delegate.model.sharing import MOST_MEMBERS
 from p4delegate.p4runtime.tls import Tls, is_private
-from p4delegate.settings import PlanningSettings, Strict
+from p4delegate.settings import MOST_HOPS, PlanningSettings, Strict
 
 if TYPE_CHECKING:
     import grpc
@@ -107,6 +109,10 @@ class ControllerConfig(PlanningSettings):
     program: ProgramConfig | None = None
     delegate: tuple[str, ...] | None = None
     """The tables to enlarge, by name. Without it, all that can be."""
+    share: tuple[str, ...] = ()
+    """The tables, by name, whose rules all switches store together."""
+    classes: int | None = Field(default=None, ge=2, le=10_000_000)
+    """The size of each shared table's table of classes. By default, twice the slots in reach."""
     group_by_packet_in: bool = False
     election_id: int = Field(default=10, ge=1, lt=2**128)
     status_socket: FilePath | None = None
@@ -149,6 +155,19 @@ class ControllerConfig(PlanningSettings):
                 raise ValueError(f"switches.{name}.address: {cause}")
         return self
 
+    @property
+    def usual_hops(self) -> int:
+        """Every member of a shared table must reach every other."""
+        return MOST_HOPS if self.share else super().usual_hops
+
+    @model_validator(mode="after")
+    def _check_sharing(self) -> ControllerConfig:
+        if self.share and len(self.switches) > MOST_MEMBERS:
+            raise ValueError(f"share: at most {MOST_MEMBERS} switches can share a table")
+        if self.share and len(self.switches) > 1 and not self.may_delegate:
+            raise ValueError('share: this needs "links", since rules lie on all the switches')
+        return self
+
     @model_validator(mode="after")
     def _check_grouping(self) -> ControllerConfig:
         if self.group_by_packet_in and self.templates != "ports":
@@ -173,8 +192,11 @@ class ControllerConfig(PlanningSettings):
         return self
 
 
-def load_config(path: Path) -> ControllerConfig:
-    """Relative paths in the file count from its folder."""
-    config = validate(ControllerConfig, read_json(path), path, path.absolute().parent)
+def load_config(path: Path, flags: Mapping[str, object] = {}) -> ControllerConfig:
+    """Relative paths in the file count from its folder. `flags` take the place of its settings."""
+    settings = read_json(path)
+    if flags and isinstance(settings, dict):
+        settings = with_plain_keys(settings) | dict(flags)
+    config = validate(ControllerConfig, settings, path, path.absolute().parent)
     journal = config.journal or path.absolute().with_name(f"{path.stem}.journal")
     return config.model_copy(update={"journal": journal})

@@ -12,7 +12,7 @@ from p4delegate.errors import InputError
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import KeyLayout
 from p4delegate.p4runtime.notation import parse_match, parse_matches
-from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.program import Program, Sharing
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Plan, Planner, Snapshot
@@ -51,9 +51,8 @@ def make_planner(settings: PlanningSettings) -> Planner:
 def core_options(settings: PlanningSettings) -> CoreOptions:
     """The paper's planners know no cascades or full links, nor by default longer detours."""
     is_papers = settings.planner in PAPER_PLANNERS
-    max_hops = settings.max_hops or (1 if is_papers else 3)
     return CoreOptions(
-        max_hops,
+        settings.max_hops or settings.usual_hops,
         settings.max_detours,
         settings.period_s,
         cascades=not is_papers,
@@ -78,9 +77,15 @@ def fabric_of(config: ControllerConfig, links: Iterable[Link]) -> Fabric:
 
 
 def delegated_table(
-    config: ControllerConfig, table: WovenTable, capacities: Mapping[str, int]
+    config: ControllerConfig,
+    table: WovenTable,
+    capacities: Mapping[str, int],
+    members: Mapping[str, int] | None = None,
 ) -> DelegatedTable:
-    """Pins and templates that name fields apply to the tables that have those."""
+    """Pins and templates that name fields apply to the tables that have those.
+
+    `members` has each switch's number. Without it, a shared table is taken as not shared.
+    """
     layout, pinned = table.visible.layout, {}
     for name in capacities:
         pins = [pin for pin in config.switches[name].pinned if _has_fields(layout, [pin])]
@@ -89,29 +94,51 @@ def delegated_table(
     scheme = template_scheme(config, layout) if _has_fields(layout, named) else FoundRegions()
     forecaster = TrendForecaster(config.look_ahead)
     fields = list(table.visible.fields.values())
+    if table.classes and members is not None:
+        numbers = {name: members[name] for name in capacities}
+        return DelegatedTable(
+            capacities,
+            forecaster,
+            fields,
+            counts_rules=table.counts_rules,
+            members=numbers,
+            classes=config.classes,
+        )
     return DelegatedTable(capacities, forecaster, fields, scheme, pinned, table.counts_rules)
+
+
+def sharing_of(config: ControllerConfig) -> Sharing:
+    """Returns what the weaver has to know of the shared tables."""
+    return Sharing(config.share, config.classes)
 
 
 def configured_programs(config: ControllerConfig) -> dict[str, Program]:
     """By switch. Raises `InputError`, also if a pin or a template suits none of their tables."""
-    load = functools.cache(lambda files: Program.load(files, config.delegate))
+    load = functools.cache(lambda files: Program.load(files, config.delegate, sharing_of(config)))
     programs = {name: load(s.program or config.program) for name, s in config.switches.items()}
     if config.program or any(each.program for each in config.switches.values()):
         check_names(config.delegate, programs.values())  # else they may be for one that is pushed
+        check_names(config.share, programs.values(), "share")
+    for program in programs.values():
+        for note in program.unmet_sharing():
+            raise InputError(note)
     _check_settings(config, programs.values())
     return programs
 
 
-def check_names(delegate: Iterable[str] | None, programs: Collection[Program]) -> None:
-    for name in delegate or ():
+def check_names(
+    names: Iterable[str] | None, programs: Collection[Program], setting: str = "delegate"
+) -> None:
+    """Raises `InputError` if a setting names a table that none of the programs has."""
+    for name in names or ():
         if not any(program.tables_named(name) for program in programs):
             known = dict.fromkeys(t.alias or t.name for p in programs for t in p.schemas.values())
-            raise InputError(f"delegate: there is no table {name}; there are {', '.join(known)}")
+            raise InputError(f"{setting}: there is no table {name}; there are {', '.join(known)}")
 
 
 def _check_settings(config: ControllerConfig, programs: Iterable[Program]) -> None:
     tables = (table for program in dict.fromkeys(programs) for table in program.tables.values())
-    layouts = [table.visible.layout for table in tables] or [KeyLayout([])]
+    layouts = [table.visible.layout for table in tables if not table.classes] or [KeyLayout([])]
 
     def fittest(named: Iterable[Iterable[str]]) -> KeyLayout:
         return max(layouts, key=lambda layout: _has_fields(layout, named))

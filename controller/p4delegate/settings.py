@@ -20,6 +20,8 @@ from p4delegate.model.writes import MOST_PAGES
 
 PAPER_PLANNERS = "paper", "paper-opt", "greedy"
 PLANNERS = "joint", *PAPER_PLANNERS, "none"
+MOST_HOPS = 7
+"""A marker has room for this many ports."""
 
 
 class Section(BaseModel):
@@ -54,8 +56,8 @@ class PlanningSettings(Strict):
     period_s: float = Field(default=1.0, ge=0.01, le=3600)
     look_ahead: int = Field(default=3, ge=1, le=20)
     """In periods."""
-    max_hops: int | None = Field(default=None, ge=1, le=7)
-    """A marker has room for seven. The default is 3, or 1 for the paper's planners."""
+    max_hops: int | None = Field(default=None, ge=1, le=MOST_HOPS)
+    """The default is `usual_hops`."""
     max_detours: int = Field(default=MOST_PAGES, ge=1, le=MOST_PAGES)
     use_full_links: bool = True
     """Whether a rule that would be refused may go behind a full link."""
@@ -67,6 +69,11 @@ class PlanningSettings(Strict):
     allocate_weights: WeightSettings = WeightSettings(table=1, link=0, control=5)
     templates: Literal["regions", "ports", "slices"] = "regions"
     slices: tuple[dict[str, int | str], ...] = ()
+
+    @property
+    def usual_hops(self) -> int:
+        """How far away a remote switch may be, unless `max_hops` says."""
+        return 1 if self.planner in PAPER_PLANNERS else 3
 
     @field_validator("planner")
     @classmethod

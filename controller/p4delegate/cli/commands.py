@@ -18,6 +18,7 @@ from p4delegate.output import progress, warn, writing
 def controller(
     config: Annotated[Path, typer.Argument(metavar="CONFIG")],
     delegate: options.Delegate = None,
+    share: options.Share = None,
     takes_over: Annotated[
         bool, typer.Option("--take-over", help="Even if another controller is in charge.")
     ] = False,
@@ -31,8 +32,8 @@ def controller(
     from p4delegate.config import ControllerConfig, load_config
 
     def read_config() -> ControllerConfig:
-        chosen = {"delegate": options.table_names(delegate)} if delegate else {}
-        return load_config(config).model_copy(update=chosen)
+        names = {"delegate": options.table_names(delegate), "share": options.table_names(share)}
+        return load_config(config, {setting: its for setting, its in names.items() if its})
 
     settings = read_config()
     from p4delegate.runtime.controller import run_controller

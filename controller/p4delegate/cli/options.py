@@ -19,6 +19,12 @@ Delegate = Annotated[
     list[str] | None,
     typer.Option(metavar="TABLE", help="Enlarge only these tables; repeatable, or with commas."),
 ]
+Share = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="TABLE", help="Store this table's rules once for all switches; repeatable."
+    ),
+]
 Overwrite = Annotated[
     bool,
     typer.Option(

@@ -72,20 +72,21 @@ class Change:
         if self._op is None:
             return
         for (owner, page), rules in self._news.items():
-            if owner not in self._waiting and self._must_wait(owner, page, rules):
-                self._waiting[owner] = None
+            concerned = self._concerned_by(owner)
+            if concerned not in self._waiting and self._must_wait(concerned, page, rules):
+                self._waiting[concerned] = None
         for owner in self._waiting:
             self._wait(owner)
-        writes: list[Write] = [
-            RuleWrite(self._op, page.holder.switch, owner.switch, page.detour.scope, rules)
-            for (owner, page), rules in self._round.items()
-            if page is not owner.lost
-        ]
+        writes: list[Write] = []
+        for (owner, page), rules in self._round.items():
+            if page is not owner.lost:
+                writes += self._entry_writes(self._op, owner, page, rules)
         if writes:
             self._steps.append(writes)
         for (owner, page), rules in self._news.items():
             if owner.pages or owner.retired.items:
-                owner.recent.add(page, rules)
+                for each in {owner, self._concerned_by(owner)}:
+                    each.recent.add(page, rules)
         self._op = None
         self._round.clear()
         self._news.clear()
@@ -279,8 +280,7 @@ class Change:
         page.holder.used -= len(rules)
         self.retire_page(owner, page, is_permitted=False)
         if has_entries and rules:
-            scope = page.detour.scope
-            self.write(RuleWrite(Op.DELETE, page.holder.switch, owner.switch, scope, rules))
+            self.write(*self._entry_writes(Op.DELETE, owner, page, rules))
 
     def _put(self, owner: Owner, rule: Rule, place: Place) -> None:
         place.rules[rule.id] = rule
@@ -299,6 +299,13 @@ class Change:
         """Notes a write that changes what packets get."""
         self._news[owner, place.page].append(rule)
 
+    def _entry_writes(self, op: Op, owner: Owner, page: Page, rules: list[Rule]) -> list[Write]:
+        return [RuleWrite(op, page.holder.switch, owner.switch, page.detour.scope, rules)]
+
+    def _concerned_by(self, owner: Owner) -> Owner:
+        """Returns the owner whose packets can tell that this change writes to an owner's rules."""
+        return owner
+
     def _must_wait(self, owner: Owner, page: Page, rules: list[Rule]) -> bool:
         """Returns whether a packet could see one of these writes, and yet miss an earlier one."""
         policy = self.pool.policy
@@ -307,11 +314,11 @@ class Change:
             return False
         are_new = self._op is not Op.DELETE
         if are_new and policy.has_priorities:
-            rules = [rule for rule in rules if rule.rank < owner.ranks.highest]
+            rules = [rule for rule in rules if rule.rank < owner.source.ranks.highest]
         return owner.recent.may_be_overtaken(page, rules, are_new=are_new)
 
     def _wait(self, owner: Owner) -> None:
-        self._steps.append(grace_of(owner))
+        self._steps.append(owner.grace())
         owner.recent.release(owner.recent.end)
 
     def _new_scope(self, owner: Owner, holder: RealTable) -> int:
@@ -363,12 +370,3 @@ class Change:
         if covers:
             entries = [AggregationRule(cover, page.detour) for cover in sorted(covers)]
             self._steps.append([DirectoryWrite(op, owner.switch, entries)])
-
-
-def grace_of(owner: Owner) -> Grace:
-    """Returns the wait for all lookups that are under way in an owner's table."""
-    routes = [each.route for each in owner.detours() if each.route.remote != BACKUP]
-    # Even without any detour, a packet may be between the table and the directory.
-    return Grace(
-        owner.switch, frozenset(routes or [owner.home.page.detour.route]), len(routes) or 1
-    )

@@ -4,6 +4,7 @@ An event that calls for writes gives an `Outcome`. The core takes those writes a
 caller fails to carry them out, it has the switches concerned recovered.
 """
 
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -16,6 +17,11 @@ from p4delegate.core.converging.layouts import LayoutWatch
 from p4delegate.core.placing.admission import Refusal
 from p4delegate.core.recovery.holdings import Findings, HomeFindings, leave_alone, take_apart
 from p4delegate.core.recovery.rebuilding import Recovery
+from p4delegate.core.sharing import converging as sharing
+from p4delegate.core.sharing.change import SharedChange
+from p4delegate.core.sharing.rebuilding import MemberFindings, SharedFindings, SharedRecovery
+from p4delegate.core.sharing.state import Member, SharedOwner, SharedPool
+from p4delegate.core.sharing.updates import SharedUpdater
 from p4delegate.core.shortcuts.cutting import Cutter
 from p4delegate.core.shortcuts.heat import Heat, Traffic
 from p4delegate.core.shortcuts.refreshing import refresh
@@ -41,9 +47,12 @@ __all__ = [
     "Findings",
     "GracePeriod",
     "HomeFindings",
+    "MemberFindings",
     "Outcome",
     "Recovery",
     "Refusal",
+    "SharedFindings",
+    "SharedRecovery",
     "Traffic",
     "Update",
 ]
@@ -89,6 +98,10 @@ class DelegatedTable:
     """Whether each rule needs a cell, for a counter, a meter or a timeout."""
     cells: Mapping[str, int] = field(default_factory=dict)
     """By switch: the size of its arrays, until a recovery tells another."""
+    members: Mapping[str, int] | None = None
+    """If the table is shared, each switch's number among its members."""
+    classes: int | None = None
+    """How many classes it may then have, until a recovery tells. None is no limit."""
 
 
 class Outcome(NamedTuple):
@@ -129,7 +142,10 @@ class Core:
         for a cell to be cleared, or for a switch that is in doubt.
         """
         change, owner = self._begin(table, switch)
-        updater = Updater(change, owner, self._last_rule_id)
+        if isinstance(change, SharedChange) and isinstance(owner, Member):
+            updater: Updater = SharedUpdater(change, owner, self._last_rule_id)
+        else:
+            updater = Updater(change, owner, self._last_rule_id)
         results = updater.carry_out(updates)
         self._last_rule_id = updater.last_rule_id
         return Outcome(table, change.finish(), results)
@@ -153,6 +169,7 @@ class Core:
     def converge(self, table: str, switch: str, *, only_what_is_urgent: bool = False) -> Outcome:
         """Takes one step of an owner's background work. Some steps need a grace period to end."""
         change, owner = self._begin(table, switch)
+        owner = owner.source
         jobs: list[tuple[Callable[[Change, Owner], bool], str]] = [
             (evacuation.evacuate, "their switch or their link may no longer be used"),
             (restoring.restore, "they had lost their place"),
@@ -164,17 +181,29 @@ class Core:
         if not only_what_is_urgent:
             jobs.append((migration.migrate, "a planned layout spares detours"))
             jobs.append((evacuation.leave_software, "other switches have room again"))
+        if isinstance(change, SharedChange):
+            jobs.insert(0, (lambda *_: sharing.make_way(change), "other entries need the slots"))
+            jobs.append((lambda *_: sharing.relieve(change), "the table had too many entries"))
+            if not only_what_is_urgent:
+                jobs.append((lambda *_: sharing.copy_pages(change), "there are slots to spare"))
         why = next((why for job, why in jobs if job(change, owner)), None)
         return Outcome(table, change.finish(), why=why)
 
     def begin_grace(self, table: str, switch: str) -> GracePeriod | None:
-        """Says what to wait for, if anything. The owner's earlier outcomes must be in force."""
-        return begin_grace(self._owner(table, switch))
+        """Says what to wait for, if anything, once the owner's earlier outcomes are in force."""
+        owner = self._owner(table, switch).source
+        if isinstance(owner, SharedOwner):
+            return sharing.begin_shared_grace(owner)
+        return begin_grace(owner)
 
     def end_grace(self, period: GracePeriod) -> Outcome:
         """Takes the news that the wait is over."""
         change, owner = self._begin(period.table, period.wait.switch)
-        if owner is period.owner:
+        if owner is not period.owner:
+            return Outcome(period.table, change.finish())
+        if isinstance(change, SharedChange) and isinstance(period, sharing.SharedGracePeriod):
+            sharing.end_shared_grace(change, period)
+        else:
             end_grace(change, period)
         return Outcome(period.table, change.finish())
 
@@ -197,7 +226,8 @@ class Core:
             watch.problem(owner)
             for table, watches in self._watches.items()
             for switch, watch in watches.items()
-            if options.plans_layouts and (owner := self._owner(table, switch)).is_active
+            if (owner := self._owner(table, switch)).is_active
+            if options.plans_layouts or isinstance(owner, SharedOwner)
             if options.lays_out_flows or not owner.has_flows
         )
         return [problem for problem in problems if problem]
@@ -213,8 +243,8 @@ class Core:
         change, owner = self._begin(table, switch)
         if (heat := self._heat[table].get(switch)) and (heat.wishes or owner.shortcuts):
             refresh(change, owner, heat)
-        if self._watches[table][switch].is_calm and not owner.migration:
-            regrouping.lower_ceilings(change, owner)
+        if self._watches[table][owner.source.switch].is_calm and not owner.source.migration:
+            regrouping.lower_ceilings(change, owner.source)
         return Outcome(table, change.finish(), why="busy keys needed slots")
 
     def measure(self, table: str, switch: str, bits: Mapping[int, float], up_to: int) -> None:
@@ -246,7 +276,9 @@ class Core:
             outlook.end_period(ordinary, self._last_rule_id)
             outlook.pool.note_room()
             for switch, watch in self._watches[table].items():
-                watch.end_period(outlook.pool.owners[switch])
+                watch.end_period(owner := outlook.pool.owners[switch])
+                if isinstance(owner, SharedOwner):
+                    owner.is_steady = watch.is_steady
             if self._options.bounded_tables:
                 full.update(
                     link for link, bits in outlook.link_room(detours).items() if not bits[0]
@@ -300,14 +332,15 @@ class Core:
         if table is None:
             return
         options = self._options
-        pool = Pool(name, table.capacities, self._network, _policy(table, options))
-        for switch, size in table.cells.items():
-            pool.owners[switch].cells = Cells(size)
+        pool = _pool_for(name, table, self._network, _policy(table, options))
         self._tables[name] = Outlook(
             pool, table.forecaster, options.period_s, options.spares_templates
         )
-        self._watches[name] = {switch: LayoutWatch() for switch in table.capacities}
-        cutter = Cutter(table.fields)
+        self._watches[name] = {switch: LayoutWatch() for switch in pool.owners}
+        fields = list(table.fields)
+        if isinstance(pool, SharedPool) and pool.policy.has_priorities:
+            fields.append((pool.members_field, "exact"))  # a shortcut is for its own member
+        cutter = Cutter(fields)
         self._heat[name] = {s: Heat(cutter) for s in table.capacities if options.has_shortcuts}
 
     def recover(self, table: str, findings: Findings) -> list[Recovery]:
@@ -346,14 +379,44 @@ class Core:
         self.skip_rule_ids(next(reversed(owner.where), 0))
         return Outcome(recovery.table, change.finish())
 
+    def recover_shared(self, table: str, findings: SharedFindings) -> SharedRecovery:
+        """Starts to recover a shared table. The caller builds the recovery, and has it finished."""
+        pool = self._tables[table].pool
+        assert isinstance(pool, SharedPool)
+        return SharedRecovery(pool, findings, self.new_rule_id)
+
+    def finish_shared_recovery(self, recovery: SharedRecovery) -> Outcome:
+        """Ends it. Before the outcome's writes, the caller revokes the permits that are not in use.
+
+        After them, it clears the cells that each member's rules do not use.
+        """
+        change = recovery.finish()
+        self.skip_rule_ids(next(reversed(change.shared.where), 0))
+        return Outcome(recovery.table, change.finish())
+
     def _owner(self, table: str, switch: str) -> Owner:
         return self._tables[table].pool.owners[switch]
 
     def _begin(self, table: str, switch: str) -> tuple[Change, Owner]:
         owner = self._owner(table, switch)
+        if isinstance(owner.pool, SharedPool):
+            sharing.follow_the_network(shared_change := SharedChange(owner.pool))
+            return shared_change, owner
         change = Change(owner.pool)
         evacuation.give_up_broken_pages(change, owner)
         return change, owner
+
+
+def _pool_for(name: str, table: DelegatedTable, network: UsableRoutes, policy: Policy) -> Pool:
+    if table.members is not None:
+        shared = SharedPool(name, table.capacities, network, policy, table.members)
+        cells = Cells(min(table.cells.values(), default=0))
+        shared.take(SharedOwner(shared, cells, table.classes or sys.maxsize))
+        return shared
+    pool = Pool(name, table.capacities, network, policy)
+    for switch, size in table.cells.items():
+        pool.owners[switch].cells = Cells(size)
+    return pool
 
 
 def _policy(table: DelegatedTable, options: CoreOptions) -> Policy:
@@ -363,12 +426,12 @@ def _policy(table: DelegatedTable, options: CoreOptions) -> Policy:
         has_priorities=has_priorities,
         has_prefixes="lpm" in kinds and not has_priorities,
         key_bits=sum(field.width for field, _ in table.fields),
-        aggregation_slots=int(kinds == {"ternary"}),
+        aggregation_slots=int(kinds == {"ternary"} and table.members is None),
         counts_rules=table.counts_rules,
         scheme=table.scheme,
         pinned=table.pinned,
         max_detours=options.max_detours,
-        cascades=options.cascades,
+        cascades=options.cascades or table.members is not None,
         is_bounded=options.bounded_tables,
     )
 

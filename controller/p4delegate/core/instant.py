@@ -49,8 +49,12 @@ class InstantDriver:
 
     def tend(self) -> None:
         """Gives each owner its turn of the work that is due once a period."""
-        for table, switch in self._owners():
-            self._carry_out(self._core.tend(table, switch))
+        view = self._core.view
+        for table, names in view.switches().items():
+            for name in sorted(names):
+                has_work = view.has_work(table, name) or view.sharing(table)
+                if has_work and view.is_ready(table, name):
+                    self._carry_out(self._core.tend(table, name))
 
     def _owners(self) -> list[tuple[str, str]]:
         view = self._core.view

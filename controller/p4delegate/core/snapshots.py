@@ -34,7 +34,7 @@ class Outlook:
 
     def end_period(self, ordinary_bits: LinkBits, last_rule_id: int) -> None:
         """Tells the forecaster about the period that has ended."""
-        owners = self.pool.owners
+        owners = self.pool.homes()
         self.forecaster.observe({n: o.usage.ages() for n, o in owners.items()}, ordinary_bits)
         for owner in filter(self._needs_a_plan, owners.values()):
             usage = owner.usage
@@ -56,7 +56,7 @@ class Outlook:
         Rules may be written in between, since any plan is for a state that has passed.
         """
         switches = {}
-        for name, owner in self.pool.owners.items():
+        for name, owner in self.pool.homes().items():
             switches[name] = yield from self._switch(owner)
         peak = max(1, self.forecaster.peak_rules)
         yield Snapshot(switches, self.link_room(other_tables_bits), peak, self.period_s)

@@ -36,6 +36,8 @@ class Updater:
         self._owner = owner
         self._policy = change.pool.policy
         self._admission = Admission(change, owner, is_urgent=True)
+        self._homes = [home for home in owner.homes if home.shortcuts]
+        """Those that have shortcuts."""
         self._has_degraded_rules = any(e.lost.delegations for e in change.pool.owners.values())
 
     def carry_out(self, updates: Iterable[Update]) -> list[Rule | Refusal]:
@@ -85,7 +87,7 @@ class Updater:
         rule = tuple.__new__(Rule, (rule_id, match, priority, action, rank, cell))  # twice as quick
         if group is not None:
             owner.groups[rule_id] = group
-        if owner.shortcuts:
+        if self._homes:
             self._drop_shortcuts_under(rule)
         place = self._admission.place_for(rule)
         if place is None:
@@ -117,20 +119,24 @@ class Updater:
             self._owner.ranks.remove(rule.rank)
 
     def _drop_shortcuts_of(self, rule: Rule) -> None:
-        if self._owner.shortcuts:
-            self._change.drop_shortcuts(self._owner, self._owner.shortcuts_of(rule))
+        for home in self._homes:
+            self._change.drop_shortcuts(home, home.shortcuts_of(rule))
 
     def _drop_shortcuts_under(self, rule: Rule) -> None:
         """Drops those that would hide a new rule."""
-        owner = self._owner
-        near = [owner.shortcuts[each] for each in owner.shortcut_index.overlapping(rule.match)]
-        beaten = (each for each in near if each.entry.precedence < rule.precedence)
-        self._change.drop_shortcuts(owner, beaten)
+        for home in self._homes:
+            near = [home.shortcuts[each] for each in home.shortcut_index.overlapping(rule.match)]
+            beaten = (each for each in near if each.entry.precedence < rule.precedence)
+            self._change.drop_shortcuts(home, beaten)
+
+    def _ties(self, match: Match, priority: int) -> Iterable[int]:
+        """Returns the rules of this priority that overlap a new one, the newest first."""
+        return self._owner.index.ties(match, priority)
 
     def _new_rank(self, rule_id: int, match: Match, priority: int) -> int:
         """Returns a rank below those of the older rules that tie with it."""
         owner = self._owner
-        ties = owner.index.ties(match, priority)
+        ties = self._ties(match, priority)
         below = owner.ranks.lowest_of(ties, lambda each: owner.rule(each).rank) if ties else None
         level, displaced = owner.ranks.add(priority, below)
         owner.ranks.note_member(level, rule_id)

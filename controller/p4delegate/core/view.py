@@ -6,12 +6,14 @@ from collections.abc import Set as AbstractSet
 from typing import NamedTuple
 
 from p4delegate.core.lookups import look_up
+from p4delegate.core.sharing.state import Member, SharedPool
 from p4delegate.core.snapshots import Outlook
 from p4delegate.core.state.placement import Delegation, Owner, Pool
 from p4delegate.core.state.routes import Obstacles, Tier, UsableRoutes
 from p4delegate.model.fabric import BACKUP, Fabric, LinkBits, Route
 from p4delegate.model.match import Match, RangeMatch
-from p4delegate.model.rule import Rule
+from p4delegate.model.rule import Action, Rule
+from p4delegate.model.sharing import entry_id_of
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour
 from p4delegate.planning.snapshot import Snapshot
 
@@ -57,6 +59,26 @@ class Whereabouts(NamedTuple):
     is_in_a_delegated_region: bool
 
 
+class SharedPage(NamedTuple):
+    """Some entries of a shared table that lie together."""
+
+    entries: int
+    holders: list[str]
+    """The page's own switch, and then those that have copies."""
+
+
+class SharingFacts(NamedTuple):
+    """The state of a shared table."""
+
+    members: dict[str, int]
+    """Each with its number."""
+    entries: int
+    """Copies and shortcuts do not count."""
+    classes: int
+    class_slots: int
+    pages: list[SharedPage]
+
+
 class View:
     """The core's present state. Tables are named by their keys."""
 
@@ -92,12 +114,39 @@ class View:
     def has_work(self, table: str, switch: str) -> bool:
         """Returns whether `converge` or a grace period could have anything to do for an owner."""
         owner = self._owner(table, switch)
+        if isinstance(owner, Member):  # one does it for all
+            return owner is next(iter(owner.shared.homes), None)
         is_waiting = owner.retired.items or owner.cells.freed.items
         return bool(owner.pages or owner.lost.delegations or owner.table.free < 0 or is_waiting)
 
     def is_migrating(self, table: str, switch: str) -> bool:
         """Returns whether an owner's rules are on their way to a planned layout."""
-        return self._owner(table, switch).migration is not None
+        return self._owner(table, switch).source.migration is not None
+
+    def sharing(self, table: str) -> SharingFacts | None:
+        """Returns the state of a table if it is shared."""
+        if not isinstance(pool := self._tables[table].pool, SharedPool):
+            return None
+        shared = pool.shared
+        pages = [
+            SharedPage(p.size, [each.switch for each in p.holders]) for p in shared.pages.values()
+        ]
+        return SharingFacts(
+            pool.numbers, len(shared), len(shared.classes), shared.classes.size, pages
+        )
+
+    def members(self, table: str) -> list[str]:
+        """Returns the switches that share a table. There are none if it is not shared."""
+        pool = self._tables[table].pool if table in self._tables else None
+        return list(pool.numbers) if isinstance(pool, SharedPool) else []
+
+    def classes(self, table: str, switch: str) -> dict[int, Action]:
+        """Returns what a switch's table of classes must hold."""
+        if not isinstance(member := self._owner(table, switch), Member):
+            return {}
+        position = member.shared.union.position[switch]
+        parts = ((number, its[position]) for number, its in member.shared.classes.choices.items())
+        return {number: action for number, action in parts if action}
 
     def use(self, table: str, switch: str) -> TableUse:
         """Returns how full a table is, and with what."""
@@ -106,7 +155,18 @@ class View:
         hosted = sum(page.size for page in real.guests.values())
         hosted += sum(n for (name, _), n in real.unattended.items() if name != switch)
         if switch in self.obstacles.down:
-            return TableUse(real.capacity, 0, len(owner), 0, 0, len(owner), 0, 0)
+            return TableUse(real.capacity, 0, owner.count(), 0, 0, owner.count(), 0, 0)
+        if isinstance(owner, Member):
+            return TableUse(
+                real.capacity,
+                real.used,
+                owner.count(),
+                0,
+                sum(each.detour.route.hops > 0 for each in owner.directory),
+                owner.unreachable(),
+                real.used - len(owner.shortcuts),
+                len(owner.shortcuts),
+            )
         return TableUse(
             real.capacity,
             real.used,
@@ -120,7 +180,7 @@ class View:
 
     def count(self, table: str, switch: str) -> int:
         """Returns how many rules a switch's application has in a table."""
-        return len(self._owner(table, switch))
+        return self._owner(table, switch).count()
 
     def used(self, table: str, switch: str) -> int:
         """Returns how many of a table's slots are in use."""
@@ -128,8 +188,8 @@ class View:
 
     def remotes(self, table: str, switch: str) -> dict[str, int]:
         """Returns the switches that a table may delegate to, and the slots that each can use."""
-        offers = self._owner(table, switch).offers(Tier.LAST_RESORT, even_if_unsure=True)
-        return {offer.holder.switch: offer.holder.usable for offer in offers}
+        offers = self._owner(table, switch).source.offers(Tier.LAST_RESORT, even_if_unsure=True)
+        return {o.holder.switch: o.holder.usable for o in offers if o.holder.switch != switch}
 
     def rules(self, table: str, switch: str) -> list[Rule]:
         """Returns an owner's rules, the oldest first."""
@@ -152,7 +212,7 @@ class View:
     def rule(self, table: str, switch: str, rule_id: int) -> Rule | None:
         """Returns one of an owner's rules."""
         owner = self._owner(table, switch)
-        return owner.rule(rule_id) if rule_id in owner.where else None
+        return owner.rule(rule_id) if owner.has_rule(rule_id) else None
 
     def owner_of(self, table: str, rule_id: int) -> str | None:
         """Returns the switch whose rule has this id."""
@@ -166,9 +226,11 @@ class View:
     def whereabouts(self, table: str, switch: str, rule: Rule) -> Whereabouts:
         """Returns where a rule lies."""
         owner = self._owner(table, switch)
+        if isinstance(owner, Member):
+            return _whereabouts_of_an_entry(owner, owner.shared.rule(entry_id_of(rule.id)))
         place = owner.where[rule.id]
         return Whereabouts(
-            _facts(owner, place) if isinstance(place, Delegation) else None,
+            _facts(owner, place.entry, place) if isinstance(place, Delegation) else None,
             len(owner.shortcuts_of(rule)),
             owner.is_pinned(rule),
             any(each.cover.region.contains(rule.match) for each in owner.delegations),
@@ -184,6 +246,11 @@ class View:
         owner = self._owner(table, switch)
         shortcuts = (each.entry for each in owner.shortcuts.values())
         entries = {HOME_SCOPE: [*owner.home.rules.values(), *shortcuts]}
+        if isinstance(owner, Member):
+            pages = (page for page in owner.shared.pages.values() if owner.table in page.holders)
+            places = (each for page in pages for each in page.delegations)
+            entries[HOME_SCOPE] += [rule for each in places for rule in each.rules.values()]
+            return entries
         for page in owner.table.guests.values():
             rules = [rule for each in page.delegations for rule in each.rules.values()]
             entries[page.detour.scope] = rules
@@ -195,17 +262,16 @@ class View:
 
     def directory(self, table: str, switch: str) -> set[AggregationRule]:
         """Returns the aggregation rules that a switch must hold."""
-        owner = self._owner(table, switch)
-        return {each.entry for each in (*owner.delegations, *owner.lost.delegations)}
+        return set(self._owner(table, switch).aggregation_rules())
 
     def delegations(self) -> Iterator[DelegationFacts]:
         """Yields all aggregation rules of the switches that are up, those that drop included."""
         for owner in self._active_owners():
-            yield from (_facts(owner, d) for d in (*owner.delegations, *owner.lost.delegations))
+            yield from (_facts(owner, *each) for each in owner.aggregation_rules().items())
 
     def detours(self, table: str) -> set[Detour]:
         """Returns the detours that need their permits."""
-        owners = self._tables[table].pool.owners.values()
+        owners = self._tables[table].pool.homes().values()
         return {detour for owner in owners for detour in owner.detours()}
 
     def routes(self) -> set[Route]:
@@ -213,8 +279,16 @@ class View:
         return {detour.route for owner in self._active_owners() for detour in owner.detours()}
 
     def concerned(self, table: str, suspects: AbstractSet[str]) -> set[str]:
-        """Returns the suspects that have the table, and the owners of their guests."""
-        tables = self._tables[table].pool.tables
+        """Returns the suspects that have the table, and the owners of their guests.
+
+        In a shared table that is all members, or none if the suspects have only gone down.
+        """
+        pool = self._tables[table].pool
+        tables = pool.tables
+        if isinstance(pool, SharedPool):
+            is_known = pool.has_been_recovered and pool.shared.is_active
+            in_doubt = suspects - self.obstacles.down if is_known else suspects
+            return set() if in_doubt.isdisjoint(tables) else set(tables)
         up = (tables[name] for name in suspects - self.obstacles.down if name in tables)
         return (suspects & tables.keys()).union(*(real.guests for real in up))
 
@@ -222,7 +296,7 @@ class View:
         """Returns the switches that are up and yet not recovered, and those with their entries."""
         names = set()
         for pool in (outlook.pool for outlook in self._tables.values()):
-            waiting = {n for n, owner in pool.owners.items() if not owner.is_active}
+            waiting = {n for n, owner in pool.homes().items() if not owner.source.is_active}
             waiting -= self.obstacles.down
             names |= waiting | _holders_of(pool, waiting)
         return names
@@ -249,15 +323,22 @@ class View:
 
     def _active_owners(self) -> Iterator[Owner]:
         pools = (outlook.pool for outlook in self._tables.values())
-        return (owner for pool in pools for owner in pool.owners.values() if owner.is_active)
+        owners = (owner for pool in pools for owner in pool.homes().values() if owner.is_active)
+        return (each for each in owners if not isinstance(each, Member) or each.is_up)
 
 
-def _facts(owner: Owner, delegation: Delegation) -> DelegationFacts:
+def _whereabouts_of_an_entry(member: Member, entry: Rule) -> Whereabouts:
+    place = member.shared.where[entry.id]
+    leading_there = (each for each in member.directory.items() if each[1].page is place.page)
+    found = next((each for each in leading_there if each[0].cover.has(entry)), None)
+    facts = _facts(member, *found) if found else None
+    return Whereabouts(facts, len(member.shortcuts_of(entry)), False, False)
+
+
+def _facts(owner: Owner, entry: AggregationRule, delegation: Delegation) -> DelegationFacts:
     rules = delegation.rules.keys()
     bits = owner.usage.total(rules)
-    return DelegationFacts(
-        delegation.id, owner.pool.name, owner.switch, delegation.entry, len(rules), bits
-    )
+    return DelegationFacts(delegation.id, owner.pool.name, owner.switch, entry, len(rules), bits)
 
 
 def _prefixes_of(owner: Owner, keys: Match) -> Iterator[int]:

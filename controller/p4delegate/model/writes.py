@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from p4delegate.model.cover import Cover
 from p4delegate.model.fabric import Route
-from p4delegate.model.rule import Rule
+from p4delegate.model.rule import Action, Rule
 
 HOME_SCOPE = 0
 SCOPES = (1 << 12) - 1
@@ -85,6 +85,14 @@ class CellReset(NamedTuple):
     cells: Sequence[int]
 
 
+class ClassWrite(NamedTuple):
+    """Writes what some classes of a shared table mean on one switch."""
+
+    op: Op
+    switch: str
+    entries: Sequence[tuple[int, Action]]
+
+
 class Stray(NamedTuple):
     """An entry that makes no sense to the controller. As a write, it stands for its deletion."""
 
@@ -102,7 +110,7 @@ class Grace(NamedTuple):
     """How many detours such a packet may take in a row."""
 
 
-Write = RuleWrite | DirectoryWrite | PermitWrite | CellReset | Stray
+Write = RuleWrite | DirectoryWrite | PermitWrite | CellReset | ClassWrite | Stray
 Step = list[Write] | Grace
 """A round of writes may be carried out in any order, but only after the step before it."""
 
@@ -115,12 +123,12 @@ def writes_in(steps: Iterable[Step]) -> Iterator[Write]:
 
 
 def count_entries(steps: Iterable[Step]) -> int:
-    """Returns how many entries of delegated tables and their directories the steps write."""
+    """Returns how many entries of delegated tables, directories and classes the steps write."""
     count = 0
     for write in writes_in(steps):
         if isinstance(write, RuleWrite):
             count += len(write.rules)
-        elif isinstance(write, DirectoryWrite):
+        elif isinstance(write, DirectoryWrite | ClassWrite):
             count += len(write.entries)
         elif isinstance(write, Stray):
             count += 1

@@ -82,6 +82,8 @@ class TableSchema:
         self.has_counter = any(c.direct_table_id == self.id for c in p4info.direct_counters)
         self.has_meter = any(m.direct_table_id == self.id for m in p4info.direct_meters)
         self.profile_id = table.implementation_id
+        self.has_classes = False
+        """Whether it describes a shared table's entries, which answer with classes."""
         self.fields: dict[int, tuple[Field, str]] = {
             field.id: (self.layout[field.name], _KIND_NAMES.get(field.match_type, "other"))
             for field in table.match_fields

@@ -3,6 +3,7 @@
     | rank | cell | the action's arguments | the action's index |
 
 The rank has the highest bits, so the better of two answers is the larger number. No answer is 0.
+A shared table's entry has a class in the place of the arguments.
 """
 
 import hashlib
@@ -11,6 +12,7 @@ from finsy.proto import p4i, p4r
 
 from p4delegate.model.match import Field
 from p4delegate.model.rule import DEFAULT_ACTION, RANK_BITS, Action
+from p4delegate.model.sharing import CLASS, CLASS_BITS
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.schema import TableSchema
 
@@ -32,6 +34,8 @@ class Answers:
         widths = {each: [p.width for p in table.actions[each].parameters] for each in usable}
         if table.profile_id:
             widths = {CHOICE: [CHOICE_BITS]}
+        if table.has_classes:
+            widths = {CLASS: [CLASS_BITS]}
         widths = {DEFAULT_ACTION.id: [], **widths}
         self.index = Field("index", max(1, len(widths) - 1).bit_length(), 0)
         self.arguments: dict[int, list[Field]] = {

@@ -6,7 +6,7 @@ from finsy.proto import p4r
 
 from p4delegate.model.cover import Cover
 from p4delegate.model.fabric import Fabric, Route, lost_route
-from p4delegate.model.rule import HIGHEST_RANK, Rule
+from p4delegate.model.rule import HIGHEST_RANK, Action, Rule
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour, Stray
 from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.messages import key_alone
@@ -27,7 +27,8 @@ class EntryDecoder:
 
     def __init__(self, table: WovenTable) -> None:
         self._table = table
-        self._answers = Answers(table.visible)
+        self._answers = Answers(table.stored)
+        self._actions = Answers(table.visible)
         self._encoder = encoder_for(table)
         self._has_priorities = table.real.needs_priority
 
@@ -78,6 +79,19 @@ class EntryDecoder:
         ours = wire.parsed(self._encoder.aggregation(found))
         is_ours = directory.parse_key(ours) == directory.parse_key(entry)
         return found if is_ours else stray(switch, encoded)
+
+    def meaning(self, switch: str, encoded: bytes) -> tuple[int, Action] | Stray:
+        """Returns the class that an entry of a shared table's classes is for, and its action."""
+        classes = self._table.classes
+        assert classes
+        entry = wire.parsed(encoded)
+        try:
+            (number, _), _ = classes.parse_key(entry)
+            (packed,) = classes.parse_action(entry).arguments
+        except (P4Error, ValueError):
+            return stray(switch, encoded)
+        answer = self._actions.unpack(packed)
+        return (number, answer[0]) if answer else stray(switch, encoded)
 
 
 decoder_for = functools.lru_cache(1024)(EntryDecoder)

@@ -28,10 +28,11 @@ class EntryEncoder:
 
     def __init__(self, table: WovenTable) -> None:
         self._table = table
-        answers = Answers(table.visible)
+        answers = Answers(table.stored)
         self._rank_shift = answers.rank.shift
         self._cell_shift = answers.cell.shift
         self._pack = functools.lru_cache(_CACHE_SIZE)(answers.pack)
+        self._pack_own = functools.lru_cache(_CACHE_SIZE)(Answers(table.visible).pack)
         self._stencil = functools.lru_cache(_CACHE_SIZE)(partial(_key_stencil, table.real))
         self._priority = functools.lru_cache(_CACHE_SIZE)(self._priority_field)
         self.scope_field = functools.lru_cache(_CACHE_SIZE)(self._scope_field)
@@ -73,12 +74,22 @@ class EntryEncoder:
         directory.fill_action(message, Action(self._table.ask_id, arguments))
         return message.SerializeToString()
 
+    def meaning(self, number: int, action: Action | None) -> bytes:
+        """Returns the entry for a class of a shared table. Without an action, it is its key."""
+        classes = self._table.classes
+        assert classes
+        classes.fill_key(entry := p4r.TableEntry(), classes.layout.match(**{"class": number}), 0)
+        if action:
+            mean = classes.action(f"{self._table.prefix}mean_{self._table.number}")
+            classes.fill_action(entry, Action(mean.id, (self._pack_own(action),)))
+        return entry.SerializeToString()
+
     def visible_key(self, match: Match) -> bytes:
         """Returns the table's id, and the fields that applications see."""
         if self._shifts_prefixes:
             match = self._table.visible.padding.written(match)
         if match.ranges:
-            self._table.visible.fill_key(message := p4r.TableEntry(), match, 0)
+            self._table.stored.fill_key(message := p4r.TableEntry(), match, 0)
             return self._start + p4r.TableEntry(match=message.match).SerializeToString()
         value = match.value
         encoded = self._start

@@ -8,7 +8,7 @@ import hashlib
 import json
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
@@ -31,6 +31,7 @@ from p4delegate.pipeline.reading.modelling import model_of
 from p4delegate.pipeline.reading.positions import Positions
 from p4delegate.pipeline.reading.validation import hand_adopted_table, refusing_odd_shapes, validate
 from p4delegate.pipeline.seals import Seals
+from p4delegate.pipeline.sharing import make_member, stored_schema, why_not_shared
 from p4delegate.pipeline.weaving import helpers, telemetry
 from p4delegate.pipeline.weaving.skeleton import DEFAULT_CPU_PORT
 from p4delegate.pipeline.weaving.weaver import WOVEN, weave
@@ -44,9 +45,25 @@ _MOST_SOURCE_BYTES = 256 << 20  # no gRPC message here is larger, so no pushed p
 Names = tuple[str, ...] | None
 
 
+class Sharing(NamedTuple):
+    """Which tables are shared, by name, and how many classes each may have."""
+
+    names: tuple[str, ...] = ()
+    classes: int | None = None
+    """By default, there are as many as the table has cells."""
+
+
+NO_SHARING = Sharing()
+
+
 class Program:
     @refusing_odd_shapes("the JSON")
-    def __init__(self, config: p4r.ForwardingPipelineConfig, delegate: Names = None) -> None:
+    def __init__(
+        self,
+        config: p4r.ForwardingPipelineConfig,
+        delegate: Names = None,
+        sharing: Sharing = NO_SHARING,
+    ) -> None:
         """`delegate` names the tables to weave, if not all. Raises `InputError`."""
         compiled = Compiled.of(config)
         if WOVEN in compiled.json.get("__meta__", ()):
@@ -73,12 +90,16 @@ class Program:
         self._growth_bytes = max(0, growth_bytes(self._model) - _packet_in_bytes(self.p4info))
         """The most by which the program can lengthen a frame that it sends to another switch."""
         named = None if delegate is None else {each.name for each in self.tables_named(*delegate)}
-        analysis = Analysis(self._model, self.schemas.values(), named)
+        self._sharing = sharing
+        shared = (each for each in self.tables_named(*sharing.names) if each.fields)
+        stored = {t.name: stored_schema(self.p4info, t) for t in shared if not why_not_shared(t)}
+        analysis = Analysis(self._model, self.schemas.values(), named, stored)
         self._analysis = analysis
         self.reasons = analysis.reasons | dict.fromkeys(self._dead_objects, "p4c has removed it")
         """Why each of the tables that are passed through is, by name."""
 
         prefix = weave(compiled, analysis, DEFAULT_CPU_PORT)
+        self._prefix = prefix
         self._woven_p4info, self._woven_json = compiled.p4info, json.dumps(compiled.json)
         real = {table.name: table for table in table_schemas(compiled.p4info).values()}
         self.link_ports = LinkPorts(real, prefix)
@@ -109,24 +130,31 @@ class Program:
                 ids[counters],
                 ids.get(meters, 0),
                 _masked_out(detour),
+                detour.stored,
+                real.get(helpers.helper_name(prefix, helpers.CLASSES, name)),
             )
         self.by_key = {table.key: table for table in self.tables.values()}
 
     @staticmethod
     @functools.cache
-    def built_in(delegate: Names = None) -> Program:
+    def built_in(delegate: Names = None, sharing: Sharing = NO_SHARING) -> Program:
         folder = source_folder() / "compiled"
-        program = Program(read_config(folder / "main.p4info.txt", folder / "main.json"), delegate)
+        program = Program(
+            read_config(folder / "main.p4info.txt", folder / "main.json"), delegate, sharing
+        )
         program.default_capacity = BUILT_IN_CAPACITY
         return program
 
     @staticmethod
-    def load(files: ProgramConfig | None, delegate: Names = None) -> Program:
+    def load(
+        files: ProgramConfig | None, delegate: Names = None, sharing: Sharing = NO_SHARING
+    ) -> Program:
         if files is None:
-            return Program.built_in() if delegate is None else Program.built_in(delegate)
+            is_usual = delegate is None and sharing == NO_SHARING
+            return Program.built_in() if is_usual else Program.built_in(delegate, sharing)
         config = read_config(files.p4info, files.device_config)
         try:
-            return Program(config, delegate)
+            return Program(config, delegate, sharing)
         except InputError as error:
             raise InputError(f"{files.device_config}: {error}") from None
 
@@ -149,6 +177,14 @@ class Program:
             ]
         return notes
 
+    def unmet_sharing(self) -> list[str]:
+        """Says, for each table that was to be shared and is not, why."""
+        return [
+            f"share: {table.name} is not shared, since {reason}"
+            for table in self.tables_named(*self._sharing.names)
+            if (reason := self.reasons.get(table.name) or why_not_shared(table))
+        ]
+
     def why_full(self, table: TableSchema) -> str:
         """For one that is not delegated."""
         cause = self.reasons[table.name]
@@ -168,6 +204,7 @@ class Program:
         sizes = self._sizes(None, reach)
         helper_ids = {
             number: [table.directory.id, table.fallback.id, table.counter_id, table.meter_id]
+            + ([table.classes.id] if table.classes else [])
             for number, table in self.tables.items()
         }
         plain = _resized(self.p4info, sizes)
@@ -195,10 +232,12 @@ class Program:
         is_open: bool = True,
         seals: Seals | None = None,
         reach: Sequence[int | None] = (),
+        member: int = 0,
     ) -> p4r.ForwardingPipelineConfig:
         """Returns the woven pipeline for one switch. Without `seals`, it has the placeholders.
 
         `reach` has the capacities of the other switches that its rules can be on.
+        `member` is the switch's number in shared tables.
         The upper half of its cookie stands for all but the tables' sizes, the gate and the seals.
         """
         sizes = self._sizes(capacity, reach)
@@ -213,6 +252,8 @@ class Program:
                 zlib.compress(self.encoded)
             ).decode()
         config = p4r.ForwardingPipelineConfig(p4info=_resized(self._woven_p4info, sizes))
+        if self._sharing.names:
+            make_member(program, config.p4info, self._prefix, member)
         text = self._with_sizes(program, sizes).decode()
         config.p4_device_config = (seals.put_into(text, config.p4info) if seals else text).encode()
         identity = f"{self._woven_json} {_outline(self._woven_p4info)} {cpu_port}"
@@ -264,9 +305,13 @@ class Program:
         others = [self.capacities(each) for each in reach]
         for number, table in self.tables.items():
             cells = 1 + sizes[number]  # cell 0 is nobody's, and each shortcut has one
+            slots = sizes[number] + sum(each[number] for each in others)
+            ample = min(max(_LEAST_CELLS, _CELLS_PER_SLOT * slots), 1 << CELL_BITS)
+            if table.classes:
+                sizes[table.classes.id] = self._sharing.classes or ample
+                cells = min(1 + slots, ample)  # a member's shortcut may answer another's packets
             if table.counts_rules:
-                slots = sizes[number] + sum(each[number] for each in others)
-                cells = min(max(_LEAST_CELLS, _CELLS_PER_SLOT * slots), 1 << CELL_BITS)
+                cells = ample
             sizes |= dict.fromkeys(filter(None, (table.counter_id, table.meter_id)), cells)
         return sizes
 

@@ -34,11 +34,15 @@ class WovenTable:
     """The same for its direct meter, or 0 if it has none."""
     masked_out: int
     """The bits of its key that the program hides from it. BMv2 clears them in entries too."""
+    stored: TableSchema
+    """The core's view of its entries. It is `visible`, unless the table is shared."""
+    classes: TableSchema | None
+    """The table that maps classes to the switch's actions, if it is shared."""
 
     @property
     def real_ids(self) -> list[int]:
-        """The tables that hold its rules and its aggregation rules."""
-        return [self.real.id, self.directory.id]
+        """The tables that hold its rules, its aggregation rules and its classes."""
+        return [each.id for each in (self.real, self.directory, self.classes) if each]
 
     @property
     def counts_rules(self) -> bool:
@@ -52,7 +56,7 @@ class WovenTable:
 
     def answer_id(self, *, is_at_home: bool) -> int:
         """Returns the action of its rules' entries."""
-        name = "answer" if is_at_home else "remote_answer"
+        name = "answer" if is_at_home or self.classes else "remote_answer"
         return self.real.action(f"{self.prefix}{name}_{self.number}").id
 
     def parse_key(self, entry: p4r.TableEntry) -> tuple[Match, int]:
@@ -82,7 +86,7 @@ class WovenTable:
 
     def key_in(self, lookup: int) -> int:
         """Returns the key in what a marker or a sample carries. The best answer is above it."""
-        return lookup & (1 << self.visible.layout.width) - 1
+        return lookup & (1 << self.stored.layout.width) - 1
 
     def parse_action(self, entry: p4r.TableEntry) -> Action:
         """Returns an application's action. With an action profile, it is a choice."""

@@ -26,7 +26,7 @@ from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.scouting import scout
 
-_FIXED = "program", "delegate", "journal", "election_id"
+_FIXED = "program", "delegate", "share", "classes", "journal", "election_id"
 _FIXED_TOO = "status_socket", "page_port", "tls", "owner_uid"
 _FIXED_IN_A_SWITCH = "address", "switch_address", "device_id", "cpu_port", "program", "switch_tls"
 _CONTACT_WAIT_S = 5

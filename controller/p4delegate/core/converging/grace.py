@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from p4delegate.core.change import Change, grace_of
+from p4delegate.core.change import Change
 from p4delegate.core.state.placement import Move, Owner
 from p4delegate.model.writes import CellReset, Detour, Grace, Op, PermitWrite
 
@@ -26,7 +26,7 @@ def begin_grace(owner: Owner) -> GracePeriod | None:
     if not (owner.moving or owner.recent or owner.retired.items or owner.cells.freed.items):
         return None
     return GracePeriod(
-        grace_of(owner),
+        owner.grace(),
         owner.pool.name,
         owner,
         frozenset(owner.detours()),

@@ -30,7 +30,7 @@ class LayoutWatch:
     _writes: int = 0
     _rules: int = 0
     """Both are as of the last period."""
-    _is_steady: bool = False
+    is_steady: bool = False
     _writes_when_asked: int = 0
     _writes_when_calm: int = 0
     _keys_when_asked: int = 0
@@ -46,7 +46,7 @@ class LayoutWatch:
     def end_period(self, owner: Owner) -> None:
         """Notes how busy the owner has been."""
         self.calm_periods = self.calm_periods + 1 if owner.writes == self._writes else 0
-        self._is_steady = abs(len(owner) - self._rules) <= _STEADY * len(owner) + 1
+        self.is_steady = abs(len(owner) - self._rules) <= _STEADY * len(owner) + 1
         self._writes = owner.writes
         self._rules = len(owner)
 
@@ -61,7 +61,7 @@ class LayoutWatch:
 
     def problem(self, owner: Owner) -> LayoutProblem | None:
         """Returns the problem to solve, if enough has changed since the last one."""
-        if not (owner.delegations and _is_free_to_move(owner)):
+        if owner.needs_no_layout or not _is_free_to_move(owner):
             return None
         holders = _holders(owner)
         room = {(each.switch, _magnitude(each.cost)): each.room for each in holders}
@@ -75,7 +75,7 @@ class LayoutWatch:
             if news <= tolerance * len(owner) and not (has_new_keys or owner.has_widened):
                 return None
             self._writes_when_calm = owner.writes
-        elif owner.has_flows or not self._is_steady:
+        elif owner.has_flows or not self.is_steady:
             return None
         elif 2 * (owner.writes - self._writes_when_asked) < len(owner):
             return None  # under load, the moves must be few beside the application's writes
@@ -102,6 +102,7 @@ class LayoutWatch:
             _MOVE_COST_WHEN_CALM if self.is_calm and not owner.shortcuts else _MOVE_COST_WHEN_BUSY,
             [key for key in self.keys if not owner.has_a_shortcut_for(key)],
             list(dict.fromkeys(selector for selector, _ in owner.planned)),
+            owner.is_uneven,
         )
 
 
@@ -132,8 +133,7 @@ def _holders(owner: Owner) -> list[Holder]:
     home = Holder(owner.switch, owner.table.free + len(owner.home.rules) + slots, 0)
     remotes = []
     for table, route, tier in owner.offers(Tier.LAST_RESORT):
-        page = owner.pages.get(table.switch)
-        room = table.free + (page.size if page else 0)
+        room = owner.room_on(table)
         is_crowded = bool(owner.pool.owners[table.switch].pages)
         cost = route.cost * (_CROWDED_COST if is_crowded else 1)
         remotes.append((tier, cost, Holder(table.switch, room, cost, tier > Tier.ORDINARY)))

@@ -49,6 +49,8 @@ class Refusal(Enum):
     """Some table has room, but a packet would need more than `max_detours`."""
     NO_CELL = auto()
     """The home switch has no counter left for the rule."""
+    NO_CLASS = auto()
+    """A shared table has all the classes that it may have."""
 
     @property
     def is_for_lack_of_room(self) -> bool:

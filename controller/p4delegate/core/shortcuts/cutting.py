@@ -21,7 +21,7 @@ _RIVALS_AT_ONCE = 16  # cutting around these shuts out most of the others too
 
 def rules_above(owner: Owner, rule: Rule, match: Match, most: int) -> list[Rule]:
     """Returns some of the rules that beat a rule for some of a match's keys, if there are any."""
-    near = map(owner.rule, owner.index.overlapping(match))
+    near = map(owner.source.rule, owner.source.index.overlapping(match))
     return list(islice((other for other in near if other.precedence > rule.precedence), most))
 
 
@@ -34,6 +34,7 @@ class Cutter:
 
     def around(self, key: int, owner: Owner) -> Shortcut:
         """Returns the shortcut for a key. It has no cell of its own yet."""
+        key |= owner.own_bits
         winner, routes = look_up(owner, key)
         rule = winner or NO_RULE
         mask = self._mask_inside(rule.match, key)
@@ -42,7 +43,7 @@ class Cutter:
             for rival in (each for each in rivals if each.match.meets(match)):
                 mask |= min(self._ways_around(rival.match, key, mask))[-1]
                 match = self._match(key, mask)
-        if match == rule.match and rule.id in owner.home.rules:
+        if match == rule.match and owner.has_at_home(rule.id):
             match = self._match(key, mask | self._next_prefix_bit(owner, mask))
         return Shortcut(rule._replace(match=match, rank=SHORTCUT_RANK), key, len(routes))
 

@@ -25,12 +25,12 @@ _STALE_AFTER = 300  # periods without a packet
 def refresh(change: Change, owner: Owner, heat: Heat) -> None:
     """Drops and adds one owner's shortcuts. It is called once a period."""
     now = owner.pool.calendar.period
-    away = len(owner) - len(owner.home.rules)
+    away = len(owner.source) - len(owner.home.rules)
     if away <= len(owner.shortcuts):  # all could come home
         change.drop_shortcuts(owner, owner.shortcuts.values())
     stale = (each for each in owner.shortcuts.values() if now - each.last_hit > _STALE_AFTER)
     change.drop_shortcuts(owner, stale)
-    is_short = owner.table.free < 0 or owner.migration
+    is_short = owner.table.free < 0 or owner.source.migration
     if not is_short and away > len(owner.shortcuts) + owner.table.free:
         _Granting(change, owner, heat).run()
 
@@ -143,7 +143,9 @@ class _Granting:
         entry = shortcut.entry
         if not shortcut.saving or entry.match in owner.shortcuts or owner.table.free <= 0:
             return
-        is_at_home = entry.id in owner.home.rules and entry.match == owner.rule(entry.id).match
+        is_at_home = (
+            owner.has_at_home(entry.id) and entry.match == owner.source.rule(entry.id).match
+        )
         if is_at_home and not owner.pool.policy.has_priorities:
             return  # the rule's own entry has that key
         shortcut.heat = wish.heat

@@ -8,7 +8,7 @@ an owner's delegations to one switch make up a *page*.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from p4delegate.model.fabric import BACKUP, LOST, Route, lost_route
 from p4delegate.model.match import Match
 from p4delegate.model.overlap_index import OverlapIndex
 from p4delegate.model.rule import Rule
-from p4delegate.model.writes import HOME_SCOPE, MOST_PAGES, AggregationRule, Detour
+from p4delegate.model.writes import HOME_SCOPE, MOST_PAGES, AggregationRule, Detour, Grace
 from p4delegate.planning.layout.degrading import DroppedGroup
 from p4delegate.planning.layout.problem import Layout
 from p4delegate.planning.snapshot import Exchange
@@ -64,6 +64,9 @@ class Policy:
 class RealTable:
     """One switch's slots. It keeps one to spare, so that entries can be replaced."""
 
+    spare_share = 0.0
+    """It keeps this share of its slots to spare, if that is more than one."""
+
     def __init__(
         self, switch: str, capacity: int, *, is_bounded: bool, is_alone: bool = False
     ) -> None:
@@ -84,7 +87,7 @@ class RealTable:
             self._is_bounded and not self.is_alone and capacity >= _SMALLEST_WITH_A_SPARE
         )
         self.capacity = capacity
-        self.usable = capacity - needs_a_spare
+        self.usable = capacity - needs_a_spare * max(1, int(capacity * self.spare_share))
         """The slots but for the spare one."""
 
     @property
@@ -107,6 +110,13 @@ class Page:
     delegations: list[Delegation] = field(default_factory=list)
     written: set[Cover] = field(default_factory=set)
     """The covers that the directory has for it."""
+    copies: list[RealTable] = field(default_factory=list)
+    """In a shared table, the further switches that hold all of its rules."""
+
+    @property
+    def holders(self) -> list[RealTable]:
+        """All the switches that hold it."""
+        return [self.holder, *self.copies]
 
     @property
     def size(self) -> int:
@@ -193,7 +203,7 @@ class Owner:
     def __init__(self, pool: Pool, switch: str, cells: Cells) -> None:
         self.pool = pool
         self.switch = switch
-        self.table = pool.tables[switch]
+        self.table = pool.table_of(switch)
         self.pinned = pool.policy.pinned.get(switch, ())
         self.is_active = True
         """False while the switch is down or being recovered. Then its entries are left alone."""
@@ -255,6 +265,64 @@ class Owner:
         policy = self.pool.policy
         return policy.has_fixed_regions or (self.index.has_flows and not policy.has_prefixes)
 
+    @property
+    def homes(self) -> Sequence[Owner]:
+        """The owners whose packets meet its rules, and whose shortcuts stand in for them."""
+        return (self,)
+
+    @property
+    def source(self) -> Owner:
+        """The owner that places the entries which its packets meet."""
+        return self
+
+    @property
+    def own_bits(self) -> int:
+        """The bits that its switch adds to every key."""
+        return 0
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether it needs a layout even if that spares no detour."""
+        return False
+
+    @property
+    def needs_no_layout(self) -> bool:
+        """Whether no layout could spare a detour."""
+        return not self.delegations
+
+    def room_on(self, table: RealTable) -> int:
+        """Returns how many of its rules a layout may put on another switch."""
+        page = self.pages.get(table.switch)
+        return table.free + (page.size if page else 0)
+
+    def aggregation_rules(self) -> Mapping[AggregationRule, Delegation]:
+        """Returns what its directory holds, each with the rules behind it."""
+        return {each.entry: each for each in (*self.delegations, *self.lost.delegations)}
+
+    def aggregation_rules_for(self, key: int) -> list[AggregationRule]:
+        """Returns those that may send a key on a detour."""
+        return [each.entry for each in self.delegations if each.cover.region.has(key)]
+
+    def grace(self) -> Grace:
+        """Returns the wait for all lookups that are under way in its table."""
+        routes = [each.route for each in self.detours() if each.route.remote != BACKUP]
+        # Even without any detour, a packet may be between the table and the directory.
+        return Grace(
+            self.switch, frozenset(routes or [self.home.page.detour.route]), len(routes) or 1
+        )
+
+    def count(self) -> int:
+        """Returns how many rules its application has."""
+        return len(self.where)
+
+    def has_rule(self, rule_id: int) -> bool:
+        """Returns whether a rule is one of its own."""
+        return rule_id in self.where
+
+    def has_at_home(self, rule_id: int) -> bool:
+        """Returns whether its own switch holds the entry with this id."""
+        return rule_id in self.home.rules
+
     def rule(self, rule_id: int) -> Rule:
         """Returns one of its rules."""
         return self.where[rule_id].rules[rule_id]
@@ -295,6 +363,7 @@ class Owner:
 
     def has_a_shortcut_for(self, key: int) -> bool:
         """Returns whether a shortcut spares this key all detours."""
+        key |= self.own_bits
         near = self.shortcut_index.overlapping(Match(key, -1)) if self.shortcuts else ()
         return any(each.has(key) for each in near)
 
@@ -365,6 +434,14 @@ class Pool:
         self.last_serial = 0
         """Numbers the delegations and the moves."""
         self.last_scope = HOME_SCOPE
+
+    def table_of(self, owner: str) -> RealTable:
+        """Returns an owner's own table."""
+        return self.tables[owner]
+
+    def homes(self) -> dict[str, Owner]:
+        """Returns the owners that are switches, by name."""
+        return {name: self.owners[name] for name in self.tables}
 
     def next_serial(self) -> int:
         """Returns a number that has not been used."""

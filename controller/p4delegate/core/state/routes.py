@@ -111,6 +111,12 @@ class UsableRoutes:
             self._routes[home] = tuple(filter(self.is_welcome, best.values()))
         return self._routes[home]
 
+    def working_routes(self, home: str) -> dict[str, Route]:
+        """Returns a route that works to each switch within reach. It is a welcome one if any is."""
+        obstacles = self.obstacles
+        routes = self.fabric.routes(home, self._max_hops, obstacles.down, obstacles.cut_ports)
+        return {route.remote: route for route in (*routes, *self.routes(home))}
+
     def _forget(self) -> None:
         self._routes: dict[str, tuple[Route, ...]] = {}
         self.version += 1

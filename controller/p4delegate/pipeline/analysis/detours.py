@@ -60,10 +60,12 @@ class Detour:
     requests: tuple[str, ...]
     """Those that may be pending."""
     context_bits: int
+    stored: TableSchema
+    """How its entries are stored. That differs from `table` if it is shared."""
 
     @property
     def lookup_bytes(self) -> int:
-        return lookup_bytes(self.table)
+        return lookup_bytes(self.stored)
 
     @property
     def context_bytes(self) -> int:
@@ -78,12 +80,18 @@ class Analysis:
     """All that the weaver has to know of a program."""
 
     def __init__(
-        self, program: ProgramModel, tables: Iterable[TableSchema], named: Container[str] | None
+        self,
+        program: ProgramModel,
+        tables: Iterable[TableSchema],
+        named: Container[str] | None,
+        shared: Mapping[str, TableSchema] = {},
     ) -> None:
         """`named` has the tables that the user has listed in `delegate`, if there is such a list.
 
         Naming a table also accepts that its detours may reorder access to registers and meters.
+        `shared` has the schema of each shared table's entries, by name.
         """
+        self._shared = shared
         self.headers, self._nodes = program.headers, program.ingress.nodes
         self._flow = ControlFlow(program.ingress)
         ingress, states = self._flow.all_effects(), program.parser.values()
@@ -161,7 +169,9 @@ class Analysis:
         bits += sum(1 + sum(REQUESTS[op]) for op in requests)
         bits += self.growth_bits + ARRIVAL_BITS * bool(self.cloned)
         key = dict(zip(table.fields, self._nodes[table.name].key, strict=True))
-        detour = Detour(table, key, context, {}, requests, bits)
+        detour = Detour(
+            table, key, context, {}, requests, bits, self._shared.get(table.name, table)
+        )
         if detour.added_bytes <= _ABRIDGED_ABOVE:
             return detour
         known = origins_after(before, self.headers)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from finsy.proto import p4i
 
+from p4delegate.model.sharing import CLASS_BITS
 from p4delegate.model.writes import DIRECTORY_SIZE
 from p4delegate.pipeline.answers import CHOICE_BITS, RANK_FIELD_BITS
 from p4delegate.pipeline.marker import ASKED_BITS
@@ -15,6 +16,7 @@ from p4delegate.pipeline.weaving.statements import Bits
 
 DEFAULT = "default"
 DIRECTORY = "directory"
+CLASSES = "classes"
 COUNTERS = "counters"
 METERS = "meters"
 _LEAST_CHOICES = 1024
@@ -83,6 +85,13 @@ def add_directory(table: EditedTable, key: Bits, asked: FieldName, rank: FieldNa
     helper.add_key("key", key.field, key.width, "ternary")
     helper.add_key("asked", asked, ASKED_BITS, "ternary")
     helper.add_key("rank", rank, RANK_FIELD_BITS, "range")
+    return helper
+
+
+def add_classes(table: EditedTable, key: FieldName) -> EditedTable:
+    """Adds the table that maps a shared table's classes to this switch's actions, without those."""
+    helper = _add_empty(table, CLASSES, "exact", 1, None)
+    helper.add_key("class", key, CLASS_BITS, "exact")
     return helper
 
 

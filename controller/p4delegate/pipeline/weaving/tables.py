@@ -4,12 +4,14 @@ import copy
 from typing import Any
 
 from p4delegate.model.rule import DEFAULT_ACTION
+from p4delegate.model.sharing import CLASS, CLASS_BITS, MOST_MEMBERS
 from p4delegate.pipeline.analysis.detours import Detour
 from p4delegate.pipeline.answers import CHOICE_BITS, RANK_FIELD_BITS, Answers
 from p4delegate.pipeline.marker import ASKED_BITS, PHASES, SCOPE_BITS
 from p4delegate.pipeline.reading import bmv2_json
 from p4delegate.pipeline.reading.bmv2_json import HIT, Json
 from p4delegate.pipeline.reading.model import VALID, FieldName
+from p4delegate.pipeline.sharing import MEMBERS, add_members_field
 from p4delegate.pipeline.weaving import helpers
 from p4delegate.pipeline.weaving.context import Context
 from p4delegate.pipeline.weaving.editor import Editor
@@ -49,6 +51,8 @@ class WovenLookup:
     An entry only answers. `actions` counts, meters and runs the best answer's action.
     BMv2 spends its time on each field of a lookup, and more on a hit. So the directory has the
     whole key in one field, and misses for a packet that stays at home.
+
+    A shared table's entries answer home and guests alike, and `classes` comes before `actions`.
     """
 
     def __init__(
@@ -68,12 +72,18 @@ class WovenLookup:
         self._table = helpers.EditedTable(
             editor, bmv2_json.nodes_of(editor.ingress)[self._name], info
         )
-        self._key_bits = detour.table.layout.width
+        self._key_bits = detour.stored.layout.width
         self._whole_key = self._variable("whole_key", self._key_bits)
         self._key, self._staging = self._stage_the_key()
-        self._answers = Answers(detour.table)
+        self._is_shared = detour.stored.has_classes
+        self._answers = Answers(detour.stored)
+        self._actions = Answers(detour.table)
         self._lookup = editor.variable("lookup", 8 * detour.lookup_bytes)
         self._best = self._variable("best", self._answers.width)
+        self._action = self._best
+        """Has the action to run in its lowest bits, as an answer has."""
+        if self._is_shared:
+            self._action = self._variable("action", self._actions.cell.shift)
         self._rank = self._variable("rank", RANK_FIELD_BITS)
         self._asked = self._variable("asked", ASKED_BITS)
         self._scope = editor.variable("scope", SCOPE_BITS)  # only a guest changes it
@@ -90,7 +100,10 @@ class WovenLookup:
     def weave(self) -> dict[str, str | None]:
         """Returns this table's first node for each hook. The program leads to `entrance` by now."""
         self._step("stage", self._staging, self._name)
-        directory = self._add_the_directory(self._add_the_actions())
+        actions = self._add_the_actions()
+        directory = self._add_the_directory(
+            self._add_the_classes(actions) if self._is_shared else actions
+        )
         self._make_the_table_answer(directory)
         return {
             "attach": self._attach(),
@@ -128,6 +141,10 @@ class WovenLookup:
                 staging.append(assign(field := self._variable(f"key_{number}", width), value))
                 spec |= {"target": list(field), "mask": None}
             parts.append(Bits(field, width, field in headers.signed))
+        if MEMBERS in self.detour.stored.layout:
+            member = self._editor.variable("member", MOST_MEMBERS)
+            staging.append(assign(member, 1))  # each switch's pipeline gets its own bit here
+            parts.insert(0, Bits(member, MOST_MEMBERS))
         whole: Value = 0
         for field, width, is_signed in parts:
             part = value_or_0(field, headers)
@@ -149,8 +166,8 @@ class WovenLookup:
             meters, colour = helpers.replace_the_meter(table)
             metering = [call("execute_meter", meters, cell, colour)]
         runs: list[str] = []
-        for action_id, fields in self._answers.arguments.items():
-            values = [bits_of(self._best, each.shift, each.width) for each in fields]
+        for action_id, fields in self._actions.arguments.items():
+            values = [bits_of(self._action, each.shift, each.width) for each in fields]
             then: str | None = default
             if action_id == DEFAULT_ACTION.id:
                 body = counting
@@ -173,7 +190,7 @@ class WovenLookup:
         half = len(runs) // 2
         lower = self._dispatch(runs[:half], first)
         upper = self._dispatch(runs[half:], first + half)
-        is_lower = binary(bits_of(self._best, 0, self._answers.index.width), "<", first + half)
+        is_lower = binary(bits_of(self._action, 0, self._actions.index.width), "<", first + half)
         return self._branch(f"below_{first + half}", is_lower, lower, upper)
 
     def _body_of(self, original: Json, name: str, values: list[Json]) -> list[Json]:
@@ -187,6 +204,22 @@ class WovenLookup:
             value = values[item["value"]]
             item.update(argument(value) if any(item is each for each in operands) else value)
         return body
+
+    def _add_the_classes(self, actions: str) -> str:
+        """Adds what turns the best answer's class into an action, and returns its node."""
+        (field,) = self._answers.arguments[CLASS]
+        key = self._variable("class", CLASS_BITS)
+        classes = helpers.add_classes(self._table, key)
+        parameters = {"action": self._actions.cell.shift}
+        body = [assign(self._action, parameter(0))]
+        classes.offer(self._editor.action(f"mean_{self.number}", body, parameters), actions)
+        # The entry is for other switches' rules, so its cell must not count the packet here.
+        table = self.detour.table
+        counts_rules = table.has_counter or table.has_meter or table.has_idle_timeout
+        forget = [assign(self._best, either(binary(key, "==", 0), self._best, 0))] * counts_rules
+        classes.set_miss(self._step("no_class", forget, actions))
+        taking = [assign(key, bits_of(self._best, field.shift, field.width))]
+        return self._step("take_class", taking, str(classes.spec["name"]))
 
     def _add_the_directory(self, actions: str) -> str:
         field = self._skeleton.field
@@ -210,25 +243,37 @@ class WovenLookup:
         table.spec.update(type="simple", actions=[], action_ids=[], next_tables={})
         table.spec["base_default_next"] = None
         table.spec.pop("action_profile", None)
+        if MEMBERS in self.detour.stored.layout:
+            add_members_field(table.info)
+            key = {"match_type": "ternary", "name": MEMBERS, "mask": None}
+            table.spec["key"].insert(0, key | {"target": list(self._key[0].field)})
         table.add_key(editor.prefix + "scope", self._scope, SCOPE_BITS, "exact")
         parameters = {"answer": self._answers.width}
-        taking = self._taking(parameter(0))
-        table.offer(editor.action(f"answer_{self.number}", taking, parameters), directory)
+        answer = editor.action(f"answer_{self.number}", self._taking(parameter(0)), parameters)
 
         # A guest's key was put into headers, which must not go home with it.
         borrowed = sorted({field[0] for field, _, _ in self._key if self._is_in_packet(field)})
         replying = [set_valid(header, to=False) for header in borrowed]
         going_back = self._skeleton.after("look_up")
+        is_guest = is_valid(self._skeleton.marker)
+        if self._is_shared:
+            passing_on = self._step("pass_on", self._keeping(self._best) + replying, going_back)
+            table.offer(answer, self._branch("for_a_guest", is_guest, passing_on, directory))
+        else:
+            table.offer(answer, directory)
+            body = self._keeping(parameter(0)) + replying
+            table.offer(editor.action(f"remote_answer_{self.number}", body, parameters), going_back)
+        reply = self._step("reply", replying, going_back)
+        table.set_miss(self._branch("guest", is_guest, reply, directory))
+
+    def _keeping(self, answer: Value) -> list[Json]:
+        """Returns the statements that put an answer into a guest's marker, if it is the better."""
         carried = self.headers[0], "value"
-        ours = binary(parameter(0), "<<", self._key_bits)
-        body = [
+        ours = binary(answer, "<<", self._key_bits)
+        return [
             assign(carried, either(binary(ours, ">", carried), ours, carried)),
             assign((self._skeleton.marker, "phase"), PHASES.index("hit")),
-            *replying,
         ]
-        table.offer(editor.action(f"remote_answer_{self.number}", body, parameters), going_back)
-        reply = self._step("reply", replying, going_back)
-        table.set_miss(self._branch("guest", is_valid(self._skeleton.marker), reply, directory))
 
     def _taking(self, answer: Json) -> list[Json]:
         """Returns the statements that make an answer the best."""
@@ -255,7 +300,9 @@ class WovenLookup:
 
     def _look_up(self) -> str:
         """A header is made valid only for a value other than 0, which suits unions too."""
-        body: list[Json | When] = [assign(self._scope, (self._skeleton.marker, "scope"))]
+        body: list[Json | When] = []
+        if not self._is_shared:
+            body.append(assign(self._scope, (self._skeleton.marker, "scope")))
         for field, value in split((self.headers[0], "value"), reversed(self._key)):
             statements = [set_valid(field[0])] if self._is_in_packet(field) else []
             statements += [] if field[1] == VALID else [assign(field, value)]

@@ -42,7 +42,7 @@ def plan_layout(problem: LayoutProblem) -> Layout | None:
 
     best = min(_trials(problem, rules, cutter, assigner, holders), key=cost, default=None)
     present = _detour_cost(problem, fresh, problem.directory, rules.now_on.get(problem.home, 0))
-    if best is None or cost(best) > (1 - _LEAST_GAIN) * present:
+    if best is None or not (problem.is_overfull or cost(best) <= (1 - _LEAST_GAIN) * present):
         return None
     shares = zip(holders, best, strict=True)
     return _layout(rules, [(p.selector, h.switch, p.rules) for h, parts in shares for p in parts])

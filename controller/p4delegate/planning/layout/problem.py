@@ -43,6 +43,8 @@ class LayoutProblem:
     """A sample of those that real packets have had."""
     selectors: Sequence[Selector] = ()
     """Those of the last layout's groups. A plan that keeps them moves fewer rules."""
+    is_overfull: bool = False
+    """Whether some switch holds more than its room, so that any layout is better than none."""
 
 
 class Group(NamedTuple):
