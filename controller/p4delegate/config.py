@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -45,6 +45,17 @@ def split_port(text: str) -> tuple[str, int] | None:
     """`s1-p3` is port 3 of s1."""
     found = _PORT.fullmatch(text)
     return (found[1], int(found[2])) if found and int(found[2]) <= MAX_PORT else None
+
+
+class Sharing(NamedTuple):
+    """Which tables are shared, by name, and how many classes each may have."""
+
+    names: tuple[str, ...] = ()
+    classes: int | None = None
+    """By default, there are as many as the table has cells."""
+
+
+NO_SHARING = Sharing()
 
 
 class ProgramConfig(Strict):
@@ -154,6 +165,11 @@ class ControllerConfig(PlanningSettings):
                 cause = 'other machines can reach it; set "tls", or "allow_plaintext": true'
                 raise ValueError(f"switches.{name}.address: {cause}")
         return self
+
+    @property
+    def sharing(self) -> Sharing:
+        """What the weaver has to know of the shared tables."""
+        return Sharing(self.share, self.classes)
 
     @property
     def usual_hops(self) -> int:

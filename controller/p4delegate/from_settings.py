@@ -12,7 +12,7 @@ from p4delegate.errors import InputError
 from p4delegate.model.fabric import Fabric, Link, Port
 from p4delegate.model.match import KeyLayout
 from p4delegate.p4runtime.notation import parse_match, parse_matches
-from p4delegate.pipeline.program import Program, Sharing
+from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.planning.forecast import TrendForecaster
 from p4delegate.planning.snapshot import Plan, Planner, Snapshot
@@ -107,14 +107,9 @@ def delegated_table(
     return DelegatedTable(capacities, forecaster, fields, scheme, pinned, table.counts_rules)
 
 
-def sharing_of(config: ControllerConfig) -> Sharing:
-    """Returns what the weaver has to know of the shared tables."""
-    return Sharing(config.share, config.classes)
-
-
 def configured_programs(config: ControllerConfig) -> dict[str, Program]:
     """By switch. Raises `InputError`, also if a pin or a template suits none of their tables."""
-    load = functools.cache(lambda files: Program.load(files, config.delegate, sharing_of(config)))
+    load = functools.cache(lambda files: Program.load(files, config.delegate, config.sharing))
     programs = {name: load(s.program or config.program) for name, s in config.switches.items()}
     if config.program or any(each.program for each in config.switches.values()):
         check_names(config.delegate, programs.values())  # else they may be for one that is pushed

@@ -8,12 +8,12 @@ import hashlib
 import json
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
 
-from p4delegate.config import BUILT_IN_CAPACITY, ProgramConfig
+from p4delegate.config import BUILT_IN_CAPACITY, NO_SHARING, ProgramConfig, Sharing
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.messages import canonical, entry_in
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
@@ -43,17 +43,6 @@ _LEAST_CELLS = 1024
 _MOST_SOURCE_BYTES = 256 << 20  # no gRPC message here is larger, so no pushed program is
 
 Names = tuple[str, ...] | None
-
-
-class Sharing(NamedTuple):
-    """Which tables are shared, by name, and how many classes each may have."""
-
-    names: tuple[str, ...] = ()
-    classes: int | None = None
-    """By default, there are as many as the table has cells."""
-
-
-NO_SHARING = Sharing()
 
 
 class Program:

@@ -40,7 +40,8 @@ def stored_schema(p4info: p4i.P4Info, table: TableSchema) -> TableSchema:
 def add_members_field(table: p4i.Table) -> None:
     """Adds it as the first field, so that the others keep their bits in the key."""
     number = 1 + max(each.id for each in table.match_fields)
-    field = p4i.MatchField(id=number, name=MEMBERS, bitwidth=MOST_MEMBERS, match_type="TERNARY")
+    kind = p4i.MatchField.TERNARY
+    field = p4i.MatchField(id=number, name=MEMBERS, bitwidth=MOST_MEMBERS, match_type=kind)
     table.match_fields.insert(0, field)
 
 

@@ -51,6 +51,8 @@ class Members:
         tell, update = partial(self.tell, name), self._network.availability.update
         real = RealSwitch(name, config, program, tell, self.greeter.hear, update)
         real.may_be_overwritten = overwrites
+        if self._network.config.share:
+            real.member_number = self._journal.member_number(name)
         self._network.switches[name] = real
         self._arbitrations[name] = Arbitration(config.device_id, _IDS_FROM_0)
         supervisor = Supervisor(real, self._network, self._journal, self._charge, self.programs)

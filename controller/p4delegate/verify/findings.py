@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from finsy.proto import p4r
 
 from p4delegate.config import ControllerConfig
-from p4delegate.from_settings import sharing_of
 from p4delegate.model.match import KeyLayout, Match
 from p4delegate.p4runtime.blocking import wait_for
 from p4delegate.p4runtime.notation import format_match
@@ -89,7 +88,7 @@ def verify_network(
         sources = (
             p4r.ForwardingPipelineConfig.FromString(bytes.fromhex(p)) for p in held["programs"]
         )
-        distinct = [Program(source, config.delegate, sharing_of(config)) for source in sources]
+        distinct = [Program(source, config.delegate, config.sharing) for source in sources]
         programs = {
             name: distinct[each["program"]] for name, each in sorted(held["switches"].items())
         }

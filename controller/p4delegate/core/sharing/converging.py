@@ -71,6 +71,8 @@ def copy_pages(change: SharedChange) -> bool:
     """Gives each page one more copy, on a member far from its holders. Returns whether it did."""
     shared = change.shared
     is_at_rest = not (shared.migration or shared.moving or shared.lost.delegations)
+    is_welcome = shared.pool.network.is_welcome
+    is_at_rest &= all(is_welcome(page.detour.route) for page in shared.pages.values())
     is_laid_out = shared.needs_no_layout or (shared.is_steady and not shared.is_uneven)
     pages = [page for page in shared.pages.values() if page.size]
     if not (is_at_rest and is_laid_out and pages):

@@ -77,7 +77,7 @@ class Directories:
             self._steps.append(writes)
 
     def _wanted(self, member: Member, opened: list[Detour]) -> dict[AggregationRule, Delegation]:
-        wanted = {}
+        wanted: dict[AggregationRule, Delegation] = {}
         in_use = set()
         for page in *self._shared.pages.values(), self._shared.lost:
             if not page.delegations or member.table in page.holders:
@@ -110,7 +110,7 @@ class Directories:
         return way
 
     def _new_scope(self, member: Member) -> int:
-        """A scope here only sets a detour's permits apart from those of the member's former ones."""
+        """A scope here only sets a detour's permits apart from those of earlier detours."""
         pool = self._shared.pool
         taken = {HOME_SCOPE, *(each.scope for each in member.detours())}
         taken.update(each.detour.scope for each in member.directory)

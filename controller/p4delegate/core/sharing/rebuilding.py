@@ -121,7 +121,7 @@ class SharedRecovery:
     def _build(self) -> Iterator[None]:
         yield from self._reunion.build(self._findings.rules)
         wanted = self._reunion.entries
-        candidates = {}
+        candidates: dict[str, list[Rule]] = {}
         for name, found in self._findings.members.items():
             candidates[name] = []
             for entry in found.entries:

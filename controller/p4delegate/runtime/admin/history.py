@@ -50,7 +50,7 @@ class History:
     def note_outcome(self, switch: str, outcome: Outcome) -> None:
         """Counts an outcome's writes, and notes the moves and the pages among them."""
         self._metrics.switch_updates.labels(switch).inc(count_entries(outcome.steps))
-        if len(outcome.steps) == 1 and outcome.results:
+        if outcome.results and (len(outcome.steps) == 1 or self._view.members(outcome.table)):
             return
         written = {each.id for each in outcome.results if isinstance(each, Rule)}
         moved = Counter[tuple[str, str]]()

@@ -42,6 +42,10 @@ _REFUSALS = {
         Code.RESOURCE_EXHAUSTED,
         "the switch has no counter left for a rule; it gets more with its next new pipeline",
     ),
+    Refusal.NO_CLASS: (
+        Code.RESOURCE_EXHAUSTED,
+        'the shared table\'s class table is full; raise the setting "classes"',
+    ),
     Refusal.NO_DETOUR: (
         Code.RESOURCE_EXHAUSTED,
         "other switches have room, but the detour limit, max_detours, allows no further detour",

@@ -58,6 +58,8 @@ async def read_for_adoption(real: RealSwitch) -> Readings:
     """Reads a woven switch's delegated tables, with their choices and their meters' settings."""
     readings = {}
     for number, table in real.program.tables.items():
+        if table.classes:
+            continue  # a switch that is adopted has none of its entries
         found = await real.read_tables(table.real_ids, real.sizes[number])
         queries = [messages.all_entries(table.fallback.id)] if table.visible.profile_id else []
         if table.meter_id:
@@ -79,7 +81,7 @@ def check_guests_were_read(real: RealSwitch, fabric: Fabric, readings: Readings)
     if real.may_be_overwritten:
         return
     were_read = {name for name, _ in readings}
-    for table in real.program.tables.values():
+    for table in (each for each in real.program.tables.values() if not each.classes):
         for _, (route, _, _) in _directory(real.name, table, fabric, readings):
             if route.ports and route.remote not in were_read:
                 raise WouldWipeError(
@@ -96,7 +98,7 @@ def adopt_rules(
     """Journals their rules, and counts them. A rule keeps its id, so that its entry can stay."""
     taken = {rule_id for rule_id, _, _ in journal.rules()}
     found = sorted(_rules_of(newcomers, readings, fabric), key=lambda each: each[0])
-    fresh_ids = itertools.count(max([0, *taken, *(each[0] for each in found)]) + 1)
+    fresh_ids = itertools.count(max([journal.last_rule_id(), *(each[0] for each in found)]) + 1)
     rows = []
     for rule_id, switch, entry, cell in found:
         rows.append((next(fresh_ids) if rule_id in taken else rule_id, switch, entry, cell))

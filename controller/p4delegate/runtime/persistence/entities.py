@@ -1,15 +1,16 @@
 """What applications write besides delegated rules: kept in the journal, to refill a switch with."""
 
-import functools
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from functools import lru_cache, partial
+from itertools import chain, count
 from typing import Any
 
 from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
 
+from p4delegate.model.sharing import FIRST_MEMBERS_RULE
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error, invalid
 from p4delegate.pipeline.program import Program
@@ -195,24 +196,27 @@ def check_fit(journal: Journal, switch: str, program: Program) -> None:
 
 
 def _check_sizes(switch: str, program: Program, counts: Counter[int]) -> None:
-    for number, count in counts.items():
+    for number, rules in counts.items():
         table = program.schemas[number]
-        if number not in program.tables and count > table.size:
+        if number not in program.tables and rules > table.size:
             raise P4Error(
                 Code.RESOURCE_EXHAUSTED,
-                f"{switch} has {count:,} rules for {table.name}, which keeps its size of"
+                f"{switch} has {rules:,} rules for {table.name}, which keeps its size of"
                 f" {table.size:,}, since {program.reasons[table.name]}",
             )
 
 
 def refile(
-    journal: Journal, switch: str, program: Program, new_id: Callable[[], int | None] = lambda: None
+    journal: Journal, switch: str, program: Program, new_id: Callable[[], int] | None = None
 ) -> None:
     """Within a transaction. Under another program or release, other tables may be delegated."""
+    new_id = new_id or partial(next, count(journal.last_rule_id() + 1))
     for rule_id, _, entry in _unchecked_rules(journal, switch, program):
         if entry.table_id not in program.tables:
             journal.delete_rules([rule_id])
             record(journal, switch, messages.update(messages.INSERT, p4r.Entity(table_entry=entry)))
+        elif rule_id >= FIRST_MEMBERS_RULE and not program.tables[entry.table_id].classes:
+            journal.renumber({rule_id: (new_id(), 0)})  # or later rules would seem to be older
     normalise_keys(journal, switch, program)
     former_ids = former_default_tables(program.schemas.values())
     for entity in stored(journal, switch):
@@ -240,7 +244,8 @@ def _unchecked_rules(
 
 
 def _fingerprint(program: Program) -> bytes:
-    delegated = repr(sorted(program.tables)).encode()
+    shared = sorted(-number for number, table in program.tables.items() if table.classes)
+    delegated = repr(sorted(program.tables) + shared).encode()
     return hashlib.sha256(program.p4info.SerializeToString(deterministic=True) + delegated).digest()
 
 
@@ -266,7 +271,7 @@ def _entry_key(entry: p4r.TableEntry) -> bytes:
     return f"({entry.table_id}, {entry.is_default_action}, {entry.priority}, [{listed}])".encode()
 
 
-@functools.lru_cache(4096)
+@lru_cache(4096)
 def _canonical(serialised: bytes) -> tuple[int, str]:
     """Padded and unpadded values are the same key."""
     field = p4r.FieldMatch.FromString(serialised)

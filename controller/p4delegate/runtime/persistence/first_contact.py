@@ -116,6 +116,12 @@ class FirstContact:
             )
         entries = await self._read_tables(client, running.p4info)
         if is_woven:
+            for table in program.tables.values():
+                if table.classes and entries[table.classes.id]:
+                    cause = (
+                        f"it has rules in the shared {table.visible.name}, known only to a journal"
+                    )
+                    raise WouldWipeError(self._name, cause, "restore that journal")
             has_rules = any(entries[n] for each in program.tables.values() for n in each.real_ids)
             return Adoptable(program, True, _has_delegations(program, entries), has_rules)
         if running.p4info.value_sets:

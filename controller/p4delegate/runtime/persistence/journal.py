@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from p4delegate.errors import RunError
+from p4delegate.model.sharing import FIRST_MEMBERS_RULE, MOST_MEMBERS, entry_id_of
 from p4delegate.p4runtime.status import Code, P4Error
 
 VERSION = 3
@@ -59,6 +60,7 @@ COMMIT;
 _MIGRATIONS = _VERSION_1, _TO_VERSION_2, _TO_VERSION_3
 _ROWS_PER_STATEMENT = 100  # an old SQLite takes 999 values in a statement
 _HISTORY = "/controller"  # the history's rows are entities of this place, which names no switch
+_MEMBERS = "/members"  # likewise for the switches' numbers in shared tables
 _BRANCH = b"branch "  # such a row's key goes on with the branch, and its value is the last epoch
 _COPIED_DURING = b"copied during"  # a backup's row, whose value is a branch
 
@@ -187,7 +189,25 @@ class Journal:
         return {each for (each,) in self._query("SELECT id FROM rules WHERE switch = ?", switch)}
 
     def last_rule_id(self) -> int:
-        return int(self._query("SELECT coalesce(max(id), 0) FROM rules")[0][0])
+        """Returns the highest id of a rule, or of the shared entry that a rule's id names."""
+        query = "SELECT coalesce(max(id), 0) FROM rules WHERE id < ?"
+        ((ordinary,),) = self._query(query, FIRST_MEMBERS_RULE)
+        ((highest,),) = self._query("SELECT coalesce(max(id), 0) FROM rules")
+        return int(max(ordinary, entry_id_of(highest)))
+
+    def member_number(self, switch: str) -> int:
+        """Returns the number that a switch has in shared tables. It keeps that for good."""
+        numbers = {key: value[0] for key, value in self.entities(_MEMBERS).items()}
+        if switch.encode() not in numbers:
+            if len(numbers) >= MOST_MEMBERS:
+                raise JournalError(
+                    f"{self.path}: {MOST_MEMBERS} switches have shared tables under this journal,"
+                    f" and {switch} would be one more; give it the name of one that has gone"
+                )
+            numbers[switch.encode()] = len(numbers)
+            with self.transaction():
+                self.put_entity(_MEMBERS, switch.encode(), bytes([numbers[switch.encode()]]))
+        return int(numbers[switch.encode()])
 
     def entities(self, switch: str) -> dict[bytes, bytes]:
         """Oldest first, as entries of equal priority must be put back."""
@@ -205,7 +225,9 @@ class Journal:
 
     def all_entities(self) -> list[tuple[str, bytes, bytes]]:
         """Returns the place, the key and the value of every entity, apart from the history."""
-        return self._query("SELECT switch, key, value FROM entities WHERE switch != ?", _HISTORY)
+        return self._query(
+            "SELECT switch, key, value FROM entities WHERE switch NOT IN (?, ?)", _HISTORY, _MEMBERS
+        )
 
     def all_pipelines(self) -> list[tuple[str, bytes]]:
         """Returns every pushed or saved program, with its place."""
@@ -285,9 +307,15 @@ class Journal:
         self._database.execute("DELETE FROM rules WHERE switch = ?", (switch,))
         self._database.execute("DELETE FROM entities WHERE switch = ?", (switch,))
 
-    def put_rules(self, rules: Iterable[tuple[int | None, str, bytes, int]]) -> None:
-        """Takes each rule's id, switch, entry and cell. One without an id gets the next."""
+    def put_rules(self, rules: Iterable[tuple[int, str, bytes, int]]) -> None:
+        """Takes each rule's id, switch, entry and cell."""
         self._replace_rows("rules", list(rules))
+
+    def renumber(self, rules: Mapping[int, tuple[int, int]]) -> None:
+        """Gives rules other ids and cells, by id. A new id may be another's former one."""
+        setting = "UPDATE rules SET id = ?, cell = ? WHERE id = ?"
+        self._database.executemany(setting, [(-new, cell, n) for n, (new, cell) in rules.items()])
+        self._database.execute("UPDATE rules SET id = -id WHERE id < 0")
 
     def put_cells(self, cells: Mapping[int, int]) -> None:
         """Gives rules other cells, by id."""

@@ -88,8 +88,12 @@ class Programs:
                 )
 
     def _weave(self, encoded: bytes) -> Program:
-        program = Program(p4r.ForwardingPipelineConfig.FromString(encoded), self._config.delegate)
-        for warning in (*program.warnings(), *program.unmet_choices(self._config.delegate)):
+        config = self._config
+        program = Program(
+            p4r.ForwardingPipelineConfig.FromString(encoded), config.delegate, config.sharing
+        )
+        unmet = program.unmet_choices(config.delegate) + program.unmet_sharing()
+        for warning in (*program.warnings(), *unmet):
             log.warning("%s", warning)
         program.was_pushed = True
         for same in filter(program.is_the_same, dict.fromkeys(self._configured.values())):

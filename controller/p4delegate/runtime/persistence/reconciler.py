@@ -128,7 +128,10 @@ class Reconciler:
         self._share_tables()
         self._network.recoveries += 1
         suspects.taken_up |= (concerned := self._concerned(places))
-        by_table = {key: self._suspects_of(key, places) for key, _ in concerned}
+        by_table = {
+            key: self._suspects_of(key, places).union(self._core.view.members(key))
+            for key, _ in concerned
+        }
         return by_table | {ALL_TABLES: {name for key, name in places if key == ALL_TABLES}}
 
     async def _update_the_network(self) -> None:
@@ -205,7 +208,9 @@ class Reconciler:
             self._core.set_table(key, None)
         for key, table in tables.items():
             if known.get(key) != sizes[key].keys():
-                self._core.set_table(key, delegated_table(self._network.config, table, sizes[key]))
+                numbers = {name: real.member_number for name, real in self._switches.items()}
+                config = self._network.config
+                self._core.set_table(key, delegated_table(config, table, sizes[key], numbers))
 
     def _set_size(self, full: set[Place], table: WovenTable, name: str, used: int) -> None:
         if (table.key, name) in full and 2 <= used < self._core.view.use(table.key, name).capacity:

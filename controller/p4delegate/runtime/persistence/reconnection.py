@@ -13,6 +13,7 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.pipeline.seals import Seals
+from p4delegate.pipeline.sharing import member_number_in
 from p4delegate.runtime.backoff import Backoff
 from p4delegate.runtime.persistence.adoption import adopt_entities
 from p4delegate.runtime.persistence.charge import Charge
@@ -234,6 +235,7 @@ class Supervisor:
         real.sizes = self._sizes_in(running)
         last_cells = {each.preamble.id: each.size - 1 for each in running.p4info.counters}
         real.cells = {n: last_cells[each.counter_id] for n, each in real.program.tables.items()}
+        real.class_slots = _class_slots(real.program, running)
         await refill(real, self._journal, is_blank=is_blank)
         await real.read_guards()
         await start_sampling(real)
@@ -287,12 +289,18 @@ class Supervisor:
         """Other table sizes alone are worth no interruption of traffic, and no cleared register."""
         if Seals.of_switch(running.p4info) != self.real.seals:
             return True
+        if member_number_in(running.p4info) != member_number_in(wanted.p4info):
+            return True
         if running.cookie == wanted.cookie:
             return False
         differs_only_in_sizes = running.cookie.cookie >> 32 == wanted.cookie.cookie >> 32
         if not differs_only_in_sizes:
             return True
-        return not (self.real.program.has_registers or await self._has_entries())
+        program = self.real.program
+        has_other_classes = _class_slots(program, running) != _class_slots(program, wanted)
+        if has_other_classes and self._network.config.classes and not program.has_registers:
+            return True
+        return not (program.has_registers or await self._has_entries())
 
     def _sizes_in(self, running: p4r.ForwardingPipelineConfig) -> dict[int, int]:
         actual = {table.preamble.id: table.size for table in running.p4info.tables}
@@ -312,6 +320,7 @@ class Supervisor:
             is_open=False,
             seals=self.real.seals,
             reach=self._reach(),
+            member=self.real.member_number,
         )
 
     def _reach(self) -> list[int | None]:
@@ -331,3 +340,9 @@ class Supervisor:
 
     async def _running_pipeline(self) -> p4r.ForwardingPipelineConfig | None:
         return await self.real.bounded(running_pipeline(self.real.client))
+
+
+def _class_slots(program: Program, pipeline: p4r.ForwardingPipelineConfig) -> dict[int, int]:
+    """Returns how many classes each shared table has room for, by its id."""
+    sizes = {table.preamble.id: table.size for table in pipeline.p4info.tables}
+    return {n: sizes[table.classes.id] for n, table in program.tables.items() if table.classes}

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from finsy.proto import p4r
 
 from p4delegate.core.events import Recovery
+from p4delegate.model.rule import Rule
 from p4delegate.model.writes import count_entries
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
@@ -122,7 +123,10 @@ class Repair:
     async def _mend(self, stocks: Sequence[Stock], *, is_large: bool) -> None:
         await together([*(self._read(real, stocks) for real in self._up), self._load(stocks)])
         for stock in stocks:
-            await self._recover(stock, is_large=is_large)
+            if stock.table.classes:
+                await self._recover_shared(stock)
+            else:
+                await self._recover(stock, is_large=is_large)
             self._left.remove(stock)
         await together([self._finish(real, stocks) for real in self._up])
         self._suspects.clear(ALL_TABLES, (n for n in self._names if not self._must_stay_shut(n)))
@@ -145,7 +149,7 @@ class Repair:
                 await self._network.cells.of(table.key, real.name).read_frontier(real, table)
         for stock, table in tables.items():
             self._on_read(table, real.name, len(found[table.real.id]))
-            await stock.take_entries(real.name, found.pop(table.real.id), found[table.directory.id])
+            await stock.take_entries(real.name, table, found)
 
     async def _recover(self, stock: Stock, *, is_large: bool) -> None:
         """The owners with the fewest rules come first, so that they are served again soonest."""
@@ -170,6 +174,43 @@ class Repair:
                 stock.progress.begin("writing its rules", 0)
                 await self._network.converger.fill(key, real.name)
 
+    async def _recover_shared(self, stock: Stock) -> None:
+        key = stock.table.key
+        self._network.recoveries += 1
+        recovery = self._core.recover_shared(key, stock.shared_findings())
+        pacer = Pacer()
+        for _ in recovery.build():
+            await pacer.pause()
+        self._renumber(recovery.renumbered)
+        outcome = self._core.finish_shared_recovery(recovery)
+        self._network.recoveries += 1
+        stock.progress.uses.clear()
+        members = [real for real in self._up if real.name in stock.suspects]
+        # A member that is down may still be forwarding, and must not see what changes now.
+        await together([self._writer.permits.revoke_unused(key, real) for real in members])
+        self._writes += count_entries(outcome.steps)
+        if members:
+            await self._writer.carry_out(members[0].name, outcome)
+        for real in members:
+            rules = recovery.rules_of(real.name)
+            before = recovery.renumbered.items()
+            new = {
+                rule.cell for n, rule in before if stock.has_had_another_cell(real.name, n, rule)
+            }
+            await self._restore_cells(real, key, rules, {rule.cell for rule in rules}, new)
+        if shut := [real for real in members if not real.is_open]:
+            stock.progress.begin("writing its rules", 0)
+            await self._network.converger.fill(key, shut[0].name)
+
+    def _renumber(self, rules: Mapping[int, Rule]) -> None:
+        """Gives the rules of a shared table the ids and cells that the core has chosen."""
+        if not rules:
+            return
+        with self._journal.transaction():
+            self._journal.renumber({before: (rule.id, rule.cell) for before, rule in rules.items()})
+        notes = self._network.notes
+        notes |= {rules[before].id: notes.pop(before) for before in rules.keys() & notes.keys()}
+
     async def _rebuild(self, stock: Stock, recovery: Recovery) -> None:
         name = recovery.switch
         pacer = Pacer()
@@ -182,26 +223,33 @@ class Repair:
         self._writes += count_entries(outcome.steps)
         await self._writer.carry_out(name, outcome)
         if name in stock.suspects and name not in self._down:
-            try:
-                await self._restore_cells(stock, recovery)
-            except P4Error as error:
-                raise SwitchError(name, error.message) from None
+            real = self._network.switches[name]
+            in_use = recovery.cells_in_use
+            new = stock.new_cells[name]
+            await self._restore_cells(real, stock.table.key, recovery.rules(), in_use, new)
 
-    async def _restore_cells(self, stock: Stock, recovery: Recovery) -> None:
-        """Clears the counters that no rule has counted on, and sets the meters as journalled."""
-        real = self._network.switches[recovery.switch]
-        table = self._programs[real.name].by_key[stock.table.key]
-        watch = self._network.cells.of(table.key, real.name)
+    async def _restore_cells(
+        self, real: RealSwitch, key: str, rules: Iterable[Rule], in_use: set[int], new: set[int]
+    ) -> None:
+        """Clears the counters that no rule has counted on, and sets the meters as journalled.
+
+        `new` are those of the cells in use that rules have only just been given.
+        """
+        table = self._programs[real.name].by_key[key]
+        watch = self._network.cells.of(key, real.name)
         notes = self._network.notes
-        watch.close_all_but(recovery.cells_in_use)
-        async for rules in in_slices(recovery.rules() if table.counts_rules else (), 8 * SLICE):
-            watch.open(rules)
-            for rule in (each for each in rules if each.id in notes):
+        watch.close_all_but(in_use)
+        async for some in in_slices(rules if table.counts_rules else (), 8 * SLICE):
+            watch.open(some)
+            for rule in (each for each in some if each.id in notes):
                 watch.set_timeout(rule, notes[rule.id].idle_timeout_ns)
-        await watch.reserve(real, table, self._core.view.cell_limit(table.key, real.name))
-        await watch.start_afresh(real, table, recovery.cells_in_use, stock.new_cells[real.name])
-        if table.meter_id:
-            await self._restore_meters(real, table)
+        try:
+            await watch.reserve(real, table, self._core.view.cell_limit(key, real.name))
+            await watch.start_afresh(real, table, in_use, new)
+            if table.meter_id:
+                await self._restore_meters(real, table)
+        except P4Error as error:
+            raise SwitchError(real.name, error.message) from None
 
     async def _restore_meters(self, real: RealSwitch, table: WovenTable) -> None:
         wanted: dict[int, p4r.MeterConfig] = {}

@@ -4,6 +4,7 @@ Tables may be very large. So what is serialised stays so until it is needed, and
 """
 
 import logging
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from dataclasses import dataclass, field
 from finsy.proto import p4r
 from google.protobuf.message import DecodeError
 
-from p4delegate.core.events import Findings, HomeFindings
+from p4delegate.core.events import Findings, HomeFindings, MemberFindings, SharedFindings
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Stray
 from p4delegate.p4runtime.schema import has_notes
@@ -54,9 +55,13 @@ class Stock:
         for name in self.suspects:
             self._rows[name] = (await stored[name].by_table())[self.table.key]
 
-    async def take_entries(self, name: str, entries: list[bytes], directory: list[bytes]) -> None:
-        """Takes what has been read from a suspect's real table, and from its directory."""
-        found = self._found[name] = _Found(directory)
+    async def take_entries(
+        self, name: str, table: WovenTable, read: dict[int, list[bytes]]
+    ) -> None:
+        """Takes the table's entries out of what has been read from a suspect, by id."""
+        entries = read.pop(table.real.id)
+        classes = read[table.classes.id] if table.classes else []
+        found = self._found[name] = _Found(read[table.directory.id], classes)
         async for some in in_slices(entries, 2 * SLICE):
             by_scope = defaultdict[int, list[bytes]](list)
             for encoded in some:
@@ -90,6 +95,37 @@ class Stock:
         self.progress.begin("comparing its rules and its entries", sum(self.rules.values()) + found)
         return Findings(homes, entries, void)
 
+    def shared_findings(self) -> SharedFindings:
+        """Does the same for a shared table, all of whose members are suspects."""
+        members = {name: self._findings_on(name) for name in self._found}
+        directories = (entry for each in members.values() for entry in each.directory)
+        detours = self._view.detours(self.table.key).union(each.detour for each in directories)
+        permits = self._network.writer.permits
+        void = {each for each in detours if not permits.are_intact(self.table.key, each)}
+        found = sum(len(its) for each in self._found.values() for its in each.by_scope.values())
+        self.progress.begin("comparing its rules and its entries", sum(self.rules.values()) + found)
+        return SharedFindings(
+            {name: self._parse_rules(name) for name in self.suspects}, members, void
+        )
+
+    def _findings_on(self, member: str) -> MemberFindings:
+        real = self._network.switches[member]
+        table = real.program.by_key[self.table.key]
+        found = self._found[member]
+        decoder = decoder_for(table)
+        directory = [decoder.aggregation(member, e, self._view.fabric) for e in found.directory]
+        classes = [decoder.meaning(member, each) for each in found.classes]
+        strays = found.strays + [each for each in directory + classes if isinstance(each, Stray)]
+        for scope in found.by_scope.keys() - {HOME_SCOPE}:
+            strays += [stray(member, each) for each in found.by_scope.pop(scope)]
+        return MemberFindings(
+            _Entries(self, table, member, member, found.by_scope[HOME_SCOPE], strays),
+            [each for each in directory if isinstance(each, AggregationRule)],
+            dict(each for each in classes if not isinstance(each, Stray)),
+            self._cells_on(member),
+            real.class_slots[table.real.id],
+        )
+
     def expected(self, owner: str, rule_id: int) -> Rule | None:
         """Returns an acknowledged rule, to compare an entry with.
 
@@ -98,6 +134,11 @@ class Stock:
         if owner in self.suspects:
             return self._parsed[owner].pop(rule_id, None)
         return self._view.rule(self.table.key, owner, rule_id)
+
+    def has_had_another_cell(self, owner: str, rule_id: int, rule: Rule) -> bool:
+        """Returns whether a rule was the owner's under this id, and with another cell than now."""
+        rows = self._rows[owner]
+        return rule_id in rows and rows.cells[bisect_left(rows.ids, rule_id)] != rule.cell
 
     def forget(self, owner: str) -> None:
         """Frees what was kept for an owner that has been recovered."""
@@ -171,6 +212,7 @@ class _Found:
     """What one switch holds of the table."""
 
     directory: list[bytes]
+    classes: list[bytes]
     by_scope: dict[int, PackedEntries] = field(default_factory=lambda: defaultdict(PackedEntries))
     strays: list[Stray] = field(default_factory=list)
 

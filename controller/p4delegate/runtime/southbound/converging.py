@@ -117,9 +117,11 @@ class Converger:
             return outcome
 
         while outcome := await try_to(step):
-            await self._writer.until_in_force(table, switch)
             is_ready = self._is_ready(table, switch, is_taken_up=is_taken_up)
             if period := self._core.begin_grace(table, switch) if is_ready else None:
+                await self._writer.until_in_force(table, switch)
+                if not self._is_ready(table, switch, is_taken_up=is_taken_up):
+                    break  # one of those has failed
                 if not await self._wait(period.wait):
                     continue
                 await try_to(partial(self._core.end_grace, period))

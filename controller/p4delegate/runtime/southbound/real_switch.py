@@ -66,6 +66,10 @@ class RealSwitch:
         """Of its delegated tables, by id. Smaller, if the pipeline that it runs has them so."""
         self.cells: dict[int, int] = {}
         """For each delegated table, the last cell of its arrays. Rules may have those below it."""
+        self.class_slots: dict[int, int] = {}
+        """The same for the classes of each shared table."""
+        self.member_number = 0
+        """Its number in shared tables."""
         self.seals = PLACEHOLDERS
         """The network's, once the switch has been claimed."""
         self.may_be_overwritten = False

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 
 from p4delegate.model.match import Match
 from p4delegate.model.rule import DEFAULT_ACTION, Rule
-from p4delegate.model.writes import SCOPES, DirectoryWrite, Op, RuleWrite, Stray
+from p4delegate.model.writes import SCOPES, ClassWrite, DirectoryWrite, Op, RuleWrite, Stray
 from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.encoding import encoder_for
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.southbound.real_switch import RealSwitch, SwitchError
 
-EntryWrite = RuleWrite | DirectoryWrite | Stray
+EntryWrite = RuleWrite | DirectoryWrite | ClassWrite | Stray
 
 _MAYBE_FULL = Code.RESOURCE_EXHAUSTED, Code.UNKNOWN  # BMv2 gives the second for other faults too
 _NOT_ABOUT_THE_ENTRY = Code.ALREADY_EXISTS, Code.NOT_FOUND, Code.UNAVAILABLE

@@ -72,6 +72,9 @@ class TamperWatch:
             decoder.aggregation(real.name, e, view.fabric) for e in found[woven.directory.id]
         }
         differences = set[object](directory ^ view.directory(table, real.name))
+        if woven.classes:
+            classes = {decoder.meaning(real.name, each) for each in found[woven.classes.id]}
+            differences |= classes ^ set(view.classes(table, real.name).items())
         unattended = view.unattended_scopes(table, real.name)
         missing = set[bytes]()
         for scope, rules in view.entries(table, real.name).items():

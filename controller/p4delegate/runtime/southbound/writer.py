@@ -21,12 +21,13 @@ from collections.abc import (
 )
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import repeat
+from itertools import repeat, starmap
 
 from p4delegate.core.events import Core, Outcome
 from p4delegate.model.rule import Rule
 from p4delegate.model.writes import (
     CellReset,
+    ClassWrite,
     DirectoryWrite,
     Grace,
     Op,
@@ -141,9 +142,9 @@ class Writer:
             await turn.has_ended.wait()
 
     async def until_in_force(self, table: str, owner: str) -> None:
-        """Returns at a moment when no outcome with rules of this owner is under way."""
-        while turns := [t for t in self._turns if t.table == table and owner in t.owners]:
-            await turns[-1].has_ended.wait()
+        """Returns once the outcomes with rules of this owner that are now under way have ended."""
+        for turn in [t for t in self._turns if t.table == table and owner in t.owners]:
+            await turn.has_ended.wait()
 
     def is_ready(self, table: str, home: str, avoided: Iterable[str]) -> bool:
         """Returns whether an event may happen now, and has it keep off the `avoided` switches."""
@@ -196,7 +197,8 @@ class Writer:
         """Must follow its event at once. If it fails, it reports all that it may have touched."""
         if not (outcome.steps or outcome.results):
             return
-        turn = _turn_of(home, outcome)
+        members = self._core.view.members(outcome.table)
+        turn = _turn_of({home, *members}, outcome)
         earlier = [each for each in self._turns if turn.builds_on(each)]
         self._turns.append(turn)
         began = time.monotonic()
@@ -205,7 +207,8 @@ class Writer:
                 await each.has_ended.wait()
                 if each.has_failed:
                     raise P4Error(Code.UNAVAILABLE, "an earlier write has failed")
-            await self._reserve_cells(turn.table, home)
+            for name in {home, *members} - self._core.view.obstacles.down if members else [home]:
+                await self._reserve_cells(turn.table, name)
             await promise.prepare(outcome)
             for step in outcome.steps:
                 if isinstance(step, Grace):
@@ -288,8 +291,8 @@ class Writer:
         return woven
 
 
-def _turn_of(home: str, outcome: Outcome) -> _Turn:
-    turn = _Turn(outcome.table, {home})
+def _turn_of(homes: set[str], outcome: Outcome) -> _Turn:
+    turn = _Turn(outcome.table, homes)
     for write in writes_in(outcome.steps):
         turn.switches.add(write.switch)
         if isinstance(write, RuleWrite):
@@ -314,6 +317,9 @@ def _encoded(table: WovenTable, writes: Iterable[EntryWrite]) -> Iterator[bytes]
         kind = _UPDATE_TYPES[write.op]
         if isinstance(write, DirectoryWrite):
             yield from [wire.update(kind, encoder.aggregation(each)) for each in write.entries]
+        elif isinstance(write, ClassWrite):
+            parts = ((n, None if write.op is Op.DELETE else action) for n, action in write.entries)
+            yield from wire.updates(kind, starmap(encoder.meaning, parts))
         else:
             encode = encoder.key if write.op is Op.DELETE else encoder.whole
             for start in range(0, len(write.rules), _ENTRIES_AT_ONCE):
