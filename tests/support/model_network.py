@@ -83,6 +83,7 @@ class ModelNetwork:
     ):
         self.fabric, self.capacities = network
         self.kind = kind
+        self.has_slots_for_aggregation_rules = kind == "ternary"
         self.keys = keys
         self.rng = random.Random(seed)
         self.settings = PlanningSettings(**settings)
@@ -228,7 +229,7 @@ class ModelNetwork:
                         self.writes_until_crash = None
                         raise CrashError
                 single()
-                if self.keys and self.kind == "ternary" and not self.has_had_faults:
+                if self.keys and self.has_slots_for_aggregation_rules and not self.has_had_faults:
                     assert all(each.slots_used <= each.capacity for each in self.switches.values())
                 self.let_packets_go_on()
 
@@ -322,8 +323,11 @@ class ModelNetwork:
         }
         return Findings(homes, entries, void)
 
+    def _last_rule_id(self):
+        return max((r.id for rules in self.journal.values() for r in rules.values()), default=0)
+
     def _start_core(self):
-        last_id = max((r.id for rules in self.journal.values() for r in rules.values()), default=0)
+        last_id = self._last_rule_id()
         self.core = Core(self.fabric, core_options(self.settings), {TABLE: self._table()}, last_id)
         self.view = self.core.view
         self.driver = InstantDriver(self.core, self.carry_out)
@@ -379,10 +383,13 @@ class ModelNetwork:
         next(self._packets[packet], None)
         if packet.is_done:
             del self._packets[packet]
-            self.counts[packet.rule_id] += 1
+            self.counts[self._counted_rule(packet)] += 1
             is_excused = packet.result == DROPPED and self.has_had_faults
             assert is_excused or packet.result in packet.allowed, packet
         return True
+
+    def _counted_rule(self, packet):
+        return packet.rule_id
 
     def _works(self, route):
         cut = {end for link in self.cut for end in link[:2]}

@@ -13,6 +13,7 @@ from p4delegate.model.writes import (
     DIRECTORY_SIZE,
     HOME_SCOPE,
     CellReset,
+    ClassWrite,
     DirectoryWrite,
     Op,
     PermitWrite,
@@ -33,6 +34,7 @@ class ModelSwitch:
         """By scope, match and real priority."""
         self.directory = {}
         self.permits = set()
+        self.classes = {}
         self.counts = Counter()
         self._index = OverlapIndex()
 
@@ -60,6 +62,12 @@ class ModelSwitch:
         if op is Op.DELETE:
             del self.directory[key]
         assert len(self.directory) <= DIRECTORY_SIZE
+
+    def write_class(self, op, number, action):
+        assert (number in self.classes) == (op is not Op.INSERT), (op, number)
+        self.classes[number] = action
+        if op is Op.DELETE:
+            del self.classes[number]
 
     def answer(self, scope, key):
         """Returns the entry that the real table picks: by priority, or by the longest prefix."""
@@ -95,6 +103,9 @@ class Packet:
 class ModelSwitches(dict):
     """By name."""
 
+    member_bits = None
+    """If the table is shared: what each switch adds to its packets' keys."""
+
     def single_writes(self, write):
         """Yields a function for each entry that a write changes."""
         switch = self[write.switch]
@@ -104,6 +115,9 @@ class ModelSwitches(dict):
         elif isinstance(write, DirectoryWrite):
             for entry in write.entries:
                 yield lambda entry=entry: switch.write_aggregation_rule(write.op, entry)
+        elif isinstance(write, ClassWrite):
+            for entry in write.entries:
+                yield lambda entry=entry: switch.write_class(write.op, *entry)
         elif isinstance(write, PermitWrite):
             for name in write.switch, write.detour.route.remote:
                 permits = self[name].permits
@@ -116,10 +130,12 @@ class ModelSwitches(dict):
     def journey(self, packet):
         """Takes a step of the packet's lookup each time that it is resumed."""
         home = self[packet.home]
-        best = home.answer(HOME_SCOPE, packet.key)
+        is_shared = self.member_bits is not None
+        key = packet.key | (self.member_bits[packet.home] if is_shared else 0)
+        best = home.answer(HOME_SCOPE, key)
         asked = set()
         yield
-        while (entry := home.next_to_ask(packet.key, asked)) and entry.cover.ceiling > _rank(best):
+        while (entry := home.next_to_ask(key, asked)) and entry.cover.ceiling > _rank(best):
             route, scope, bit = entry.detour
             if not route.hops:
                 return _end(packet, DROPPED)
@@ -129,12 +145,16 @@ class ModelSwitches(dict):
             yield
             if (route, scope) not in self[route.remote].permits:
                 return _end(packet, DROPPED)
-            answer = self[route.remote].answer(scope, packet.key)
+            answer = self[route.remote].answer(HOME_SCOPE if is_shared else scope, key)
             best = answer if _rank(answer) > _rank(best) else best
             yield
             if (route, scope) not in home.permits:
                 return _end(packet, DROPPED)
             packet.route = None
+        if is_shared and best and best.action != DEFAULT_ACTION:
+            yield
+            action = home.classes.get(*best.action.arguments)
+            best = action and best._replace(action=action)
         if best:
             home.counts[best.cell] += 1
             packet.rule_id = best.id

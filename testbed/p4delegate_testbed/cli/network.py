@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from p4delegate.cli.options import DEFAULT_DIRECTORY, Delegate, Directory, table_names
+from p4delegate.cli.options import DEFAULT_DIRECTORY, Delegate, Directory, Share, table_names
 from p4delegate.errors import InputError
 from p4delegate.output import progress, warn
 from p4delegate_testbed.cli import options
@@ -69,6 +69,7 @@ def up(
         ),
     ] = False,
     delegate: Delegate = None,
+    share: Share = None,
     software: options.Software = False,
     delay: options.Delay = None,
     bandwidth: options.Bandwidth = None,
@@ -80,6 +81,7 @@ def up(
     """
     settings = options.parse_settings(assignments)
     settings |= options.given(planner=planner, max_hops=max_hops, delegate=table_names(delegate))
+    settings |= options.given(share=table_names(share))
     links = options.link_qualities(delay, bandwidth, loss)
     network = options.load_lab(topology, file, program, capacity, software=software, links=links)
     with progress(f"Starting {len(network.switches)} switches", total=None):

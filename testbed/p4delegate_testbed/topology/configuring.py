@@ -32,6 +32,7 @@ def config_of(topology: Topology, settings: Mapping[str, Any]) -> Json:
         if link.joins_switches
     ]
     chosen: Json = {} if topology.delegate is None else {"delegate": list(topology.delegate)}
+    chosen |= {"share": list(topology.share)} if topology.share else {}
     chosen |= {} if topology.mtu == DEFAULT_MTU else {"mtu": topology.mtu}
     return {**chosen, **settings, "switches": switches, "links": links}
 
@@ -62,4 +63,4 @@ def topology_of(config: ControllerConfig) -> Topology:
         Link(End(*k.ports[0]), End(*k.ports[1]), delay_ms=k.delay_ms or 0, mbps=k.mbps)
         for k in config.links or ()
     )
-    return Topology({}, switches, tuple(links), delegate=config.delegate)
+    return Topology({}, switches, tuple(links), delegate=config.delegate, share=config.share)

@@ -27,10 +27,11 @@ def load_topology(name: str | Path) -> Topology:
     form = format_of(text := read_text(path))
     if form is Format.JSON:
         data = read_json(path)
-        choice = {"delegate": data.pop("delegate", None)} if isinstance(data, dict) else {}
-        return replace(
-            _from_json(data, path), delegate=validate(TableChoice, choice, path).delegate
-        )
+        names = [
+            name for name in TableChoice.model_fields if isinstance(data, dict) and name in data
+        ]
+        choice = validate(TableChoice, {name: data.pop(name) for name in names}, path)
+        return replace(_from_json(data, path), delegate=choice.delegate, share=choice.share)
     if not form.is_graph:
         raise unknown_format(path, f"{TOPOLOGIES}, for a topology")
     if "<!ENTITY" in text:

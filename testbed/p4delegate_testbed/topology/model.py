@@ -138,6 +138,8 @@ class Topology:
     """Where p4-utils' controllers look for their `topology.json`, if the lab is of that kind."""
     p4utils_graph: Path | None = field(default=None, compare=False)
     """The graph that p4-utils saved, if the lab was read from that."""
+    share: tuple[str, ...] = ()
+    """The tables whose rules all switches store together."""
 
     @property
     def resizable(self) -> list[str]:
@@ -231,6 +233,7 @@ class Topology:
             {"hosts": {name: host.to_json() for name, host in self.hosts.items()}}
             | {"switches": switches, "links": [link.to_json() for link in self.links]}
             | ({} if self.delegate is None else {"delegate": list(self.delegate)})
+            | ({"share": list(self.share)} if self.share else {})
             | ({} if self.mtu == DEFAULT_MTU else {"mtu": self.mtu})
             | ({"p4c_args": list(self.p4c_args)} if self.p4c_args else {})
         )

@@ -64,6 +64,7 @@ class TableChoice(Lenient):
     """What any topology in JSON may say at its top level."""
 
     delegate: tuple[str, ...] | None = None
+    share: tuple[str, ...] = ()
 
 
 class _File(TableChoice):
@@ -87,7 +88,15 @@ def from_tutorials(data: Any, source: object) -> Topology:
         alone = [name for name in switches if name not in joined and len(switches) > 1]
         warnings += [f"{source}: {name} has no neighbour to delegate to" for name in alone]
         return Topology(
-            hosts, switches, links, tuple(warnings), None, file.delegate, file.mtu, file.p4c_args
+            hosts,
+            switches,
+            links,
+            tuple(warnings),
+            None,
+            file.delegate,
+            file.mtu,
+            file.p4c_args,
+            share=file.share,
         )
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None

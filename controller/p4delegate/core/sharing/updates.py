@@ -183,6 +183,8 @@ class SharedUpdater(Updater):
             self._shared_change.replace(replacements)
         for new in (new for old, new in changes if new.match == old.match):
             self._change.modify(shared, new)
+        if changes:
+            self._change.end_round()  # the batch may come back to these entries
         self._changed.clear()
         self._delete_abandoned_entries()
 
