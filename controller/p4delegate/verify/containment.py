@@ -7,17 +7,22 @@
 
 By 1 and 3, a key's winning rule is asked unless an answer of at least its rank is known. By 2 and
 4, only that rule gives such an answer. Each entry is looked at once, and no key is tried.
+
+In a shared table without priorities, a key also meets the entries of other members' rules. Such an
+entry must answer as the longest of this member's rules that contains it, or as a miss if none does.
+If it beats a key's winning rule, it lies inside that rule, and so gives that rule's action.
 """
 
+import functools
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from p4delegate.model.match import EVERYTHING, Match
+from p4delegate.model.match import EVERYTHING, Match, RangeMatch
 from p4delegate.model.rule import SHORTCUT_RANK
 from p4delegate.verify.overlaps import Group, in_groups
-from p4delegate.verify.tables import Aggregation, Entry, Lookup, Page
+from p4delegate.verify.tables import Aggregation, Entry, Lookup, Page, Wanted
 
 
 class Fault(NamedTuple):
@@ -107,12 +112,14 @@ class _Proof:
         number = self._numbers.get(entry.match)
         if self._namesakes:
             number = self._namesakes.get((entry.match, entry.rule_priority), number)
+        if number is None and lookup.is_shared and not lookup.has_priorities:
+            return self._check_another_members(entry)
         if number is None:
             return "belongs to no rule"
         self._can_answer[number] |= is_covered
         first = self._entry_of[number] = self._entry_of[number] or entry
         if lookup.action_of(entry.action) != self._rules[number].action:
-            return "has another action than its rule"
+            return self._wrong_action(entry, "its rule")
         if not lookup.has_priorities and entry.rank != entry.priority:
             return "has another rank than its length"
         if entry.rank != first.rank:
@@ -124,6 +131,41 @@ class _Proof:
         if lookup.counts_rules and self._rule_by_cell.setdefault(entry.cell, number) != number:
             return "has the cell of another rule"
         return None
+
+    def _check_another_members(self, entry: Entry) -> str | None:
+        """Returns what is wrong with an entry whose exact key or prefix this member lacks."""
+        rule = self._longest_containing(entry)
+        action = self._lookup.action_of(entry.action)
+        if rule and action != rule.action:
+            return self._wrong_action(entry, "the longest rule that contains it")
+        if not rule and action is not None:
+            return "has a class with an action, though no rule contains it"
+        if entry.rank != entry.priority:
+            return "has another rank than its length"
+        if self._lookup.counts_rules and entry.cell:
+            return "counts packets, though it belongs to no rule"
+        return None
+
+    def _longest_containing(self, entry: Entry) -> Wanted | None:
+        for priority, shape in self._shapes.items():
+            if priority <= entry.priority:
+                match = Match(entry.match.value & shape.mask, shape.mask)
+                number = self._numbers.get(RangeMatch.narrowing(match, shape.ranges))
+                if number is not None:
+                    return self._rules[number]
+        return None
+
+    @functools.cached_property
+    def _shapes(self) -> dict[int, Match]:
+        """Has a match of each length, the longest first. Others differ from it only in value."""
+        return {rule.priority: rule.match for rule in self._rules}
+
+    def _wrong_action(self, entry: Entry, rule_in_words: str) -> str:
+        if not self._lookup.is_shared:
+            return f"has another action than {rule_in_words}"
+        if self._lookup.action_of(entry.action) is None:
+            return f"has a class without the action of {rule_in_words}"
+        return f"has a class with another action than {rule_in_words}"
 
     def check_rules(self) -> Iterator[Fault]:
         """Checks that each rule has an entry which is asked whenever it could win."""

@@ -9,7 +9,9 @@ from finsy.proto import p4r
 from google.protobuf.message import DecodeError
 
 from p4delegate.errors import RunError
+from p4delegate.model.match import Field
 from p4delegate.model.rule import DEFAULT_ACTION
+from p4delegate.model.sharing import CLASS
 from p4delegate.p4runtime import wire
 from p4delegate.p4runtime.messages import canonical
 from p4delegate.p4runtime.notation import format_action
@@ -18,15 +20,14 @@ from p4delegate.pipeline.guards import permits_for
 from p4delegate.pipeline.tags import priority_in
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.verify.held import HeldRule
+from p4delegate.verify.members import Member
 from p4delegate.verify.reading import Reading
-from p4delegate.verify.tables import Aggregation, Entry, Lookup, Page, Wanted
+from p4delegate.verify.tables import NONSENSE, Aggregation, Entry, Lookup, Page, Wanted
 
 Port = tuple[str, int]
 _PORTS = 512
 _BYTES_A_REPORT = 1 << 19  # of entries; they take a tenth of a second to parse
 _NOTHING = "nothing"
-_NONSENSE = -1
-"""Stands for the action of an entry whose answer a packet could not use."""
 
 
 class Network:
@@ -58,7 +59,8 @@ class Network:
         self, owner: str, table: WovenTable, held: Iterable[HeldRule], default: p4r.TableEntry
     ) -> Lookup:
         """`held` has the application's rules, the oldest first, and `default` its default entry."""
-        helpers = self._readings[owner].helpers
+        reading = self._readings[owner]
+        helpers = reading.helpers
         words = _Words(table, helpers[table.fallback.id])
         rules = [
             Wanted(match, priority, words.of_serialised(action)) for match, priority, action in held
@@ -67,19 +69,30 @@ class Network:
         written = helpers[table.directory.id]
         directory = [self._aggregation(owner, table, entry) for entry in written]
         directory.sort(key=lambda each: -each.priority)
+        member = Member(table, reading) if table.classes else None
+        if member:
+            directory = member.aggregations_met(directory)
         home = owner, 0
-        pages = dict.fromkeys([home, *(each.page for each in directory if each.page)])
+        places = dict.fromkeys([home, *(each.page for each in directory if each.page)])
+        pages = {page: self._by_scope[page[0], table.key].get(page[1], []) for page in places}
+        if member:
+            pages = {page: member.entries_met(entries) for page, entries in pages.items()}
+
+        def action_of(number: int) -> str | None:
+            return words.of_answer(member.meaning_of(number) if member else number)
+
         return Lookup(
             rules,
             words.of_default([default]),
             words.of_default(helpers[table.fallback.id]),
             home,
-            {page: self._by_scope[page[0], table.key].get(page[1], []) for page in pages},
+            pages,
             directory,
-            functools.cache(words.of_answer),
+            functools.cache(action_of),
             has_priorities=table.real.needs_priority,
             counts_rules=table.counts_rules,
-            is_open=self._readings[owner].is_open,
+            is_open=reading.is_open,
+            is_shared=member is not None,
         )
 
     def _aggregation(self, owner: str, table: WovenTable, entry: p4r.TableEntry) -> Aggregation:
@@ -106,7 +119,9 @@ class Network:
         awaited, guest = permits_for(table.number, scope, ports[0], way_back)
         remote = self._readings[switch]
         is_permitted = awaited in self._readings[owner].permits and guest in remote.permits
-        return (switch, scope) if is_permitted and table.key in remote.responses else None
+        if not is_permitted or table.key not in remote.responses:
+            return None
+        return switch, 0 if table.classes else scope
 
 
 class _Meter:
@@ -133,9 +148,10 @@ class _Meter:
 def _entries_by_scope(
     table: WovenTable, entries: Iterable[p4r.TableEntry]
 ) -> Mapping[int, list[Entry]]:
-    answers = Answers(table.visible)
+    answers = Answers(table.stored)
     cell_mask = answers.cell.full_mask
-    action_mask = (1 << answers.cell.shift) - 1
+    action = answers.arguments[CLASS][0] if table.classes else Field("", answers.cell.shift, 0)
+    action_mask = action.full_mask
     at_home = table.answer_id(is_at_home=True)
     for_guests = table.answer_id(is_at_home=False)
     shifts_prefixes = table.visible.padding.shifts_prefixes
@@ -151,7 +167,7 @@ def _entries_by_scope(
             entry.priority or written.mask.bit_count() + 1,
             answer >> answers.rank.shift,
             answer >> answers.cell.shift & cell_mask,
-            answer & action_mask if is_usable else _NONSENSE,
+            answer >> action.shift & action_mask if is_usable else NONSENSE,
             priority_in(entry.metadata),
         )
         by_scope[scope].append(parsed)
@@ -176,7 +192,7 @@ class _Words:
         return next((self.of(each.action) for each in entries if each.is_default_action), _NOTHING)
 
     def of_answer(self, number: int) -> str | None:
-        unpacked = None if number == _NONSENSE else self._answers.unpack(number)
+        unpacked = None if number == NONSENSE else self._answers.unpack(number)
         if unpacked is None:
             return "an answer that makes no sense"
         action = unpacked[0]

@@ -14,6 +14,7 @@ from p4delegate.p4runtime.client import SwitchClient
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.guards import Permit
 from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.sharing import MEMBERS, member_number_in
 
 _PATIENCE_S = 20
 _GLANCE_S = 2  # as long as the controller waits before it takes a switch for down
@@ -31,11 +32,13 @@ class Reading(NamedTuple):
     responses: dict[str, list[bytes]]
     """For each delegated table, the serialised `ReadResponse`s that have its entries."""
     helpers: dict[int, list[p4r.TableEntry]]
-    """The entries of the directories and of the fallback tables, by table id."""
+    """The entries of the directories, the fallback tables and the class tables, by table id."""
     trusted_ports: list[int]
     permits: set[Permit]
     is_open: bool
     """Its gate."""
+    member: int | None = None
+    """Its number, by the pipeline that it runs. Only shared tables with priorities have one."""
 
 
 async def read_switches(
@@ -104,12 +107,21 @@ async def _read(name: str, switch: SwitchConfig, program: Program) -> Reading:
         for key, table in program.by_key.items():
             responses[key] = await _read_table(client, table.real.id)
             fallback = messages.all_entries if table.visible.profile_id else messages.default_entry
-            for query in messages.all_entries(table.directory.id), fallback(table.fallback.id):
+            queries = [messages.all_entries(table.directory.id), fallback(table.fallback.id)]
+            if table.classes:
+                queries.append(messages.all_entries(table.classes.id))
+            for query in queries:
                 found = await client.read([query])
                 helpers[query.table_entry.table_id] = [entity.table_entry for entity in found]
         await _check_tables(client, program.p4info, skipping=program.tables)
         links = await client.read(program.link_ports.queries)
         guards = await client.read(program.guards.queries)
+        member = None
+        if any(MEMBERS in table.stored.layout for table in program.tables.values()):
+            member = member_number_in((await client.get_pipeline()).p4info)
+            if member is None:
+                raise RunError(f"{name}: its pipeline does not say which member it is")
     ports = list(program.link_ports.trusted(links))
     permits = program.guards.permits_in(guards)
-    return Reading(program, responses, helpers, ports, permits, program.guards.is_open(guards))
+    is_open = program.guards.is_open(guards)
+    return Reading(program, responses, helpers, ports, permits, is_open, member)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 from p4delegate.model.match import Match
 
 Page = tuple[str, int]
-"""A switch, and a scope in its table. The entries at home are the owner's own scope 0."""
+"""A switch, and a scope in its table. The entries at home, and all shared ones, have scope 0."""
 
 LOST = "lost on the detour"
 HELD = "dropped until the switch is filled"
+NONSENSE = -1
+"""Stands for the action of an entry whose answer a packet could not use."""
 
 
 class Wanted(NamedTuple):
@@ -34,7 +36,7 @@ class Entry(NamedTuple):
     rank: int
     cell: int
     action: int
-    """The rest of its answer. Only the owner's switch can say what action that stands for."""
+    """The rest of its answer, or its class. Only the owner's switch can say what that means."""
     rule_priority: int
     """What its tag says. It only tells apart the rules that have the same match."""
 
@@ -77,6 +79,8 @@ class Lookup:
     """Whether each rule needs a cell of its own."""
     is_open: bool = True
     """Whether the switch's gate lets its own packets pass."""
+    is_shared: bool = False
+    """Whether entries answer with classes, and may stand for other switches' rules."""
 
     def expected(self, key: int) -> str:
         """Returns the action that an unbounded table would run for a key."""
