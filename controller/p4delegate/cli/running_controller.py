@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from finsy.proto import p4i, p4r
 
     from p4delegate.config import ControllerConfig
+    from p4delegate.model.rule import Action
     from p4delegate.p4runtime.application import Client
     from p4delegate.p4runtime.schema import TableSchema
     from p4delegate.rules.model import RuleFile
@@ -104,6 +105,15 @@ class RunningController:
 
         entry = self._ask("look_up", switch=switch, table=table, match=dict(key))["entry"]
         return p4r.TableEntry.FromString(bytes.fromhex(entry)) if entry else None
+
+    def classes(self, switch: str, table: str) -> dict[int, Action] | None:
+        """Returns a switch's action for each class of a table, or None if that is not shared."""
+        from p4delegate.model.rule import Action
+
+        classes = self._ask("classes", switch=switch, table=table)["classes"]
+        if classes is None:
+            return None
+        return {number: Action(its_id, tuple(arguments)) for number, (its_id, arguments) in classes}
 
     def load(
         self,

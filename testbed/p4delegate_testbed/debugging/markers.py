@@ -1,14 +1,16 @@
 """Tells what a captured marker says: the page that is asked, and the best answer so far."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
 from p4delegate.model.rule import DEFAULT_ACTION, Action
+from p4delegate.model.sharing import CLASS
 from p4delegate.p4runtime.notation import format_action
 from p4delegate.p4runtime.schema import TableSchema
 from p4delegate.pipeline.answers import Answers, lookup_bytes
-from p4delegate.pipeline.marker import FIXED_BYTES, PHASES, read_marker, table_numbers
+from p4delegate.pipeline.marker import FIXED_BYTES, PHASES, read_marker
 from p4delegate_testbed.network.keeper_client import Json
 
 _PHASES_IN_WORDS = {
@@ -18,8 +20,18 @@ _PHASES_IN_WORDS = {
 }
 
 
-def facts_of(frame: bytes, tables: Sequence[TableSchema]) -> Json:
-    """Returns a marker as `trace --json` prints it. `tables` are those of its home switch."""
+class HomeTable(NamedTuple):
+    """What it takes to read the answers for one table of a marker's home switch."""
+
+    visible: TableSchema
+    stored: TableSchema
+    """The schema of its entries. It is `visible`, unless the table is shared."""
+    classes: Mapping[int, Action]
+    """The home switch's action for each class, if the table is shared."""
+
+
+def facts_of(frame: bytes, table_with: Callable[[int], HomeTable | None]) -> Json:
+    """Returns a marker as `trace --json` prints it. `table_with` takes a table's number."""
     fields = read_marker(frame)
     phase = "probe" if fields["is_probe"] else PHASES[fields["phase"]]
     facts: Json = {
@@ -31,14 +43,19 @@ def facts_of(frame: bytes, tables: Sequence[TableSchema]) -> Json:
         "port": 0,
         "group": 0,
     }
-    numbers = table_numbers(table.id for table in tables)
-    table = next((each for each in tables if numbers[each.id] == fields["table_number"]), None)
+    table = table_with(fields["table_number"])
     if table is None:
         return facts
-    carried = int.from_bytes(frame[FIXED_BYTES:][: lookup_bytes(table)], "big")
-    action, rank, _ = Answers(table).unpack(carried >> table.layout.width) or (DEFAULT_ACTION, 0, 0)
-    facts |= {"table": table.alias, "rank": rank}
-    return facts | _answer(table, action) if rank else facts
+    stored = table.stored
+    carried = int.from_bytes(frame[FIXED_BYTES:][: lookup_bytes(stored)], "big")
+    answer = Answers(stored).unpack(carried >> stored.layout.width)
+    action, rank, _ = answer or (DEFAULT_ACTION, 0, 0)
+    facts |= {"table": table.visible.alias, "is_shared": stored.has_classes, "rank": rank}
+    if action.id == CLASS:
+        (number,) = action.arguments
+        facts["class"] = f"{number:016x}"
+        action = table.classes.get(number, DEFAULT_ACTION)
+    return facts | _answer(table.visible, action) if rank else facts
 
 
 def _answer(table: TableSchema, action: Action) -> Json:
@@ -58,8 +75,13 @@ def in_words(marker: Json) -> str:
     if marker["phase"] not in _PHASES_IN_WORDS or "table" not in marker:
         return str(marker["phase"])
     page = f"page {marker['page']} of {marker['table']}"
+    if marker["is_shared"]:  # its scope then names a detour, and no page
+        page = f"a page of the shared table {marker['table']}"
     doing = _PHASES_IN_WORDS[marker["phase"]].format(page=page)
-    return f"{doing}; best answer so far: {marker.get('answer', 'none')}"
+    answer = marker.get("answer", "none")
+    if "class" in marker:
+        answer = f"class {marker['class']}, which at home means {answer}"
+    return f"{doing}; best answer so far: {answer}"
 
 
 def note_outcomes(hops: Sequence[Json], degraded: Container[str]) -> None:

@@ -13,7 +13,8 @@ from dataclasses import asdict
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline import built_in_frames as frames
-from p4delegate.pipeline.marker import looks_marked
+from p4delegate.pipeline.marker import looks_marked, table_numbers
+from p4delegate.pipeline.sharing import stored_schema
 from p4delegate_testbed.debugging import markers
 from p4delegate_testbed.debugging.hosts import frame_between, objection
 from p4delegate_testbed.debugging.replica import Registers, Replica
@@ -50,7 +51,7 @@ def trace(
         on_progress(number / len(journey.hops))
         facts: Json = {"from": str(hop.source), "to": str(hop.destination), "bytes": len(hop.frame)}
         if looks_marked(hop.frame) and hop.source.port is not None:
-            facts["marker"] = markers.facts_of(hop.frame, inspector.tables(home))
+            facts["marker"] = markers.facts_of(hop.frame, functools.partial(inspector.table, home))
         elif hop.destination.port is not None:
             home, visits[hop.destination] = hop.destination.node, visits[hop.destination] + 1
             if visits[hop.destination] > _MOST_VISITS:
@@ -81,6 +82,7 @@ class _Inspector:
         self._linked = {end for link in testbed.topology.links for end in (link.a, link.b)}
         self._replica = functools.cache(self._make_replica)
         self.tables = functools.cache(lambda s: testbed.tables(s) if s in running else [])
+        self.table = functools.cache(self._home_table)
 
     def arrival(self, hop: Hop, hops: Sequence[Hop]) -> Json:
         switch, port = hop.destination.node, hop.destination.port or 0
@@ -104,6 +106,18 @@ class _Inspector:
             facts["lookup"] = self._testbed.explain(switch, key, is_packet=True)
         notes = [self._registers.problems.get(switch), self._difference(switch, departures, hops)]
         return facts | {"notes": list(filter(None, notes))}
+
+    def _home_table(self, switch: str, number: int) -> markers.HomeTable | None:
+        """Returns the delegated table that has this number in a switch's markers."""
+        tables = self.tables(switch)
+        numbers = table_numbers(each.id for each in tables)
+        table = next((each for each in tables if numbers[each.id] == number), None)
+        if table is None or table.name not in self._status[switch]["tables"]:
+            return None
+        classes = self._testbed.classes(switch, table.name)
+        if classes is None:
+            return markers.HomeTable(table, table, {})
+        return markers.HomeTable(table, stored_schema(self._testbed.p4info(switch), table), classes)
 
     def _make_replica(self, switch: str) -> Replica:
         sizes = {name: use["rules"] for name, use in self._status[switch]["tables"].items()}

@@ -43,6 +43,7 @@ class OperatorRequests:
             "drain": self._drain,
             "explain": self._explain,
             "look_up": self._look_up,
+            "classes": self._classes,
         }
 
     def _known(self, request: Json) -> str:
@@ -75,6 +76,14 @@ class OperatorRequests:
             rules = self.core.view.covering(table.woven.key, name, _match_in(request, table))
             entry = table.reads.entry_of(rules[0]).SerializeToString().hex() if rules else None
         yield {"entry": entry}
+
+    @contextlib.asynccontextmanager
+    async def _classes(self, request: Json) -> AsyncIterator[Json]:
+        """Gives each class that has an action on a switch, or None if the table is not shared."""
+        name = self._known(request)
+        table = self._meant(name, request["table"], ()).woven
+        classes = list(self.core.view.classes(table.key, name).items())
+        yield {"classes": classes if table.classes else None}
 
     @contextlib.asynccontextmanager
     async def _hold(self, _: Json) -> AsyncIterator[Json]:
