@@ -114,9 +114,7 @@ def configured_programs(config: ControllerConfig) -> dict[str, Program]:
     if config.program or any(each.program for each in config.switches.values()):
         check_names(config.delegate, programs.values())  # else they may be for one that is pushed
         check_names(config.share, programs.values(), "share")
-    for program in programs.values():
-        for note in program.unmet_sharing():
-            raise InputError(note)
+    check_sharing((), programs.values())
     _check_settings(config, programs.values())
     return programs
 
@@ -129,6 +127,14 @@ def check_names(
         if not any(program.tables_named(name) for program in programs):
             known = dict.fromkeys(t.alias or t.name for p in programs for t in p.schemas.values())
             raise InputError(f"{setting}: there is no table {name}; there are {', '.join(known)}")
+
+
+def check_sharing(names: Iterable[str], programs: Collection[Program]) -> None:
+    """Raises `InputError` if a name means no table, or if a table cannot be shared as asked."""
+    check_names(names, programs, "share")
+    for program in programs:
+        for note in program.unmet_sharing():
+            raise InputError(note)
 
 
 def _check_settings(config: ControllerConfig, programs: Iterable[Program]) -> None:

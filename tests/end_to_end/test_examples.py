@@ -137,3 +137,17 @@ def test_the_ipv6_access_list(start):
     assert not any(journey.arrivals for journey in denied)
     assert sum(len(journey.switches) > 1 for journey in allowed) >= 30
     assert testbed.verify() == []
+
+
+@pytest.mark.long
+def test_the_backbone_routes_and_dumps_what_its_files_say(start):
+    lab = ROOT / "examples/backbone"
+    testbed = start(lab)
+
+    dump = live.run_cli("rules", "dump", "--switch", "s3", "--dir", testbed.directory).stdout
+    commands = (lab / "s3-routes.txt").read_text().splitlines()[1:]
+
+    assert [row.split(",")[2] for row in dump.splitlines()[1:-1]] == [
+        command.split()[3] for command in commands
+    ]
+    assert live.run_cli("pingall", "--dir", testbed.directory).returncode == 0

@@ -17,6 +17,7 @@ def shown(recent_lookups):
         "planner": "joint",
         "switches": {"s1": switch},
         "delegations": [away],
+        "shared_tables": {},
         "cut_links": [],
         "link_faults": [],
         "lossy_links": [],

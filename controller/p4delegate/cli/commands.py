@@ -153,20 +153,24 @@ def weave(
     capacity: Annotated[int | None, typer.Option(min=2, help="Of each delegated table.")] = None,
     cpu_port: Annotated[int, typer.Option(min=0, max=510)] = 510,
     delegate: options.Delegate = None,
+    share: options.Share = None,
 ) -> None:
     """Write a program as the switches would run it, for inspection.
 
     Example: p4delegate weave build --out woven
     """
-    from p4delegate.config import ProgramConfig
-    from p4delegate.from_settings import check_names
+    from p4delegate.config import ProgramConfig, Sharing
+    from p4delegate.from_settings import check_names, check_sharing
     from p4delegate.pipeline.program import Program
 
     files = ProgramConfig.in_folder(folder)
     if out.resolve() == folder.resolve():
         raise InputError(f"{out}: the program itself is there; choose another folder with --out")
-    program = Program.load(files, names := options.table_names(delegate))
+    names = options.table_names(delegate)
+    shared = options.table_names(share) or ()
+    program = Program.load(files, names, Sharing(shared))
     check_names(names, [program])
+    check_sharing(shared, [program])
     warn(program.unmet_choices(names))
     woven = program.for_switch(capacity, cpu_port)
     with writing(out):

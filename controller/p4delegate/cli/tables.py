@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 
 from p4delegate.cli.running_controller import Json, RunningController
+from p4delegate.sharing_report import sharing_in_words
 from p4delegate.troubles import troubles
 
 _COUNTS = "rules", "own", "aggregation", "hosted", "shortcuts"
@@ -22,7 +23,10 @@ def status_view(controller: RunningController) -> str:
     status = controller.status()
     heading = f"Running on {controller.description_of_target}; planner: {status['planner']}."
     parts = [heading, table_use(status)]
-    for table in dict.fromkeys(each["table"] for each in status["delegations"]):
+    shared = status["shared_tables"]
+    parts += [shared_pages(table, facts) for table, facts in shared.items()]
+    delegated = (each["table"] for each in status["delegations"] if each["table"] not in shared)
+    for table in dict.fromkeys(delegated):
         rows = [
             (" → ".join(d["route"]), d["rules"], round(d["bits_per_s"] / 1000), d["region"])
             for d in status["delegations"]
@@ -30,7 +34,7 @@ def status_view(controller: RunningController) -> str:
         ]
         listing = plain_table(("detour", "rules", "kbit/s", "region"), rows)
         parts.append(f"Delegations of {table}:\n{listing}")
-    parts += ["No rules are delegated."] * (not status["delegations"])
+    parts += ["No rules are delegated."] * (not (status["delegations"] or shared))
     for name, switch in status["switches"].items():
         for table, use in switch["tables"].items():
             if rows := [(each["rules"], each["region"]) for each in use["degraded_regions"]]:
@@ -38,6 +42,18 @@ def status_view(controller: RunningController) -> str:
                 dropped = f"{use['dropped']} packets dropped"
                 parts.append(f"Degraded rules of {table} on {name}; {dropped}:\n{listing}")
     return "\n\n".join(filter(None, [*parts, "\n".join(map(_wrapped, _remarks(status)))]))
+
+
+def shared_pages(table: str, shared: Json) -> str:
+    """Returns a shared table's summary, and which members hold each of its pages."""
+    summary = _wrapped(sharing_in_words(table, shared))
+    rows = [
+        (page["holders"][0], page["entries"], ", ".join(page["holders"][1:]) or "none")
+        for page in shared["pages"]
+    ]
+    if not rows:
+        return summary
+    return f"{summary}\n{plain_table(('page on', 'entries', 'copies on'), rows)}"
 
 
 def watch_status(controller: RunningController) -> None:
@@ -67,7 +83,8 @@ def table_use(status: Json) -> str:
             columns.append("detours/packet")
             for row, use in zip(rows, uses.values(), strict=True):
                 row.append(f"{use['detours_per_packet']:.2f}" if use["recent_lookups"] else "-")
-        parts.append(f"Table {table}:\n{plain_table(columns, rows)}")
+        remark = " (shared)" if table in status["shared_tables"] else ""
+        parts.append(f"Table {table}{remark}:\n{plain_table(columns, rows)}")
     return "\n\n".join(parts)
 
 

@@ -1,19 +1,20 @@
 """Everything that others may know of the core. Looking changes nothing, and gives only values."""
 
+import copy
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from collections.abc import Set as AbstractSet
 from typing import NamedTuple
 
 from p4delegate.core.lookups import look_up
 from p4delegate.core.sharing.state import Member, SharedPool
 from p4delegate.core.snapshots import Outlook
-from p4delegate.core.state.placement import Delegation, Owner, Pool
+from p4delegate.core.state.placement import Delegation, Owner, Page, Pool
 from p4delegate.core.state.routes import Obstacles, Tier, UsableRoutes
 from p4delegate.model.fabric import BACKUP, Fabric, LinkBits, Route
 from p4delegate.model.match import Match, RangeMatch
 from p4delegate.model.rule import Action, Rule
-from p4delegate.model.sharing import entry_id_of
+from p4delegate.model.sharing import SHARED, entry_id_of, rule_id_for
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour
 from p4delegate.planning.snapshot import Snapshot
 
@@ -40,6 +41,7 @@ class DelegationFacts(NamedTuple):
     owner: str
     entry: AggregationRule
     rules: int
+    """In a shared table, the entries of all members."""
     bits: float
     """In a period."""
 
@@ -47,6 +49,18 @@ class DelegationFacts(NamedTuple):
     def route(self) -> Route:
         """It has no hop if the rules are degraded."""
         return self.entry.detour.route
+
+
+class SharedEntry(NamedTuple):
+    """The entry that stands for a member's rule."""
+
+    holders: list[str]
+    """Its page's own switch, and then those that have copies. There is none if it is degraded."""
+    class_number: int
+    members: list[str]
+    """Those that have a rule of its key."""
+    inner_entries: int
+    """How many longer prefixes of other members give this member the same rule's action."""
 
 
 class Whereabouts(NamedTuple):
@@ -57,6 +71,7 @@ class Whereabouts(NamedTuple):
     shortcuts: int
     is_pinned: bool
     is_in_a_delegated_region: bool
+    shared: SharedEntry | None = None
 
 
 class SharedPage(NamedTuple):
@@ -77,6 +92,18 @@ class SharingFacts(NamedTuple):
     classes: int
     class_slots: int
     pages: list[SharedPage]
+
+    @property
+    def copies(self) -> int:
+        """How many slots hold a further copy of an entry."""
+        return sum(page.entries * (len(page.holders) - 1) for page in self.pages)
+
+    @property
+    def fewest_holders(self) -> int:
+        """How many switches hold each entry at least. It is 0 while some entry has no place."""
+        if sum(page.entries for page in self.pages) < self.entries:
+            return 0
+        return min((len(page.holders) for page in self.pages), default=0)
 
 
 class View:
@@ -129,7 +156,9 @@ class View:
             return None
         shared = pool.shared
         pages = [
-            SharedPage(p.size, [each.switch for each in p.holders]) for p in shared.pages.values()
+            SharedPage(page.size, _holder_names(page))
+            for _, page in sorted(shared.pages.items())
+            if page.size
         ]
         return SharingFacts(
             pool.numbers, len(shared), len(shared.classes), shared.classes.size, pages
@@ -140,6 +169,14 @@ class View:
         pool = self._tables[table].pool if table in self._tables else None
         return list(pool.numbers) if isinstance(pool, SharedPool) else []
 
+    def cut_off(self, table: str) -> list[str]:
+        """Returns the members that are up, and cannot reach every member that may hold entries."""
+        if not isinstance(pool := self._tables[table].pool, SharedPool):
+            return []
+        holders = {route.remote for route in pool.network.routes(SHARED)}
+        names = (member.switch for member in pool.shared.homes)
+        return [name for name in names if holders - {name, *pool.network.ways_from(name)}]
+
     def classes(self, table: str, switch: str) -> dict[int, Action]:
         """Returns what a switch's table of classes must hold."""
         if not isinstance(member := self._owner(table, switch), Member):
@@ -149,7 +186,7 @@ class View:
         return {number: action for number, action in parts if action}
 
     def use(self, table: str, switch: str) -> TableUse:
-        """Returns how full a table is, and with what."""
+        """Returns how full a table is, and with what. A shared table's entries count as hosted."""
         owner = self._owner(table, switch)
         real = owner.table
         hosted = sum(page.size for page in real.guests.values())
@@ -177,6 +214,36 @@ class View:
             hosted,
             len(owner.shortcuts),
         )
+
+    def detailed_use(self, table: str, switch: str) -> TableUse:
+        """Like `use`, but a shared table's entries count as own where the member has their rules.
+
+        This takes a step for each entry on the switch, so it is for reports only.
+        """
+        use = self.use(table, switch)
+        member = self._owner(table, switch)
+        if not (isinstance(member, Member) and member.is_up):
+            return use
+        pages = (page for page in member.shared.pages.values() if member.table in page.holders)
+        own = _rules_in(member, (each for page in pages for each in page.delegations))
+        return use._replace(own=own, hosted=use.hosted - own)
+
+    def rules_behind(self, facts: DelegationFacts) -> int:
+        """Returns how many of its own switch's rules rely on an aggregation rule."""
+        owner = self._owner(facts.table, facts.owner)
+        if isinstance(owner, Member):
+            return _rules_in(owner, [owner.directory[facts.entry]])
+        return facts.rules
+
+    def capacity(self, table: str, switch: str) -> int:
+        """Returns how many slots a real table has."""
+        return self._owner(table, switch).table.capacity
+
+    def usable(self, table: str, capacity: int) -> int:
+        """Returns how many entries a shared table may put on a member of this capacity."""
+        real = copy.copy(next(iter(self._tables[table].pool.tables.values())))
+        real.resize(capacity)
+        return real.usable
 
     def count(self, table: str, switch: str) -> int:
         """Returns how many rules a switch's application has in a table."""
@@ -227,7 +294,7 @@ class View:
         """Returns where a rule lies."""
         owner = self._owner(table, switch)
         if isinstance(owner, Member):
-            return _whereabouts_of_an_entry(owner, owner.shared.rule(entry_id_of(rule.id)))
+            return _whereabouts_of_an_entry(owner, rule)
         place = owner.where[rule.id]
         return Whereabouts(
             _facts(owner, place.entry, place) if isinstance(place, Delegation) else None,
@@ -327,12 +394,48 @@ class View:
         return (each for each in owners if not isinstance(each, Member) or each.is_up)
 
 
-def _whereabouts_of_an_entry(member: Member, entry: Rule) -> Whereabouts:
-    place = member.shared.where[entry.id]
-    leading_there = (each for each in member.directory.items() if each[1].page is place.page)
-    found = next((each for each in leading_there if each[0].cover.has(entry)), None)
+def _whereabouts_of_an_entry(member: Member, rule: Rule) -> Whereabouts:
+    shared = member.shared
+    entry = shared.rule(entry_id_of(rule.id))
+    place = shared.where[entry.id]
+    holders = [] if place.page is shared.lost else _holder_names(place.page)
+    leading_there = (
+        (aggregation, delegation)
+        for aggregation, delegation in member.directory.items()
+        if aggregation.detour.route.remote in holders and aggregation.cover.has(entry)
+    )
+    found = next(leading_there, None)
     facts = _facts(member, *found) if found else None
-    return Whereabouts(facts, len(member.shortcuts_of(entry)), False, False)
+    (class_number,) = entry.action.arguments
+    members = shared.members.items()
+    about = SharedEntry(
+        holders,
+        class_number,
+        [name for name, each in members if each.has_rule(rule_id_for(entry.id, each.number))],
+        _inner_entries(member, rule),
+    )
+    return Whereabouts(facts, len(member.shortcuts_of(entry)), False, False, about)
+
+
+def _inner_entries(member: Member, rule: Rule) -> int:
+    """Counts the entries in which a rule is its member's part, other than the rule's own."""
+    shared = member.shared
+    if not shared.pool.policy.has_prefixes:
+        return 0
+    position = shared.union.position[member.switch]
+    near = set(shared.index.overlapping(rule.match)) - {entry_id_of(rule.id)}
+    parts = (shared.union.parts[each][position] for each in near)
+    return sum(part.id == rule.id for part in parts if part)
+
+
+def _holder_names(page: Page) -> list[str]:
+    return [each.switch for each in page.holders]
+
+
+def _rules_in(member: Member, delegations: Iterable[Delegation]) -> int:
+    """Counts the member's rules among some entries."""
+    entries = (entry_id for each in delegations for entry_id in each.rules)
+    return sum(rule_id_for(entry_id, member.number) in member.own for entry_id in entries)
 
 
 def _facts(owner: Owner, entry: AggregationRule, delegation: Delegation) -> DelegationFacts:

@@ -13,7 +13,7 @@ class Metrics:
         self.write_seconds = self._histogram("write_seconds", "Of a batch of updates.", "switch")
         self.planning_seconds = self._histogram("planning_seconds", "Of one plan.", "planner")
         self.planning_failures = self._counter("planning_failures", "Late ones too.", "planner")
-        self.moved_rules = self._counter("moved_rules", "By the switch that owns them.", "switch")
+        self.moved_rules = self._counter("moved_rules", "By owner; if shared, by holder.", "switch")
         self.switch_updates = self._counter("switch_updates", "Moves included, by owner.", "switch")
         self.link_checks = self._counter("link_checks", "Of far ends and frame sizes.", "result")
 

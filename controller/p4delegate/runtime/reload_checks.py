@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from p4delegate.config import ControllerConfig, SwitchConfig
@@ -21,6 +21,7 @@ from p4delegate.runtime.persistence.first_contact import (
 )
 from p4delegate.runtime.persistence.journal import Journal
 from p4delegate.runtime.persistence.programs import Programs
+from p4delegate.runtime.sharing_checks import check_shared_table
 from p4delegate.runtime.southbound.link_checks import frame_bytes
 from p4delegate.runtime.southbound.link_watch import LinkWatch
 from p4delegate.runtime.southbound.network import LiveNetwork
@@ -43,7 +44,7 @@ class ReloadChecks:
     links: LinkWatch
 
     async def check(
-        self, new: ControllerConfig, links: Iterable[Link], *, overwrites: bool
+        self, new: ControllerConfig, links: Sequence[Link], *, overwrites: bool
     ) -> dict[str, Program]:
         """Makes all checks, and returns the programs of the switches that are new."""
         old = self.network.config
@@ -64,6 +65,9 @@ class ReloadChecks:
         await self._check_frames_fit(new, links, its_programs)
         await self.network.writer.suspects.in_step.wait()
         self._check_rules_fit(new)
+        tables = {t.key: t for name in old.switches for t in self.network.tables(name) if t.classes}
+        for table in tables.values():
+            check_shared_table(self.network, table, new, links, its_programs)
         return its_programs
 
     async def _check_newcomer(self, name: str, config: SwitchConfig, *, overwrites: bool) -> None:
@@ -127,14 +131,17 @@ class ReloadChecks:
             raise RunError(f"mtu: a link is too narrow for this config: {problem}")
 
     def _check_rules_fit(self, new: ControllerConfig) -> None:
-        """Counts, since an attempt that must fail would take others' free slots meanwhile."""
+        """Checks the tables that are not shared.
+
+        It counts, since an attempt that must fail would take others' free slots meanwhile.
+        """
         old, view = self.network.config, self.network.core.view
         leaving = old.switches.keys() - new.switches.keys()
         for each in (d for d in view.delegations() if d.owner in leaving and d.rules):
-            if each.owner not in view.obstacles.down:
+            if each.owner not in view.obstacles.down and not view.members(each.table):
                 raise RunError(f"{each.owner} has rules on other switches; delete those first")
         for name in old.switches.keys() - view.obstacles.down:
-            for table in self.network.tables(name):
+            for table in (each for each in self.network.tables(name) if not each.classes):
                 if name in leaving:
                     self._check_room(new, table, name, view.use(table.key, name).hosted)
                     continue

@@ -8,14 +8,17 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from p4delegate.config import ControllerConfig
+from p4delegate.core.events import Outcome
 from p4delegate.errors import InputError, RunError
 from p4delegate.from_settings import configured_links
 from p4delegate.model.fabric import Link
+from p4delegate.model.writes import DirectoryWrite, Op
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.program import Program
 from p4delegate.runtime.members import Members
 from p4delegate.runtime.persistence.reconciler import Reconciler
 from p4delegate.runtime.reload_checks import ReloadChecks, resized
+from p4delegate.runtime.sharing_checks import who_drops_shared_entries
 from p4delegate.runtime.southbound.network import LiveNetwork
 
 _UP_WAIT_S = 60
@@ -47,6 +50,8 @@ class Reloader:
                 raise
         self.network.problems.pop(_SUBJECT, None)
         log.info("reloaded: %s", "; ".join(changes) or "nothing has changed")
+        if dropping := who_drops_shared_entries(self.network):
+            raise RunError(f"the config is in force, but {dropping}")
         return changes
 
     async def _reload(self, new: ControllerConfig, *, overwrites: bool) -> list[str]:
@@ -95,11 +100,26 @@ class Reloader:
             await self.network.converger.finish_what_is_urgent()
         ports = {end for link in links for end in (link.a, link.b)}
         for each in (d for d in view.delegations() if d.rules and view.works(d.route)):
+            if each.owner in switches and view.members(each.table):
+                continue  # it has no rule behind that detour, and is about to lose its directory
             if not ports.isdisjoint((route := each.route).exits()):
                 way = " → ".join(route.switches)
                 raise RunError(f"{each.rules} rules behind {way} fit nowhere else; add room first")
 
-    def _apply(
+    async def _empty_directories(self, name: str) -> None:
+        """Keeps a member that leaves from asking the others, so that its default actions run."""
+        network = self.network
+        if not network.switches[name].is_up:
+            return
+        for table in (each for each in network.tables(name) if each.classes):
+            if entries := list(network.core.view.directory(table.key, name)):
+                outcome = Outcome(table.key, [[DirectoryWrite(Op.DELETE, name, entries)]])
+                try:
+                    await network.writer.carry_out(name, outcome)
+                except P4Error as error:
+                    log.error("%s may drop packets until it is reset: %s", name, error.message)
+
+    async def _apply(
         self,
         new: ControllerConfig,
         links: tuple[Link, ...],
@@ -108,6 +128,8 @@ class Reloader:
         overwrites: bool,
     ) -> None:
         network = self.network
+        for name in network.switches.keys() - new.switches.keys():
+            await self._empty_directories(name)
         for name in network.switches.keys() - new.switches.keys():
             self.members.remove(name)
         network.config, network.links = new, links

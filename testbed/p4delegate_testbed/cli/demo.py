@@ -16,6 +16,7 @@ from p4delegate.cli.options import DEFAULT_DIRECTORY
 from p4delegate.cli.tables import plain_table, say, table_use
 from p4delegate.config import BUILT_IN_CAPACITY
 from p4delegate.errors import InputError, RunError
+from p4delegate.from_settings import check_sharing
 from p4delegate.pipeline.marker import looks_marked
 from p4delegate.pipeline.program import Program
 from p4delegate_testbed.client import Client
@@ -74,6 +75,7 @@ class Flow:
 def run_demo(
     topology: Topology, directory: Path, target: Target, *, stay: bool, wave: bool = False
 ) -> None:
+    check_sharing(topology.share, [Program.built_in()])
     switch = _busiest_switch(topology)
     flows = [Flow(topology, switch, number) for number in range(_flow_count(topology, switch))]
     say(f"Starting {len(topology.switches)} switches on {target.description}.")

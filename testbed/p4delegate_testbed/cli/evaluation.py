@@ -11,12 +11,14 @@ import typer
 
 from p4delegate.cli.options import DEFAULT_DIRECTORY, AsJson, Directory
 from p4delegate.errors import InputError, RunError
-from p4delegate.output import progress, writing
+from p4delegate.output import progress, warn, writing
 from p4delegate_testbed.cli import options
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.targets import Target
 from p4delegate_testbed.simulation.choices import Accounting, Forecast
 from p4delegate_testbed.testbed import Testbed
+from p4delegate_testbed.topology.loading import load_topology
+from p4delegate_testbed.topology.model import Topology
 
 if TYPE_CHECKING:
     from p4delegate_testbed.simulation.scenarios.scenario import Scenario
@@ -105,6 +107,7 @@ def simulate(
 
     method = method_of(planner, max_hops, assignments, forecast, accounting)
     demand = load(scenario)[0]
+    _warn_of_sharing(demand.scenario.topology)
     with contextlib.ExitStack() as stack:
         stack.enter_context(writing(writes))
         log = stack.enter_context(writes.open("w")) if writes else None
@@ -159,6 +162,8 @@ def sweep(
     runs = []
     for name in names:
         is_random = name.startswith(RANDOM_PREFIX)
+        if (network := Path(name, "topology.json")).is_file():
+            _warn_of_sharing(load_topology(network))
         usual = [sweeping.DRAWN] if is_random else [f"{each}%" for each in _DEFAULT_REDUCTIONS]
         location = name if is_random else str(Path(name).absolute())
         runs += [sweeping.Run(location, m, size) for size in sizes or usual for m in methods]
@@ -251,7 +256,14 @@ def window_of(scenario: str, first: float, last: float) -> "Scenario":
     window = load(scenario)[0].scenario.window(first, last)
     if first >= last or len(window) == 0:
         raise InputError(f"{scenario}: no flow is alive from {first:g} s to {last:g} s")
-    return window
+    _warn_of_sharing(window.topology)
+    return dataclasses.replace(window, topology=dataclasses.replace(window.topology, share=()))
+
+
+def _warn_of_sharing(topology: Topology) -> None:
+    if topology.share:
+        cause = "a scenario's flows give each switch rules of its own"
+        warn([f'the topology\'s "share" does not apply here, since {cause}'])
 
 
 def method_of(

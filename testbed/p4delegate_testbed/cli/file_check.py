@@ -1,14 +1,16 @@
 """Reads any of our kinds of file, and tells what it understood."""
 
+import functools
 import json
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
-from p4delegate.config import ProgramConfig, is_p4info, load_config
+from p4delegate.config import ProgramConfig, Sharing, is_p4info, load_config
+from p4delegate.errors import InputError
 from p4delegate.files import as_path, read_json, with_plain_keys
 from p4delegate.formats import RULE_FILES, TOPOLOGIES, Format, format_of_file, unknown_format
 from p4delegate_testbed.labs.compiling import Compiler, NoCompilerError
@@ -16,7 +18,9 @@ from p4delegate_testbed.labs.finding import find_lab, is_a_lab
 from p4delegate_testbed.topology.model import Topology
 
 if TYPE_CHECKING:
-    from p4delegate.rules.model import FileRule, Filling
+    from p4delegate.pipeline.program import Program
+    from p4delegate.rules.model import FileRule, Filling, RuleFile
+    from p4delegate_testbed.fitting.suggestions import Suggestion
 
 
 class Understood(NamedTuple):
@@ -30,25 +34,66 @@ class Understood(NamedTuple):
     """Writes what follows the text."""
 
 
+class Choices(NamedTuple):
+    """The tables that `--delegate` and `--share` name."""
+
+    delegate: tuple[str, ...] | None = None
+    share: tuple[str, ...] | None = None
+
+    def given(self) -> dict[str, Any]:
+        """Returns those that are to take the place of a file's settings."""
+        return {setting: names for setting, names in self._asdict().items() if names}
+
+
+_NO_CHOICES = Choices()
+
+
+def check_files(
+    arguments: Sequence[str],
+    program: Path | None,
+    topology: Path | None,
+    choices: Choices,
+    filling: "Filling",
+) -> Understood:
+    """Reads one file of any kind, or several rule files, each of which is for some switches."""
+    if len(arguments) == 1 and ("=" not in arguments[0] or as_path(arguments[0]).exists()):
+        return check_file(arguments[0], program, topology, choices, filling)
+    with tempfile.TemporaryDirectory() as scratch:
+        compiler = Compiler(Path(scratch))
+        loaded = _load(compiler.files_of(program) if program else None, choices)
+    found = _rules(_joined(arguments, loaded, filling), loaded)
+    return found._replace(warnings=[*compiler.warnings, *found.warnings])
+
+
 def check_file(
     name: str,
     program: Path | None = None,
     topology: Path | None = None,
-    delegate: tuple[str, ...] | None = None,
+    choices: Choices = _NO_CHOICES,
     filling: "Filling | None" = None,
 ) -> Understood:
+    """Reads a file or a folder of any kind. Raises `InputError`."""
     path = as_path(name)
     kind = "lab" if topology or not path.exists() else kind_of(path)
     with tempfile.TemporaryDirectory() as scratch:
         compiler = Compiler(Path(scratch))
         if kind == "lab":
-            return _lab(find_lab(name, topology, program), Path(scratch))
+            return _lab(
+                replace(find_lab(name, topology, program), **choices.given()), Path(scratch)
+            )
         if kind == "program":
-            found = _program(compiler.files_of(path), delegate)
+            found = _program(compiler.files_of(path), choices)
         elif kind == "rules":
-            found = _rules(path, compiler.files_of(program) if program else None, filling)
+            from p4delegate.rules.reading import read_rules
+
+            loaded = _load(compiler.files_of(program) if program else None, choices)
+            found = _rules(read_rules(path, loaded.source, filling), loaded)
+        elif kind == "config":
+            found = _config(path, choices)
+        elif choices.share:
+            raise InputError(f"{path}: --share does not apply to a scenario, which has no tables")
         else:
-            found = _config(path) if kind == "config" else _scenario(path)
+            found = _scenario(path)
     return found._replace(warnings=[*compiler.warnings, *found.warnings])
 
 
@@ -90,42 +135,92 @@ def _lab(lab: Topology, scratch: Path) -> Understood:
         for name, switch in lab.switches.items()
     }
     lines += [f"  {name} has {', '.join(map(str, its))}" for name, its in files.items() if its]
-    warnings = list(lab.warnings)
-    if any(files.values()):
-        from p4delegate_testbed.labs.preparing import prepare
+    lines += [f"  Its switches share the table {name}." for name in lab.share]
+    found = Understood("\n".join(lines), lab.to_json(), lab.warnings)
+    if not (any(files.values()) or lab.share):
+        return found
+    from p4delegate_testbed.labs.preparing import prepare
 
-        try:
-            warnings += prepare(lab, scratch).warnings
-        except NoCompilerError as error:
-            warnings.append(f"{error}. Without it, the rule files cannot be checked")
-    return Understood("\n".join(lines), lab.to_json(), warnings)
-
-
-def _program(files: ProgramConfig, delegate: tuple[str, ...] | None) -> Understood:
-    from p4delegate.from_settings import check_names
+    try:
+        prepared = prepare(lab, scratch)
+    except NoCompilerError as error:
+        warning = f"{error}. Without it, the rule files cannot be checked"
+        return found._replace(warnings=[*lab.warnings, warning])
+    found = found._replace(warnings=[*lab.warnings, *prepared.warnings])
+    if not (lab.share or prepared.rule_files):
+        return found
+    from p4delegate.from_settings import check_sharing
     from p4delegate.pipeline.program import Program
+    from p4delegate_testbed.fitting.suggestions import for_rule_files
+    from p4delegate_testbed.topology.configuring import offline_config
+
+    load = functools.cache(lambda files: Program.load(files, lab.delegate, Sharing(lab.share)))
+    programs = {name: load(prepared.programs.get(name)) for name in lab.switches}
+    if lab.share:
+        offline_config(lab, {}, prepared.programs)  # it refuses too many members
+        # Without a program of the lab's own, the names may be for one that is to be pushed.
+        check_sharing(lab.share if prepared.programs else (), programs.values())
+    return _with_suggestions(found, for_rule_files(programs, prepared.rule_files))
+
+
+def _with_suggestions(found: Understood, suggestions: "Iterable[Suggestion]") -> Understood:
+    from p4delegate_testbed.fitting.suggestions import suggestion_in_words
+
+    if not (items := [each.to_json() for each in suggestions]):
+        return found
+    text = "\n".join([found.text, *map(suggestion_in_words, items)])
+    return found._replace(text=text, data=found.data | {"suggestions": items})
+
+
+def _load(files: ProgramConfig | None, choices: Choices) -> "Program":
+    from p4delegate.from_settings import check_names, check_sharing
+    from p4delegate.pipeline.program import Program
+
+    program = Program.load(files, choices.delegate, Sharing(choices.share or ()))
+    check_names(choices.delegate, [program])
+    check_sharing(choices.share or (), [program])
+    return program
+
+
+def _program(files: ProgramConfig, choices: Choices) -> Understood:
     from p4delegate_testbed.cli.program_report import in_words, report_on
 
-    program = Program.load(files, delegate)
-    check_names(delegate, [program])
+    program = _load(files, choices)
     report = report_on(program)
-    return Understood(
-        in_words(report), report, program.warnings() + program.unmet_choices(delegate)
-    )
+    warnings = program.warnings() + program.unmet_choices(choices.delegate)
+    return Understood(in_words(report), report, warnings)
 
 
-def _rules(path: Path, files: ProgramConfig | None, filling: "Filling | None") -> Understood:
+def _joined(arguments: Sequence[str], program: "Program", filling: "Filling") -> "RuleFile":
+    """Reads several rule files as one. A file's name stands for its switch, if none is given."""
+    from p4delegate.rules.model import RuleFile
+    from p4delegate.rules.reading import read_rules
+    from p4delegate_testbed.cli.rule_arguments import names_for_files, split_argument
+
+    whole = RuleFile(", ".join(arguments))
+    given = [split_argument(each) for each in arguments]
+    own_names = names_for_files([path for _, path in given])
+    for (names, path), own_name in zip(given, own_names, strict=True):
+        file = read_rules(path, program.source, filling)
+        for rule in file.rules:
+            switches = [rule.switch] if rule.switch else names or [own_name]
+            whole.rules += [replace(rule, switch=name) for name in switches]
+        whole.groups += file.groups
+        whole.sessions += file.sessions
+        whole.others += file.others
+        whole.warnings += file.warnings
+    return whole
+
+
+def _rules(whole: "RuleFile", program: "Program") -> Understood:
     from google.protobuf import json_format, text_format
 
-    from p4delegate.pipeline.program import Program
     from p4delegate.rules.model import decode_action
-    from p4delegate.rules.reading import read_rules
     from p4delegate.rules.runtime_json import to_runtime_json
     from p4delegate.rules.sheet import write_rule_sheet
+    from p4delegate_testbed.fitting.suggestions import for_rule_files
 
-    program = Program.load(files)
     tables = [*program.schemas.values()]
-    whole = read_rules(path, program.source, filling)
     # Neither CSV nor the tutorials' JSON has a form for the rest, so that is shown as P4Runtime's.
     file = replace(whole, rules=[])
     rest: list[tuple[str, Any]] = []
@@ -146,7 +241,12 @@ def _rules(path: Path, files: ProgramConfig | None, filling: "Filling | None") -
     if rest:
         data["others"] = (json_format.MessageToDict(message) for _, message in rest)
     heading = f"Rules: {len(whole.rules)}, multicast groups: {len(file.groups)}."
-    return Understood(heading, data, file.warnings, write_listing)
+    found = Understood(heading, data, file.warnings, write_listing)
+    named = replace(whole, rules=[rule for rule in whole.rules if rule.switch])
+    programs = {rule.switch: program for rule in named.rules if rule.switch}
+    if len(programs) < 2:
+        return found
+    return _with_suggestions(found, for_rule_files(programs, [("", named)]))
 
 
 def _with_remarks(
@@ -160,10 +260,10 @@ def _with_remarks(
         yield item
 
 
-def _config(path: Path) -> Understood:
+def _config(path: Path, choices: Choices) -> Understood:
     from p4delegate.config_check import check_against_program
 
-    config = load_config(path)
+    config = load_config(path, choices.given())
     check_against_program(config)
     links = "to be discovered" if config.discovers_links else len(config.links or ())
     if not config.may_delegate:
@@ -174,6 +274,7 @@ def _config(path: Path) -> Understood:
         f" served at {s.address}"
         for name, s in config.switches.items()
     ]
+    lines += [f"  Its switches share the table {name}." for name in config.share]
     return Understood("\n".join(lines), config.model_dump(mode="json"))
 
 

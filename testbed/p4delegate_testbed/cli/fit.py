@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from p4delegate.cli.options import Action, AsJson, Delegate, PrefixField, table_names
+from p4delegate.cli.options import Action, AsJson, Delegate, PrefixField, Share, table_names
 from p4delegate.errors import InputError, RunError
 from p4delegate.output import progress, warn
 from p4delegate_testbed.cli import options
 
 if TYPE_CHECKING:
     from p4delegate.config import ProgramConfig
+    from p4delegate.rules.model import Filling
+    from p4delegate_testbed.fitting.workload import Workload
     from p4delegate_testbed.topology.model import Topology
 
 Json = dict[str, Any]
@@ -24,7 +26,10 @@ Json = dict[str, Any]
 
 def fit(
     network: Annotated[str, typer.Argument(metavar="NETWORK", help="A lab, topology or config.")],
-    files: Annotated[list[Path] | None, typer.Argument(metavar="RULES...")] = None,
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="RULES...", help="Each is FILE, SWITCH[,SWITCH]=FILE or all=FILE."),
+    ] = None,
     switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
     program: options.Program = None,
     capacity: options.Capacities = None,
@@ -32,6 +37,7 @@ def fit(
     action: Action = None,
     field: PrefixField = None,
     delegate: Delegate = None,
+    share: Share = None,
     planner: options.Planner = None,
     max_hops: options.MaxHops = None,
     assignments: options.Settings = None,
@@ -45,7 +51,6 @@ def fit(
     Example: p4delegate fit star:5 routes.txt --switch s1 --capacity 500
     """
     from p4delegate.rules.model import Filling
-    from p4delegate.rules.reading import read_rules
     from p4delegate.rules.transfer import switch_for
     from p4delegate_testbed.fitting.answer import answer
     from p4delegate_testbed.fitting.workload import Workload
@@ -55,26 +60,17 @@ def fit(
     given, settings, compiled = _network(network)
     settings |= options.parse_settings(assignments)
     settings |= options.given(planner=planner, max_hops=max_hops, delegate=table_names(delegate))
-    lab = options.load_lab(given, topology, program, capacity, software=software)
-    home = switch_for(lab.switches, switch or next(iter(lab.switches)), "--switch")
+    shared = table_names(share)
+    lab = options.load_lab(given, topology, program, capacity, software=software, share=shared)
+    home = switch and switch_for(lab.switches, switch, "--switch")
     with tempfile.TemporaryDirectory() as scratch:
         prepared = prepare(lab, Path(scratch), compiled=compiled)
-        workload = Workload(offline_config(lab, settings, prepared.programs))
+        workload = Workload.without_rules(offline_config(lab, settings, prepared.programs))
     warn(prepared.warnings)
     for name, file in prepared.rule_files:
         workload.add(file, name)
-    for path in files or ():
-        with progress("Reading", total=None):
-            file = read_rules(
-                path, workload.programs[home].source, Filling(action or "drop", field)
-            )
-        if not switch and len(lab.switches) > 1 and not all(rule.switch for rule in file.rules):
-            file.warnings.append(f"{path}: its rules go to {home}; --switch chooses another")
-        warn(file.warnings)
-        gc.freeze()  # or each collection would walk through the file's rules
-        with progress("Preparing", total=None):
-            workload.add(file, home)
-        del file  # the workload has all that is needed, and the trials can use the memory
+    for argument in files or ():
+        _add_file(workload, argument, home, Filling(action or "drop", field))
     if not (files or prepared.rule_files):
         raise InputError(f"{network} has no rule files of its own; name one after it")
     with progress("Placing rules") as report:
@@ -83,6 +79,32 @@ def fit(
     if found["refused"]:
         first = "{place}: {cause}".format(**found["refusals"][0])
         raise RunError(f"{found['refused']:,} rules would be refused, first {first}")
+    if found["cut_off"]:
+        raise RunError(
+            f"packets would be dropped on {', '.join(found['cut_off'])}: the members of a shared"
+            " table must all reach each other; add links, or raise --max-hops"
+        )
+
+
+def _add_file(workload: "Workload", argument: str, home: str | None, filling: "Filling") -> None:
+    """Adds a file's rules. Those that name no switch go to the switches that its argument means."""
+    from p4delegate.rules.reading import read_rules
+    from p4delegate_testbed.cli.rule_arguments import split_argument, switch_in_name, switches_named
+
+    switches = list(workload.programs)
+    names, path = split_argument(argument)
+    chosen = home or switch_in_name(path, switches)
+    homes = switches_named(names, switches, argument) or [chosen or switches[0]]
+    with progress("Reading", total=None):
+        file = read_rules(path, workload.programs[homes[0]].source, filling)
+    is_a_guess = not (names or chosen) and len(switches) > 1
+    if is_a_guess and not all(rule.switch for rule in file.rules):
+        file.warnings.append(f"{path}: its rules go to {homes[0]}; --switch chooses another")
+    warn(file.warnings)
+    gc.freeze()  # or each collection would walk through the file's rules
+    with progress("Preparing", total=None):
+        for name in homes:
+            workload.add(file, name)
 
 
 def _network(name: str) -> "tuple[str | Topology, Json, list[ProgramConfig]]":
@@ -99,22 +121,28 @@ def _network(name: str) -> "tuple[str | Topology, Json, list[ProgramConfig]]":
         way_out = "add the links that `p4delegate status --json` shows"
         raise InputError(f"{name}: its links are to be discovered, which needs switches; {way_out}")
     programs = filter(None, (config.program, *(each.program for each in config.switches.values())))
-    settings = config.model_dump(include={*PlanningSettings.model_fields})
+    settings = config.model_dump(include={*PlanningSettings.model_fields, "classes"})
     return topology_of(config), settings, list(programs)
 
 
 def _in_words(found: Json) -> Iterator[str]:
-    from p4delegate.cli.tables import plain_table
+    from p4delegate.cli.tables import plain_table, shared_pages
+    from p4delegate_testbed.fitting.suggestions import suggestion_in_words
 
-    rules, refused, smallest = found["rules"], found["refused"], found["smallest_capacity"]
+    rules = found["rules"]
+    refused = found["refused"]
+    smallest = found["smallest_capacity"]
     yield f"{rules - refused:,} of {rules:,} rules fit." if refused else f"All {rules:,} rules fit."
     for cause, count in Counter(each["cause"] for each in found["refusals"]).items():
         yield f"  {count:,} are refused: {cause}."
+    if found["degraded"]:
+        yield f"But {found['degraded']:,} are degraded: their switches cannot reach their entries."
     yield f"A packet takes {found['detours_per_packet']:.2f} detours, under even traffic."
     if found["added_latency_ms"]:
         yield f"The delays of their links add {found['added_latency_ms']:g} ms to its journey."
     if smallest:
         yield f"The smallest capacity that takes them all is {smallest:,}."
+    yield from map(suggestion_in_words, found["suggestions"])
     counts = "rules", "own", "aggregation", "hosted"
     for table in dict.fromkeys(use["table"] for use in found["tables"]):
         rows = [
@@ -123,13 +151,19 @@ def _in_words(found: Json) -> Iterator[str]:
             if use["table"] == table
         ]
         yield f"\nTable {table}:\n{plain_table(('switch', *counts, 'slots used'), rows)}"
-    yield f"\n{_losses_in_words(found['losses'])}"
+        if shared := found["shared_tables"].get(table):
+            yield f"\n{shared_pages(table, shared)}"
+    yield f"\n{_losses_in_words(found['losses'], shares=bool(found['shared_tables']))}"
 
 
-def _losses_in_words(losses: Mapping[str, Json]) -> str:
+def _losses_in_words(losses: Mapping[str, Json], *, shares: bool) -> str:
     from p4delegate.cli.tables import plain_table
 
     rows = [(name, *each.values()) for name, each in losses.items() if each["displaced"]]
+    if shares and not rows:
+        return (
+            "If any one switch fails, the others go on serving all their rules, with none to move."
+        )
     if not rows:
         return (
             "No rule is on another switch, so a switch that fails takes only its own rules along."

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 from finsy.proto import p4i, p4r
 
-from p4delegate.cli.tables import plain_table, say, table_use
+from p4delegate.cli.tables import plain_table, say, shared_pages, table_use
+from p4delegate.config import Sharing
 from p4delegate.errors import InputError, RunError
+from p4delegate.from_settings import check_sharing
 from p4delegate.model.match import Match, Range, RangeMatch
 from p4delegate.model.rule import Action
 from p4delegate.output import warn
@@ -33,11 +35,13 @@ class Choice(NamedTuple):
     switch: str
     table: TableSchema
     peers: list[str]
-    """The switch's neighbours that run the same program."""
+    """The switch's neighbours that run the same program; if the table is shared, all that do."""
+    is_shared: bool
 
 
 def run_lab_demo(lab: Topology, directory: Path, target: Target, *, stay: bool) -> None:
-    switch, table, peers = _choose(lab)
+    """Fills a table with generated entries. A shared one gets the same on all its members."""
+    switch, table, peers, is_shared = _choose(lab)
     fitting = max(2, min(table.size, _LARGEST_TABLE, (1 << table.layout.width) // _KEYS_PER_SLOT))
     sizes = {name: lab.switches[name].capacity or fitting for name in (switch, *peers)}
     lab = lab.with_capacity(sizes if fitting < table.size else None)
@@ -46,9 +50,16 @@ def run_lab_demo(lab: Topology, directory: Path, target: Target, *, stay: bool) 
         warn(testbed.warnings)
         wanted = min(3 * sizes[switch], sum(sizes.values()) * 3 // 4)
         count = _fill(testbed, switch, table, wanted)
+        for name in peers if is_shared else ():
+            _fill(testbed, name, table, wanted)
         say(f"\n{table.name} has {sizes[switch]} slots on {switch}.")
         say(f"An ordinary P4Runtime client wrote {count} generated entries to it.")
-        print(f"\n{table_use(status := testbed.status())}\n")
+        if is_shared:
+            say(f"It filled the table of {', '.join(peers)} alike.")
+        status = testbed.status()
+        print(f"\n{table_use(status)}\n")
+        for name, shared in status["shared_tables"].items():
+            print(shared_pages(name, shared), end="\n\n")
         use = status["switches"][switch]["tables"][table.name]
         say(f"{use['rules'] - use['own']} of its {use['rules']} rules went remote, such as:")
         remote = _remote_rules(testbed, switch, table)
@@ -63,20 +74,25 @@ def run_lab_demo(lab: Topology, directory: Path, target: Target, *, stay: bool) 
 
 
 def _choose(lab: Topology) -> Choice:
-    """The table with the widest key, on the switch with the most neighbours to delegate to."""
+    """Prefers a shared table, then the switch with the most peers, and then the widest key."""
     with tempfile.TemporaryDirectory() as scratch:
-        compiler, load = Compiler(Path(scratch)), functools.cache(Program.load)
+        compiler = Compiler(Path(scratch), (), lab.p4c_args)
+        load = functools.cache(lambda files: Program.load(files, lab.delegate, Sharing(lab.share)))
         programs = {
             n: load(s.program and compiler.files_of(s.program)) for n, s in lab.switches.items()
         }
-    graph, choices = lab.graph(), []
+    check_sharing(lab.share, programs.values())
+    graph = lab.graph()
+    choices = []
     for name, program in programs.items():
-        peers = [each for each in graph[name] if programs.get(each) is program]
-        tables = (each.visible for each in program.tables.values())
-        choices += [Choice(name, each, peers) for each in tables if not each.profile_id]
+        alike = [other for other, its in programs.items() if its is program and other != name]
+        neighbours = [other for other in alike if other in graph[name]]
+        for table in (each for each in program.tables.values() if not each.visible.profile_id):
+            peers = alike if table.classes else neighbours
+            choices.append(Choice(name, table.visible, peers, bool(table.classes)))
     if not choices:
         raise InputError("the demo needs a delegable table with plain actions; `check` lists them")
-    best = max(choices, key=lambda each: (len(each.peers), each.table.layout.width))
+    best = max(choices, key=lambda each: (each.is_shared, len(each.peers), each.table.layout.width))
     if not best.peers:
         raise InputError(
             "the demo needs two neighbouring switches that run the same program;"

@@ -27,6 +27,7 @@ def demo(
     ] = False,
     program: options.Program = None,
     file: options.TopologyFile = None,
+    share: Share = None,
 ) -> None:
     """Overfill a switch, and check that every packet still arrives unchanged.
 
@@ -39,7 +40,7 @@ def demo(
     from p4delegate_testbed.cli.demo import run_demo
     from p4delegate_testbed.cli.lab_demo import run_lab_demo
 
-    lab = options.load_lab(topology, file, program, capacity)
+    lab = options.load_lab(topology, file, program, capacity, share=table_names(share))
     stay = sys.stdin.isatty() and sys.stdout.isatty()
     if not any(switch.program for switch in lab.switches.values()):
         run_demo(lab, directory, target.resolve(), stay=stay, wave=wave)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -135,11 +136,14 @@ def load_lab(
     *,
     software: bool = False,
     links: Mapping[str, float | None] | None = None,
+    share: tuple[str, ...] | None = None,
 ) -> "Topology":
+    """Finds a lab, and changes it as the command's options say."""
     from p4delegate_testbed.labs.finding import find_lab
     from p4delegate_testbed.topology.software import with_software_switch
 
     lab = find_lab(name, file, program).with_links(**links or {})
     warn(lab.warnings)
+    lab = replace(lab, share=share or lab.share)
     lab = with_software_switch(lab) if software else lab
     return lab.with_capacity(parse_capacities(capacities, lab.resizable))

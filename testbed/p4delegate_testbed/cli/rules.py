@@ -12,6 +12,7 @@ from p4delegate.cli.options import (
     Delegate,
     Directory,
     PrefixField,
+    Share,
     table_names,
 )
 from p4delegate.output import print_json, printing, progress, warn
@@ -20,11 +21,15 @@ from p4delegate_testbed.testbed import Testbed
 
 
 def check(
-    file: Annotated[str, typer.Argument(metavar="FILE")],
+    files: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="Several are rule files, each as [SWITCH=]FILE."),
+    ],
     as_json: AsJson = False,
     program: options.Program = None,
     topology: options.TopologyFile = None,
     delegate: Delegate = None,
+    share: Share = None,
     action: Action = None,
     field: PrefixField = None,
 ) -> None:
@@ -35,11 +40,12 @@ def check(
     Example: p4delegate check topology.json --json
     """
     from p4delegate.rules.model import Filling
-    from p4delegate_testbed.cli.file_check import check_file
+    from p4delegate_testbed.cli.file_check import Choices, check_files
 
     filling = Filling(action, field)
+    choices = Choices(table_names(delegate), table_names(share))
     with progress("Reading", total=None):
-        understood = check_file(file, program, topology, table_names(delegate), filling)
+        understood = check_files(files, program, topology, choices, filling)
     warn(understood.warnings)
     with printing():
         if as_json:

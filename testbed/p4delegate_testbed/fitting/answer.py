@@ -3,16 +3,18 @@
 import gc
 import multiprocessing
 import os
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, Generic, TypeVar
 
 from p4delegate.core.events import Refusal
 from p4delegate.errors import RunError
+from p4delegate.model.sharing import MOST_MEMBERS
+from p4delegate.sharing_report import sharing_as_json
 from p4delegate_testbed.fitting.detours import DetourCost, detour_cost
-from p4delegate_testbed.fitting.dry_run import DryRun
+from p4delegate_testbed.fitting.dry_run import DryRun, Loss
 from p4delegate_testbed.fitting.smallest import smallest_capacity
+from p4delegate_testbed.fitting.suggestions import Suggestion, by_counting
 from p4delegate_testbed.fitting.workload import Refused, Workload
 
 Json = dict[str, Any]
@@ -27,14 +29,16 @@ _CAUSES = {
     Refusal.NO_PAGE: "the table has rules on as many switches as it may use",
     Refusal.NO_CELL: "the switch has no counter left for the rule",
     Refusal.NO_DETOUR: "a packet would need more detours than max_detours",
+    Refusal.NO_CLASS: 'the shared table\'s class table is full; raise the setting "classes"',
 }
 
 
 def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: None) -> Json:
+    """Returns what `fit --json` prints."""
     gc.freeze()  # or each collection would walk through all rules
     software = [each.software for each in workload.config.switches.values()]
     can_help = not (workload.refused or all(software))
-    smallest = _Forked(lambda: smallest_capacity(workload) if can_help else None)
+    sizing = _Forked(lambda: _size(workload) if can_help else (None, []))
     run = DryRun(workload)
     refusals = run.load(lambda share: on_progress(_LOADED * share))
     refused = [*workload.refused, *(Refused(each.place, _CAUSES[why]) for each, why in refusals)]
@@ -48,48 +52,99 @@ def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: 
     }
     losses = _losses(run, workload.config.switches)
     on_progress(_TRIED)
+    smallest, suggestions = sizing.result()
+    lacks_classes = any(each.cause == _CAUSES[Refusal.NO_CLASS] for each in refused)
     return {
         "rules": rules + len(refused),
         "refused": len(refused),
         "refusals": [each._asdict() for each in refused],
+        "degraded": sum(use["degraded"] for use in uses),
+        "cut_off": _cut_off(run),
         **means,
-        "smallest_capacity": smallest.result(),
+        "smallest_capacity": None if lacks_classes else smallest,
         "tables": uses,
+        "shared_tables": _shared_tables(workload, run),
         "losses": losses,
+        "suggestions": suggestions,
     }
+
+
+def _size(workload: Workload) -> tuple[int | None, list[Json]]:
+    """Returns the smallest capacity, and suggests the tables for which sharing would halve it."""
+    smallest = smallest_capacity(workload)
+    if smallest is None or len(workload.config.switches) > MOST_MEMBERS:
+        return smallest, []
+    suggestions = (_suggestion(workload, key, smallest) for key in workload.tables())
+    return smallest, [each.to_json() for each in suggestions if each]
+
+
+def _suggestion(workload: Workload, key: str, smallest: int) -> Suggestion | None:
+    """Counting rules most tables out. For the others, trials tell what sharing would need."""
+    part = workload.only(key)
+    table, capacities = part.tables()[key]
+    keys = [(each.update.match, each.update.priority) for each in part.arrivals]
+    found = by_counting(table, keys, len(capacities))
+    if not found or found.entries == found.rules or not found._replace(capacity=smallest).halves:
+        return None
+    is_the_only_table = len(part.arrivals) == len(workload.arrivals)
+    needed = smallest if is_the_only_table else smallest_capacity(part)
+    shared = part.sharing(found.table)
+    if not needed or _cut_off(DryRun(shared)) or not (enough := smallest_capacity(shared)):
+        return None
+    found = found._replace(capacity=needed, shared_capacity=enough)
+    return found if found.halves else None
+
+
+def _cut_off(run: DryRun) -> list[str]:
+    """Returns the members of shared tables that cannot reach all the others that may hold pages."""
+    names = (name for table in run.capacities for name in run.view.cut_off(table))
+    return sorted(set(names))
+
+
+def _shared_tables(workload: Workload, run: DryRun) -> Json:
+    shared = {}
+    for key, (table, capacities) in workload.tables().items():
+        if not (table.classes and (facts := run.view.sharing(key))):
+            continue
+        first = next(iter(capacities))
+        given = {name: each.capacity for name, each in workload.config.switches.items()}
+        reach = [capacity for name, capacity in given.items() if name != first]
+        woven = workload.programs[first].for_switch(given[first], reach=reach).p4info
+        size = next(each.size for each in woven.tables if each.preamble.id == table.classes.id)
+        shared[table.visible.name] = sharing_as_json(facts._replace(class_slots=size))
+    return shared
 
 
 def _uses(workload: Workload, run: DryRun) -> list[Json]:
     uses = []
     for key, (table, capacities) in workload.tables().items():
         for name in capacities:
-            use = run.view.use(key, name)
-            is_delegating = use.rules > use.own
+            use = run.view.detailed_use(key, name)
+            is_delegating = use.rules and (use.aggregation or use.degraded)
             layout = table.visible.layout
             cost = detour_cost(run.view, key, name, layout) if is_delegating else DetourCost()
             facts = use._asdict() | {name: round(mean, 3) for name, mean in cost._asdict().items()}
-            uses.append({"table": table.visible.name, "switch": name, "is_delegated": True} | facts)
+            place = {"table": table.visible.name, "switch": name, "is_delegated": True}
+            uses.append(place | {"is_shared": bool(table.classes)} | facts)
     for (name, number), count in workload.kept.items():
         schema = workload.programs[name].schemas[number]
         facts = {"capacity": schema.size, "used": count, "rules": count, "own": count}
         facts |= dict.fromkeys(("aggregation", "degraded", "hosted", "shortcuts"), 0)
-        place = {"table": schema.name, "switch": name, "is_delegated": False}
+        place = {"table": schema.name, "switch": name, "is_delegated": False, "is_shared": False}
         uses.append(place | facts | DetourCost()._asdict())
     return uses
 
 
-def _losses(run: DryRun, switches: Iterable[str]) -> Json:
-    """For each switch: the others' rules that are on it or behind it, and those left degraded."""
-    behind = Counter[str]()
-    for each in run.view.delegations():
-        behind.update(dict.fromkeys(each.route.switches[1:], each.rules))
-    degraded: dict[str, int] = {}
-    names = list(behind)
+def _losses(run: DryRun, switches: Collection[str]) -> Json:
+    """Returns what each switch's failure would do. Only those that others rely on are tried."""
+    names = sorted({name for each in run.view.delegations() for name in each.route.switches[1:]})
+    names = [name for name in names if name in switches]
+    losses: dict[str, Loss] = {}
     cores = os.cpu_count() or 1
     for start in range(0, len(names), cores):
         trials = {name: _Forked(partial(run.lose, name)) for name in names[start : start + cores]}
-        degraded |= {name: trial.result() for name, trial in trials.items()}
-    return {n: {"displaced": behind[n], "degraded": degraded.get(n, 0)} for n in switches}
+        losses |= {name: trial.result() for name, trial in trials.items()}
+    return {name: losses.get(name, Loss())._asdict() for name in switches}
 
 
 class _Forked(Generic[Result]):

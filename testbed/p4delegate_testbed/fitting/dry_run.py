@@ -1,9 +1,10 @@
 """The core, with nothing to carry its writes out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
+from typing import NamedTuple
 
 from p4delegate.core.events import Core, Findings, HomeFindings, Outcome, Refusal
 from p4delegate.core.instant import InstantDriver
@@ -22,6 +23,15 @@ _QUIET_PERIODS = 4  # a layout is planned only once the table has been steady fo
 _MOST_PERIODS = 200  # a user's planner need never come to rest
 
 
+class Loss(NamedTuple):
+    """What the failure of one switch does to the rules of the others."""
+
+    displaced: int = 0
+    """The rules whose packets are dropped at first. A copy that is in reach spares a rule that."""
+    degraded: int = 0
+    """The rules whose packets are still dropped once all has been moved that can be."""
+
+
 class DryRun:
     """One load of a workload."""
 
@@ -29,6 +39,7 @@ class DryRun:
         """`capacity` is for all but the software switches."""
         config = workload.config
         tables = {}
+        numbers = {name: number for number, name in enumerate(config.switches)}
         self.capacities: dict[str, dict[str, int]] = {}
         """By table and switch."""
         for key, (table, own) in workload.tables().items():
@@ -36,7 +47,7 @@ class DryRun:
                 name: size if config.switches[name].software else capacity or size
                 for name, size in own.items()
             }
-            delegated = delegated_table(config, table, self.capacities[key])
+            delegated = delegated_table(config, table, self.capacities[key], numbers)
             # A switch's counters are sized for all the slots within reach, so they limit nothing.
             tables[key] = replace(delegated, counts_rules=False)
         self._workload = workload
@@ -55,9 +66,7 @@ class DryRun:
         ):
             arrivals = list(group)
             for batch in (arrivals[n : n + BATCH] for n in range(0, len(arrivals), BATCH)):
-                results = self._core.write(table, switch, [each.update for each in batch]).results
-                pairs = zip(batch, results, strict=True)
-                yield from ((each, why) for each, why in pairs if isinstance(why, Refusal))
+                yield from self._write(table, switch, batch)
                 done += len(batch)
                 on_progress(done / len(self._workload.arrivals))
 
@@ -75,20 +84,44 @@ class DryRun:
             if quiet == _QUIET_PERIODS:
                 return
 
-    def lose(self, switch: str) -> int:
-        """Returns how many rules of the other switches are degraded once they have recovered."""
+    def lose(self, switch: str) -> Loss:
+        """Has a switch fail, and returns what that does to the rules of the others."""
         core = self._core
         view = self.view
+        shared = [table for table in self.capacities if view.members(table)]
+        displaced = sum(
+            each.rules
+            for each in view.delegations()
+            if each.table not in shared and switch in each.route.switches[1:]
+        )
         core.set_down({switch})
-        for table in view.tables(switch):
+        for table in shared:
+            if others := [name for name in view.members(table) if name != switch]:
+                core.wait(table, others[0])  # any event has the directories turn to the copies
+        displaced += self._degraded(shared, switch)
+        for table in (each for each in view.tables(switch) if each not in shared):
             home = HomeFindings(view.rules(table, switch), [], 0)
             for recovery in core.recover(table, Findings({switch: home}, {})):
                 for _ in recovery.build():
                     pass
                 core.finish_recovery(recovery)
         self._driver.converge()
-        others = ((t, name) for t, names in self.capacities.items() for name in names)
-        return sum(view.use(table, name).degraded for table, name in others if name != switch)
+        return Loss(displaced, self._degraded(self.capacities, switch))
+
+    def _degraded(self, tables: Iterable[str], dead: str) -> int:
+        places = ((table, name) for table in tables for name in self.capacities[table])
+        return sum(self.view.use(table, name).degraded for table, name in places if name != dead)
+
+    def _write(
+        self, table: str, switch: str, batch: list[Arrival]
+    ) -> Iterator[tuple[Arrival, Refusal]]:
+        """A batch stops at a rule that has to wait, as for unused classes to be freed."""
+        while batch:
+            results = self._core.write(table, switch, [each.update for each in batch]).results
+            pairs = zip(batch, results, strict=False)
+            yield from ((each, why) for each, why in pairs if isinstance(why, Refusal))
+            if batch := batch[len(results) :]:
+                self._driver.converge()
 
     def _count_writes(self, outcome: Outcome) -> None:
         self._writes += count_entries(outcome.steps)

@@ -27,6 +27,8 @@ def load_topology(name: str | Path) -> Topology:
     form = format_of(text := read_text(path))
     if form is Format.JSON:
         data = read_json(path)
+        if isinstance(data, dict):
+            data.pop("suggestions", None)  # `check --json` adds them to a topology that it prints
         names = [
             name for name in TableChoice.model_fields if isinstance(data, dict) and name in data
         ]

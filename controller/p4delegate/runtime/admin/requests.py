@@ -17,6 +17,7 @@ from p4delegate.runtime.northbound.virtual_switch import VirtualSwitch
 from p4delegate.runtime.northbound.virtual_table import VirtualTable
 from p4delegate.runtime.persistence.entities import count_entries
 from p4delegate.runtime.persistence.journal import Journal
+from p4delegate.runtime.sharing_checks import who_drops_shared_entries
 from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.real_switch import OVERRULED
 from p4delegate.runtime.states.switches import SwitchState
@@ -191,7 +192,12 @@ class OperatorRequests:
                 f"{name} still carries rules or detours that cannot be moved now:"
                 f" {', '.join(causes)}. They leave once that is mended"
             )
-        yield {"remaining": sum(each.rules for each in through)}
+        dropping = None if request.get("undo") else who_drops_shared_entries(self.network)
+        if dropping:
+            raise RunError(f"{name} is marked as drained, but {dropping}")
+        # Several members' aggregation rules lead to the same entries of a shared table.
+        remaining = {(each.table, each.id): each.rules for each in through}
+        yield {"remaining": sum(remaining.values())}
 
     def _unseen_users(self, name: str) -> list[str]:
         """The switches that are down, and may yet be sending packets to this one."""

@@ -14,6 +14,7 @@ from p4delegate.runtime.southbound.network import LiveNetwork, Recovering
 from p4delegate.runtime.southbound.real_switch import OVERRULED
 from p4delegate.runtime.southbound.suspects import ALL_TABLES
 from p4delegate.runtime.states.links import LinkState
+from p4delegate.sharing_report import sharing_as_json
 from p4delegate.troubles import troubles
 
 _PAGE_WAIT_S = 10
@@ -72,16 +73,22 @@ class Status:
             uses: dict[str, Json] = {
                 t.visible.name: self._use(t.key, name)._asdict()
                 | self._network.traffic.tables[name, t.key].facts()
-                | {"is_moving": view.is_migrating(t.key, name)}
+                | {"is_moving": view.is_migrating(t.key, name), "is_shared": bool(t.classes)}
                 for t in self._network.tables(name)
             }
+            problems = self._problems(name)
             for woven in self._network.tables(name):
                 use = uses[woven.visible.name]
-                regions = dropping[woven.key, name]
-                use["degraded"] = max(use["degraded"], sum(each.rules for each in regions))
-                use["degraded_regions"] = [
-                    {"region": _region(woven, each), "rules": each.rules} for each in regions
+                regions = use["degraded_regions"] = [
+                    {"region": _region(woven, each), "rules": view.rules_behind(each)}
+                    for each in dropping[woven.key, name]
                 ]
+                use["degraded"] = max(use["degraded"], sum(each["rules"] for each in regions))
+                if woven.classes and regions and not use["degraded"]:
+                    problems.append(
+                        f"it cannot reach some entries of the shared table {woven.visible.name},"
+                        " and drops their packets"
+                    )
             totals = {count: sum(use[count] for use in uses.values()) for count in TableUse._fields}
             facts: Json = {"state": states.get(name, "up"), "refused": self._history.refused[name]}
             facts["recovering"] = [
@@ -89,10 +96,11 @@ class Status:
                 for each in self._recoveries(name)
             ]
             facts["full_tables"] = dict(self._network.switches[name].full_tables)
-            switches[name] = facts | totals | {"problems": self._problems(name), "tables": uses}
+            switches[name] = facts | totals | {"problems": problems, "tables": uses}
         for each in working:
             if (table := self._network.switches[each.owner].program.by_key.get(each.table)) is None:
                 continue
+            bits_per_s = round(each.bits / self._network.config.period_s)
             delegations.append(
                 {
                     "id": each.id,
@@ -103,7 +111,7 @@ class Status:
                     "delay_ms": each.route.delay_ms,
                     "region": _region(table, each),
                     "rules": each.rules,
-                    "bits_per_s": round(each.bits / self._network.config.period_s),
+                    "bits_per_s": None if table.classes else bits_per_s,
                     "added_bytes": table.added_bytes,
                 }
             )
@@ -114,11 +122,29 @@ class Status:
             "problems": self._own_problems(),
             "switches": switches,
             "delegations": delegations,
+            "shared_tables": self._shared_tables(),
             "links": [[str(link.a), str(link.b)] for link in self._network.links],
             "link_faults": self._links_in(LinkState.FAULTY),
             "lossy_links": self._links_in(LinkState.LOSSY),
             "cut_links": [[link.a.switch, link.b.switch] for link in unusable],
         }
+
+    def _shared_tables(self) -> dict[str, Json]:
+        """Returns the state of each shared table, by name.
+
+        Switches that run different programs may each share a table of one name. The later of those
+        tables then have their first member's name added.
+        """
+        network = self._network
+        tables = {table.key: table for name in network.switches for table in network.tables(name)}
+        shared: dict[str, Json] = {}
+        for key, table in tables.items():
+            if facts := self._view.sharing(key):
+                name = table.visible.name
+                if name in shared:
+                    name += f" on {min(facts.members)}"
+                shared[name] = sharing_as_json(facts)
+        return shared
 
     def _links_in(self, state: LinkState) -> list[Json]:
         problems = self._links.problems(state).items()
@@ -143,7 +169,8 @@ class Status:
 
     def _use(self, table: str, switch: str) -> TableUse:
         recovering = self._network.recovering.get(table)
-        return (recovering and recovering.uses.get(switch)) or self._view.use(table, switch)
+        before = recovering.uses.get(switch) if recovering else None
+        return before or self._view.detailed_use(table, switch)
 
     def _not_forwarding(self) -> set[str]:
         """As far as the controller can tell."""

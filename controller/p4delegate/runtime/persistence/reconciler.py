@@ -5,10 +5,11 @@ import contextlib
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from p4delegate.from_settings import core_options, delegated_table, fabric_of
+from p4delegate.model.fabric import Link
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.pipeline.woven_table import WovenTable
 from p4delegate.runtime.backoff import Backoff
@@ -42,7 +43,7 @@ class Reconciler:
         """Set once all tables but the large ones have been in step."""
         self._shrunk: dict[tuple[str, str], float] = {}
         self._shunned: dict[str, Backoff] = defaultdict(Backoff)
-        self._change: Callable[[], None] | None = None
+        self._change: Callable[[], Awaitable[None]] | None = None
         self._share_tables()
 
     async def run(self) -> None:
@@ -56,7 +57,7 @@ class Reconciler:
             self._suspects.in_step.set()
             self._network.converger.wake()
 
-    async def reconfigure(self, change: Callable[[], None]) -> None:
+    async def reconfigure(self, change: Callable[[], Awaitable[None]]) -> None:
         """`change` alters the config, the switches or the links, while nothing is written."""
         self._change = change
         self._suspects.report(())
@@ -142,15 +143,18 @@ class Reconciler:
                 await self._start_afresh(change)
             newcomers = self._links.newcomers()
             if (links := await self._links.discover(newcomers)) != self._network.links:
-                await self._start_afresh(partial(setattr, self._network, "links", links))
+                await self._start_afresh(partial(self._take_links, links))
             await self._links.check(newcomers)
 
-    async def _start_afresh(self, change: Callable[[], None]) -> None:
+    async def _take_links(self, links: tuple[Link, ...]) -> None:
+        self._network.links = links
+
+    async def _start_afresh(self, change: Callable[[], Awaitable[None]]) -> None:
         """The core forgets all, as at a restart. Packets notice nothing."""
         network = self._network
         self._suspects.taken_up.update((ALL_TABLES, name) for name in self._switches)
         await self._writer.until_idle(set(self._switches))
-        change()
+        await change()
         self._suspects.report(self._switches)
         self._core.reconfigure(
             fabric_of(network.config, network.links), core_options(network.config)

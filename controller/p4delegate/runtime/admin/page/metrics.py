@@ -21,6 +21,13 @@ _BY_TABLE = {
     "detours": ("detours_total", "The detours that they took."),
     "detours_per_packet": ("detours_per_packet", "Over the last ten periods."),
 }
+_BY_SHARED_TABLE = {
+    "entries": ("shared_entries", "A shared table's entries, without their copies."),
+    "copies": ("shared_copies", "The slots that hold further copies of them."),
+    "fewest_holders": ("shared_fewest_holders", "The switches that hold each entry at least."),
+    "classes": ("shared_classes", "Its classes."),
+    "class_slots": ("shared_class_slots", "The size of its class table."),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,10 @@ class StatusCollector(Collector):
         labels = ["switch", "table", "kind"]
         yield _family("table_entries", "Entries in the real table.", labels, kinds)
 
+        shared = self.status["shared_tables"].items()
+        for key, family in _BY_SHARED_TABLE.items():
+            yield _family(*family, ["table"], (([name], its[key]) for name, its in shared))
+
     def _of_the_network(self) -> Iterator[Metric]:
         status, traffic = self.status, Counter[tuple[str, str]]()
         for name, meaning, value in (
@@ -51,7 +62,8 @@ class StatusCollector(Collector):
         ):
             yield _family(name, meaning, [], [([], value)])
         for each in status["delegations"]:
-            traffic[each["owner"], each["remote"]] += each["bits_per_s"]
+            if each["bits_per_s"] is not None:
+                traffic[each["owner"], each["remote"]] += each["bits_per_s"]
         detours = ((list(ends), bits) for ends, bits in traffic.items())
         yield _family("detour_bits_per_second", "Delegated traffic.", ["owner", "remote"], detours)
 

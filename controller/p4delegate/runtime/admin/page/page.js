@@ -119,7 +119,8 @@ function drawArrow(delegations, scale, isLabelled) {
   const [start, end] = [atBorder(from), atBorder(to)], bits = sum(delegations, "bits_per_s");
   const angle = (Math.atan2(end[1] - bend[1], end[0] - bend[0]) * 180) / Math.PI;
   const [x, y] = [0, 1].map((axis) => (start[axis] + 2 * bend[axis] + end[axis]) / 4);
-  const label = `${sum(delegations, "rules")} rules, ${rate(bits)}`;
+  const count = sum(delegations, "rules"), isShared = delegations.some((each) => each.bits_per_s === null);
+  const label = isShared ? `${count} entries` : `${count} rules, ${rate(bits)}`;
   const clearance = Math.hypot(end[0] - start[0], end[1] - start[1]) < 90 ? 34 * scale : 0;
   const width = 2 + Math.log10(1 + bits / 1e4);
   return svg(
@@ -183,12 +184,27 @@ function drawTables({ switches }) {
     Object.entries(tables)
       .filter(([, use]) => use.rules || use.used)
       .map(([table, use]) =>
-        row("td", [name, table, ...counts.map((n) => use[n]), `${use.used}/${use.capacity}`, detours(use)])));
+        row("td", [name, use.is_shared ? `${table} (shared)` : table, ...counts.map((n) => use[n]), `${use.used}/${use.capacity}`, detours(use)])));
   show("tables", [row("th", ["switch", "table", ...counts, "slots", "detours/packet"]), ...rows]);
 }
 
+function drawSharedTable([name, shared]) {
+  const pages = shared.pages.map(({ entries, holders: [first, ...copies] }) =>
+    `${entries} on ${first}` + (copies.length ? ` (copies on ${copies.join(", ")})` : ""));
+  return html(
+    "p",
+    html("b", name),
+    ` is shared by ${shared.members.length} switches: ${shared.entries} entries, ` +
+      `in ${shared.classes} classes of ${shared.class_slots}.`,
+    pages.length ? html("small", ` Pages: ${pages.join("; ")}.`) : "",
+  );
+}
+
 function draw(state) {
-  const tables = Object.values(state.switches), away = sum(state.delegations, "rules");
+  const tables = Object.values(state.switches);
+  const sharedUses = tables.flatMap((each) => Object.values(each.tables)).filter((use) => use.is_shared);
+  const away = sum(state.delegations.filter((each) => each.bits_per_s !== null), "rules") +
+    sum(sharedUses, "rules") - sum(sharedUses, "own") - sum(sharedUses, "degraded");
   show("summary", [
     `${sum(tables, "rules")} rules on ${tables.length} switches; ${away} delegated, ` +
       `${sum(tables, "refused")} refused. Planner: ${state.planner}.`,
@@ -197,6 +213,7 @@ function draw(state) {
   drawNetwork(state);
   drawFill(state);
   drawTables(state);
+  show("shared", Object.entries(state.shared_tables).map(drawSharedTable));
   show("decisions", state.decisions.reverse().map(({ time, switch: name, what, why }) =>
     html("li", html("b", name), ` ${what}`, html("small", `${new Date(time * 1e3).toLocaleTimeString()} · ${why}`))));
 }
