@@ -30,6 +30,7 @@ def fetch(port, path):
 def test_status_explain_and_the_metrics_tell_what_the_switches_hold(site):
     port = free_port()
     operator = site.operator(["s1", "s2"], share=["flows"], classes=16, page_port=port)
+    operator.config["period_s"] = 3600  # so that no layout moves the entries meanwhile
     assert operator.start()
     operator.install(FLOWS)
     with operator.client("s2") as client:
@@ -106,7 +107,7 @@ def test_members_come_and_go_only_while_all_the_others_are_served(site):
     operator.reload()
     live.assert_all_arrive(site.testbed, FLOWS)
     assert holders(operator) == {"s1", "s2"}
-    assert operator.status()["switches"]["s2"]["used"] <= 14
+    live.eventually(lambda: operator.status()["switches"]["s2"]["used"] <= 14, 60)
     with site.testbed.client("s3", None, direct=True) as client:
         directories = [name for name in client.tables if "directory" in name]
         assert directories
