@@ -142,7 +142,8 @@ def drain(
     remaining = find_controller(context, directory, config).drain(switch, undo=undo)
     if remaining and not undo:
         raise RunError(
-            f"{switch}: {remaining} rules fit nowhere else; they leave once there is room"
+            f"{switch}: {remaining} rules fit nowhere else, or their detours have no other way;"
+            " they leave once there is room, or a way"
         )
     print(f"{switch} may host again." if undo else f"{switch} carries nothing for other switches.")
 

@@ -116,7 +116,7 @@ class Repair:
     def _show(self, stock: Stock) -> None:
         view, key = self._core.view, stock.table.key
         for name in self._owners(stock):
-            use = view.use(key, name)
+            use = view.detailed_use(key, name)
             stock.progress.uses[name] = use._replace(rules=stock.rules.get(name, use.rules))
         self._network.recovering[key] = stock.progress
 
