@@ -13,10 +13,14 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 from benchmarks import _internet2 as internet2
-from benchmarks._public import FOLDER
+from benchmarks._public import EXERCISES, FOLDER, solution
 from benchmarks._shared import TARGET
 from benchmarks._timed_writes import requests, timed_writes
+from p4delegate.config import Sharing
 from p4delegate.p4runtime import messages
+from p4delegate.pipeline.decoding import decoder_for
+from p4delegate.pipeline.program import Program
+from p4delegate.pipeline.tags import tag_of
 from tests.support import live
 
 PARTS = os.environ.get("PARTS", "in_turn,at_once,copies,updates").split(",")
@@ -61,6 +65,14 @@ def real_entries(testbed, router, table=internet2.TABLE):
         return [each.SerializeToString() for each in client.entries(table)]
 
 
+def placed_entries(testbed, router):
+    """Returns the ids of the shared entries on a router. Shortcuts do not count."""
+    program = Program(solution(EXERCISES / "basic"), None, Sharing((internet2.TABLE,)))
+    decoder = decoder_for(*program.tables.values())
+    rules = (decoder.rule(router, e, tag_of(e), None) for e in real_entries(testbed, router))
+    return {rule.id for rule in rules if not rule.is_shortcut}
+
+
 def contents(testbed):
     """Returns what the real switches hold, in words."""
     routers = internet2.tables()
@@ -83,7 +95,7 @@ def report_load(testbed, sample, how, seconds):
 def kill_a_router(testbed, sample):
     """Sends rounds of packets from the other routers, until one round loses none."""
     others = [each for each in internet2.tables() if each != VICTIM]
-    before = {each: set(real_entries(testbed, each)) for each in others}
+    before = {each: placed_entries(testbed, each) for each in others}
     packets = []
     for router in others:
         served = (
@@ -98,7 +110,7 @@ def kill_a_router(testbed, sample):
         served_s = time.monotonic() - began
         if all(journey.arrivals for journey in testbed.send_all(packets, expected=0)):
             break
-    new = sum(len(set(real_entries(testbed, each)) - before[each]) for each in others)
+    new = sum(len(placed_entries(testbed, each) - before[each]) for each in others)
     live.eventually(
         lambda: not any(testbed.status()["switches"][n]["degraded"] for n in others), 300
     )
