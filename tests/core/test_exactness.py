@@ -20,6 +20,10 @@ def test_a_page_that_goes_back_to_a_route_which_it_has_just_left_keeps_its_permi
     live_through(279, has_faults=False)
 
 
+def test_no_rule_leaves_for_a_shortcut_if_its_aggregation_rule_would_take_the_slot():
+    live_through(1247, has_faults=False)
+
+
 def test_without_grace_periods_some_packet_would_not(monkeypatch):
     monkeypatch.setattr(Change, "_wait", lambda *_: None)
 

@@ -115,7 +115,8 @@ class _Granting:
             )
         if not self._leavers or heat.get(self._leavers[-1].id, 0) >= limit:
             return False
-        if not (place := self._remote_place(self._leavers[-1])):
+        has_follower = len(self._leavers) > 1 and heat.get(self._leavers[-2].id, 0) < limit
+        if not (place := self._remote_place(self._leavers[-1], has_follower=has_follower)):
             self._leavers.clear()
             return False
         self._change.start_move(owner, self._leavers.pop().id, place)
@@ -125,15 +126,20 @@ class _Granting:
             self._leaving = 0
         return True
 
-    def _remote_place(self, rule: Rule) -> Place | None:
+    def _remote_place(self, rule: Rule, *, has_follower: bool) -> Place | None:
+        """If a new aggregation rule takes the rule's slot, only the next rule's leaving helps."""
         owner = self._owner
         offers = roomiest_first(
             each
             for each in owner.offers(self._tier)
             if each.holder.free > each.holder.capacity // HEADROOM
         )
-        may_open = owner.table.vacant >= owner.pool.policy.aggregation_slots
-        choice = choose(owner, rule, offers, may_open=may_open)
+        slots = owner.pool.policy.aggregation_slots
+        choice = choose(owner, rule, offers, may_open=owner.table.vacant >= slots)
+        if slots and choice and choice.delegation is None:
+            room = sum(each.holder.free - each.holder.capacity // HEADROOM for each in offers)
+            if not (has_follower and room > 1):
+                choice = choose(owner, rule, offers, may_open=False)
         return carry_out(self._change, owner, choice) if choice else None
 
     def _grant(self, wish: Shortcut) -> None:
