@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+from finsy.proto import p4r
 from grpc import StatusCode
 
 from p4delegate.p4runtime import messages
@@ -41,6 +42,13 @@ def test_each_rule_has_its_own_meter_wherever_it_is_and_after_any_restart(metere
         again = small.rule(CONFIG, 31, 2)
         again.ClearField("meter_config")
         assert client.delete([again]) + client.insert([again]) == [None, None]
+        with_a_meter = small.rule(CONFIG, 30, 2)
+        with_a_note = small.rule(CONFIG, 30, 2)
+        with_a_note.ClearField("meter_config")
+        with_a_note.metadata = b"note"
+        writes = ("DELETE", with_a_note), ("INSERT", with_a_meter), ("MODIFY", with_a_note)
+        updates = [p4r.Update(type=kind, entity={"table_entry": each}) for kind, each in writes]
+        assert not any(client.write(updates))
     expected[0], expected[39], expected[35], expected[31] = 2, 1, 0, 0
     assert colours(metered) == expected
 

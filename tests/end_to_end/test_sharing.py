@@ -3,10 +3,15 @@
 import json
 
 import pytest
+from finsy.proto import p4r
 
-from p4delegate.p4runtime.status import Code
+from p4delegate.p4runtime import messages
+from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate_testbed.topology.tutorials import from_tutorials
-from tests.support import faults, live
+from tests.support import calls, chain, faults, live
+from tests.support.entries import entry_of
+from tests.support.meddler import meddling
+from tests.switch.programs import TESTS
 
 NAMES = ["s1", "s2", "s3", "s4"]
 ROLES = {1: "in", 2: "left", 3: "right"}
@@ -108,6 +113,63 @@ def test_each_switch_serves_and_counts_its_own_rules_across_writes_a_kill_and_a_
     testbed.kill("s4", restart=True)
     live.wait_until_whole(testbed)
     applications.check_packets()
+
+
+@pytest.mark.long
+def test_a_saved_pipeline_takes_the_rules_that_others_have_and_only_as_many_more_as_fit(start):
+    testbed = start(ring(), capacity=20, settings=SHARING)
+    applications = Applications(testbed)
+    applications.load()
+    address = testbed.switch("s1")["address"]
+    with testbed.client("s1") as client:
+        calls.push(address, "VERIFY_AND_SAVE", p4r.ForwardingPipelineConfig(p4info=client.p4info))
+        assert not any(client.insert([e.rule(client, "forward", 3) for e in applications.flows]))
+        errors = client.insert([each.rule(client) for each in live.flows(40, first=100)])
+        assert {error and error.code for error in errors} == {None, Code.RESOURCE_EXHAUSTED}
+        assert calls.push(address, "COMMIT") is Code.OK
+
+    live.wait_until_whole(testbed)
+    applications.ports["s1"] = dict.fromkeys(range(60), 3)
+    applications.counts["s1"] = dict.fromkeys(range(60), 0)
+    applications.check_packets()
+
+
+@pytest.mark.long
+def test_a_switchs_verdict_on_a_shared_entry_is_that_rules_own_code(start):
+    testbed = start(ring(), capacity=25, settings=SHARING)
+    applications = Applications(testbed)
+
+    def refusing_flow_3(update):
+        values = [each.ternary.value for each in update.entity.table_entry.match]
+        return (
+            P4Error(Code.OUT_OF_RANGE, "not this") if (1027).to_bytes(2, "big") in values else None
+        )
+
+    with meddling(testbed, *NAMES) as (_, *meddlers):
+        for each in meddlers:
+            each.verdict = refusing_flow_3
+
+        assert applications.write("s1", "insert", range(10)) == [Code.OUT_OF_RANGE]
+        applications.check_packets()
+
+
+def test_a_rule_that_one_batch_deletes_and_inserts_again_outlasts_a_restart(start):
+    settings = {"share": ["route"], "delegate": ["route"]}
+    testbed = start(live.star(1), program=TESTS / "chain/compiled", settings=settings)
+    match = {"meta.zone": 1, "hdr.data.address": "0/1"}
+    old, new = (entry_of(chain.TABLES["route"], match, ("set_hop", hop)) for hop in (1, 2))
+    for name in "s2", "s1":
+        with testbed.client(name) as client:
+            assert client.insert([old]) == [None]
+    with testbed.client("s1") as client:
+        writes = ("DELETE", old), ("INSERT", new)
+        updates = [p4r.Update(type=kind, entity={"table_entry": each}) for kind, each in writes]
+        assert client.write(updates) == [None, None]
+
+    faults.ControllerProcess(testbed).restart()
+
+    with testbed.client("s1") as client:
+        assert client.entries("route") == [messages.canonical(new)]
 
 
 @pytest.mark.long

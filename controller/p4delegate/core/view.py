@@ -177,6 +177,33 @@ class View:
         names = (member.switch for member in pool.shared.homes)
         return [name for name in names if holders - {name, *pool.network.ways_from(name)}]
 
+    def room_for_a_member(self, table: str, switch: str) -> int:
+        """Returns the slots of a shared table that the other members' rules leave to a switch."""
+        pool = self._tables[table].pool
+        assert isinstance(pool, SharedPool)
+        others = (each for name, each in pool.shared.members.items() if name != switch)
+        entries = {entry_id_of(rule_id) for each in others for rule_id in each.own}
+        offers = pool.shared.offers(Tier.LAST_RESORT, even_if_unsure=True)
+        return max(0, sum(offer.holder.usable for offer in offers) - len(entries))
+
+    def could_join(self, table: str, switch: str, match: Match, priority: int) -> bool:
+        """Returns whether another member has a rule of this key, which ties with no other entry.
+
+        Of entries that tie, a member may need its own, since it may write them in another order.
+        """
+        pool = self._tables[table].pool if table in self._tables else None
+        if not isinstance(pool, SharedPool):
+            return False
+        others = (each for name, each in pool.shared.members.items() if name != switch)
+        if not (rule_id := next(filter(None, (e.index.find(match, priority) for e in others)), 0)):
+            return False
+        entry = pool.shared.rule(entry_id_of(rule_id))
+        return set(pool.shared.index.ties(entry.match, priority)) <= {entry.id}
+
+    def has_ties(self, table: str, switch: str, match: Match, priority: int) -> bool:
+        """Returns whether an owner has a rule of this priority that would overlap a new one."""
+        return any(self._owner(table, switch).index.ties(match, priority))
+
     def classes(self, table: str, switch: str) -> dict[int, Action]:
         """Returns what a switch's table of classes must hold."""
         if not isinstance(member := self._owner(table, switch), Member):

@@ -7,6 +7,7 @@ from functools import partial
 
 from finsy.proto import p4r
 
+from p4delegate.model.match import Match
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code, P4Error
 from p4delegate.pipeline.answers import choice_of
@@ -23,7 +24,8 @@ class Choices:
     def __init__(self, network: LiveNetwork, switch: str, table: WovenTable) -> None:
         self.actions: dict[int, p4r.TableAction] = {}
         self._network, self._real, self._table = network, network.switches[switch], table
-        self._by_rule: dict[int, int] = {}
+        self._by_rule: dict[tuple[Match, int], int] = {}
+        """By match and priority, since the recovery of a shared table may change a rule's id."""
         self._users = Counter[int]()
         self._offered: dict[int, p4r.TableAction] = {}
         self._offered_at = 0
@@ -42,13 +44,13 @@ class Choices:
         self.actions |= self._offered
         return errors
 
-    def use(self, rule_id: int, action: p4r.TableAction | None) -> None:
-        """None, when the rule is gone."""
-        if before := self._by_rule.pop(rule_id, None):
+    def use(self, key: tuple[Match, int], action: p4r.TableAction | None) -> None:
+        """Notes the action of the rule that has this key. It is None when the rule is gone."""
+        if before := self._by_rule.pop(key, None):
             self._users[before] -= 1
             self._offered[before] = self.actions[before]
         if action is not None:
-            choice = self._by_rule[rule_id] = choice_of(action)
+            choice = self._by_rule[key] = choice_of(action)
             self.actions.setdefault(choice, p4r.TableAction.FromString(action.SerializeToString()))
             self._users[choice] += 1
 

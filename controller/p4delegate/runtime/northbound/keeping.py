@@ -41,11 +41,11 @@ class RuleKeeper:
     meters: DirectMeters | None
     choices: Choices | None
 
-    async def set_cells(self, entries: Mapping[Rule, p4r.TableEntry]) -> None:
-        """Writes the counts and meter settings that come with entries."""
-        if counts := {r: e.counter_data for r, e in entries.items() if e.HasField("counter_data")}:
+    async def set_cells(self, entries: Sequence[tuple[Rule, p4r.TableEntry]]) -> None:
+        """Writes the counts and meter settings that come with entries. A rule's last ones count."""
+        if counts := {r: e.counter_data for r, e in entries if e.HasField("counter_data")}:
             await self.set_counts(counts)
-        configs = {r.cell: e.meter_config for r, e in entries.items() if e.HasField("meter_config")}
+        configs = {r.cell: e.meter_config for r, e in entries if e.HasField("meter_config")}
         if self.meters and configs:
             await self.meters.set(configs)
 
@@ -57,20 +57,26 @@ class RuleKeeper:
         await self._cells.write(real, self.woven, {r.cell: its for r, its in counts.items()})
 
     def record(self, accepted: Accepted) -> None:
-        """Writes the journal's rows, within a transaction."""
+        """Writes the journal's rows, within a transaction.
+
+        In a shared table, a rule that is deleted and inserted again may get its former id back.
+        """
         rows = []
-        gone = []
+        gone = set()
         delete = Op.DELETE
         for request, rule in accepted:
             if request.update.op is delete:
-                gone.append(rule)
-            elif request.entry is None:
+                gone.add(rule.id)
+                continue
+            if gone:
+                gone.discard(rule.id)
+            if request.entry is None:
                 rows.append((rule.id, self.switch, request.encoded, rule.cell))
             else:
                 rows.append((rule.id, self.switch, self._stored(request.entry, rule), rule.cell))
         self.journal.put_rules(rows)
         if gone:
-            self.journal.delete_rules(rule.id for rule in gone)
+            self.journal.delete_rules(gone)
         if self.meters:
             self._record_meters(self.meters, accepted)
 
@@ -89,9 +95,10 @@ class RuleKeeper:
                 del notes[rule.id]
                 self._cells.set_timeout(rule, 0)
         if self.choices:
-            for (update, _, entry), rule in accepted:
+            for (update, _, entry), _ in accepted:
                 if entry is None or update.action:
-                    self.choices.use(rule.id, None if entry is None else entry.action)
+                    key = update.match, update.priority
+                    self.choices.use(key, None if entry is None else entry.action)
 
     @property
     def _cells(self) -> CellWatch:
@@ -130,7 +137,7 @@ class BatchPromise(Promise):
         self._accepted = [(request, rule) for request, rule in pairs if isinstance(rule, Rule)]
         self._commit_draft = None
         if self._keeper.woven.counts_rules:
-            entries = {rule: each.entry for each, rule in self._accepted if each.entry is not None}
+            entries = [(r, each.entry) for each, r in self._accepted if each.entry is not None]
             await self._keeper.set_cells(entries)
 
     def draft(self, outcome: Outcome) -> None:

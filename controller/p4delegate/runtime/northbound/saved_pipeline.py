@@ -44,6 +44,7 @@ class SavedPipeline:
         self.program = program
         self._journal, self._switch, self._place = journal, switch, saved_place(switch)
         self._real, self._new_rule_id = network.switches[switch], network.core.new_rule_id
+        self._view = network.core.view
         self._trial = _trial_core(network, switch, program)
         self._sizes = {number: table.size for number, table in program.schemas.items()}
         for entity in entities.stored(journal, self._place):
@@ -161,8 +162,13 @@ class SavedPipeline:
             return True
         is_new = update.type == INSERT
         if table := self.program.tables.get(entry.table_id):
+            key = table.parse_key(entry)
+            place = table.key, self._switch
+            could_join = is_new and self._view.could_join(*place, *key)
+            if could_join and not self._trial.view.has_ties(*place, *key):
+                return True  # the shared table has its entry already
             action = table.parse_action(entry) if is_new else None
-            change = Update(Op.INSERT if is_new else Op.DELETE, *table.parse_key(entry), action)
+            change = Update(Op.INSERT if is_new else Op.DELETE, *key, action)
             (result,) = self._trial.write(table.key, self._switch, [change]).results
             return not (isinstance(result, Refusal) and result.is_for_lack_of_room)
         if is_new and not self._sizes[entry.table_id]:
@@ -186,7 +192,11 @@ def _trial_core(network: LiveNetwork, switch: str, program: Program) -> Core:
     sizes = program.capacities(network.switches[switch].config.capacity)
     for number, table in program.tables.items():
         free = {switch: sizes[number]}
-        for name in view.switches().get(table.key, set()) - view.obstacles.down:
+        holders = view.switches().get(table.key, set()) - view.obstacles.down
+        if view.members(table.key):
+            holders = set()
+            free = {switch: view.room_for_a_member(table.key, switch) * 7 // 8}
+        for name in holders:
             pages = (d for d in view.delegations() if (d.table, d.owner) == (table.key, switch))
             ours = sum(each.rules for each in pages if each.route.remote == name)
             use = view.use(table.key, name)

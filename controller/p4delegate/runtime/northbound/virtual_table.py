@@ -82,9 +82,9 @@ class VirtualTable:
             network, journal, switch, woven, self.reads, self.meters, self._choices
         )
         if self._choices:
-            for rule_id, _, entry in stored_rules(journal, switch):
+            for _, _, entry in stored_rules(journal, switch):
                 if entry.table_id == woven.visible.id:
-                    self._choices.use(rule_id, entry.action)
+                    self._choices.use(woven.parse_key(entry), entry.action)
 
     async def write(self, batch: Batch) -> list[P4Error | None]:
         """A very long batch goes in parts, so that it holds up no other switch's writes."""
@@ -228,7 +228,7 @@ class VirtualTable:
                 outcome = await self.writer.apply(*self._place, event, promise)
         except RejectionError as rejection:
             verdicts = [
-                rejection.by_rule.get(rule.id) if isinstance(rule, Rule) else None
+                rejection.verdict_on(rule) if isinstance(rule, Rule) else None
                 for rule in attempts[-1].results
             ]
             if not any(verdicts):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from p4delegate.model.match import Match
 from p4delegate.model.rule import DEFAULT_ACTION, Rule
+from p4delegate.model.sharing import entry_id_of
 from p4delegate.model.writes import SCOPES, ClassWrite, DirectoryWrite, Op, RuleWrite, Stray
 from p4delegate.p4runtime import messages, wire
 from p4delegate.p4runtime.status import Code, P4Error
@@ -36,8 +37,12 @@ class RejectionError(SwitchError):
         self, switch: str, by_rule: Mapping[int, P4Error], *, is_about_guests: bool
     ) -> None:
         super().__init__(switch, f"it rejected an entry: {next(iter(by_rule.values())).message}")
-        self.by_rule = by_rule
         self.is_about_guests = is_about_guests
+        self._by_rule = by_rule
+
+    def verdict_on(self, rule: Rule) -> P4Error | None:
+        """Returns the switch's error for a rule's entry. A shared entry has an id of its own."""
+        return self._by_rule.get(rule.id) or self._by_rule.get(entry_id_of(rule.id))
 
 
 async def diagnose(

@@ -329,4 +329,4 @@ def _encoded(table: WovenTable, writes: Iterable[EntryWrite]) -> Iterator[bytes]
 
 def _is_a_verdict(failure: P4Error, outcome: Outcome) -> bool:
     rules = (result for result in outcome.results if isinstance(result, Rule))
-    return isinstance(failure, RejectionError) and any(r.id in failure.by_rule for r in rules)
+    return isinstance(failure, RejectionError) and any(map(failure.verdict_on, rules))
