@@ -8,6 +8,7 @@ import pytest
 from p4delegate.core.events import Refusal, Update
 from p4delegate.model.match import Match
 from p4delegate.model.rule import Action
+from p4delegate.model.sharing import rule_id_for
 from p4delegate.model.writes import Op
 from tests.support.model_network import TABLE, fabric_of
 from tests.support.shared_histories import live_through_sharing
@@ -103,7 +104,7 @@ def test_busy_keys_stay_at_home():
 
 
 def test_a_full_class_table_refuses_a_write_until_a_class_is_freed():
-    network = backbone(100, kind="exact", classes=3)
+    network = backbone(100, kind="exact", classes=4)
     keys = [(Match(value, 0xFFFF), 17) for value in range(4)]
     assert network.load("s1", keys) == 3
     assert network.refusal is Refusal.NO_CLASS
@@ -111,6 +112,68 @@ def test_a_full_class_table_refuses_a_write_until_a_class_is_freed():
     network.delete("s1", *keys[0])
 
     assert network.insert("s1", *keys[3])
+    network.check_the_books()
+
+
+def test_deletes_get_through_when_inserts_have_filled_the_class_table():
+    network = backbone(100, kind="exact", classes=8)
+    keys = [(Match(value, 0xFFFF), 17) for value in range(12)]
+    network.write("s1", [Update(Op.INSERT, *key, Action(1)) for key in keys])
+    network.load("s2", keys)
+    assert network.refusal is Refusal.NO_CLASS
+
+    for name in "s1", "s2":
+        for key in network.rules(name):
+            network.delete(name, *key)
+        assert not network.rules(name)
+
+
+def test_members_can_join_and_leave_the_entries_of_the_smallest_full_tables():
+    network = backbone(2, kind="ternary")
+    network.load("s1", [(Match(value, 0xFF), 5) for value in range(12)])
+    keys = network.rules("s1")
+
+    assert network.load("s2", keys) == len(keys) > 0
+    network.write("s1", [Update(Op.DELETE, *key) for key in keys])
+
+    network.detours(range(12), "s2")
+
+
+def test_entries_lie_only_where_every_member_can_ask_for_them():
+    line = fabric_of(dict.fromkeys(NAMES, 10), RING[:-1])
+    network = SharedNetwork(line, kind="exact", max_hops=3)
+    keys = [(Match(value, 0xFFFF), 17) for value in range(30)]
+
+    assert network.load("s1", keys) == 18  # s3 and s4 each keep a spare slot
+    network.settle()
+
+    for name in NAMES:
+        network.detours(range(30), name)
+
+
+def test_a_member_that_can_never_ask_the_others_gets_no_rule():
+    network = SharedNetwork(fabric_of(dict.fromkeys(NAMES, 10), RING[:-2]), kind="exact")
+    key = Match(1, 0xFFFF), 17
+    assert not network.insert("s6", *key)
+
+    network.fail("s2")
+
+    assert network.insert("s1", *key)
+
+
+def test_a_blank_member_whose_ids_do_not_fit_costs_no_other_its_counts():
+    network = backbone(100, kind="exact", counts_rules=True)
+    network.insert("s1", Match(1, 0xFFFF), 17)
+    network.detours([1, 1], "s1")
+    (ours,) = network.journal["s1"].values()
+    theirs = ours._replace(id=rule_id_for(9, network.numbers["s2"]), match=Match(2, 0xFFFF))
+    network.journal["s2"][theirs.match, 17] = theirs
+
+    network.restart()
+    network.settle()
+
+    assert list(network.journal["s1"].values()) == [ours]
+    network.detours([1, 2], "s2")
     network.check_the_books()
 
 

@@ -6,6 +6,7 @@ from p4delegate.core.events import MemberFindings, SharedFindings
 from p4delegate.model.sharing import entry_id_of, rule_id_for
 from p4delegate.model.writes import HOME_SCOPE, Op, PermitWrite
 from tests.support.model_network import KINDS, TABLE, ModelNetwork
+from tests.support.model_switches import DROPPED, Packet
 
 
 class SharedNetwork(ModelNetwork):
@@ -40,6 +41,16 @@ class SharedNetwork(ModelNetwork):
             permits = [self.switches[name].permits for name in names if name not in self.down]
             return [lambda its=its: its.discard(write.detour[:2]) for its in permits]
         return super()._singles(write)
+
+    def let_packets_go_on(self):
+        """A member that counts as down may still forward. It may drop a packet, but not err."""
+        super().let_packets_go_on()
+        for name in sorted(self.down) if self.keys else ():
+            packet = Packet(name, self.rng.choice(self.keys))
+            for _ in self.switches.journey(packet):
+                pass
+            assert packet.result in {DROPPED, *self._possible_results(packet)}, packet
+            self.counts[self._counted_rule(packet)] += 1
 
     def probe(self, grace):
         """A probe also stays behind the packets whose route is the first part of its own."""

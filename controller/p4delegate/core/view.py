@@ -14,7 +14,7 @@ from p4delegate.core.state.routes import Obstacles, Tier, UsableRoutes
 from p4delegate.model.fabric import BACKUP, Fabric, LinkBits, Route
 from p4delegate.model.match import Match, RangeMatch
 from p4delegate.model.rule import Action, Rule
-from p4delegate.model.sharing import SHARED, entry_id_of, rule_id_for
+from p4delegate.model.sharing import entry_id_of, rule_id_for
 from p4delegate.model.writes import HOME_SCOPE, AggregationRule, Detour
 from p4delegate.planning.snapshot import Snapshot
 
@@ -173,7 +173,7 @@ class View:
         """Returns the members that are up, and cannot reach every member that may hold entries."""
         if not isinstance(pool := self._tables[table].pool, SharedPool):
             return []
-        holders = {route.remote for route in pool.network.routes(SHARED)}
+        holders = pool.network.possible_holders()
         names = (member.switch for member in pool.shared.homes)
         return [name for name in names if holders - {name, *pool.network.ways_from(name)}]
 

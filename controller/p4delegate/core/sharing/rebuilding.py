@@ -119,7 +119,8 @@ class SharedRecovery:
         return self._shared.members[member].rules()
 
     def _build(self) -> Iterator[None]:
-        yield from self._reunion.build(self._findings.rules)
+        blank = {name for name, found in self._findings.members.items() if not found.classes}
+        yield from self._reunion.build(self._findings.rules, blank)
         wanted = self._reunion.entries
         candidates: dict[str, list[Rule]] = {}
         for name, found in self._findings.members.items():

@@ -4,7 +4,7 @@ The id of a member's rule names its entry, so the entries come out as they were.
 do not fit, as when the table has only just been shared, gets new ones for all its rules.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 
 from p4delegate.core.sharing.state import Member, SharedOwner
 from p4delegate.core.sharing.union import choices_of, members_in
@@ -27,8 +27,11 @@ class Reunion:
         self._new_id = new_id
         self._cells: set[int] = set()
 
-    def build(self, rules: Mapping[str, Iterable[Rule]]) -> Iterator[None]:
-        """Takes each member's rules, the oldest first. Yields after each step of the work."""
+    def build(self, rules: Mapping[str, Iterable[Rule]], blank: Container[str]) -> Iterator[None]:
+        """Takes each member's rules, the oldest first. Yields after each step of the work.
+
+        The members that are `blank` have counted nothing, so new cells cost them the least.
+        """
         listed: dict[Member, list[Rule]] = {}
         for name, member in self._shared.members.items():
             listed[member] = []
@@ -36,8 +39,9 @@ class Reunion:
                 listed[member].append(rule)
                 yield
         misfits = []
-        # A member that has long been out of the config is the one to give way.
-        for member in sorted(listed, key=lambda each: -listed[each][-1].id if listed[each] else 0):
+        # Of the others, a member that has long been out of the config is the one to give way.
+        newest = {member: its[-1].id if its else 0 for member, its in listed.items()}
+        for member in sorted(listed, key=lambda each: (each.switch in blank, -newest[each])):
             if not self._do_ids_fit(member, listed[member]):
                 misfits.append(member)
                 continue

@@ -26,7 +26,8 @@ _SPARE_SHARE = 1 / 64  # with priorities, a member that joins entries needs slot
 class SharedRoutes(UsableRoutes):
     """Adds a route from the shared owner to each member that the others can ask.
 
-    If failures cut the members into groups, that is those of the largest group.
+    If failures cut the members into groups, that is those of the largest group. Of these, a member
+    that is too many hops away from another is not welcome.
     """
 
     def __init__(self, network: UsableRoutes, members: Sequence[str]) -> None:
@@ -36,6 +37,10 @@ class SharedRoutes(UsableRoutes):
         self._known_version = -1
         self._ways: dict[str, dict[str, Route]] = {}
         self._largest_group: set[str] = set()
+        self._central: set[str] = set()
+        """The members that all of that group can ask."""
+        self._within_reach: set[str] = set()
+        """The largest group if nothing had failed."""
 
     @property
     def obstacles(self) -> Obstacles:  # type: ignore[override]
@@ -59,6 +64,21 @@ class SharedRoutes(UsableRoutes):
         self._look_again()
         return route.remote in self._largest_group
 
+    def is_welcome(self, route: Route) -> bool:
+        """Returns False if the entries behind the route are to be placed elsewhere."""
+        is_ours = route.switches[0] == SHARED
+        return super().is_welcome(route) and (not is_ours or route.remote in self._central)
+
+    def possible_holders(self) -> set[str]:
+        """Returns the members that would be welcome if none were too many hops away."""
+        is_welcome = super().is_welcome
+        return {name for name in self._members if is_welcome(route_to(name))}
+
+    def is_within_reach(self, member: str) -> bool:
+        """Returns whether a member can ask the holders, at least while nothing has failed."""
+        self._look_again()
+        return member in self._within_reach
+
     def routes(self, home: str) -> tuple[Route, ...]:
         """Returns the shared owner's routes to the members that may hold its entries."""
         routes = (route_to(name) for name in self._members) if home == SHARED else ()
@@ -77,6 +97,13 @@ class SharedRoutes(UsableRoutes):
         self._ways = {name: self._network.working_routes(name) for name in up}
         groups = [{name, *self._ways[name]}.intersection(up) for name in up]
         self._largest_group = max(groups, key=len, default=set())
+        reaches = ({name, *self._ways[name]} for name in self._largest_group)
+        self._central = self._largest_group.intersection(*reaches)
+        if len(self._largest_group) == len(self._members):
+            self._within_reach = self._largest_group
+            return
+        at_best = ({name, *self._network.reach_of(name)} for name in self._members)
+        self._within_reach = max((each.intersection(self._members) for each in at_best), key=len)
 
 
 def route_to(member: str) -> Route:
@@ -103,6 +130,11 @@ class Member(Owner):
     def is_up(self) -> bool:
         """Whether its switch can be written to."""
         return self.switch not in self.pool.network.obstacles.down
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether the links and `max_hops` keep its packets from the entries for good."""
+        return not self.shared.pool.network.is_within_reach(self.switch)
 
     @property
     def has_flows(self) -> bool:

@@ -58,9 +58,11 @@ class SharedUpdater(Updater):
         return self._take_part(rule._replace(action=action)) if action else rule
 
     def _add(self, match: Match, priority: int, action: Action) -> Rule | Refusal | None:
+        member = self._member
+        if member.is_out_of_reach:
+            return Refusal.NO_ROOM
         if self._abandoned:
             self._write_entries()
-        member = self._member
         entry_id = self._union.entry_to_join(member.switch, member.index, match, priority)
         if entry_id is None:
             return self._add_entry(match, priority, action)
@@ -108,7 +110,7 @@ class SharedUpdater(Updater):
         entry_id = entry_id_of(rule.id)
         parts = self._with_part(self._union.parts[entry_id], None)
         stays = any(part and entry_id_of(part.id) == entry_id for part in parts)
-        if not self._has_classes_for([entry_id] * stays + beneath, heir):
+        if not self._has_classes_for([entry_id] * stays + beneath, heir, is_for_a_delete=True):
             return self._lack_of_classes()
         self._set_parts([entry_id, *beneath], heir)
         del self._member.own[rule.id]
@@ -130,15 +132,19 @@ class SharedUpdater(Updater):
         beneath = self._union.falling_back_on(self._member.switch, priority, longer)
         return [entry for entry in near if entry.priority < priority], beneath
 
-    def _has_classes_for(self, entries: list[int], part: Rule | None, *others: Parts) -> bool:
+    def _has_classes_for(
+        self, entries: list[int], part: Rule | None, *others: Parts, is_for_a_delete: bool = False
+    ) -> bool:
         """Returns whether there is room for the classes that a new part makes in some entries."""
         classes = self._shared.classes
-        if len(classes) + len(self._changed) + len(entries) + len(others) <= classes.size:
+        at_most = len(self._changed) + len(entries) + len(others)
+        if at_most <= classes.free(is_for_a_delete=is_for_a_delete):
             return True
         self._write_entries()
         present = (self._union.parts[each] for each in entries if each in self._union.parts)
         wanted = [*(self._with_part(parts, part) for parts in present), *others]
-        return classes.has_room_for(map(choices_of, wanted))
+        new = classes.count_new(map(choices_of, wanted))
+        return new <= classes.free(is_for_a_delete=is_for_a_delete)
 
     def _lack_of_classes(self) -> Refusal | None:
         return None if self._shared.classes.unused.items else Refusal.NO_CLASS

@@ -11,6 +11,8 @@ from p4delegate.model.sharing import CLASS, CLASS_BITS
 Choices = tuple[Action | None, ...]
 """Each member's action, in the members' order. None is a miss, and takes no entry on its switch."""
 
+_FOR_DELETES = 1 / 8  # of the slots; a member that leaves an entry may give it a new class too
+
 
 class Classes:
     """Counts the entries that name each class. One that none names goes after a grace period."""
@@ -42,9 +44,14 @@ class Classes:
         digest = hashlib.blake2b(repr(parts).encode(), digest_size=CLASS_BITS // 8).digest()
         return Action(CLASS, (int.from_bytes(digest, "big") or 1,))
 
-    def has_room_for(self, wanted: Iterable[Choices]) -> bool:
-        """Returns whether these classes would fit beside the present ones."""
-        return len(self) + len(set(wanted).difference(self._actions)) <= self.size
+    def free(self, *, is_for_a_delete: bool) -> int:
+        """Returns how many further classes a write may make. Only deletes get the last slots."""
+        reserve = 0 if is_for_a_delete else max(1, int(self.size * _FOR_DELETES))
+        return max(0, self.size - reserve - len(self))
+
+    def count_new(self, wanted: Iterable[Choices]) -> int:
+        """Returns how many of these classes do not exist yet."""
+        return len(set(wanted).difference(self._actions))
 
     def use(self, choices: Choices) -> Action:
         """Counts an entry that has these choices, and returns its action."""

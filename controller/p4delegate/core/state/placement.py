@@ -65,7 +65,7 @@ class RealTable:
     """One switch's slots. It keeps one to spare, so that entries can be replaced."""
 
     spare_share = 0.0
-    """It keeps this share of its slots to spare, if that is more than one."""
+    """The share of its slots that it keeps to spare. With any, even the smallest has one."""
 
     def __init__(
         self, switch: str, capacity: int, *, is_bounded: bool, is_alone: bool = False
@@ -83,9 +83,8 @@ class RealTable:
 
     def resize(self, capacity: int) -> None:
         """Gives it another number of slots."""
-        needs_a_spare = (
-            self._is_bounded and not self.is_alone and capacity >= _SMALLEST_WITH_A_SPARE
-        )
+        smallest = 1 if self.spare_share else _SMALLEST_WITH_A_SPARE
+        needs_a_spare = self._is_bounded and not self.is_alone and capacity >= smallest
         self.capacity = capacity
         self.usable = capacity - needs_a_spare * max(1, int(capacity * self.spare_share))
         """The slots but for the spare one."""

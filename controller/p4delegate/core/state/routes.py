@@ -117,6 +117,10 @@ class UsableRoutes:
         routes = self.fabric.routes(home, self._max_hops, obstacles.down, obstacles.cut_ports)
         return {route.remote: route for route in (*routes, *self.routes(home))}
 
+    def reach_of(self, home: str) -> set[str]:
+        """Returns the switches that would be within reach if there were no obstacle."""
+        return {route.remote for route in self.fabric.routes(home, self._max_hops, (), ())}
+
     def _forget(self) -> None:
         self._routes: dict[str, tuple[Route, ...]] = {}
         self.version += 1

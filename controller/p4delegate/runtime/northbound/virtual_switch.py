@@ -228,7 +228,12 @@ class VirtualSwitch:
             raise invalid(str(error)) from None
 
     def _can_be_cleared_in_place(self) -> bool:
-        """That spares the switch's guests a move. Only a fresh pipeline clears registers."""
+        """That spares the switch's guests a move. Only a fresh pipeline clears registers.
+
+        A shared table's deletes make classes on their way, which a set limit may not allow for.
+        """
+        if self._network.config.classes and any(t.woven.classes for t in self.tables.values()):
+            return False
         routes = self._network.core.view.routes()
         carries_others = any(self._real.name in route.switches[1:] for route in routes)
         return carries_others and not self._real.program.has_registers
