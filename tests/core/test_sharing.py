@@ -82,6 +82,22 @@ def test_with_slots_for_a_copy_of_each_page_a_death_moves_no_rule():
         assert set(network.entries(name)) <= before[name]
 
 
+def test_members_that_have_room_for_all_entries_serve_them_with_every_link_cut():
+    network = backbone(100)
+    keys = load_routes(network, drawn_prefixes(60))
+    for link in network.fabric.links:
+        network.set_link(link, is_cut=True)
+
+    network.carry_out(network.core.converge(TABLE, "s1", only_what_is_urgent=True))
+    for name in NAMES:
+        network.detours(keys, name)
+
+    network.restart()
+    network.settle()
+    for name in NAMES:
+        network.detours(keys, name)
+
+
 def test_a_restart_leaves_the_entries_and_their_copies_where_they_are():
     network = backbone(170)
     load_routes(network, drawn_prefixes(400))

@@ -163,12 +163,18 @@ class SharedChange(Change):
             self.drop_shortcuts(member, coldest[:lacking])
 
     def promote_a_copy(self, page: Page, route: Route) -> None:
-        """Joins a page that has lost its holder to the page at the end of a route to a copy."""
+        """Joins a page that has lost its holder to the page at the end of a route to a copy.
+
+        A holder that is only cut off keeps its entries, if it has the rest of the joint page too.
+        """
         shared = self.shared
         heir = self.open_page(shared, shared.pool.tables[route.remote], route)
-        others = [table for table in page.copies if table is not heir.holder]
+        up = (table for table in page.holders if shared.members[table.switch].is_up)
+        others = [table for table in up if table is not heir.holder]
         common = [table for table in others if table in heir.copies or not heir.size]
-        needless = [(page, table) for table in others if table not in common]
+        needless = [
+            (page, table) for table in others if table in page.copies and table not in common
+        ]
         self.drop_copies(needless + [(heir, each) for each in heir.copies if each not in common])
         rules = _rules_on(page)
         for delegation in page.delegations:
@@ -177,14 +183,15 @@ class SharedChange(Change):
         heir.copies = common
         page.delegations = []
         page.copies = []
-        page.holder.used -= len(rules)
+        going = [] if page.holder in common else rules
+        page.holder.used -= len(going)
         shared.writes += len(rules)
         self.retire_page(shared, page, is_permitted=False)
         shared.sort_delegations()
         self.directories.update()
-        if rules and shared.members[page.holder.switch].is_up:
+        if going and shared.members[page.holder.switch].is_up:
             self.wait(shared)
-            self.write(*self._entry_writes(Op.DELETE, shared, page, rules))
+            self.write(*self._entry_writes(Op.DELETE, shared, page, going))
 
     def _replace_together(self, changes: Sequence[tuple[Rule, Rule]]) -> None:
         shared = self.shared

@@ -2,6 +2,7 @@
 
 Copies fill spare slots a whole *round* at a time: each page gets one more, or none does. A part of
 a round would make no failure harmless, and shortcuts spare more detours with those slots.
+A member that the others cannot ask gets copies too, since they serve its own packets.
 """
 
 import math
@@ -27,10 +28,13 @@ def follow_the_network(change: SharedChange) -> None:
     change.directories.close_broken_ways()
     pages = list(shared.pages.values())
     copies = [(page, table) for page in pages for table in page.copies]
-    change.drop_copies(each for each in copies if not network.works(route_to(each[1].switch)))
-    for page in pages:
-        if page.copies and not network.works(page.detour.route):
-            change.promote_a_copy(page, route_to(page.copies[0].switch))
+    change.drop_copies(each for each in copies if not shared.members[each[1].switch].is_up)
+    for page in (each for each in pages if not network.works(each.detour.route)):
+        routes = (route_to(table.switch) for table in page.copies)
+        if route := next(filter(network.works, routes), None):
+            change.promote_a_copy(page, route)
+        else:
+            change.drop_copies((page, table) for table in page.copies)
     evacuation.give_up_broken_pages(change, shared)
     change.end_round()
     change.directories.update()
@@ -46,7 +50,7 @@ def make_way(change: SharedChange) -> bool:
         (page, table)
         for page in pages
         for table in page.copies
-        if table.free < 0 or not network.is_welcome(route_to(table.switch))
+        if table.free < 0 or not network.may_hold_copies(table.switch)
     )
     leaving = sum(page.size for page in pages if not network.is_welcome(page.detour.route))
     leaving += shared.degraded() * shared.may_restore
@@ -88,14 +92,24 @@ def copy_pages(change: SharedChange) -> bool:
 def _room_for(shared: SharedOwner, page: Page) -> list[RealTable]:
     """Returns the tables that could take a copy of a page, the farthest from it first."""
     distances = {}
-    for offer in shared.offers(Tier.ORDINARY):
-        table = offer.holder
+    for table in _takers_of_copies(shared):
         entries = table.used - len(shared.members[table.switch].shortcuts)
         if table not in page.holders and entries + page.size <= room_for_copies(table):
             ways = shared.pool.network.ways_from(table.switch)
             routes = (ways[each.switch] for each in page.holders if each.switch in ways)
             distances[table] = min((route.cost for route in routes), default=math.inf)
     return sorted(distances, key=distances.__getitem__, reverse=True)
+
+
+def _takers_of_copies(shared: SharedOwner) -> list[RealTable]:
+    network = shared.pool.network
+    avoided = network.obstacles.shunned | shared.pool.unsure
+    return [
+        table
+        for name, table in sorted(shared.pool.tables.items())
+        if network.may_hold_copies(name) and name not in avoided
+        if name not in network.fabric.software
+    ]
 
 
 @dataclass(frozen=True, slots=True)

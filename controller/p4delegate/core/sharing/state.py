@@ -69,6 +69,12 @@ class SharedRoutes(UsableRoutes):
         is_ours = route.switches[0] == SHARED
         return super().is_welcome(route) and (not is_ours or route.remote in self._central)
 
+    def may_hold_copies(self, member: str) -> bool:
+        """Returns whether a member may have copies. Nobody need be able to ask it."""
+        obstacles = self.obstacles
+        is_out_of_use = member in obstacles.down or member in obstacles.drained
+        return not (is_out_of_use or member in self.fabric.barred)
+
     def possible_holders(self) -> set[str]:
         """Returns the members that would be welcome if none were too many hops away."""
         is_welcome = super().is_welcome
