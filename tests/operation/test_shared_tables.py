@@ -2,11 +2,13 @@
 
 import http.client
 import json
+from dataclasses import replace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from p4delegate.errors import RunError
+from p4delegate_testbed.topology.model import End, Link
 from tests.support import live
 from tests.support.by_hand import free_port
 
@@ -121,3 +123,34 @@ def test_members_come_and_go_only_while_all_the_others_are_served(site):
     operator.choose(["s1"])
     refuses("in force, but packets are dropped on s1")
     assert "Traceback" not in operator.log()
+
+
+@pytest.mark.long
+def test_a_ring_loses_a_link_and_a_member_and_still_serves_its_rules(site_of):
+    star = live.star(3)
+    rim = [Link(End(a, 8), End(b, 9)) for a, b in (("s2", "s3"), ("s3", "s4"))]
+    site = site_of(replace(star, links=(*star.links, *rim)))
+    operator = site.operator(share=["flows"])
+    assert operator.start()
+    operator.install(FLOWS)
+    live.eventually(lambda: shared(operator)["fewest_holders"] == 2, 60)
+
+    def keep_links(is_kept):
+        operator.config["links"] = [k for k in operator.config["links"] if is_kept(k["ends"])]
+        operator.save()
+
+    keep_links(lambda ends: "s1-p7" not in ends)
+    operator.reload()
+    site.testbed.set_link("s1", "s4", is_up=False)
+    live.assert_all_arrive(site.testbed, FLOWS)
+
+    keep_links(lambda ends: "s3-p8" not in ends)
+    with pytest.raises(RunError, match="could not reach s4"):
+        operator.reload()
+    del operator.config["switches"]["s4"]
+    operator.save()
+    operator.reload()
+    site.testbed.kill("s4")
+
+    assert shared(operator)["members"] == ["s1", "s2", "s3"]
+    live.assert_all_arrive(site.testbed, FLOWS)

@@ -133,8 +133,13 @@ class Converger:
 
     async def _wait(self, grace: Grace) -> bool:
         """Returns False if a route has broken meanwhile. Its page must be given up first."""
+        fabric = self._core.view.fabric
         try:
             await self._writer.wait(grace)
+        except KeyError:
+            if self._core.view.fabric is fabric:
+                raise
+            return False  # a reload has removed a link or a switch from under a late probe
         except P4Error as error:
             if not all(map(self._core.view.works, grace.routes)):
                 return False
