@@ -81,6 +81,8 @@ class TableSchema:
         self.has_idle_timeout = table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL
         self.has_counter = any(c.direct_table_id == self.id for c in p4info.direct_counters)
         self.has_meter = any(m.direct_table_id == self.id for m in p4info.direct_meters)
+        self.counts_rules = self.has_counter or self.has_meter or self.has_idle_timeout
+        """Whether the switch keeps anything for each of its rules."""
         self.profile_id = table.implementation_id
         self.has_classes = False
         """Whether it describes a shared table's entries, which answer with classes."""

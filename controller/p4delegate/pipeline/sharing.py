@@ -17,8 +17,7 @@ _ANNOTATION = re.compile(r"@member\((\d+)\)")
 def why_not_shared(table: TableSchema) -> str | None:
     """Returns the reason if a delegated table cannot be shared."""
     has_prefixes = any(kind == "lpm" for _, kind in table.fields.values())
-    counts_rules = table.has_counter or table.has_meter or table.has_idle_timeout
-    if has_prefixes and counts_rules and not table.needs_priority:
+    if has_prefixes and table.counts_rules and not table.needs_priority:
         return (
             "it has prefixes and direct counters, meters or timeouts, and one shared entry may"
             " answer for a shorter prefix of each switch"

@@ -47,7 +47,7 @@ class WovenTable:
     @property
     def counts_rules(self) -> bool:
         """Whether each rule needs a cell. Otherwise only shortcuts have them."""
-        return self.visible.has_counter or self.visible.has_meter or self.visible.has_idle_timeout
+        return self.visible.counts_rules
 
     @property
     def ask_id(self) -> int:

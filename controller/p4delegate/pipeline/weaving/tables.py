@@ -214,9 +214,9 @@ class WovenLookup:
         body = [assign(self._action, parameter(0))]
         classes.offer(self._editor.action(f"mean_{self.number}", body, parameters), actions)
         # The entry is for other switches' rules, so its cell must not count the packet here.
-        table = self.detour.table
-        counts_rules = table.has_counter or table.has_meter or table.has_idle_timeout
-        forget = [assign(self._best, either(binary(key, "==", 0), self._best, 0))] * counts_rules
+        forget = []
+        if self.detour.table.counts_rules:
+            forget.append(assign(self._best, either(binary(key, "==", 0), self._best, 0)))
         classes.set_miss(self._step("no_class", forget, actions))
         taking = [assign(key, bits_of(self._best, field.shift, field.width))]
         return self._step("take_class", taking, str(classes.spec["name"]))
