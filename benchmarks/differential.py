@@ -13,16 +13,28 @@ from multiprocessing import get_context
 from benchmarks._shared import TARGET, running
 from tests.differential import planted
 from tests.differential.outages import Outages
-from tests.differential.programs import FRAMES, drawn, settings_for, written
+from tests.differential.programs import (
+    DRAWN_SHARING,
+    FRAMES,
+    drawn,
+    settings_for,
+    sharing_for,
+    written,
+)
 from tests.differential.session import Rig, Session
 
 SEED = int(os.environ.get("SEED") or 0)
-PARTS = (os.environ.get("PARTS") or "written,drawn,outages,planted").split(",")
+ALL_PARTS = "written,drawn,outages,shared_written,shared_drawn,shared_outages,planted"
+PARTS = (os.environ.get("PARTS") or ALL_PARTS).split(",")
 OPERATIONS, KILLS = 17_000, 34  # for each written program, with and without a planner
 PROGRAMS = 100
 OUTAGE_PROGRAMS, EPISODES = 30, 3  # an episode has two or three faults
 # A fault in odd keys would end a session before its outages, so some have only plain ones.
 KEYS = {}, {"whole_bytes": True}, {"whole_bytes": True, "kinds": ("exact", "ternary", "optional")}
+SHARED_OPERATIONS, SHARED_KILLS = 2000, 4
+SHARED_PROGRAMS, SHARED_OUTAGE_PROGRAMS = 18, 12
+# The smallest tables barely hold the union. The others leave room for copies and shortcuts.
+SHARED_CAPACITIES = 12, 18, 30
 WORKERS = 3  # they mostly wait
 
 
@@ -39,6 +51,34 @@ def trial(kind, subject, seed, arguments, **options):
         except Exception as difference:
             return session.done, f"{type(difference).__name__}: {' '.join(str(difference).split())}"
         return session.done, None
+
+
+def varied(seed):
+    """Returns the settings of a session with shared tables."""
+    capacity = SHARED_CAPACITIES[seed % len(SHARED_CAPACITIES)]
+    return {"planner": "joint", "period_s": 0.5, "capacity": capacity}
+
+
+def keys_for(seed):
+    """Few drawn tables lack priorities, so every other program has only exact keys and prefixes."""
+    return {"kinds": ("exact", "lpm")} if seed % 2 else {}
+
+
+def shared_trials(part):
+    """Yields sessions by name, in which all four switches have clients and share tables."""
+    if part == "shared_written":
+        for seed, name in enumerate(FRAMES, start=SEED):
+            work = Session, partial(written, name), seed, (SHARED_OPERATIONS, SHARED_KILLS)
+            yield f"shared {name}", partial(trial, *work, **sharing_for(name), **varied(seed))
+    elif part == "shared_drawn":
+        for seed in range(SEED, SEED + SHARED_PROGRAMS):
+            work = Session, partial(drawn, seed, is_shared=True, **keys_for(seed)), seed, (400, 1)
+            yield f"shared program {seed}", partial(trial, *work, **DRAWN_SHARING, **varied(seed))
+    elif part == "shared_outages":
+        for seed in range(SEED, SEED + SHARED_OUTAGE_PROGRAMS):
+            subject = partial(drawn, seed, is_shared=True, **keys_for(seed))
+            work = Outages, subject, seed, ([None] * EPISODES,)
+            yield f"shared outages {seed}", partial(trial, *work, **DRAWN_SHARING, **varied(seed))
 
 
 def trials(part):
@@ -59,6 +99,8 @@ def trials(part):
             subject = partial(drawn, seed, **KEYS[seed % len(KEYS)])
             work = Outages, subject, seed, ([None] * EPISODES,)
             yield f"outages {seed}", partial(trial, *work, planner=planners[seed % 2], period_s=0.5)
+    elif part.startswith("shared_"):
+        yield from shared_trials(part)
     else:
         for fault in planted.FAULTS:
             work = Session, partial(written, "chain"), SEED, (3000, 6)

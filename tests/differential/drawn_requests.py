@@ -31,9 +31,6 @@ class DrawnRequests(Requests):
         ether_type = rng.choice([*_ETHER_TYPES, rng.getrandbits(16)]).to_bytes(2, "big")
         return _ADDRESSES + ether_type + data + rng.randbytes(TAIL_BYTES)
 
-    def entry_of(self, table_id):
-        return self._entry(next(table for table in self._tables if table.id == table_id))
-
     def _new_key(self, table):
         rng, example = self._rng, {}
         priority = rng.randint(1, 2**31 - 1) * table.needs_priority  # the spec leaves ties open

@@ -12,11 +12,11 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.packets.wire import waiting_frames
-from tests.differential.session import LINKS, Session
+from tests.differential.session import LINKS, SWITCHES, Session
 from tests.support import live
 
 SWITCH_FAULTS = "kill", "restart", "hang", "overrule", "drain"
-_LOSING_COUNTS = {("kill", "s1"), ("restart", "s1")}
+_WRITES = 3  # of each client, while the faults last
 _FRAMES, _BURST, _BURST_S = 96, 8, 0.02
 _CALM_S, _ROUND_S = 0.15, 15  # after the faults, so that a busy machine catches up
 _PAUSES_S = 0, 0.05, 0.3, 1
@@ -27,9 +27,11 @@ class Outages(Session):
     def run(self, episodes):
         """Each is a list of faults, which all begin before the first ends; or None, to draw one."""
         with self._filled():
-            hosts = [f"h{self._rng.randint(1, 4)}" for _ in range(_FRAMES)]
-            self._frames = [(host, self._frame(self._rng) + bytes(40)) for host in hosts]
-            self._counts_agree = False
+            self._frames = {
+                client: [client.draw_frame() for _ in range(_FRAMES)] for client in self._clients
+            }
+            for client in self._clients:
+                client.counts_agree = False
             for faults in episodes:
                 faults = faults or self._draw()
                 try:
@@ -41,9 +43,8 @@ class Outages(Session):
     def _draw(self):
         """One on each of some switches, and often on the rules' home."""
         rng = self._rng
-        targets = rng.sample(
-            ["s1", "s2", "s3", "s4", "link", "controller"], counts=[4, 2, 2, 1, 2, 1], k=3
-        )
+        counts = [2, 2, 2, 2, 3, 2] if self._rig.is_shared else [4, 2, 2, 1, 2, 1]
+        targets = rng.sample([*SWITCHES, "link", "controller"], counts=counts, k=3)
         if len(set(targets)) < 2:
             return self._draw()
         others = {"link": ("cut", *rng.choice(LINKS)), "controller": ("crash",)}
@@ -54,115 +55,57 @@ class Outages(Session):
 
     def _episode(self, faults):
         """Only one table is written, so a packet meets the rules as they were at one moment."""
-        rng, before = self._rng, self._counts(self._ours)
-        self._faults, self._table = faults, rng.choice(self._config.p4info.tables).preamble.id
-        traffic = _Traffic(self._testbed, self._frames, self._state())
-        with traffic.running(), contextlib.ExitStack() as whatever_happens:
+        rng = self._rng
+        self._faults = faults
+        table = rng.choice(self._config.p4info.tables).preamble.id
+        watches = [
+            _Watch(self._rig, client, frames, table) for client, frames in self._frames.items()
+        ]
+        with contextlib.ExitStack() as whatever_happens:
+            for watch in watches:
+                whatever_happens.enter_context(watch.traffic.running())
             endings = []
             for kind, *names in faults:
                 endings.append(whatever_happens.enter_context(contextlib.ExitStack()))
                 endings[-1].enter_context(getattr(self, f"_{kind}_for_a_while")(*names))
                 time.sleep(rng.choice(_PAUSES_S))
-            if rng.random() < 0.5:
-                self._write_meanwhile(traffic)
+            if (rng.random() < 0.5 or self._rig.is_shared) and ("crash",) not in faults:
+                for watch in self._turns.sample(watches * _WRITES, len(watches) * _WRITES):
+                    watch.write()
             time.sleep(rng.choice(_HOLDS_S))
             for ending in rng.sample(endings, len(endings)):
                 ending.close()
                 time.sleep(rng.choice(_PAUSES_S))
-            self._wait_for_the_repair(traffic)
-        self.done.update({"packets": traffic.sent, "packets that arrived": traffic.arrived})
-        self._check_counts(before, traffic)
-        for query in self._requests.read_of_everything():
-            self._compare(query)
+            self._wait_for_the_repair([watch.traffic for watch in watches])
+        for watch in watches:
+            watch.finish(faults)
 
-    def _state(self):
-        """What the bare switch does with each frame now, and what its rules count of them."""
-        before = self._counts(self._theirs)
-        tagged = [
-            (host, frame + n.to_bytes(8, "big")) for n, (host, frame) in enumerate(self._frames)
-        ]
-        journeys = self._bare.send_all(tagged, expected=0)
-        outcomes = [{(host, frame[:-8]) for host, frame in each.arrivals} for each in journeys]
-        return outcomes, self._counts(self._theirs) - before
+    def _wait_for_the_repair(self, traffics):
+        def is_served():
+            return all(traffic.serves_every_frame() for traffic in traffics)
 
-    def _counts(self, client):
-        queries = (
-            messages.all_entries(t.preamble.id, with_counters=True)
-            for t in self._config.p4info.tables
-        )
-        entries = (messages.canonical(entity.table_entry) for entity in client.read(*queries))
-        return Counter(
-            {(e.table_id, e.priority, str(e.match)): e.counter_data.packet_count for e in entries}
-        )
-
-    def _write_meanwhile(self, traffic):
-        """One that is not acknowledged may be in force until the repair, and not after it."""
-        for _ in range(3):
-            update = self._requests.entry_of(self._table)
-            if ("crash",) in self._faults:
-                return
-            (error,) = self._ours.write([update])
-            code = error.code if error else StatusCode.OK
-            if code is StatusCode.RESOURCE_EXHAUSTED:
-                continue
-            undo = self._undoing(update)
-            (expected,) = self._theirs.write([update])
-            if code is not StatusCode.UNAVAILABLE:
-                assert code is (expected.code if expected else StatusCode.OK), (
-                    f"{error!r} for {update}"
-                )
-            if not expected:
-                traffic.add(self._state(), is_acknowledged=not error)
-                self.done["acknowledged writes"] += not error
-                if error:
-                    assert not any(self._theirs.write([undo]))
-
-    def _undoing(self, update):
-        entry = update.entity.table_entry
-        if update.type == messages.INSERT:
-            return messages.update(messages.DELETE, update.entity)
-        key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
-        with contextlib.suppress(P4Error):
-            for present in self._theirs.read(p4r.Entity(table_entry=key)):
-                if present.table_entry.priority == key.priority and (
-                    key.match or _is_wild(present)
-                ):
-                    key.action.CopyFrom(present.table_entry.action)
-                    key.metadata = present.table_entry.metadata
-        kind = messages.INSERT if update.type == messages.DELETE else messages.MODIFY
-        return messages.update(kind, p4r.Entity(table_entry=key))
-
-    def _wait_for_the_repair(self, traffic):
         def is_repaired():
-            traffic.check()
+            for traffic in traffics:
+                traffic.check()
             status = self._testbed.status()
             is_whole = all(
                 s["state"] == "up" and not s["degraded"] for s in status["switches"].values()
             )
-            return is_whole and not status["cut_links"] and traffic.serves_every_frame()
+            return is_whole and not status["cut_links"] and is_served()
 
-        def is_proved():
-            with contextlib.suppress(RunError):  # a switch may not have been missed yet
+        def objections():
+            try:
                 verdict = self._testbed.verdict()
-                return not (verdict.findings or verdict.left_out)
-            return False
+            except RunError as error:  # a switch may not have been missed yet
+                return [str(error)]
+            return [*map(str, verdict.findings), *verdict.left_out]
 
-        traffic.pause_s = _CALM_S
+        for traffic in traffics:
+            traffic.pause_s = _CALM_S
         for name in (fault[1] for fault in self._faults if fault[0] == "drain"):
             self._testbed.drain(name, undo=True)
-        is_over = wait_until(lambda: is_repaired() and is_proved() and is_repaired(), 60)
-        assert is_over, (
-            f"not repaired; proved: {is_proved()}; served: {traffic.serves_every_frame()}"
-        )
-
-    def _check_counts(self, before, traffic):
-        """A rule counts no packet twice, and forgets none unless its home switch has died."""
-        keeps_counts = _LOSING_COUNTS.isdisjoint(self._faults)
-        rounds = traffic.sent // _FRAMES + 1
-        for rule, count in self._counts(self._ours).items():
-            most = before[rule] + rounds * max(counts[rule] for _, counts in traffic.states)
-            least = before[rule] * (keeps_counts and rule[0] != self._table)
-            assert least <= count <= most, f"a count of {count}, not {least} to {most}, for {rule}"
+        is_over = wait_until(lambda: is_repaired() and not objections() and is_repaired(), 60)
+        assert is_over, f"not repaired; served: {is_served()}; the proof has {objections()}"
 
     @contextlib.contextmanager
     def _kill_for_a_while(self, name):
@@ -196,7 +139,8 @@ class Outages(Session):
         """Twice, as an operator would after a failure. A success must be true."""
         for _ in range(2):
             with contextlib.suppress(RunError):
-                if self._testbed.drain(name) == 0 and self._is_up(name):
+                is_drained = self._testbed.drain(name) == 0 and self._is_up(name)
+                if is_drained and name not in self._rig.homes:
                     with self._testbed.client(name, None, direct=True) as direct:
                         held = [
                             e
@@ -208,15 +152,100 @@ class Outages(Session):
 
     @contextlib.contextmanager
     def _crash_for_a_while(self):
-        self._clients.close()
-        self._controller.kill()
+        for client in self._clients:
+            client.disconnect()
+        self._rig.controller.kill()
         yield
-        self._controller.start(self._command)
-        self._connect()
+        self._rig.controller.start(self._rig.command)
+        for client in self._clients:
+            client.connect()
 
     def _is_up(self, name):
         """Otherwise it may hold entries that no packet gets to."""
         return self._testbed.status()["switches"][name]["state"] != "down"
+
+
+class _Watch:
+    """One client's packets, writes and counts during an episode."""
+
+    def __init__(self, rig, client, frames, table):
+        self._bare = rig.bare
+        self._client = client
+        self._frames = frames
+        self._table = table
+        self._counts_before = self._counts(client.ours)
+        wires = {host: rig.testbed.wire(host) for host in client.hosts}
+        self.traffic = _Traffic(wires, frames, self._state())
+        self.traffic.pause_s *= len(rig.homes)
+
+    def write(self):
+        """One that is not acknowledged may be in force until the repair, and not after it."""
+        client = self._client
+        update = client.requests.entry_of(self._table)
+        (error,) = client.ours.write([update])
+        code = error.code if error else StatusCode.OK
+        if code is StatusCode.RESOURCE_EXHAUSTED:
+            return
+        undo = self._undoing(update)
+        (expected,) = client.theirs.write([update])
+        if code is not StatusCode.UNAVAILABLE:
+            its_code = expected.code if expected else StatusCode.OK
+            assert code is its_code, f"on {client.switch}, {error!r} for {update}"
+        if not expected:
+            self.traffic.add(self._state(), is_acknowledged=not error)
+            client.done["acknowledged writes during faults"] += not error
+            if error:
+                assert not any(client.theirs.write([undo]))
+
+    def finish(self, faults):
+        """A rule counts no packet twice, and forgets none unless its home switch has died."""
+        client = self._client
+        traffic = self.traffic
+        before = self._counts_before
+        client.done.update({"packets": traffic.sent, "packets that arrived": traffic.arrived})
+        keeps_counts = {("kill", client.switch), ("restart", client.switch)}.isdisjoint(faults)
+        rounds = traffic.sent // _FRAMES + 1
+        for rule, count in self._counts(client.ours).items():
+            most = before[rule] + rounds * max(counts[rule] for _, counts in traffic.states)
+            least = before[rule] * (keeps_counts and rule[0] != self._table)
+            assert least <= count <= most, (
+                f"on {client.switch}, a count of {count}, not {least} to {most}, for {rule}"
+            )
+        client.compare_contents()
+
+    def _state(self):
+        """Returns what the bare switch does with each frame now, and what its rules count."""
+        before = self._counts(self._client.theirs)
+        tagged = [
+            (host, frame + n.to_bytes(8, "big")) for n, (host, frame) in enumerate(self._frames)
+        ]
+        journeys = self._bare.send_all(tagged, expected=0)
+        outcomes = [{(host, frame[:-8]) for host, frame in each.arrivals} for each in journeys]
+        return outcomes, self._counts(self._client.theirs) - before
+
+    def _counts(self, connection):
+        tables = (each.direct_table_id for each in self._client.config.p4info.direct_counters)
+        queries = [messages.all_entries(table, with_counters=True) for table in tables]
+        found = connection.read(*queries) if queries else []
+        entries = (messages.canonical(entity.table_entry) for entity in found)
+        return Counter(
+            {(e.table_id, e.priority, str(e.match)): e.counter_data.packet_count for e in entries}
+        )
+
+    def _undoing(self, update):
+        entry = update.entity.table_entry
+        if update.type == messages.INSERT:
+            return messages.update(messages.DELETE, update.entity)
+        key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
+        with contextlib.suppress(P4Error):
+            for present in self._client.theirs.read(p4r.Entity(table_entry=key)):
+                if present.table_entry.priority == key.priority and (
+                    key.match or _is_wild(present)
+                ):
+                    key.action.CopyFrom(present.table_entry.action)
+                    key.metadata = present.table_entry.metadata
+        kind = messages.INSERT if update.type == messages.DELETE else messages.MODIFY
+        return messages.update(kind, p4r.Entity(table_entry=key))
 
 
 def _is_wild(entity):
@@ -227,10 +256,10 @@ def _is_wild(entity):
 class _Traffic:
     """The frames, round after round. Each must fare as in some state from its sending on."""
 
-    def __init__(self, testbed, frames, state):
+    def __init__(self, wires, frames, state):
         self.states, self.sent, self.arrived, self.pause_s = [state], 0, 0, _BURST_S
         self._frames, self._current, self._unacknowledged = frames, 0, []
-        self._wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
+        self._wires = wires
         self._state_at_sending, self._arrivals, self._seen = [], [], set()
 
     def add(self, state, *, is_acknowledged):

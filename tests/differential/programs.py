@@ -1,10 +1,12 @@
 """The programs of the differential test, each with frames that meet its small keys."""
 
+import json
 import random
 import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
+from p4delegate.p4runtime.schema import table_schemas
 from p4delegate.pipeline.built_in_frames import FIELDS, frame_for
 from tests.differential.drawn_features import add_features
 from tests.differential.drawn_programs import DrawnProgram
@@ -12,7 +14,7 @@ from tests.differential.drawn_requests import DrawnRequests
 from tests.differential.drawn_state import PLACES, QUERY
 from tests.differential.requests import VALUES, Requests
 from tests.support.chain import DATA, TAGGED
-from tests.switch.programs import load
+from tests.switch.programs import load, named
 
 
 def _plain_frame(rng):
@@ -45,6 +47,16 @@ def settings_for(name):
     return {"delegate": [table.preamble.name for table in load(name).p4info.tables]}
 
 
+def sharing_for(name):
+    """Returns the settings that also share those tables."""
+    settings = settings_for(name)
+    return settings | {"share": settings["delegate"]}
+
+
+DRAWN_SHARING = {"share": ["t0", "t1", "t2"]}
+"""The settings that share the ingress tables of a drawn program."""
+
+
 class Subject(NamedTuple):
     """A program, and what to try on it."""
 
@@ -60,10 +72,32 @@ def written(name, rng):
     return Subject(config, Requests(config.p4info, rng), FRAMES[name])
 
 
-def drawn(seed, rng, **options):
+def drawn(seed, rng, *, is_shared=False, **options):
     """Of each ten seeds, the last four give a program with registers."""
     program = DrawnProgram(seed, **options)
     registers = [*[None] * 6, *PLACES][seed % 10]
     add_features(program.config, random.Random(seed), registers)
+    if is_shared:
+        _stop_counting_prefixes(program.config)
     requests = DrawnRequests(program, rng)
     return Subject(program.config, requests, requests.frame, QUERY if registers else None)
+
+
+def _stop_counting_prefixes(config):
+    """Takes the direct counters and meters from the tables that could not be shared with them."""
+    program = json.loads(config.p4_device_config)
+    p4info = config.p4info
+    for table in table_schemas(p4info).values():
+        if table.needs_priority or all(kind != "lpm" for _, kind in table.fields.values()):
+            continue
+        next(t for t in p4info.tables if t.preamble.id == table.id).ClearField(
+            "direct_resource_ids"
+        )
+        for declared in p4info.direct_counters, p4info.direct_meters:
+            for each in [e for e in declared if e.direct_table_id == table.id]:
+                declared.remove(each)
+        for kind in "counter_arrays", "meter_arrays":
+            program[kind] = [each for each in program[kind] if each.get("binding") != table.name]
+        specs = [each for control in program["pipelines"] for each in control["tables"]]
+        named(specs, table.name).update(with_counters=False, direct_meters=None)
+    config.p4_device_config = json.dumps(program).encode()

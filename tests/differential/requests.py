@@ -10,6 +10,7 @@ from p4delegate.p4runtime.schema import table_schemas
 
 VALUES = 24
 KEYS_PER_TABLE = 30
+_OWN_KEYS = 2
 _IDS = 4
 _BOUNDLESS = 10**8  # a meter's colour must not depend on the clock
 
@@ -38,11 +39,27 @@ class Requests:
             for _ in range(count)
         ]
 
-    def filling(self):
-        """Enough inserts to overfill every table."""
+    def entries(self):
+        """Returns a batch of updates to one table's entries."""
+        table = self._rng.choice(self._tables)
+        return [self._entry(table) for _ in range(self._rng.choice([1, 2, 4, 9]))]
+
+    def entry_of(self, table_id):
+        """Returns an update to an entry of this table."""
+        return self._entry(self._table(table_id))
+
+    def replace_some_keys(self):
+        """Draws a few of each table's keys anew, so that other clients do not have them."""
+        for table, keys in self._keys.items():
+            keys[-_OWN_KEYS:] = [self._new_key(table) for _ in range(_OWN_KEYS)]
+
+    def filling(self, draws_a_key):
+        """Returns enough inserts to overfill every table."""
         choices = 4 * _IDS * len(self._p4info.action_profiles)
         updates = [kind() for kind in (self._member, self._group) for _ in range(choices)]
-        updates += [self._entry(t) for t in self._tables for _ in range(6 * KEYS_PER_TABLE)]
+        updates += [
+            self._entry(t) for t in self._tables for _ in range(draws_a_key * KEYS_PER_TABLE)
+        ]
         return [each for each in updates if each.type == INSERT]
 
     def read(self):

@@ -5,7 +5,14 @@ from pathlib import Path
 import pytest
 
 from tests.differential.outages import Outages
-from tests.differential.programs import FRAMES, drawn, settings_for, written
+from tests.differential.programs import (
+    DRAWN_SHARING,
+    FRAMES,
+    drawn,
+    settings_for,
+    sharing_for,
+    written,
+)
 from tests.differential.session import INTENDED, Rig, Session
 from tests.support import live
 
@@ -45,6 +52,38 @@ def test_a_burst_leaves_registers_as_some_order_of_arrival_would(rig, seed):
 @pytest.mark.long
 def test_in_overlapping_faults_no_packet_goes_wrong(start):
     outages = Outages(Rig(start, "joint", period_s=0.25), partial(drawn, 0), seed=0)
+
+    outages.run([None] * 2)
+
+    assert outages.done["packets that arrived"]
+
+
+def test_each_member_of_shared_tables_sees_what_it_sees_on_a_bare_switch(start):
+    """The program has tables of every match kind, an action profile, counters and meters."""
+    rig = Rig(start, **sharing_for("chain"))
+    session = Session(rig, partial(written, "chain"), seed=1)
+
+    session.run(operations=60, kills=0)
+
+    assert session.done["detoured packets"]
+    assert session.done["packets beside writes"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 1])
+def test_members_keep_their_own_rules_across_kills_with_copies_and_shortcuts(start, seed):
+    rig = Rig(start, "joint", capacity=18, period_s=0.25, **DRAWN_SHARING)
+    session = Session(rig, partial(drawn, seed, is_shared=True), seed)
+
+    session.run(operations=400, kills=2)
+
+    assert session.done["detoured packets"]
+
+
+@pytest.mark.long
+def test_in_overlapping_faults_no_members_packet_goes_wrong(start):
+    rig = Rig(start, "joint", capacity=18, period_s=0.25, **DRAWN_SHARING)
+    outages = Outages(rig, partial(drawn, 0, is_shared=True), seed=0)
 
     outages.run([None] * 2)
 

@@ -24,10 +24,10 @@ def inserts(entries):
     return [p4r.Update(type="INSERT", entity={"table_entry": entry}) for entry in entries]
 
 
-def push(address, action, config=None, election_id=1):
+def push(address, action, config=None, election_id=1, device_id=1):
     """Gives the code."""
     request = p4r.SetForwardingPipelineConfigRequest(
-        device_id=1, election_id={"low": election_id}, action=action, config=config
+        device_id=device_id, election_id={"low": election_id}, action=action, config=config
     )
     with stub_for(address) as stub:
         try:
