@@ -79,7 +79,9 @@ class TableSchema:
         self.has_const_default = bool(table.const_default_action_id)
         self.is_const = table.is_const_table
         self.has_idle_timeout = table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL
-        self.has_counter = any(c.direct_table_id == self.id for c in p4info.direct_counters)
+        counters = [each for each in p4info.direct_counters if each.direct_table_id == self.id]
+        self.has_counter = bool(counters)
+        self.counter_unit = counters[0].spec.unit if counters else p4i.CounterSpec.UNSPECIFIED
         self.has_meter = any(m.direct_table_id == self.id for m in p4info.direct_meters)
         self.counts_rules = self.has_counter or self.has_meter or self.has_idle_timeout
         """Whether the switch keeps anything for each of its rules."""

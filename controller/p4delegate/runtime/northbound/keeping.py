@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from finsy.proto import p4r
+from finsy.proto import p4i, p4r
 
 from p4delegate.core.events import Outcome
 from p4delegate.model.rule import Rule
@@ -27,6 +27,7 @@ from p4delegate.runtime.southbound.writer import Promise
 
 Accepted = Sequence[tuple[Request, Rule]]
 """The requests that the core has carried out, each with its rule."""
+_OTHER_UNIT = {p4i.CounterSpec.BYTES: "packet_count", p4i.CounterSpec.PACKETS: "byte_count"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,11 +51,16 @@ class RuleKeeper:
             await self.meters.set(configs)
 
     async def set_counts(self, counts: Mapping[Rule, p4r.CounterData]) -> None:
-        """Sets some rules' direct counters."""
+        """Sets some rules' direct counters. As on BMv2, a count in another unit stays as it is."""
         real = self.network.switches[self.switch]
-        if self.woven.visible.has_idle_timeout:  # or the hits since the last reading would be lost
-            await self._cells.read(real, self.woven, counts)
-        await self._cells.write(real, self.woven, {r.cell: its for r, its in counts.items()})
+        by_cell = {rule.cell: its for rule, its in counts.items()}
+        kept = _OTHER_UNIT.get(self.woven.visible.counter_unit)
+        # With idle timeouts, the hits since the last reading would otherwise be lost.
+        if kept or self.woven.visible.has_idle_timeout:
+            present = await self._cells.read(real, self.woven, counts)
+            if kept:
+                by_cell = {n: _keeping(kept, present[n], its) for n, its in by_cell.items()}
+        await self._cells.write(real, self.woven, by_cell)
 
     def record(self, accepted: Accepted) -> None:
         """Writes the journal's rows, within a transaction.
@@ -160,3 +166,10 @@ class BatchPromise(Promise):
     def close(self) -> None:
         """Undoes a draft that was not committed."""
         self._drafts.close()
+
+
+def _keeping(field: str, present: p4r.CounterData, written: p4r.CounterData) -> p4r.CounterData:
+    """Returns the written counts, with one field as it is at present."""
+    counts = p4r.CounterData(packet_count=written.packet_count, byte_count=written.byte_count)
+    setattr(counts, field, getattr(present, field))
+    return counts
