@@ -10,10 +10,12 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate.runtime.northbound.passing_through import id_of
 from p4delegate.runtime.persistence.entities import kind_of
+from p4delegate_testbed.network.processes import wait_until
 from tests.support import calls, chain, live
 
 _PACKETS = 24
 _PACKET_OUTS = 6
+_PATIENCE_S = 20
 _COUNTS = "counter_entry", "direct_counter_entry"
 
 
@@ -105,14 +107,13 @@ class RandomClient:
         """Compares all that can be read, some packets, and what the rules have counted."""
         self.compare_contents()
         self.send_packets()
-        self.compare(p4r.Entity(direct_counter_entry={}))
 
     def draw_frame(self):
         """Returns a host of the switch, and a frame that lacks its last eight bytes."""
         return self.hosts[self._rng.randint(1, 4) - 1], self._frame(self._rng) + bytes(40)
 
     def send_packets(self, count=_PACKETS, meanwhile=None):
-        """Compares where packets arrive. `meanwhile` is called over and over while ours travel."""
+        """Compares arrivals and counts. `meanwhile` is called over and over while ours travel."""
         if self.is_saved:
             return
         drawn = (self.draw_frame() for _ in range(count))
@@ -123,17 +124,22 @@ class RandomClient:
         arrivals = sum(len(each.arrivals) for each in expected)
         with live.in_background(meanwhile) if meanwhile else contextlib.nullcontext():
             journeys = self._testbed.send_all(packets, arrivals)
-        for ours, theirs in zip(journeys, expected, strict=True):
-            is_the_same = sorted(ours.arrivals) == sorted(theirs.arrivals)
-            assert is_the_same, (
-                f"on {self.switch}, for {ours.sent.hex()}: {ours.arrivals}, not {theirs.arrivals}"
-            )
+        _until_it_passes(lambda: self._compare_arrivals(journeys, expected))
+        _until_it_passes(lambda: self.compare(p4r.Entity(direct_counter_entry={})))
         self.done["packets"] += len(packets)
         self.done["detoured packets"] += sum(len(each.switches) > 1 for each in journeys)
 
         ours, theirs = self._report_registers()
         assert ours == theirs, f"after a burst, the registers report {ours}, not {theirs}"
         live.eventually(self._packet_outs_agree)
+
+    def _compare_arrivals(self, journeys, expected):
+        for each in self._testbed, self._bare:
+            each.capture.collect()
+        for ours, theirs in zip(journeys, expected, strict=True):
+            assert sorted(ours.arrivals) == sorted(theirs.arrivals), (
+                f"on {self.switch}, for {ours.sent.hex()}: {ours.arrivals}, not {theirs.arrivals}"
+            )
 
     def _report_registers(self):
         """Returns what comes back from both networks for a frame that reads and clears them."""
@@ -201,6 +207,19 @@ class RandomClient:
     def _push_to(self, testbed, address, action, config):
         spec = testbed.switch(self.switch)
         return calls.push(spec[address], action, config, self._election_id, spec["device_id"])
+
+
+def _until_it_passes(check):
+    """On a busy machine, a network may seem quiet while packets are still on their way."""
+
+    def passes():
+        with contextlib.suppress(AssertionError):
+            check()
+            return True
+        return False
+
+    if not wait_until(passes, _PATIENCE_S):
+        check()
 
 
 def _has_a_program(client):

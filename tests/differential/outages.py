@@ -16,6 +16,7 @@ from tests.differential.session import LINKS, SWITCHES, Session
 from tests.support import live
 
 SWITCH_FAULTS = "kill", "restart", "hang", "overrule", "drain"
+_SHARED_SLOWNESS = 10  # four senders, whose packets take more detours, must not fill the queues
 _WRITES = 3  # of each client, while the faults last
 _FRAMES, _BURST, _BURST_S = 96, 8, 0.02
 _CALM_S, _ROUND_S = 0.15, 15  # after the faults, so that a busy machine catches up
@@ -27,8 +28,9 @@ class Outages(Session):
     def run(self, episodes):
         """Each is a list of faults, which all begin before the first ends; or None, to draw one."""
         with self._filled():
+            count = _FRAMES // 2 if self._rig.is_shared else _FRAMES
             self._frames = {
-                client: [client.draw_frame() for _ in range(_FRAMES)] for client in self._clients
+                client: [client.draw_frame() for _ in range(count)] for client in self._clients
             }
             for client in self._clients:
                 client.counts_agree = False
@@ -81,8 +83,15 @@ class Outages(Session):
             watch.finish(faults)
 
     def _wait_for_the_repair(self, traffics):
-        def is_served():
-            return all(traffic.serves_every_frame() for traffic in traffics)
+        def unserved():
+            """Waits for a whole round of frames, however busy the machine is."""
+            firsts = {traffic: traffic.sent for traffic in traffics}
+
+            def missing():
+                return [e for traffic, n in firsts.items() for e in traffic.unserved_since(n)]
+
+            wait_until(lambda: not missing(), _ROUND_S)
+            return [f"{host}: {frame.hex()}" for host, frame in missing()]
 
         def is_repaired():
             for traffic in traffics:
@@ -91,7 +100,7 @@ class Outages(Session):
             is_whole = all(
                 s["state"] == "up" and not s["degraded"] for s in status["switches"].values()
             )
-            return is_whole and not status["cut_links"] and is_served()
+            return is_whole and not status["cut_links"] and not unserved()
 
         def objections():
             try:
@@ -101,11 +110,11 @@ class Outages(Session):
             return [*map(str, verdict.findings), *verdict.left_out]
 
         for traffic in traffics:
-            traffic.pause_s = _CALM_S
+            traffic.pause_s = _CALM_S * len(traffics)
         for name in (fault[1] for fault in self._faults if fault[0] == "drain"):
             self._testbed.drain(name, undo=True)
         is_over = wait_until(lambda: is_repaired() and not objections() and is_repaired(), 60)
-        assert is_over, f"not repaired; served: {is_served()}; the proof has {objections()}"
+        assert is_over, f"not repaired; the proof has {objections()}; lost are {unserved()}"
 
     @contextlib.contextmanager
     def _kill_for_a_while(self, name):
@@ -176,7 +185,7 @@ class _Watch:
         self._counts_before = self._counts(client.ours)
         wires = {host: rig.testbed.wire(host) for host in client.hosts}
         self.traffic = _Traffic(wires, frames, self._state())
-        self.traffic.pause_s *= len(rig.homes)
+        self.traffic.pause_s *= _SHARED_SLOWNESS if rig.is_shared else 1
 
     def write(self):
         """One that is not acknowledged may be in force until the repair, and not after it."""
@@ -204,7 +213,7 @@ class _Watch:
         before = self._counts_before
         client.done.update({"packets": traffic.sent, "packets that arrived": traffic.arrived})
         keeps_counts = {("kill", client.switch), ("restart", client.switch)}.isdisjoint(faults)
-        rounds = traffic.sent // _FRAMES + 1
+        rounds = traffic.sent // len(self._frames) + 1
         for rule, count in self._counts(client.ours).items():
             most = before[rule] + rounds * max(counts[rule] for _, counts in traffic.states)
             least = before[rule] * (keeps_counts and rule[0] != self._table)
@@ -283,25 +292,23 @@ class _Traffic:
     def check(self):
         for serial, host, frame in self._arrivals[self.arrived :]:
             states = [*self.states[self._state_at_sending[serial] :], *self._unacknowledged]
-            right = set().union(*(outcomes[serial % _FRAMES] for outcomes, _ in states))
+            right = set().union(*(outcomes[serial % len(self._frames)] for outcomes, _ in states))
             assert (host, frame) in right, f"a wrong packet at {host}: {frame.hex()}, not {right}"
             assert serial not in self._seen, f"a packet came twice: {frame.hex()}"
             self._seen.add(serial)
             self.arrived += 1
 
-    def serves_every_frame(self):
-        """Each that the bare switch lets through arrives again, however busy the machine is."""
-        first, (outcomes, _) = self.sent, self.states[self._current]
+    def unserved_since(self, first):
+        """Returns the frames that the bare switch lets through, and that have not arrived again."""
+        outcomes, _ = self.states[self._current]
         wanted = {(number, *each) for number, its in enumerate(outcomes) for each in its}
-
-        def have_arrived():
-            return wanted <= {(n % _FRAMES, *rest) for n, *rest in self._arrivals[:] if n >= first}
-
-        return wait_until(have_arrived, _ROUND_S)
+        count = len(self._frames)
+        arrived = {(n % count, *rest) for n, *rest in self._arrivals[:] if n >= first}
+        return [self._frames[number] for number, *_ in wanted - arrived]
 
     def _step(self):
         for _ in range(_BURST):
-            host, frame = self._frames[self.sent % _FRAMES]
+            host, frame = self._frames[self.sent % len(self._frames)]
             self._state_at_sending.append(self._current)
             self._wires[host].send(frame + self.sent.to_bytes(8, "big"))
             self.sent += 1

@@ -70,7 +70,7 @@ class Capture:
 
         It is patient until `expected` copies have reached hosts: by default, one for each frame.
         """
-        self._collect()
+        self.collect()
         self._journeys = {frame[-TAG_BYTES:]: Journey(frame) for _, frame in frames}
         if len(self._journeys) < len(frames):
             raise ValueError(f"frames must differ in their last {TAG_BYTES} bytes")
@@ -89,7 +89,7 @@ class Capture:
         deadline = time.monotonic() + quiet_s
         while not suffice(self._arrivals) and (left := deadline - time.monotonic()) > 0:
             select.select([self._links, *self._hosts.values()], [], [], left)
-            if self._collect():
+            if self.collect():
                 deadline = time.monotonic() + quiet_s
 
     def _journey_of(self, frame: bytes) -> Journey | None:
@@ -102,8 +102,8 @@ class Capture:
         is_probe = journey and frame != journey.sent and looks_like_a_probe(frame)
         return None if is_reply or is_probe else journey
 
-    def _collect(self) -> bool:
-        """True if any journey got further."""
+    def collect(self) -> bool:
+        """Adds the waiting frames to the last journeys. Returns whether any got further."""
         progress = False
         for frame, interface, is_outgoing in waiting_frames(self._links):
             journey = self._journey_of(frame)
