@@ -37,13 +37,15 @@ _PACKETS_BESIDE_WRITES = 100
 class Rig:
     """p4delegate and bare switches, for one session after another."""
 
-    def __init__(self, start, planner="none", command=None, capacity=CAPACITY, **settings):
+    def __init__(
+        self, start, planner="none", command=None, capacity=CAPACITY, clients=4, **settings
+    ):
         """`start` starts a testbed. `command` is what the controller is restarted with.
 
-        If the settings share a table, every switch has a client. Otherwise only s1 has.
+        If the settings share a table, so many switches have `clients`. Otherwise only s1 has.
         """
         self.is_shared = "share" in settings
-        self.homes = SWITCHES if self.is_shared else SWITCHES[:1]
+        self.homes = SWITCHES[: clients if self.is_shared else 1]
         settings["planner"] = planner
         self.testbed = start(_network(self.homes, LINKS), capacity=capacity, settings=settings)
         self.bare = start(_network(self.homes, ()), controller=False)

@@ -14,7 +14,7 @@ from tests.differential.programs import (
     written,
 )
 from tests.differential.session import INTENDED, Rig, Session
-from tests.support import live
+from tests.support import chain, live
 
 
 @pytest.fixture(scope="module")
@@ -60,13 +60,14 @@ def test_in_overlapping_faults_no_packet_goes_wrong(start):
 
 def test_each_member_of_shared_tables_sees_what_it_sees_on_a_bare_switch(start):
     """The program has tables of every match kind, an action profile, counters and meters."""
-    rig = Rig(start, **sharing_for("chain"))
+    rig = Rig(start, clients=2, **sharing_for("chain"))
     session = Session(rig, partial(written, "chain"), seed=1)
 
     session.run(operations=60, kills=0)
 
     assert session.done["detoured packets"]
     assert session.done["packets beside writes"]
+    assert all(rig.testbed.classes("s2", table) for table in chain.NAMED["delegate"])
 
 
 @pytest.mark.long
