@@ -173,6 +173,28 @@ def test_a_rule_that_one_batch_deletes_and_inserts_again_outlasts_a_restart(star
 
 
 @pytest.mark.long
+def test_a_class_table_that_is_too_small_for_the_journal_is_named_and_loses_no_rule(start):
+    testbed = start(ring(), capacity=25, settings=SHARING)
+    applications = Applications(testbed)
+    applications.load()
+    controller = faults.ControllerProcess(testbed)
+    path = testbed.directory / controller.config
+    config = json.loads(path.read_text())
+
+    path.write_text(json.dumps(config | {"classes": 2}))
+    controller.kill()
+    refused = live.run_cli("controller", path, timeout=120)
+    assert refused.returncode == 1
+    assert 'raise the setting "classes"' in refused.stderr
+    assert "Traceback" not in refused.stderr
+    path.write_text(json.dumps(config | {"classes": 20}))
+    controller.start()
+
+    live.wait_until_whole(testbed)
+    applications.check_packets()
+
+
+@pytest.mark.long
 def test_sharing_can_be_turned_on_and_off_over_a_journal_with_rules(start):
     testbed = start(ring(), capacity=70, settings={"period_s": 0.25})
     applications = Applications(testbed)

@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from p4delegate.errors import RunError
 from p4delegate.from_settings import core_options, delegated_table, fabric_of
 from p4delegate.model.fabric import Link
 from p4delegate.p4runtime.status import P4Error
@@ -20,6 +21,7 @@ from p4delegate.runtime.southbound.network import LiveNetwork
 from p4delegate.runtime.southbound.probes import DetourError
 from p4delegate.runtime.southbound.real_switch import OVERRULED, SwitchError
 from p4delegate.runtime.southbound.refusals import (
+    ClassTableError,
     FullTableError,
     GuestsRefusedError,
     RejectionError,
@@ -92,6 +94,8 @@ class Reconciler:
         try:
             await repair.run(self.has_begun.set)
         except P4Error as error:
+            if isinstance(error, ClassTableError) and not self.has_begun.is_set():
+                raise RunError(error.message) from None  # no further attempt could succeed
             suspects.reported |= suspects.taken_up
             suspects.report((), error)
             return False

@@ -26,6 +26,14 @@ class FullTableError(SwitchError):
         self.table = table
 
 
+class ClassTableError(SwitchError):
+    """A shared table's acknowledged rules need more classes than a switch has room for."""
+
+    def __init__(self, switch: str, table: str) -> None:
+        cause = f"the class table of {table} is too small for the rules"
+        super().__init__(switch, f'{cause}; raise the setting "classes", and start again')
+
+
 class GuestsRefusedError(SwitchError):
     """A switch takes no entry of another switch, not even the plainest."""
 
@@ -79,6 +87,9 @@ async def diagnose(
             return GuestsRefusedError(real.name, f"it takes no guests: {verdicts[0][2].message}")
         by_rule = {rule_id: error for _, rule_id, error in verdicts}
         return RejectionError(real.name, by_rule, is_about_guests=is_about_guests)
+    inserts = (write for write, _, e in refused if write.op is Op.INSERT and e.code in _MAYBE_FULL)
+    if any(isinstance(write, ClassWrite) for write in inserts):
+        return ClassTableError(real.name, table.visible.name)
     if refused:
         return SwitchError(real.name, f"it rejected a write: {refused[0][2].message}")
     return None
