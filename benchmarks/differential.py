@@ -72,7 +72,7 @@ def shared_trials(part):
             yield f"shared {name}", partial(trial, *work, **sharing_for(name), **varied(seed))
     elif part == "shared_drawn":
         for seed in range(SEED, SEED + SHARED_PROGRAMS):
-            work = Session, partial(drawn, seed, is_shared=True, **keys_for(seed)), seed, (400, 1)
+            work = Session, partial(drawn, seed, is_shared=True, **keys_for(seed)), seed, (400, 3)
             yield f"shared program {seed}", partial(trial, *work, **DRAWN_SHARING, **varied(seed))
     elif part == "shared_outages":
         for seed in range(SEED, SEED + SHARED_OUTAGE_PROGRAMS):

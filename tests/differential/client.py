@@ -1,6 +1,7 @@
 """One switch's random application, which sends all it does to a bare switch too."""
 
 import contextlib
+from collections import Counter
 
 import pytest
 from finsy.proto import p4r
@@ -13,7 +14,7 @@ from p4delegate.runtime.persistence.entities import kind_of
 from p4delegate_testbed.network.processes import wait_until
 from tests.support import calls, chain, live
 
-_PACKETS = 24
+BURST = 24  # packets; with their clones, they fit into the 64 places of a queue of BMv2's
 _PACKET_OUTS = 6
 _PATIENCE_S = 20
 _COUNTS = "counter_entry", "direct_counter_entry"
@@ -65,6 +66,22 @@ class RandomClient:
             self.done["acknowledged writes"] += code is StatusCode.OK
         return len(updates)
 
+    def write_until_the_controller_dies(self):
+        """Writes entries one by one, and returns the update that got no answer."""
+        while True:
+            update = self.requests.entries()[0]
+            try:
+                self.write([update])
+            except P4Error:
+                return update
+
+    def repeat(self, update):
+        """Sends an update again. Whether or not it has taken effect, it then has done so once."""
+        (error,) = self.ours.write([update])
+        if _code(error) is not StatusCode.RESOURCE_EXHAUSTED:
+            self.theirs.write([update])
+        self.done["writes cut short"] += 1
+
     def read(self):
         """Compares the answers to a random query."""
         self.compare(self.requests.read())
@@ -112,11 +129,11 @@ class RandomClient:
         """Returns a host of the switch, and a frame that lacks its last eight bytes."""
         return self.hosts[self._rng.randint(1, 4) - 1], self._frame(self._rng) + bytes(40)
 
-    def send_packets(self, count=_PACKETS, meanwhile=None):
+    def send_packets(self, meanwhile=None):
         """Compares arrivals and counts. `meanwhile` is called over and over while ours travel."""
         if self.is_saved:
             return
-        drawn = (self.draw_frame() for _ in range(count))
+        drawn = (self.draw_frame() for _ in range(BURST))
         packets = [(host, frame + self._rng.randbytes(8)) for host, frame in drawn]
         self._send_packet_outs()
         self._report_registers()  # a restart may have cleared only ours
@@ -127,6 +144,7 @@ class RandomClient:
         _until_it_passes(lambda: self._compare_arrivals(journeys, expected))
         _until_it_passes(lambda: self.compare(p4r.Entity(direct_counter_entry={})))
         self.done["packets"] += len(packets)
+        self.done["packets beside writes"] += len(packets) if meanwhile else 0
         self.done["detoured packets"] += sum(len(each.switches) > 1 for each in journeys)
 
         ours, theirs = self._report_registers()
@@ -137,8 +155,10 @@ class RandomClient:
         for each in self._testbed, self._bare:
             each.capture.collect()
         for ours, theirs in zip(journeys, expected, strict=True):
-            assert sorted(ours.arrivals) == sorted(theirs.arrivals), (
-                f"on {self.switch}, for {ours.sent.hex()}: {ours.arrivals}, not {theirs.arrivals}"
+            came, due = (Counter((h, f.hex()) for h, f in j.arrivals) for j in (ours, theirs))
+            assert came == due, (
+                f"on {self.switch}, for {ours.sent.hex()}: has {[*(came - due).elements()]},"
+                f" and lacks {[*(due - came).elements()]}"
             )
 
     def _report_registers(self):

@@ -12,6 +12,7 @@ from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.packets.wire import waiting_frames
+from tests.differential.client import BURST
 from tests.differential.session import LINKS, SWITCHES, Session
 from tests.support import live
 
@@ -59,6 +60,7 @@ class Outages(Session):
         """Only one table is written, so a packet meets the rules as they were at one moment."""
         rng = self._rng
         self._faults = faults
+        self._has_crashed = False
         table = rng.choice(self._config.p4info.tables).preamble.id
         watches = [
             _Watch(self._rig, client, frames, table) for client, frames in self._frames.items()
@@ -71,16 +73,26 @@ class Outages(Session):
                 endings.append(whatever_happens.enter_context(contextlib.ExitStack()))
                 endings[-1].enter_context(getattr(self, f"_{kind}_for_a_while")(*names))
                 time.sleep(rng.choice(_PAUSES_S))
-            if (rng.random() < 0.5 or self._rig.is_shared) and ("crash",) not in faults:
-                for watch in self._turns.sample(watches * _WRITES, len(watches) * _WRITES):
-                    watch.write()
+                self._write_if_shared(watches)
+            if rng.random() < 0.5 and ("crash",) not in faults:
+                self._write_in_turns(watches * _WRITES)
             time.sleep(rng.choice(_HOLDS_S))
             for ending in rng.sample(endings, len(endings)):
                 ending.close()
                 time.sleep(rng.choice(_PAUSES_S))
+                self._write_if_shared(watches)
             self._wait_for_the_repair([watch.traffic for watch in watches])
         for watch in watches:
             watch.finish(faults)
+
+    def _write_if_shared(self, watches):
+        """Has each member write once, between the beginnings and the ends of the faults."""
+        if self._rig.is_shared and not self._has_crashed:
+            self._write_in_turns(watches)
+
+    def _write_in_turns(self, watches):
+        for watch in self._turns.sample(watches, len(watches)):
+            watch.write()
 
     def _wait_for_the_repair(self, traffics):
         def unserved():
@@ -164,8 +176,10 @@ class Outages(Session):
         for client in self._clients:
             client.disconnect()
         self._rig.controller.kill()
+        self._has_crashed = True
         yield
         self._rig.controller.start(self._rig.command)
+        self._has_crashed = False
         for client in self._clients:
             client.connect()
 
@@ -193,6 +207,8 @@ class _Watch:
         update = client.requests.entry_of(self._table)
         (error,) = client.ours.write([update])
         code = error.code if error else StatusCode.OK
+        client.done["writes during faults"] += 1
+        client.done["unavailable"] += code is StatusCode.UNAVAILABLE
         if code is StatusCode.RESOURCE_EXHAUSTED:
             return
         undo = self._undoing(update)
@@ -228,7 +244,8 @@ class _Watch:
         tagged = [
             (host, frame + n.to_bytes(8, "big")) for n, (host, frame) in enumerate(self._frames)
         ]
-        journeys = self._bare.send_all(tagged, expected=0)
+        bursts = (tagged[start : start + BURST] for start in range(0, len(tagged), BURST))
+        journeys = [each for burst in bursts for each in self._bare.send_all(burst, expected=0)]
         outcomes = [{(host, frame[:-8]) for host, frame in each.arrivals} for each in journeys]
         return outcomes, self._counts(self._client.theirs) - before
 

@@ -2,7 +2,9 @@
 
 import contextlib
 import random
+import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 from p4delegate_testbed.topology.tutorials import from_tutorials
 from tests.differential.client import RandomClient
@@ -31,7 +33,8 @@ INTENDED = {
 """The reference's table of differences from BMv2, each with what this test does about it."""
 
 _HOSTS = 4  # on each switch that has a client; rules send to these ports
-_PACKETS_BESIDE_WRITES = 100
+_BURSTS_BESIDE_WRITES = 3
+_WRITING_S = 0.3  # the longest that members write before a kill
 
 
 class Rig:
@@ -160,17 +163,21 @@ class Session:
             client = self._turns.choice(others)
             self.done["updates beside packets"] += client.write(client.requests.entries())
 
-        sender.send_packets(_PACKETS_BESIDE_WRITES, meanwhile=write)
-        self.done["packets beside writes"] += _PACKETS_BESIDE_WRITES * (not sender.is_saved)
+        for _ in range(_BURSTS_BESIDE_WRITES):
+            sender.send_packets(meanwhile=write)
 
     def _act_on_the_pipeline(self, client):
         client.act_on_the_pipeline()
         self._compare_everything()
 
     def _kill(self, *, with_a_switch):
+        writers = self._clients if self._rig.is_shared else []
+        with ThreadPoolExecutor(len(self._clients)) as pool:
+            writing = {each: pool.submit(each.write_until_the_controller_dies) for each in writers}
+            time.sleep(self._turns.uniform(0, _WRITING_S) if writers else 0)
+            self._rig.controller.kill()
         for client in self._clients:
             client.disconnect()
-        self._rig.controller.kill()
         self._rig.controller.start(self._rig.command)
         if with_a_switch:
             name = self._rng.choice(["s1", "s1", "s2", "s3"])
@@ -180,5 +187,8 @@ class Session:
         live.wait_until_whole(self._testbed)
         for client in self._clients:
             client.connect()
+        self._verify()
+        for client, unanswered in writing.items():
+            client.repeat(unanswered.result())
         self.done.update({"kills": 1, "switch restarts": int(with_a_switch)})
         self._compare_everything()
