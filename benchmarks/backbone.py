@@ -27,7 +27,7 @@ PARTS = os.environ.get("PARTS", "in_turn,at_once,copies,updates").split(",")
 SMALL, LARGE = 2400, 4000
 SAMPLED_ROUTES = 150  # of each router; each gives five packets
 VICTIM = os.environ.get("VICTIM", "kans")
-UPDATES = int(os.environ.get("UPDATES", "2000"))
+UPDATES = int(os.environ.get("UPDATES", "600"))
 """How many of the trace's updates each router gets."""
 
 

@@ -15,7 +15,7 @@ from benchmarks import _internet2 as internet2
 from benchmarks._shared import TARGET
 from p4delegate_testbed.packets.wire import waiting_frames
 
-SIZES = [int(each) for each in os.environ.get("SIZES", "1900,2400,3200,4000,8000,17000").split(",")]
+SIZES = [int(each) for each in os.environ.get("SIZES", "1900,2400,4000,8000,17000").split(",")]
 ROUTERS = os.environ.get("ROUTERS", "newy,kans,seat").split(",")
 ZIPF = 1.1
 LEARNT, MEASURED = 30_000, 2000  # packets of each router

@@ -24,6 +24,7 @@ from p4delegate.pipeline.tags import tag_of
 from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.packets.wire import waiting_frames
 from p4delegate_testbed.topology.tutorials import from_tutorials
+from tests.support import warm_starts
 
 P4DELEGATE = [sys.executable, "-m", "p4delegate_testbed"]
 HIGHEST_ELECTION_ID = 2**100
@@ -31,7 +32,10 @@ DIRECTORY = "detour_directory_flows"
 
 
 def run_cli(*arguments, **options):
+    """In a test, a command starts warm unless it needs more options than `cwd`."""
     command = [*P4DELEGATE, *map(str, arguments)]
+    if "PYTEST_CURRENT_TEST" in os.environ and options.keys() <= {"cwd"}:
+        return warm_starts.run(command[2:], **options)
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
