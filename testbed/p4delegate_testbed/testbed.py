@@ -261,8 +261,19 @@ class Testbed(RunningController):
                 raise RunError(_LACKS["thrift"] if lacks else f"{switch} is not running") from None
 
     def read_register(self, switch: str, name: str) -> list[int]:
-        """Of a wider register, Thrift gives the lowest 64 bits."""
-        return [each % 2**64 for each in self.call_switch(switch, "bm_register_read_all", name)]
+        """Returns its cells. The name may leave out the controls that the register is in.
+
+        Of a wider register, Thrift gives the lowest 64 bits.
+        """
+        with self.client(switch, election_id=None, direct=True) as client:
+            known = [each.preamble.name for each in client.p4info.registers]
+        meant = [name] if name in known else [each for each in known if each.endswith(f".{name}")]
+        if len(meant) != 1:
+            cause = "several registers" if meant else "no register"
+            raise InputError(
+                f"{switch} has {cause} called {name}; it has {', '.join(known) or 'none'}"
+            )
+        return [each % 2**64 for each in self.call_switch(switch, "bm_register_read_all", *meant)]
 
     def load(
         self,

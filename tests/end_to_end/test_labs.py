@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from p4delegate.errors import InputError
 from p4delegate.p4runtime.status import P4Error
 from p4delegate_testbed.client import Client
 from tests.support import live
@@ -46,6 +47,9 @@ def test_each_switch_runs_its_own_program_and_takes_every_kind_of_command(start,
         assert len(client.entries("ranges")) == 1
     (cells,) = testbed.p4info("s1").registers
     assert (testbed.read_register("s1", cells.preamble.name), testbed.warnings) == ([0, 0, 1], [])
+    assert testbed.read_register("s1", "cells") == [0, 0, 1]
+    with pytest.raises(InputError, match=r"no register called cell; it has Arrive\.cells"):
+        testbed.read_register("s1", "cell")
 
 
 def test_p4utils_hosts_have_their_interfaces_names_and_sysfs_and_the_graph_is_lent(start, tmp_path):

@@ -8,6 +8,7 @@ from p4delegate_testbed.simulation.scenarios.generator import generate
 from p4delegate_testbed.simulation.scenarios.parameters import Parameters
 from p4delegate_testbed.simulation.scenarios.scenario import write_scenario
 from p4delegate_testbed.simulation.simulator import Method, Simulation
+from tests.support import small
 from tests.support.live import run_cli
 
 SHAPE = {"switches": 3, "hosts": 9, "hotspots": 1, "hotspot_intensity": 3, "inter_switch_ratio": 40}
@@ -45,3 +46,17 @@ def test_a_live_replay_agrees_with_the_strict_simulation(target, tmp_path):
         len(simulated.refused_flows), abs=0.02 * live["rules"]
     )
     assert live["peak_table_use"] == pytest.approx(peaks, abs=2)
+
+
+@pytest.mark.long
+def test_a_replay_on_another_program_names_the_cause(start, tmp_path):
+    scenario = generate(Parameters(seed=2, flows=200, iat_scale=60, **SHAPE))
+    write_scenario(scenario, tmp_path)
+    testbed = start(scenario.topology)
+    with testbed.client("s1") as client:
+        client.set_pipeline(small.program("decap"))
+
+    result = run_cli("replay", tmp_path, "--dir", testbed.directory)
+
+    assert result.returncode == 2
+    assert "runs a program of its own" in result.stderr

@@ -14,6 +14,7 @@ from p4delegate.model.match import Match
 from p4delegate.p4runtime import messages
 from p4delegate.p4runtime.status import Code
 from p4delegate.pipeline.built_in_frames import frame_for
+from p4delegate.pipeline.program import Program
 from p4delegate_testbed.client import Client
 from p4delegate_testbed.simulation.scenarios.demand import LAYOUT, Demand
 from p4delegate_testbed.testbed import Testbed
@@ -40,6 +41,13 @@ class Replay:
             raise InputError(
                 f"the testbed in {testbed.directory} has another topology than the scenario"
             )
+        for name in demand.rules:
+            with testbed.client(name, election_id=None) as client:
+                if not Program.built_in().is_described_by(client.p4info):
+                    raise InputError(
+                        f"{name} in {testbed.directory} runs a program of its own, and a scenario's"
+                        " rules are for the built-in one; use another --dir"
+                    )
         self._testbed = testbed
         self._demand = demand
         self._keys = {name: demand.keys(name) for name in demand.rules}
