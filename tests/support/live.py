@@ -224,32 +224,34 @@ class Traffic:
         self.received = Counter()
         self._flows = some_flows
         self._wires = {host: testbed.wire(host) for host in testbed.topology.hosts}
-        self._count = self._outstanding = 0
+        self._count = 0
+        self._outstanding = set()
+        """The packets that count against the window. One that comes late must not widen it."""
 
     @contextlib.contextmanager
     def running(self):
         with in_background(self._step):
             yield self
-        while self._receive(timeout_s=2 if self._outstanding > 0 else 0.1):
+        while self._receive(timeout_s=2 if self.sent - self.received else 0.1):
             pass
         for wire in self._wires.values():
             wire.close()
 
     def _step(self):
-        while self._outstanding < self.WINDOW:
+        while len(self._outstanding) < self.WINDOW:
             flow = self._flows[self._count % len(self._flows)]
             self._count += 1
-            self._outstanding += 1
+            self._outstanding.add(flow.packet(self._count)[-8:])
             self._wires[flow.sender].send(flow.packet(self._count))
             self.sent[flow.receiver, flow.packet(self._count)] += 1
         time.sleep(0.005)  # leaves the switches some of the processor
         if not self._receive(self._lost_after_s):
-            self._outstanding = 0  # lost, which the totals will show
+            self._outstanding.clear()  # lost, which the totals will show
 
     def _receive(self, timeout_s):
         ready = select.select(self._wires.values(), [], [], timeout_s)[0]
         for host, wire in self._wires.items():
             for captured in waiting_frames(wire):
                 self.received[host, captured.frame] += 1
-                self._outstanding -= 1
+                self._outstanding.discard(captured.frame[-8:])
         return ready

@@ -24,7 +24,7 @@ from p4delegate_testbed.switch.pipeline import Pipeline
 from p4delegate_testbed.switch.program_api import ProgramApi
 from p4delegate_testbed.switch.watching import LoggedPipeline
 
-_FRAMES_PER_TURN = 64  # so that a busy port starves neither the others nor the server
+_FRAMES_PER_TURN = 8  # so that busy ports do not starve the server, whose calls take several turns
 _TICK_S = 0.1  # the precision of digests' timeouts, as on BMv2
 _TICKS_PER_IDLE_SWEEP = 10
 _SIOCGIFFLAGS, _IFF_RUNNING = 0x8913, 0x40
