@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -67,11 +67,16 @@ class Sheet:
         return values
 
 
-def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
-    """Reads a file whose header names the `required` columns. Empty rows are passed over."""
+def read_sheet(
+    path: Path, required: Sequence[str], synonyms: Mapping[str, str] | None = None
+) -> Sheet:
+    """Reads a file whose header names the `required` columns. Empty rows are passed over.
+
+    `synonyms` has the usual name for each other name that a column may have.
+    """
     lines = (line + "\n" for _, line in numbered_lines(read_text(path), path))
     first_lines = list(islice(lines, _LINES_BEFORE_HEADER))
-    start, delimiter, names = _find_header(path, first_lines, required)
+    start, delimiter, names = _find_header(path, first_lines, required, synonyms or {})
     columns: dict[str, list[str]] = {name or f"#{n}": [] for n, name in enumerate(names, 1)}
     titles = [_cells_of(line, delimiter) for line in first_lines[:start]]
     sheet = Sheet(path, [], columns, delimiter, [], titles)
@@ -114,13 +119,14 @@ def from_cell(cell: str) -> str:
 
 
 def _find_header(
-    path: Path, lines: list[str], required: Sequence[str]
+    path: Path, lines: list[str], required: Sequence[str], synonyms: Mapping[str, str]
 ) -> tuple[int, str, list[str]]:
     fewest_missing = list(required)
     for start, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         for delimiter in _DELIMITERS:
             cells = _cells_of(line, delimiter)
             names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
+            names = [synonyms.get(name, name) for name in names]
             missing = [name for name in required if name not in names]
             if not missing:
                 for name in filter(lambda name: name and names.count(name) > 1, names):

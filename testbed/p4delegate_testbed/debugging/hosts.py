@@ -7,6 +7,7 @@ from p4delegate.errors import InputError
 from p4delegate.model.match import Match
 from p4delegate.p4runtime.notation import parse_match
 from p4delegate.pipeline import built_in_frames as frames
+from p4delegate_testbed.packets.traffic_files import next_hop
 from p4delegate_testbed.switch.dataplane.hashes import checksum16
 from p4delegate_testbed.topology.model import Host
 
@@ -50,11 +51,5 @@ def objection(host: Host, frame: bytes, sent: bytes) -> str | None:
 
 def _next_hop(sender: Host, receiver: Host) -> str:
     """Where the sender has no static ARP entry, the receiver's own MAC address stands in."""
-    address, own = ipaddress.IPv4Address(receiver.address), ipaddress.IPv4Interface(sender.ip)
-    routes = {ipaddress.IPv4Network(n): via for n, via in sender.routes.items()} | {
-        own.network: None
-    }
-    best = max(
-        (each for each in routes if address in each), key=lambda n: n.prefixlen, default=own.network
-    )
-    return sender.neighbours.get(routes[best] or receiver.address, receiver.mac)
+    gateway = next_hop(sender, ipaddress.ip_address(receiver.address))
+    return sender.neighbours.get(gateway, receiver.mac)
