@@ -10,10 +10,11 @@ from p4delegate.files import as_path, read_bytes, read_text
 from p4delegate_testbed.labs.compiling import compiled_programs_in, split_includes
 from p4delegate_testbed.topology.loading import SHIPPED, load_topology
 from p4delegate_testbed.topology.model import Switch, Topology
+from p4delegate_testbed.topology.p4utils.script import is_network_script
 from p4delegate_testbed.topology.tutorials import find_named
 
 _SOLUTION = "solution"
-_BUILDS_A_NETWORK = re.compile(rb"NetworkAPI\(|from mininet")
+_USES_MININET = re.compile(rb"from mininet|import mininet")
 _TOPOLOGIES = "p4app.json", "p4app*.json", "topology.json", "*topo*.json", "*/topology.json"
 """The first that fits counts. p4-utils leaves a `topology.json` of its own beside its file."""
 
@@ -46,9 +47,19 @@ def is_a_lab(folder: Path) -> bool:
 
 
 def topologies_in(folder: Path) -> list[Path]:
+    """Returns the files that could be a lab's topology, without executing any."""
     if (named := _make_variable(folder, "TOPO")) and (folder / named).is_file():
         return [folder / named]
-    return next(filter(None, (sorted(folder.glob(pattern)) for pattern in _TOPOLOGIES)), [])
+    files = next(filter(None, (sorted(folder.glob(pattern)) for pattern in _TOPOLOGIES)), [])
+    if any(each.name.startswith("p4app") for each in files):
+        return files
+    scripts = list(filter(is_network_script, sorted(folder.glob("*.py"))))
+    if folder / "network.py" in scripts:
+        scripts = [folder / "network.py"]
+    # A graph beside a script is what p4-utils saved of an earlier run, so it may be out of date.
+    if scripts and all(b'"nodes"' in read_bytes(each) for each in files):
+        return scripts
+    return files
 
 
 def sources_in(folder: Path) -> list[Path]:
@@ -110,17 +121,15 @@ def _with_solutions(lab: Topology, solutions: Path) -> Topology:
 
 def _topology_in(folder: Path) -> Path:
     if not (found := topologies_in(folder)):
-        scripts = [
-            p.name for p in sorted(folder.glob("*.py")) if _BUILDS_A_NETWORK.search(read_bytes(p))
-        ]
-        cause = (
-            f"{scripts[0]} builds its network in Python, which is not run here, and "
-            if scripts
-            else ""
-        )
-        raise InputError(
-            f"{folder}: {cause}it has no topology.json or p4app.json; name one with --topology"
-        )
+        cause = "it has no topology.json, p4app.json or network.py for p4-utils"
+        for script in sorted(folder.glob("*.py")):
+            if _USES_MININET.search(read_bytes(script)):
+                cause = (
+                    f"{script.name} uses Mininet's own API, which is not read"
+                )
+        if (folder / "lab.conf").is_file():
+            cause = "it is a lab for Kathará, whose lab.conf is not read"
+        raise InputError(f"{folder}: {cause}; write a topology, or name one with --topology")
     return _only_one(folder, found, "topologies", "--topology")
 
 

@@ -8,6 +8,7 @@ from p4delegate.errors import InputError
 from p4delegate.files import read_json, read_text, validate, with_plain_keys
 from p4delegate.formats import TOPOLOGIES, Format, format_of, unknown_format
 from p4delegate_testbed.topology.model import Topology
+from p4delegate_testbed.topology.p4utils.script import from_script, is_network_script
 from p4delegate_testbed.topology.tutorials import TableChoice, from_tutorials
 
 SHIPPED = Path(__file__).parent.parent / "topologies"
@@ -24,6 +25,8 @@ def load_topology(name: str | Path) -> Topology:
             return topology
         built_in = ", ".join([*shipped, *EXAMPLES])
         raise InputError(f"{name}: no such file; the built-in topologies are {built_in}")
+    if is_network_script(path):
+        return from_script(path)
     form = format_of(text := read_text(path))
     if form is Format.JSON:
         data = read_json(path)

@@ -4,10 +4,10 @@ import ipaddress
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from p4delegate.files import whole_number
 from p4delegate_testbed.topology.interfaces import LONGEST_NAME
 from p4delegate_testbed.topology.model import HOST_INTERFACE, Labels
-from p4delegate_testbed.topology.p4utils.app_file import App, AppLink, free_numbers
+from p4delegate_testbed.topology.p4utils.app_file import App, AppLink
+from p4delegate_testbed.topology.p4utils.strategies import address_between_switches, assign_hosts
 from p4delegate_testbed.topology.sketch import Json, mac_of
 
 
@@ -26,21 +26,28 @@ class _Attachment:
 
 class Addresses:
     def __init__(
-        self, app: App, switches: dict[str, Json], links: list[AppLink], unused: list[str]
+        self,
+        app: App,
+        switches: dict[str, Json],
+        links: list[AppLink],
+        unused: list[str],
+        ip_base: str,
     ) -> None:
         self._app, self._network, self._switches, self._unused = app, app.topology, switches, unused
         self._attached = dict(each for link in links for each in self._attachments(link))
         if app.strategy != "manual":
             self._assign()
         taken = {each.ip.partition("/")[0] for each in self._attached.values() if each.ip}
-        everyone = ipaddress.ip_network("10.0.0.0/8").hosts()
-        free = (f"{ip}/8" for ip in everyone if str(ip) not in taken)
+        base = ipaddress.ip_network(ip_base)
+        free = (f"{ip}/{base.prefixlen}" for ip in base.hosts() if str(ip) not in taken)
         for name, host in self._attached.items():
             if host.ip == "auto":
                 raise ValueError(
                     f"topology.hosts.{name}.ip: there is no DHCP here; give an address"
                 )
-            host.ip = host.ip or next(free)
+            host.ip = host.ip or next(free, None)
+            if not host.ip:
+                raise ValueError(f"{base} has no address left for {name}; give a wider IP base")
             if app.is_old:
                 _complete_as_before_2021(host)
             host.mac = host.mac or mac_of(host.ip)
@@ -75,7 +82,7 @@ class Addresses:
                 macs[name], ips[name] = host.switch_mac, host.switch_ip
             elif self._app.strategy in ("l3", "mixed") and name in self._switches:
                 first, second = (self._switches[end]["device_id"] for end in ends)
-                ips[name] = f"20.{first}.{second}.{side}/24"
+                ips[name] = address_between_switches(first, second, side)
         return Labels(link.options.get("weight", 1), macs, ips)
 
     def _attachments(self, link: AppLink) -> Iterator[tuple[str, _Attachment]]:
@@ -97,22 +104,19 @@ class Addresses:
             yield name, _Attachment(other, *(each and str(each).strip() for each in values))
 
     def _assign(self) -> None:
-        """Host hN has the number N. Others get the first that is free, in the order of the file."""
+        """Gives the hosts the addresses of the strategy, in the order of the file."""
         strategy, specs = self._app.strategy, self._network.hosts
         hosts = {name: self._attached[name] for name in specs if name in self._attached}
         hosts = {name: host for name, host in hosts.items() if host.switch in self._switches}
-        numbers = {h: n for h in hosts if h[:1] == "h" and (n := whole_number(h[1:])) is not None}
-        for name, host in hosts.items():
-            if name not in numbers:
-                rivals = (n for n in numbers if strategy == "l2" or hosts[n].switch == host.switch)
-                numbers[name] = next(free_numbers(numbers[rival] for rival in rivals))
+        ids = (int(str(self._switches[host.switch]["device_id"])) for host in hosts.values())
+        addresses = assign_hosts(strategy, list(zip(hosts, ids, strict=True)))
+        for (name, host), (ip, gateway) in zip(hosts.items(), addresses, strict=True):
             own = {} if self._app.is_old else specs[name]
             if "ip" in own:
                 continue
             if host.ip:
                 self._unused.append(f"the address of {name}, since {strategy} assigns one,")
-            switch = int(str(self._switches[host.switch]["device_id"]))
-            host.ip, gateway = _address(strategy, switch, numbers[name])
+            host.ip = ip
             try:
                 host.mac, host.switch_mac = (
                     own.get("mac") or mac_of(host.ip),
@@ -138,16 +142,6 @@ class Addresses:
         for each in hosts if default.get("auto_arp_tables", True) else ():
             if each is not host and (its := ipaddress.IPv4Interface(str(each.ip))).network == own:
                 yield f"arp -s {its.ip} {each.mac}"
-
-
-def _address(strategy: str, switch: int, number: int) -> tuple[str, str | None]:
-    """With its gateway."""
-    if strategy == "l2":
-        return f"10.0.{number >> 8}.{number & 255}/16", None
-    if strategy == "mixed":
-        subnet = f"10.{switch >> 8}.{switch & 255}"
-        return f"{subnet}.{number}/24", f"{subnet}.254"
-    return f"10.{switch}.{number}.2/24", f"10.{switch}.{number}.1"
 
 
 def _complete_as_before_2021(host: _Attachment) -> None:

@@ -9,6 +9,8 @@ from p4delegate.settings import Lenient
 from p4delegate_testbed.topology.mininet import Network
 from p4delegate_testbed.topology.sketch import Edge, Json
 
+DEFAULT_IP_BASE = "10.0.0.0/8"  # p4-utils gives a host with no address the first free one of these
+
 
 class AppNetwork(Network):
     assignment_strategy: Literal["l2", "l3", "mixed", "manual"] | None = None

@@ -12,7 +12,13 @@ from p4delegate.files import validate
 from p4delegate_testbed.topology.mininet import check_ends, with_hosts_of_links
 from p4delegate_testbed.topology.model import Topology, natural
 from p4delegate_testbed.topology.p4utils.addresses import Addresses
-from p4delegate_testbed.topology.p4utils.app_file import App, AppLink, AppNetwork, free_numbers
+from p4delegate_testbed.topology.p4utils.app_file import (
+    DEFAULT_IP_BASE,
+    App,
+    AppLink,
+    AppNetwork,
+    free_numbers,
+)
 from p4delegate_testbed.topology.sketch import Edge, Json, Sketch
 
 _MTU = 9500
@@ -28,7 +34,8 @@ _P4_SWITCHES = "P4Switch", "P4RuntimeSwitch"
 _STOCK_TOPOLOGY = "p4utils.mininetlib.apptopo"
 
 
-def from_p4app(data: Any, source: Path) -> Topology:
+def from_p4app(data: Any, source: Path, ip_base: str = DEFAULT_IP_BASE) -> Topology:
+    """Returns the lab. Hosts that are given no address get theirs from `ip_base`."""
     app = validate(App, data, source)
     unused = [key for key in app.model_extra or () if key not in _ABOUT_THE_RUNNER]
     if app.is_old:
@@ -45,7 +52,7 @@ def from_p4app(data: Any, source: Path) -> Topology:
         check_ends(network, [link.edge for link in links], f"{source}: topology.links")
         switches = _switches(app)
         links = _with_ports(links, switches, is_sorted=not app.is_old)
-        addresses = Addresses(app, switches, links, unused)
+        addresses = Addresses(app, switches, links, unused, ip_base)
         sketch = Sketch(addresses.hosts(), switches, [link.edge for link in links], unused)
         lab, options = sketch.complete(source), shlex.split(_compiler_options(app))
         pairs = zip(lab.links, links, strict=True)

@@ -37,7 +37,7 @@ def from_saved_graph(data: Json, source: Path) -> Topology:
     for node in graph["nodes"]:
         name = str(with_plain_keys(node)["id"])
         if node.get("isHost"):
-            hosts[name] = _settings(node)
+            hosts[name] = settings_of(node)
         elif _is_p4_switch(node):
             switches[name] = _switch(node)
         elif name != CPU_BRIDGE:
@@ -48,7 +48,7 @@ def from_saved_graph(data: Json, source: Path) -> Topology:
     links = []
     for edge in graph["links" if "links" in graph else "edges"]:
         ends = _ends(with_plain_keys(edge))
-        options = _settings(edge)
+        options = settings_of(edge)
         if CPU_BRIDGE in ends:  # only a graph with parallel links still has it
             _note_cpu_port(ends, options, switches)
         else:
@@ -69,7 +69,7 @@ def _ends(edge: Json) -> tuple[str, str]:
     return (b, a) if str(edge.get("node1")) == b else (a, b)
 
 
-def _settings(attributes: Json) -> Json:
+def settings_of(attributes: Json) -> Json:
     """Returns the attributes that a `p4app.json` could have given."""
     return {
         key: value
@@ -79,7 +79,7 @@ def _settings(attributes: Json) -> Json:
 
 
 def _switch(attributes: Json) -> Json:
-    settings = _settings(attributes)
+    settings = settings_of(attributes)
     if "cpu_port_num" in settings:
         settings["cpu_port"] = settings.pop("cpu_port_num")
         settings["cpu_interface"] = True
