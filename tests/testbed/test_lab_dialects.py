@@ -77,16 +77,6 @@ def test_a_runtime_json_names_the_program_of_its_switch(tmp_path):
     assert prepared.programs["s1"].device_config == tmp_path / "build/main.json"
 
 
-@pytest.mark.parametrize("command", ["ip route add 2001:db8::/64 dev eth0", "ip -6 route add ::/0"])
-def test_a_hosts_command_for_ipv6_is_only_warned_of(tmp_path, command):
-    hosts = {"h1": {"ip": "10.0.0.1/24", "mac": "08:00:00:00:00:01", "commands": [command]}}
-    layout = {"hosts": hosts, "switches": {"s1": {}}, "links": [["h1", "s1-p1"]]}
-
-    (warning,) = find_lab(folder_with(tmp_path, {"topology.json": layout})).warnings
-
-    assert "hosts.h1.commands[0]" in warning
-
-
 @needs_p4c
 def test_the_makefiles_options_reach_p4c_and_a_lab_may_have_a_file_called_core(tmp_path):
     source = (LAB / "main.p4").read_text()
@@ -110,14 +100,11 @@ def test_an_entry_for_a_table_without_a_key_is_refused_before_anything_runs(tmp_
         prepare(find_lab(folder_with(tmp_path, files)), tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("ip", "end", "cause"), [(None, "s1-p1", "DHCP"), ("10.0.0.1/24", "s1", "needs its port")]
-)
-def test_what_cannot_be_built_is_refused_with_its_cause(tmp_path, ip, end, cause):
-    hosts = {"h1": {"ip": ip, "mac": "08:00:00:00:00:01"}}
-    layout = {"hosts": hosts, "switches": {"s1": {}}, "links": [["h1", end]]}
+def test_a_switch_without_its_port_is_refused(tmp_path):
+    hosts = {"h1": {"ip": "10.0.0.1/24", "mac": "08:00:00:00:00:01"}}
+    layout = {"hosts": hosts, "switches": {"s1": {}}, "links": [["h1", "s1"]]}
 
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match="needs its port"):
         find_lab(folder_with(tmp_path, {"topology.json": layout}))
 
 

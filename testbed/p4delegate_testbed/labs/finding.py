@@ -124,9 +124,7 @@ def _topology_in(folder: Path) -> Path:
         cause = "it has no topology.json, p4app.json or network.py for p4-utils"
         for script in sorted(folder.glob("*.py")):
             if _USES_MININET.search(read_bytes(script)):
-                cause = (
-                    f"{script.name} uses Mininet's own API, which is not read"
-                )
+                cause = f"{script.name} uses Mininet's own API, which is not read"
         if (folder / "lab.conf").is_file():
             cause = "it is a lab for Kathará, whose lab.conf is not read"
         raise InputError(f"{folder}: {cause}; write a topology, or name one with --topology")

@@ -53,7 +53,8 @@ def start(
             is_new = folder.clear()
         try:
             folder.create(owns_path=is_new)
-            entering.furnish(folder, {name: host.address for name, host in topology.hosts.items()})
+            hosts = topology.hosts.items()
+            entering.furnish(folder, {name: h.addresses[0] for name, h in hosts if h.addresses})
             if logs:
                 folder.keep_logs(logs, topology.switches)
             ports = _PORTS[: len(topology.switches)] if has_fixed_ports else range(0)

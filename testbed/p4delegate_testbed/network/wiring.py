@@ -24,7 +24,7 @@ from p4delegate_testbed.network.processes import wait_until
 from p4delegate_testbed.network.relay import Span, start_relay
 from p4delegate_testbed.packets.wire import open_wire
 from p4delegate_testbed.topology.interfaces import cpu_interface_names, interface_names
-from p4delegate_testbed.topology.model import HOST_INTERFACE, ROUTER_MAC, End, Link, Topology
+from p4delegate_testbed.topology.model import ROUTER_MAC, End, Interface, Link, Topology
 
 _ROOM_FOR_HEADERS = 1000 + MAX_BYTES  # for all that any pushed program may add, and for its marker
 _SIOCETHTOOL = 0x8946
@@ -32,6 +32,7 @@ _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
 _LOOPBACK = 1
 _ON_LINK, _PERMANENT = 4, 0x80
+_USABLE_AT_ONCE = 2  # IFA_F_NODAD
 _EVERYWHERE = "0.0.0.0/0"
 
 
@@ -56,13 +57,15 @@ class Wiring:
         self.switches = _new_namespace()
         self.lacking: set[str] = set()
         """What this kernel cannot give the network."""
+        self._indexes: dict[tuple[str, int], int] = {}
+        """The kernel's number for each interface of each host."""
         self._between = _new_namespace()
         self.hosts = {name: _new_namespace() for name in topology.hosts}
         linux.enter(self.switches)
         self._lay_links()
-        for name, spec in topology.hosts.items():
-            if spec.routes or spec.neighbours:
-                self._configure(name, spec.routes, spec.neighbours)
+        for name, host in topology.hosts.items():
+            for number, each in enumerate(host.interfaces):
+                self._configure(name, number, {**each.routes, **each.ipv6_routes}, each.neighbours)
         for link in topology.links:
             if link.mbps:
                 self.set_link(link, is_up=True)
@@ -85,17 +88,33 @@ class Wiring:
     def introduce_hosts(self) -> None:
         """Tells each host the MAC addresses that it would ask for, since ARP would loop."""
         hosts = self._topology.hosts
+        owned = [
+            (name, address, interface.mac)
+            for name, host in hosts.items()
+            for interface in host.interfaces
+            for address in interface.addresses
+            if ":" not in address
+        ]
         for name, host in hosts.items():
-            known = {other.address: other.mac for other in hosts.values() if other is not host}
-            known |= {gateway: ROUTER_MAC for gateway in host.routes.values() if gateway}
-            routes = {_EVERYWHERE: None} if _EVERYWHERE not in host.routes else {}
-            self._configure(name, routes, {**known, **host.neighbours})
+            others = {address: mac for owner, address, mac in owned if owner != name}
+            has_default = any(_EVERYWHERE in each.routes for each in host.interfaces)
+            for number, each in enumerate(host.interfaces):
+                gateways = {gateway: ROUTER_MAC for gateway in each.routes.values() if gateway}
+                routes = {} if has_default or number else {_EVERYWHERE: None}
+                self._configure(name, number, routes, {**others, **gateways, **each.neighbours})
 
     def _configure(
-        self, host: str, routes: Mapping[str, str | None], neighbours: Mapping[str, str]
+        self,
+        host: str,
+        number: int,
+        routes: Mapping[str, str | None],
+        neighbours: Mapping[str, str],
     ) -> None:
+        """Adds routes and static neighbours to one of a host's interfaces."""
+        if not routes and not neighbours:
+            return
         with self.inside(host), IPRoute() as netlink:
-            index = socket.if_nametoindex(HOST_INTERFACE)
+            index = self._indexes[host, number]
             for network, gateway in routes.items():
                 way = {"gateway": gateway, "flags": _ON_LINK} if gateway else {"scope": "link"}
                 try:
@@ -116,7 +135,7 @@ class Wiring:
     def _plug(self, end: End, link: Link) -> _Plug:
         mtu = self._topology.mtu + _ROOM_FOR_HEADERS * link.joins_switches
         if end.port is None:
-            return _Plug(self.hosts[end.node], HOST_INTERFACE, mtu)
+            return _Plug(self.hosts[end.node], f"eth{link.host_interface}", mtu)
         return _Plug(self.switches, self._names[end], mtu)
 
     def _lay_links(self) -> None:
@@ -149,17 +168,37 @@ class Wiring:
                 start_relay([span for each in relayed for span in _spans(*each)])
 
     def _set_up_host(self, name: str) -> None:
-        host = self._topology.hosts[name]
         with self.inside(name), IPRoute() as netlink:
-            index, prefix = socket.if_nametoindex(HOST_INTERFACE), host.ip.partition("/")[2]
-            netlink.link("set", index=index, address=host.mac, ifname=host.interface)
-            try:
-                if host.interface != HOST_INTERFACE:
-                    netlink.link("property_add", index=index, altname=HOST_INTERFACE)
-            except NetlinkError:  # before Linux 5.5
-                netlink.link("set", index=index, ifname=HOST_INTERFACE)
-                self.lacking.add("names")
-            netlink.addr("add", index=index, address=host.address, prefixlen=int(prefix))
+            for number, interface in enumerate(self._topology.hosts[name].interfaces):
+                try:
+                    self._indexes[name, number] = self._set_up(netlink, f"eth{number}", interface)
+                except NetlinkError as error:
+                    raise RunError(f"{name}: cannot set up eth{number}: {error.args[1]}") from None
+
+    def _set_up(self, netlink: IPRoute, device: str, interface: Interface) -> int:
+        """Gives an interface its names and addresses, and returns its index."""
+        index = socket.if_nametoindex(device)
+        if interface.uses_ipv6:
+            _enable_ipv6(device)
+        netlink.link("set", index=index, address=interface.mac, ifname=interface.interface)
+        try:
+            if interface.interface != device:
+                netlink.link("property_add", index=index, altname=device)
+        except NetlinkError:  # before Linux 5.5
+            netlink.link("set", index=index, ifname=device)
+            self.lacking.add("names")
+        for ip in interface.all_ips:
+            address, _, length = ip.partition("/")
+            flags = {"flags": _USABLE_AT_ONCE} if ":" in address else {}
+            netlink.addr("add", index=index, address=address, prefixlen=int(length), **flags)
+        return index
+
+
+def _enable_ipv6(device: str) -> None:
+    """Turns IPv6 on, without the probes for duplicates and for routers that would flood a lab."""
+    with contextlib.suppress(OSError):  # if these cannot be written, it was never turned off
+        for setting in "accept_dad", "router_solicitations", "disable_ipv6":
+            Path("/proc/sys/net/ipv6/conf", device, setting).write_text("0")
 
 
 def _spans(link: Link, inner: list[_Plug]) -> list[Span]:

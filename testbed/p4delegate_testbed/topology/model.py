@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -53,13 +53,16 @@ class Link:
     mbps: float | None = None
     loss_pct: float = 0
     labels: Labels | None = field(default=None, compare=False)
+    host_interface: int = 0
+    """Which of the host's interfaces the link is plugged into."""
 
     @property
     def joins_switches(self) -> bool:
         return self.a.port is not None
 
     def to_json(self) -> list[Any]:
-        ends = [str(self.a), str(self.b)]
+        first = f"{self.a}-eth{self.host_interface}" if self.host_interface else str(self.a)
+        ends = [first, str(self.b)]
         if self.loss_pct:
             return [*ends, self.delay_ms, self.mbps, self.loss_pct]
         if self.mbps is not None:
@@ -68,31 +71,88 @@ class Link:
 
 
 @dataclass(frozen=True, slots=True)
-class Host:
-    ip: str
-    """With the prefix length."""
+class Interface:
+    """One of a host's interfaces, with the routes and neighbours that are reached through it."""
+
+    ip: str | None
+    """Its first IPv4 address, with the prefix length."""
     mac: str
     routes: Mapping[str, str | None] = field(default_factory=dict)
-    """Each network's gateway, if it has one."""
+    """Each IPv4 network's gateway, if it has one."""
     neighbours: Mapping[str, str] = field(default_factory=dict)
-    """Static ARP entries."""
+    """Static MAC addresses, for IPv4 and IPv6 addresses."""
     interface: str = HOST_INTERFACE
-    """It answers to `eth0` too."""
+    """Its name. A host's interfaces answer to `eth0`, `eth1` and so on too."""
+    more_ips: tuple[str, ...] = ()
+    """Its IPv6 addresses and its further IPv4 addresses, with their prefix lengths."""
+    ipv6_routes: Mapping[str, str | None] = field(default_factory=dict)
 
-    def to_json(self) -> dict[str, Any]:
-        commands = [
-            f"route add -net {network}{f' gw {gateway}' if gateway else ''} dev eth0"
-            for network, gateway in self.routes.items()
-        ]
-        commands += [f"arp -i eth0 -s {ip} {mac}" for ip, mac in self.neighbours.items()]
-        named = {} if self.interface == HOST_INTERFACE else {"interface": self.interface}
-        return {"ip": self.ip, "mac": self.mac, **named} | (
-            {"commands": commands} if commands else {}
-        )
+    @property
+    def all_ips(self) -> list[str]:
+        """Every address, with its prefix length."""
+        return [self.ip, *self.more_ips] if self.ip else list(self.more_ips)
+
+    @property
+    def addresses(self) -> list[str]:
+        """Every address, without its prefix length."""
+        return [ip.partition("/")[0] for ip in self.all_ips]
+
+    @property
+    def uses_ipv6(self) -> bool:
+        return any(":" in each for each in (*self.more_ips, *self.ipv6_routes, *self.neighbours))
+
+    def settings(self, device: str) -> dict[str, Any]:
+        """Returns its keys in a topology file, where it is called `device` by default."""
+        named = {} if self.interface == device else {"interface": self.interface}
+        return {"ip": self.ip, "mac": self.mac, **named}
+
+    def commands(self, device: str) -> list[str]:
+        """Returns the commands that give it the rest."""
+        commands = [f"ip addr add {ip} dev {device}" for ip in self.more_ips]
+        for start, routes in ("route add -net", self.routes), ("route -6 add", self.ipv6_routes):
+            for network, gateway in routes.items():
+                commands.append(
+                    f"{start} {network}{f' gw {gateway}' if gateway else ''} dev {device}"
+                )
+        for ip, mac in self.neighbours.items():
+            for_ipv6 = f"ip neigh add {ip} lladdr {mac} dev {device}"
+            commands.append(for_ipv6 if ":" in ip else f"arp -i {device} -s {ip} {mac}")
+        return commands
+
+
+@dataclass(frozen=True, slots=True)
+class Host(Interface):
+    """A host. Most have one interface, so a host has the attributes of its first."""
+
+    more_interfaces: tuple[Interface, ...] = ()
+    name: str = field(default="a host", compare=False)
+    """What messages call it."""
+
+    @property
+    def interfaces(self) -> tuple[Interface, ...]:
+        return (self, *self.more_interfaces)
 
     @property
     def address(self) -> str:
+        """Its first interface's IPv4 address. Raises `InputError` if that has none."""
+        if self.ip is None:
+            raise InputError(f"{self.name} has no IPv4 address, which this needs; give it an `ip`")
         return self.ip.partition("/")[0]
+
+    def with_interface(self, number: int, interface: Interface) -> Host:
+        """Returns the host with one of its interfaces replaced."""
+        if number == 0:
+            return replace(self, **{f.name: getattr(interface, f.name) for f in fields(Interface)})
+        more = list(self.more_interfaces)
+        more[number - 1] = interface
+        return replace(self, more_interfaces=tuple(more))
+
+    def to_json(self) -> dict[str, Any]:
+        devices = [(each, f"eth{number}") for number, each in enumerate(self.interfaces)]
+        first, *more = (each.settings(device) for each, device in devices)
+        commands = [command for each, device in devices for command in each.commands(device)]
+        optional = {"more_interfaces": more, "commands": commands}
+        return first | {key: value for key, value in optional.items() if value}
 
 
 @dataclass(frozen=True, slots=True)
@@ -186,22 +246,30 @@ class Topology:
 
     @property
     def homes(self) -> dict[str, str]:
-        """Each host's switch, in the hosts' order."""
-        homes = {link.a.node: link.b.node for link in self.links if not link.joins_switches}
+        """The switch of each host's first interface, in the hosts' order."""
+        homes = {link.a.node: link.b.node for link in self._first_links if not link.joins_switches}
         return {host: homes[host] for host in self.hosts}
 
     def hosts_on(self, switch: str) -> dict[str, int]:
-        """Each host of a switch, with its port."""
-        links = [link for link in self.links if link.b.node == switch and not link.joins_switches]
-        return {link.a.node: link.b.port or 0 for link in links}
+        """Returns each host whose first interface is on a switch, with its port."""
+        links = (link for link in self._first_links if link.b.node == switch)
+        return {link.a.node: link.b.port or 0 for link in links if not link.joins_switches}
+
+    @property
+    def _first_links(self) -> list[Link]:
+        """All links but those of hosts' further interfaces."""
+        return [link for link in self.links if not link.host_interface]
 
     def graph(self) -> nx.Graph[str]:
-        """An edge's `ports` maps its ends' names to their ports, on the fastest link."""
+        """An edge's `ports` maps its ends' names to their ports, on the fastest link.
+
+        A host has only its first link here, so that no path leads through a host.
+        """
         import networkx as nx
 
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from([*self.switches, *self.hosts])
-        for link in sorted(self.links, key=lambda link: link.mbps or DEFAULT_MBPS):
+        for link in sorted(self._first_links, key=lambda link: link.mbps or DEFAULT_MBPS):
             graph.add_edge(link.a.node, link.b.node, ports=dict([link.a, link.b]))
         return graph
 
@@ -210,9 +278,10 @@ class Topology:
         import networkx as nx
 
         graph = self.graph()
+        with_hosts = {link.b.node for link in self.links if not link.joins_switches}
         for name in (name for name, switch in self.switches.items() if switch.is_software):
             rest = graph.subgraph(nx.node_connected_component(graph, name) - {name})
-            if rest and nx.is_connected(rest) and not self.hosts_on(name):
+            if rest and nx.is_connected(rest) and name not in with_hosts:
                 graph.remove_node(name)
         return graph
 

@@ -1,6 +1,7 @@
 """Rules that connect all hosts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import networkx as nx
 
@@ -12,21 +13,26 @@ from p4delegate_testbed.topology.model import ROUTER_MAC, Topology
 
 
 def shortest_paths(topology: Topology, tables: Sequence[TableSchema]) -> RuleFile:
-    """A rule for each host on each switch. The last one puts in the host's MAC address."""
+    """Returns a rule for each IPv4 address on each switch. The last puts in the MAC address."""
     table = next((each for each in tables if is_built_in(each.layout)), None)
     if table is None:
         raise InputError("route knows only the built-in P4 program; load rules of your own")
     graph, file = topology.traffic_graph(), RuleFile("route")
     forward, route = find_action(table, "forward"), find_action(table, "route")
-    for name, host in topology.hosts.items():
-        for switch, following in nx.bfs_predecessors(graph, name):
+    to_hosts = [link for link in topology.links if not link.joins_switches]
+    order = {name: number for number, name in enumerate(topology.hosts)}
+    for link in sorted(to_hosts, key=lambda link: order[link.a.node]):
+        interface = topology.hosts[link.a.node].interfaces[link.host_interface]
+        last_hop = {"port": link.b.port, "src_mac": ROUTER_MAC, "dst_mac": interface.mac}
+        steps: list[tuple[str, Any, dict[str, Any]]] = [(link.b.node, route, last_hop)]
+        for switch, following in nx.bfs_predecessors(graph, link.b.node):
             if switch in topology.switches:
-                arguments = {"port": graph.edges[switch, following]["ports"][switch]}
-                if following == name:
-                    arguments |= {"src_mac": ROUTER_MAC, "dst_mac": host.mac}
-                action = route if following == name else forward
-                match = {"ipv4_dst": host.address}
-                rule = make_rule(f"to {name}", table, match, 1, action, arguments)
+                port = graph.edges[switch, following]["ports"][switch]
+                steps.append((switch, forward, {"port": port}))
+        for address in (each for each in interface.addresses if ":" not in each):
+            for switch, action, arguments in steps:
+                match = {"ipv4_dst": address}
+                rule = make_rule(f"to {link.a.node}", table, match, 1, action, arguments)
                 rule.switch = switch
                 file.rules.append(rule)
     return file

@@ -26,7 +26,14 @@ class Edge(NamedTuple):
 
 
 def mac_of(address: str, prefix: str = "00:00") -> str:
-    return f"{prefix}:{ipaddress.IPv4Interface(address).packed.hex(':')}"
+    """Returns a MAC address that ends in the last four bytes of an IP address."""
+    parse = ipaddress.IPv6Interface if ":" in address else ipaddress.IPv4Interface
+    return f"{prefix}:{parse(address).packed[-4:].hex(':')}"
+
+
+def numbered_mac(number: int) -> str:
+    """Returns a MAC address for an interface that has no IP address to make one from."""
+    return f"0a:00:{number.to_bytes(4, 'big').hex(':')}"
 
 
 def behind_gateway(ip: str, gateway: str, its_mac: str) -> Json:
@@ -65,7 +72,9 @@ class Sketch:
             try:
                 home = switches.get(homes.get(name, ""), 0)
                 host = given if "ip" in given else addressing(home, hosts[name]) | given
-                completed[name] = {"mac": mac_of(str(host["ip"]).strip())} | host
+                ip = host["ip"]
+                mac = numbered_mac(hosts[name]) if ip is None else mac_of(str(ip).strip())
+                completed[name] = {"mac": mac} | host
             except ValueError as error:
                 raise ValueError(f"hosts.{name}: {error}") from None
         return completed

@@ -2,25 +2,28 @@
 
 import contextlib
 import ipaddress
+import itertools
 import re
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
+from pydantic import AfterValidator, Field, StrictBool
 
 from p4delegate.config import MAX_PORT, Capacity, CpuPort, DeviceId, Name, split_port
 from p4delegate.errors import InputError
 from p4delegate.files import validate
 from p4delegate.settings import Lenient
 from p4delegate_testbed.topology import quantities
-from p4delegate_testbed.topology.host_commands import after_command, is_about_ipv6, parse_mac
+from p4delegate_testbed.topology.host_commands import after_command, parse_mac, with_address
 from p4delegate_testbed.topology.model import (
     DEFAULT_CPU_PORT,
     DEFAULT_MTU,
     HOST_INTERFACE,
     End,
     Host,
+    Interface,
     Link,
     Switch,
     Topology,
@@ -28,22 +31,30 @@ from p4delegate_testbed.topology.model import (
 
 
 def _check_ip(text: str) -> str:
+    """Returns an address with its prefix length, which by default is that of a usual subnet."""
+    if ":" in text:
+        return str(ipaddress.IPv6Interface(text if "/" in text else f"{text}/64"))
     return str(ipaddress.IPv4Interface(text if "/" in text else f"{text}/24"))
 
 
-def _given(address: object) -> object:
-    if address is None:
-        raise ValueError(
-            "a host needs an address from the start; give it one that DHCP may replace"
-        )
-    return address
+_Ip = Annotated[str, AfterValidator(_check_ip)]
+_Mac = Annotated[str, AfterValidator(parse_mac)]
+_InterfaceName = Annotated[str, Field(pattern=r"^[\w.-]{1,15}$")]
+_MOST_INTERFACES = 256  # an interface's number is one byte of its default MAC address
+
+
+class _InterfaceSpec(Lenient):
+    ip: _Ip | None = None
+    mac: _Mac | None = None
+    interface: _InterfaceName | None = None
 
 
 class _HostSpec(Lenient):
-    ip: Annotated[str, BeforeValidator(_given), AfterValidator(_check_ip)]
-    mac: Annotated[str, AfterValidator(parse_mac)]
+    ip: _Ip | None
+    mac: _Mac
     commands: list[str] = []
-    interface: str = Field(default=HOST_INTERFACE, pattern=r"^[\w.-]{1,15}$")
+    interface: _InterfaceName = HOST_INTERFACE
+    more_interfaces: list[_InterfaceSpec] = []
 
 
 class _SwitchSpec(Lenient):
@@ -81,8 +92,9 @@ def from_tutorials(data: Any, source: object) -> Topology:
         for name in file.hosts.keys() & file.switches.keys():
             raise ValueError(f"{name} is both a host and a switch; rename one")
         unused = _unused(file)
-        hosts, switches = _hosts(file, unused), _switches(file, Path(str(source)), unused)
         links = _links(file)
+        hosts = _hosts(file, links, unused)
+        switches = _switches(file, Path(str(source)), unused)
         warnings = [f"{source}: {place} has no effect here" for place in unused]
         joined = {end.node for link in links if link.joins_switches for end in (link.a, link.b)}
         alone = [name for name in switches if name not in joined and len(switches) > 1]
@@ -102,12 +114,22 @@ def from_tutorials(data: Any, source: object) -> Topology:
         raise InputError(f"{source}: {error}") from None
 
 
-def _hosts(file: _File, unused: list[str]) -> dict[str, Host]:
-    hosts, owners = {}, dict[str, str]()
+def _hosts(file: _File, links: Iterable[Link], unused: list[str]) -> dict[str, Host]:
+    plugged = defaultdict(set)
+    for link in links:
+        plugged[link.a.node].add(link.host_interface)
+    hosts = {}
+    owners: dict[str, str] = {}
     for name, spec in file.hosts.items():
-        host = Host(spec.ip, spec.mac, interface=spec.interface)
-        if owners.setdefault(host.address, name) != name:
-            raise ValueError(f"hosts.{name}.ip: {owners[host.address]} has {host.address} too")
+        if not plugged[name]:
+            raise ValueError(f"hosts.{name}: no link leads to it; add one, or remove the host")
+        count = max(len(spec.more_interfaces), *plugged[name]) + 1
+        for number in set(range(count)) - plugged[name]:
+            raise ValueError(f"hosts.{name}: no link leads to its eth{number}; add one")
+        host = _before_its_commands(name, spec, count)
+        for address in (address for each in host.interfaces for address in each.addresses):
+            if owners.setdefault(address, name) != name:
+                raise ValueError(f"hosts.{name}.ip: {owners[address]} has {address} too")
         for index, command in enumerate(spec.commands):
             place = f"hosts.{name}.commands[{index}]"
             try:
@@ -115,11 +137,26 @@ def _hosts(file: _File, unused: list[str]) -> dict[str, Host]:
             except ValueError as error:
                 raise ValueError(f"{place}: {error}") from None
             if changed is None:
-                why = " since hosts have no IPv6," if is_about_ipv6(command) else ""
-                unused.append(f"{place}, {command!r},{why}")
+                unused.append(f"{place}, {command!r},")
             host = changed or host
         hosts[name] = host
     return hosts
+
+
+def _before_its_commands(name: str, spec: _HostSpec, count: int) -> Host:
+    """Returns a host with `count` interfaces. Any that the file leaves out has no address."""
+    specs = [_InterfaceSpec(ip=spec.ip, mac=spec.mac, interface=spec.interface)]
+    specs += spec.more_interfaces
+    specs += [_InterfaceSpec()] * (count - len(specs))
+    interfaces = []
+    for number, each in enumerate(specs):
+        mac = each.mac or f"06:{number:02x}:{spec.mac.split(':', 2)[2]}"
+        bare = Interface(None, mac, interface=each.interface or f"eth{number}")
+        interfaces.append(with_address(bare, each.ip) if each.ip else bare)
+    if len({each.interface for each in interfaces}) < count:
+        raise ValueError(f"hosts.{name}: two of its interfaces have one name; rename one")
+    host = Host(None, spec.mac, more_interfaces=tuple(interfaces[1:]), name=name)
+    return host.with_interface(0, interfaces[0])
 
 
 def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
@@ -166,29 +203,46 @@ def find_named(name: str, topology_file: Path, *, is_program: bool) -> Path | No
 
 
 def _links(file: _File) -> tuple[Link, ...]:
-    links, used = [], dict[End, int]()
+    """A link that names only a host gets the first of its interfaces that no other link names."""
+    numbered = (_host_interface(end, file) for link in file.links for end in link[:2])
+    taken = set(filter(None, numbered))
+    links = []
+    used: dict[str, int] = {}
     for index, (first, second, *options) in enumerate(file.links):
         try:
+            named = _host_interface(first, file) or _host_interface(second, file)
             a, b = sorted((_end(first, file), _end(second, file)), key=lambda e: e.port is not None)
             if b.port is None or a.node == b.node:
                 raise ValueError("a link joins a switch to a host or to another switch")
-            for end in a, b:
+            number = 0
+            if a.port is None:
+                free = (n for n in itertools.count() if (a.node, n) not in taken)
+                number = named[1] if named else next(free)
+                taken.add((a.node, number))
+            if number >= _MOST_INTERFACES:
+                raise ValueError(f"a host has {_MOST_INTERFACES} interfaces at most")
+            for end in (f"{a}-eth{number}" if a.port is None else str(a)), str(b):
                 if used.setdefault(end, index) != index:
-                    way_out = (
-                        "a host has one" if end.port is None else "give one of them another port"
-                    )
+                    way_out = "give one of them another port"
                     raise ValueError(f"{end} is already used by links[{used[end]}]; {way_out}")
-            links.append(Link(a, b, *_quality(*options)))
+            links.append(Link(a, b, *_quality(*options), host_interface=number))
         except ValueError as error:
             raise ValueError(f"links[{index}]: {error}") from None
-    for name in file.hosts:
-        if End(name) not in used:
-            raise ValueError(f"hosts.{name}: no link leads to it; add one, or remove the host")
     return tuple(links)
+
+
+def _host_interface(text: Any, file: _File) -> tuple[str, int] | None:
+    """Returns the host and the number, if a link's end is written like `h1-eth1`."""
+    found = re.fullmatch(r"(.+)-eth(\d{1,3})", str(text).strip())
+    if not found or found[0] in file.hosts or found[1] not in file.hosts:
+        return None
+    return found[1], int(found[2])
 
 
 def _end(text: Any, file: _File) -> End:
     written = str(text).strip()
+    if interface := _host_interface(text, file):
+        return End(interface[0])
     if host := _named(written, file.hosts):
         return End(host)
     port = split_port(re.sub(r"-(P|eth)(?=\d+$)", "-p", written))
@@ -219,4 +273,9 @@ def _unused(file: _File) -> list[str]:
     unused = list(file.model_extra or ())
     for section, specs in ("hosts", file.hosts), ("switches", file.switches):
         unused += [f"{section}.{n}.{key}" for n, s in specs.items() for key in s.model_extra or ()]
+    for name, host in file.hosts.items():
+        for index, spec in enumerate(host.more_interfaces):
+            unused += [
+                f"hosts.{name}.more_interfaces[{index}].{key}" for key in spec.model_extra or ()
+            ]
     return unused

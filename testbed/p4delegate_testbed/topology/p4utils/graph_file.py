@@ -16,7 +16,9 @@ def graph_of(lab: Topology, services: Mapping[str, Json]) -> Json:
         return _with_services(with_plain_keys(read_json(lab.p4utils_graph)), lab, services)
     switches = {name: each for name, each in lab.switches.items() if not each.is_software}
     cpus, names = cpu_interface_names(lab), interface_names(lab)
-    nodes = [{"id": n, "isHost": True, "ip": h.ip, "mac": h.mac} for n, h in lab.hosts.items()]
+    nodes: list[Json] = [
+        {"id": n, "isHost": True, "ip": h.ip, "mac": h.mac} for n, h in lab.hosts.items()
+    ]
     for name, switch in switches.items():
         node = {"id": name, "device_id": switch.device_id, "cpu_port": switch.has_cpu_interface}
         node |= dict.fromkeys(("isSwitch", "isP4Switch", "isP4RuntimeSwitch"), True)
@@ -52,7 +54,9 @@ def _edge(lab: Topology, link: Link, names: Mapping[End, str]) -> Json:
     }
     for side, end in enumerate((link.a, link.b), 1):
         if host := lab.hosts.get(end.node):
-            facts: Json = {"port": 0, "intfName": host.interface, "addr": host.mac, "ip": host.ip}
+            own = host.interfaces[link.host_interface]
+            facts: Json = {"port": link.host_interface, "intfName": own.interface}
+            facts |= {"addr": own.mac, "ip": own.ip}
         else:
             number = (lab.switches[end.node].device_id % 2**24) << 16 | (end.port or 0)
             mac = macs.get(end.node) or (2 << 40 | number).to_bytes(6, "big").hex(":")

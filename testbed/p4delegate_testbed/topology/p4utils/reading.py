@@ -53,7 +53,9 @@ def from_p4app(data: Any, source: Path, ip_base: str = DEFAULT_IP_BASE) -> Topol
         switches = _switches(app)
         links = _with_ports(links, switches, is_sorted=not app.is_old)
         addresses = Addresses(app, switches, links, unused, ip_base)
-        sketch = Sketch(addresses.hosts(), switches, [link.edge for link in links], unused)
+        sketch = Sketch(
+            addresses.hosts(), switches, [addresses.edge(link) for link in links], unused
+        )
         lab, options = sketch.complete(source), shlex.split(_compiler_options(app))
         pairs = zip(lab.links, links, strict=True)
         labelled = tuple(replace(ours, labels=addresses.labels(theirs)) for ours, theirs in pairs)

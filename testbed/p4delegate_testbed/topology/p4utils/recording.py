@@ -56,7 +56,7 @@ class _StandInModule(ModuleType):
 class _StandInImporter(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Comes before the real packages, so that these start nothing even if they are installed."""
 
-    def find_spec(self, name: str, *_: object) -> importlib.machinery.ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: object) -> importlib.machinery.ModuleSpec | None:
         if name.partition(".")[0] not in _PACKAGES:
             return None
         return importlib.machinery.ModuleSpec(name, self, is_package=True)

@@ -98,8 +98,11 @@ def _move_addresses(ends: tuple[str, str], options: Json, hosts: dict[str, Json]
         ip = options.pop(f"ip{side}", None)
         if name in hosts:
             # The link has what the interface really had.
-            addresses = {"ip": ip, "mac": options.get(f"addr{side}")}
-            hosts[name] |= {key: value for key, value in addresses.items() if value}
+            if ip:
+                options[f"params{side}"] = {"ip": ip}
+                hosts[name].pop("ip", None)
+            if options.get(f"addr{side}"):
+                hosts[name].pop("mac", None)
             continue
         route = str(hosts.get(other, {}).get("defaultRoute", ""))
         gateway = next(iter(route.partition("via")[2].split()), None)
