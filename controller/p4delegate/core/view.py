@@ -335,6 +335,11 @@ class View:
         owner = self._owner(table, switch)
         return [] if owner.has_a_shortcut_for(key) else look_up(owner, key)[1]
 
+    def shortcut_cell(self, table: str, switch: str, key: int) -> int:
+        """Returns the cell of the shortcut that a packet with this key hits, or 0."""
+        shortcut = self._owner(table, switch).shortcut_for(key)
+        return shortcut.entry.cell if shortcut else 0
+
     def entries(self, table: str, switch: str) -> dict[int, list[Rule]]:
         """Returns the rules and shortcuts that a real table must hold, by scope."""
         owner = self._owner(table, switch)

@@ -69,6 +69,19 @@ def load(
     return refusals
 
 
+def updates_for(
+    file: RuleFile, switches: Collection[str], default: str
+) -> Iterator[tuple[str, str, p4r.Update]]:
+    """Yields the writes that `load` would try first, each after its switch and its place."""
+    encoder = EntryEncoder()
+    for name, items in _by_switch(file, switches, default).items():
+        for item in sorted(items, key=_stage):
+            update = _update(item, _first_try(item), encoder)
+            if isinstance(update, bytes):
+                [update] = p4r.WriteRequest.FromString(update).updates
+            yield name, item.place, update
+
+
 def _by_switch(
     file: RuleFile, switches: Collection[str], default: str | None
 ) -> dict[str, list[_Item]]:

@@ -26,7 +26,7 @@ from p4delegate.runtime.southbound.suspects import ALL_TABLES
 from p4delegate.runtime.southbound.writer import Event
 
 _IDLE_ENTRIES_PER_MESSAGE = 500
-_RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
+RULES_PLANNED_PER_S = 10_000  # a snapshot looks at every rule, so large tables get fewer plans
 _MOVES, _LAYOUT = "moves", "layouts"
 _FAILURES_TO_TELL = 3  # in a row; a busy machine makes a planner late now and then
 
@@ -78,7 +78,7 @@ class Periods:
         self._report_degraded()
         view, self._periods_unplanned = self._core.view, self._periods_unplanned + 1
         rules = sum(view.count(t, name) for name in self._switches for t in view.tables(name))
-        allowance = self._periods_unplanned * self._network.config.period_s * _RULES_PLANNED_PER_S
+        allowance = self._periods_unplanned * self._network.config.period_s * RULES_PLANNED_PER_S
         if rules <= allowance and (self._solving is None or self._solving.done()):
             self._periods_unplanned = 0
             await self._plan()

@@ -18,10 +18,15 @@ from p4delegate_testbed.cli import options
 if TYPE_CHECKING:
     from p4delegate.config import ProgramConfig
     from p4delegate.rules.model import Filling
+    from p4delegate_testbed.fitting.demand import Demand
     from p4delegate_testbed.fitting.workload import Workload
+    from p4delegate_testbed.packets.traffic_files import Traffic
     from p4delegate_testbed.topology.model import Topology
 
 Json = dict[str, Any]
+
+_ZIPF_MBPS = 100  # a tenth of a usual link, so that no link is full unless the user asks for it
+_STEEPEST_ZIPF = 10  # the first rule then has all but a thousandth of the packets
 
 
 def fit(
@@ -33,6 +38,19 @@ def fit(
     switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
     program: options.Program = None,
     capacity: options.Capacities = None,
+    traffic: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[HOST=|SWITCH=]FILE", help="A pcap, a pcapng or a CSV of flows; repeatable."
+        ),
+    ] = None,
+    zipf: Annotated[
+        float | None,
+        typer.Option(metavar="EXPONENT", help="Traffic by Zipf's law, over each table's rules."),
+    ] = None,
+    rate: Annotated[
+        str | None, typer.Option(metavar="MBIT/S", help="Of all the Zipf traffic; 100 by default.")
+    ] = None,
     software: options.Software = False,
     action: Action = None,
     field: PrefixField = None,
@@ -53,16 +71,19 @@ def fit(
     from p4delegate.rules.model import Filling
     from p4delegate.rules.transfer import switch_for
     from p4delegate_testbed.fitting.answer import answer
+    from p4delegate_testbed.fitting.demand import zipf_demand
     from p4delegate_testbed.fitting.workload import Workload
     from p4delegate_testbed.labs.preparing import prepare
     from p4delegate_testbed.topology.configuring import offline_config
 
+    mbps = _zipf_mbps(traffic, zipf, rate)
     given, settings, compiled = _network(network)
     settings |= options.parse_settings(assignments)
     settings |= options.given(planner=planner, max_hops=max_hops, delegate=table_names(delegate))
     shared = table_names(share)
     lab = options.load_lab(given, topology, program, capacity, software=software, share=shared)
     home = switch and switch_for(lab.switches, switch, "--switch")
+    flows = [_read_traffic(argument, lab) for argument in traffic or ()]
     with tempfile.TemporaryDirectory() as scratch:
         prepared = prepare(lab, Path(scratch), compiled=compiled)
         workload = Workload.without_rules(offline_config(lab, settings, prepared.programs))
@@ -73,8 +94,12 @@ def fit(
         _add_file(workload, argument, home, Filling(action or "drop", field))
     if not (files or prepared.rule_files):
         raise InputError(f"{network} has no rule files of its own; name one after it")
+    demand = _demand_of(flows, workload, lab) if flows else None
+    workload.files.clear()  # they take much memory, and nothing further reads them
+    if zipf is not None:
+        demand = zipf_demand(workload, zipf, mbps)
     with progress("Placing rules") as report:
-        found = answer(workload, report)
+        found = answer(workload, demand, report)
     print(json.dumps(found, indent=2) if as_json else "\n".join(_in_words(found)))
     if found["refused"]:
         first = "{place}: {cause}".format(**found["refusals"][0])
@@ -84,6 +109,43 @@ def fit(
             f"packets would be dropped on {', '.join(found['cut_off'])}: the members of a shared"
             " table must all reach each other; add links, or raise --max-hops"
         )
+
+
+def _zipf_mbps(traffic: list[str] | None, zipf: float | None, rate: str | None) -> float:
+    """Checks the options about traffic, and returns the rate for Zipf's law."""
+    from p4delegate_testbed.topology.quantities import mbps
+
+    if traffic and zipf is not None:
+        raise InputError("--traffic and --zipf both say what the traffic is; give one of them")
+    if zipf is not None and not 0 <= zipf <= _STEEPEST_ZIPF:
+        raise InputError(f"--zipf {zipf:g}: the exponent must be from 0 to {_STEEPEST_ZIPF}")
+    if rate and zipf is None:
+        raise InputError("--rate is for --zipf; a file of traffic has its own rates")
+    try:
+        return mbps(rate) or _ZIPF_MBPS
+    except ValueError as error:
+        raise InputError(f"--rate: {error}") from None
+
+
+def _read_traffic(argument: str, lab: "Topology") -> "Traffic":
+    from p4delegate_testbed.cli.rule_arguments import split_argument
+    from p4delegate_testbed.packets.traffic_files import read_traffic
+
+    names, path = split_argument(argument)
+    with progress("Reading", total=None):
+        traffic = read_traffic(path, lab, ",".join(names) or None)
+    warn(traffic.warnings)
+    return traffic
+
+
+def _demand_of(flows: "list[Traffic]", workload: "Workload", lab: "Topology") -> "Demand":
+    from p4delegate_testbed.fitting.forwarding import Network
+
+    with progress("Following packets") as report:
+        network = Network(workload, lab)
+        demand = network.demand_of(flows, report)
+    warn(network.warnings)
+    return demand
 
 
 def _add_file(workload: "Workload", argument: str, home: str | None, filling: "Filling") -> None:
@@ -137,13 +199,21 @@ def _in_words(found: Json) -> Iterator[str]:
         yield f"  {count:,} are refused: {cause}."
     if found["degraded"]:
         yield f"But {found['degraded']:,} are degraded: their switches cannot reach their entries."
-    yield f"A packet takes {found['detours_per_packet']:.2f} detours, under even traffic."
+    kind = "this traffic, once it has settled" if found["traffic"] else "even traffic"
+    yield f"A packet takes {found['detours_per_packet']:.2f} detours, under {kind}."
     if found["added_latency_ms"]:
         yield f"The delays of their links add {found['added_latency_ms']:g} ms to its journey."
+    if "delivered_pct" in (found["traffic"] or ()):
+        yield (
+            "The rules deliver {delivered_pct:.4g} % of the packets, drop {dropped_pct:.4g} %,"
+            " and keep {looping_pct:.4g} % going round."
+        ).format(**found["traffic"])
     if smallest:
         yield f"The smallest capacity that takes them all is {smallest:,}."
     yield from map(suggestion_in_words, found["suggestions"])
-    counts = "rules", "own", "aggregation", "hosted"
+    counts = ["rules", "own", "aggregation", "hosted"]
+    if found["traffic"]:
+        counts.append("shortcuts")
     for table in dict.fromkeys(use["table"] for use in found["tables"]):
         rows = [
             (use["switch"], *(use[count] for count in counts), f"{use['used']}/{use['capacity']}")
@@ -153,7 +223,25 @@ def _in_words(found: Json) -> Iterator[str]:
         yield f"\nTable {table}:\n{plain_table(('switch', *counts, 'slots used'), rows)}"
         if shared := found["shared_tables"].get(table):
             yield f"\n{shared_pages(table, shared)}"
+    if found["links"]:
+        yield f"\n{_links_in_words(found['links'])}"
     yield f"\n{_losses_in_words(found['losses'], shares=bool(found['shared_tables']))}"
+
+
+def _links_in_words(links: list[Json]) -> str:
+    from p4delegate.cli.tables import plain_table
+
+    rows = [
+        (
+            each["from"],
+            each["to"],
+            f"{each['traffic_mbps']:,.3f}",
+            f"{each['detour_mbps']:,.3f}",
+            f"{each['load_pct']:.1f} %",
+        )
+        for each in sorted(links, key=lambda each: -each["load_pct"])
+    ]
+    return plain_table(("link from", "to", "traffic, Mbit/s", "detours, Mbit/s", "load"), rows)
 
 
 def _losses_in_words(losses: Mapping[str, Json], *, shares: bool) -> str:

@@ -3,7 +3,7 @@
 import gc
 import multiprocessing
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -11,10 +11,12 @@ from p4delegate.core.events import Refusal
 from p4delegate.errors import RunError
 from p4delegate.model.sharing import MOST_MEMBERS
 from p4delegate.sharing_report import sharing_as_json
+from p4delegate_testbed.fitting.demand import Demand, Place
 from p4delegate_testbed.fitting.detours import DetourCost, detour_cost
 from p4delegate_testbed.fitting.dry_run import DryRun, Loss
 from p4delegate_testbed.fitting.smallest import smallest_capacity
 from p4delegate_testbed.fitting.suggestions import Suggestion, by_counting
+from p4delegate_testbed.fitting.under_traffic import TrafficRun
 from p4delegate_testbed.fitting.workload import Refused, Workload
 
 Json = dict[str, Any]
@@ -33,8 +35,12 @@ _CAUSES = {
 }
 
 
-def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: None) -> Json:
-    """Returns what `fit --json` prints."""
+def answer(
+    workload: Workload,
+    demand: Demand | None = None,
+    on_progress: Callable[[float], None] = lambda _: None,
+) -> Json:
+    """Returns what `fit --json` prints. Without a demand, there is one packet for each rule."""
     gc.freeze()  # or each collection would walk through all rules
     software = [each.software for each in workload.config.switches.values()]
     can_help = not (workload.refused or all(software))
@@ -44,13 +50,10 @@ def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: 
     refused = [*workload.refused, *(Refused(each.place, _CAUSES[why]) for each, why in refusals)]
     run.settle()
     on_progress(_SETTLED)
-    uses = _uses(workload, run)
-    rules = sum(use["rules"] for use in uses)
-    means = {
-        name: round(sum(use["rules"] * use[name] for use in uses) / max(1, rules), 3)
-        for name in DetourCost._fields
-    }
     losses = _losses(run, workload.config.switches)
+    costs, means = _under_traffic(workload, run, demand) if demand else _evenly(workload, run)
+    uses = _uses(workload, run, costs)
+    rules = sum(use["rules"] for use in uses)
     on_progress(_TRIED)
     smallest, suggestions = sizing.result()
     lacks_classes = any(each.cause == _CAUSES[Refusal.NO_CLASS] for each in refused)
@@ -67,6 +70,38 @@ def answer(workload: Workload, on_progress: Callable[[float], None] = lambda _: 
         "losses": losses,
         "suggestions": suggestions,
     }
+
+
+def _evenly(workload: Workload, run: DryRun) -> tuple[dict[Place, DetourCost], Json]:
+    """Returns each table's cost and the means, for one packet for each rule."""
+    costs = {}
+    counts = {}
+    for key, (table, capacities) in workload.tables().items():
+        for name in capacities:
+            use = run.view.use(key, name)
+            counts[key, name] = use.rules
+            if use.rules and (use.aggregation or use.degraded):
+                costs[key, name] = detour_cost(run.view, key, name, table.visible.layout)
+    rules = max(1, sum(counts.values()) + workload.kept.total())
+    means = DetourCost(
+        sum(counts[place] * each.detours_per_packet for place, each in costs.items()) / rules,
+        sum(counts[place] * each.added_latency_ms for place, each in costs.items()) / rules,
+    )
+    return costs, means.to_json() | {"traffic": None, "links": []}
+
+
+def _under_traffic(
+    workload: Workload, run: DryRun, demand: Demand
+) -> tuple[dict[Place, DetourCost], Json]:
+    """Returns each table's cost, and the means over whole journeys with the links' loads."""
+    traffic_run = TrafficRun(workload, run, demand)
+    detours = traffic_run.settle()
+    packets = demand.packets_per_s
+    means = DetourCost(detours.count / packets, detours.delay_ms / packets)
+    traffic = {"packets_per_s": round(packets, 3)}
+    traffic |= {f"{fate}_pct": round(100 * n / packets, 3) for fate, n in demand.fates.items()}
+    links = traffic_run.link_loads(detours)
+    return detours.by_place, means.to_json() | {"traffic": traffic, "links": links}
 
 
 def _size(workload: Workload) -> tuple[int | None, list[Json]]:
@@ -115,15 +150,12 @@ def _shared_tables(workload: Workload, run: DryRun) -> Json:
     return shared
 
 
-def _uses(workload: Workload, run: DryRun) -> list[Json]:
+def _uses(workload: Workload, run: DryRun, costs: Mapping[Place, DetourCost]) -> list[Json]:
     uses = []
     for key, (table, capacities) in workload.tables().items():
         for name in capacities:
             use = run.view.detailed_use(key, name)
-            is_delegating = use.rules and (use.aggregation or use.degraded)
-            layout = table.visible.layout
-            cost = detour_cost(run.view, key, name, layout) if is_delegating else DetourCost()
-            facts = use._asdict() | {name: round(mean, 3) for name, mean in cost._asdict().items()}
+            facts = use._asdict() | costs.get((key, name), DetourCost()).to_json()
             place = {"table": table.visible.name, "switch": name, "is_delegated": True}
             uses.append(place | {"is_shared": bool(table.classes)} | facts)
     for (name, number), count in workload.kept.items():

@@ -16,19 +16,24 @@ class DetourCost(NamedTuple):
     detours_per_packet: float = 0
     added_latency_ms: float = 0
 
+    def to_json(self) -> dict[str, float]:
+        """Returns it as `--json` prints it."""
+        return {name: round(mean, 3) for name, mean in self._asdict().items()}
+
 
 def detour_cost(view: View, table: str, owner: str, layout: KeyLayout) -> DetourCost:
     """Returns the means over a sample of an owner's rules, of which there must be at least one."""
     rng = random.Random(0)
     rules = view.rules(table, owner)
     sample = rng.sample(rules, min(len(rules), _MOST_PACKETS))
-    keys = (_key_in(rule.match, layout, rng) for rule in sample)
+    keys = (key_in(rule.match, layout, rng) for rule in sample)
     routes = [route for key in keys for route in view.detours_of(table, owner, key)]
     delay_ms = sum(route.delay_ms for route in routes)
     return DetourCost(len(routes) / len(sample), delay_ms / len(sample))
 
 
-def _key_in(match: Match, layout: KeyLayout, rng: random.Random) -> int:
+def key_in(match: Match, layout: KeyLayout, rng: random.Random) -> int:
+    """Returns a random key that a rule matches."""
     key = match.draw_key(layout.width, rng)
     if frames.is_built_in(layout):  # whose parser is known, so the key can be that of a real frame
         kind = next(

@@ -1,12 +1,13 @@
 """The core, with nothing to carry its writes out."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
-from p4delegate.core.events import Core, Findings, HomeFindings, Outcome, Refusal
+from p4delegate.core.events import Core, Findings, HomeFindings, Outcome, Refusal, Traffic
 from p4delegate.core.instant import InstantDriver
 from p4delegate.from_settings import (
     configured_links,
@@ -15,7 +16,10 @@ from p4delegate.from_settings import (
     fabric_of,
     make_planner,
 )
+from p4delegate.model.fabric import LinkBits
 from p4delegate.model.writes import count_entries
+from p4delegate.pipeline.answers import CELL_BITS
+from p4delegate.planning.snapshot import Planner
 from p4delegate.rules.transfer import BATCH
 from p4delegate_testbed.fitting.workload import Arrival, Workload
 
@@ -49,7 +53,8 @@ class DryRun:
             }
             delegated = delegated_table(config, table, self.capacities[key], numbers)
             # A switch's counters are sized for all the slots within reach, so they limit nothing.
-            tables[key] = replace(delegated, counts_rules=False)
+            cells = dict.fromkeys(own, 1 << CELL_BITS)
+            tables[key] = replace(delegated, counts_rules=False, cells=cells)
         self._workload = workload
         self._core = Core(fabric_of(config, configured_links(config)), core_options(config), tables)
         self._driver = InstantDriver(self._core, self._count_writes)
@@ -72,17 +77,34 @@ class DryRun:
 
     def settle(self) -> None:
         """Ends periods until nothing moves."""
-        planners = {table: make_planner(self._workload.config) for table in self.capacities}
         quiet = 0
         for _ in range(_MOST_PERIODS):
             before = self._writes
-            self._core.end_period({})
-            self._driver.converge()
-            plans = {name: each.plan(self.view.snapshot(name)) for name, each in planners.items()}
-            self._driver.finish_period(plans)
+            self.end_period({})
             quiet = quiet + 1 if self._writes == before else 0
             if quiet == _QUIET_PERIODS:
                 return
+
+    def end_period(self, link_bits: LinkBits, *, plans: bool = True) -> None:
+        """Does all that is due once a period. Without `plans`, the planners skip this one."""
+        self._core.end_period(link_bits)
+        self._driver.converge()
+        planners = self._planners.items() if plans else ()
+        self._driver.finish_period({n: each.plan(self.view.snapshot(n)) for n, each in planners})
+
+    def report(
+        self,
+        table: str,
+        switch: str,
+        traffic: Traffic,
+        packets_by_cell: Mapping[int, int],
+        packets_by_rule: Mapping[int, int],
+        bits_by_rule: Mapping[int, float],
+    ) -> None:
+        """Tells the core what a switch has counted and sampled in a period."""
+        self._core.observe(table, switch, traffic)
+        self._core.measure(table, switch, bits_by_rule, max(bits_by_rule, default=0))
+        self._core.count(table, switch, packets_by_cell, packets_by_rule)
 
     def lose(self, switch: str) -> Loss:
         """Has a switch fail, and returns what that does to the rules of the others."""
@@ -107,6 +129,10 @@ class DryRun:
                 core.finish_recovery(recovery)
         self._driver.converge()
         return Loss(displaced, self._degraded(self.capacities, switch))
+
+    @cached_property
+    def _planners(self) -> dict[str, Planner]:
+        return {table: make_planner(self._workload.config) for table in self.capacities}
 
     def _degraded(self, tables: Iterable[str], dead: str) -> int:
         places = ((table, name) for table in tables for name in self.capacities[table])

@@ -47,6 +47,8 @@ class Workload:
     """The entries of the tables that keep their size, by switch and table id."""
     refused: list[Refused] = field(default_factory=list)
     """By those tables."""
+    files: list[tuple[str, RuleFile]] = field(default_factory=list)
+    """All that the rules came from, each with the switch for the rules that name none."""
     _keys: dict[tuple[str, int, Match, int], int | None] = field(default_factory=dict)
     """Each rule's position among the arrivals, if it is there."""
 
@@ -59,6 +61,7 @@ class Workload:
 
     def add(self, file: RuleFile, default: str) -> None:
         """A rule that comes again only changes its action, as in `rules load`."""
+        self.files.append((default, file))
         encoder = EntryEncoder()
         for rule in counted("Rules", file.rules, len(file.rules)):
             if rule.match is None:

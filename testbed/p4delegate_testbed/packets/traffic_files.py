@@ -320,6 +320,8 @@ def _frame_builder(
 ) -> Callable[[int], bytes]:
     """Returns what makes the row's frame in a given length, or as short as its headers allow."""
     name = (cells.get("protocol") or "udp").lower()
+    if not (name in _PROTOCOLS or name[0].isdigit()):
+        raise ValueError(f"protocol: {name!r} is no number, and none of {', '.join(_PROTOCOLS)}")
     protocol = _PROTOCOLS.get(name) or _number(name, "protocol", 255)
     src_port = _number(cells.get("src_port") or "40000", "src_port", 65_535)
     dst_port = _number(cells.get("dst_port") or "9", "dst_port", 65_535)

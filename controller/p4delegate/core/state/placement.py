@@ -362,9 +362,13 @@ class Owner:
 
     def has_a_shortcut_for(self, key: int) -> bool:
         """Returns whether a shortcut spares this key all detours."""
+        return self.shortcut_for(key) is not None
+
+    def shortcut_for(self, key: int) -> Shortcut | None:
+        """Returns a shortcut that matches this key."""
         key |= self.own_bits
         near = self.shortcut_index.overlapping(Match(key, -1)) if self.shortcuts else ()
-        return any(each.has(key) for each in near)
+        return next((self.shortcuts[each] for each in near if each.has(key)), None)
 
     def detours(self) -> list[Detour]:
         """Returns every detour that a packet can be on."""

@@ -10,14 +10,14 @@ from p4delegate.p4runtime import messages
 from p4delegate.pipeline.weaving.telemetry import CELLS_PER_TABLE
 from p4delegate.runtime.southbound.real_switch import RealSwitch
 
-_SAMPLES_PER_S = 300  # for each switch; cutting a shortcut takes about 0.2 ms
+SAMPLES_PER_S = 300  # for each switch; cutting a shortcut takes about 0.2 ms
 _LIST_SIZE, _LIST_TIMEOUT_NS = 100, 100_000_000
 _RECENT_READINGS = 10
 
 
 async def start_sampling(real: RealSwitch) -> None:
     """The meter first, so that there is never a flood."""
-    rate = p4r.MeterConfig(**dict.fromkeys(("cir", "cburst", "pir", "pburst"), _SAMPLES_PER_S))
+    rate = p4r.MeterConfig(**dict.fromkeys(("cir", "cburst", "pir", "pburst"), SAMPLES_PER_S))
     meter = p4r.MeterEntry(meter_id=real.program.sample_meter, index=p4r.Index(), config=rate)
     await real.write_all([messages.update(messages.MODIFY, p4r.Entity(meter_entry=meter))])
     digest = p4r.Entity(digest_entry=p4r.DigestEntry(digest_id=real.program.sample_digest))
