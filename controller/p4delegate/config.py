@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from p4delegate.errors import InputError
 from p4delegate.files import FilePath, read_bytes, read_json, validate, with_plain_keys
@@ -33,8 +33,35 @@ def _check_name(name: str) -> str:
 
 Name = Annotated[str, AfterValidator(_check_name)]
 Capacity = Annotated[int, Field(ge=2, le=10_000_000)]
+OTHER_TABLES = "*"
+GivenCapacity = int | dict[str, int] | None
+"""A switch's capacity: for all its delegated tables, or by their names and `OTHER_TABLES`."""
+
+
+def _check_capacity(given: object) -> object:
+    """Checks only the form that was written, so that an error names no other."""
+    form = _BY_TABLE if isinstance(given, dict) else _FOR_ALL
+    return form.validate_python(given)
+
+
+_BY_TABLE = TypeAdapter(dict[str, Capacity])
+_FOR_ALL: TypeAdapter[int | None] = TypeAdapter(Capacity | None)
+CapacitySetting = Annotated[GivenCapacity, BeforeValidator(_check_capacity)]
 CpuPort = Annotated[int, Field(ge=0, le=510)]
 DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
+
+
+def split_capacity(given: GivenCapacity) -> tuple[int | None, dict[str, int]]:
+    """Returns the capacity for the tables that are not named, and those of the named ones."""
+    if not isinstance(given, dict):
+        return given, {}
+    return given.get(OTHER_TABLES), {n: size for n, size in given.items() if n != OTHER_TABLES}
+
+
+def least_capacity(given: GivenCapacity) -> int:
+    """Returns how many slots each table has at least, whatever the program declares."""
+    usual, by_name = split_capacity(given)
+    return min([usual or 0, *by_name.values()])
 
 
 def is_p4info(path: Path) -> bool:
@@ -84,8 +111,8 @@ class SwitchConfig(Strict):
     """Where the controller serves this switch to applications."""
     switch_address: str = Field(min_length=1)
     device_id: DeviceId
-    capacity: Capacity | None = None
-    """Of each delegated table. Without it, each has the size that the program declares."""
+    capacity: CapacitySetting = None
+    """A table for which it gives none has the size that the program declares."""
     cpu_port: CpuPort = 510
     program: ProgramConfig | None = None
     """If it is not the one that the others run."""

@@ -6,7 +6,7 @@ import runpy
 from collections.abc import Collection, Iterable, Mapping
 from itertools import combinations
 
-from p4delegate.config import ControllerConfig
+from p4delegate.config import ControllerConfig, split_capacity
 from p4delegate.core.events import CoreOptions, DelegatedTable
 from p4delegate.errors import InputError
 from p4delegate.model.fabric import Fabric, Link, Port
@@ -114,6 +114,7 @@ def configured_programs(config: ControllerConfig) -> dict[str, Program]:
     if config.program or any(each.program for each in config.switches.values()):
         check_names(config.delegate, programs.values())  # else they may be for one that is pushed
         check_names(config.share, programs.values(), "share")
+        check_capacities(config, programs.values())
     check_sharing((), programs.values())
     _check_settings(config, programs.values())
     return programs
@@ -127,6 +128,17 @@ def check_names(
         if not any(program.tables_named(name) for program in programs):
             known = dict.fromkeys(t.alias or t.name for p in programs for t in p.schemas.values())
             raise InputError(f"{setting}: there is no table {name}; there are {', '.join(known)}")
+
+
+def check_capacities(config: ControllerConfig, programs: Collection[Program]) -> None:
+    """Raises `InputError` if a capacity names a table that no program has, or none delegates."""
+    for switch in config.switches.values():
+        for name in split_capacity(switch.capacity)[1]:
+            check_names([name], programs, "capacity")
+            having = [program for program in programs if program.tables_named(name)]
+            notes = [program.unmet_choices((name,), "capacity") for program in having]
+            if all(notes):
+                raise InputError(notes[0][0])
 
 
 def check_sharing(names: Iterable[str], programs: Collection[Program]) -> None:

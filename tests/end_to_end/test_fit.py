@@ -7,6 +7,7 @@ import statistics
 import pytest
 
 from p4delegate.pipeline.built_in_frames import LAYOUT
+from p4delegate_testbed.cli.options import with_capacities
 from tests.support import live
 from tests.support.plain_packets import packets_for
 
@@ -80,3 +81,18 @@ def test_a_software_switch_takes_only_what_fits_nowhere_else(start, routes):
     assert len(live.real_entries(testbed, "soft")) >= 60
     asked_last = {["s1", *j.switches][-2] for j in live.assert_all_arrive(testbed, flows)}
     assert asked_last == {"s1", "s2", "soft"}
+
+
+@pytest.mark.long
+def test_capacities_by_table_bound_the_live_tables_and_fit_reads_them_back(start, routes):
+    given = ["flows=70", "s1.flows=20"]
+    testbed = start(with_capacities(live.star(2), given))
+
+    live.run_cli("rules", "load", routes, "--switch", "s1", "--dir", testbed.directory)
+    found = answer(testbed.description["controller"]["config"], routes)
+
+    switches = testbed.status()["switches"].values()
+    uses = [use for each in switches for use in each["tables"].values()]
+    assert [use["capacity"] for use in uses] == [20, 70, 70]
+    assert [use["capacity"] for use in found["tables"]] == [20, 70, 70]
+    assert uses[0]["rules"] == RULES

@@ -1,4 +1,4 @@
-"""What `fit` says of a user's traffic. The expected figures are worked out by hand."""
+"""What `fit` says of traffic and of failures. The expected figures are worked out by hand."""
 
 import json
 from pathlib import Path
@@ -81,3 +81,23 @@ def test_a_steep_zipf_law_takes_far_fewer_detours_than_even_traffic(line: Path) 
     # The three busiest of 30 keys have 84 % of the packets, and a table of 10 has room for them.
     assert found["detours_per_packet"] < 0.16
     assert found["traffic"] == {"packets_per_s": 1000}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("network", "survivors"),
+    [("line:2", 1), ("ring:3", 2)],
+)
+def test_a_size_survives_if_the_switches_that_are_left_hold_all_rules(
+    line: Path, network: str, survivors: int
+) -> None:
+    rules = network, f"s1={line.with_name('s2.txt')}", "--program", ROUTER
+
+    [size] = answer(*rules, "--capacity", 40, "--survive")["table_sizes"]
+
+    # Each table keeps one slot to spare.
+    assert size["smallest_capacity"] == pytest.approx(ROUTES / (survivors + 1), abs=1)
+    assert size["surviving_capacity"] == pytest.approx(ROUTES / survivors, abs=1)
+    for capacity in size["surviving_capacity"], size["surviving_capacity"] - 1:
+        losses = answer(*rules, "--capacity", capacity)["losses"].values()
+        assert any(each["degraded"] for each in losses) == (capacity < size["surviving_capacity"])

@@ -8,9 +8,9 @@ import tracemalloc
 
 import pytest
 
+from p4delegate.cli.options import parse_capacity
 from p4delegate.errors import InputError
 from p4delegate_testbed.cli.file_check import check_file
-from p4delegate_testbed.cli.options import parse_capacities
 
 NINES = "9" * 5000
 HEAD = "priority,ipv4_dst,l4_dst,action,port\n"
@@ -103,7 +103,7 @@ def test_millions_of_tiny_items_are_not_parsed(tmp_path, start, piece, cause):
 
 def test_in_an_option():
     with pytest.raises(InputError, match="--capacity") as error:
-        parse_capacities([NINES], ["s1"])
+        parse_capacity(NINES)
 
     assert_short(error)
 

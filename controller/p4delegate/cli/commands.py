@@ -151,7 +151,9 @@ def drain(
 def weave(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="With p4c's JSON and P4Info.")],
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("woven"),
-    capacity: Annotated[int | None, typer.Option(min=2, help="Of each delegated table.")] = None,
+    capacity: Annotated[
+        list[str] | None, typer.Option(metavar="[TABLE=]N", help="Of delegated tables; repeatable.")
+    ] = None,
     cpu_port: Annotated[int, typer.Option(min=0, max=510)] = 510,
     delegate: options.Delegate = None,
     share: options.Share = None,
@@ -160,7 +162,7 @@ def weave(
 
     Example: p4delegate weave build --out woven
     """
-    from p4delegate.config import ProgramConfig, Sharing
+    from p4delegate.config import OTHER_TABLES, ProgramConfig, Sharing
     from p4delegate.from_settings import check_names, check_sharing
     from p4delegate.pipeline.program import Program
 
@@ -173,7 +175,11 @@ def weave(
     check_names(names, [program])
     check_sharing(shared, [program])
     warn(program.unmet_choices(names))
-    woven = program.for_switch(capacity, cpu_port)
+    given = map(options.parse_capacity, capacity or ())
+    sizes = {name or OTHER_TABLES: size for name, size in given}
+    for note in program.unmet_capacities([sizes]):
+        raise InputError(note)
+    woven = program.for_switch(sizes, cpu_port)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
         (out / "woven.json").write_text(json.dumps(json.loads(woven.p4_device_config), indent=1))

@@ -54,6 +54,16 @@ def fields_by_name(fields: list[str] | None) -> dict[str, str]:
     return {name: value for name, _, value in pairs}
 
 
+def parse_capacity(text: str) -> tuple[str, int]:
+    """Returns what `--capacity [NAME=]N` names, which may be nothing, and its number."""
+    from p4delegate.files import whole_number
+
+    name, _, number = text.rpartition("=")
+    if (size := whole_number(number) or 0) < 2:
+        raise InputError(f"--capacity {text}: it must be a whole number, and 2 at least")
+    return name.strip(), size
+
+
 def table_names(given: list[str] | None) -> tuple[str, ...] | None:
     names = (name.strip() for each in given or () for name in each.split(","))
     return tuple(filter(None, names)) if given else None

@@ -7,13 +7,20 @@ import functools
 import hashlib
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from finsy.proto import p4i, p4r
 from google.protobuf.message import DecodeError
 
-from p4delegate.config import BUILT_IN_CAPACITY, NO_SHARING, ProgramConfig, Sharing
+from p4delegate.config import (
+    BUILT_IN_CAPACITY,
+    NO_SHARING,
+    GivenCapacity,
+    ProgramConfig,
+    Sharing,
+    split_capacity,
+)
 from p4delegate.errors import InputError
 from p4delegate.p4runtime.messages import canonical, entry_in
 from p4delegate.p4runtime.schema import TableSchema, table_schemas
@@ -153,14 +160,14 @@ class Program:
         tables = self.schemas.values()
         return [t for t in tables if t.alias in names or f".{t.name}".endswith(endings)]
 
-    def unmet_choices(self, delegate: Names) -> list[str]:
+    def unmet_choices(self, delegate: Names, setting: str = "delegate") -> list[str]:
         """In words: the names that mean no table here, or one that cannot be delegated."""
         notes = []
         for name in delegate or ():
             tables = self.tables_named(name)
-            notes += [f"delegate: the program has no table {name}"] * (not tables)
+            notes += [f"{setting}: the program has no table {name}"] * (not tables)
             notes += [
-                f"delegate: {each.name} keeps its size, since {self.reasons[each.name]}"
+                f"{setting}: {each.name} keeps its size, since {self.reasons[each.name]}"
                 for each in tables
                 if each.name in self.reasons
             ]
@@ -188,7 +195,7 @@ class Program:
         marker = max((table.added_bytes for table in self.tables.values()), default=0)
         return _VLAN_BYTES + self._growth_bytes + marker
 
-    def bill(self, reach: Sequence[int | None]) -> Bill:
+    def bill(self, reach: Sequence[GivenCapacity]) -> Bill:
         """Returns what weaving adds, on a switch that can reach others of these capacities."""
         sizes = self._sizes(None, reach)
         helper_ids = {
@@ -208,19 +215,26 @@ class Program:
             " BMv2 gives an earlier packet's values, and with detours they are other ones"
         ]
 
-    def capacities(self, capacity: int | None) -> dict[int, int]:
-        """Of each delegated table, on a switch for which the user has given this, or none."""
-        capacity = capacity or self.default_capacity
-        return {number: capacity or table.visible.size for number, table in self.tables.items()}
+    def capacities(self, capacity: GivenCapacity) -> dict[int, int]:
+        """Returns each delegated table's slots, by id. Of two names for one, the later counts."""
+        usual, by_name = split_capacity(capacity)
+        usual = usual or self.default_capacity
+        named = {t.id: size for name, size in by_name.items() for t in self.tables_named(name)}
+        return {n: named.get(n) or usual or table.visible.size for n, table in self.tables.items()}
+
+    def unmet_capacities(self, capacities: Iterable[GivenCapacity]) -> list[str]:
+        """Says which of the tables that capacities name are missing here, or keep their size."""
+        names = {name: None for each in capacities for name in split_capacity(each)[1]}
+        return self.unmet_choices(tuple(names), "capacity")
 
     def for_switch(
         self,
-        capacity: int | None = None,
+        capacity: GivenCapacity = None,
         cpu_port: int = DEFAULT_CPU_PORT,
         *,
         is_open: bool = True,
         seals: Seals | None = None,
-        reach: Sequence[int | None] = (),
+        reach: Sequence[GivenCapacity] = (),
         member: int = 0,
     ) -> p4r.ForwardingPipelineConfig:
         """Returns the woven pipeline for one switch. Without `seals`, it has the placeholders.
@@ -249,7 +263,7 @@ class Program:
         config.cookie.cookie = _digest(identity) << 32 | _digest(repr(sizes))
         return config
 
-    def unwoven(self, capacity: int) -> p4r.ForwardingPipelineConfig:
+    def unwoven(self, capacity: GivenCapacity) -> p4r.ForwardingPipelineConfig:
         """For a bare switch, with tables of the size that the delegated ones would have."""
         sizes = self.capacities(capacity)
         return p4r.ForwardingPipelineConfig(
@@ -288,7 +302,7 @@ class Program:
         known = self.p4info, self.source.p4info, self._woven_p4info
         return _interface(p4info) in map(_interface, known)
 
-    def _sizes(self, capacity: int | None, reach: Sequence[int | None]) -> dict[int, int]:
+    def _sizes(self, capacity: GivenCapacity, reach: Sequence[GivenCapacity]) -> dict[int, int]:
         """Returns the sizes of the delegated tables and of their arrays, by id."""
         sizes = self.capacities(capacity)
         others = [self.capacities(each) for each in reach]

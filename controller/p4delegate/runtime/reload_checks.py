@@ -5,7 +5,7 @@ import socket
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from p4delegate.config import ControllerConfig, SwitchConfig
+from p4delegate.config import ControllerConfig, GivenCapacity, SwitchConfig
 from p4delegate.errors import InputError, RunError
 from p4delegate.from_settings import delegated_table, make_planner
 from p4delegate.model.fabric import Link
@@ -107,7 +107,7 @@ class ReloadChecks:
                 "restart the controller with this config",
             )
 
-    async def _check_no_push(self, name: str, capacity: int | None) -> None:
+    async def _check_no_push(self, name: str, capacity: GivenCapacity) -> None:
         try:
             needs_push = await self.members.supervisors[name].needs_push_for(capacity)
         except P4Error:  # it is down, and its return pushes nothing for the sake of a size alone

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from p4delegate.config import ControllerConfig
+from p4delegate.config import ControllerConfig, least_capacity
 from p4delegate.core.events import Outcome
 from p4delegate.errors import InputError, RunError
 from p4delegate.from_settings import configured_links
@@ -79,7 +79,9 @@ class Reloader:
                     self.members.supervisors[name].has_answered.wait(), _UP_WAIT_S
                 )
         # Those that give room come first.
-        for name in sorted(resized(old, new), key=lambda n: -(new.switches[n].capacity or 0)):
+        for name in sorted(
+            resized(old, new), key=lambda n: -least_capacity(new.switches[n].capacity)
+        ):
             changes += await self._resize(name, may_push=overwrites)
         with contextlib.suppress(P4Error):  # the status tells what could not be moved
             await network.converger.finish_what_is_urgent()

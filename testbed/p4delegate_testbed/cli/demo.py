@@ -121,7 +121,8 @@ def _busiest_switch(topology: Topology) -> str:
 def _flow_count(topology: Topology, switch: str) -> int:
     """Three tables' worth, or as near as the neighbours allow."""
     capacities = {
-        name: spec.capacity or BUILT_IN_CAPACITY for name, spec in topology.switches.items()
+        name: spec.capacity_of("flows") or BUILT_IN_CAPACITY
+        for name, spec in topology.switches.items()
     }
     nearby = sum(capacities.get(node, 0) for node in (switch, *topology.graph()[switch]))
     return min(3 * capacities[switch], nearby * 3 // 4)
@@ -142,7 +143,9 @@ def _plain_switch_takes(flows: list[Flow], target: Target) -> int:
         Testbed.up(Topology({}, {name: spec}, ()), folder, target=target, controller=False) as lone,
         lone.client(name, direct=True) as client,
     ):
-        client.set_pipeline(Program.built_in().unwoven(spec.capacity or BUILT_IN_CAPACITY))
+        client.set_pipeline(
+            Program.built_in().unwoven(spec.capacity_of("flows") or BUILT_IN_CAPACITY)
+        )
         return _install(client, flows)
 
 

@@ -51,6 +51,10 @@ def fit(
     rate: Annotated[
         str | None, typer.Option(metavar="MBIT/S", help="Of all the Zipf traffic; 100 by default.")
     ] = None,
+    survive: Annotated[
+        bool,
+        typer.Option("--survive", help="Also find the sizes that survive any one switch or link."),
+    ] = False,
     software: options.Software = False,
     action: Action = None,
     field: PrefixField = None,
@@ -99,7 +103,7 @@ def fit(
     if zipf is not None:
         demand = zipf_demand(workload, zipf, mbps)
     with progress("Placing rules") as report:
-        found = answer(workload, demand, report)
+        found = answer(workload, demand, report, survive=survive)
     print(json.dumps(found, indent=2) if as_json else "\n".join(_in_words(found)))
     if found["refused"]:
         first = "{place}: {cause}".format(**found["refusals"][0])
@@ -210,6 +214,9 @@ def _in_words(found: Json) -> Iterator[str]:
         ).format(**found["traffic"])
     if smallest:
         yield f"The smallest capacity that takes them all is {smallest:,}."
+    sizes = found["table_sizes"]
+    if len(sizes) > 1 or any("surviving_capacity" in each for each in sizes):
+        yield from map(_size_in_words, sizes)
     yield from map(suggestion_in_words, found["suggestions"])
     counts = ["rules", "own", "aggregation", "hosted"]
     if found["traffic"]:
@@ -226,6 +233,18 @@ def _in_words(found: Json) -> Iterator[str]:
     if found["links"]:
         yield f"\n{_links_in_words(found['links'])}"
     yield f"\n{_losses_in_words(found['losses'], shares=bool(found['shared_tables']))}"
+
+
+def _size_in_words(size: Json) -> str:
+    if not size["smallest_capacity"]:
+        return f"  {size['table']} fits at no size."
+    words = f"  {size['table']} needs {size['smallest_capacity']:,}"
+    if "surviving_capacity" not in size:
+        return f"{words}."
+    enough = (
+        f"{size['surviving_capacity']:,}" if size["surviving_capacity"] else "no size is enough"
+    )
+    return f"{words}; to survive any one switch or link, {enough}."
 
 
 def _links_in_words(links: list[Json]) -> str:

@@ -43,8 +43,9 @@ def run_lab_demo(lab: Topology, directory: Path, target: Target, *, stay: bool) 
     """Fills a table with generated entries. A shared one gets the same on all its members."""
     switch, table, peers, is_shared = _choose(lab)
     fitting = max(2, min(table.size, _LARGEST_TABLE, (1 << table.layout.width) // _KEYS_PER_SLOT))
-    sizes = {name: lab.switches[name].capacity or fitting for name in (switch, *peers)}
-    lab = lab.with_capacity(sizes if fitting < table.size else None)
+    usual = {name: lab.switches[name].capacity or fitting for name in (switch, *peers)}
+    lab = lab.with_capacity(usual if fitting < table.size else None)
+    sizes = {name: lab.switches[name].capacity_of(table.name) or fitting for name in usual}
     say(f"Starting {len(lab.switches)} switches on {target.description}.")
     with Testbed.up(lab, directory, target=target) as testbed:
         warn(testbed.warnings)

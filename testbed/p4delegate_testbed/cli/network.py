@@ -85,6 +85,7 @@ def up(
     settings |= options.given(share=table_names(share))
     links = options.link_qualities(delay, bandwidth, loss)
     network = options.load_lab(topology, file, program, capacity, software=software, links=links)
+    warn(options.unchecked_capacities(network))
     with progress(f"Starting {len(network.switches)} switches", total=None):
         testbed = Testbed.up(
             network,

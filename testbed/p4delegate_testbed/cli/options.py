@@ -1,13 +1,15 @@
 """Arguments and options that several commands take."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from string import digits
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from p4delegate.cli.options import parse_capacity
 from p4delegate.errors import InputError
 from p4delegate.output import warn
 from p4delegate_testbed.network.targets import Target
@@ -47,8 +49,8 @@ Capacities = Annotated[
     list[str] | None,
     typer.Option(
         "--capacity",
-        metavar="[SWITCH=]N",
-        help="Entries in every delegated table, whatever the topology says; repeatable.",
+        metavar="[NAME=]N",
+        help="Entries in delegated tables. NAME is SWITCH, TABLE or SWITCH.TABLE; repeatable.",
     ),
 ]
 Planner = Annotated[
@@ -73,21 +75,50 @@ def given(**settings: object) -> dict[str, object]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def parse_capacities(given: list[str] | None, switches: Iterable[str]) -> dict[str, int]:
-    """One for a switch counts more than one for all."""
-    from p4delegate.files import whole_number
+def with_capacities(lab: "Topology", given: list[str] | None) -> "Topology":
+    """Applies `--capacity`, in place of the lab's own figures for the same switches and tables.
 
-    everywhere, single = dict[str, int](), {}
-    for text in given or ():
-        name, _, number = text.rpartition("=")
+    `SWITCH.TABLE=N` counts most, then `TABLE=N`, then `SWITCH=N`, and `N` least.
+    """
+    switches = dict(lab.switches)
+    parsed = [(*_switch_and_table(name, lab), n) for name, n in map(parse_capacity, given or ())]
+    for switch, table, size in sorted(parsed, key=lambda each: (bool(each[1]), bool(each[0]))):
+        for name in [switch] if switch else lab.resizable:
+            old = switches[name]
+            if table:
+                others = {key: n for key, n in old.table_capacities.items() if key != table}
+                switches[name] = replace(old, table_capacities=others | {table: size})
+            else:
+                switches[name] = replace(old, capacity=size, table_capacities={})
+    return replace(lab, switches=switches)
 
-        if (whole_number(number) or 0) < 2:
-            raise InputError(f"--capacity {text}: it must be a whole number, and 2 at least")
-        if name:
-            single[name] = int(number)
-        else:
-            everywhere = dict.fromkeys(switches, int(number))
-    return everywhere | single
+
+def unchecked_capacities(lab: "Topology") -> list[str]:
+    """Returns a warning for each named table that only a pushed program could have."""
+    from p4delegate.pipeline.program import Program
+
+    if any(each.program for each in lab.switches.values()):
+        return []
+    names = {name for each in lab.switches.values() for name in each.table_capacities}
+    return [
+        f"capacity: {name} is no switch and no table yet; it counts once a pushed program has it"
+        for name in sorted(names)
+        if not Program.built_in().tables_named(name)
+    ]
+
+
+def _switch_and_table(name: str, lab: "Topology") -> tuple[str, str]:
+    """Splits what a capacity names. Both kinds of name may have dots, and either may be empty."""
+    owners = (switch for switch in lab.switches if f"{name}.".startswith(f"{switch}."))
+    if switch := max(owners, key=len, default=""):
+        return switch, name[len(switch) + 1 :]
+    # A table's name cannot be checked while its program is still to be pushed, but this slip can.
+    first = name.partition(".")[0]
+    stems = {each.rstrip(digits).lower() for each in lab.switches}
+    has_programs = all(each.program for each in lab.switches.values())
+    if name and not has_programs and first.rstrip(digits).lower() in stems:
+        raise InputError(f"capacity: {first} is none of the switches {', '.join(lab.switches)}")
+    return "", name
 
 
 def parse_settings(assignments: list[str] | None) -> dict[str, object]:
@@ -146,4 +177,4 @@ def load_lab(
     warn(lab.warnings)
     lab = replace(lab, share=share or lab.share)
     lab = with_software_switch(lab) if software else lab
-    return lab.with_capacity(parse_capacities(capacities, lab.resizable))
+    return with_capacities(lab, capacities)

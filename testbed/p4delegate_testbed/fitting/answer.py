@@ -1,26 +1,27 @@
 """All that `fit` says. Its trials run side by side, each in a copy of this process."""
 
 import gc
-import multiprocessing
-import os
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from p4delegate.core.events import Refusal
-from p4delegate.errors import RunError
 from p4delegate.model.sharing import MOST_MEMBERS
 from p4delegate.sharing_report import sharing_as_json
 from p4delegate_testbed.fitting.demand import Demand, Place
 from p4delegate_testbed.fitting.detours import DetourCost, detour_cost
-from p4delegate_testbed.fitting.dry_run import DryRun, Loss
-from p4delegate_testbed.fitting.smallest import smallest_capacity
+from p4delegate_testbed.fitting.dry_run import DryRun
+from p4delegate_testbed.fitting.failures import switch_losses
+from p4delegate_testbed.fitting.forking import Forked
+from p4delegate_testbed.fitting.smallest import (
+    LEAST_CAPACITY,
+    smallest_capacity,
+    surviving_capacity,
+)
 from p4delegate_testbed.fitting.suggestions import Suggestion, by_counting
 from p4delegate_testbed.fitting.under_traffic import TrafficRun
 from p4delegate_testbed.fitting.workload import Refused, Workload
 
 Json = dict[str, Any]
-Result = TypeVar("Result")
 
 # Roughly how much of the time has passed after the load, the layouts and the trials of failures.
 _LOADED = 0.4
@@ -39,23 +40,26 @@ def answer(
     workload: Workload,
     demand: Demand | None = None,
     on_progress: Callable[[float], None] = lambda _: None,
+    *,
+    survive: bool = False,
 ) -> Json:
-    """Returns what `fit --json` prints. Without a demand, there is one packet for each rule."""
+    """Returns what `fit --json` prints. Without a demand, there is one packet for each rule.
+
+    `survive` adds the search for the capacities at which no one failure degrades a rule.
+    """
     gc.freeze()  # or each collection would walk through all rules
-    software = [each.software for each in workload.config.switches.values()]
-    can_help = not (workload.refused or all(software))
-    sizing = _Forked(lambda: _size(workload) if can_help else (None, []))
+    sizing = Forked(lambda: _size(workload))
     run = DryRun(workload)
     refusals = run.load(lambda share: on_progress(_LOADED * share))
     refused = [*workload.refused, *(Refused(each.place, _CAUSES[why]) for each, why in refusals)]
     run.settle()
     on_progress(_SETTLED)
-    losses = _losses(run, workload.config.switches)
+    losses = {name: loss._asdict() for name, loss in switch_losses(run).items()}
     costs, means = _under_traffic(workload, run, demand) if demand else _evenly(workload, run)
     uses = _uses(workload, run, costs)
     rules = sum(use["rules"] for use in uses)
     on_progress(_TRIED)
-    smallest, suggestions = sizing.result()
+    sizes, suggestions = sizing.result()
     lacks_classes = any(each.cause == _CAUSES[Refusal.NO_CLASS] for each in refused)
     return {
         "rules": rules + len(refused),
@@ -64,7 +68,8 @@ def answer(
         "degraded": sum(use["degraded"] for use in uses),
         "cut_off": _cut_off(run),
         **means,
-        "smallest_capacity": None if lacks_classes else smallest,
+        "smallest_capacity": None if lacks_classes else _for_all_tables(workload, sizes),
+        "table_sizes": _table_sizes(workload, sizes, survive),
         "tables": uses,
         "shared_tables": _shared_tables(workload, run),
         "losses": losses,
@@ -104,16 +109,37 @@ def _under_traffic(
     return detours.by_place, means.to_json() | {"traffic": traffic, "links": links}
 
 
-def _size(workload: Workload) -> tuple[int | None, list[Json]]:
-    """Returns the smallest capacity, and suggests the tables for which sharing would halve it."""
-    smallest = smallest_capacity(workload)
+def _size(workload: Workload) -> tuple[dict[str, int | None], list[Json]]:
+    """Returns each table's smallest capacity, and suggests sharing where it halves the largest."""
+    if all(each.software for each in workload.config.switches.values()):
+        return dict.fromkeys(workload.tables()), []
+    sizes = {key: smallest_capacity(workload.only(key)) for key in workload.tables()}
+    smallest = _for_all_tables(workload, sizes)
     if smallest is None or len(workload.config.switches) > MOST_MEMBERS:
-        return smallest, []
-    suggestions = (_suggestion(workload, key, smallest) for key in workload.tables())
-    return smallest, [each.to_json() for each in suggestions if each]
+        return sizes, []
+    suggestions = (_suggestion(workload, key, n, smallest) for key, n in sizes.items() if n)
+    return sizes, [each.to_json() for each in suggestions if each]
 
 
-def _suggestion(workload: Workload, key: str, smallest: int) -> Suggestion | None:
+def _for_all_tables(workload: Workload, sizes: Mapping[str, int | None]) -> int | None:
+    """Returns the one capacity with which no rule is refused, if there is any."""
+    if workload.refused or None in sizes.values():
+        return None
+    return max(filter(None, sizes.values()), default=LEAST_CAPACITY)
+
+
+def _table_sizes(workload: Workload, sizes: Mapping[str, int | None], survive: bool) -> list[Json]:
+    rows = []
+    for key, (table, _) in workload.tables().items():
+        row: Json = {"table": table.visible.name, "smallest_capacity": sizes[key]}
+        if survive:
+            size = sizes[key]
+            row["surviving_capacity"] = size and surviving_capacity(workload.only(key), size)
+        rows.append(row)
+    return rows
+
+
+def _suggestion(workload: Workload, key: str, needed: int, smallest: int) -> Suggestion | None:
     """Counting rules most tables out. For the others, trials tell what sharing would need."""
     part = workload.only(key)
     table, capacities = part.tables()[key]
@@ -121,10 +147,8 @@ def _suggestion(workload: Workload, key: str, smallest: int) -> Suggestion | Non
     found = by_counting(table, keys, len(capacities))
     if not found or found.entries == found.rules or not found._replace(capacity=smallest).halves:
         return None
-    is_the_only_table = len(part.arrivals) == len(workload.arrivals)
-    needed = smallest if is_the_only_table else smallest_capacity(part)
     shared = part.sharing(found.table)
-    if not needed or _cut_off(DryRun(shared)) or not (enough := smallest_capacity(shared)):
+    if _cut_off(DryRun(shared)) or not (enough := smallest_capacity(shared)):
         return None
     found = found._replace(capacity=needed, shared_capacity=enough)
     return found if found.halves else None
@@ -165,34 +189,3 @@ def _uses(workload: Workload, run: DryRun, costs: Mapping[Place, DetourCost]) ->
         place = {"table": schema.name, "switch": name, "is_delegated": False, "is_shared": False}
         uses.append(place | facts | DetourCost()._asdict())
     return uses
-
-
-def _losses(run: DryRun, switches: Collection[str]) -> Json:
-    """Returns what each switch's failure would do. Only those that others rely on are tried."""
-    names = sorted({name for each in run.view.delegations() for name in each.route.switches[1:]})
-    names = [name for name in names if name in switches]
-    losses: dict[str, Loss] = {}
-    cores = os.cpu_count() or 1
-    for start in range(0, len(names), cores):
-        trials = {name: _Forked(partial(run.lose, name)) for name in names[start : start + cores]}
-        losses |= {name: trial.result() for name, trial in trials.items()}
-    return {name: losses.get(name, Loss())._asdict() for name in switches}
-
-
-class _Forked(Generic[Result]):
-    """Work on a copy of all that this process has: far quicker than building the core again."""
-
-    def __init__(self, work: Callable[[], Result]) -> None:
-        context = multiprocessing.get_context("fork")
-        self._result, sender = context.Pipe(duplex=False)
-        self._process = context.Process(target=lambda: sender.send(work()), daemon=True)
-        self._process.start()
-        sender.close()
-
-    def result(self) -> Result:
-        try:
-            result: Result = self._result.recv()
-        except EOFError:
-            raise RunError("a trial ended without a result") from None
-        self._process.join()
-        return result

@@ -16,7 +16,7 @@ from p4delegate.from_settings import (
     fabric_of,
     make_planner,
 )
-from p4delegate.model.fabric import LinkBits
+from p4delegate.model.fabric import Link, LinkBits
 from p4delegate.model.writes import count_entries
 from p4delegate.pipeline.answers import CELL_BITS
 from p4delegate.planning.snapshot import Planner
@@ -130,11 +130,20 @@ class DryRun:
         self._driver.converge()
         return Loss(displaced, self._degraded(self.capacities, switch))
 
+    def cut(self, link: Link) -> int:
+        """Has a link fail. Returns the rules that are degraded once all has moved that can."""
+        self._core.set_links(cut=[link])
+        for table in self.capacities:
+            for member in self.view.members(table)[:1]:
+                self._core.wait(table, member)  # any event has the directories turn to the copies
+        self._driver.converge()
+        return self._degraded(self.capacities, None)
+
     @cached_property
     def _planners(self) -> dict[str, Planner]:
         return {table: make_planner(self._workload.config) for table in self.capacities}
 
-    def _degraded(self, tables: Iterable[str], dead: str) -> int:
+    def _degraded(self, tables: Iterable[str], dead: str | None) -> int:
         places = ((table, name) for table in tables for name in self.capacities[table])
         return sum(self.view.use(table, name).degraded for table, name in places if name != dead)
 

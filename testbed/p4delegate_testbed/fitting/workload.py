@@ -10,7 +10,7 @@ from finsy.proto import p4r
 from p4delegate.config import ControllerConfig
 from p4delegate.core.events import Update
 from p4delegate.errors import InputError
-from p4delegate.from_settings import check_sharing, configured_programs
+from p4delegate.from_settings import check_capacities, check_sharing, configured_programs
 from p4delegate.model.match import Match
 from p4delegate.model.writes import Op
 from p4delegate.output import counted
@@ -57,6 +57,7 @@ class Workload:
         """Loads the config's programs. Raises `InputError`."""
         programs = configured_programs(config)
         check_sharing(config.share, programs.values())
+        check_capacities(config, programs.values())
         return cls(config, programs)
 
     def add(self, file: RuleFile, default: str) -> None:
@@ -115,8 +116,12 @@ class Workload:
         for position, each in enumerate(self.arrivals):
             key = (each.table, each.update.match) if each.table in joining else position
             first.setdefault(key, each)
+        return Workload(self.config, self.programs, list(first.values())).with_any_classes()
+
+    def with_any_classes(self) -> "Workload":
+        """Returns the same rules, with no limit on the classes of shared tables."""
         config = self.config.model_copy(update={"classes": None})
-        return Workload(config, self.programs, list(first.values()))
+        return Workload(config, self.programs, self.arrivals)
 
     def _add(self, entry: p4r.TableEntry, switch: str, place: str) -> None:
         program = self.programs[switch]

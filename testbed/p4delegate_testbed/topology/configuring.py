@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from p4delegate.config import ControllerConfig, ProgramConfig
+from p4delegate.config import ControllerConfig, ProgramConfig, split_capacity
 from p4delegate.files import validate
 from p4delegate_testbed.topology.model import (
     DEFAULT_CPU_PORT,
@@ -21,7 +21,7 @@ Json = dict[str, Any]
 def config_of(topology: Topology, settings: Mapping[str, Any]) -> Json:
     """Without the switches' addresses and programs."""
     switches = {
-        name: {"device_id": switch.device_id, "capacity": switch.capacity, **switch.policy}
+        name: {"device_id": switch.device_id, "capacity": switch.given_capacity, **switch.policy}
         | ({} if switch.packet_port == DEFAULT_CPU_PORT else {"cpu_port": switch.packet_port})
         for name, switch in topology.switches.items()
     }
@@ -52,9 +52,10 @@ def topology_of(config: ControllerConfig) -> Topology:
     switches = {
         name: Switch(
             each.device_id,
-            each.capacity,
+            split_capacity(each.capacity)[0],
             each.model_dump(include={"may_host", "software", "pinned"}, exclude_defaults=True),
             cpu_port=each.cpu_port,
+            table_capacities=split_capacity(each.capacity)[1],
             program=files.device_config if (files := each.program or config.program) else None,
         )
         for name, each in config.switches.items()

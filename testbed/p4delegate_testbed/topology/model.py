@@ -13,6 +13,8 @@ from p4delegate.errors import InputError
 if TYPE_CHECKING:
     import networkx as nx
 
+    from p4delegate.config import GivenCapacity
+
 DEFAULT_CPU_PORT = 510
 DEFAULT_MBPS = 1000
 DEFAULT_MTU = 1500
@@ -169,6 +171,22 @@ class Switch:
     has_cpu_interface: bool = False
     """If so, as under p4-utils, `cpu_port` is a plain port that leads to `NAME-cpu-eth1`."""
     priority_queues: int = 1
+    table_capacities: Mapping[str, int] = field(default_factory=dict)
+    """By a table's name. `capacity` is for the other tables."""
+
+    @property
+    def given_capacity(self) -> GivenCapacity:
+        """Its capacities, as topologies and configs write them."""
+        from p4delegate.config import OTHER_TABLES  # every command imports this module at its start
+
+        if not self.table_capacities:
+            return self.capacity
+        return ({OTHER_TABLES: self.capacity} if self.capacity else {}) | {**self.table_capacities}
+
+    def capacity_of(self, table: str) -> int | None:
+        """Returns the capacity that is given for the table of this full name."""
+        named = (n for name, n in self.table_capacities.items() if f".{table}".endswith(f".{name}"))
+        return [self.capacity, *named][-1]
 
     @property
     def packet_port(self) -> int:
@@ -232,7 +250,7 @@ class Topology:
     def bare(self) -> Topology:
         """Without its programs and rule files."""
         switches = {
-            name: Switch(each.device_id, each.capacity, each.policy)
+            name: Switch(each.device_id, each.capacity_of("flows"), each.policy)
             for name, each in self.switches.items()
         }
         return Topology(self.hosts, switches, self.links)
@@ -289,7 +307,7 @@ class Topology:
         """In the format of p4lang/tutorials."""
         switches = {
             name: {"device_id": s.device_id, **s.policy}
-            | ({"capacity": s.capacity} if s.capacity else {})
+            | ({"capacity": s.given_capacity} if s.given_capacity else {})
             | ({"cpu_port": s.cpu_port} if s.cpu_port != DEFAULT_CPU_PORT else {})
             | ({"cpu_interface": True} if s.has_cpu_interface else {})
             | ({"priority_queues": s.priority_queues} if s.priority_queues > 1 else {})

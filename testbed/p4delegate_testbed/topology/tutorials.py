@@ -11,7 +11,15 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, StrictBool
 
-from p4delegate.config import MAX_PORT, Capacity, CpuPort, DeviceId, Name, split_port
+from p4delegate.config import (
+    MAX_PORT,
+    CapacitySetting,
+    CpuPort,
+    DeviceId,
+    Name,
+    split_capacity,
+    split_port,
+)
 from p4delegate.errors import InputError
 from p4delegate.files import validate
 from p4delegate.settings import Lenient
@@ -58,7 +66,7 @@ class _HostSpec(Lenient):
 
 
 class _SwitchSpec(Lenient):
-    capacity: Capacity | None = None
+    capacity: CapacitySetting = None
     device_id: DeviceId | None = None
     may_host: bool = True
     software: bool = False
@@ -175,9 +183,10 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
         cpu_port = DEFAULT_CPU_PORT if isinstance(spec.cpu_port, bool) else spec.cpu_port
         if spec.cpu_port is True:
             unused.append(f"switches.{name}.cpu_port, which should be a number,")
+        capacity, table_capacities = split_capacity(spec.capacity)
         switches[name] = Switch(
             device_id,
-            spec.capacity,
+            capacity,
             policy,
             files.get("runtime_json"),
             cpu_port,
@@ -185,6 +194,7 @@ def _switches(file: _File, path: Path, unused: list[str]) -> dict[str, Switch]:
             files.get("program"),
             spec.cpu_interface and cpu_port != DEFAULT_CPU_PORT,
             spec.priority_queues or 1,
+            table_capacities=table_capacities,
         )
     return switches
 

@@ -93,6 +93,7 @@ class Programs:
             p4r.ForwardingPipelineConfig.FromString(encoded), config.delegate, config.sharing
         )
         unmet = program.unmet_choices(config.delegate) + program.unmet_sharing()
+        unmet += program.unmet_capacities(each.capacity for each in config.switches.values())
         for warning in (*program.warnings(), *unmet):
             log.warning("%s", warning)
         program.was_pushed = True

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from finsy.proto import p4r
 
+from p4delegate.config import GivenCapacity, least_capacity
 from p4delegate.errors import RunError
 from p4delegate.from_settings import configured_links, core_options, fabric_of
 from p4delegate.p4runtime import messages
@@ -167,7 +168,7 @@ class Supervisor:
                     real.fail(error.message)
                 await self._until_reconciled()
 
-    async def needs_push_for(self, capacity: int | None) -> bool:
+    async def needs_push_for(self, capacity: GivenCapacity) -> bool:
         """Returns whether the switch's running tables are too small for this capacity."""
         real = self.real
         running = await real.bounded(real.client.get_pipeline())
@@ -323,7 +324,7 @@ class Supervisor:
             member=self.real.member_number,
         )
 
-    def _reach(self) -> list[int | None]:
+    def _reach(self) -> list[GivenCapacity]:
         """Returns the capacities that the arrays of counters have to allow for, besides its own."""
         config = self._network.config
         name = self.real.name
@@ -333,7 +334,7 @@ class Supervisor:
             routes = fabric.routes(name, core_options(config).max_hops, (), ())
             others = {route.remote for route in routes}
         reach = [config.switches[each].capacity for each in sorted(others)]
-        slots = sum(each or 0 for each in (self.real.config.capacity, *reach))
+        slots = sum(map(least_capacity, (self.real.config.capacity, *reach)))
         if (count := self._journal.count(name)) > max(slots, _FEW_RULES):
             reach.append(count)  # even the rules that fit nowhere need their cells
         return reach

@@ -46,7 +46,7 @@ class Demand:
 
     def capacities(self, default: int) -> dict[str, int]:
         switches = self.scenario.topology.switches
-        return {name: switch.capacity or default for name, switch in switches.items()}
+        return {name: switch.capacity_of("flows") or default for name, switch in switches.items()}
 
     def alive(self, flows: Ints) -> Ints:
         """How many of these flows count in each slot."""
