@@ -10,7 +10,7 @@ from p4delegate.files import read_text, read_unpacked
 TOPOLOGIES = "the tutorials' or p4-utils' JSON, node-link JSON, GraphML, GML and SNDlib"
 RULE_FILES = (
     "CSV with a column action, the tutorials' JSON, simple_switch_CLI commands, ClassBench,"
-    " lists of prefixes, and what ip route, bgpdump -m and ovs-ofctl dump-flows print"
+    " lists of prefixes, and what ip route (also -j), bgpdump -m and ovs-ofctl dump-flows print"
 )
 _LOOKED_AT = 100_000
 
@@ -72,7 +72,6 @@ _AS_CSV = (
 )
 _NOT_READ = {
     Format.MRT: "an MRT dump. Convert it with `bgpdump -m`, whose output is read",
-    Format.IP_ROUTE_JSON: "the JSON of `ip -j route`; use ip route without -j",
     Format.CISCO_ACL: f"a Cisco access list. `deny tcp 192.0.2.0 0.0.0.255 any eq 22`{_AS_CSV}",
     Format.IPTABLES: (
         f"iptables-save's output. `-s 192.0.2.0/24 -p tcp --dport 22 -j DROP`{_AS_CSV}"

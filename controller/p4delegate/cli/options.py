@@ -35,6 +35,10 @@ Action = Annotated[
     str | None,
     typer.Option(help="For rules that bring none that the program has: 'forward 2', say. [drop]"),
 ]
+NextHops = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A CSV with the action for each next hop of the routes."),
+]
 PrefixField = Annotated[
     str | None,
     typer.Option(

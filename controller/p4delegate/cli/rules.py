@@ -24,6 +24,7 @@ def load(
     switch: Annotated[str | None, typer.Option(help="For the rules that name none.")] = None,
     action: options.Action = None,
     field: options.PrefixField = None,
+    next_hops: options.NextHops = None,
     directory: options.Directory = options.DEFAULT_DIRECTORY,
     config: options.Config = None,
 ) -> None:
@@ -41,7 +42,7 @@ def load(
     with controller.client(switch or names[0], None) as client:
         program = client.pipeline()
     with progress("Reading", total=None):
-        rules = reading.read_rules(file, program, Filling(action, field))
+        rules = reading.read_rules(file, program, Filling(action, field, next_hops, switch))
     warn(rules.warnings)
     with progress("Writing rules") as report:
         refusals = controller.load(rules, switch, report)

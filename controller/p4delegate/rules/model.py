@@ -5,6 +5,7 @@ import functools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from finsy.proto import p4r
@@ -40,6 +41,10 @@ class Filling(NamedTuple):
     """With its arguments, as in `forward 2`."""
     field: str | None = None
     """The field that prefixes go into, and values for exact fields, as in `dst,vrf=0`."""
+    next_hops: Path | None = None
+    """The file with the action for each next hop. `action` is then for those that it lacks."""
+    switch: str | None = None
+    """The switch that the rules are for, if that is known. Next hops may depend on it."""
 
     @property
     def call(self) -> str:

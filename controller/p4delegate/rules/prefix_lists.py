@@ -16,6 +16,7 @@ from p4delegate.errors import InputError
 from p4delegate.files import numbered_lines, whole_number
 from p4delegate.rules.classbench import SOURCE
 from p4delegate.rules.model import Filling, RuleFile
+from p4delegate.rules.next_hops import names_of
 from p4delegate.rules.prefixes import (
     NO_NEXT_HOPS,
     Listed,
@@ -90,7 +91,7 @@ def from_list(text: str, file: RuleFile, filling: Filling) -> Iterator[Listed]:
     names = _heading(text, file.source, titles, first_rows[0])
     columns = _named_columns(names, filling, file.source) or _told_columns(first_rows)
     has_next_hops = _Column.NEXT_HOP in columns.values()
-    if has_next_hops and filling.action is None:
+    if has_next_hops and filling.action is None and not filling.next_hops:
         file.warnings.append(f"{file.source}: {NO_NEXT_HOPS}")
     for row in islice(_rows(text, file.source), len(titles), None):
         # A router's listing has further next hops on lines of their own, indented.
@@ -238,7 +239,11 @@ def _is_block(first: str, last: str) -> bool:
 def _read_row(row: _Row, columns: dict[int, _Column]) -> list[Listed]:
     first = row.cells[0]
     if len(row.cells) == 1 and "/" in first:
-        return [Listed(row.line, parse_prefix(first))]
+        return [
+            Listed(
+                row.line, parse_prefix(first), next_hop=_next_hop(row, columns) if columns else ()
+            )
+        ]
     rest = {index: cell for index, cell in enumerate(row.cells) if index and cell}
     if "/" in first:
         prefixes = [parse_prefix(first)]
@@ -253,7 +258,16 @@ def _read_row(row: _Row, columns: dict[int, _Column]) -> list[Listed]:
     permits = any(map(_PERMITS.fullmatch, words))
     if discards and permits:
         raise ValueError("it says both to drop and to pass")
-    return [Listed(row.line, prefix, discards, permits) for prefix in prefixes]
+    next_hop = _next_hop(row, columns)
+    return [Listed(row.line, prefix, discards, permits, next_hop) for prefix in prefixes]
+
+
+def _next_hop(row: _Row, columns: dict[int, _Column]) -> tuple[str, ...]:
+    """Returns the names of a line's next hop. The cell after it is taken for its interface."""
+    for index in (index for index, column in columns.items() if column is _Column.NEXT_HOP):
+        gateway, interface, *_ = *row.cells[index : index + 2], "", ""
+        return names_of(gateway, interface)
+    return ()
 
 
 def _complete(first: str, rest: dict[int, str], columns: dict[int, _Column]) -> list[Prefix]:

@@ -23,8 +23,9 @@ from p4delegate.rules.model import (
     has_action,
     is_drop,
 )
+from p4delegate.rules.next_hops import NO_NEXT_HOP, NextHops
 
-NO_NEXT_HOPS = "next hops are not read, so without --action all routes drop"
+NO_NEXT_HOPS = "without --next-hops or --action, all routes drop"
 MAX_PREFIXES = 2_000_000  # twice the Internet's routes; one IPv6 range may make 254
 
 
@@ -57,6 +58,8 @@ class Listed(NamedTuple):
     prefix: Prefix
     discards: bool = False
     permits: bool = False
+    next_hop: tuple[str, ...] = ()
+    """Its names, the narrowest first."""
 
 
 def parse_address(text: str) -> Prefix:
@@ -113,31 +116,43 @@ def parse_range(first: str, last: str) -> list[Prefix]:
 
 
 def add_prefixes(
-    file: RuleFile, listed: Iterable[Listed], tables: Sequence[TableSchema], filling: Filling
+    file: RuleFile,
+    listed: Iterable[Listed],
+    tables: Sequence[TableSchema],
+    filling: Filling,
+    unit: str = "line",
 ) -> None:
-    """Adds a rule for each prefix, once. In a table with priorities, a longer one wins."""
-    firsts = _without_repeats(listed, file.source, filling.call)
+    """Adds a rule for each prefix, once. In a table with priorities, a longer one wins.
+
+    `unit` is what the file's entries are counted in.
+    """
+    next_hops = NextHops(filling.next_hops, filling.switch) if filling.next_hops else None
+    calls = [*(next_hops.calls() if next_hops else ()), filling.call]
+    usual_call = next((call for call in calls if not is_drop(call)), filling.call)
+    firsts = _without_repeats(listed, file.source, usual_call)
     name, constants = _parse_field_option(filling.field)
     makers: dict[int, _RuleMaker] = {}
     for width in {prefix.width for prefix in firsts}:
-        if place := _place_for(width, tables, name, filling.call):
+        if place := _place_for(width, tables, name, usual_call):
             with at_line(file.source):
                 makers[width] = _RuleMaker(*place, constants)
     left_out = [each for each in firsts.values() if each.prefix.width not in makers]
     if left_out:
         family = _FAMILIES[left_out[0].prefix.width].name
-        count = f"{file.source}: line {left_out[0].line}: its {len(left_out):,} {family} prefixes"
+        count = f"{file.source}: {unit} {left_out[0].line}: its {len(left_out):,} {family} prefixes"
         if name and makers:
             file.warnings.append(f"{count} are left out, since {name} is of another width")
         else:
             raise InputError(f"{count} {_lack_of_a_field(name, makers)}")
-    call = filling.call
-    for line, prefix, discards, _ in counted("Rules", firsts.values(), len(firsts)):
+    for line, prefix, discards, permits, next_hop in counted("Rules", firsts.values(), len(firsts)):
         if maker := makers.get(prefix.width):
             try:
-                file.rules.append(maker.rule(f"line {line}", prefix, "drop" if discards else call))
+                call = "drop" if discards else filling.call
+                if next_hops and (next_hop or permits) and not discards:
+                    call = next_hops.call_for(next_hop or NO_NEXT_HOP, filling.action)
+                file.rules.append(maker.rule(f"{unit} {line}", prefix, call))
             except ValueError as error:
-                raise InputError(f"{file.source}: line {line}: {error}") from None
+                raise InputError(f"{file.source}: {unit} {line}: {error}") from None
 
 
 def _without_repeats(listed: Iterable[Listed], source: object, call: str) -> dict[Prefix, Listed]:

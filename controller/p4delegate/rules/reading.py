@@ -23,7 +23,7 @@ from p4delegate.rules.prefixes import NO_NEXT_HOPS, add_prefixes
 from p4delegate.rules.runtime_json import read_runtime_json
 from p4delegate.rules.sheet import read_rule_sheet
 
-_PREFIX_FORMATS = Format.PREFIXES, Format.IP_ROUTE, Format.BGPDUMP
+_PREFIX_FORMATS = Format.PREFIXES, Format.IP_ROUTE, Format.IP_ROUTE_JSON, Format.BGPDUMP
 
 
 @contextlib.contextmanager
@@ -63,16 +63,19 @@ def read_rules(
 
 
 def _read_prefixes(path: Path, form: Format, p4info: p4i.P4Info, filling: Filling) -> RuleFile:
-    text = read_text(path)
     file = RuleFile(path)
+    keeps_next_hops = filling.next_hops is not None
     if form is Format.PREFIXES:
-        listed = from_list(text, file, filling)
+        listed = from_list(read_text(path), file, filling)
     elif form is Format.IP_ROUTE:
-        listed = routes.from_ip_route(text, file)
+        listed = routes.from_ip_route(read_text(path), file, keeps_next_hops)
+    elif form is Format.IP_ROUTE_JSON:
+        listed = routes.from_ip_route_json(read_json(path), file, keeps_next_hops)
     else:
-        listed = routes.from_bgpdump(text, file)
-    add_prefixes(file, listed, [*table_schemas(p4info).values()], filling)
-    if filling.action is None and form is not Format.PREFIXES:
+        listed = routes.from_bgpdump(read_text(path), file, keeps_next_hops)
+    unit = "route" if form is Format.IP_ROUTE_JSON else "line"
+    add_prefixes(file, listed, [*table_schemas(p4info).values()], filling, unit)
+    if filling.action is None and not keeps_next_hops and form is not Format.PREFIXES:
         file.warnings.append(f"{path}: {NO_NEXT_HOPS}")
     return file
 

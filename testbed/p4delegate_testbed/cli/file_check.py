@@ -194,17 +194,20 @@ def _program(files: ProgramConfig, choices: Choices) -> Understood:
 def _joined(arguments: Sequence[str], program: "Program", filling: "Filling") -> "RuleFile":
     """Reads several rule files as one. A file's name stands for its switch, if none is given."""
     from p4delegate.rules.model import RuleFile
-    from p4delegate.rules.reading import read_rules
-    from p4delegate_testbed.cli.rule_arguments import names_for_files, split_argument
+    from p4delegate_testbed.cli.rule_arguments import (
+        names_for_files,
+        read_for_switches,
+        split_argument,
+    )
 
     whole = RuleFile(", ".join(arguments))
     given = [split_argument(each) for each in arguments]
     own_names = names_for_files([path for _, path in given])
     for (names, path), own_name in zip(given, own_names, strict=True):
-        file = read_rules(path, program.source, filling)
-        for rule in file.rules:
-            switches = [rule.switch] if rule.switch else names or [own_name]
-            whole.rules += [replace(rule, switch=name) for name in switches]
+        for switches, file in read_for_switches(path, program, filling, names or [own_name]):
+            for rule in file.rules:
+                homes = [rule.switch] if rule.switch else switches
+                whole.rules += [replace(rule, switch=name) for name in homes]
         whole.groups += file.groups
         whole.sessions += file.sessions
         whole.others += file.others

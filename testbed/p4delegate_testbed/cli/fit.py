@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from p4delegate.cli.options import Action, AsJson, Delegate, PrefixField, Share, table_names
+from p4delegate.cli.options import (
+    Action,
+    AsJson,
+    Delegate,
+    NextHops,
+    PrefixField,
+    Share,
+    table_names,
+)
 from p4delegate.errors import InputError, RunError
 from p4delegate.output import progress, warn
 from p4delegate_testbed.cli import options
@@ -58,6 +66,7 @@ def fit(
     software: options.Software = False,
     action: Action = None,
     field: PrefixField = None,
+    next_hops: NextHops = None,
     delegate: Delegate = None,
     share: Share = None,
     planner: options.Planner = None,
@@ -94,8 +103,10 @@ def fit(
     warn(prepared.warnings)
     for name, file in prepared.rule_files:
         workload.add(file, name)
+    # Sizes do not depend on actions, so the lack of one is worth a word only if packets go by them.
+    filling = Filling(action or (None if next_hops or traffic else "drop"), field, next_hops)
     for argument in files or ():
-        _add_file(workload, argument, home, Filling(action or "drop", field))
+        _add_file(workload, argument, home, filling)
     if not (files or prepared.rule_files):
         raise InputError(f"{network} has no rule files of its own; name one after it")
     demand = _demand_of(flows, workload, lab) if flows else None
@@ -154,23 +165,29 @@ def _demand_of(flows: "list[Traffic]", workload: "Workload", lab: "Topology") ->
 
 def _add_file(workload: "Workload", argument: str, home: str | None, filling: "Filling") -> None:
     """Adds a file's rules. Those that name no switch go to the switches that its argument means."""
-    from p4delegate.rules.reading import read_rules
-    from p4delegate_testbed.cli.rule_arguments import split_argument, switch_in_name, switches_named
+    from p4delegate_testbed.cli.rule_arguments import (
+        read_for_switches,
+        split_argument,
+        switch_in_name,
+        switches_named,
+    )
 
     switches = list(workload.programs)
     names, path = split_argument(argument)
     chosen = home or switch_in_name(path, switches)
     homes = switches_named(names, switches, argument) or [chosen or switches[0]]
     with progress("Reading", total=None):
-        file = read_rules(path, workload.programs[homes[0]].source, filling)
+        read = list(read_for_switches(path, workload.programs[homes[0]], filling, homes))
+    first = read[0][1]
     is_a_guess = not (names or chosen) and len(switches) > 1
-    if is_a_guess and not all(rule.switch for rule in file.rules):
-        file.warnings.append(f"{path}: its rules go to {homes[0]}; --switch chooses another")
-    warn(file.warnings)
+    if is_a_guess and not all(rule.switch for rule in first.rules):
+        first.warnings.append(f"{path}: its rules go to {homes[0]}; --switch chooses another")
+    warn(first.warnings)
     gc.freeze()  # or each collection would walk through the file's rules
     with progress("Preparing", total=None):
-        for name in homes:
-            workload.add(file, name)
+        for group, file in read:
+            for name in group:
+                workload.add(file, name)
 
 
 def _network(name: str) -> "tuple[str | Topology, Json, list[ProgramConfig]]":

@@ -1,10 +1,13 @@
 """Says which switches the rule files on a command line are for."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from p4delegate.files import as_path
+from p4delegate.pipeline.program import Program
+from p4delegate.rules.model import Filling, RuleFile
+from p4delegate.rules.reading import read_rules
 from p4delegate.rules.transfer import switch_for
 
 _EVERY_SWITCH = "all"
@@ -23,6 +26,14 @@ def switches_named(names: list[str], switches: Collection[str], argument: str) -
     if names == [_EVERY_SWITCH] and _EVERY_SWITCH not in switches:
         return list(switches)
     return [switch_for(switches, name, argument) for name in names]
+
+
+def read_for_switches(
+    path: Path, program: Program, filling: Filling, switches: list[str]
+) -> Iterator[tuple[list[str], RuleFile]]:
+    """Reads a file once for all its switches, or for each if their next hops may differ."""
+    for group in [[name] for name in switches] if filling.next_hops else [switches]:
+        yield group, read_rules(path, program.source, filling._replace(switch=group[0]))
 
 
 def switch_in_name(path: Path, switches: Collection[str]) -> str | None:

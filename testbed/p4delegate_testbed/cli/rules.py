@@ -11,6 +11,7 @@ from p4delegate.cli.options import (
     AsJson,
     Delegate,
     Directory,
+    NextHops,
     PrefixField,
     Share,
     table_names,
@@ -32,6 +33,7 @@ def check(
     share: Share = None,
     action: Action = None,
     field: PrefixField = None,
+    next_hops: NextHops = None,
 ) -> None:
     """Read a lab's folder, a topology, a P4 program, a rule file, a scenario or a config.
 
@@ -42,7 +44,7 @@ def check(
     from p4delegate.rules.model import Filling
     from p4delegate_testbed.cli.file_check import Choices, check_files
 
-    filling = Filling(action, field)
+    filling = Filling(action, field, next_hops)
     choices = Choices(table_names(delegate), table_names(share))
     with progress("Reading", total=None):
         understood = check_files(files, program, topology, choices, filling)
