@@ -10,17 +10,19 @@ from scapy.utils import wrpcap, wrpcapng
 
 from p4delegate.errors import InputError
 from p4delegate_testbed.packets.traffic_files import Traffic, read_traffic
-from p4delegate_testbed.topology.model import End, Host, Link, Switch, Topology
+from p4delegate_testbed.topology.model import End, Host, Interface, Link, Switch, Topology
 
+SECOND = Interface(None, "08:00:00:00:02:23", more_ips=("fd00::2/64",))
 NETWORK = Topology(
     {
         "h1": Host("10.0.1.1/24", "08:00:00:00:01:11"),
-        "h2": Host("10.0.2.2/24", "08:00:00:00:02:22"),
+        "h2": Host("10.0.2.2/24", "08:00:00:00:02:22", more_interfaces=(SECOND,)),
     },
     {"s1": Switch(1), "s2": Switch(2), "s3": Switch(3)},
     (
         Link(End("h1"), End("s1", 1)),
         Link(End("h2"), End("s2", 4)),
+        Link(End("h2"), End("s2", 5), host_interface=1),
         Link(End("s1", 2), End("s3", 1)),
     ),
 )
@@ -47,6 +49,12 @@ def test_a_flow_list_gives_frames_ports_and_packet_counts(tmp_path: Path) -> Non
     assert (names.entry, names.host, names.packets) == (End("s3", 2), None, 5)
     assert Ether(names.frame)[IPv6][UDP].sport == 5
     assert traffic.duration_s == 4
+
+
+def test_a_flow_enters_by_the_interface_that_has_its_address(tmp_path: Path) -> None:
+    [flow] = listed(tmp_path, "src,dst,packets\nfd00::2,fd00::9,1\n").flows
+
+    assert (flow.entry, flow.host, Ether(flow.frame).src) == (End("s2", 5), "h2", SECOND.mac)
 
 
 @pytest.mark.parametrize(

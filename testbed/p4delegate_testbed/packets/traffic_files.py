@@ -16,7 +16,7 @@ from p4delegate.errors import InputError
 from p4delegate.files import read_unpacked, whole_number
 from p4delegate.pipeline.built_in_frames import frame_for
 from p4delegate.spreadsheet import read_sheet
-from p4delegate_testbed.topology.model import ROUTER_MAC, End, Host, Topology
+from p4delegate_testbed.topology.model import ROUTER_MAC, End, Interface, Topology
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 
@@ -99,13 +99,20 @@ class Entrances:
     """Finds where packets enter a network. Its methods raise `ValueError`."""
 
     def __init__(self, topology: Topology) -> None:
-        self.hosts = topology.hosts
+        self._hosts = topology.hosts
         self._switches = topology.switches
-        self._host_at = {link.b: link.a.node for link in topology.links if not link.joins_switches}
         self._linked = {end for link in topology.links for end in (link.a, link.b)}
-        addressed = {name: host.ip for name, host in self.hosts.items() if host.ip}
-        self._interfaces = {name: ipaddress.ip_interface(ip) for name, ip in addressed.items()}
-        self._owners = {each.ip: name for name, each in self._interfaces.items()}
+        links = (link for link in topology.links if link.a.node in self._hosts)
+        self._host_at: dict[End, str] = {}
+        self._interface_at: dict[End, Interface] = {}
+        for link in sorted(links, key=lambda link: link.host_interface):
+            self._host_at[link.b] = link.a.node
+            self._interface_at[link.b] = self._hosts[link.a.node].interfaces[link.host_interface]
+        plugged = self._interface_at.items()
+        self.ports_by_mac = {each.mac.lower(): str(end) for end, each in plugged}
+        ips = [(ipaddress.ip_interface(ip), end) for end, each in plugged for ip in each.all_ips]
+        self._owners = {ip.ip: end for ip, end in ips}
+        self._subnets = [(ip.network, end) for ip, end in ips]
 
     def named(self, name: str) -> tuple[End, str | None]:
         """Returns the port and host for a name. A switch's is its first host's, or a free one."""
@@ -120,40 +127,39 @@ class Entrances:
         raise ValueError(f"{name!r} is no host, switch or SWITCH-pPORT of the network")
 
     def sender_of(self, source: Address | None) -> str:
-        """Returns the host that has an address, or else the first that has its subnet."""
-        near = (n for n, each in self._interfaces.items() if source and source in each.network)
-        if name := (source and self._owners.get(source)) or next(near, None):
-            return name
+        """Names the port of the host that has an address, or else of the first in its subnet."""
+        near = (end for subnet, end in self._subnets if source and source in subnet)
+        if end := (source and self._owners.get(source)) or next(near, None):
+            return str(end)
         raise ValueError(
             f"no host has its source address{f' {source}' if source else ''}; say where it enters,"
             " with HOST=FILE or SWITCH=FILE, or in a flow list's column 'enters'"
         )
 
     def address(self, text: str) -> Address:
-        """Reads an IP address, or the name of a host."""
-        if text in self._interfaces:
-            return self._interfaces[text].ip
+        """Reads an IP address, or the name of a host, which stands for its first."""
+        interfaces = self._hosts[text].interfaces if text in self._hosts else ()
+        own = (address for each in interfaces for address in each.addresses)
         try:
-            return ipaddress.ip_address(text)
+            return ipaddress.ip_address(next(own, text))
         except ValueError:
-            raise ValueError(f"{text!r} is neither an IP address nor a host") from None
+            raise ValueError(f"{text!r} is neither an IP address nor a host with one") from None
 
-    def macs(self, host: str | None, destination: Address) -> bytes:
-        """Returns the two MAC addresses that a host would put on a packet."""
+    def macs(self, entry: End, destination: Address) -> bytes:
+        """Returns the two MAC addresses that the host on a port would put on a packet."""
         receiver = self._owners.get(destination)
-        to = self.hosts[receiver].mac if receiver else ROUTER_MAC
-        if host is None:
+        to = self._interface_at[receiver].mac if receiver else ROUTER_MAC
+        if (sender := self._interface_at.get(entry)) is None:
             return bytes.fromhex((to + ROUTER_MAC).replace(":", ""))
-        sender = self.hosts[host]
         to = sender.neighbours.get(next_hop(sender, destination), to)
         return bytes.fromhex((to + sender.mac).replace(":", ""))
 
 
-def next_hop(sender: Host, destination: Address) -> str:
+def next_hop(sender: Interface, destination: Address) -> str:
     """Returns the address of the gateway that a host sends a packet to, or else the packet's."""
-    routes = {ipaddress.ip_network(network): via for network, via in sender.routes.items()}
-    if sender.ip:
-        routes[ipaddress.ip_interface(sender.ip).network] = None
+    gateways = {**sender.routes, **sender.ipv6_routes}
+    routes = {ipaddress.ip_network(network): via for network, via in gateways.items()}
+    routes |= {ipaddress.ip_interface(ip).network: None for ip in sender.all_ips}
     matching = (network for network in routes if destination in network)
     best = max(matching, key=lambda network: network.prefixlen, default=None)
     return (best and routes[best]) or str(destination)
@@ -163,7 +169,6 @@ def _captured_flows(
     data: bytes, path: Path, entrances: Entrances, enters: str | None, warnings: list[str]
 ) -> Iterator[Flow]:
     """Yields a flow for each packet. One that was cut short is filled up with zeros."""
-    by_mac = {host.mac.lower(): name for name, host in entrances.hosts.items()}
     left_out = 0
     for number, (link_type, moment, length, packet) in enumerate(_records(data, path), 1):
         if link_type != _ETHERNET and link_type not in _BYTES_BEFORE_IP:
@@ -172,7 +177,9 @@ def _captured_flows(
         is_ethernet = link_type == _ETHERNET
         ip = _ip_part(packet) if is_ethernet else packet[_BYTES_BEFORE_IP[link_type] :]
         source, destination = _addresses(ip)
-        known = enters or (by_mac.get(packet[6:12].hex(":")) if is_ethernet else None)
+        known = enters or (
+            entrances.ports_by_mac.get(packet[6:12].hex(":")) if is_ethernet else None
+        )
         if destination is None and not (is_ethernet and known):
             left_out += 1
             continue
@@ -181,7 +188,7 @@ def _captured_flows(
         except ValueError as error:
             raise InputError(f"{path}: packet {number}: {error}") from None
         if destination and not is_ethernet:
-            packet = entrances.macs(host, destination) + _ETHER_TYPES[destination.version] + ip
+            packet = entrances.macs(entry, destination) + _ETHER_TYPES[destination.version] + ip
         yield Flow(entry, host, packet, 1, moment, moment)
     if left_out:
         warnings.append(f"{path}: {left_out:,} packets are left out: not IP, and from no host")
@@ -288,7 +295,7 @@ def _flow_in(
     end = _stated_end(numbers) if has_end else max(last_end, start + 1)
     if end < start:
         raise ValueError("end_s: the flow ends before it starts")
-    build = _frame_builder(cells, source, destination, entrances.macs(host, destination))
+    build = _frame_builder(cells, source, destination, entrances.macs(entry, destination))
     frame = build(_packet_bytes(numbers))
     return Flow(entry, host, frame, _packets(numbers, len(frame), end - start), start, end)
 
