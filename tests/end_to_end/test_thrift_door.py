@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 import json
 import socket
+import struct
 import subprocess
 from pathlib import Path
 
@@ -11,11 +12,12 @@ import pytest
 
 from p4delegate.p4runtime import messages
 from p4delegate_testbed.door.device import Cause
-from p4delegate_testbed.thrift.wire import API, Caller, NotServedError, RefusedError
+from p4delegate_testbed.thrift.wire import API, Caller, RefusedError
 
 ROOT = Path(__file__).parents[2]
 ENTITIES = ROOT / "tests/v1model_entities/compiled"
 CLI = "simple_switch_CLI"
+PATIENCE_S = 60
 NO_OPTIONS = API.Options()
 
 
@@ -66,6 +68,14 @@ def test_a_table_takes_entries_beyond_its_size_and_they_forward(start):
         assert call("bm_mt_get_entry_from_key", table, route(5), NO_OPTIONS).handle == handles[5]
         assert len(call("bm_mt_get_entries", table)) == 15 + 5
         assert [arrives(n) for n in range(6)] == [True, False, False, True, True, True]
+
+        call("bm_mc_mgrp_create", 1)
+        for _ in range(2):  # BMv2 sends a copy for each of two equal nodes
+            call("bm_mc_node_associate", 1, call("bm_mc_node_create", 0, "10", ""))
+        with testbed.client("s1", None) as client:
+            (group,) = client.read(messages.all_multicast_groups())
+        replicas = group.packet_replication_engine_entry.multicast_group_entry.replicas
+        assert [each.egress_port for each in replicas] == [1, 1]
 
         call("bm_mt_clear_entries", table, False)
         call("bm_mt_set_default_action", table, *to_h1)
@@ -145,14 +155,41 @@ def test_counters_meters_and_registers_read_back(entities):
         assert call("bm_register_read_all", cells) == [0, 0, 7]
 
 
-def test_a_call_that_is_not_served_is_refused_by_name_and_the_line_stays_open(entities):
+def test_a_call_that_is_not_served_gets_bmv2_s_exception_and_its_cause_is_logged(entities):
     name = b"standard:bm_swap_configs"
     with socket.create_connection(("127.0.0.1", entities.switch("s1")["thrift_port"])) as line:
         line.sendall(b"\x80\1\0\1" + len(name).to_bytes(4, "big") + name + bytes(5))
-        assert b"does not serve bm_swap_configs" in line.recv(1000)
-        with pytest.raises(NotServedError, match="make no sense"):
-            Caller(line).call("bm_counter_write", "packets", 1, None)
+        # A reply whose field 1, the exception, has the code 1: CONFIG_SWAP_DISABLED.
+        assert line.recv(1000).endswith(bytes.fromhex("0c0001 080001 00000001 00 00"))
+        assert refusal(Caller(line).call, "bm_counter_write", "packets", 1, None) == 3  # ERROR
+        log = (entities.directory / "testbed.run/door.log").read_text()
+        assert "does not serve bm_swap_configs" in log
         assert Caller(line).call("bm_mt_get_num_entries", "constants") == 3
+
+
+def test_equal_nodes_are_refused_if_the_program_could_tell_them_apart(entities):
+    with door(entities, "s2") as call:
+        call("bm_mc_mgrp_create", 9)
+        first, second = (call("bm_mc_node_create", 5, "10", "") for _ in range(2))
+        call("bm_mc_node_associate", 9, first)
+
+        assert refusal(call, "bm_mc_node_associate", 9, second) == 5  # ERROR
+
+
+@pytest.mark.long
+def test_an_entry_that_times_out_is_announced_by_its_handle(entities):
+    key = [API.Part(API.Kind.LPM, lpm=API.Prefix(b"\x63", 8)), *exact(1)]
+    with door(entities, "s2") as call, socket.socket(socket.AF_UNIX) as subscriber:
+        subscriber.settimeout(PATIENCE_S)
+        subscriber.connect(call("bm_mgmt_get_info").notifications.removeprefix("ipc://"))
+        with subscriber.makefile("rb") as stream:
+            stream.read(8)  # nanomsg's greeting
+            handle = call("bm_mt_add_entry", "prefixes", key, "mark", [b"\1"], NO_OPTIONS)
+            call("bm_mt_set_entry_ttl", "prefixes", handle, 1)
+            message = stream.read(int.from_bytes(stream.read(9)[1:], "big"))
+
+    assert message[:4] == b"AGE|"
+    assert struct.unpack("<II", message[28:]) == (1, handle)
 
 
 COMMANDS = """
@@ -160,6 +197,9 @@ table_add ranges metered_mark 1->9 0&&&0 0&&&0 0&&&0 => 7 20
 table_add ranges metered_mark 1->9 0&&&0 0&&&0 0&&&0 => 7 20
 meter_set_rates ranges_meter 0 0.5:10 1:20
 meter_get_rates ranges_meter 0
+meter_array_set_rates ranges_meter 0.25:30 2:40
+meter_get_rates ranges_meter 0
+swap_configs
 counter_read ranges_counter 0
 table_dump ranges
 table_dump constants

@@ -10,7 +10,10 @@ from p4delegate.rules.commands.translation import cells, meter_config
 from p4delegate_testbed.door.device import Device, find
 from p4delegate_testbed.thrift.wire import API, RefusedError
 
-_INVALID_NAME, _INVALID_INDEX, _BAD_RATES = 1, 2, 3
+# These are BMv2's codes for what goes wrong with a counter or a meter.
+INVALID_NAME = 1
+_INVALID_INDEX = 2
+BAD_RATES = 3
 
 
 class ArrayCalls:
@@ -32,16 +35,13 @@ class ArrayCalls:
         return describe_rates(found.meter_entry.config)
 
     def bm_meter_set_rates(self, name: str, index: int | None, rates: Any) -> None:
-        meters = self._meters(name, index, parse_rates(rates, _BAD_RATES))
-        self._device.write(MODIFY, meters, {Code.UNKNOWN: _BAD_RATES})
-
-    def bm_meter_array_set_rates(self, name: str, rates: Any) -> None:
-        self.bm_meter_set_rates(name, None, rates)
+        meters = self._meters(name, index, parse_rates(rates, BAD_RATES))
+        self._device.write(MODIFY, meters, {Code.UNKNOWN: BAD_RATES})
 
     def _counters(
         self, name: str, index: int | None, data: p4r.CounterData | None = None
     ) -> list[p4r.Entity]:
-        info = find(self._device.p4info.counters, name, _INVALID_NAME)
+        info = find(self._device.p4info.counters, name, INVALID_NAME)
         entries = (
             p4r.CounterEntry(counter_id=info.preamble.id, index=each, data=data)
             for each in _cells(index, info.size)
@@ -51,7 +51,7 @@ class ArrayCalls:
     def _meters(
         self, name: str, index: int | None, config: p4r.MeterConfig | None = None
     ) -> list[p4r.Entity]:
-        info = find(self._device.p4info.meters, name, _INVALID_NAME)
+        info = find(self._device.p4info.meters, name, INVALID_NAME)
         entries = (
             p4r.MeterEntry(meter_id=info.preamble.id, index=each, config=config)
             for each in _cells(index, info.size)

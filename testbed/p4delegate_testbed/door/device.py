@@ -1,5 +1,6 @@
 """A switch as the door's calls see it: its program, and a P4Runtime client to read and write."""
 
+import functools
 import json
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
@@ -54,6 +55,13 @@ class Device:
         self.source = device_data(config)
         self.json = json.loads(self.source)
         self.tables = table_schemas(self.p4info)
+
+    @functools.cached_property
+    def reads_instance(self) -> bool:
+        """Whether the program can tell which multicast node a copy of a packet came from."""
+        declarations = "header_types", "field_aliases", "force_arith"
+        code = [part for name, part in self.json.items() if name not in declarations]
+        return '"egress_rid"' in json.dumps(code)
 
     def table(self, name: str) -> TableSchema:
         return find(self.tables.values(), name, Cause.INVALID_TABLE)

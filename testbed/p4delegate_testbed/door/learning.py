@@ -1,6 +1,7 @@
-"""Publishes digests as BMv2 does without P4Runtime: on a socket that speaks nanomsg's protocol."""
+"""Publishes digests and idle entries as BMv2 does: on a socket that speaks nanomsg's protocol."""
 
 import contextlib
+import itertools
 import socket
 import struct
 import threading
@@ -15,6 +16,7 @@ from p4delegate_testbed.door.device import Device
 _GREETING = b"\0SP\0\0\x20\0\0"  # of a publisher
 _FRAME = struct.Struct("!BQ")  # 1, and the message's length
 _HEADER = struct.Struct("<4sQiiQi")  # topic, device, context, list, buffer, number of samples
+_IDLE_HEADER = struct.Struct("<4sQiQiI")  # topic, device, context, buffer, table, number of handles
 _AT_ONCE = p4r.DigestEntry.Config(max_list_size=1, max_timeout_ns=10**6, ack_timeout_ns=10**9)
 
 
@@ -24,6 +26,8 @@ class Publisher:
         self._device_id, self._subscribers = device_id, list[socket.socket]()
         self._lists: dict[int, tuple[int, list[int]]] = {}
         """By a digest's id: its id in the JSON, and the widths of its fields."""
+        self._idle_buffers = itertools.count()
+        self._sending = threading.Lock()
         self._listener = socket.socket(socket.AF_UNIX)
         path.unlink(missing_ok=True)
         self._listener.bind(str(path))
@@ -54,12 +58,24 @@ class Publisher:
         for sample in digest.data:
             for value, width in zip(_values(sample), widths, strict=False):
                 body += value.to_bytes((width + 7) // 8, "big")
-        for subscriber in list(self._subscribers):
-            try:
-                subscriber.sendall(_FRAME.pack(1, len(body)) + body, socket.MSG_DONTWAIT)
-            except OSError:  # it has left, or does not read; nanomsg connects again by itself
-                self._subscribers.remove(subscriber)
-                subscriber.close()
+        self._send(body)
+
+    def publish_idle(self, device: Device, table: str, handles: list[int]) -> None:
+        """Announces the entries of a table that have timed out."""
+        tables = (each for control in device.json["pipelines"] for each in control["tables"])
+        table_id = next(each["id"] for each in tables if each["name"] == table)
+        buffer = next(self._idle_buffers)
+        header = _IDLE_HEADER.pack(b"AGE|", self._device_id, 0, buffer, table_id, len(handles))
+        self._send(header + struct.pack(f"<{len(handles)}I", *handles))
+
+    def _send(self, body: bytes) -> None:
+        with self._sending:
+            for subscriber in list(self._subscribers):
+                try:
+                    subscriber.sendall(_FRAME.pack(1, len(body)) + body, socket.MSG_DONTWAIT)
+                except OSError:  # it has left, or does not read; nanomsg connects again by itself
+                    self._subscribers.remove(subscriber)
+                    subscriber.close()
 
     def _accept(self) -> None:
         while True:

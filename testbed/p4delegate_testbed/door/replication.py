@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import json
 from collections import defaultdict
 from collections.abc import Iterator
@@ -138,6 +139,11 @@ class ReplicationCalls:
             raise NotServedError(str(error)) from None
         except ValueError:
             raise RefusedError(_INVALID_NODE) from None
+        if _with_distinct_replicas(changed) is not changed and self._device.reads_instance:
+            raise NotServedError(
+                "P4Runtime cannot have one port twice in a group with the same rid, and the program"
+                " reads egress_rid; give the nodes different rids"
+            )
         old, new = _entities(self._model), _entities(changed)
         present = self._on_the_switch()
         for key in (key for key in {**old, **new} if old.get(key) != new.get(key)):
@@ -173,7 +179,33 @@ class ReplicationCalls:
         return node
 
 
+def _with_distinct_replicas(model: Replication) -> Replication:
+    """Returns the model, or a copy in which a node that repeats a replica has another instance.
+
+    BMv2 sends a packet for each of two equal nodes, but a P4Runtime group is a set of replicas.
+    """
+    renumbered = {}
+    for handles in model.groups.values():
+        taken = {model.nodes[handle].instance for handle in handles}
+        free = (instance for instance in itertools.count() if instance not in taken)
+        seen: set[tuple[int, int]] = set()
+        for handle in handles:
+            node = model.nodes[handle]
+            replicas = {(port, node.instance) for port in node.ports}
+            if seen.isdisjoint(replicas):
+                seen |= replicas
+            else:
+                renumbered[handle] = Node(next(free), node.ports)
+    if not renumbered:
+        return model
+    distinct = copy.deepcopy(model)
+    for handle, node in renumbered.items():
+        distinct.nodes[handle] = node
+    return distinct
+
+
 def _entities(model: Replication) -> _Entities:
+    model = _with_distinct_replicas(model)
     groups = map(messages.multicast_group, model.group_entries())
     return _by_key([*groups, *map(messages.clone_session, model.session_entries())])
 

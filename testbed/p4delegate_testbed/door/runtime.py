@@ -4,18 +4,20 @@ import functools
 import hashlib
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from finsy.proto import p4r
+from finsy.proto import p4i, p4r
 
 from p4delegate.errors import RunError
 from p4delegate.p4runtime.application import Client
 from p4delegate.p4runtime.status import P4Error
-from p4delegate_testbed.door.arrays import ArrayCalls
-from p4delegate_testbed.door.device import Device
+from p4delegate_testbed.door.arrays import BAD_RATES, INVALID_NAME, ArrayCalls, parse_rates
+from p4delegate_testbed.door.device import Device, find
 from p4delegate_testbed.door.learning import Publisher
 from p4delegate_testbed.door.profiles import ProfileCalls
+from p4delegate_testbed.door.refusals import general_error
 from p4delegate_testbed.door.replication import ReplicationCalls
 from p4delegate_testbed.door.tables import TableCalls
 from p4delegate_testbed.network.folder import Folder
@@ -34,10 +36,12 @@ class Runtime:
         self._config: p4r.ForwardingPipelineConfig | None = None
         path = Folder(testbed.directory).private / f"digests{self._spec['thrift_port']}.sock"
         self._publisher, self._publishes = Publisher(path, self._spec["device_id"]), False
+        self._ageing = ThreadPoolExecutor(max_workers=1)
+        """Finding handles may need a read, for which the client's own thread cannot wait."""
 
     def serve(self, connection: socket.socket) -> None:
         self._may_be_stale = True
-        wire.serve(connection, lambda name: functools.partial(self._call, name))
+        wire.serve(connection, lambda name: functools.partial(self._call, name), general_error)
 
     def bm_get_config(self) -> str:
         return self._device.source.decode()
@@ -60,6 +64,16 @@ class Runtime:
 
     def bm_learning_ack_buffer(self, list_id: int, buffer: int) -> None:
         self._publisher.acknowledge(self._device, list_id, buffer)
+
+    def bm_meter_array_set_rates(self, name: str, rates: Any) -> None:
+        """Sets every cell of a meter. A direct meter has a cell for each entry of its table."""
+        p4info = self._device.p4info
+        meter = find([*p4info.meters, *p4info.direct_meters], name, INVALID_NAME)
+        if isinstance(meter, p4i.DirectMeter):
+            table = self._device.tables[meter.direct_table_id]
+            self._tables.set_all_meters(table, parse_rates(rates, BAD_RATES))
+        else:
+            ArrayCalls(self._device).bm_meter_set_rates(name, None, rates)
 
     def bm_reset_state(self) -> None:
         self._replication.doubt()
@@ -116,3 +130,10 @@ class Runtime:
 
     def _receive(self, message: p4r.StreamMessageResponse) -> None:
         self._publisher.publish(message.digest)
+        if self._publishes and message.HasField("idle_timeout_notification"):
+            self._ageing.submit(self._publish_idle, message.idle_timeout_notification.table_entry)
+
+    def _publish_idle(self, entries: Iterable[p4r.TableEntry]) -> None:
+        with self._lock:
+            for table, handles in self._tables.handles_by_table(entries).items():
+                self._publisher.publish_idle(self._device, table, handles)

@@ -1,5 +1,6 @@
 """The calls about a table's entries, and about their counters and meters."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -160,6 +161,19 @@ class TableCalls:
             self._metered(name, handle), parse_rates(rates, Cause.INVALID_METER)
         )
         self._device.write(MODIFY, [meter], _CODES)
+
+    def set_all_meters(self, table: TableSchema, config: p4r.MeterConfig) -> None:
+        """Gives the direct meter of each of a table's entries these rates."""
+        keys = list(map(messages.key_alone, self._all(table)))
+        self._device.write(MODIFY, (messages.direct_meter(key, config) for key in keys))
+
+    def handles_by_table(self, entries: Iterable[p4r.TableEntry]) -> dict[str, list[int]]:
+        """Returns the handles of some entries, by their tables' names."""
+        handles = defaultdict(list)
+        for entry in entries:
+            table = self._device.tables[entry.table_id]
+            handles[table.name].append(self._handles_of(table).handle_of(table.parse_key(entry)))
+        return handles
 
     def _add(self, table: TableSchema, entry: p4r.TableEntry, target: p4r.TableAction) -> int:
         handles = self._handles_of(table)

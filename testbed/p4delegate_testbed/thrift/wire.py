@@ -19,11 +19,15 @@ API: Any = thriftpy2.load(str(Path(__file__).with_name("api.thrift")), "p4delega
 RefusedError = API.Refused
 """With BMv2's code for the cause."""
 
+_REFUSAL = API.Switch.bm_reset_state_result  # on the wire, every call's refusal looks the same
 _FIRST_CALL_S = 5  # a client calls as soon as it has connected
 _FIRST_CALL_BYTES = 1 << 16  # far more than the calls with which clients begin
 
 Handlers = Callable[[str], Callable[..., Any]]
 """Gives the function for a call's name. That gets the call's arguments, but for the context."""
+
+ErrorCodes = Callable[[str, str], int | None]
+"""Gives BMv2's code for a call that is not served, from the call's name and the cause."""
 
 
 class NotServedError(Exception):
@@ -47,13 +51,19 @@ class _Transport:
         self._output.truncate()
 
 
-def serve(connection: socket.socket, handlers: Handlers) -> None:
-    """Until the client leaves, or sends what is not Thrift."""
+def serve(connection: socket.socket, handlers: Handlers, codes: ErrorCodes | None = None) -> None:
+    """Answers calls until the client leaves, or sends what is not Thrift.
+
+    A call that is not served gets BMv2's exception if `codes` has a code, and otherwise a text.
+    """
     protocol = TBinaryProtocol(_Transport(connection))
     with contextlib.suppress(OSError, ValueError, TProtocolException):
         while True:
             name, _, number = protocol.read_message_begin()
             kind, answer = _answer(name := name.rpartition(":")[2], protocol, handlers)
+            if codes and kind == TMessageType.EXCEPTION and (code := codes(name, answer.message)):
+                kind = TMessageType.REPLY
+                answer = _REFUSAL(refused=RefusedError(code))
             connection.sendall(_encoded(name, kind, number, answer))
 
 
