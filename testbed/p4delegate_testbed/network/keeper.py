@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from p4delegate.errors import RunError
-from p4delegate_testbed.network import linux, processes
+from p4delegate_testbed.network import attaching, linux, processes
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.switch_process import SwitchProcess
 from p4delegate_testbed.network.targets import Target, switch_command
@@ -36,18 +36,27 @@ _NAMESPACE_SETTINGS = (
 
 class Keeper:
     def __init__(self, folder: Folder, target: Target, pcap: Path | None) -> None:
+        self._topology = load_topology(folder.topology)
+        # This process is about to leave the machine's namespace, which these sockets stay in.
+        outside = {
+            name: attaching.open_interface(host.attach)
+            for name, host in self._topology.hosts.items()
+            if host.attach
+        }
         self._user_namespace = gain_privileges()
         from p4delegate_testbed.network.wiring import Wiring  # may start threads, so not before
 
         self._folder = folder
         self._target = target
-        self._topology = load_topology(folder.topology)
         self._wiring = Wiring(self._topology)
         try:
             linux.mount_own_sysfs()  # BMv2 reads its ports' state there
         except OSError:
             self._wiring.lacking.add("sysfs")
         self._switches = {name: self._start(name) for name in self._topology.switches}
+        for name, wire in outside.items():
+            with self._wiring.inside(name):
+                attaching.join(wire, attaching.open_interface(HOST_INTERFACE))
         if pcap:
             start_recording(self._topology, open_wire(None), pcap)
 

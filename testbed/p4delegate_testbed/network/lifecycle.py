@@ -16,7 +16,7 @@ from p4delegate.config import BUILT_IN_CAPACITY, ControllerConfig, ProgramConfig
 from p4delegate.config_check import check_against_program
 from p4delegate.errors import InputError, RunError
 from p4delegate.files import validate
-from p4delegate_testbed.network import entering, processes
+from p4delegate_testbed.network import attaching, entering, processes
 from p4delegate_testbed.network.folder import Folder
 from p4delegate_testbed.network.keeper_client import ask_keeper, listener_pid
 from p4delegate_testbed.network.targets import Target
@@ -44,6 +44,9 @@ def start(
     """Returns when all is ready. With `settings` None there is no controller."""
     if sys.platform != "linux":
         raise RunError("a testbed needs Linux; the Vagrantfile makes a machine for it")
+    for name, host in topology.hosts.items():
+        if host.attach:
+            attaching.check_attachable(name, host.attach)
     with _locked(folder) as is_new:
         folder.check_access()
         if folder.exists():

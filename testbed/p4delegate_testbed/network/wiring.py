@@ -96,6 +96,8 @@ class Wiring:
             if ":" not in address
         ]
         for name, host in hosts.items():
+            if host.attach:
+                continue
             others = {address: mac for owner, address, mac in owned if owner != name}
             has_default = any(_EVERYWHERE in each.routes for each in host.interfaces)
             for number, each in enumerate(host.interfaces):
@@ -169,7 +171,10 @@ class Wiring:
 
     def _set_up_host(self, name: str) -> None:
         with self.inside(name), IPRoute() as netlink:
-            for number, interface in enumerate(self._topology.hosts[name].interfaces):
+            host = self._topology.hosts[name]
+            # An attached host answers for its addresses itself, outside.
+            interfaces = [Interface(None, host.mac)] if host.attach else host.interfaces
+            for number, interface in enumerate(interfaces):
                 try:
                     self._indexes[name, number] = self._set_up(netlink, f"eth{number}", interface)
                 except NetlinkError as error:

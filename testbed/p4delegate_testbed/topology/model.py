@@ -129,6 +129,8 @@ class Host(Interface):
     more_interfaces: tuple[Interface, ...] = ()
     name: str = field(default="a host", compare=False)
     """What messages call it."""
+    attach: str | None = None
+    """The machine's interface that leads to this host, if the host is outside the testbed."""
 
     @property
     def interfaces(self) -> tuple[Interface, ...]:
@@ -153,7 +155,7 @@ class Host(Interface):
         devices = [(each, f"eth{number}") for number, each in enumerate(self.interfaces)]
         first, *more = (each.settings(device) for each, device in devices)
         commands = [command for each, device in devices for command in each.commands(device)]
-        optional = {"more_interfaces": more, "commands": commands}
+        optional = {"more_interfaces": more, "commands": commands, "attach": self.attach}
         return first | {key: value for key, value in optional.items() if value}
 
 

@@ -63,6 +63,7 @@ class _HostSpec(Lenient):
     commands: list[str] = []
     interface: _InterfaceName = HOST_INTERFACE
     more_interfaces: list[_InterfaceSpec] = []
+    attach: _InterfaceName | None = None
 
 
 class _SwitchSpec(Lenient):
@@ -128,12 +129,17 @@ def _hosts(file: _File, links: Iterable[Link], unused: list[str]) -> dict[str, H
         plugged[link.a.node].add(link.host_interface)
     hosts = {}
     owners: dict[str, str] = {}
+    attached: dict[str, str] = {}
     for name, spec in file.hosts.items():
         if not plugged[name]:
             raise ValueError(f"hosts.{name}: no link leads to it; add one, or remove the host")
         count = max(len(spec.more_interfaces), *plugged[name]) + 1
         for number in set(range(count)) - plugged[name]:
             raise ValueError(f"hosts.{name}: no link leads to its eth{number}; add one")
+        if spec.attach and count > 1:
+            raise ValueError(f"hosts.{name}: an attached host has one link; make a host for each")
+        if spec.attach and attached.setdefault(spec.attach, name) != name:
+            raise ValueError(f"hosts.{name}.attach: {attached[spec.attach]} has {spec.attach} too")
         host = _before_its_commands(name, spec, count)
         for address in (address for each in host.interfaces for address in each.addresses):
             if owners.setdefault(address, name) != name:
@@ -141,7 +147,7 @@ def _hosts(file: _File, links: Iterable[Link], unused: list[str]) -> dict[str, H
         for index, command in enumerate(spec.commands):
             place = f"hosts.{name}.commands[{index}]"
             try:
-                changed = after_command(host, command)
+                changed = None if spec.attach else after_command(host, command)
             except ValueError as error:
                 raise ValueError(f"{place}: {error}") from None
             if changed is None:
@@ -163,7 +169,9 @@ def _before_its_commands(name: str, spec: _HostSpec, count: int) -> Host:
         interfaces.append(with_address(bare, each.ip) if each.ip else bare)
     if len({each.interface for each in interfaces}) < count:
         raise ValueError(f"hosts.{name}: two of its interfaces have one name; rename one")
-    host = Host(None, spec.mac, more_interfaces=tuple(interfaces[1:]), name=name)
+    host = Host(
+        None, spec.mac, more_interfaces=tuple(interfaces[1:]), name=name, attach=spec.attach
+    )
     return host.with_interface(0, interfaces[0])
 
 
