@@ -1,5 +1,7 @@
 """Networks that are written in Python for p4-utils. The expected addresses are its manual's."""
 
+import json
+
 import pytest
 
 from p4delegate.errors import InputError
@@ -106,6 +108,17 @@ def test_a_host_with_no_number_gets_the_first_free_one(strategy, numbered, named
 def test_a_script_that_fails_gets_its_line_and_the_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=f"network.py: .*{cause}"):
         lab_of(tmp_path, text)
+
+
+def test_a_saved_graph_with_other_ports_is_warned_of(tmp_path):
+    nodes = [{"id": "h1", "isHost": True}, {"id": "s1", "isP4Switch": True}]
+    saved = {"nodes": nodes, "links": [{"source": "h1", "target": "s1", "port2": 4}]}
+    (tmp_path / "topology.json").write_text(json.dumps(saved))
+    text = "net.addLink(net.addHost('h1'), net.addP4Switch('s1'))\nnet.startNetwork()"
+
+    (warning,) = lab_of(tmp_path, text).warnings
+
+    assert "joins h1 to s1-p1, and topology.json does not" in warning
 
 
 def test_a_script_that_never_ends_is_stopped(tmp_path, monkeypatch):
