@@ -15,7 +15,7 @@ from p4delegate_testbed.topology.model import Topology
 
 _LARGEST_MESSAGE = 1200  # bytes, so that each is one packet
 _FEWEST_MESSAGES = 3  # of a flow: more than the first, which always goes to the application
-_USUAL_PACKETS_PER_S = 300  # what two cores carry with ease, on either target
+USUAL_PACKETS_PER_S = 300  # what two cores carry with ease, on either target
 _PORTS = range(SERVER_PORT + 1, 1 << 16)
 
 
@@ -41,7 +41,7 @@ class Load:
 def usual_scale(scenario: Scenario) -> float:
     """The factor on all rates at which one machine can carry the scenario; 1 at most."""
     packets = scenario.bits_per_s @ (scenario.end - scenario.start) / 8 / _LARGEST_MESSAGE
-    affordable = _USUAL_PACKETS_PER_S * (scenario.end.max() - scenario.start.min())
+    affordable = USUAL_PACKETS_PER_S * (scenario.end.max() - scenario.start.min())
     return float(f"{min(1, affordable / max(1, packets)):.2g}")
 
 

@@ -2,41 +2,52 @@
 
 import csv
 import math
-import statistics
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from p4delegate_testbed.experiments.running import Run
+from p4delegate_testbed.experiments.record import Run
 from p4delegate_testbed.experiments.summary import (
     HEADINGS,
     Row,
-    by_method,
+    by_variant,
     figures_of,
     machine_limit,
+    provenance,
     summary,
-    with_interval,
+    table_of,
 )
 from p4delegate_testbed.simulation.reporting.figures import STYLE
 from p4delegate_testbed.simulation.reporting.page import Section, write_page
 
-_COMPARED = "loss_pct", "latency_ms_mean", "latency_ms_p99", "packet_ins", "updates"
+_COMPARED = (
+    "loss_pct",
+    "refused_rules",
+    "latency_ms_mean",
+    "latency_ms_p99",
+    "packet_ins",
+    "updates",
+)
+_VECTOR_FORMATS = "svg", "pdf"
 
 
 def write_sheets(runs: Sequence[Run], folder: Path) -> None:
+    """Writes the CSV files. The long ones name each row's run, whose settings are in runs.csv."""
     numbered = [
-        ({"method": method.value, "repeat": number}, run)
-        for method, its in by_method(runs).items()
+        (_key_of(run, number), run)
+        for its in by_variant(runs).values()
         for number, run in enumerate(its, 1)
     ]
+    details = "packets" if runs[0].outcomes else "flows"
     sheets: dict[str, Iterable[Mapping[str, object]]] = {
         "summary": summary(runs),
         "runs": (
-            {**key, **figures_of(r), "machine_limit": machine_limit(r)} for key, r in numbered
+            {**key, **figures_of(run, runs), "machine_limit": machine_limit(run), **provenance(run)}
+            for key, run in numbered
         ),
-        "flows": ({**key, **row} for key, run in numbered for row in _flow_rows(run)),
+        details: ({**key, **row} for key, run in numbered for row in run.details),
         "fill": (
             {**key, "time_s": now, "switch": name, "entries": count}
             for key, run in numbered
@@ -48,41 +59,36 @@ def write_sheets(runs: Sequence[Run], folder: Path) -> None:
         with (folder / f"{name}.csv").open("w", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             for number, row in enumerate(rows):
-                writer.writerows([row] * (number == 0))
+                if number == 0:
+                    writer.writerow(row)
                 writer.writerow(map(_cell, row.values()))
 
 
 def write_report(runs: Sequence[Run], folder: Path, setting: Sequence[str]) -> Path:
-    """`setting` are the paragraphs that say how it was run."""
+    """Writes the plots, and returns the page. `setting` are paragraphs on how it was run."""
     rows = list(summary(runs))
-    table = [("method", *HEADINGS.values())]
-    table += [
-        (str(row["method"]), *(with_interval(row, name) for name in HEADINGS)) for row in rows
-    ]
+    notes = [*setting]
+    for row in rows:
+        notes.append(f"{row['label']}: planner {row['planner']}; settings {row['settings']}.")
+    made_by = f"p4delegate {rows[0]['version']}, seed {rows[0]['seed']}"
     with matplotlib.style.context(STYLE):
         sections = [
             Section("comparison", "Comparison", "Means, with 95 % intervals.", _comparison(rows)),
             Section("latency", "Latency", "Of all messages that arrived.", _latencies(runs)),
             Section("fill", "Table fill", "In each method's first run.", _fill(runs)),
         ]
-        return write_page(folder, "Delegation and its rivals", table, sections, setting)
+        for section in sections:
+            section.figure.supxlabel(made_by, size="x-small", x=0.99, ha="right")
+            for ending in _VECTOR_FORMATS:
+                section.figure.savefig(folder / f"{section.name}.{ending}")
+        table = table_of(rows, HEADINGS)
+        return write_page(folder, "Delegation and its rivals", table, sections, notes)
 
 
-def _flow_rows(run: Run) -> Iterator[Mapping[str, object]]:
-    for result in sorted(run.results, key=lambda each: each.flow):
-        flow, latencies = run.load.flows[result.flow], result.latencies_s
-        yield {
-            "flow": result.flow,
-            "src": flow.source,
-            "dst": flow.destination,
-            "start_s": flow.start_s,
-            "sent": flow.messages,
-            "delivered": len(latencies),
-            "loss_pct": 100 * (1 - len(latencies) / flow.messages),
-            "completion_ms": result.completion_s and result.completion_s * 1000,
-            "first_latency_ms": latencies[0] * 1000 if latencies else None,
-            "median_latency_ms": statistics.median(latencies) * 1000 if latencies else None,
-        }
+def _key_of(run: Run, repeat: int) -> dict[str, object]:
+    """Returns the columns that tell one run from the others."""
+    identity = run.variant.identity()
+    return {"method": identity["method"], "repeat": repeat, "planner": identity["planner"]}
 
 
 def _cell(value: object) -> object:
@@ -93,10 +99,10 @@ def _cell(value: object) -> object:
 
 def _comparison(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(12, 1.2 + 0.4 * len(rows)), layout="constrained")
-    names, colours = [str(row["method"]) for row in rows], [f"C{n}" for n in range(len(rows))]
-    for column, axes in zip(
-        _COMPARED, figure.subplots(1, len(_COMPARED), sharey=True), strict=True
-    ):
+    names = [str(row["label"]) for row in rows]
+    colours = [f"C{n}" for n in range(len(rows))]
+    columns = [column for column in _COMPARED if column in rows[0]]
+    for column, axes in zip(columns, figure.subplots(1, len(columns), sharey=True), strict=True):
         means, margins = ([float(row[key]) for row in rows] for key in (column, f"{column}_ci"))
         axes.barh(names, means, xerr=margins, color=colours, capsize=3)
         axes.set(xlabel=HEADINGS[column], xlim=(0, None))
@@ -108,9 +114,9 @@ def _comparison(rows: Sequence[Row]) -> Figure:
 def _latencies(runs: Sequence[Run]) -> Figure:
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    for number, (method, its) in enumerate(by_method(runs).items()):
-        if values := [ms * 1000 for run in its for each in run.results for ms in each.latencies_s]:
-            axes.ecdf(values, label=method.value, color=f"C{number}")
+    for number, (label, its) in enumerate(by_variant(runs).items()):
+        if values := [each for run in its for each in run.latencies_ms]:
+            axes.ecdf(values, label=label, color=f"C{number}")
     axes.set(xscale="log", xlabel="one-way latency (ms)", ylabel="share of messages")
     if axes.lines:
         axes.legend()
@@ -118,18 +124,19 @@ def _latencies(runs: Sequence[Run]) -> Figure:
 
 
 def _fill(runs: Sequence[Run]) -> Figure:
-    firsts = [its[0] for its in by_method(runs).values()]
+    firsts = [its[0] for its in by_variant(runs).values()]
     figure = Figure(figsize=(1.5 + 2.3 * len(firsts), 3.2), layout="constrained")
     panels = figure.subplots(1, len(firsts), sharey=True, squeeze=False)[0]
     for run, axes in zip(firsts, panels, strict=True):
-        times, switches = [now for now, _ in run.fill], run.load.topology.switches
+        times = [now for now, _ in run.fill]
+        switches = run.topology.switches
         for name in run.fill[0][1] if run.fill else ():
             is_software = name not in switches or switches[name].is_software
             colour = "C3" if is_software else "0.4"
             axes.plot(times, [used[name] for _, used in run.fill], color=colour, linewidth=1)
-        for capacity in {each.capacity or 0 for each in switches.values() if not each.is_software}:
+        for capacity in {s.capacity for s in switches.values() if s.capacity and not s.is_software}:
             axes.axhline(capacity, color="C0", linestyle="--", linewidth=1)
-        axes.set(title=run.method.value, xlabel="time (s)")
+        axes.set(title=run.variant.label, xlabel="time (s)")
     panels[0].set_ylabel("entries")
     figure.suptitle(
         "A line for each switch; a software switch is red, and the capacity dashed", size="medium"
