@@ -6,6 +6,7 @@ import pytest
 
 from p4delegate.errors import InputError
 from p4delegate_testbed.labs.finding import find_lab, topologies_in
+from p4delegate_testbed.labs.preparing import prepare
 from p4delegate_testbed.topology.p4utils import script
 from p4delegate_testbed.topology.p4utils.network_api import NetworkAPI
 
@@ -119,6 +120,14 @@ def test_a_saved_graph_with_other_ports_is_warned_of(tmp_path):
     (warning,) = lab_of(tmp_path, text).warnings
 
     assert "joins h1 to s1-p1, and topology.json does not" in warning
+
+
+def test_no_other_program_runs_in_place_of_a_missing_one(tmp_path):
+    (tmp_path / "other.p4").touch()
+    lab = lab_of(tmp_path, "net.addP4Switch('s1', p4_src='gone.p4')\nnet.startNetwork()")
+
+    with pytest.raises(InputError, match=r"gone\.p4"):
+        prepare(lab, tmp_path)
 
 
 def test_a_script_that_never_ends_is_stopped(tmp_path, monkeypatch):

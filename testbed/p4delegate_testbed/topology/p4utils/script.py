@@ -38,7 +38,12 @@ def from_script(path: Path) -> Topology:
         raise InputError(f"{path}: {recorded['error']}{other_way if has_saved else ''}")
     lab = from_p4app(recorded["app"], path, recorded["ip_base"])
     warnings = (f"{path}: {place} has no effect here" for place in recorded["unused"])
-    return replace(lab, warnings=(*warnings, *lab.warnings))
+    switches = dict(lab.switches)
+    for name, given in recorded["app"]["topology"]["switches"].items():
+        # A program that is missing stays named, so that no other runs in its place.
+        if given.get("p4_src") and not switches[name].program:
+            switches[name] = replace(switches[name], program=path.parent / given["p4_src"])
+    return replace(lab, switches=switches, warnings=(*warnings, *lab.warnings))
 
 
 def _execute(path: Path) -> Json:
