@@ -178,16 +178,20 @@ class Testbed(RunningController):
     def ping_all(
         self, on_progress: Callable[[float], None] = lambda _: None
     ) -> dict[str, list[str]]:
-        """For each host, the others that did not answer it."""
+        """Returns for each host the others that did not answer it.
+
+        Hosts with no IPv4 address, and those outside the testbed, are left out.
+        """
         from p4delegate_testbed.packets.ping import ping_all
 
-        return ping_all(self.topology.hosts, functools.partial(self._socket, "icmp"), on_progress)
+        hosts = {n: host for n, host in self.topology.hosts.items() if host.ip and not host.attach}
+        return ping_all(hosts, functools.partial(self._socket, "icmp"), on_progress)
 
     def status(self) -> Json:
         return {"target": self.target.value} | super().status()
 
     def set_link(self, a: str, b: str, *, is_up: bool) -> None:
-        if not self.topology.graph().has_edge(a, b):
+        if not any({link.a.node, link.b.node} == {a, b} for link in self.topology.links):
             raise InputError(f"no link joins {a} to {b}")
         ask_keeper(self._folder.keeper_socket, "restore" if is_up else "cut", ends=[a, b])
 

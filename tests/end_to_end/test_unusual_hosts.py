@@ -52,3 +52,4 @@ def test_each_interface_sends_from_its_own_address_into_its_own_port(start, tmp_
     assert by_ipv4[:12].hex(" ", 6) == "080000000009 080000000001"
     assert by_ipv6[:12].hex(" ", 6) == "0800000000fe 080000000101"
     assert socket.inet_ntop(socket.AF_INET6, by_ipv6[22:38]) == "2001:db8::1"
+    assert testbed.ping_all() == {"h1": []}

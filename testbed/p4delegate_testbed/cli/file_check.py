@@ -16,6 +16,7 @@ from p4delegate.formats import RULE_FILES, TOPOLOGIES, Format, format_of_file, u
 from p4delegate_testbed.labs.compiling import Compiler, NoCompilerError
 from p4delegate_testbed.labs.finding import find_lab, is_a_lab
 from p4delegate_testbed.topology.model import Topology
+from p4delegate_testbed.topology.p4utils.script import is_network_script
 
 if TYPE_CHECKING:
     from p4delegate.pipeline.program import Program
@@ -106,6 +107,8 @@ def kind_of(path: Path) -> str:
         return "program" if is_compiled or (is_program and not is_a_lab(path)) else "lab"
     if path.suffix == ".p4":
         return "program"
+    if is_network_script(path):
+        return "lab"
     form = format_of_file(path)
     if form is Format.UNKNOWN:
         others = "P4 source, a scenario's flows.csv, and the controller's config"
@@ -125,7 +128,12 @@ def kind_of(path: Path) -> str:
 def _lab(lab: Topology, scratch: Path) -> Understood:
     counts = len(lab.switches), len(lab.hosts), len(lab.links)
     lines = ["A topology. Switches: {}, hosts: {}, links: {}.".format(*counts)]
-    lines += [f"  {name}: {host.ip}, {host.mac}" for name, host in lab.hosts.items()]
+    for name, host in lab.hosts.items():
+        for each in host.interfaces:
+            outside = f", outside, behind {host.attach}" if host.attach else ""
+            lines.append(
+                f"  {name}: {', '.join(each.all_ips) or 'no address'}, {each.mac}{outside}"
+            )
     for link in lab.links:
         quality = (link.mbps, "Mbit/s"), (link.delay_ms, "ms"), (link.loss_pct, "% loss")
         facts = (f"{number:g} {unit}" for number, unit in quality if number)
