@@ -111,15 +111,16 @@ def test_a_script_that_fails_gets_its_line_and_the_cause(tmp_path, text, cause):
         lab_of(tmp_path, text)
 
 
-def test_a_saved_graph_with_other_ports_is_warned_of(tmp_path):
+def test_a_saved_graph_comes_before_its_script_with_a_warning(tmp_path):
     nodes = [{"id": "h1", "isHost": True}, {"id": "s1", "isP4Switch": True}]
     saved = {"nodes": nodes, "links": [{"source": "h1", "target": "s1", "port2": 4}]}
     (tmp_path / "topology.json").write_text(json.dumps(saved))
     text = "net.addLink(net.addHost('h1'), net.addP4Switch('s1'))\nnet.startNetwork()"
 
-    (warning,) = lab_of(tmp_path, text).warnings
+    lab = lab_of(tmp_path, text)
 
-    assert "joins h1 to s1-p1, and topology.json does not" in warning
+    assert [str(link.b) for link in lab.links] == ["s1-p4"]
+    assert any("give --topology network.py" in warning for warning in lab.warnings)
 
 
 def test_no_other_program_runs_in_place_of_a_missing_one(tmp_path):

@@ -1,7 +1,7 @@
 """Finds a lab's parts, by the conventions of p4lang/tutorials and of p4-utils."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,8 +36,13 @@ def find_lab(
     file = _inside(root, topology) if topology else _topology_in(root)
     lab = _each_switch(load_topology(file), lambda switch: _as_its_rule_file_says(switch, file))
     lab = replace(lab, p4c_args=_counted_from(root, [*lab.p4c_args, *_make_arguments(root)]))
-    if is_network_script(file):
-        lab = replace(lab, warnings=(*lab.warnings, *_differences_from_saved(lab, file)))
+    is_a_saved_graph = lab.p4utils_graph and not topology and not is_network_script(file)
+    for script in _scripts_in(root)[:1] if is_a_saved_graph else ():
+        warning = (
+            f"{file} is what p4-utils saved of an earlier run. If {script.name} has changed since,"
+            f" give --topology {script.name}"
+        )
+        lab = replace(lab, warnings=(*lab.warnings, warning))
     given = program and _inside(root, program)
     lab = replace(_with_program(lab, given, lambda: _program_in(root, lab)), folder=root)
     return lab if root is folder else _with_solutions(lab, folder)
@@ -53,37 +58,16 @@ def topologies_in(folder: Path) -> list[Path]:
     if (named := _make_variable(folder, "TOPO")) and (folder / named).is_file():
         return [folder / named]
     files = next(filter(None, (sorted(folder.glob(pattern)) for pattern in _TOPOLOGIES)), [])
-    if any(each.name.startswith("p4app") for each in files):
-        return files
+    return files or _scripts_in(folder)
+
+
+def _scripts_in(folder: Path) -> list[Path]:
     scripts = list(filter(is_network_script, sorted(folder.glob("*.py"))))
-    if folder / "network.py" in scripts:
-        scripts = [folder / "network.py"]
-    # A graph beside a script is what p4-utils saved of an earlier run, so it may be out of date.
-    if scripts and all(b'"nodes"' in read_bytes(each) for each in files):
-        return scripts
-    return files
+    return [folder / "network.py"] if folder / "network.py" in scripts else scripts
 
 
 def sources_in(folder: Path) -> list[Path]:
     return sorted(folder.glob("*.p4")) or sorted(folder.glob("p4src/*.p4"))
-
-
-def _differences_from_saved(lab: Topology, script: Path) -> Iterator[str]:
-    """Yields a warning if the graph beside a script has other links than the script gives."""
-    path = script.with_name("topology.json")
-    if not path.is_file():
-        return
-    try:
-        saved = load_topology(path)
-    except InputError:
-        return
-    known = {frozenset((link.a, link.b)) for link in saved.links}
-    other = next((link for link in lab.links if frozenset((link.a, link.b)) not in known), None)
-    if other:
-        yield (
-            f"{script} joins {other.a} to {other.b}, and {path.name} does not. The script counts;"
-            f" if the rules were written for that file, give --topology {path.name}"
-        )
 
 
 def _without_a_folder(lab: Topology, program: Path | None) -> Topology:
