@@ -141,13 +141,13 @@ def test_a_script_that_never_ends_is_stopped(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "content", "chosen"),
     [
-        ("topology.json", '{"nodes": []}', "network.py"),
+        ("topology.json", '{"nodes": []}', "topology.json"),
         ("topology.json", '{"switches": {}}', "topology.json"),
         ("p4app.json", "{}", "p4app.json"),
         ("network_large.py", OPENING, "network.py"),
     ],
 )
-def test_a_script_comes_before_a_saved_graph_and_after_other_files(tmp_path, name, content, chosen):
+def test_a_script_comes_after_other_kinds_of_topology(tmp_path, name, content, chosen):
     (tmp_path / "network.py").write_text(OPENING)
     (tmp_path / name).write_text(content)
 
