@@ -56,7 +56,9 @@ class Applications:
         sent = [
             (name, flow, flow.packet(NAMES.index(name))) for name in names for flow in self.flows
         ]
-        journeys = self.testbed.send_all([(f"in{name}", packet) for name, _, packet in sent])
+        packets = [(f"in{name}", packet) for name, _, packet in sent]
+        expected = sum(flow.number in self.ports[name] for name, flow, _ in sent)
+        journeys = self.testbed.send_all(packets, expected)
         for (name, flow, packet), journey in zip(sent, journeys, strict=True):
             port = self.ports[name].get(flow.number)
             assert journey.arrivals == ([(ROLES[port] + name, packet)] if port else [])

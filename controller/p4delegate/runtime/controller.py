@@ -19,7 +19,7 @@ from p4delegate.runtime.admin.history import History
 from p4delegate.runtime.admin.page.server import serving
 from p4delegate.runtime.admin.requests import OperatorRequests
 from p4delegate.runtime.admin.status import Status
-from p4delegate.runtime.admin.status_socket import Json, serve_requests
+from p4delegate.runtime.admin.status_socket import Json, serving_requests
 from p4delegate.runtime.garbage import collect_garbage
 from p4delegate.runtime.members import Members
 from p4delegate.runtime.metrics import Metrics
@@ -140,8 +140,8 @@ class Controller:
                 log.info("the live page is at http://127.0.0.1:%d", config.page_port)
             if path := config.status_socket:
                 own = {"reload": self._reload, "restore": self._restore, "check": self._check}
-                stack.callback((await serve_requests(path, self._requests.handlers() | own)).close)
-                stack.callback(path.unlink, missing_ok=True)
+                handlers = self._requests.handlers() | own
+                await stack.enter_async_context(serving_requests(path, handlers))
             await asyncio.gather(self._periods.run(self._each_period), self._reload_on(hangups))
 
     def _each_period(self) -> None:

@@ -5,7 +5,7 @@ import contextlib
 import json
 import os
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,20 @@ Handler = Callable[[Json], AbstractAsyncContextManager[Json]]
 """Gives the answer. Its context lasts until the client hangs up."""
 
 _LONGEST_CALL_S, _LONGEST_REQUEST = 120, 64 << 20
+_INTERRUPTED = "the controller has stopped, or is restoring a backup; ask again once it is back"
 
 
-async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio.Server:
-    """A request is one line of JSON with a `command`; so is the answer, or it has an `error`."""
+@contextlib.asynccontextmanager
+async def serving_requests(path: Path, handlers: Mapping[str, Handler]) -> AsyncIterator[None]:
+    """A request is one line of JSON with a `command`; so is the answer, or it has an `error`.
+
+    Requests that are still under way at the end get an error, since nothing would finish them.
+    """
+    calls: set[asyncio.Task[None]] = set()
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        calls.add(call := asyncio.create_task(answer(reader, writer)))
+        call.add_done_callback(calls.discard)
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         async with contextlib.AsyncExitStack() as stack:
@@ -34,6 +44,9 @@ async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio
                 reply = {"error": "not a request that this controller knows"}
             except (InputError, RunError, P4Error) as error:
                 reply = {"error": str(error), "is_bad_input": isinstance(error, InputError)}
+            except asyncio.CancelledError:
+                writer.write(json.dumps({"error": _INTERRUPTED}).encode() + b"\n")
+                raise
             writer.write(json.dumps(reply).encode() + b"\n")
             await asyncio.wait_for(reader.read(1), _LONGEST_CALL_S)
 
@@ -46,4 +59,11 @@ async def serve_requests(path: Path, handlers: Mapping[str, Handler]) -> asyncio
     except OSError as error:
         listener.close()
         raise RunError(f"cannot listen on {path}: {error.strerror or error}") from None
-    return await asyncio.start_unix_server(answer, sock=listener, limit=_LONGEST_REQUEST)
+    server = await asyncio.start_unix_server(accept, sock=listener, limit=_LONGEST_REQUEST)
+    try:
+        yield
+    finally:
+        path.unlink(missing_ok=True)
+        server.close()
+        for call in calls:
+            call.cancel()
