@@ -7,6 +7,7 @@ frame can be sent in answer to another.
 import contextlib
 import queue
 import threading
+import time
 
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
@@ -33,6 +34,23 @@ def _message_class():
 _Frame = _message_class()
 
 
+def _wait_until_started(call):
+    """Opens empty streams until one is accepted.
+
+    BMv2 starts to forward a moment after it has acknowledged its first program, and turns a
+    stream away until then.
+    """
+    deadline = time.monotonic() + _CONNECTING_S
+    while True:
+        try:
+            list(call(iter(())))
+            return
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNAVAILABLE or time.monotonic() > deadline:
+                raise
+        time.sleep(0.01)
+
+
 class FrameStream:
     def __init__(self, address, device_id):
         self._device_id = device_id
@@ -40,6 +58,7 @@ class FrameStream:
         self._channel = grpc.insecure_channel(address, CHANNEL_OPTIONS)
         grpc.channel_ready_future(self._channel).result(_CONNECTING_S)
         call = self._channel.stream_stream(_METHOD, _Frame.SerializeToString, _Frame.FromString)
+        _wait_until_started(call)
         responses = call(iter(self._to_switch.get, None), wait_for_ready=True)
         self._listener = threading.Thread(target=self._listen, args=[responses], daemon=True)
         self._listener.start()

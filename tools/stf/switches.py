@@ -14,7 +14,8 @@ from p4delegate_testbed.topology.model import Switch as SwitchSettings
 from tools.stf.frame_stream import FrameStream
 
 _DEVICE_ID = 1
-_QUIET_S, _PATIENCE_S = 0.05, 3
+_QUIET_S = 0.05
+_PATIENCE_S = 10  # for a frame that is expected, on a loaded machine
 _MOST_FRAMES = 10_000
 
 
